@@ -1,1 +1,21 @@
-//! x
+//! Regenerating codes over any finite field, on SIMD kernels.
+
+mod algebra;
+mod cache;
+mod code;
+mod construction;
+mod description;
+mod error;
+mod kernel;
+mod limits;
+mod plan;
+mod profile;
+mod shape;
+
+pub use algebra::{Field, Symbol};
+pub use code::Code;
+pub use error::Error;
+pub use kernel::Kernel;
+pub use plan::{Geometry, Plan};
+pub use profile::Profile;
+pub use shape::Family;

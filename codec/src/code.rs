@@ -1,0 +1,299 @@
+//! The public face of a code.
+
+use std::{
+    fmt,
+    sync::{Arc, OnceLock},
+};
+
+use crate::{
+    Error, Geometry, Kernel, Plan, Profile,
+    cache::PlanCache,
+    construction::{Construction, Piece, points},
+    description, limits,
+    plan::{Builder, MessageSide, packing},
+    shape::{Form, Shape},
+};
+
+/// A regenerating code. It compiles each [`Plan`] when first asked and keeps the recent ones;
+/// clones share them. Two codes are equal when their descriptions are.
+#[derive(Clone)]
+pub struct Code(Arc<Inner>);
+
+struct Inner {
+    construction: Construction,
+    description: Vec<u8>,
+    kernel: Kernel,
+    plans: PlanCache,
+    profile: OnceLock<Profile>,
+    locations: OnceLock<Vec<Locations>>,
+}
+
+/// A message symbol lies verbatim in at most two places.
+#[derive(Clone, Default)]
+struct Locations {
+    places: [(usize, usize); 2],
+    count: usize,
+}
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub(crate) enum Operation {
+    Encode { shards: Vec<usize> },
+    Help { lost: usize },
+    Regenerate { lost: usize, helpers: Vec<usize> },
+    Reconstruct { shards: Vec<usize> },
+}
+
+impl Code {
+    /// Builds the code of a profile, choosing whatever the profile leaves open.
+    pub fn new(profile: &Profile) -> Result<Self, Error> {
+        Ok(Self::assemble(Construction::new(profile)?, Kernel::best()))
+    }
+
+    /// Rebuilds a code from its [description](Self::description). The bytes need not be trusted.
+    pub fn from_description(bytes: &[u8]) -> Result<Self, Error> {
+        Self::new(&description::read(bytes)?)
+    }
+
+    fn assemble(construction: Construction, kernel: Kernel) -> Self {
+        Self(Arc::new(Inner {
+            description: description::write(&construction),
+            construction,
+            kernel,
+            plans: PlanCache::default(),
+            profile: OnceLock::new(),
+            locations: OnceLock::new(),
+        }))
+    }
+
+    /// The same code on another kernel. Every kernel gives the same bytes.
+    pub fn with_kernel(&self, kernel: Kernel) -> Result<Self, Error> {
+        if !Kernel::available().contains(&kernel) {
+            return Err(Error::KernelUnavailable(kernel));
+        }
+        Ok(Self::assemble(self.0.construction.clone(), kernel))
+    }
+
+    /// All that the stored bytes depend on, in a few tens of bytes. Keep this with the shards, not
+    /// the profile: a later release may choose other points for the same profile.
+    pub fn description(&self) -> &[u8] {
+        &self.0.description
+    }
+
+    /// The shortest profile from which [`Code::new`] builds this code.
+    pub fn profile(&self) -> Profile {
+        self.0
+            .profile
+            .get_or_init(|| self.0.construction.profile())
+            .clone()
+    }
+
+    pub(crate) fn construction(&self) -> &Construction {
+        &self.0.construction
+    }
+
+    fn shape(&self) -> &Shape {
+        &self.construction().shape
+    }
+
+    /// The number of shards.
+    pub fn n(&self) -> usize {
+        self.shape().n
+    }
+
+    /// The number of shards that reconstruct the message.
+    pub fn k(&self) -> usize {
+        self.shape().k
+    }
+
+    /// The number of helpers that regenerate a shard; k for Reed-Solomon.
+    pub fn d(&self) -> usize {
+        self.shape().d
+    }
+
+    /// α, the packets in a shard.
+    pub fn alpha(&self) -> usize {
+        self.shape().alpha() as usize
+    }
+
+    /// β, the packets in a helper product.
+    pub fn beta(&self) -> usize {
+        self.shape().beta() as usize
+    }
+
+    /// B, the packets in a message.
+    pub fn message_symbols(&self) -> usize {
+        self.shape().message_symbols() as usize
+    }
+
+    /// The code with `n` shards whose first ones are this code's, byte for byte. A new shard is
+    /// regenerated like a lost one.
+    pub fn widen(&self, n: usize) -> Result<Self, Error> {
+        let Construction {
+            shape,
+            extension,
+            points,
+        } = self.construction();
+        let wider = Shape { n, ..*shape };
+        if n < shape.n || !limits::LIBRARY.allow(&wider) {
+            let sizes: Vec<_> = (shape.n + 1..=shape.capacity()).collect();
+            let most =
+                shape.n + sizes.partition_point(|&n| limits::LIBRARY.allow(&Shape { n, ..*shape }));
+            return Err(Error::impossible(
+                format!("{shape} cannot widen to n={n}"),
+                format!("it can have from n={} up to n={most}", shape.n),
+            ));
+        }
+        let points = points::extend(&wider, extension, points.clone());
+        Ok(Self::assemble(
+            Construction {
+                shape: wider,
+                extension: extension.clone(),
+                points,
+            },
+            self.0.kernel,
+        ))
+    }
+
+    /// Refuses a code whose plans a daemon could not compile in about a second and some tens of
+    /// megabytes.
+    pub fn check_cluster_limits(&self) -> Result<(), Error> {
+        limits::CLUSTER.check(self.shape())
+    }
+
+    /// The buffer sizes for a stripe of `data_len` bytes: the shortest packets that hold them.
+    pub fn geometry(&self, data_len: usize) -> Geometry {
+        let q = self.shape().q;
+        let mut message_packet_len = data_len.div_ceil(self.message_symbols());
+        if q == 1 << 16 {
+            message_packet_len = message_packet_len.next_multiple_of(2);
+        }
+        let packet_len = packing::stored_len(q, message_packet_len);
+        Geometry {
+            message_packet_len,
+            packet_len,
+            message_len: message_packet_len.saturating_mul(self.message_symbols()),
+            shard_len: packet_len.saturating_mul(self.alpha()),
+            product_len: packet_len.saturating_mul(self.beta()),
+        }
+    }
+
+    /// Every `(shard, packet)` among the first k shards that holds this message packet verbatim.
+    /// The first is the one that continues its neighbours' run. Empty in the Vandermonde form, and
+    /// in fields whose elements do not fill bytes.
+    pub fn locate(&self, message_symbol: usize) -> &[(usize, usize)] {
+        let locations = self.0.locations.get_or_init(|| self.locations());
+        locations
+            .get(message_symbol)
+            .map_or(&[], |found| &found.places[..found.count])
+    }
+
+    fn locations(&self) -> Vec<Locations> {
+        if self.shape().form != Form::Systematic || !packing::is_verbatim(self.shape().q) {
+            return Vec::new();
+        }
+        let operations = self.construction().operations();
+        let mut locations = vec![Locations::default(); self.message_symbols()];
+        for shard in 0..self.k() {
+            for (packet, symbol) in operations.verbatim(shard).into_iter().enumerate().rev() {
+                let found = &mut locations[symbol];
+                found.places[found.count] = (shard, packet);
+                found.count += 1;
+            }
+        }
+        locations
+    }
+
+    /// The plan from the message to all n shards.
+    pub fn encoder(&self) -> Result<Arc<Plan>, Error> {
+        self.encoder_for(&(0..self.n()).collect::<Vec<_>>())
+    }
+
+    /// The plan from the message to just these shards, in this order.
+    pub fn encoder_for(&self, shards: &[usize]) -> Result<Arc<Plan>, Error> {
+        Error::check_shards(self.n(), shards)?;
+        Ok(self.plan(Operation::Encode {
+            shards: shards.to_vec(),
+        }))
+    }
+
+    /// The plan from any other shard to its helper product for the shard `lost`.
+    pub fn helper(&self, lost: usize) -> Result<Arc<Plan>, Error> {
+        Error::check_shards(self.n(), [&lost])?;
+        Ok(self.plan(Operation::Help { lost }))
+    }
+
+    /// The plan from the products of d `helpers`, in this order, to the shard `lost`.
+    pub fn regenerator(&self, lost: usize, helpers: &[usize]) -> Result<Arc<Plan>, Error> {
+        Error::check_count("helpers", helpers.len(), self.d())?;
+        Error::check_shards(self.n(), helpers.iter().chain([&lost]))?;
+        Ok(self.plan(Operation::Regenerate {
+            lost,
+            helpers: helpers.to_vec(),
+        }))
+    }
+
+    /// The plan from k `shards`, in this order, to the message.
+    pub fn reconstructor(&self, shards: &[usize]) -> Result<Arc<Plan>, Error> {
+        Error::check_count("shards", shards.len(), self.k())?;
+        Error::check_shards(self.n(), shards)?;
+        Ok(self.plan(Operation::Reconstruct {
+            shards: shards.to_vec(),
+        }))
+    }
+
+    fn plan(&self, operation: Operation) -> Arc<Plan> {
+        self.0
+            .plans
+            .get_or_compile(operation, |operation| self.compile(operation))
+    }
+
+    fn compile(&self, operation: &Operation) -> Plan {
+        let (buffers, packets, message) = match operation {
+            Operation::Encode { .. } => (1, self.message_symbols(), MessageSide::Input),
+            Operation::Help { .. } => (1, self.alpha(), MessageSide::Neither),
+            Operation::Regenerate { .. } => (self.d(), self.beta(), MessageSide::Neither),
+            Operation::Reconstruct { .. } => (self.k(), self.alpha(), MessageSide::Output),
+        };
+        let mut builder = Builder::new(self.construction().field(), buffers * packets);
+        let inputs = builder.inputs();
+        let pieces = |indices: &[usize]| {
+            let piece = |(&index, packets): (&usize, &[_])| Piece {
+                index,
+                packets: packets.to_vec(),
+            };
+            let mut pieces: Vec<_> = indices
+                .iter()
+                .zip(inputs.chunks(packets))
+                .map(piece)
+                .collect();
+            pieces.sort_by_key(|piece| piece.index);
+            pieces
+        };
+        let code = self.construction().operations();
+        let outputs = match operation {
+            Operation::Encode { shards } => code.encode(&mut builder, &inputs, shards),
+            Operation::Help { lost } => vec![code.help(&mut builder, &inputs, *lost)],
+            Operation::Regenerate { lost, helpers } => {
+                vec![code.regenerate(&mut builder, &pieces(helpers), *lost)]
+            }
+            Operation::Reconstruct { shards } => {
+                vec![code.reconstruct(&mut builder, &pieces(shards))]
+            }
+        };
+        Plan::compile(&builder, packets, &outputs, message, self.0.kernel)
+    }
+}
+
+impl PartialEq for Code {
+    fn eq(&self, other: &Self) -> bool {
+        self.description() == other.description()
+    }
+}
+
+impl Eq for Code {}
+
+impl fmt::Debug for Code {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Code({})", self.shape())
+    }
+}

@@ -1,0 +1,130 @@
+//! The stored form of a code: three bytes, then LEB128 integers. `docs/codes.md` has the format.
+
+use crate::{
+    Error, Family, Profile, Symbol,
+    algebra::integers::prime_power,
+    construction::{Construction, points},
+    limits,
+    shape::{Form, Shape},
+};
+
+const LAYOUT_VERSION: u8 = 1;
+
+pub(crate) fn write(code: &Construction) -> Vec<u8> {
+    let Shape {
+        family,
+        form,
+        n,
+        k,
+        d,
+        q,
+        m,
+    } = code.shape;
+    let family = Family::ALL
+        .iter()
+        .position(|&known| known == family)
+        .expect("every family is listed");
+    let mut bytes = vec![LAYOUT_VERSION, family as u8, form as u8];
+    let polynomials = code
+        .field()
+        .modulus()
+        .iter()
+        .chain(code.extension.modulus());
+    let numbers = [n, k, d, q, m].map(|value| value as u64).into_iter();
+    for mut number in numbers
+        .chain(polynomials.map(|&c| c.into()))
+        .chain(code.points.iter().copied())
+    {
+        while number >= 0x80 {
+            bytes.push(number as u8 | 0x80);
+            number >>= 7;
+        }
+        bytes.push(number as u8);
+    }
+    bytes
+}
+
+/// Reads a profile that leaves nothing to choose. Its lists are still to be checked.
+pub(crate) fn read(bytes: &[u8]) -> Result<Profile, Error> {
+    let mut reader = Reader(bytes);
+    match reader.byte()? {
+        LAYOUT_VERSION => {}
+        0 => return Err(damaged("layout version 0")),
+        found => {
+            return Err(Error::NewerLayout {
+                found,
+                supported: LAYOUT_VERSION,
+            });
+        }
+    }
+    let family = *Family::ALL
+        .get(usize::from(reader.byte()?))
+        .ok_or_else(|| damaged("unknown family"))?;
+    let form = match reader.byte()? {
+        0 => Form::Systematic,
+        1 => Form::Vandermonde,
+        _ => return Err(damaged("unknown form")),
+    };
+    let mut next = || reader.number::<usize>();
+    let shape = Shape {
+        family,
+        form,
+        n: next()?,
+        k: next()?,
+        d: next()?,
+        q: next()?,
+        m: next()?,
+    };
+    shape.check()?;
+    if !limits::LIBRARY.allow(&shape) {
+        return Err(damaged(&format!("{shape} is too large for the codec")));
+    }
+    let modulus_len =
+        prime_power(shape.q).map_or(0, |(_, degree)| if degree == 1 { 0 } else { degree + 1 });
+    let profile = Profile {
+        shape,
+        modulus: Some(reader.list::<Symbol>(modulus_len)?),
+        polynomial: Some(reader.list(shape.m + 1)?),
+        points: Some(reader.list(points::count(&shape))?),
+    };
+    if reader.0.is_empty() {
+        Ok(profile)
+    } else {
+        Err(damaged("bytes follow its end"))
+    }
+}
+
+fn damaged(reason: &str) -> Error {
+    Error::Description(reason.into())
+}
+
+struct Reader<'a>(&'a [u8]);
+
+impl Reader<'_> {
+    fn byte(&mut self) -> Result<u8, Error> {
+        self.0
+            .split_off_first()
+            .copied()
+            .ok_or_else(|| damaged("it ends early"))
+    }
+
+    /// Only the shortest encoding is accepted, so that equal codes have equal descriptions.
+    fn number<T: TryFrom<u128>>(&mut self) -> Result<T, Error> {
+        let mut number = 0;
+        for shift in (0..64).step_by(7) {
+            let byte = self.byte()?;
+            number |= u128::from(byte & 0x7f) << shift;
+            if byte == 0 && shift > 0 {
+                break;
+            }
+            if byte < 0x80 {
+                return T::try_from(number).map_err(|_| damaged("a number is out of range"));
+            }
+        }
+        Err(damaged("a number is too long"))
+    }
+
+    fn list<T: TryFrom<u128>>(&mut self, len: usize) -> Result<Vec<T>, Error> {
+        (0..len).map(|_| self.number()).collect()
+    }
+}

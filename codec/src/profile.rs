@@ -1,0 +1,232 @@
+//! The text form of a code's parameters.
+
+use std::{collections::BTreeMap, fmt, str::FromStr};
+
+use crate::{
+    Error, Family, Symbol,
+    shape::{Form, Shape},
+};
+
+const KEYS: [&str; 9] = [
+    "n",
+    "k",
+    "d",
+    "q",
+    "b",
+    "form",
+    "modulus",
+    "polynomial",
+    "points",
+];
+
+/// The parameters of a code, written `FAMILY:n=..,k=..,d=..[,q=..][,b=..]`.
+///
+/// Parsing checks that such a code exists. Four more keys are rarely needed:
+/// `form=vandermonde` for the paper's non-systematic form, and `modulus`, `polynomial` and
+/// `points`, each a list such as `1:1:0:0:1`, in place of the library's choices.
+///
+/// ```
+/// let profile: regrow_codec::Profile = "nmsr:n=12,k=6,d=10".parse()?;
+/// assert_eq!((profile.q(), profile.b()), (2, 42));
+/// # Ok::<(), regrow_codec::Error>(())
+/// ```
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Profile {
+    pub(crate) shape: Shape,
+    // `None` leaves the choice to the library.
+    pub(crate) modulus: Option<Vec<Symbol>>,
+    pub(crate) polynomial: Option<Vec<Symbol>>,
+    pub(crate) points: Option<Vec<u64>>,
+}
+
+impl Profile {
+    /// The family's code for `n` shards, any `k` of which reconstruct and any `d` of which
+    /// regenerate another, over its usual field.
+    pub fn new(family: Family, n: usize, k: usize, d: usize) -> Result<Self, Error> {
+        let shape = Shape::of(family, n, k, d);
+        shape.check_degrees()?;
+        Self::checked(shape.with_default_m())
+    }
+
+    pub(crate) fn checked(shape: Shape) -> Result<Self, Error> {
+        shape.check()?;
+        Ok(Self {
+            shape,
+            modulus: None,
+            polynomial: None,
+            points: None,
+        })
+    }
+
+    /// The family.
+    pub fn family(&self) -> Family {
+        self.shape.family
+    }
+
+    /// The number of shards.
+    pub fn n(&self) -> usize {
+        self.shape.n
+    }
+
+    /// The number of shards that reconstruct the message.
+    pub fn k(&self) -> usize {
+        self.shape.k
+    }
+
+    /// The number of helpers that regenerate a shard.
+    pub fn d(&self) -> usize {
+        self.shape.d
+    }
+
+    /// The order of the field.
+    pub fn q(&self) -> usize {
+        self.shape.q
+    }
+
+    /// The paper's b: k times the degree of the extension field.
+    pub fn b(&self) -> usize {
+        self.shape.m * self.shape.k
+    }
+}
+
+impl Default for Profile {
+    /// `nmbr:n=6,k=4,d=5`.
+    fn default() -> Self {
+        Self::new(Family::Nmbr, 6, 4, 5).expect("the default profile is valid")
+    }
+}
+
+/// The `key=value` pairs of a profile.
+struct Settings<'a>(BTreeMap<&'a str, &'a str>);
+
+impl<'a> Settings<'a> {
+    fn parse(text: &'a str) -> Result<Self, Error> {
+        let mut settings = BTreeMap::new();
+        for pair in text.split(',') {
+            let (key, value) = pair
+                .split_once('=')
+                .ok_or_else(|| Error::Syntax(format!("{pair:?} is not KEY=VALUE")))?;
+            let key = key.trim();
+            if !KEYS.contains(&key) {
+                return Err(Error::Syntax(format!(
+                    "unknown key {key:?}; the keys are {}",
+                    KEYS.join(", ")
+                )));
+            }
+            if settings.insert(key, value.trim()).is_some() {
+                return Err(Error::Syntax(format!("{key} is given twice")));
+            }
+        }
+        Ok(Self(settings))
+    }
+
+    fn number(&self, key: &str) -> Result<Option<usize>, Error> {
+        self.0
+            .get(key)
+            .map(|text| whole_number(key, text))
+            .transpose()
+    }
+
+    fn required(&self, key: &str) -> Result<usize, Error> {
+        let missing = || {
+            Error::Syntax(format!(
+                "{key} is missing; write it like {}",
+                Profile::default()
+            ))
+        };
+        self.number(key)?.ok_or_else(missing)
+    }
+
+    fn list<T: FromStr>(&self, key: &str) -> Result<Option<Vec<T>>, Error> {
+        self.0
+            .get(key)
+            .map(|text| {
+                text.split(':')
+                    .map(|item| whole_number(key, item))
+                    .collect()
+            })
+            .transpose()
+    }
+}
+
+fn whole_number<T: FromStr>(key: &str, text: &str) -> Result<T, Error> {
+    text.parse().map_err(|_| {
+        Error::Syntax(format!(
+            "{text:?} is not a whole number in the range of {key}"
+        ))
+    })
+}
+
+impl FromStr for Profile {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self, Error> {
+        let (family, settings) = text.split_once(':').ok_or_else(|| {
+            Error::Syntax(format!(
+                "{text:?} is not FAMILY:n=..,k=..,d=..; write it like {}",
+                Self::default()
+            ))
+        })?;
+        let family: Family = family.trim().parse()?;
+        let settings = Settings::parse(settings)?;
+        let (n, k) = (settings.required("n")?, settings.required("k")?);
+        let d = match family {
+            Family::ReedSolomon => settings.number("d")?.unwrap_or(k),
+            _ => settings.required("d")?,
+        };
+        let form = match settings.0.get("form").copied() {
+            None | Some("systematic") => Form::Systematic,
+            Some("vandermonde") => Form::Vandermonde,
+            Some(other) => {
+                return Err(Error::Syntax(format!(
+                    "form is systematic or vandermonde, not {other:?}"
+                )));
+            }
+        };
+        let q = settings.number("q")?.unwrap_or(family.default_q());
+        let mut shape = Shape {
+            form,
+            q,
+            ..Shape::of(family, n, k, d)
+        };
+        shape.check_degrees()?;
+        shape = shape.with_default_m();
+        if let Some(b) = settings.number("b")? {
+            if !b.is_multiple_of(k) {
+                let above = Shape {
+                    m: b.div_ceil(k),
+                    ..shape
+                };
+                let nearest = if above.check().is_ok() { above } else { shape };
+                let condition = format!("k={k} must divide b={b}");
+                return Err(Error::impossible(
+                    condition,
+                    format!("use b={}", nearest.m * k),
+                ));
+            }
+            shape.m = b / k;
+        }
+        Ok(Self {
+            modulus: settings.list("modulus")?,
+            polynomial: settings.list("polynomial")?,
+            points: settings.list("points")?,
+            ..Self::checked(shape)?
+        })
+    }
+}
+
+impl fmt::Display for Profile {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fn list<T: ToString>(key: &str, items: Option<&[T]>) -> String {
+            let joined = |items: &[T]| items.iter().map(T::to_string).collect::<Vec<_>>().join(":");
+            items.map_or(String::new(), |items| format!(",{key}={}", joined(items)))
+        }
+        f.pad(&format!(
+            "{}{}{}{}",
+            self.shape,
+            list("modulus", self.modulus.as_deref()),
+            list("polynomial", self.polynomial.as_deref()),
+            list("points", self.points.as_deref()),
+        ))
+    }
+}
