@@ -28,11 +28,7 @@ struct Entry {
 
 impl PlanCache {
     /// Compiles outside the lock, so a slow plan never holds up the others.
-    pub fn get_or_compile(
-        &self,
-        operation: Operation,
-        compile: impl FnOnce(&Operation) -> Plan,
-    ) -> Arc<Plan> {
+    pub fn get_or_compile(&self, operation: Operation, compile: impl FnOnce(&Operation) -> Plan) -> Arc<Plan> {
         if let Some(plan) = self.lock().touch(&operation) {
             return plan;
         }
@@ -68,13 +64,6 @@ impl State {
             self.bytes -= self.plans.remove(&oldest).map_or(0, |entry| entry.bytes);
         }
         self.bytes += bytes;
-        self.plans.insert(
-            operation,
-            Entry {
-                plan: plan.clone(),
-                bytes,
-                used_at: self.clock,
-            },
-        );
+        self.plans.insert(operation, Entry { plan: plan.clone(), bytes, used_at: self.clock });
     }
 }

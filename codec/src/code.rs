@@ -81,10 +81,7 @@ impl Code {
 
     /// The shortest profile from which [`Code::new`] builds this code.
     pub fn profile(&self) -> Profile {
-        self.0
-            .profile
-            .get_or_init(|| self.0.construction.profile())
-            .clone()
+        self.0.profile.get_or_init(|| self.0.construction.profile()).clone()
     }
 
     pub(crate) fn construction(&self) -> &Construction {
@@ -128,30 +125,18 @@ impl Code {
     /// The code with `n` shards whose first ones are this code's, byte for byte. A new shard is
     /// regenerated like a lost one.
     pub fn widen(&self, n: usize) -> Result<Self, Error> {
-        let Construction {
-            shape,
-            extension,
-            points,
-        } = self.construction();
+        let Construction { shape, extension, points } = self.construction();
         let wider = Shape { n, ..*shape };
         if n < shape.n || !limits::LIBRARY.allow(&wider) {
             let sizes: Vec<_> = (shape.n + 1..=shape.capacity()).collect();
-            let most =
-                shape.n + sizes.partition_point(|&n| limits::LIBRARY.allow(&Shape { n, ..*shape }));
+            let most = shape.n + sizes.partition_point(|&n| limits::LIBRARY.allow(&Shape { n, ..*shape }));
             return Err(Error::impossible(
                 format!("{shape} cannot widen to n={n}"),
                 format!("it can have from n={} up to n={most}", shape.n),
             ));
         }
         let points = points::extend(&wider, extension, points.clone());
-        Ok(Self::assemble(
-            Construction {
-                shape: wider,
-                extension: extension.clone(),
-                points,
-            },
-            self.0.kernel,
-        ))
+        Ok(Self::assemble(Construction { shape: wider, extension: extension.clone(), points }, self.0.kernel))
     }
 
     /// Refuses a code whose plans a daemon could not compile in about a second and some tens of
@@ -182,9 +167,7 @@ impl Code {
     /// in fields whose elements do not fill bytes.
     pub fn locate(&self, message_symbol: usize) -> &[(usize, usize)] {
         let locations = self.0.locations.get_or_init(|| self.locations());
-        locations
-            .get(message_symbol)
-            .map_or(&[], |found| &found.places[..found.count])
+        locations.get(message_symbol).map_or(&[], |found| &found.places[..found.count])
     }
 
     fn locations(&self) -> Vec<Locations> {
@@ -211,9 +194,7 @@ impl Code {
     /// The plan from the message to just these shards, in this order.
     pub fn encoder_for(&self, shards: &[usize]) -> Result<Arc<Plan>, Error> {
         Error::check_shards(self.n(), shards)?;
-        Ok(self.plan(Operation::Encode {
-            shards: shards.to_vec(),
-        }))
+        Ok(self.plan(Operation::Encode { shards: shards.to_vec() }))
     }
 
     /// The plan from any other shard to its helper product for the shard `lost`.
@@ -226,25 +207,18 @@ impl Code {
     pub fn regenerator(&self, lost: usize, helpers: &[usize]) -> Result<Arc<Plan>, Error> {
         Error::check_count("helpers", helpers.len(), self.d())?;
         Error::check_shards(self.n(), helpers.iter().chain([&lost]))?;
-        Ok(self.plan(Operation::Regenerate {
-            lost,
-            helpers: helpers.to_vec(),
-        }))
+        Ok(self.plan(Operation::Regenerate { lost, helpers: helpers.to_vec() }))
     }
 
     /// The plan from k `shards`, in this order, to the message.
     pub fn reconstructor(&self, shards: &[usize]) -> Result<Arc<Plan>, Error> {
         Error::check_count("shards", shards.len(), self.k())?;
         Error::check_shards(self.n(), shards)?;
-        Ok(self.plan(Operation::Reconstruct {
-            shards: shards.to_vec(),
-        }))
+        Ok(self.plan(Operation::Reconstruct { shards: shards.to_vec() }))
     }
 
     fn plan(&self, operation: Operation) -> Arc<Plan> {
-        self.0
-            .plans
-            .get_or_compile(operation, |operation| self.compile(operation))
+        self.0.plans.get_or_compile(operation, |operation| self.compile(operation))
     }
 
     fn compile(&self, operation: &Operation) -> Plan {
@@ -257,15 +231,8 @@ impl Code {
         let mut builder = Builder::new(self.construction().field(), buffers * packets);
         let inputs = builder.inputs();
         let pieces = |indices: &[usize]| {
-            let piece = |(&index, packets): (&usize, &[_])| Piece {
-                index,
-                packets: packets.to_vec(),
-            };
-            let mut pieces: Vec<_> = indices
-                .iter()
-                .zip(inputs.chunks(packets))
-                .map(piece)
-                .collect();
+            let piece = |(&index, packets): (&usize, &[_])| Piece { index, packets: packets.to_vec() };
+            let mut pieces: Vec<_> = indices.iter().zip(inputs.chunks(packets)).map(piece).collect();
             pieces.sort_by_key(|piece| piece.index);
             pieces
         };

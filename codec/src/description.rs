@@ -11,30 +11,12 @@ use crate::{
 const LAYOUT_VERSION: u8 = 1;
 
 pub(crate) fn write(code: &Construction) -> Vec<u8> {
-    let Shape {
-        family,
-        form,
-        n,
-        k,
-        d,
-        q,
-        m,
-    } = code.shape;
-    let family = Family::ALL
-        .iter()
-        .position(|&known| known == family)
-        .expect("every family is listed");
+    let Shape { family, form, n, k, d, q, m } = code.shape;
+    let family = Family::ALL.iter().position(|&known| known == family).expect("every family is listed");
     let mut bytes = vec![LAYOUT_VERSION, family as u8, form as u8];
-    let polynomials = code
-        .field()
-        .modulus()
-        .iter()
-        .chain(code.extension.modulus());
+    let polynomials = code.field().modulus().iter().chain(code.extension.modulus());
     let numbers = [n, k, d, q, m].map(|value| value as u64).into_iter();
-    for mut number in numbers
-        .chain(polynomials.map(|&c| c.into()))
-        .chain(code.points.iter().copied())
-    {
+    for mut number in numbers.chain(polynomials.map(|&c| c.into())).chain(code.points.iter().copied()) {
         while number >= 0x80 {
             bytes.push(number as u8 | 0x80);
             number >>= 7;
@@ -51,47 +33,29 @@ pub(crate) fn read(bytes: &[u8]) -> Result<Profile, Error> {
         LAYOUT_VERSION => {}
         0 => return Err(damaged("layout version 0")),
         found => {
-            return Err(Error::NewerLayout {
-                found,
-                supported: LAYOUT_VERSION,
-            });
+            return Err(Error::NewerLayout { found, supported: LAYOUT_VERSION });
         }
     }
-    let family = *Family::ALL
-        .get(usize::from(reader.byte()?))
-        .ok_or_else(|| damaged("unknown family"))?;
+    let family = *Family::ALL.get(usize::from(reader.byte()?)).ok_or_else(|| damaged("unknown family"))?;
     let form = match reader.byte()? {
         0 => Form::Systematic,
         1 => Form::Vandermonde,
         _ => return Err(damaged("unknown form")),
     };
     let mut next = || reader.number::<usize>();
-    let shape = Shape {
-        family,
-        form,
-        n: next()?,
-        k: next()?,
-        d: next()?,
-        q: next()?,
-        m: next()?,
-    };
+    let shape = Shape { family, form, n: next()?, k: next()?, d: next()?, q: next()?, m: next()? };
     shape.check()?;
     if !limits::LIBRARY.allow(&shape) {
         return Err(damaged(&format!("{shape} is too large for the codec")));
     }
-    let modulus_len =
-        prime_power(shape.q).map_or(0, |(_, degree)| if degree == 1 { 0 } else { degree + 1 });
+    let modulus_len = prime_power(shape.q).map_or(0, |(_, degree)| if degree == 1 { 0 } else { degree + 1 });
     let profile = Profile {
         shape,
         modulus: Some(reader.list::<Symbol>(modulus_len)?),
         polynomial: Some(reader.list(shape.m + 1)?),
         points: Some(reader.list(points::count(&shape))?),
     };
-    if reader.0.is_empty() {
-        Ok(profile)
-    } else {
-        Err(damaged("bytes follow its end"))
-    }
+    if reader.0.is_empty() { Ok(profile) } else { Err(damaged("bytes follow its end")) }
 }
 
 fn damaged(reason: &str) -> Error {
@@ -102,10 +66,7 @@ struct Reader<'a>(&'a [u8]);
 
 impl Reader<'_> {
     fn byte(&mut self) -> Result<u8, Error> {
-        self.0
-            .split_off_first()
-            .copied()
-            .ok_or_else(|| damaged("it ends early"))
+        self.0.split_off_first().copied().ok_or_else(|| damaged("it ends early"))
     }
 
     /// Only the shortest encoding is accepted, so that equal codes have equal descriptions.

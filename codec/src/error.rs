@@ -27,9 +27,7 @@ pub enum Error {
     #[error("damaged code description: {0}")]
     Description(String),
     /// The description was written by a newer release.
-    #[error(
-        "the code has layout version {found}, and this release reads up to {supported}; upgrade"
-    )]
+    #[error("the code has layout version {found}, and this release reads up to {supported}; upgrade")]
     NewerLayout {
         /// The version in the description.
         found: u8,
@@ -72,29 +70,15 @@ pub enum Error {
 
 impl Error {
     pub(crate) fn impossible(condition: impl Into<String>, remedy: impl Into<String>) -> Self {
-        Self::Impossible {
-            condition: condition.into(),
-            remedy: remedy.into(),
-        }
+        Self::Impossible { condition: condition.into(), remedy: remedy.into() }
     }
 
     pub(crate) fn check_count(what: &'static str, found: usize, needed: usize) -> Result<(), Self> {
-        if found == needed {
-            Ok(())
-        } else {
-            Err(Self::Count {
-                what,
-                found,
-                needed,
-            })
-        }
+        if found == needed { Ok(()) } else { Err(Self::Count { what, found, needed }) }
     }
 
     /// Checks that the indices are distinct and below `n`.
-    pub(crate) fn check_shards<'a>(
-        n: usize,
-        indices: impl IntoIterator<Item = &'a usize>,
-    ) -> Result<(), Self> {
+    pub(crate) fn check_shards<'a>(n: usize, indices: impl IntoIterator<Item = &'a usize>) -> Result<(), Self> {
         let mut seen = vec![false; n];
         for &index in indices {
             let seen = seen.get_mut(index).ok_or(Self::NoSuchShard { index, n })?;

@@ -41,13 +41,8 @@ impl Limits {
             return Ok(());
         };
         Err(Error::TooLarge {
-            limit: format!(
-                "{shape} has {found} {what}, and {} allows {most}",
-                self.scope
-            ),
-            remedy: self
-                .nearest(shape)
-                .map_or("use a smaller code".into(), |near| format!("use {near}")),
+            limit: format!("{shape} has {found} {what}, and {} allows {most}", self.scope),
+            remedy: self.nearest(shape).map_or("use a smaller code".into(), |near| format!("use {near}")),
         })
     }
 
@@ -56,46 +51,23 @@ impl Limits {
     }
 
     fn passed_by(&self, shape: &Shape) -> Option<(&'static str, u128, u64)> {
-        let [n, k, d, m, blocks] =
-            [shape.n, shape.k, shape.d, shape.m, shape.blocks()].map(|v| v as u128);
+        let [n, k, d, m, blocks] = [shape.n, shape.k, shape.d, shape.m, shape.blocks()].map(|v| v as u128);
         let bits = m * u128::from(shape.q.next_power_of_two().ilog2());
         // The most blocks that one decoding solves for.
-        let unknowns = if shape.form == Form::Systematic {
-            k.min(n - k)
-        } else {
-            k
-        };
+        let unknowns = if shape.form == Form::Systematic { k.min(n - k) } else { k };
         let (coefficients, products) = match shape.kind() {
-            Kind::Mbr => (
-                (n + d + unknowns * unknowns / 2) * d * m * m,
-                (8 * n + d * d.min(n - k + unknowns)) * d,
-            ),
-            Kind::Msr => (
-                (2 * n + 8 * blocks) * blocks * m * m,
-                8 * blocks.pow(3) + n * (blocks * blocks + bits),
-            ),
+            Kind::Mbr => ((n + d + unknowns * unknowns / 2) * d * m * m, (8 * n + d * d.min(n - k + unknowns)) * d),
+            Kind::Msr => ((2 * n + 8 * blocks) * blocks * m * m, 8 * blocks.pow(3) + n * (blocks * blocks + bits)),
             Kind::ReedSolomon => (n * k, (8 * n + 2 * unknowns * k) * k),
         };
         // Binary polynomials multiply a vector at a time; each product also has a fixed cost.
         let product_cost = 48 + if shape.q == 2 { 8 * m } else { 4 * m * m };
         [
             ("nodes", n, self.nodes),
-            (
-                "bits in an element of GF(q^(b/k))",
-                bits,
-                self.extension_bits,
-            ),
-            (
-                "symbols in a stripe",
-                (n + shape.shortened() as u128) * u128::from(shape.alpha()),
-                self.stripe_symbols,
-            ),
+            ("bits in an element of GF(q^(b/k))", bits, self.extension_bits),
+            ("symbols in a stripe", (n + shape.shortened() as u128) * u128::from(shape.alpha()), self.stripe_symbols),
             ("coefficients in a plan", coefficients, self.coefficients),
-            (
-                "field operations to compile a plan",
-                products * product_cost,
-                self.field_operations,
-            ),
+            ("field operations to compile a plan", products * product_cost, self.field_operations),
         ]
         .into_iter()
         .find(|&(_, found, most)| found > most.into())
@@ -103,23 +75,17 @@ impl Limits {
 
     /// A smaller m if one fits, or else the largest code of about the same proportions.
     fn nearest(&self, shape: &Shape) -> Option<Shape> {
-        let smaller_m = (1..shape.m.min(self.extension_bits as usize + 1))
-            .rev()
-            .map(|m| Shape { m, ..*shape });
-        let fewer_nodes = (3..shape.n.min(self.nodes as usize + 1))
-            .rev()
-            .filter_map(|n| {
-                let k = (shape.k * n / shape.n).max(shape.k.min(2));
-                let d = match shape.kind() {
-                    Kind::Mbr => (shape.d * n / shape.n).max(k),
-                    Kind::Msr => 2 * k - 2 + shape.shortened() * n / shape.n,
-                    Kind::ReedSolomon => k,
-                };
-                let scaled = Shape { n, k, d, ..*shape };
-                (d < n).then(|| scaled.with_default_m())
-            });
-        smaller_m
-            .chain(fewer_nodes)
-            .find(|shape| self.passed_by(shape).is_none() && self.allow(shape))
+        let smaller_m = (1..shape.m.min(self.extension_bits as usize + 1)).rev().map(|m| Shape { m, ..*shape });
+        let fewer_nodes = (3..shape.n.min(self.nodes as usize + 1)).rev().filter_map(|n| {
+            let k = (shape.k * n / shape.n).max(shape.k.min(2));
+            let d = match shape.kind() {
+                Kind::Mbr => (shape.d * n / shape.n).max(k),
+                Kind::Msr => 2 * k - 2 + shape.shortened() * n / shape.n,
+                Kind::ReedSolomon => k,
+            };
+            let scaled = Shape { n, k, d, ..*shape };
+            (d < n).then(|| scaled.with_default_m())
+        });
+        smaller_m.chain(fewer_nodes).find(|shape| self.passed_by(shape).is_none() && self.allow(shape))
     }
 }

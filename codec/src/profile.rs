@@ -7,17 +7,7 @@ use crate::{
     shape::{Form, Shape},
 };
 
-const KEYS: [&str; 9] = [
-    "n",
-    "k",
-    "d",
-    "q",
-    "b",
-    "form",
-    "modulus",
-    "polynomial",
-    "points",
-];
+const KEYS: [&str; 9] = ["n", "k", "d", "q", "b", "form", "modulus", "polynomial", "points"];
 
 /// The parameters of a code, written `FAMILY:n=..,k=..,d=..[,q=..][,b=..]`.
 ///
@@ -50,12 +40,7 @@ impl Profile {
 
     pub(crate) fn checked(shape: Shape) -> Result<Self, Error> {
         shape.check()?;
-        Ok(Self {
-            shape,
-            modulus: None,
-            polynomial: None,
-            points: None,
-        })
+        Ok(Self { shape, modulus: None, polynomial: None, points: None })
     }
 
     /// The family.
@@ -103,15 +88,11 @@ impl<'a> Settings<'a> {
     fn parse(text: &'a str) -> Result<Self, Error> {
         let mut settings = BTreeMap::new();
         for pair in text.split(',') {
-            let (key, value) = pair
-                .split_once('=')
-                .ok_or_else(|| Error::Syntax(format!("{pair:?} is not KEY=VALUE")))?;
+            let (key, value) =
+                pair.split_once('=').ok_or_else(|| Error::Syntax(format!("{pair:?} is not KEY=VALUE")))?;
             let key = key.trim();
             if !KEYS.contains(&key) {
-                return Err(Error::Syntax(format!(
-                    "unknown key {key:?}; the keys are {}",
-                    KEYS.join(", ")
-                )));
+                return Err(Error::Syntax(format!("unknown key {key:?}; the keys are {}", KEYS.join(", "))));
             }
             if settings.insert(key, value.trim()).is_some() {
                 return Err(Error::Syntax(format!("{key} is given twice")));
@@ -121,40 +102,21 @@ impl<'a> Settings<'a> {
     }
 
     fn number(&self, key: &str) -> Result<Option<usize>, Error> {
-        self.0
-            .get(key)
-            .map(|text| whole_number(key, text))
-            .transpose()
+        self.0.get(key).map(|text| whole_number(key, text)).transpose()
     }
 
     fn required(&self, key: &str) -> Result<usize, Error> {
-        let missing = || {
-            Error::Syntax(format!(
-                "{key} is missing; write it like {}",
-                Profile::default()
-            ))
-        };
+        let missing = || Error::Syntax(format!("{key} is missing; write it like {}", Profile::default()));
         self.number(key)?.ok_or_else(missing)
     }
 
     fn list<T: FromStr>(&self, key: &str) -> Result<Option<Vec<T>>, Error> {
-        self.0
-            .get(key)
-            .map(|text| {
-                text.split(':')
-                    .map(|item| whole_number(key, item))
-                    .collect()
-            })
-            .transpose()
+        self.0.get(key).map(|text| text.split(':').map(|item| whole_number(key, item)).collect()).transpose()
     }
 }
 
 fn whole_number<T: FromStr>(key: &str, text: &str) -> Result<T, Error> {
-    text.parse().map_err(|_| {
-        Error::Syntax(format!(
-            "{text:?} is not a whole number in the range of {key}"
-        ))
-    })
+    text.parse().map_err(|_| Error::Syntax(format!("{text:?} is not a whole number in the range of {key}")))
 }
 
 impl FromStr for Profile {
@@ -162,10 +124,7 @@ impl FromStr for Profile {
 
     fn from_str(text: &str) -> Result<Self, Error> {
         let (family, settings) = text.split_once(':').ok_or_else(|| {
-            Error::Syntax(format!(
-                "{text:?} is not FAMILY:n=..,k=..,d=..; write it like {}",
-                Self::default()
-            ))
+            Error::Syntax(format!("{text:?} is not FAMILY:n=..,k=..,d=..; write it like {}", Self::default()))
         })?;
         let family: Family = family.trim().parse()?;
         let settings = Settings::parse(settings)?;
@@ -178,31 +137,19 @@ impl FromStr for Profile {
             None | Some("systematic") => Form::Systematic,
             Some("vandermonde") => Form::Vandermonde,
             Some(other) => {
-                return Err(Error::Syntax(format!(
-                    "form is systematic or vandermonde, not {other:?}"
-                )));
+                return Err(Error::Syntax(format!("form is systematic or vandermonde, not {other:?}")));
             }
         };
         let q = settings.number("q")?.unwrap_or(family.default_q());
-        let mut shape = Shape {
-            form,
-            q,
-            ..Shape::of(family, n, k, d)
-        };
+        let mut shape = Shape { form, q, ..Shape::of(family, n, k, d) };
         shape.check_degrees()?;
         shape = shape.with_default_m();
         if let Some(b) = settings.number("b")? {
             if !b.is_multiple_of(k) {
-                let above = Shape {
-                    m: b.div_ceil(k),
-                    ..shape
-                };
+                let above = Shape { m: b.div_ceil(k), ..shape };
                 let nearest = if above.check().is_ok() { above } else { shape };
                 let condition = format!("k={k} must divide b={b}");
-                return Err(Error::impossible(
-                    condition,
-                    format!("use b={}", nearest.m * k),
-                ));
+                return Err(Error::impossible(condition, format!("use b={}", nearest.m * k)));
             }
             shape.m = b / k;
         }

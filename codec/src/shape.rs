@@ -33,14 +33,8 @@ pub enum Family {
 
 impl Family {
     /// A family's place here is its number in stored descriptions.
-    pub(crate) const ALL: [Self; 6] = [
-        Self::Nmbr,
-        Self::Nmsr,
-        Self::PmMbr,
-        Self::PmMsr,
-        Self::ReedSolomon,
-        Self::NmbrSubspace,
-    ];
+    pub(crate) const ALL: [Self; 6] =
+        [Self::Nmbr, Self::Nmsr, Self::PmMbr, Self::PmMsr, Self::ReedSolomon, Self::NmbrSubspace];
 
     fn name(self) -> &'static str {
         match self {
@@ -81,13 +75,10 @@ impl FromStr for Family {
     type Err = Error;
 
     fn from_str(name: &str) -> Result<Self, Error> {
-        Self::ALL
-            .into_iter()
-            .find(|family| family.name() == name)
-            .ok_or_else(|| {
-                let names = Self::ALL.map(Self::name).join(", ");
-                Error::Syntax(format!("unknown family {name:?}; the families are {names}"))
-            })
+        Self::ALL.into_iter().find(|family| family.name() == name).ok_or_else(|| {
+            let names = Self::ALL.map(Self::name).join(", ");
+            Error::Syntax(format!("unknown family {name:?}; the families are {names}"))
+        })
     }
 }
 
@@ -121,15 +112,7 @@ pub(crate) struct Shape {
 impl Shape {
     /// The systematic shape with the family's usual field. Unchecked, and m is still to choose.
     pub fn of(family: Family, n: usize, k: usize, d: usize) -> Self {
-        Self {
-            family,
-            form: Form::Systematic,
-            n,
-            k,
-            d,
-            q: family.default_q(),
-            m: 1,
-        }
+        Self { family, form: Form::Systematic, n, k, d, q: family.default_q(), m: 1 }
     }
 
     pub fn kind(&self) -> Kind {
@@ -147,11 +130,7 @@ impl Shape {
 
     /// How many all-zero nodes shortening removes.
     pub fn shortened(&self) -> usize {
-        if self.kind() == Kind::Msr {
-            self.d + 2 - 2 * self.k
-        } else {
-            0
-        }
+        if self.kind() == Kind::Msr { self.d + 2 - 2 * self.k } else { 0 }
     }
 
     pub fn beta(&self) -> u64 {
@@ -177,9 +156,7 @@ impl Shape {
             return MAX_PARAMETER;
         };
         let nodes = match (self.kind(), self.form) {
-            (Kind::Msr, _) => self
-                .msr_classes(order)
-                .saturating_sub(self.shortened() as u64),
+            (Kind::Msr, _) => self.msr_classes(order).saturating_sub(self.shortened() as u64),
             (_, Form::Vandermonde) => order - 1,
             (_, Form::Systematic) => order.saturating_sub((self.d - self.k) as u64),
         };
@@ -193,40 +170,25 @@ impl Shape {
         let mut by_degree: Vec<(usize, u64)> = Vec::new();
         for degree in (1..=self.m).filter(|&degree| self.m.is_multiple_of(degree)) {
             let in_subfield = gcd(lambdas, (self.q as u64).pow(degree as u32) - 1);
-            let lower = by_degree
-                .iter()
-                .filter(|(lower, _)| degree.is_multiple_of(*lower));
-            by_degree.push((
-                degree,
-                in_subfield - lower.map(|(_, count)| count).sum::<u64>(),
-            ));
+            let lower = by_degree.iter().filter(|(lower, _)| degree.is_multiple_of(*lower));
+            by_degree.push((degree, in_subfield - lower.map(|(_, count)| count).sum::<u64>()));
         }
-        by_degree
-            .last()
-            .map_or(0, |(_, count)| count / self.m as u64)
+        by_degree.last().map_or(0, |(_, count)| count / self.m as u64)
     }
 
     fn smallest_m(&self, from: usize, n: usize) -> usize {
-        (from..)
-            .find(|&m| Self { m, ..*self }.capacity() >= n.min(MAX_PARAMETER))
-            .unwrap_or(from)
+        (from..).find(|&m| Self { m, ..*self }.capacity() >= n.min(MAX_PARAMETER)).unwrap_or(from)
     }
 
     /// This shape with the smallest m that leaves room to widen. Needs valid degrees.
     pub fn with_default_m(self) -> Self {
-        let m = if self.family.is_scalar() {
-            1
-        } else {
-            self.smallest_m(1, self.n + ROOM_TO_WIDEN)
-        };
+        let m = if self.family.is_scalar() { 1 } else { self.smallest_m(1, self.n + ROOM_TO_WIDEN) };
         Self { m, ..self }
     }
 
     /// The conditions that do not involve m.
     pub fn check_degrees(&self) -> Result<(), Error> {
-        let Self {
-            family, n, k, d, ..
-        } = *self;
+        let Self { family, n, k, d, .. } = *self;
         let refuse = |condition: String, remedy: String| Err(Error::impossible(condition, remedy));
         Field::check_order(self.q)?;
         if n.max(k).max(d) > MAX_PARAMETER {
@@ -235,48 +197,23 @@ impl Shape {
         }
         let least_k = if self.kind() == Kind::Msr { 2 } else { 1 };
         if k < least_k {
-            return refuse(
-                format!("{family} needs k >= {least_k}, but k={k}"),
-                format!("use k={least_k}"),
-            );
+            return refuse(format!("{family} needs k >= {least_k}, but k={k}"), format!("use k={least_k}"));
         }
         if n <= k {
-            return refuse(
-                format!("a code needs k < n, but k={k} and n={n}"),
-                format!("use n={}", k + 1),
-            );
+            return refuse(format!("a code needs k < n, but k={k} and n={n}"), format!("use n={}", k + 1));
         }
         if self.kind() == Kind::ReedSolomon && (d != k || self.form != Form::Systematic) {
-            return refuse(
-                format!("rs is systematic and repairs from k={k} shards"),
-                "leave out d and form".into(),
-            );
+            return refuse(format!("rs is systematic and repairs from k={k} shards"), "leave out d and form".into());
         }
-        let least_d = if self.kind() == Kind::Msr {
-            2 * k - 2
-        } else {
-            k
-        };
+        let least_d = if self.kind() == Kind::Msr { 2 * k - 2 } else { k };
         if d < least_d || d >= n {
-            let bound = if self.kind() == Kind::Msr {
-                "2k-2"
-            } else {
-                "k"
-            };
+            let bound = if self.kind() == Kind::Msr { "2k-2" } else { "k" };
             let remedy = if least_d < n {
                 format!("use d={}", d.clamp(least_d, n - 1))
             } else {
-                format!(
-                    "use n={},k={k},d={least_d} or n={n},k={},d={}",
-                    least_d + 1,
-                    n.div_ceil(2),
-                    n - 1
-                )
+                format!("use n={},k={k},d={least_d} or n={n},k={},d={}", least_d + 1, n.div_ceil(2), n - 1)
             };
-            return refuse(
-                format!("{family} needs {bound} <= d < n, but n={n}, k={k} and d={d}"),
-                remedy,
-            );
+            return refuse(format!("{family} needs {bound} <= d < n, but n={n}, k={k} and d={d}"), remedy);
         }
         if self.shortened() > 0 && self.form == Form::Vandermonde {
             let condition = format!("d={d} > 2k-2 needs shortening, and so the systematic form");
@@ -287,16 +224,11 @@ impl Shape {
 
     pub fn check(&self) -> Result<(), Error> {
         self.check_degrees()?;
-        let Self {
-            family, n, k, q, m, ..
-        } = *self;
+        let Self { family, n, k, q, m, .. } = *self;
         let most_m = if family.is_scalar() { 1 } else { MAX_PARAMETER };
         if !(1..=most_m).contains(&m) {
             let condition = format!("{family} needs b/k from 1 to {most_m}, but it is {m}");
-            return Err(Error::impossible(
-                condition,
-                format!("use b={}", self.with_default_m().m * k),
-            ));
+            return Err(Error::impossible(condition, format!("use b={}", self.with_default_m().m * k)));
         }
         let capacity = self.capacity();
         if n <= capacity {
@@ -316,9 +248,7 @@ impl Shape {
             format!("use b={}", self.smallest_m(m, n) * k)
         };
         let b = m * k;
-        let condition = format!(
-            "{family} with q={q} and b={b} allows at most n={capacity}, not n={n} ({rule})"
-        );
+        let condition = format!("{family} with q={q} and b={b} allows at most n={capacity}, not n={n} ({rule})");
         Err(Error::impossible(condition, remedy))
     }
 }

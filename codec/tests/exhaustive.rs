@@ -12,10 +12,7 @@ fn any_k_shards_reconstruct() {
             let stripe = Stripe::random(&code, packet_len, 1);
             for mut shards in subsets(&Vec::from_iter(0..code.n()), code.k()) {
                 shards.rotate_left(1);
-                assert!(
-                    stripe.reconstruct(&shards) == stripe.message,
-                    "{spec} from {shards:?}"
-                );
+                assert!(stripe.reconstruct(&shards) == stripe.message, "{spec} from {shards:?}");
             }
         }
     }
@@ -29,10 +26,7 @@ fn any_d_helpers_regenerate_any_shard() {
         for lost in 0..code.n() {
             for mut helpers in subsets(&all_but(code.n(), lost), code.d()) {
                 helpers.reverse();
-                assert!(
-                    stripe.regenerate(lost, &helpers) == stripe.shards[lost],
-                    "{spec}: {lost} from {helpers:?}"
-                );
+                assert!(stripe.regenerate(lost, &helpers) == stripe.shards[lost], "{spec}: {lost} from {helpers:?}");
             }
         }
     }

@@ -19,10 +19,7 @@ pub(crate) struct Extension {
 impl Extension {
     pub fn new(field: &Field, modulus: &[Symbol]) -> Result<Self, Error> {
         field.check_symbols(modulus)?;
-        let extension = Self {
-            field: field.clone(),
-            modulus: modulus.to_vec(),
-        };
+        let extension = Self { field: field.clone(), modulus: modulus.to_vec() };
         if modulus.len() < 2 || modulus.last() != Some(&1) || !extension.is_irreducible() {
             return Err(Error::impossible(
                 format!("the polynomial {modulus:?} is not monic and irreducible over {field:?}"),
@@ -39,9 +36,7 @@ impl Extension {
         // without an irreducible one, so there the coefficients are scattered.
         let mut state = 1_u64;
         let mut scattered = move || {
-            state = state
-                .wrapping_mul(6_364_136_223_846_793_005)
-                .wrapping_add(1);
+            state = state.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1);
             ((state >> 33) % q) as Symbol
         };
         (1..)
@@ -51,10 +46,7 @@ impl Extension {
                     modulus.fill_with(&mut scattered);
                 }
                 modulus.push(1);
-                Self {
-                    field: field.clone(),
-                    modulus,
-                }
+                Self { field: field.clone(), modulus }
             })
             .find(|e| e.modulus[0] != 0 && e.is_irreducible() && e.is_primitive() != Some(false))
             .expect("every degree has a primitive polynomial")
@@ -102,9 +94,7 @@ impl Extension {
 
     /// The inverse of [`Self::element`], for fields whose order fits.
     pub fn number(&self, a: &Element) -> u64 {
-        a.iter().rev().fold(0, |sum, &digit| {
-            sum * self.field.order() as u64 + u64::from(digit)
-        })
+        a.iter().rev().fold(0, |sum, &digit| sum * self.field.order() as u64 + u64::from(digit))
     }
 
     /// The root of the modulus, whose matrix is the companion matrix.
@@ -116,8 +106,7 @@ impl Extension {
         let m = self.degree();
         for top in (m..polynomial.len()).rev() {
             let factor = self.field.neg(polynomial[top]);
-            self.field
-                .add_scaled(&mut polynomial[top - m..top], &factor, &self.modulus);
+            self.field.add_scaled(&mut polynomial[top - m..top], &factor, &self.modulus);
         }
         polynomial.truncate(m);
         polynomial
@@ -139,11 +128,7 @@ impl Extension {
         };
         (0..top).rev().fold(base.clone(), |result, bit| {
             let square = self.product(&result, &result);
-            if exponent >> bit & 1 == 1 {
-                self.product(base, &square)
-            } else {
-                square
-            }
+            if exponent >> bit & 1 == 1 { self.product(base, &square) } else { square }
         })
     }
 
@@ -158,21 +143,14 @@ impl Extension {
 
     /// The roots of the minimal polynomial of `a`. There are m when `a` generates the field.
     pub fn conjugates(&self, a: &Element) -> Vec<Element> {
-        std::iter::successors(Some(a.clone()), |last| {
-            Some(self.frobenius(last)).filter(|b| b != a)
-        })
-        .collect()
+        std::iter::successors(Some(a.clone()), |last| Some(self.frobenius(last)).filter(|b| b != a)).collect()
     }
 
     /// The paper's θ: the matrix of multiplication by `a`.
     pub fn matrix(&self, a: &Element) -> Matrix<Symbol> {
         let shifted = |column: &Element| Some(self.reduce([&[0][..], column].concat()));
-        let columns: Vec<_> = std::iter::successors(Some(a.clone()), shifted)
-            .take(self.degree())
-            .collect();
-        Matrix::from_fn(self.degree(), self.degree(), |row, column| {
-            columns[column][row]
-        })
+        let columns: Vec<_> = std::iter::successors(Some(a.clone()), shifted).take(self.degree()).collect();
+        Matrix::from_fn(self.degree(), self.degree(), |row, column| columns[column][row])
     }
 
     /// The paper's Θ: θ of every entry, or the transpose of θ of every entry.
@@ -182,11 +160,7 @@ impl Extension {
         for i in 0..matrix.rows() {
             for (j, entry) in matrix.row(i).iter().enumerate() {
                 let block = self.matrix(entry);
-                let block = if transpose_blocks {
-                    block.transposed()
-                } else {
-                    block
-                };
+                let block = if transpose_blocks { block.transposed() } else { block };
                 for row in 0..m {
                     result.row_mut(i * m + row)[j * m..][..m].copy_from_slice(block.row(row));
                 }
@@ -220,9 +194,7 @@ impl Arithmetic for Extension {
     }
 
     fn negative(&self, a: &Element) -> Element {
-        a.iter()
-            .map(|&coefficient| self.field.neg(coefficient))
-            .collect()
+        a.iter().map(|&coefficient| self.field.neg(coefficient)).collect()
     }
 
     fn product(&self, a: &Element, b: &Element) -> Element {

@@ -28,11 +28,7 @@ impl Field {
     pub fn new(q: usize) -> Result<Self, Error> {
         let (p, degree) = Self::check_order(q)?;
         let prime = Self::prime(p);
-        Ok(if degree == 1 {
-            prime
-        } else {
-            Self::flatten(&Extension::find(&prime, degree), q)
-        })
+        Ok(if degree == 1 { prime } else { Self::flatten(&Extension::find(&prime, degree), q) })
     }
 
     /// GF(q), defined by a monic irreducible polynomial over its prime field, listed from the
@@ -42,26 +38,16 @@ impl Field {
         let needed = if degree == 1 { 0 } else { degree + 1 };
         Error::check_count("coefficients of the field modulus", modulus.len(), needed)?;
         let prime = Self::prime(p);
-        Ok(if degree == 1 {
-            prime
-        } else {
-            Self::flatten(&Extension::new(&prime, modulus)?, q)
-        })
+        Ok(if degree == 1 { prime } else { Self::flatten(&Extension::new(&prime, modulus)?, q) })
     }
 
     /// Splits a supported order into prime and exponent.
     pub(crate) fn check_order(q: usize) -> Result<(usize, usize), Error> {
         let split = |q| (q <= MAX_ORDER).then(|| integers::prime_power(q)).flatten();
         split(q).ok_or_else(|| {
-            let below = (2..q.min(MAX_ORDER + 1))
-                .rev()
-                .find(|&q| split(q).is_some());
+            let below = (2..q.min(MAX_ORDER + 1)).rev().find(|&q| split(q).is_some());
             let above = (q..=MAX_ORDER).find(|&q| split(q).is_some());
-            let nearest: Vec<_> = below
-                .iter()
-                .chain(&above)
-                .map(|q| format!("q={q}"))
-                .collect();
+            let nearest: Vec<_> = below.iter().chain(&above).map(|q| format!("q={q}")).collect();
             Error::impossible(
                 format!("q={q} is not a prime power from 2 to {MAX_ORDER}"),
                 format!("use {}", nearest.join(" or ")),
@@ -70,23 +56,15 @@ impl Field {
     }
 
     fn prime(p: usize) -> Self {
-        Self::tabulate(p, p, Vec::new(), |a, b| {
-            (usize::from(a) * usize::from(b) % p) as Symbol
-        })
+        Self::tabulate(p, p, Vec::new(), |a, b| (usize::from(a) * usize::from(b) % p) as Symbol)
     }
 
     fn flatten(extension: &Extension, q: usize) -> Self {
         let multiply = |a: Symbol, b: Symbol| {
-            let product =
-                extension.product(&extension.element(a.into()), &extension.element(b.into()));
+            let product = extension.product(&extension.element(a.into()), &extension.element(b.into()));
             extension.number(&product) as Symbol
         };
-        Self::tabulate(
-            q,
-            extension.field().order(),
-            extension.modulus().to_vec(),
-            multiply,
-        )
+        Self::tabulate(q, extension.field().order(), extension.modulus().to_vec(), multiply)
     }
 
     fn tabulate(
@@ -99,32 +77,21 @@ impl Field {
         let power = |base, exponent: u64| {
             (0..16).rev().fold(1, |result, bit| {
                 let square = multiply(result, result);
-                if exponent >> bit & 1 == 1 {
-                    multiply(square, base)
-                } else {
-                    square
-                }
+                if exponent >> bit & 1 == 1 { multiply(square, base) } else { square }
             })
         };
         let factors = integers::prime_factors(units);
         let generator = (1..=units as Symbol)
             .find(|&g| factors.iter().all(|factor| power(g, units / factor) != 1))
             .expect("the units of a finite field are cyclic");
-        let mut exp: Vec<_> = std::iter::successors(Some(1), |&a| Some(multiply(generator, a)))
-            .take(order - 1)
-            .collect();
+        let mut exp: Vec<_> =
+            std::iter::successors(Some(1), |&a| Some(multiply(generator, a))).take(order - 1).collect();
         let mut log = vec![0; order];
         for (exponent, &symbol) in exp.iter().enumerate() {
             log[usize::from(symbol)] = exponent as u16;
         }
         exp.extend_from_within(..);
-        Self(Arc::new(Tables {
-            order,
-            characteristic,
-            modulus,
-            exp,
-            log,
-        }))
+        Self(Arc::new(Tables { order, characteristic, modulus, exp, log }))
     }
 
     /// The number of elements, q.
@@ -153,14 +120,7 @@ impl Field {
         }
         // a + b = a (1 + b/a), and adding one changes only the lowest digit.
         let ratio = u32::from(self.mul(b, self.0.exp[self.0.order - 1 - self.log(a)]));
-        self.mul(
-            a,
-            (if ratio % p == p - 1 {
-                ratio + 1 - p
-            } else {
-                ratio + 1
-            }) as Symbol,
-        )
+        self.mul(a, (if ratio % p == p - 1 { ratio + 1 - p } else { ratio + 1 }) as Symbol)
     }
 
     /// `-a`.
@@ -171,11 +131,7 @@ impl Field {
     /// `a * b`.
     #[inline]
     pub fn mul(&self, a: Symbol, b: Symbol) -> Symbol {
-        if a == 0 || b == 0 {
-            0
-        } else {
-            self.0.exp[self.log(a) + self.log(b)]
-        }
+        if a == 0 || b == 0 { 0 } else { self.0.exp[self.log(a) + self.log(b)] }
     }
 
     /// `1 / a`, or `None` for zero.
@@ -188,14 +144,8 @@ impl Field {
     }
 
     pub(crate) fn check_symbols(&self, symbols: &[Symbol]) -> Result<(), Error> {
-        match symbols
-            .iter()
-            .find(|&&symbol| usize::from(symbol) >= self.order())
-        {
-            Some(&symbol) => Err(Error::NotInField {
-                symbol: symbol.into(),
-                q: self.order(),
-            }),
+        match symbols.iter().find(|&&symbol| usize::from(symbol) >= self.order()) {
+            Some(&symbol) => Err(Error::NotInField { symbol: symbol.into(), q: self.order() }),
             None => Ok(()),
         }
     }

@@ -15,11 +15,7 @@ pub(crate) struct Matrix<T> {
 impl<T: Clone> Matrix<T> {
     pub fn new(rows: usize, columns: usize, entries: Vec<T>) -> Self {
         assert_eq!(entries.len(), rows * columns);
-        Self {
-            rows,
-            columns,
-            entries,
-        }
+        Self { rows, columns, entries }
     }
 
     pub fn from_fn(rows: usize, columns: usize, mut entry: impl FnMut(usize, usize) -> T) -> Self {
@@ -27,11 +23,7 @@ impl<T: Clone> Matrix<T> {
         for row in 0..rows {
             entries.extend((0..columns).map(|column| entry(row, column)));
         }
-        Self {
-            rows,
-            columns,
-            entries,
-        }
+        Self { rows, columns, entries }
     }
 
     /// `columns` must not be zero.
@@ -61,22 +53,16 @@ impl<T: Clone> Matrix<T> {
     }
 
     pub fn column(&self, column: usize) -> Vec<T> {
-        (0..self.rows)
-            .map(|row| self[(row, column)].clone())
-            .collect()
+        (0..self.rows).map(|row| self[(row, column)].clone()).collect()
     }
 
     pub fn transposed(&self) -> Self {
-        Self::from_fn(self.columns, self.rows, |row, column| {
-            self[(column, row)].clone()
-        })
+        Self::from_fn(self.columns, self.rows, |row, column| self[(column, row)].clone())
     }
 
     /// The `rows` × `columns` part whose first entry is at `(top, left)`.
     pub fn part(&self, top: usize, left: usize, rows: usize, columns: usize) -> Self {
-        Self::from_fn(rows, columns, |row, column| {
-            self[(top + row, left + column)].clone()
-        })
+        Self::from_fn(rows, columns, |row, column| self[(top + row, left + column)].clone())
     }
 
     /// `(self other)`.
@@ -88,19 +74,11 @@ impl<T: Clone> Matrix<T> {
 
 impl<T: Clone + PartialEq> Matrix<T> {
     pub fn identity(over: &impl Arithmetic<Item = T>, size: usize) -> Self {
-        Self::from_fn(size, size, |row, column| {
-            if row == column {
-                over.one()
-            } else {
-                over.zero()
-            }
-        })
+        Self::from_fn(size, size, |row, column| if row == column { over.one() } else { over.zero() })
     }
 
     pub fn negated(&self, over: &impl Arithmetic<Item = T>) -> Self {
-        Self::from_fn(self.rows, self.columns, |row, column| {
-            over.negative(&self[(row, column)])
-        })
+        Self::from_fn(self.rows, self.columns, |row, column| over.negative(&self[(row, column)]))
     }
 
     pub fn times(&self, over: &impl Arithmetic<Item = T>, other: &Self) -> Self {
@@ -116,12 +94,7 @@ impl<T: Clone + PartialEq> Matrix<T> {
 
     /// Scales `row` to hold one in `column`, and clears that column in every other row.
     /// `None` if the entry is zero.
-    pub fn pivot(
-        &mut self,
-        over: &impl Arithmetic<Item = T>,
-        row: usize,
-        column: usize,
-    ) -> Option<()> {
+    pub fn pivot(&mut self, over: &impl Arithmetic<Item = T>, row: usize, column: usize) -> Option<()> {
         let scale = over.reciprocal(&self[(row, column)])?;
         let zero = over.zero();
         let mut scaled = vec![zero.clone(); self.columns];
@@ -138,11 +111,7 @@ impl<T: Clone + PartialEq> Matrix<T> {
 
     /// Gauss-Jordan elimination over the first `columns` columns. Returns the `(row, column)`
     /// of each pivot, so their number is the rank of those columns.
-    pub fn eliminate(
-        &mut self,
-        over: &impl Arithmetic<Item = T>,
-        columns: usize,
-    ) -> Vec<(usize, usize)> {
+    pub fn eliminate(&mut self, over: &impl Arithmetic<Item = T>, columns: usize) -> Vec<(usize, usize)> {
         let zero = over.zero();
         let mut free: Vec<_> = (0..self.rows).collect();
         let mut pivots = Vec::new();
@@ -161,9 +130,7 @@ impl<T: Clone + PartialEq> Matrix<T> {
         assert_eq!(size, self.columns);
         let mut work = self.beside(&Self::identity(over, size));
         let pivots = work.eliminate(over, size);
-        let rows = pivots
-            .iter()
-            .map(|&(row, _)| work.row(row)[size..].to_vec());
+        let rows = pivots.iter().map(|&(row, _)| work.row(row)[size..].to_vec());
         (pivots.len() == size).then(|| Self::from_rows(size, rows))
     }
 }

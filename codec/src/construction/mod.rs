@@ -25,8 +25,7 @@ pub(crate) struct Construction {
 /// The four operations of a code. Arguments are checked by the caller, and lists of packets are
 /// in their stored order.
 pub(crate) trait Operations {
-    fn encode(&self, builder: &mut Builder, message: &[Value], shards: &[usize])
-    -> Vec<Vec<Value>>;
+    fn encode(&self, builder: &mut Builder, message: &[Value], shards: &[usize]) -> Vec<Vec<Value>>;
     fn help(&self, builder: &mut Builder, shard: &[Value], lost: usize) -> Vec<Value>;
     fn regenerate(&self, builder: &mut Builder, products: &[Piece], lost: usize) -> Vec<Value>;
     /// `shards` are sorted by index.
@@ -51,11 +50,7 @@ impl Construction {
         };
         let extension = match &profile.polynomial {
             Some(polynomial) => {
-                Error::check_count(
-                    "coefficients of the polynomial",
-                    polynomial.len(),
-                    shape.m + 1,
-                )?;
+                Error::check_count("coefficients of the polynomial", polynomial.len(), shape.m + 1)?;
                 Extension::new(&field, polynomial)?
             }
             None => Extension::find(&field, shape.m),
@@ -64,11 +59,7 @@ impl Construction {
             Some(points) => points::check(&shape, &extension, points).map(|()| points.clone())?,
             None => points::extend(&shape, &extension, Vec::new()),
         };
-        Ok(Self {
-            shape,
-            extension,
-            points,
-        })
+        Ok(Self { shape, extension, points })
     }
 
     /// The shortest profile that gives this code.
@@ -76,19 +67,12 @@ impl Construction {
         fn unless_chosen<T: Clone + PartialEq>(actual: &[T], chosen: &[T]) -> Option<Vec<T>> {
             (actual != chosen).then(|| actual.to_vec())
         }
-        let Self {
-            shape,
-            extension,
-            points,
-        } = self;
+        let Self { shape, extension, points } = self;
         let usual_field = Field::new(shape.q).expect("the order is checked");
         Profile {
             shape: *shape,
             modulus: unless_chosen(self.field().modulus(), usual_field.modulus()),
-            polynomial: unless_chosen(
-                extension.modulus(),
-                Extension::find(self.field(), shape.m).modulus(),
-            ),
+            polynomial: unless_chosen(extension.modulus(), Extension::find(self.field(), shape.m).modulus()),
             points: unless_chosen(points, &points::extend(shape, extension, Vec::new())),
         }
     }
@@ -107,24 +91,13 @@ impl Construction {
 
     /// The rows of the MBR or Reed-Solomon encoding matrix for these nodes.
     pub fn rows(&self, nodes: impl IntoIterator<Item = usize>) -> Matrix<Element> {
-        let Self {
-            shape: Shape { k, d, form, .. },
-            extension,
-            points,
-        } = self;
+        let Self { shape: Shape { k, d, form, .. }, extension, points } = self;
         let row = |node: usize| match form {
-            Form::Vandermonde => extension
-                .powers(&extension.element(points[node]))
-                .take(*d)
-                .collect(),
-            Form::Systematic if node < *k => (0..*d)
-                .map(|t| extension.element((t == node).into()))
-                .collect(),
+            Form::Vandermonde => extension.powers(&extension.element(points[node])).take(*d).collect(),
+            Form::Systematic if node < *k => (0..*d).map(|t| extension.element((t == node).into())).collect(),
             // The row of the point at infinity.
             Form::Systematic if node == *k => vec![extension.one(); *d],
-            Form::Systematic => {
-                points::cauchy_row(extension, &points[..*d], points[d + node - k - 1])
-            }
+            Form::Systematic => points::cauchy_row(extension, &points[..*d], points[d + node - k - 1]),
         };
         Matrix::from_rows(*d, nodes.into_iter().map(row))
     }
@@ -132,14 +105,12 @@ impl Construction {
     /// The matrix over GF(q). The subspace construction's blocks, whose row j is the product of
     /// an element with the j-th basis vector, are the transposes of the companion ones.
     pub fn expand(&self, matrix: &Matrix<Element>) -> Matrix<Symbol> {
-        self.extension
-            .expand(matrix, self.shape.family == Family::NmbrSubspace)
+        self.extension.expand(matrix, self.shape.family == Family::NmbrSubspace)
     }
 
     /// The inverse of d rows of an encoding matrix.
     fn invert(&self, rows: &Matrix<Element>) -> Matrix<Element> {
-        rows.inverse(&self.extension)
-            .expect("distinct points give independent rows")
+        rows.inverse(&self.extension).expect("distinct points give independent rows")
     }
 }
 
@@ -150,9 +121,7 @@ struct Layout {
 
 impl Layout {
     fn new(rows: usize, columns: usize, position: impl FnMut(usize, usize) -> usize) -> Self {
-        Self {
-            positions: Matrix::from_fn(rows, columns, position),
-        }
+        Self { positions: Matrix::from_fn(rows, columns, position) }
     }
 
     fn row_by_row(rows: usize, columns: usize) -> Self {
@@ -161,16 +130,12 @@ impl Layout {
 
     fn read(&self, packets: &[Value]) -> Matrix<Value> {
         let Self { positions } = self;
-        Matrix::from_fn(positions.rows(), positions.columns(), |row, column| {
-            packets[positions[(row, column)]]
-        })
+        Matrix::from_fn(positions.rows(), positions.columns(), |row, column| packets[positions[(row, column)]])
     }
 
     /// The pieces' matrices, one above the other.
     fn stack<'a>(&self, pieces: impl IntoIterator<Item = &'a Piece>) -> Matrix<Value> {
-        let rows = pieces
-            .into_iter()
-            .map(|piece| self.read(&piece.packets).entries().to_vec());
+        let rows = pieces.into_iter().map(|piece| self.read(&piece.packets).entries().to_vec());
         Matrix::from_rows(self.positions.columns(), rows)
     }
 
@@ -184,11 +149,7 @@ impl Layout {
 
     /// The inverse of [`Self::stack`].
     fn unstack(&self, matrices: &Matrix<Value>) -> Vec<Vec<Value>> {
-        matrices
-            .entries()
-            .chunks(self.positions.entries().len())
-            .map(|entries| self.write(entries))
-            .collect()
+        matrices.entries().chunks(self.positions.entries().len()).map(|entries| self.write(entries)).collect()
     }
 }
 

@@ -35,21 +35,12 @@ struct Framed {
 impl<'a> Msr<'a> {
     pub fn new(code: &'a Construction) -> Self {
         let (m, blocks) = (code.shape.m, code.shape.blocks());
-        let points: Vec<_> = code
-            .points
-            .iter()
-            .map(|&point| code.extension.element(point))
-            .collect();
-        let lambdas = points
-            .iter()
-            .map(|point| code.extension.power(point, blocks as u64))
-            .collect();
+        let points: Vec<_> = code.points.iter().map(|&point| code.extension.element(point)).collect();
+        let lambdas = points.iter().map(|point| code.extension.power(point, blocks as u64)).collect();
         let shard = match code.shape.form {
             Form::Vandermonde => Layout::row_by_row(m, blocks * m),
             // The first columns of all blocks come first: they are the k-th shard's message.
-            Form::Systematic => Layout::new(m, blocks * m, |row, column| {
-                (column % m * blocks + column / m) * m + row
-            }),
+            Form::Systematic => Layout::new(m, blocks * m, |row, column| (column % m * blocks + column / m) * m + row),
         };
         Self {
             code,
@@ -69,40 +60,23 @@ impl<'a> Msr<'a> {
         let distance = |a: usize, b: usize| extension.difference(&self.points[a], &self.points[b]);
         let vanishing = |node: usize| {
             let others = frame.iter().filter(|&&other| other != node);
-            others.fold(extension.one(), |product, &other| {
-                extension.product(&product, &distance(node, other))
-            })
+            others.fold(extension.one(), |product, &other| extension.product(&product, &distance(node, other)))
         };
         let weights: Vec<_> = frame.iter().map(|&node| vanishing(node)).collect();
         let row = |&node: &usize| {
             if frame.contains(&node) {
-                return frame
-                    .iter()
-                    .map(|&other| extension.element((other == node).into()))
-                    .collect();
+                return frame.iter().map(|&other| extension.element((other == node).into())).collect();
             }
             let top = vanishing(node);
-            let entry = |(&other, weight)| {
-                extension.quotient(&top, &extension.product(weight, &distance(node, other)))
-            };
-            frame
-                .iter()
-                .zip(&weights)
-                .map(|pair| entry(pair).expect("points are distinct"))
-                .collect()
+            let entry = |(&other, weight)| extension.quotient(&top, &extension.product(weight, &distance(node, other)));
+            frame.iter().zip(&weights).map(|pair| entry(pair).expect("points are distinct")).collect()
         };
         Matrix::from_rows(self.blocks, nodes.iter().map(row))
     }
 
     /// The rows of Φ in the basis that shards are stored in.
     fn phi(&self, nodes: &[usize]) -> Matrix<Element> {
-        let powers = |&node: &usize| {
-            self.code
-                .extension
-                .powers(&self.points[node])
-                .take(self.blocks)
-                .collect()
-        };
+        let powers = |&node: &usize| self.code.extension.powers(&self.points[node]).take(self.blocks).collect();
         match self.code.shape.form {
             Form::Systematic => self.phi_in(&(0..self.blocks).collect::<Vec<_>>(), nodes),
             Form::Vandermonde => Matrix::from_rows(self.blocks, nodes.iter().map(powers)),
@@ -112,11 +86,7 @@ impl<'a> Msr<'a> {
     /// The rows (Φ ΛΦ) of the encoding matrix.
     fn rows(&self, nodes: &[usize]) -> Matrix<Element> {
         let phi = self.phi(nodes);
-        let scaled = |row: usize, column| {
-            self.code
-                .extension
-                .product(&self.lambdas[nodes[row]], &phi[(row, column)])
-        };
+        let scaled = |row: usize, column| self.code.extension.product(&self.lambdas[nodes[row]], &phi[(row, column)]);
         phi.beside(&Matrix::from_fn(nodes.len(), self.blocks, scaled))
     }
 
@@ -135,17 +105,15 @@ impl<'a> Msr<'a> {
     fn solve(&self, builder: &mut Builder, nodes: &[usize], held: &Matrix<Value>) -> Framed {
         let (extension, m, a) = (&self.code.extension, self.m, self.blocks);
         let block = |s: usize, t: usize| held.part(s * m, t * m, m, m);
-        let lambdas: Vec<_> = nodes[..a]
-            .iter()
-            .map(|&node| Lambda::new(extension, &self.lambdas[node]))
-            .collect();
-        let mut contents = Matrix::from_fn(2 * a * m, a * m, |row, column| {
-            if row < a * m {
-                held[(row, column)]
-            } else {
-                Value::ZERO
-            }
-        });
+        let lambdas: Vec<_> = nodes[..a].iter().map(|&node| Lambda::new(extension, &self.lambdas[node])).collect();
+        let mut contents =
+            Matrix::from_fn(
+                2 * a * m,
+                a * m,
+                |row, column| {
+                    if row < a * m { held[(row, column)] } else { Value::ZERO }
+                },
+            );
         let place = |contents: &mut Matrix<Value>, s: usize, t: usize, q: &Matrix<Value>| {
             for row in 0..m {
                 contents.row_mut((a + s) * m + row)[t * m..][..m].copy_from_slice(q.row(row));
@@ -162,42 +130,24 @@ impl<'a> Msr<'a> {
         let minus_one = Matrix::new(1, 1, vec![extension.negative(&extension.one())]);
         let mut equation = self.rows_in(&nodes[..a], &nodes[a..]).beside(&minus_one);
         for (t, lambda) in lambdas.iter().enumerate() {
-            equation
-                .pivot(extension, 0, a + t)
-                .expect("points and their λ are distinct");
+            equation.pivot(extension, 0, a + t).expect("points and their λ are distinct");
             let map = builder.map(self.code.expand(&equation.negated(extension)));
-            let first = builder.apply(
-                map,
-                &[contents.column(t * m), block(a, t).column(0)].concat(),
-            );
+            let first = builder.apply(map, &[contents.column(t * m), block(a, t).column(0)].concat());
             let q = lambda.diagonal(builder, &block(t, t), &first);
             place(&mut contents, t, t, &q);
         }
-        Framed {
-            nodes: nodes[..a].to_vec(),
-            contents,
-        }
+        Framed { nodes: nodes[..a].to_vec(), contents }
     }
 
     fn derive(&self, builder: &mut Builder, framed: &Framed, nodes: &[usize]) -> Matrix<Value> {
-        builder.left(
-            self.code.expand(&self.rows_in(&framed.nodes, nodes)),
-            &framed.contents,
-        )
+        builder.left(self.code.expand(&self.rows_in(&framed.nodes, nodes)), &framed.contents)
     }
 
     /// The node numbers and stacked contents of `pieces`, after those of the all-zero nodes.
     fn unshorten(&self, layout: &Layout, pieces: &[Piece]) -> (Vec<usize>, Matrix<Value>) {
-        let zero = Piece {
-            index: 0,
-            packets: vec![Value::ZERO; pieces[0].packets.len()],
-        };
-        let nodes =
-            (0..self.shortened).chain(pieces.iter().map(|piece| piece.index + self.shortened));
-        (
-            nodes.collect(),
-            layout.stack(std::iter::repeat_n(&zero, self.shortened).chain(pieces)),
-        )
+        let zero = Piece { index: 0, packets: vec![Value::ZERO; pieces[0].packets.len()] };
+        let nodes = (0..self.shortened).chain(pieces.iter().map(|piece| piece.index + self.shortened));
+        (nodes.collect(), layout.stack(std::iter::repeat_n(&zero, self.shortened).chain(pieces)))
     }
 
     /// The upper triangles of S1 and S2, which are the message of the Vandermonde form.
@@ -205,58 +155,35 @@ impl<'a> Msr<'a> {
         let (extension, a, size) = (&self.code.extension, self.blocks, self.blocks * self.m);
         let back = self.code.invert(&self.phi(&framed.nodes));
         let minus_lambda = |row, column: usize| {
-            extension.negative(
-                &extension.product(&back[(row, column)], &self.lambdas[framed.nodes[column]]),
-            )
+            extension.negative(&extension.product(&back[(row, column)], &self.lambdas[framed.nodes[column]]))
         };
-        let s1 = builder.left(
-            self.code
-                .expand(&back.beside(&Matrix::from_fn(a, a, minus_lambda))),
-            &framed.contents,
-        );
-        let s2 = builder.left(
-            self.code.expand(&back),
-            &framed.contents.part(size, 0, size, size),
-        );
+        let s1 = builder.left(self.code.expand(&back.beside(&Matrix::from_fn(a, a, minus_lambda))), &framed.contents);
+        let s2 = builder.left(self.code.expand(&back), &framed.contents.part(size, 0, size, size));
         let upper = |half| {
             let s = builder.right(&half, self.code.expand(&back));
-            (0..size)
-                .flat_map(|row| s.row(row)[row..].to_vec())
-                .collect::<Vec<_>>()
+            (0..size).flat_map(|row| s.row(row)[row..].to_vec()).collect::<Vec<_>>()
         };
         [s1, s2].map(upper).concat()
     }
 }
 
 impl Operations for Msr<'_> {
-    fn encode(
-        &self,
-        builder: &mut Builder,
-        message: &[Value],
-        shards: &[usize],
-    ) -> Vec<Vec<Value>> {
+    fn encode(&self, builder: &mut Builder, message: &[Value], shards: &[usize]) -> Vec<Vec<Value>> {
         let Shape { k, form, .. } = self.code.shape;
         let size = self.blocks * self.m;
         let targets: Vec<_> = shards.iter().map(|shard| shard + self.shortened).collect();
         if form == Form::Vandermonde {
-            let entry = |row: usize, column| {
-                message[row / size * message.len() / 2 + triangle_index(size, row % size, column)]
-            };
+            let entry =
+                |row: usize, column| message[row / size * message.len() / 2 + triangle_index(size, row % size, column)];
             let x = Matrix::from_fn(2 * size, size, entry);
-            return self
-                .shard
-                .unstack(&builder.left(self.code.expand(&self.rows(&targets)), &x));
+            return self.shard.unstack(&builder.left(self.code.expand(&self.rows(&targets)), &x));
         }
         let piece = |(index, packets): (usize, &[Value])| {
             let mut packets = packets.to_vec();
             packets.resize(size * self.m, Value::ZERO);
             Piece { index, packets }
         };
-        let pieces: Vec<_> = message
-            .chunks(size * self.m)
-            .enumerate()
-            .map(piece)
-            .collect();
+        let pieces: Vec<_> = message.chunks(size * self.m).enumerate().map(piece).collect();
         let (nodes, held) = self.unshorten(&self.shard, &pieces);
         let framed = self.solve(builder, &nodes, &held);
         let mut encoded = self.shard.unstack(&self.derive(builder, &framed, &targets));
@@ -268,32 +195,17 @@ impl Operations for Msr<'_> {
 
     fn help(&self, builder: &mut Builder, shard: &[Value], lost: usize) -> Vec<Value> {
         let phi = self.code.expand(&self.phi(&[lost + self.shortened]));
-        self.product
-            .write(builder.right(&self.shard.read(shard), phi).entries())
+        self.product.write(builder.right(&self.shard.read(shard), phi).entries())
     }
 
     fn regenerate(&self, builder: &mut Builder, products: &[Piece], lost: usize) -> Vec<Value> {
         let (extension, size) = (&self.code.extension, self.blocks * self.m);
         let (nodes, received) = self.unshorten(&self.product, products);
         // S1 Φ_lostᵀ above S2 Φ_lostᵀ.
-        let halves = builder.left(
-            self.code.expand(&self.code.invert(&self.rows(&nodes))),
-            &received,
-        );
-        let halves = halves
-            .part(0, 0, size, self.m)
-            .beside(&halves.part(size, 0, size, self.m));
-        let combine = Matrix::new(
-            1,
-            2,
-            vec![extension.one(), self.lambdas[lost + self.shortened].clone()],
-        );
-        self.shard.write(
-            builder
-                .right(&halves, self.code.expand(&combine))
-                .transposed()
-                .entries(),
-        )
+        let halves = builder.left(self.code.expand(&self.code.invert(&self.rows(&nodes))), &received);
+        let halves = halves.part(0, 0, size, self.m).beside(&halves.part(size, 0, size, self.m));
+        let combine = Matrix::new(1, 2, vec![extension.one(), self.lambdas[lost + self.shortened].clone()]);
+        self.shard.write(builder.right(&halves, self.code.expand(&combine)).transposed().entries())
     }
 
     fn reconstruct(&self, builder: &mut Builder, shards: &[Piece]) -> Vec<Value> {
@@ -306,31 +218,17 @@ impl Operations for Msr<'_> {
             return self.triangles(builder, &framed);
         }
         let present = |index: usize| shards.iter().find(|piece| piece.index == index);
-        let missing: Vec<_> = (0..k)
-            .filter(|&index| present(index).is_none())
-            .map(|index| index + self.shortened)
-            .collect();
+        let missing: Vec<_> =
+            (0..k).filter(|&index| present(index).is_none()).map(|index| index + self.shortened).collect();
         let derived = self.derive(builder, &framed, &missing);
         let back = self.phi_in(frame, &(0..self.blocks).collect::<Vec<_>>());
-        let mut derived = self
-            .shard
-            .unstack(&builder.right(&derived, self.code.expand(&back)))
-            .into_iter();
-        let shard = |index| {
-            present(index)
-                .map(|piece| piece.packets.clone())
-                .or_else(|| derived.next())
-        };
-        (0..k)
-            .filter_map(shard)
-            .flatten()
-            .take(self.code.shape.message_symbols() as usize)
-            .collect()
+        let mut derived = self.shard.unstack(&builder.right(&derived, self.code.expand(&back))).into_iter();
+        let shard = |index| present(index).map(|piece| piece.packets.clone()).or_else(|| derived.next());
+        (0..k).filter_map(shard).flatten().take(self.code.shape.message_symbols() as usize).collect()
     }
 
     fn verbatim(&self, shard: usize) -> Vec<usize> {
-        let [alpha, symbols] =
-            [self.code.shape.alpha(), self.code.shape.message_symbols()].map(|v| v as usize);
+        let [alpha, symbols] = [self.code.shape.alpha(), self.code.shape.message_symbols()].map(|v| v as usize);
         (shard * alpha..symbols.min((shard + 1) * alpha)).collect()
     }
 }

@@ -22,11 +22,7 @@ fn is_cauchy(shape: &Shape) -> bool {
 /// A Cauchy code has d column points, then one for each parity node after the first. The others
 /// have one for each node, the shortened ones first.
 pub(crate) fn count(shape: &Shape) -> usize {
-    if is_cauchy(shape) {
-        shape.d + shape.n - shape.k - 1
-    } else {
-        shape.n + shape.shortened()
-    }
+    if is_cauchy(shape) { shape.d + shape.n - shape.k - 1 } else { shape.n + shape.shortened() }
 }
 
 /// The Cauchy row of the point `x`, scaled to start with one.
@@ -34,14 +30,7 @@ pub(super) fn cauchy_row(extension: &Extension, columns: &[u64], x: u64) -> Vec<
     let x = extension.element(x);
     let distance = |y: u64| extension.difference(&x, &extension.element(y));
     let scale = distance(columns[0]);
-    columns
-        .iter()
-        .map(|&y| {
-            extension
-                .quotient(&scale, &distance(y))
-                .expect("points are distinct")
-        })
-        .collect()
+    columns.iter().map(|&y| extension.quotient(&scale, &distance(y)).expect("points are distinct")).collect()
 }
 
 /// Admits points one at a time.
@@ -53,11 +42,7 @@ struct Admission<'a> {
 
 impl<'a> Admission<'a> {
     fn new(shape: &'a Shape, extension: &'a Extension) -> Self {
-        Self {
-            shape,
-            extension,
-            taken: HashSet::new(),
-        }
+        Self { shape, extension, taken: HashSet::new() }
     }
 
     fn admit(&mut self, point: u64) -> Result<(), &'static str> {
@@ -69,11 +54,7 @@ impl<'a> Admission<'a> {
         }
         let element = self.extension.element(point);
         if self.shape.kind() != Kind::Msr {
-            return if self.taken.insert(element) {
-                Ok(())
-            } else {
-                Err("is repeated")
-            };
+            return if self.taken.insert(element) { Ok(()) } else { Err("is repeated") };
         }
         let lambda = self.extension.power(&element, self.shape.blocks() as u64);
         let conjugates = self.extension.conjugates(&lambda);
@@ -81,11 +62,7 @@ impl<'a> Admission<'a> {
             return Err("has a lambda that lies in a subfield");
         }
         let class = conjugates.into_iter().min().unwrap_or(lambda);
-        if self.taken.insert(class) {
-            Ok(())
-        } else {
-            Err("has a lambda conjugate to an earlier one")
-        }
+        if self.taken.insert(class) { Ok(()) } else { Err("has a lambda conjugate to an earlier one") }
     }
 }
 
@@ -94,10 +71,7 @@ pub(crate) fn check(shape: &Shape, extension: &Extension, points: &[u64]) -> Res
     let mut admission = Admission::new(shape, extension);
     points.iter().try_for_each(|&point| {
         admission.admit(point).map_err(|fault| {
-            Error::impossible(
-                format!("the point {point} {fault}"),
-                "leave the points out to have them chosen",
-            )
+            Error::impossible(format!("the point {point} {fault}"), "leave the points out to have them chosen")
         })
     })
 }
@@ -112,54 +86,27 @@ pub(crate) fn extend(shape: &Shape, extension: &Extension, mut points: Vec<u64>)
     let mut admission = Admission::new(shape, extension);
     points.retain(|&point| admission.admit(point).is_ok());
     // The base field holds no λ of full degree.
-    let first = if shape.kind() == Kind::Msr && shape.m > 1 {
-        shape.q as u64
-    } else {
-        0
-    };
+    let first = if shape.kind() == Kind::Msr && shape.m > 1 { shape.q as u64 } else { 0 };
     let candidates = first..extension.order().unwrap_or(u64::MAX);
     let missing = needed - points.len();
-    points.extend(
-        candidates
-            .filter(|&point| admission.admit(point).is_ok())
-            .take(missing),
-    );
+    points.extend(candidates.filter(|&point| admission.admit(point).is_ok()).take(missing));
     points
 }
 
 fn extend_sparsely(shape: &Shape, extension: &Extension, points: &mut Vec<u64>) {
     let order = 1 << shape.m;
-    let ones = |number| {
-        extension
-            .matrix(&extension.element(number))
-            .entries()
-            .iter()
-            .sum::<u16>()
-    };
+    let ones = |number| extension.matrix(&extension.element(number)).entries().iter().sum::<u16>();
     let weights: Vec<u32> = (0..order).map(|number| ones(number).into()).collect();
     let weight = |a: &Element| weights[extension.number(a) as usize];
     if points.is_empty() {
         // The row of the point zero holds the reciprocals of the column points.
         points.extend(1..order);
-        points.sort_by_cached_key(|&y| {
-            extension
-                .reciprocal(&extension.element(y))
-                .as_ref()
-                .map(weight)
-        });
+        points.sort_by_cached_key(|&y| extension.reciprocal(&extension.element(y)).as_ref().map(weight));
         points.truncate(shape.d);
     }
     while points.len() < count(shape).min(shape.d + SEARCHED_ROWS) {
-        let row_weight = |&x: &u64| {
-            cauchy_row(extension, &points[..shape.d], x)
-                .iter()
-                .map(weight)
-                .sum::<u32>()
-        };
-        let Some(best) = (0..order)
-            .filter(|x| !points.contains(x))
-            .min_by_key(row_weight)
-        else {
+        let row_weight = |&x: &u64| cauchy_row(extension, &points[..shape.d], x).iter().map(weight).sum::<u32>();
+        let Some(best) = (0..order).filter(|x| !points.contains(x)).min_by_key(row_weight) else {
             return;
         };
         points.push(best);

@@ -6,38 +6,18 @@ use crate::plan::{Builder, Value};
 pub(super) struct ReedSolomon<'a>(pub &'a Construction);
 
 impl ReedSolomon<'_> {
-    fn derive(
-        &self,
-        builder: &mut Builder,
-        known: &[Piece],
-        wanted: impl Iterator<Item = usize>,
-    ) -> Vec<Value> {
+    fn derive(&self, builder: &mut Builder, known: &[Piece], wanted: impl Iterator<Item = usize>) -> Vec<Value> {
         let code = self.0;
         let decode = code.invert(&code.rows(known.iter().map(|piece| piece.index)));
         let map = builder.map(code.expand(&code.rows(wanted).times(&code.extension, &decode)));
-        builder.apply(
-            map,
-            &known
-                .iter()
-                .map(|piece| piece.packets[0])
-                .collect::<Vec<_>>(),
-        )
+        builder.apply(map, &known.iter().map(|piece| piece.packets[0]).collect::<Vec<_>>())
     }
 }
 
 impl Operations for ReedSolomon<'_> {
-    fn encode(
-        &self,
-        builder: &mut Builder,
-        message: &[Value],
-        shards: &[usize],
-    ) -> Vec<Vec<Value>> {
+    fn encode(&self, builder: &mut Builder, message: &[Value], shards: &[usize]) -> Vec<Vec<Value>> {
         let map = builder.map(self.0.expand(&self.0.rows(shards.iter().copied())));
-        builder
-            .apply(map, message)
-            .into_iter()
-            .map(|packet| vec![packet])
-            .collect()
+        builder.apply(map, message).into_iter().map(|packet| vec![packet]).collect()
     }
 
     fn help(&self, _: &mut Builder, shard: &[Value], _: usize) -> Vec<Value> {

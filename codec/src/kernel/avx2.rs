@@ -26,10 +26,7 @@ impl Multiplier for Nibbles {
         // SAFETY: the caller has AVX2.
         unsafe {
             let mask = _mm256_set1_epi8(0x0f);
-            [
-                _mm256_and_si256(input, mask),
-                _mm256_and_si256(_mm256_srli_epi16(input, 4), mask),
-            ]
+            [_mm256_and_si256(input, mask), _mm256_and_si256(_mm256_srli_epi16(input, 4), mask)]
         }
     }
 
@@ -37,10 +34,8 @@ impl Multiplier for Nibbles {
     unsafe fn product([low, high]: [__m256i; 2], factor: &Factor) -> __m256i {
         // SAFETY: the caller has AVX2, and each table is 16 bytes.
         unsafe {
-            let low_table =
-                _mm256_broadcastsi128_si256(_mm_loadu_si128(factor.low.as_ptr().cast()));
-            let high_table =
-                _mm256_broadcastsi128_si256(_mm_loadu_si128(factor.high.as_ptr().cast()));
+            let low_table = _mm256_broadcastsi128_si256(_mm_loadu_si128(factor.low.as_ptr().cast()));
+            let high_table = _mm256_broadcastsi128_si256(_mm_loadu_si128(factor.high.as_ptr().cast()));
             _mm256_shuffle_epi8(low_table, low).xor(_mm256_shuffle_epi8(high_table, high))
         }
     }

@@ -26,10 +26,7 @@ impl Multiplier for Nibbles {
         // SAFETY: the caller has AVX-512 BW.
         unsafe {
             let mask = _mm512_set1_epi8(0x0f);
-            [
-                _mm512_and_si512(input, mask),
-                _mm512_and_si512(_mm512_srli_epi16(input, 4), mask),
-            ]
+            [_mm512_and_si512(input, mask), _mm512_and_si512(_mm512_srli_epi16(input, 4), mask)]
         }
     }
 
@@ -37,14 +34,8 @@ impl Multiplier for Nibbles {
     unsafe fn product([low, high]: [__m512i; 2], factor: &Factor) -> __m512i {
         // SAFETY: the caller has AVX-512 BW, and each table is 16 bytes.
         unsafe {
-            let low = _mm512_shuffle_epi8(
-                _mm512_broadcast_i32x4(_mm_loadu_si128(factor.low.as_ptr().cast())),
-                low,
-            );
-            let high = _mm512_shuffle_epi8(
-                _mm512_broadcast_i32x4(_mm_loadu_si128(factor.high.as_ptr().cast())),
-                high,
-            );
+            let low = _mm512_shuffle_epi8(_mm512_broadcast_i32x4(_mm_loadu_si128(factor.low.as_ptr().cast())), low);
+            let high = _mm512_shuffle_epi8(_mm512_broadcast_i32x4(_mm_loadu_si128(factor.high.as_ptr().cast())), high);
             low.xor(high)
         }
     }

@@ -51,11 +51,7 @@ impl Factor {
             (0..8).step_by(bits).map(symbol).sum::<Symbol>() as u8
         };
         let columns: [u8; 8] = std::array::from_fn(|bit| image(1 << bit));
-        let row = |output: usize| {
-            (0..8)
-                .map(|input| (columns[input] >> output & 1) << input)
-                .sum()
-        };
+        let row = |output: usize| (0..8).map(|input| (columns[input] >> output & 1) << input).sum();
         Self {
             low: std::array::from_fn(image),
             high: std::array::from_fn(|nibble| image(nibble << 4)),
@@ -77,12 +73,7 @@ impl Circuit {
         } else {
             (Body::Bytes(passes(field, matrix)), 0)
         };
-        Self {
-            inputs,
-            outputs,
-            temporaries,
-            body,
-        }
+        Self { inputs, outputs, temporaries, body }
     }
 
     /// The slots that lie in packets, as opposed to temporaries.
@@ -94,10 +85,7 @@ impl Circuit {
     pub(super) fn cost(&self) -> usize {
         match &self.body {
             Body::Xor(gates) => gates.len(),
-            Body::Bytes(passes) => passes
-                .iter()
-                .map(|pass| 4 * pass.factors.len() + 2 * pass.sources.len())
-                .sum(),
+            Body::Bytes(passes) => passes.iter().map(|pass| 4 * pass.factors.len() + 2 * pass.sources.len()).sum(),
             Body::Words(_, matrix) => matrix.entries().iter().filter(|&&entry| entry != 0).count(),
         }
     }
@@ -106,10 +94,9 @@ impl Circuit {
         size_of::<Self>()
             + match &self.body {
                 Body::Xor(gates) => size_of_val(&gates[..]),
-                Body::Bytes(passes) => passes
-                    .iter()
-                    .map(|pass| size_of_val(&pass.factors[..]) + size_of_val(&pass.sources[..]))
-                    .sum(),
+                Body::Bytes(passes) => {
+                    passes.iter().map(|pass| size_of_val(&pass.factors[..]) + size_of_val(&pass.sources[..])).sum()
+                }
                 Body::Words(_, matrix) => size_of_val(matrix.entries()),
             }
     }
@@ -117,23 +104,16 @@ impl Circuit {
 
 fn passes(field: &Field, matrix: &Matrix<Symbol>) -> Vec<Pass> {
     let mut known = [None; 256];
-    let mut factor =
-        |entry: Symbol| *known[usize::from(entry)].get_or_insert_with(|| Factor::new(field, entry));
+    let mut factor = |entry: Symbol| *known[usize::from(entry)].get_or_insert_with(|| Factor::new(field, entry));
     let rows: Vec<_> = (0..matrix.rows()).collect();
     let rows_per_pass = rows.len().div_ceil(rows.len().div_ceil(MAX_PASS_ROWS));
     let pass = |rows: &[usize]| {
-        let used = (0..matrix.columns())
-            .filter(|&column| rows.iter().any(|&row| matrix[(row, column)] != 0));
-        let entries = used
-            .clone()
-            .flat_map(|column| rows.iter().map(move |&row| matrix[(row, column)]));
+        let used = (0..matrix.columns()).filter(|&column| rows.iter().any(|&row| matrix[(row, column)] != 0));
+        let entries = used.clone().flat_map(|column| rows.iter().map(move |&row| matrix[(row, column)]));
         Pass {
             factors: entries.map(&mut factor).collect(),
             sources: used.map(|column| column as u32).collect(),
-            targets: rows
-                .iter()
-                .map(|row| (matrix.columns() + row) as u32)
-                .collect(),
+            targets: rows.iter().map(|row| (matrix.columns() + row) as u32).collect(),
         }
     };
     rows.chunks(rows_per_pass).map(pass).collect()

@@ -34,31 +34,16 @@ pub(super) trait Multiplier {
 /// pointer for each slot of the circuit. Inputs are readable and outputs writable for `len` bytes,
 /// temporaries for [`MAX_STRIP`], and no output or temporary overlaps another slot.
 #[inline(always)]
-pub(super) unsafe fn run<M: Multiplier, const WIDTH: usize>(
-    circuit: &Circuit,
-    slots: &mut [*mut u8],
-    len: usize,
-) {
+pub(super) unsafe fn run<M: Multiplier, const WIDTH: usize>(circuit: &Circuit, slots: &mut [*mut u8], len: usize) {
     let vector = size_of::<M::Vector>();
-    let wide = vector
-        * if matches!(circuit.body, Body::Xor(_)) {
-            8
-        } else {
-            WIDTH
-        };
+    let wide = vector * if matches!(circuit.body, Body::Xor(_)) { 8 } else { WIDTH };
     let mut left = len;
     while left > 0 {
         // A last short strip reaches back and computes some bytes a second time.
-        let width = if len >= wide && left > wide / 4 {
-            wide
-        } else {
-            vector
-        };
+        let width = if len >= wide && left > wide / 4 { wide } else { vector };
         let back = width.saturating_sub(left);
         if back > 0 {
-            slots[..circuit.packets()]
-                .iter_mut()
-                .for_each(|slot| *slot = slot.wrapping_sub(back));
+            slots[..circuit.packets()].iter_mut().for_each(|slot| *slot = slot.wrapping_sub(back));
         }
         // SAFETY: the strip lies within the `len` bytes of each packet, and is no wider than a
         // temporary. A circuit names only its own slots.
@@ -71,9 +56,7 @@ pub(super) unsafe fn run<M: Multiplier, const WIDTH: usize>(
                 Body::Words(field, matrix) => return words(field, matrix, slots, len),
             }
         }
-        slots[..circuit.packets()]
-            .iter_mut()
-            .for_each(|slot| *slot = slot.wrapping_add(width));
+        slots[..circuit.packets()].iter_mut().for_each(|slot| *slot = slot.wrapping_add(width));
         left -= width - back;
     }
 }
@@ -88,16 +71,12 @@ unsafe fn xor<V: Vector, const N: usize>(mut gates: &[u32], slots: &[*mut u8]) {
             let slot = |index: &u32| slots.get_unchecked(*index as usize).cast::<V>();
             let sources;
             (sources, gates) = rest.split_at_unchecked(*count as usize);
-            let mut sum = slot(sources.get_unchecked(0))
-                .cast::<[V; N]>()
-                .read_unaligned();
+            let mut sum = slot(sources.get_unchecked(0)).cast::<[V; N]>().read_unaligned();
             let (pairs, odd) = sources.get_unchecked(1..).as_chunks();
             for [a, b] in pairs {
                 let (a, b) = (slot(a), slot(b));
                 for (lane, sum) in sum.iter_mut().enumerate() {
-                    *sum = sum
-                        .xor(a.add(lane).read_unaligned())
-                        .xor(b.add(lane).read_unaligned());
+                    *sum = sum.xor(a.add(lane).read_unaligned()).xor(b.add(lane).read_unaligned());
                 }
             }
             if let [last] = odd {
@@ -133,10 +112,7 @@ unsafe fn multiply<M: Multiplier, const N: usize>(passes: &[Pass], slots: &[*mut
 /// # Safety
 /// As for [`multiply`].
 #[inline(always)]
-unsafe fn multiply_rows<M: Multiplier, const N: usize, const ROWS: usize>(
-    pass: &Pass,
-    slots: &[*mut u8],
-) {
+unsafe fn multiply_rows<M: Multiplier, const N: usize, const ROWS: usize>(pass: &Pass, slots: &[*mut u8]) {
     // SAFETY: zero is a valid vector, and the caller vouches for the slots and the instructions.
     unsafe {
         let mut sums: [[M::Vector; N]; ROWS] = std::mem::zeroed();
@@ -153,9 +129,7 @@ unsafe fn multiply_rows<M: Multiplier, const N: usize, const ROWS: usize>(
             }
         }
         for (row, sums) in sums.into_iter().enumerate() {
-            slots[pass.targets[row] as usize]
-                .cast::<[M::Vector; N]>()
-                .write_unaligned(sums);
+            slots[pass.targets[row] as usize].cast::<[M::Vector; N]>().write_unaligned(sums);
         }
     }
 }
@@ -170,19 +144,12 @@ unsafe fn words(field: &Field, matrix: &Matrix<Symbol>, slots: &[*mut u8], len: 
         // SAFETY: an output is writable for `len` bytes and overlaps no other slot.
         let output = unsafe { std::slice::from_raw_parts_mut(output, len) };
         output.fill(0);
-        for (&factor, &input) in matrix
-            .row(row)
-            .iter()
-            .zip(inputs)
-            .filter(|(factor, _)| **factor != 0)
-        {
+        for (&factor, &input) in matrix.row(row).iter().zip(inputs).filter(|(factor, _)| **factor != 0) {
             // SAFETY: an input is readable for `len` bytes.
             let input = unsafe { std::slice::from_raw_parts(input, len) };
             for (sum, &term) in output.as_chunks_mut().0.iter_mut().zip(input.as_chunks().0) {
                 let product = field.mul(factor, Symbol::from_le_bytes(term));
-                *sum = field
-                    .add(Symbol::from_le_bytes(*sum), product)
-                    .to_le_bytes();
+                *sum = field.add(Symbol::from_le_bytes(*sum), product).to_le_bytes();
             }
         }
     }

@@ -40,17 +40,9 @@ impl Kernel {
     /// The kernels that this processor has and that agree with the portable one, slowest first.
     pub fn available() -> &'static [Self] {
         static AVAILABLE: LazyLock<Vec<Kernel>> = LazyLock::new(|| {
-            let all = [
-                Kernel::Portable,
-                Kernel::Avx2,
-                Kernel::Avx2Gfni,
-                Kernel::Avx512,
-                Kernel::Avx512Gfni,
-            ];
+            let all = [Kernel::Portable, Kernel::Avx2, Kernel::Avx2Gfni, Kernel::Avx512, Kernel::Avx512Gfni];
             let expected = Kernel::Portable.sample();
-            all.into_iter()
-                .filter(|kernel| kernel.is_supported() && kernel.sample() == expected)
-                .collect()
+            all.into_iter().filter(|kernel| kernel.is_supported() && kernel.sample() == expected).collect()
         });
         &AVAILABLE
     }
@@ -65,9 +57,7 @@ impl Kernel {
             #[cfg(target_arch = "x86_64")]
             Self::Avx2 => is_x86_feature_detected!("avx2"),
             #[cfg(target_arch = "x86_64")]
-            Self::Avx512 => {
-                is_x86_feature_detected!("avx512f") && is_x86_feature_detected!("avx512bw")
-            }
+            Self::Avx512 => is_x86_feature_detected!("avx512f") && is_x86_feature_detected!("avx512bw"),
             #[cfg(target_arch = "x86_64")]
             Self::Avx2Gfni => Self::Avx2.is_supported() && is_x86_feature_detected!("gfni"),
             #[cfg(target_arch = "x86_64")]
@@ -82,31 +72,18 @@ impl Kernel {
         const ROWS: usize = 7;
         const COLUMNS: usize = 5;
         const LEN: usize = 601;
-        let input: Vec<_> = (0..COLUMNS * LEN)
-            .map(|index| (index * 167 + index / 256) as u8)
-            .collect();
+        let input: Vec<_> = (0..COLUMNS * LEN).map(|index| (index * 167 + index / 256) as u8).collect();
         [2, 256].map(|q| {
             let field = Field::new(q).expect("the order is a prime power");
-            let entry = |row, column| {
-                (if column == 0 {
-                    1
-                } else {
-                    (row * 73 + column * 29 + row / column) % q
-                }) as u16
-            };
+            let entry =
+                |row, column| (if column == 0 { 1 } else { (row * 73 + column * 29 + row / column) % q }) as u16;
             let circuit = Circuit::new(&field, &Matrix::from_fn(ROWS, COLUMNS, entry));
-            let places = (0..COLUMNS)
-                .map(|packet| Place::new(0, packet))
-                .chain((0..ROWS).map(|packet| Place::new(1, packet)));
-            let steps = vec![Step {
-                circuit: 0,
-                places: places.collect(),
-            }];
+            let places =
+                (0..COLUMNS).map(|packet| Place::new(0, packet)).chain((0..ROWS).map(|packet| Place::new(1, packet)));
+            let steps = vec![Step { circuit: 0, places: places.collect() }];
             let mut output = vec![0; ROWS * LEN];
             let program = Program::new([1, COLUMNS], [1, ROWS], vec![circuit], steps, Vec::new());
-            program
-                .run(self, LEN, &[&input], &mut [&mut output])
-                .expect("the buffers fit");
+            program.run(self, LEN, &[&input], &mut [&mut output]).expect("the buffers fit");
             output
         })
     }

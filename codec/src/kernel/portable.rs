@@ -26,26 +26,14 @@ impl Multiplier for BitByBit {
 
     #[inline(always)]
     unsafe fn operand(input: Bytes) -> [Bytes; 8] {
-        from_fn(|bit| {
-            from_fn(|index| {
-                if input[index] & 1 << bit == 0 {
-                    0
-                } else {
-                    0xff
-                }
-            })
-        })
+        from_fn(|bit| from_fn(|index| if input[index] & 1 << bit == 0 { 0 } else { 0xff }))
     }
 
     #[inline(always)]
     unsafe fn product(masks: [Bytes; 8], factor: &Factor) -> Bytes {
         let mut product = [0; 16];
         for (bit, mask) in masks.iter().enumerate() {
-            let image = if bit < 4 {
-                factor.low[1 << bit]
-            } else {
-                factor.high[1 << (bit - 4)]
-            };
+            let image = if bit < 4 { factor.low[1 << bit] } else { factor.high[1 << (bit - 4)] };
             product = from_fn(|index| product[index] ^ mask[index] & image);
         }
         product

@@ -22,10 +22,7 @@ pub(crate) struct Place {
 
 impl Place {
     pub fn new(buffer: usize, packet: usize) -> Self {
-        Self {
-            buffer: buffer as u32,
-            packet: packet as u32,
-        }
+        Self { buffer: buffer as u32, packet: packet as u32 }
     }
 
     pub fn buffer(self) -> usize {
@@ -61,16 +58,11 @@ impl Copying {
     pub fn push(copies: &mut Vec<Self>, from: Option<Place>, to: Place) {
         match copies.last_mut() {
             Some(last)
-                if last.to.after(last.packets) == to
-                    && last.from.map(|from| from.after(last.packets)) == from =>
+                if last.to.after(last.packets) == to && last.from.map(|from| from.after(last.packets)) == from =>
             {
                 last.packets += 1;
             }
-            _ => copies.push(Self {
-                from,
-                to,
-                packets: 1,
-            }),
+            _ => copies.push(Self { from, to, packets: 1 }),
         }
     }
 }
@@ -139,31 +131,13 @@ impl Program {
                 results.clone_into(&mut written);
                 written.sort_unstable();
                 assert!(written[0].buffer() >= inputs && written.is_sorted_by(|a, b| a < b));
-                assert!(
-                    read.iter()
-                        .all(|place| written.binary_search(place).is_err())
-                );
+                assert!(read.iter().all(|place| written.binary_search(place).is_err()));
             }
         }
         for Copying { from, to, packets } in &copies {
-            assert!(
-                to.buffer() >= inputs
-                    && from
-                        .iter()
-                        .chain([to])
-                        .all(|first| in_bounds(first.after(packets - 1)))
-            );
+            assert!(to.buffer() >= inputs && from.iter().chain([to]).all(|first| in_bounds(first.after(packets - 1))));
         }
-        Self {
-            inputs,
-            input_packets,
-            outputs,
-            output_packets,
-            scratch_packets,
-            circuits,
-            steps,
-            copies,
-        }
+        Self { inputs, input_packets, outputs, output_packets, scratch_packets, circuits, steps, copies }
     }
 
     pub fn input_packets(&self) -> usize {
@@ -177,16 +151,9 @@ impl Program {
     /// For each input, which of its packets are read.
     pub fn packets_read(&self) -> Vec<Vec<bool>> {
         let mut read = vec![vec![false; self.input_packets]; self.inputs];
-        let copied = self
-            .copies
-            .iter()
-            .flat_map(|copy| (0..copy.packets).filter_map(|packet| Some(copy.from?.after(packet))));
-        for place in self
-            .steps
-            .iter()
-            .flat_map(|step| step.places.iter().copied())
-            .chain(copied)
-        {
+        let copied =
+            self.copies.iter().flat_map(|copy| (0..copy.packets).filter_map(|packet| Some(copy.from?.after(packet))));
+        for place in self.steps.iter().flat_map(|step| step.places.iter().copied()).chain(copied) {
             if let Some(packets) = read.get_mut(place.buffer()) {
                 packets[place.packet()] = true;
             }
@@ -204,18 +171,8 @@ impl Program {
     }
 
     pub fn memory_bytes(&self) -> usize {
-        let steps: usize = self
-            .steps
-            .iter()
-            .map(|step| size_of::<Step>() + size_of_val(&step.places[..]))
-            .sum();
-        steps
-            + size_of_val(&self.copies[..])
-            + self
-                .circuits
-                .iter()
-                .map(Circuit::memory_bytes)
-                .sum::<usize>()
+        let steps: usize = self.steps.iter().map(|step| size_of::<Step>() + size_of_val(&step.places[..])).sum();
+        steps + size_of_val(&self.copies[..]) + self.circuits.iter().map(Circuit::memory_bytes).sum::<usize>()
     }
 
     /// Checks the buffers against the lengths of an input packet and an output packet.
@@ -228,18 +185,10 @@ impl Program {
         Error::check_count("inputs", inputs.len(), self.inputs)?;
         Error::check_count("outputs", outputs.len(), self.outputs)?;
         for input in inputs {
-            Error::check_count(
-                "bytes in an input",
-                input.len(),
-                input_len.saturating_mul(self.input_packets),
-            )?;
+            Error::check_count("bytes in an input", input.len(), input_len.saturating_mul(self.input_packets))?;
         }
         for output in outputs {
-            Error::check_count(
-                "bytes in an output",
-                output.len(),
-                output_len.saturating_mul(self.output_packets),
-            )?;
+            Error::check_count("bytes in an output", output.len(), output_len.saturating_mul(self.output_packets))?;
         }
         Ok(())
     }
@@ -248,13 +197,8 @@ impl Program {
         if self.steps.is_empty() {
             return packet_len;
         }
-        let packets = self.inputs * self.input_packets
-            + self.outputs * self.output_packets
-            + self.scratch_packets;
-        (CACHE_BYTES / packets)
-            .max(MIN_TILE)
-            .next_multiple_of(MAX_STRIP)
-            .min(packet_len)
+        let packets = self.inputs * self.input_packets + self.outputs * self.output_packets + self.scratch_packets;
+        (CACHE_BYTES / packets).max(MIN_TILE).next_multiple_of(MAX_STRIP).min(packet_len)
     }
 
     pub fn run(
@@ -273,23 +217,14 @@ impl Program {
         }
         let tile_len = self.tile_len(packet_len);
         // An odd number of lines spreads the scratch packets over all sets of the cache.
-        let scratch_stride = if tile_len < MIN_LEN {
-            tile_len
-        } else {
-            tile_len.next_multiple_of(MIN_LEN) | MIN_LEN
-        };
+        let scratch_stride = if tile_len < MIN_LEN { tile_len } else { tile_len.next_multiple_of(MIN_LEN) | MIN_LEN };
         let mut scratch = lines(self.scratch_packets * scratch_stride);
         let starts = inputs
             .iter()
             .map(|input| input.as_ptr().cast_mut())
             .chain(outputs.iter_mut().map(|output| output.as_mut_ptr()));
-        let buffers = starts
-            .map(|start| (start, packet_len))
-            .chain([(scratch.as_mut_ptr().cast(), scratch_stride)]);
-        let mut tile = Tile {
-            buffers: buffers.collect(),
-            len: 0,
-        };
+        let buffers = starts.map(|start| (start, packet_len)).chain([(scratch.as_mut_ptr().cast(), scratch_stride)]);
+        let mut tile = Tile { buffers: buffers.collect(), len: 0 };
         let mut workspace = Workspace::new(kernel, &self.circuits);
         for offset in (0..packet_len).step_by(tile_len) {
             tile.len = tile_len.min(packet_len - offset);
@@ -327,11 +262,8 @@ impl Copying {
     /// # Safety
     /// The tile is valid at every packet of both runs, and writable at the targets.
     unsafe fn run(&self, tile: &Tile, packet_len: usize) {
-        let (pieces, len) = if tile.len == packet_len {
-            (1, self.packets * packet_len)
-        } else {
-            (self.packets, tile.len)
-        };
+        let (pieces, len) =
+            if tile.len == packet_len { (1, self.packets * packet_len) } else { (self.packets, tile.len) };
         for piece in 0..pieces {
             let to = tile.at(self.to.after(piece));
             // SAFETY: the caller's contract; whole packets of a run are contiguous.
@@ -356,17 +288,8 @@ struct Workspace {
 
 impl Workspace {
     fn new(kernel: Kernel, circuits: &[Circuit]) -> Self {
-        let temporaries = circuits
-            .iter()
-            .map(|circuit| circuit.temporaries)
-            .max()
-            .unwrap_or(0);
-        Self {
-            kernel,
-            slots: Vec::new(),
-            temporaries: lines(temporaries * MAX_STRIP),
-            staging: Vec::new(),
-        }
+        let temporaries = circuits.iter().map(|circuit| circuit.temporaries).max().unwrap_or(0);
+        Self { kernel, slots: Vec::new(), temporaries: lines(temporaries * MAX_STRIP), staging: Vec::new() }
     }
 
     /// # Safety
@@ -376,9 +299,7 @@ impl Workspace {
         let temporaries = self.temporaries.as_mut_ptr().cast::<u8>();
         self.slots.clear();
         self.slots.resize(packets, ptr::null_mut());
-        self.slots.extend(
-            (0..circuit.temporaries).map(|index| temporaries.wrapping_add(index * MAX_STRIP)),
-        );
+        self.slots.extend((0..circuit.temporaries).map(|index| temporaries.wrapping_add(index * MAX_STRIP)));
         if tile.len < MIN_LEN {
             for calls in places.chunks(MAX_STRIP / tile.len * packets) {
                 // SAFETY: the caller's contract, and these calls fill at most one strip.
@@ -387,10 +308,7 @@ impl Workspace {
             return;
         }
         for call in places.chunks(packets) {
-            self.slots
-                .iter_mut()
-                .zip(call)
-                .for_each(|(slot, &place)| *slot = tile.at(place));
+            self.slots.iter_mut().zip(call).for_each(|(slot, &place)| *slot = tile.at(place));
             // SAFETY: the slots are the call's packets and the temporaries, and the tile is long enough.
             unsafe { self.kernel.run(circuit, &mut self.slots, tile.len) };
         }
@@ -407,12 +325,8 @@ impl Workspace {
             self.staging = lines(packets * row_len);
         }
         let staging = self.staging.as_mut_ptr().cast::<u8>();
-        let cell =
-            |slot: usize, call: usize| staging.wrapping_add(slot * row_len + call * tile.len);
-        self.slots[..packets]
-            .iter_mut()
-            .enumerate()
-            .for_each(|(slot, pointer)| *pointer = cell(slot, 0));
+        let cell = |slot: usize, call: usize| staging.wrapping_add(slot * row_len + call * tile.len);
+        self.slots[..packets].iter_mut().enumerate().for_each(|(slot, pointer)| *pointer = cell(slot, 0));
         // SAFETY: the staging area has a row of `row_len` bytes for each packet slot, with a cell
         // for each call. The caller vouches for the tile.
         unsafe {

@@ -19,39 +19,20 @@ pub(super) fn gates(matrix: &Matrix<Symbol>) -> (Vec<u32>, usize) {
     let search = inputs <= MAX_COLUMNS && matrix.entries().len() <= MAX_ENTRIES;
     let (mut gates, mut temporaries) = (Vec::new(), 0);
     let mut emit = |target: usize, sources: Vec<usize>| {
-        gates.extend(
-            [target, sources.len()]
-                .into_iter()
-                .chain(sources)
-                .map(|number| number as u32),
-        );
+        gates.extend([target, sources.len()].into_iter().chain(sources).map(|number| number as u32));
     };
     for top in (0..outputs).step_by(BAND_ROWS) {
         let rows = BAND_ROWS.min(outputs - top);
-        let users = |column| {
-            (0..rows)
-                .map(|row| u128::from(matrix[(top + row, column)]) << row)
-                .sum()
-        };
+        let users = |column| (0..rows).map(|row| u128::from(matrix[(top + row, column)]) << row).sum();
         let mut users: Vec<u128> = (0..inputs).map(users).collect();
-        let sums = if search {
-            extract(&mut users)
-        } else {
-            Vec::new()
-        };
+        let sums = if search { extract(&mut users) } else { Vec::new() };
         let slot = |term: usize| if term < inputs { term } else { term + outputs };
         temporaries = sums.len().max(temporaries);
         for (index, terms) in sums.into_iter().enumerate() {
             emit(slot(inputs + index), terms.into_iter().map(slot).collect());
         }
         for row in 0..rows {
-            emit(
-                inputs + top + row,
-                (0..users.len())
-                    .filter(|&term| users[term] >> row & 1 == 1)
-                    .map(slot)
-                    .collect(),
-            );
+            emit(inputs + top + row, (0..users.len()).filter(|&term| users[term] >> row & 1 == 1).map(slot).collect());
         }
     }
     (gates, temporaries)
@@ -62,13 +43,9 @@ pub(super) fn gates(matrix: &Matrix<Symbol>) -> (Vec<u32>, usize) {
 fn extract(users: &mut Vec<u128>) -> Vec<Vec<usize>> {
     let pairs_with = |users: &[u128], last: usize| {
         let pairs = (0..last).map(|other| ((users[other] & users[last]).count_ones(), other, last));
-        pairs
-            .filter(|&(uses, ..)| uses >= MIN_USES)
-            .collect::<Vec<_>>()
+        pairs.filter(|&(uses, ..)| uses >= MIN_USES).collect::<Vec<_>>()
     };
-    let mut pairs: BinaryHeap<_> = (0..users.len())
-        .flat_map(|last| pairs_with(users, last))
-        .collect();
+    let mut pairs: BinaryHeap<_> = (0..users.len()).flat_map(|last| pairs_with(users, last)).collect();
     let mut sums = Vec::new();
     while let Some((recorded, a, b)) = pairs.pop() {
         let shared = users[a] & users[b];
@@ -76,9 +53,7 @@ fn extract(users: &mut Vec<u128>) -> Vec<Vec<usize>> {
             pairs.extend(Some((shared.count_ones(), a, b)).filter(|&(uses, ..)| uses >= MIN_USES));
             continue;
         }
-        let terms: Vec<_> = (0..users.len())
-            .filter(|&term| users[term] & shared == shared)
-            .collect();
+        let terms: Vec<_> = (0..users.len()).filter(|&term| users[term] & shared == shared).collect();
         terms.iter().for_each(|&term| users[term] &= !shared);
         sums.push(terms);
         users.push(shared);

@@ -88,29 +88,15 @@ impl Builder {
     pub fn apply(&mut self, map: Map, arguments: &[Value]) -> Vec<Value> {
         let matrix = &self.maps[map.0];
         assert_eq!(arguments.len(), matrix.columns());
-        let zeros = arguments
-            .iter()
-            .map(|&value| value == Value::ZERO)
-            .collect();
-        let index = *self
-            .variant_by_zeros
-            .entry((map, zeros))
-            .or_insert_with_key(|(_, zeros)| {
-                self.variants.push(Variant::new(matrix, zeros));
-                self.variants.len() - 1
-            });
+        let zeros = arguments.iter().map(|&value| value == Value::ZERO).collect();
+        let index = *self.variant_by_zeros.entry((map, zeros)).or_insert_with_key(|(_, zeros)| {
+            self.variants.push(Variant::new(matrix, zeros));
+            self.variants.len() - 1
+        });
         let variant = &self.variants[index];
         if variant.matrix.rows() > 0 {
-            let arguments = variant
-                .columns
-                .iter()
-                .map(|&column| arguments[column])
-                .collect();
-            self.calls.push(Call {
-                variant: index,
-                arguments,
-                first_result: self.values,
-            });
+            let arguments = variant.columns.iter().map(|&column| arguments[column]).collect();
+            self.calls.push(Call { variant: index, arguments, first_result: self.values });
         }
         let result = |outcome: &Outcome| match *outcome {
             Outcome::Zero => Value::ZERO,
@@ -131,20 +117,16 @@ impl Builder {
     /// `packets · matrixᵀ`.
     pub fn right(&mut self, packets: &Matrix<Value>, matrix: Matrix<Symbol>) -> Matrix<Value> {
         let (columns, map) = (matrix.rows(), self.map(matrix));
-        let entries = (0..packets.rows())
-            .flat_map(|row| self.apply(map, packets.row(row)))
-            .collect();
+        let entries = (0..packets.rows()).flat_map(|row| self.apply(map, packets.row(row))).collect();
         Matrix::new(packets.rows(), columns, entries)
     }
 
     /// `a − b`.
     pub fn difference(&mut self, a: &Matrix<Value>, b: &Matrix<Value>) -> Matrix<Value> {
         let map = self.map(Matrix::new(1, 2, vec![1, self.field.neg(1)]));
-        Matrix::from_fn(a.rows(), a.columns(), |row, column| {
-            match [a[(row, column)], b[(row, column)]] {
-                [a, b] if a == b => Value::ZERO,
-                pair => self.apply(map, &pair)[0],
-            }
+        Matrix::from_fn(a.rows(), a.columns(), |row, column| match [a[(row, column)], b[(row, column)]] {
+            [a, b] if a == b => Value::ZERO,
+            pair => self.apply(map, &pair)[0],
         })
     }
 
@@ -168,29 +150,19 @@ impl Builder {
     /// The matrix that takes the inputs to `results`.
     pub(super) fn multiply_out(&self, results: &[Value]) -> Matrix<Symbol> {
         let zero = vec![0; self.inputs];
-        let unit = |input| {
-            (0..self.inputs)
-                .map(|column| (column == input).into())
-                .collect()
-        };
+        let unit = |input| (0..self.inputs).map(|column| (column == input).into()).collect();
         let mut forms: Vec<Vec<Symbol>> = (0..self.inputs).map(unit).collect();
         for call in &self.calls {
             let matrix = &self.variants[call.variant].matrix;
             for row in 0..matrix.rows() {
                 let mut form = zero.clone();
                 for (factor, argument) in matrix.row(row).iter().zip(&call.arguments) {
-                    self.field
-                        .add_scaled(&mut form, factor, &forms[argument.index()]);
+                    self.field.add_scaled(&mut form, factor, &forms[argument.index()]);
                 }
                 forms.push(form);
             }
         }
-        Matrix::from_rows(
-            self.inputs,
-            results
-                .iter()
-                .map(|value| forms.get(value.index()).unwrap_or(&zero).clone()),
-        )
+        Matrix::from_rows(self.inputs, results.iter().map(|value| forms.get(value.index()).unwrap_or(&zero).clone()))
     }
 }
 
@@ -206,16 +178,8 @@ impl Variant {
             }
         };
         let outcomes: Vec<_> = (0..matrix.rows()).map(outcome).collect();
-        let rows: Vec<_> = (0..matrix.rows())
-            .filter(|&row| matches!(outcomes[row], Outcome::Computed))
-            .collect();
-        let matrix = Matrix::from_fn(rows.len(), columns.len(), |row, column| {
-            matrix[(rows[row], columns[column])]
-        });
-        Self {
-            matrix,
-            columns,
-            outcomes,
-        }
+        let rows: Vec<_> = (0..matrix.rows()).filter(|&row| matches!(outcomes[row], Outcome::Computed)).collect();
+        let matrix = Matrix::from_fn(rows.len(), columns.len(), |row, column| matrix[(rows[row], columns[column])]);
+        Self { matrix, columns, outcomes }
     }
 }

@@ -44,33 +44,18 @@ pub(super) fn lower(builder: &Builder, input_packets: usize, outputs: &[Vec<Valu
         }
     }
     let steps = place_steps(&calls, places, inputs + outputs.len());
-    Program::new(
-        [inputs, input_packets],
-        [outputs.len(), outputs.first().map_or(0, Vec::len)],
-        circuits,
-        steps,
-        copies,
-    )
+    Program::new([inputs, input_packets], [outputs.len(), outputs.first().map_or(0, Vec::len)], circuits, steps, copies)
 }
 
 fn live_calls(builder: &Builder, outputs: &[Vec<Value>]) -> (Vec<Circuit>, Vec<LiveCall>) {
     let mut live = vec![false; builder.values];
-    for value in outputs
-        .iter()
-        .flatten()
-        .filter(|&&value| value != Value::ZERO)
-    {
+    for value in outputs.iter().flatten().filter(|&&value| value != Value::ZERO) {
         live[value.index()] = true;
     }
     let mut circuits = Vec::new();
     let mut trimmed: HashMap<(usize, Vec<bool>), (usize, Trimmed)> = HashMap::new();
     let mut calls = Vec::new();
-    for Call {
-        variant,
-        arguments,
-        first_result,
-    } in builder.calls.iter().rev()
-    {
+    for Call { variant, arguments, first_result } in builder.calls.iter().rev() {
         let matrix = &builder.variants[*variant].matrix;
         let mut wanted = live[*first_result..][..matrix.rows()].to_vec();
         if !wanted.contains(&true) {
@@ -79,25 +64,15 @@ fn live_calls(builder: &Builder, outputs: &[Vec<Value>]) -> (Vec<Circuit>, Vec<L
         if matrix.entries().len() > MAX_TRIMMED_ENTRIES {
             wanted.fill(true);
         }
-        let (circuit, part) =
-            trimmed
-                .entry((*variant, wanted))
-                .or_insert_with_key(|(_, wanted)| {
-                    let rows: Vec<_> = (0..matrix.rows()).filter(|&row| wanted[row]).collect();
-                    let is_used =
-                        |&column: &usize| rows.iter().any(|&row| matrix[(row, column)] != 0);
-                    let columns: Vec<_> = (0..matrix.columns()).filter(is_used).collect();
-                    let part = Matrix::from_fn(rows.len(), columns.len(), |row, column| {
-                        matrix[(rows[row], columns[column])]
-                    });
-                    circuits.push(Circuit::new(&builder.field, &part));
-                    (circuits.len() - 1, Trimmed { rows, columns })
-                });
-        let arguments: Vec<_> = part
-            .columns
-            .iter()
-            .map(|&column| arguments[column])
-            .collect();
+        let (circuit, part) = trimmed.entry((*variant, wanted)).or_insert_with_key(|(_, wanted)| {
+            let rows: Vec<_> = (0..matrix.rows()).filter(|&row| wanted[row]).collect();
+            let is_used = |&column: &usize| rows.iter().any(|&row| matrix[(row, column)] != 0);
+            let columns: Vec<_> = (0..matrix.columns()).filter(is_used).collect();
+            let part = Matrix::from_fn(rows.len(), columns.len(), |row, column| matrix[(rows[row], columns[column])]);
+            circuits.push(Circuit::new(&builder.field, &part));
+            (circuits.len() - 1, Trimmed { rows, columns })
+        });
+        let arguments: Vec<_> = part.columns.iter().map(|&column| arguments[column]).collect();
         for argument in &arguments {
             live[argument.index()] = true;
         }
@@ -116,30 +91,18 @@ fn live_calls(builder: &Builder, outputs: &[Vec<Value>]) -> (Vec<Circuit>, Vec<L
 fn place_steps(calls: &[LiveCall], mut places: Vec<Option<Place>>, scratch: usize) -> Vec<Step> {
     let mut last_call = vec![0_u32; places.len()];
     let values = |call: &'_ LiveCall| {
-        call.arguments
-            .iter()
-            .map(|value| value.index())
-            .chain(call.results.clone())
-            .collect::<Vec<_>>()
+        call.arguments.iter().map(|value| value.index()).chain(call.results.clone()).collect::<Vec<_>>()
     };
     for (index, call) in calls.iter().enumerate() {
-        values(call)
-            .into_iter()
-            .for_each(|value| last_call[value] = index as u32);
+        values(call).into_iter().for_each(|value| last_call[value] = index as u32);
     }
     let (mut free, mut scratch_packets) = (Vec::new(), 0);
     let mut steps: Vec<Step> = Vec::new();
     let mut step_first_result = 0;
     for (index, call) in calls.iter().enumerate() {
-        let independent = call
-            .arguments
-            .iter()
-            .all(|value| value.index() < step_first_result);
+        let independent = call.arguments.iter().all(|value| value.index() < step_first_result);
         if !independent || steps.last().is_none_or(|step| step.circuit != call.circuit) {
-            steps.push(Step {
-                circuit: call.circuit,
-                places: Vec::new(),
-            });
+            steps.push(Step { circuit: call.circuit, places: Vec::new() });
             step_first_result = call.results[0];
         }
         let step = steps.last_mut().expect("a step was just ensured");
@@ -151,10 +114,7 @@ fn place_steps(calls: &[LiveCall], mut places: Vec<Option<Place>>, scratch: usiz
                 })
             }));
         }
-        for value in values(call)
-            .into_iter()
-            .filter(|&value| last_call[value] == index as u32)
-        {
+        for value in values(call).into_iter().filter(|&value| last_call[value] == index as u32) {
             free.extend(places[value].take_if(|place| place.buffer() == scratch));
         }
     }

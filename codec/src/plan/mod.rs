@@ -57,46 +57,19 @@ impl Plan {
         kernel: Kernel,
     ) -> Self {
         let program = lower::lower(builder, input_packets, outputs);
-        let needs = program
-            .packets_read()
-            .iter()
-            .map(|read| ranges(read))
-            .collect();
-        Self {
-            program,
-            q: builder.field.order(),
-            message,
-            kernel,
-            needs,
-        }
+        let needs = program.packets_read().iter().map(|read| ranges(read)).collect();
+        Self { program, q: builder.field.order(), message, kernel, needs }
     }
 
     /// Computes `outputs` from `inputs`, overwriting them wholly.
     ///
     /// Every buffer has its full length from `geometry`, and any alignment. Wrong input bytes give
     /// wrong output bytes, not an error: checking them is the caller's job.
-    pub fn run(
-        &self,
-        geometry: &Geometry,
-        inputs: &[&[u8]],
-        outputs: &mut [&mut [u8]],
-    ) -> Result<(), Error> {
-        let &Geometry {
-            message_packet_len,
-            packet_len,
-            ..
-        } = geometry;
-        Error::check_count(
-            "bytes in a stored packet",
-            packet_len,
-            packing::stored_len(self.q, message_packet_len),
-        )?;
+    pub fn run(&self, geometry: &Geometry, inputs: &[&[u8]], outputs: &mut [&mut [u8]]) -> Result<(), Error> {
+        let &Geometry { message_packet_len, packet_len, .. } = geometry;
+        Error::check_count("bytes in a stored packet", packet_len, packing::stored_len(self.q, message_packet_len))?;
         let len = |side| {
-            if self.message == side {
-                message_packet_len
-            } else {
-                packet_len
-            }
+            if self.message == side { message_packet_len } else { packet_len }
         };
         let lens = [len(MessageSide::Input), len(MessageSide::Output)];
         self.program.check_buffers(lens, inputs, outputs)?;
@@ -106,15 +79,10 @@ impl Plan {
         let mut starts = [0, 0];
         for (group, count) in Group::split(self.q, message_packet_len) {
             let bytes = |side| {
-                if self.message == side {
-                    group.message_bytes
-                } else {
-                    group.stored_bytes
-                }
+                if self.message == side { group.message_bytes } else { group.stored_bytes }
             };
             let sizes = [bytes(MessageSide::Input), bytes(MessageSide::Output)];
-            let packets = inputs.len() * self.program.input_packets()
-                + outputs.len() * self.program.output_packets();
+            let packets = inputs.len() * self.program.input_packets() + outputs.len() * self.program.output_packets();
             let batch = (UNPACKED_BYTES / (2 * group.symbols * packets).max(1)).max(8);
             for first in (0..count).step_by(batch) {
                 let groups = batch.min(count - first);
@@ -140,12 +108,9 @@ impl Plan {
         let mut unpacked = vec![vec![0; width * self.program.input_packets()]; inputs.len()];
         for ((input, words), needs) in inputs.iter().zip(&mut unpacked).zip(&self.needs) {
             for packet in needs.iter().cloned().flatten() {
-                let bytes = input[packet * input_len..][input_span.clone()]
-                    .chunks(input_span.len() / groups);
+                let bytes = input[packet * input_len..][input_span.clone()].chunks(input_span.len() / groups);
                 let words = words[packet * width..].chunks_mut(2 * group.symbols);
-                bytes
-                    .zip(words)
-                    .for_each(|(bytes, words)| group.unpack(bytes, words));
+                bytes.zip(words).for_each(|(bytes, words)| group.unpack(bytes, words));
             }
         }
         let mut results = vec![vec![0; width * self.program.output_packets()]; outputs.len()];
@@ -154,18 +119,12 @@ impl Plan {
             self.kernel,
             width,
             &sources,
-            &mut results
-                .iter_mut()
-                .map(Vec::as_mut_slice)
-                .collect::<Vec<_>>(),
+            &mut results.iter_mut().map(Vec::as_mut_slice).collect::<Vec<_>>(),
         )?;
         for (output, words) in outputs.iter_mut().zip(&results) {
             for (packet, words) in output.chunks_mut(output_len).zip(words.chunks(width)) {
                 let bytes = packet[output_span.clone()].chunks_mut(output_span.len() / groups);
-                words
-                    .chunks(2 * group.symbols)
-                    .zip(bytes)
-                    .for_each(|(words, bytes)| group.pack(words, bytes));
+                words.chunks(2 * group.symbols).zip(bytes).for_each(|(words, bytes)| group.pack(words, bytes));
             }
         }
         Ok(())
@@ -179,20 +138,13 @@ impl Plan {
 
     pub(crate) fn memory_bytes(&self) -> usize {
         self.program.memory_bytes()
-            + self
-                .needs
-                .iter()
-                .map(|ranges| size_of_val(&ranges[..]) + size_of_val(ranges))
-                .sum::<usize>()
+            + self.needs.iter().map(|ranges| size_of_val(&ranges[..]) + size_of_val(ranges)).sum::<usize>()
     }
 }
 
 impl fmt::Debug for Plan {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Plan")
-            .field("kernel", &self.kernel)
-            .field("program", &self.program)
-            .finish_non_exhaustive()
+        f.debug_struct("Plan").field("kernel", &self.kernel).field("program", &self.program).finish_non_exhaustive()
     }
 }
 

@@ -36,22 +36,13 @@ impl Group {
         let stored_bytes = (u128::BITS - (range - 1).leading_zeros()).div_ceil(8) as usize;
         let q = q as u64;
         let digits = (1_u64 << 32).ilog(q);
-        Self {
-            message_bytes,
-            stored_bytes,
-            symbols,
-            q,
-            limb: (digits as usize, q.pow(digits)),
-        }
+        Self { message_bytes, stored_bytes, symbols, q, limb: (digits as usize, q.pow(digits)) }
     }
 
     /// The groups of a message packet: how many full ones, and then one short one or none.
     pub fn split(q: usize, message_packet_len: usize) -> [(Self, usize); 2] {
         let rest = message_packet_len % GROUP_BYTES;
-        [
-            (Self::new(q, GROUP_BYTES), message_packet_len / GROUP_BYTES),
-            (Self::new(q, rest), rest.min(1)),
-        ]
+        [(Self::new(q, GROUP_BYTES), message_packet_len / GROUP_BYTES), (Self::new(q, rest), rest.min(1))]
     }
 
     /// Writes each digit as two little-endian bytes. Damaged input gives wrong digits below q.
@@ -70,12 +61,7 @@ impl Group {
     }
 
     pub fn pack(&self, words: &[u8], bytes: &mut [u8]) {
-        let digits = words
-            .as_chunks()
-            .0
-            .iter()
-            .rev()
-            .map(|&word| u128::from(u16::from_le_bytes(word)));
+        let digits = words.as_chunks().0.iter().rev().map(|&word| u128::from(u16::from_le_bytes(word)));
         let number = digits.fold(0, |number, digit| number * u128::from(self.q) + digit);
         bytes.copy_from_slice(&number.to_le_bytes()[..bytes.len()]);
     }
@@ -86,7 +72,6 @@ pub(crate) fn stored_len(q: usize, message_packet_len: usize) -> usize {
     if tiles_a_byte(q) {
         return message_packet_len;
     }
-    let lengths = Group::split(q, message_packet_len)
-        .map(|(group, count)| group.stored_bytes.saturating_mul(count));
+    let lengths = Group::split(q, message_packet_len).map(|(group, count)| group.stored_bytes.saturating_mul(count));
     lengths[0].saturating_add(lengths[1])
 }

@@ -39,9 +39,7 @@ pub const SMALL: &[&str] = &[
 ];
 
 pub fn code(spec: &str) -> Code {
-    spec.parse()
-        .and_then(|profile| Code::new(&profile))
-        .unwrap_or_else(|error| panic!("{spec}: {error}"))
+    spec.parse().and_then(|profile| Code::new(&profile)).unwrap_or_else(|error| panic!("{spec}: {error}"))
 }
 
 pub fn random_bytes(seed: u64, len: usize) -> Vec<u8> {
@@ -56,9 +54,7 @@ pub fn subsets(items: &[usize], size: usize) -> Vec<Vec<usize>> {
         _ if size == 0 => vec![Vec::new()],
         [] => Vec::new(),
         [first, rest @ ..] => {
-            let with_first = subsets(rest, size - 1)
-                .into_iter()
-                .map(|others| [&[*first], &others[..]].concat());
+            let with_first = subsets(rest, size - 1).into_iter().map(|others| [&[*first], &others[..]].concat());
             with_first.chain(subsets(rest, size)).collect()
         }
     }
@@ -85,16 +81,8 @@ impl Stripe {
         let geometry = code.geometry(message.len());
         let mut shards = vec![vec![0xa5; geometry.shard_len]; code.n()];
         let mut outputs: Vec<_> = shards.iter_mut().map(Vec::as_mut_slice).collect();
-        code.encoder()
-            .unwrap()
-            .run(&geometry, &[&message], &mut outputs)
-            .unwrap();
-        Self {
-            code: code.clone(),
-            geometry,
-            message,
-            shards,
-        }
+        code.encoder().unwrap().run(&geometry, &[&message], &mut outputs).unwrap();
+        Self { code: code.clone(), geometry, message, shards }
     }
 
     /// Runs a plan with one output, after spoiling every packet that it claims not to need.
@@ -109,26 +97,18 @@ impl Stripe {
         }
         let mut output = vec![0xa5; output_len];
         let inputs: Vec<_> = sparse.iter().map(Vec::as_slice).collect();
-        plan.run(&self.geometry, &inputs, &mut [&mut output])
-            .unwrap();
+        plan.run(&self.geometry, &inputs, &mut [&mut output]).unwrap();
         output
     }
 
     pub fn products(&self, lost: usize, helpers: &[usize]) -> Vec<Vec<u8>> {
         let plan = self.code.helper(lost).unwrap();
-        helpers
-            .iter()
-            .map(|&helper| self.run(&plan, &[&self.shards[helper]], self.geometry.product_len))
-            .collect()
+        helpers.iter().map(|&helper| self.run(&plan, &[&self.shards[helper]], self.geometry.product_len)).collect()
     }
 
     pub fn regenerate_from(&self, lost: usize, helpers: &[usize], products: &[Vec<u8>]) -> Vec<u8> {
         let inputs: Vec<_> = products.iter().map(Vec::as_slice).collect();
-        self.run(
-            &self.code.regenerator(lost, helpers).unwrap(),
-            &inputs,
-            self.geometry.shard_len,
-        )
+        self.run(&self.code.regenerator(lost, helpers).unwrap(), &inputs, self.geometry.shard_len)
     }
 
     pub fn regenerate(&self, lost: usize, helpers: &[usize]) -> Vec<u8> {
@@ -136,14 +116,7 @@ impl Stripe {
     }
 
     pub fn reconstruct(&self, shards: &[usize]) -> Vec<u8> {
-        let inputs: Vec<_> = shards
-            .iter()
-            .map(|&index| &self.shards[index][..])
-            .collect();
-        self.run(
-            &self.code.reconstructor(shards).unwrap(),
-            &inputs,
-            self.geometry.message_len,
-        )
+        let inputs: Vec<_> = shards.iter().map(|&index| &self.shards[index][..]).collect();
+        self.run(&self.code.reconstructor(shards).unwrap(), &inputs, self.geometry.message_len)
     }
 }
