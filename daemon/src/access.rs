@@ -1,0 +1,108 @@
+//! Who may make which call.
+
+use base64::{Engine, prelude::BASE64_STANDARD};
+use http::{HeaderMap, header::AUTHORIZATION};
+use regrow_proto::connect::{Connector, Tls, Token};
+use subtle::ConstantTimeEq;
+use tonic::Status;
+
+/// What a token allows. Each right includes those before it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Right {
+    /// Read and list objects, and see status and metrics.
+    Read,
+    /// Put and delete objects and buckets.
+    Write,
+    /// Reshape the cluster and handle its catalog.
+    Admin,
+    /// Be a node or a coordinator.
+    Cluster,
+}
+
+/// The right that a path needs; none for health checks.
+///
+/// A gRPC method that is not listed needs the highest.
+pub fn required(path: &str) -> Option<Right> {
+    let Some(method) = path.strip_prefix("/regrow.v1.") else {
+        let open = path == "/healthz" || path.starts_with("/grpc.health.v1.Health/");
+        return (!open).then_some(Right::Read);
+    };
+    Some(match method.split_once('/').unwrap_or_default() {
+        ("Node", "ReadShard")
+        | ("Admin", "Status" | "Locate")
+        | ("Objects", "GetBucket" | "ListBuckets" | "ListParts" | "ListUploads")
+        | ("Objects", "Open" | "Stripes" | "Hold" | "List") => Right::Read,
+        ("Node", "WriteShard")
+        | ("Objects", "CreateBucket" | "DeleteBucket" | "Delete")
+        | ("Objects", "Begin" | "Place" | "Record" | "Commit" | "Abort")
+        | ("Objects", "BeginPart" | "CommitPart" | "Complete") => Right::Write,
+        ("Admin", "Scrub" | "Drain" | "Forget" | "Widen" | "Recover" | "Export" | "Import") => Right::Admin,
+        _ => Right::Cluster,
+    })
+}
+
+/// A daemon's credentials, and the tokens that it accepts.
+#[derive(Clone, Debug, Default)]
+pub struct Security {
+    /// With none, every caller has every right.
+    pub tokens: Vec<(Right, Token)>,
+    /// With this, every connection is TLS, and the cluster right needs a certificate too.
+    pub tls: Option<Tls>,
+    /// Allows listening beyond loopback without a token.
+    pub insecure: bool,
+}
+
+impl Security {
+    /// A connector for this daemon's calls to the others.
+    pub fn connector(&self) -> Connector {
+        let cluster = self.tokens.iter().find(|(right, _)| *right == Right::Cluster);
+        Connector::new(cluster.map(|(_, token)| token), self.tls.clone())
+    }
+}
+
+/// Checks requests against a daemon's tokens.
+#[derive(Debug)]
+pub struct Guard {
+    /// Hashes have one length, so comparing them does not tell a token's.
+    hashes: Vec<(Right, blake3::Hash)>,
+    mutual_tls: bool,
+}
+
+impl Guard {
+    /// A guard for these tokens.
+    pub fn new(security: &Security) -> Self {
+        let hash = |(right, token): &(Right, Token)| (*right, blake3::hash(token.reveal().as_bytes()));
+        Self { hashes: security.tokens.iter().map(hash).collect(), mutual_tls: security.tls.is_some() }
+    }
+
+    /// Admits or refuses a request; `certified` says that its connection showed a certificate.
+    pub fn admit(&self, needed: Right, headers: &HeaderMap, certified: bool) -> Result<(), Status> {
+        if !self.hashes.is_empty() {
+            let token = presented(headers).ok_or_else(|| {
+                Status::unauthenticated("this cluster needs a token: set REGROW_TOKEN or --token-file")
+            })?;
+            let hash = blake3::hash(&token);
+            let matching = self.hashes.iter().filter(|(_, known)| known.as_bytes().ct_eq(hash.as_bytes()).into());
+            let held = matching.map(|(right, _)| *right).max();
+            let held = held.ok_or_else(|| Status::unauthenticated("the token is not one of this cluster's"))?;
+            if held < needed {
+                let message = format!("this needs the {needed:?} token, and the {held:?} token was given");
+                return Err(Status::permission_denied(message.to_lowercase()));
+            }
+        }
+        if needed == Right::Cluster && self.mutual_tls && !certified {
+            return Err(Status::permission_denied("calls between daemons need a certificate of this cluster"));
+        }
+        Ok(())
+    }
+}
+
+/// A bearer token, or the password of basic authentication, which is what browsers can send.
+fn presented(headers: &HeaderMap) -> Option<Vec<u8>> {
+    let (scheme, value) = headers.get(AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
+    if scheme.eq_ignore_ascii_case("bearer") {
+        return Some(value.as_bytes().to_vec());
+    }
+    let pair = BASE64_STANDARD.decode(value).ok().filter(|_| scheme.eq_ignore_ascii_case("basic"))?;
+    Some(pair[pair.iter().position(|&byte| byte == b':')? + 1..].to_vec())
+}

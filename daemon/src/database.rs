@@ -1,0 +1,128 @@
+//! sled, made durable.
+//!
+//! sled 0.34 needs three things of its user. Its `flush` ends in `sync_file_range`, which is no
+//! barrier, so [`Database::sync`] syncs the file itself. It never syncs the blob files that hold
+//! pages over a quarter of a segment, so callers keep their values small enough for a page of 16
+//! to stay under that. And it mistakes a half-written snapshot for a whole one.
+
+use std::{
+    fs::{self, File},
+    io,
+    path::Path,
+};
+
+use parking_lot::{Condvar, Mutex, MutexGuard};
+
+use crate::directory;
+
+/// A sled database with a real durability barrier.
+#[derive(Debug)]
+pub struct Database {
+    db: sled::Db,
+    file: File,
+    syncs: Mutex<Syncs>,
+    finished: Condvar,
+}
+
+#[derive(Debug, Default)]
+struct Syncs {
+    started: u64,
+    finished: u64,
+    /// After a failed sync the kernel may have dropped the unwritten pages, and a later sync would
+    /// succeed without them. So the first failure stands until the process restarts.
+    failure: Option<String>,
+}
+
+impl Database {
+    /// Opens or makes the database in `path`. The segment size of an existing one cannot change.
+    pub fn open(path: &Path, segment_size: usize, cache_capacity: u64) -> io::Result<Self> {
+        directory::create_durably(path)?;
+        for entry in fs::read_dir(path)? {
+            let entry = entry?.path();
+            if entry.extension().is_some_and(|extension| extension == "generating") {
+                fs::remove_file(entry)?;
+            }
+        }
+        let config = sled::Config::new().path(path).segment_size(segment_size).cache_capacity(cache_capacity);
+        // Some kinds of damage make sled panic while it recovers.
+        let db = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| config.open()))
+            .map_err(|_| io::Error::other("sled could not recover its log"))??;
+        let file = File::open(path.join("db"))?;
+        write_through(&file);
+        File::open(path.join("conf"))?.sync_all()?;
+        directory::sync(path)?;
+        let database = Self { db, file, syncs: Mutex::default(), finished: Condvar::new() };
+        // What a killed process left in the page cache is about to be relied on.
+        database.sync()?;
+        Ok(database)
+    }
+
+    /// The database.
+    pub fn sled(&self) -> &sled::Db {
+        &self.db
+    }
+
+    /// Bytes in the database file, which sled reuses but seldom gives back.
+    pub fn file_len(&self) -> io::Result<u64> {
+        Ok(self.file.metadata()?.len())
+    }
+
+    /// Why nothing more can be made durable, if that is so.
+    pub fn failure(&self) -> Option<String> {
+        self.syncs.lock().failure.clone()
+    }
+
+    /// Blocks until everything written before the call would survive a power cut. Callers that
+    /// arrive during one sync share the next.
+    pub fn sync(&self) -> io::Result<()> {
+        let mut syncs = self.syncs.lock();
+        let wanted = syncs.started + 1;
+        while syncs.finished < wanted && syncs.failure.is_none() {
+            if syncs.started > syncs.finished {
+                self.finished.wait(&mut syncs);
+                continue;
+            }
+            syncs.started += 1;
+            let result = MutexGuard::unlocked(&mut syncs, || {
+                self.db.flush()?;
+                self.file.sync_data()
+            });
+            syncs.finished += 1;
+            syncs.failure = result.err().map(|error| error.to_string());
+            self.finished.notify_all();
+        }
+        syncs.failure.as_ref().map_or(Ok(()), |failure| Err(io::Error::other(format!("cannot sync: {failure}"))))
+    }
+}
+
+/// Marks the file for synchronous writes, as `chattr +S` does.
+///
+/// sled overwrites an old segment once it has rewritten that segment's pages elsewhere, trusting
+/// `sync_file_range` for the order. With the flag, the new copies are durable before the old go.
+#[cfg(target_os = "linux")]
+fn write_through(file: &File) {
+    use rustix::fs::{IFlags, ioctl_getflags, ioctl_setflags};
+
+    if let Err(error) = ioctl_getflags(file).and_then(|flags| ioctl_setflags(file, flags | IFlags::SYNC)) {
+        tracing::warn!(%error, "this file system has no synchronous-write flag, so a power cut while sled reuses space may damage the store");
+    }
+}
+
+/// Elsewhere sled syncs each of its writes itself.
+#[cfg(not(target_os = "linux"))]
+fn write_through(_: &File) {}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_half_written_snapshot_does_not_keep_the_database_shut() {
+        let scratch = tempfile::tempdir().unwrap();
+        fs::write(scratch.path().join("snap.FFFFFFFFFFFFFFF0.generating"), b"cut short").unwrap();
+        let database = Database::open(scratch.path(), 1 << 20, 1 << 20).unwrap();
+        database.sled().insert("key", "value").unwrap();
+        database.sync().unwrap();
+        assert_eq!(database.sled().get("key").unwrap().unwrap(), "value");
+    }
+}

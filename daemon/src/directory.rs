@@ -1,0 +1,129 @@
+//! Data directories, and the identity file that says whose they are.
+
+use std::{
+    fs::{self, File},
+    io::{self, Write},
+    path::{Path, PathBuf},
+};
+
+use serde::{Deserialize, Serialize};
+
+const FORMAT: u32 = 1;
+const IDENTITY: &str = "regrow.json";
+const DRAFT: &str = "regrow.json.new";
+
+/// The contents of a directory's identity file.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Identity {
+    format: u32,
+    role: String,
+    /// A node's id, in hexadecimal. A coordinator has none.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub node: Option<String>,
+    /// The cluster that a node has joined. A coordinator keeps its own in the catalog.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub cluster: Option<String>,
+}
+
+/// A data directory that this process has to itself.
+#[derive(Debug)]
+pub struct Directory {
+    path: PathBuf,
+    _lock: File,
+}
+
+impl Directory {
+    /// Opens the directory of a daemon in `role`, making it if it is missing or empty.
+    pub fn open(path: &Path, role: &str) -> io::Result<(Self, Identity)> {
+        create_durably(path)?;
+        let lock = File::open(path)?;
+        if lock.try_lock().is_err() {
+            return Err(io::Error::other("another process is using it"));
+        }
+        let directory = Self { path: path.to_owned(), _lock: lock };
+        let identity = match fs::read(path.join(IDENTITY)) {
+            Ok(bytes) => parse(&bytes, role)?,
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                let foreign = |entry: &fs::DirEntry| entry.file_name() != DRAFT && entry.file_name() != "lost+found";
+                if fs::read_dir(path)?.flatten().any(|entry| foreign(&entry)) {
+                    return Err(io::Error::other(format!("it has files but no {IDENTITY}: choose an empty directory")));
+                }
+                let identity = Identity { format: FORMAT, role: role.to_owned(), node: None, cluster: None };
+                directory.save(&identity)?;
+                identity
+            }
+            Err(error) => return Err(error),
+        };
+        Ok((directory, identity))
+    }
+
+    /// Where it is.
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// Replaces the identity file, atomically and durably.
+    pub fn save(&self, identity: &Identity) -> io::Result<()> {
+        let mut draft = File::create(self.path.join(DRAFT))?;
+        draft.write_all((serde_json::to_string_pretty(identity)? + "\n").as_bytes())?;
+        draft.sync_all()?;
+        fs::rename(self.path.join(DRAFT), self.path.join(IDENTITY))?;
+        sync(&self.path)
+    }
+}
+
+fn parse(bytes: &[u8], role: &str) -> io::Result<Identity> {
+    let damaged = |error| io::Error::other(format!("its {IDENTITY} is damaged: {error}"));
+    // The version is read alone first, as a later format may have changed everything else.
+    let fields: serde_json::Value = serde_json::from_slice(bytes).map_err(damaged)?;
+    if let Some(format) = fields["format"].as_u64().filter(|&format| format > u64::from(FORMAT)) {
+        return Err(io::Error::other(format!(
+            "it has format version {format}, and this release knows only up to {FORMAT}: upgrade regrow"
+        )));
+    }
+    let identity: Identity = serde_json::from_value(fields).map_err(damaged)?;
+    if identity.role != role {
+        return Err(io::Error::other(format!("it belongs to a {}, not a {role}", identity.role)));
+    }
+    Ok(identity)
+}
+
+/// Makes a directory and its missing parents so that they survive a power cut.
+pub fn create_durably(path: &Path) -> io::Result<()> {
+    if path.is_dir() {
+        return Ok(());
+    }
+    let parent = path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    create_durably(parent)?;
+    match fs::create_dir(path) {
+        Err(error) if error.kind() != io::ErrorKind::AlreadyExists || !path.is_dir() => Err(error),
+        _ => sync(parent),
+    }
+}
+
+/// Makes a directory's entries durable.
+pub fn sync(path: &Path) -> io::Result<()> {
+    File::open(path)?.sync_all()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn refusal(path: &Path, role: &str) -> String {
+        Directory::open(path, role).unwrap_err().to_string()
+    }
+
+    #[test]
+    fn a_directory_serves_one_process_one_role_and_known_formats() {
+        let scratch = tempfile::tempdir().unwrap();
+        let path = scratch.path().join("a/b");
+        let held = Directory::open(&path, "node").unwrap();
+        assert!(refusal(&path, "node").contains("another process"));
+        drop(held);
+        assert!(refusal(&path, "coordinator").contains("belongs to a node"));
+        fs::write(path.join(IDENTITY), r#"{"format": 2}"#).unwrap();
+        assert!(refusal(&path, "node").contains("format version 2"));
+        assert!(refusal(scratch.path(), "node").contains("has files"));
+    }
+}

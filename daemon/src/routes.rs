@@ -1,0 +1,113 @@
+//! The routes that every daemon has, and the gate in front of all of them.
+
+use std::{sync::Arc, time::Instant};
+
+use axum::{
+    Router,
+    extract::{Request, State},
+    middleware::{self, Next},
+    response::{IntoResponse, Response},
+    routing::get,
+};
+use http::{StatusCode, header};
+use regrow_proto::id::RequestId;
+use tonic::{Code, Status, service::Routes};
+use tracing::Instrument;
+
+use crate::{
+    access::{self, Guard, Security},
+    listener::Certified,
+    metrics::{self, Metrics},
+};
+
+struct Gate {
+    guard: Guard,
+    metrics: Metrics,
+}
+
+/// Adds gRPC health and reflection, `/healthz` and `/metrics` to a daemon's own services and
+/// pages, and puts the token check in front of them all.
+pub async fn assemble(
+    services: Routes,
+    names: &[&str],
+    pages: Router,
+    security: &Security,
+    metrics: Metrics,
+) -> Router {
+    let (reporter, health) = tonic_health::server::health_reporter();
+    for name in names {
+        reporter.set_service_status(name, tonic_health::ServingStatus::Serving).await;
+    }
+    let reflection = || {
+        let builder = tonic_reflection::server::Builder::configure()
+            .register_encoded_file_descriptor_set(regrow_proto::DESCRIPTORS)
+            .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
+            .with_service_name("grpc.health.v1.Health");
+        names.iter().fold(builder, |builder, name| builder.with_service_name(*name))
+    };
+    let services = services
+        .add_service(health)
+        .add_service(reflection().build_v1().expect("the descriptors were built with this program"))
+        .add_service(reflection().build_v1alpha().expect("the descriptors were built with this program"));
+    let gate = Arc::new(Gate { guard: Guard::new(security), metrics });
+    let scraped = gate.clone();
+    services
+        .into_axum_router()
+        .merge(pages)
+        .route("/healthz", get(async || "ok\n"))
+        .route(
+            "/metrics",
+            get(async move || ([(header::CONTENT_TYPE, metrics::CONTENT_TYPE)], scraped.metrics.render())),
+        )
+        .fallback(async |request: Request| refuse(&request, Status::unimplemented("no such route")))
+        .layer(middleware::from_fn_with_state(gate, pass))
+        .with_state(())
+}
+
+/// The id of the request that a handler is serving.
+pub fn request_id<T>(request: &tonic::Request<T>) -> RequestId {
+    request.extensions().get().copied().unwrap_or_else(RequestId::random)
+}
+
+async fn pass(State(gate): State<Arc<Gate>>, mut request: Request, next: Next) -> Response {
+    let started = Instant::now();
+    let uri = request.uri().clone();
+    if let Some(needed) = access::required(uri.path()) {
+        let certified = request.extensions().get::<Certified>().is_some();
+        if let Err(status) = gate.guard.admit(needed, request.headers(), certified) {
+            gate.metrics.observe("refused", &format!("{:?}", status.code()), started.elapsed());
+            return refuse(&request, status);
+        }
+    }
+    let Some(method) = uri.path().strip_prefix("/regrow.v1.") else {
+        return next.run(request).await;
+    };
+    let id = RequestId::from_headers(request.headers());
+    request.extensions_mut().insert(id);
+    let span = tracing::info_span!("call", request_id = %id, method);
+    let response = next.run(request).instrument(span.clone()).await;
+    let code = response.headers().get("grpc-status").map_or(Code::Ok, |code| Code::from_bytes(code.as_bytes()));
+    // A caller chooses the path, so only the names of real methods become labels.
+    let label = if code == Code::Unimplemented { "unknown" } else { method };
+    gate.metrics.observe(label, &format!("{code:?}"), started.elapsed());
+    if method != "Membership/Heartbeat" {
+        tracing::debug!(parent: &span, ?code, took = ?started.elapsed(), "answered");
+    }
+    response
+}
+
+fn refuse(request: &Request, status: Status) -> Response {
+    let content_type = request.headers().get(header::CONTENT_TYPE);
+    if content_type.is_some_and(|value| value.as_bytes().starts_with(b"application/grpc")) {
+        return status.into_http();
+    }
+    let text = format!("{}\n", status.message());
+    match status.code() {
+        Code::Unauthenticated => {
+            let challenge = r#"Basic realm="Regrow: any name, and a token as the password""#;
+            (StatusCode::UNAUTHORIZED, [(header::WWW_AUTHENTICATE, challenge)], text).into_response()
+        }
+        Code::PermissionDenied => (StatusCode::FORBIDDEN, text).into_response(),
+        _ => (StatusCode::NOT_FOUND, text).into_response(),
+    }
+}

@@ -1,0 +1,161 @@
+//! Outgoing connections: tokens, TLS, deadlines and one shared channel an address.
+
+use std::{collections::HashMap, fmt, sync::Arc, time::Duration};
+
+use parking_lot::Mutex;
+use tonic::{
+    Request, Status,
+    metadata::{Ascii, MetadataValue},
+    transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Identity},
+};
+
+use crate::{
+    id::RequestId,
+    limits::{FRAME_LEN, Invalid},
+    v1::node_client::NodeClient,
+};
+
+/// HTTP/2 window for one stream.
+pub const STREAM_WINDOW: u32 = 2 << 20;
+/// HTTP/2 window for a connection. Streams that wait for memory keep their share of it, so it is
+/// far larger than what one client has in flight.
+pub const CONNECTION_WINDOW: u32 = 64 << 20;
+/// The largest HTTP/2 frame that either side takes.
+pub const MAX_HTTP2_FRAME: u32 = 2 * FRAME_LEN as u32;
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+const CACHED_CHANNELS: usize = 4096;
+
+/// A secret that does not print.
+#[derive(Clone)]
+pub struct Token(String);
+
+impl Token {
+    /// Takes a token as people paste or save it, with white space around it.
+    pub fn new(text: &str) -> Result<Self, Invalid> {
+        let text = text.trim_start_matches('\u{feff}').trim();
+        if text.is_empty() || !text.bytes().all(|byte| byte.is_ascii_graphic()) {
+            return Err(Invalid("a token is one word of printable ASCII".into()));
+        }
+        Ok(Self(text.to_owned()))
+    }
+
+    /// The secret itself.
+    pub fn reveal(&self) -> &str {
+        &self.0
+    }
+}
+
+impl fmt::Debug for Token {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Token(..)")
+    }
+}
+
+/// Certificates and keys, as PEM.
+#[derive(Clone)]
+pub struct Tls {
+    /// The authority that signs the cluster's certificates.
+    pub authority: Vec<u8>,
+    /// A daemon's own certificate and key. Clients have none.
+    pub identity: Option<(Vec<u8>, Vec<u8>)>,
+}
+
+impl fmt::Debug for Tls {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Tls(..)")
+    }
+}
+
+/// Makes channels and requests with one set of credentials.
+#[derive(Clone, Debug, Default)]
+pub struct Connector {
+    bearer: Option<MetadataValue<Ascii>>,
+    tls: Option<Tls>,
+    nodes: Arc<Mutex<HashMap<String, Channel>>>,
+}
+
+impl Connector {
+    /// A connector that presents these credentials.
+    pub fn new(token: Option<&Token>, tls: Option<Tls>) -> Self {
+        let bearer = token.and_then(|token| format!("Bearer {}", token.0).parse::<MetadataValue<Ascii>>().ok());
+        let bearer = bearer.map(|mut value| {
+            value.set_sensitive(true);
+            value
+        });
+        Self { bearer, tls, nodes: Arc::default() }
+    }
+
+    /// Checks an address, and gives it the scheme that these credentials imply if it has none.
+    pub fn url(&self, address: &str) -> Result<String, Invalid> {
+        let scheme = if self.tls.is_some() { "https" } else { "http" };
+        let address = address.trim().trim_end_matches('/');
+        let url = if address.contains("://") { address.to_owned() } else { format!("{scheme}://{address}") };
+        let uri = url.parse::<http::Uri>().ok().filter(|uri| uri.host().is_some_and(|host| !host.is_empty()));
+        match uri.as_ref().and_then(http::Uri::scheme_str) {
+            Some(given) if given == scheme => Ok(url),
+            Some("https") => Err(Invalid(format!("{url} needs the cluster's certificate authority: set tls_ca"))),
+            Some("http") => Err(Invalid(format!("TLS is set up, but {url} is not https"))),
+            _ => Err(Invalid(format!("{address:?} is not an address like {scheme}://127.0.0.1:7400"))),
+        }
+    }
+
+    /// A channel that connects on first use, and fails its calls when the peer has left a ping
+    /// unanswered for `patience`.
+    pub fn channel(&self, address: &str, patience: Duration) -> Result<Channel, Invalid> {
+        let url = self.url(address)?;
+        let unusable = |error: tonic::transport::Error| {
+            Invalid(format!("cannot use {url}: {}", crate::refusal::describe(&Status::from_error(error.into()))))
+        };
+        let mut endpoint = Endpoint::from_shared(url.clone())
+            .map_err(unusable)?
+            .connect_timeout(CONNECT_TIMEOUT)
+            .tcp_nodelay(true)
+            .initial_stream_window_size(STREAM_WINDOW)
+            .initial_connection_window_size(CONNECTION_WINDOW)
+            .max_frame_size(MAX_HTTP2_FRAME)
+            .http2_keep_alive_interval(patience / 2)
+            .keep_alive_timeout(patience);
+        if let Some(tls) = &self.tls {
+            let mut config =
+                ClientTlsConfig::new().ca_certificate(Certificate::from_pem(&tls.authority)).timeout(CONNECT_TIMEOUT);
+            if let Some((certificate, key)) = &tls.identity {
+                config = config.identity(Identity::from_pem(certificate, key));
+            }
+            endpoint = endpoint.tls_config(config).map_err(unusable)?;
+        }
+        Ok(endpoint.connect_lazy())
+    }
+
+    /// A client for the node at `url`.
+    pub fn node(&self, url: &str) -> Result<NodeClient<Channel>, Status> {
+        let mut nodes = self.nodes.lock();
+        if let Some(channel) = nodes.get(url) {
+            return Ok(NodeClient::new(channel.clone()));
+        }
+        if nodes.len() >= CACHED_CHANNELS {
+            nodes.clear();
+        }
+        let channel = self.channel(url, Duration::from_secs(10))?;
+        nodes.insert(url.to_owned(), channel.clone());
+        Ok(NodeClient::new(channel))
+    }
+
+    /// Wraps a message with the token and the request's id.
+    pub fn request<T>(&self, id: RequestId, message: T) -> Request<T> {
+        let mut request = Request::new(message);
+        if let Some(bearer) = &self.bearer {
+            request.metadata_mut().insert("authorization", bearer.clone());
+        }
+        if let Ok(id) = id.to_string().parse() {
+            request.metadata_mut().insert(RequestId::HEADER, id);
+        }
+        request
+    }
+}
+
+/// Gives a call a deadline. Dropping the call at the deadline cancels it at the server too.
+pub async fn within<T>(deadline: Duration, call: impl Future<Output = Result<T, Status>>) -> Result<T, Status> {
+    let late = |_| Status::deadline_exceeded(format!("no answer within {deadline:.0?}"));
+    tokio::time::timeout(deadline, call).await.map_err(late)?
+}

@@ -1,0 +1,117 @@
+//! Identifiers.
+
+use std::fmt;
+
+use crate::limits::Invalid;
+
+/// A node's id, drawn at random when its data directory is made. Never 0.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct NodeId(pub u64);
+
+impl NodeId {
+    /// The node in a shard's slot, where 0 means none.
+    pub fn in_slot(id: u64) -> Option<Self> {
+        (id != 0).then_some(Self(id))
+    }
+}
+
+impl fmt::Display for NodeId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:016x}", self.0)
+    }
+}
+
+/// An upload's id: the term that issued it, then a counter. Terms are never reused, so nor are ids.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct UploadId(pub [u8; 16]);
+
+impl UploadId {
+    /// The id that a term issues as its `count`-th.
+    pub fn new(term: u64, count: u64) -> Self {
+        Self((u128::from(term) << 64 | u128::from(count)).to_be_bytes())
+    }
+
+    /// Reads an id from a message.
+    pub fn parse(bytes: &[u8]) -> Result<Self, Invalid> {
+        let wrong = |_| Invalid(format!("an upload id has 16 bytes, not {}", bytes.len()));
+        bytes.try_into().map(Self).map_err(wrong)
+    }
+
+    /// The id of one of this upload's stripes.
+    pub fn stripe(self, part: u32, index: u32) -> StripeId {
+        StripeId { upload: self, part, index }
+    }
+
+    /// The id as messages carry it.
+    pub fn to_vec(self) -> Vec<u8> {
+        self.0.to_vec()
+    }
+}
+
+impl fmt::Display for UploadId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&hex::encode(self.0))
+    }
+}
+
+/// A stripe's id. Ids order as their bytes do, which keeps an upload's stripes together.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct StripeId {
+    /// The upload that wrote it.
+    pub upload: UploadId,
+    /// The serial of its part. Each attempt at a part has its own.
+    pub part: u32,
+    /// Its position in the part.
+    pub index: u32,
+}
+
+impl StripeId {
+    /// Bytes in an id.
+    pub const LEN: usize = 24;
+
+    /// Reads an id from a message or a key.
+    pub fn parse(bytes: &[u8]) -> Result<Self, Invalid> {
+        if bytes.len() != Self::LEN {
+            return Err(Invalid(format!("a stripe id has {} bytes, not {}", Self::LEN, bytes.len())));
+        }
+        let word = |at: usize| u32::from_be_bytes([bytes[at], bytes[at + 1], bytes[at + 2], bytes[at + 3]]);
+        Ok(UploadId::parse(&bytes[..16])?.stripe(word(16), word(20)))
+    }
+
+    /// The id as messages and keys carry it.
+    pub fn to_vec(self) -> Vec<u8> {
+        [&self.upload.0[..], &self.part.to_be_bytes(), &self.index.to_be_bytes()].concat()
+    }
+}
+
+impl fmt::Display for StripeId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&hex::encode(self.to_vec()))
+    }
+}
+
+/// Follows one put, get or repair through the logs of every daemon.
+#[derive(Clone, Copy, Debug)]
+pub struct RequestId(u64);
+
+impl RequestId {
+    /// The header that carries it.
+    pub const HEADER: &str = "x-request-id";
+
+    /// A new id.
+    pub fn random() -> Self {
+        Self(rand::random())
+    }
+
+    /// The id in a request's headers, or a new one.
+    pub fn from_headers(headers: &http::HeaderMap) -> Self {
+        let text = headers.get(Self::HEADER).and_then(|value| value.to_str().ok());
+        text.and_then(|text| u64::from_str_radix(text, 16).ok()).map_or_else(Self::random, Self)
+    }
+}
+
+impl fmt::Display for RequestId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:016x}", self.0)
+    }
+}

@@ -1,0 +1,102 @@
+//! The bounds on what a request may hold, and the checks that both sides apply.
+
+use std::collections::BTreeMap;
+
+use crate::v1::Attributes;
+
+/// Bytes in a key.
+pub const MAX_KEY_LEN: usize = 1024;
+/// Bytes in an object's content type, metadata and headers together.
+pub const MAX_ATTRIBUTES_LEN: usize = 8 << 10;
+/// Bytes in the named checksums of an object or a part.
+pub const MAX_CHECKSUMS_LEN: usize = 512;
+/// Parts in an object.
+pub const MAX_PARTS: u32 = 10_000;
+/// User bytes in a stripe.
+pub const MAX_STRIPE_LEN: usize = 8 << 20;
+/// Bytes in a shard.
+pub const MAX_SHARD_LEN: usize = 8 << 20;
+/// Bytes in a code's description.
+pub const MAX_CODE_LEN: usize = 16 << 10;
+/// Bytes in a label.
+pub const MAX_LABEL_LEN: usize = 256 << 10;
+/// Shard bytes in one message of a stream.
+pub const FRAME_LEN: usize = 256 << 10;
+/// Entries in a page of a listing or an inventory, and names in one order to discard.
+pub const MAX_PAGE: usize = 1000;
+/// Stripes in one call that places, records, probes or rebuilds them.
+pub const MAX_BATCH: usize = 64;
+
+/// Input that breaks a limit or a format.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Invalid(pub String);
+
+impl From<Invalid> for tonic::Status {
+    fn from(invalid: Invalid) -> Self {
+        Self::invalid_argument(invalid.0)
+    }
+}
+
+impl From<regrow_codec::Error> for Invalid {
+    fn from(error: regrow_codec::Error) -> Self {
+        Self(error.to_string())
+    }
+}
+
+/// Refuses `count` of `what` if that is over `limit`.
+pub fn at_most(what: &str, count: usize, limit: usize) -> Result<(), Invalid> {
+    if count > limit {
+        return Err(Invalid(format!("too many {what}: {count}, and the limit is {limit}")));
+    }
+    Ok(())
+}
+
+/// Refuses a message without a field that it must have.
+pub fn required<T>(what: &str, field: Option<T>) -> Result<T, Invalid> {
+    field.ok_or_else(|| Invalid(format!("the message lacks its {what}")))
+}
+
+/// Checks a bucket's name.
+pub fn check_bucket(name: &str) -> Result<(), Invalid> {
+    let plain = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit();
+    if name.len() <= 63 && name.starts_with(plain) && name.chars().all(|c| plain(c) || "-._".contains(c)) {
+        return Ok(());
+    }
+    let shown: String = name.chars().take(64).collect();
+    Err(Invalid(format!(
+        "{shown:?} is not a bucket name: use 1 to 63 of a-z, 0-9, '-', '.' and '_', starting with a letter or digit"
+    )))
+}
+
+/// Checks an object's bucket and key.
+pub fn check_name(bucket: &str, key: &str) -> Result<(), Invalid> {
+    check_bucket(bucket)?;
+    if key.is_empty() {
+        return Err(Invalid("a key cannot be empty".into()));
+    }
+    at_most("bytes in a key", key.len(), MAX_KEY_LEN)
+}
+
+/// Checks the size of an object's attributes.
+pub fn check_attributes(attributes: &Attributes) -> Result<(), Invalid> {
+    let len = attributes.content_type.len() + text_len(&attributes.metadata) + text_len(&attributes.headers);
+    at_most("bytes of metadata", len, MAX_ATTRIBUTES_LEN)
+}
+
+/// Checks the size of named checksums.
+pub fn check_checksums(checksums: &BTreeMap<String, String>) -> Result<(), Invalid> {
+    at_most("bytes of checksums", text_len(checksums), MAX_CHECKSUMS_LEN)
+}
+
+fn text_len(map: &BTreeMap<String, String>) -> usize {
+    map.iter().map(|(name, value)| name.len() + value.len()).sum()
+}
+
+/// Checks a part's number.
+pub fn check_part_number(number: u32) -> Result<(), Invalid> {
+    if !(1..=MAX_PARTS).contains(&number) {
+        return Err(Invalid(format!("parts are numbered from 1 to {MAX_PARTS}, not {number}")));
+    }
+    Ok(())
+}
