@@ -1,1 +1,177 @@
-//! x
+//! Regrow's storage node: it keeps shards in sled, computes helper products from them, and
+//! rebuilds lost ones as a newcomer.
+//!
+//! This crate serves the `regrow` program and may change with it.
+
+mod heartbeat;
+mod helper;
+mod identity;
+mod metrics;
+mod newcomer;
+mod scrub;
+mod service;
+mod store;
+mod transfer;
+
+use std::{io, net::SocketAddr, path::PathBuf, sync::Arc, time::Duration};
+
+use regrow_daemon::{access::Security, listener::Listener, routes};
+use regrow_proto::{
+    blocking,
+    connect::Connector,
+    coordinators::Coordinators,
+    v1::node_server::{self, NodeServer},
+};
+use tokio::sync::{Semaphore, SemaphorePermit};
+use tokio_util::sync::CancellationToken;
+
+use crate::{heartbeat::Suspicions, identity::Identity, metrics::Counters, scrub::Scrubber, store::Store};
+
+/// A node's settings.
+#[derive(Clone, Debug)]
+pub struct Config {
+    /// Where to listen.
+    pub listen: SocketAddr,
+    /// The data directory.
+    pub dir: PathBuf,
+    /// The cluster's coordinators.
+    pub coordinators: Vec<String>,
+    /// Where peers reach the node; by default where it listens.
+    pub advertise: Option<String>,
+    /// Where clients reach it; by default where peers do.
+    pub advertise_client: Option<String>,
+    /// A name for people; empty to go by its id.
+    pub name: String,
+    /// Its failure domain; empty for none.
+    pub zone: String,
+    /// Shards larger than this go to files of their own.
+    pub spill_above: Option<u64>,
+    /// Disk space to leave free.
+    pub reserve: u64,
+    /// The most shard bytes to hold, if the disk is not the only limit.
+    pub capacity: Option<u64>,
+    /// Time from the end of one background scrub to the start of the next.
+    pub scrub_every: Duration,
+    /// Bytes a second that a background scrub reads.
+    pub scrub_rate: u64,
+    /// Tokens and certificates.
+    pub security: Security,
+}
+
+/// Why a node cannot start, or cannot go on.
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    /// Its settings or its port cannot be used.
+    #[error("{0}")]
+    Setup(String),
+    /// Its directory is not one that it can use.
+    #[error("cannot use the directory {0}: {1}")]
+    Directory(PathBuf, io::Error),
+    /// Its store is damaged, or the disk has failed.
+    #[error(
+        "the shard store in {0} has failed: {1}. Nothing was deleted. Mend the disk, or move the directory aside and \
+         start the node empty; its shards then regrow from the others"
+    )]
+    Store(PathBuf, String),
+    /// The coordinator has turned it away for good.
+    #[error("{0}")]
+    Refused(String),
+}
+
+/// A node that has its port and its store, and has yet to serve.
+pub struct Daemon {
+    node: Arc<Node>,
+    listener: Listener,
+    heart: heartbeat::Heart,
+}
+
+/// What the services and background jobs share.
+struct Node {
+    config: Config,
+    identity: Identity,
+    store: Store,
+    connector: Connector,
+    suspicions: Suspicions,
+    scrubber: Scrubber,
+    counters: Counters,
+    // One budget for each kind of work: a newcomer waits on other nodes' helping and receiving,
+    // so sharing one could deadlock two nodes.
+    receiving: Budget,
+    helping: Budget,
+    rebuilding: Budget,
+}
+
+/// Bounds the bytes that one kind of work holds in memory.
+struct Budget {
+    bytes: Semaphore,
+    total: usize,
+}
+
+impl Budget {
+    fn new(total: usize) -> Self {
+        Self { bytes: Semaphore::new(total), total }
+    }
+
+    /// Waits for room. Work that is larger than the whole budget runs alone.
+    async fn take(&self, bytes: usize) -> SemaphorePermit<'_> {
+        self.bytes.acquire_many(bytes.min(self.total) as u32).await.expect("a budget is never closed")
+    }
+}
+
+impl Daemon {
+    /// Binds the port and opens the store.
+    pub async fn open(config: Config) -> Result<Self, Error> {
+        let listener =
+            Listener::bind(config.listen, &config.security).await.map_err(|error| Error::Setup(error.to_string()))?;
+        let connector = config.security.connector();
+        let coordinators =
+            Coordinators::new(&connector, &config.coordinators).map_err(|error| Error::Setup(error.0))?;
+        let heart = heartbeat::Heart::new(&config, &connector, &listener, coordinators)?;
+        let node = blocking(move || {
+            let identity = Identity::open(&config.dir).map_err(|error| Error::Directory(config.dir.clone(), error))?;
+            let failed = |error: store::Error| Error::Store(config.dir.clone(), error.to_string());
+            let store = Store::open(&config).map_err(failed)?;
+            let scrubber = Scrubber::open(&store).map_err(failed)?;
+            Ok::<_, Error>(Node {
+                config,
+                identity,
+                store,
+                connector,
+                suspicions: Suspicions::default(),
+                scrubber,
+                counters: Counters::default(),
+                receiving: Budget::new(24 << 20),
+                helping: Budget::new(16 << 20),
+                rebuilding: Budget::new(40 << 20),
+            })
+        });
+        Ok(Self { node: Arc::new(node.await?), listener, heart })
+    }
+
+    /// Where the node listens.
+    pub fn url(&self) -> String {
+        self.listener.url()
+    }
+
+    /// The node's id.
+    pub fn id(&self) -> String {
+        self.node.identity.node().to_string()
+    }
+
+    /// Serves until `shutdown`, or until the node cannot go on.
+    pub async fn run(self, shutdown: CancellationToken) -> Result<(), Error> {
+        let Self { node, listener, heart } = self;
+        let services = tonic::service::Routes::new(NodeServer::new(service::Service(node.clone())));
+        let metrics = metrics::metrics(node.clone());
+        let names = [node_server::SERVICE_NAME];
+        let router = routes::assemble(services, &names, axum::Router::new(), &node.config.security, metrics).await;
+        let outcome = tokio::select! {
+            () = listener.serve(router, shutdown) => Ok(()),
+            error = heart.beat(&node) => Err(error),
+            never = scrub::run(&node) => match never {},
+        };
+        let dir = node.config.dir.clone();
+        let closed = blocking(move || node.store.close()).await;
+        outcome.and(closed.map_err(|error| Error::Store(dir, error.to_string())))
+    }
+}

@@ -1,0 +1,90 @@
+//! The helper's part in a repair: a β-sized product of a local shard.
+
+use std::sync::Arc;
+
+use futures::{StreamExt, stream::BoxStream};
+use regrow_codec::Code;
+use regrow_proto::{
+    blocking, codes,
+    limits::{Invalid, MAX_BATCH, at_most, required},
+    shard_io::{frames, needed_bytes},
+    v1::{self, fault::Kind},
+};
+use tonic::Status;
+
+use crate::{
+    Node,
+    store::{self, Reader, ShardKey},
+};
+
+struct Task {
+    key: ShardKey,
+    digest: Vec<u8>,
+    code: Code,
+    lost: usize,
+}
+
+pub(crate) async fn products(
+    node: Arc<Node>,
+    request: v1::HelperProductsRequest,
+) -> Result<BoxStream<'static, Result<v1::ProductFrame, Status>>, Status> {
+    node.check_addressee(request.node)?;
+    at_most("helper products", request.items.len(), MAX_BATCH)?;
+    let tasks = blocking(|| request.items.into_iter().map(Task::new).collect::<Result<Vec<_>, _>>()).await?;
+    let span = tracing::Span::current();
+    let stream = async_stream::stream! {
+        for (item, task) in (0..).zip(tasks) {
+            match tracing::Instrument::instrument(task.run(&node), span.clone()).await {
+                Ok((product, mut disk_read_bytes)) => {
+                    for data in frames(product.into()) {
+                        let disk_read_bytes = std::mem::take(&mut disk_read_bytes);
+                        yield Ok(v1::ProductFrame { item, frame: Some(v1::Frame::new(data)), fault: 0, disk_read_bytes });
+                    }
+                }
+                Err(fault) => yield Ok(v1::ProductFrame { item, fault: fault.into(), ..Default::default() }),
+            }
+        }
+    };
+    Ok(stream.boxed())
+}
+
+fn fault(error: store::Error) -> Kind {
+    if matches!(error, store::Error::Missing) { Kind::Missing } else { Kind::Damaged }
+}
+
+impl Task {
+    fn new(item: v1::helper_products_request::Item) -> Result<Self, Invalid> {
+        let name = required("shard", item.shard)?;
+        let code = codes::from_description(&item.code)?;
+        if item.lost.max(name.index) as usize >= code.n() || item.lost == name.index {
+            return Err(Invalid(format!("shard {} cannot help shard {} when n = {}", name.index, item.lost, code.n())));
+        }
+        Ok(Self { key: ShardKey::named(&name)?, digest: name.digest, code, lost: item.lost as usize })
+    }
+
+    /// The product, and the bytes that were read to make it.
+    async fn run(self, node: &Arc<Node>) -> Result<(Vec<u8>, u64), Kind> {
+        let (opening, key, digest) = (node.clone(), self.key, self.digest.clone());
+        let reader = blocking(move || opening.open_shard(key, &digest)).await.map_err(fault)?;
+        let _memory = node.helping.take(2 * reader.len()).await;
+        let node = node.clone();
+        blocking(move || self.compute(&node, reader)).await
+    }
+
+    /// Reads only what the plan needs, which for a lost systematic NMBR shard is the product itself.
+    fn compute(&self, node: &Node, mut reader: Reader) -> Result<(Vec<u8>, u64), Kind> {
+        let geometry = self.code.geometry(reader.data_len());
+        let plan =
+            self.code.helper(self.lost).ok().filter(|_| geometry.shard_len == reader.len()).ok_or(Kind::Missing)?;
+        let mut shard = Vec::with_capacity(geometry.shard_len);
+        for range in needed_bytes(&plan, 0, &geometry) {
+            shard.resize(range.start, 0);
+            node.read_shard(&mut reader, range, &mut shard).map_err(fault)?;
+        }
+        shard.resize(geometry.shard_len, 0);
+        let product = codes::run(&plan, &geometry, &[shard], geometry.product_len).map_err(|_| Kind::Missing)?;
+        node.counters.product_bytes.add(product.len() as u64);
+        node.counters.helper_read_bytes.add(reader.bytes_read());
+        Ok((product, reader.bytes_read()))
+    }
+}

@@ -1,0 +1,50 @@
+//! Which node a data directory is, and which cluster it belongs to.
+
+use std::{io, path::Path};
+
+use parking_lot::Mutex;
+use regrow_daemon::directory::{self, Directory};
+use regrow_proto::id::NodeId;
+
+pub(crate) struct Identity {
+    directory: Directory,
+    node: NodeId,
+    cluster: Mutex<(u64, directory::Identity)>,
+}
+
+impl Identity {
+    pub fn open(path: &Path) -> io::Result<Self> {
+        let (directory, mut stored) = Directory::open(path, "node")?;
+        if stored.node.is_none() {
+            stored.node = Some(NodeId(rand::random::<u64>().max(1)).to_string());
+            directory.save(&stored)?;
+        }
+        let parse = |id: &Option<String>| {
+            let id = id.as_deref().map_or(Ok(0), |id| u64::from_str_radix(id, 16));
+            id.map_err(|_| io::Error::other("an id in its regrow.json is damaged"))
+        };
+        Ok(Self {
+            directory,
+            node: NodeId(parse(&stored.node)?),
+            cluster: Mutex::new((parse(&stored.cluster)?, stored)),
+        })
+    }
+
+    pub fn node(&self) -> NodeId {
+        self.node
+    }
+
+    /// 0 until the node has joined one.
+    pub fn cluster(&self) -> u64 {
+        self.cluster.lock().0
+    }
+
+    /// Ties the directory to a cluster for good.
+    pub fn join(&self, cluster: u64) -> io::Result<()> {
+        let mut stored = self.cluster.lock().1.clone();
+        stored.cluster = Some(format!("{cluster:016x}"));
+        self.directory.save(&stored)?;
+        *self.cluster.lock() = (cluster, stored);
+        Ok(())
+    }
+}

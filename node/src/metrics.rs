@@ -1,0 +1,56 @@
+//! The node's Prometheus metrics.
+
+use std::sync::{
+    Arc,
+    atomic::{AtomicU64, Ordering},
+};
+
+use regrow_daemon::metrics::Metrics;
+
+use crate::Node;
+
+#[derive(Default)]
+pub(crate) struct Counter(AtomicU64);
+
+impl Counter {
+    pub fn add(&self, amount: u64) {
+        self.0.fetch_add(amount, Ordering::Relaxed);
+    }
+
+    fn get(&self) -> u64 {
+        self.0.load(Ordering::Relaxed)
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Counters {
+    pub received_bytes: Counter,
+    pub served_bytes: Counter,
+    pub product_bytes: Counter,
+    pub helper_read_bytes: Counter,
+    pub rebuilt_shards: Counter,
+    pub damaged_shards: Counter,
+}
+
+pub(crate) fn metrics(node: Arc<Node>) -> Metrics {
+    Metrics::new(move |out| {
+        let (usage, counters, scrubber) = (node.store.usage(), &node.counters, &node.scrubber);
+        out.gauge("node_shards", "Shards held", usage.shards)?;
+        out.gauge("node_stored_bytes", "Bytes of shards held", usage.bytes)?;
+        out.gauge("node_spilled_bytes", "Bytes of shards held in files", usage.spilled_bytes)?;
+        out.gauge("node_free_bytes", "Room for more shards", node.store.free_bytes().unwrap_or(0))?;
+        out.counter("node_received_bytes", "Bytes of shards received and stored", counters.received_bytes.get())?;
+        out.counter("node_served_bytes", "Bytes of shards sent to readers", counters.served_bytes.get())?;
+        out.counter("node_product_bytes", "Bytes of helper products made", counters.product_bytes.get())?;
+        out.counter("node_helper_read_bytes", "Bytes read to make them", counters.helper_read_bytes.get())?;
+        out.counter("node_rebuilt_shards", "Shards stored as a newcomer", counters.rebuilt_shards.get())?;
+        out.counter("node_damaged_shards", "Reports of a damaged shard", counters.damaged_shards.get())?;
+        out.gauge("node_scrub_running", "1 while a scrub is under way", scrubber.progress().running.into())?;
+        out.gauge("node_scrub_checked_shards", "Shards read by the latest scrub", scrubber.progress().shards_checked)?;
+        out.gauge(
+            "node_scrub_finished_seconds",
+            "Unix time at which the last scrub ended",
+            scrubber.finished_ms() / 1000,
+        )
+    })
+}

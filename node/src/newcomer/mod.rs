@@ -1,0 +1,171 @@
+//! The newcomer's part in a repair: getting lost shards back, checked, and onto disk.
+
+mod reconstruct;
+mod regenerate;
+
+use std::{collections::BTreeSet, sync::Arc};
+
+use futures::future::join_all;
+use regrow_proto::{
+    blocking,
+    codes::CheckedStripe,
+    id::RequestId,
+    limits::{Invalid, MAX_BATCH, MAX_SHARD_LEN, at_most, required},
+    shard_io,
+    v1::{self, fault::Kind, order::Method},
+};
+use tonic::{Code, Status};
+
+use crate::{
+    Node,
+    store::{self, Existing, ShardKey},
+};
+
+/// One order, checked, and what has come of it so far.
+struct Job {
+    method: Method,
+    stripe: CheckedStripe,
+    sources: Vec<v1::Seat>,
+    targets: Vec<v1::Seat>,
+    /// This node's own shard, once it has been rebuilt and until it is stored.
+    shard: Option<Vec<u8>>,
+    /// The helper products of a regeneration that came out wrong.
+    doubted: Vec<Vec<u8>>,
+    outcome: v1::Outcome,
+}
+
+/// Carries out a batch of orders. Small shards share their calls to helpers and their sync.
+pub(crate) async fn rebuild(
+    node: Arc<Node>,
+    id: RequestId,
+    orders: Vec<v1::Order>,
+) -> Result<Vec<v1::Outcome>, Status> {
+    at_most("orders", orders.len(), MAX_BATCH)?;
+    let this = node.identity.node().0;
+    let mut jobs =
+        blocking(move || orders.into_iter().map(|order| Job::new(order, this)).collect::<Result<Vec<_>, _>>()).await?;
+    let shard_bytes: usize = jobs.iter().map(|job| job.stripe.geometry.shard_len).sum();
+    at_most("bytes of shards in one batch", shard_bytes, 2 * MAX_SHARD_LEN)?;
+
+    // Reconstructions run one after another, so only the largest counts.
+    let in_parallel: usize = jobs.iter().map(Job::memory).sum();
+    let reconstructing = jobs.iter().filter(|job| job.method == Method::Reconstruct);
+    let _memory = node.rebuilding.take(in_parallel + reconstructing.map(reconstruct::memory).max().unwrap_or(0)).await;
+
+    jobs = regenerate::all(&node, id, jobs).await;
+    join_all(jobs.iter_mut().filter(|job| job.method == Method::Copy).map(|job| job.copy(&node, id))).await;
+    for job in &mut jobs {
+        if job.method == Method::Reconstruct || !job.doubted.is_empty() {
+            reconstruct::run(&node, id, job).await;
+        }
+    }
+    let storing = node.clone();
+    blocking(move || store_all(&storing, jobs)).await
+}
+
+fn store_all(node: &Node, mut jobs: Vec<Job>) -> Result<Vec<v1::Outcome>, Status> {
+    let mut staged = Vec::new();
+    for job in &mut jobs {
+        let seat = job.targets[0].clone();
+        let digest = job.stripe.shard_name(seat.index).digest;
+        let result = match job.shard.take() {
+            Some(shard) => {
+                node.store.stage(&job.stripe, seat.index, &shard, Existing::Replace).map(|shard| staged.push(shard))
+            }
+            None if job.method == Method::Adopt => {
+                node.store.adopt(ShardKey { stripe: job.stripe.id, index: seat.index }, &digest)
+            }
+            None => continue,
+        };
+        match result {
+            Ok(()) => {
+                tracing::debug!(stripe = %job.stripe.id, index = seat.index, method = ?job.method, "rebuilt a shard");
+                node.counters.rebuilt_shards.add(1);
+                job.outcome.stored.push(seat.index);
+                job.outcome.digest = digest;
+            }
+            Err(error @ store::Error::Closed) => return Err(error.into()),
+            Err(error) => job.blame_for(&seat, &error.into()),
+        }
+    }
+    node.store.commit(staged)?;
+    Ok(jobs.into_iter().map(|job| job.outcome).collect())
+}
+
+impl Job {
+    fn new(order: v1::Order, this: u64) -> Result<Self, Invalid> {
+        let method = order.method();
+        let stripe = CheckedStripe::new(required("stripe", order.stripe)?)?;
+        let (sources, targets) = (order.sources, order.targets);
+        let (n, k, d) = (stripe.code.n(), stripe.code.k(), stripe.code.d());
+        let (sources_needed, most_targets) = match method {
+            Method::Regenerate => (d, 1),
+            Method::Widen => (d + 1, 1),
+            Method::Reconstruct => (k, n),
+            Method::Copy => (1, 1),
+            Method::Adopt => (0, 1),
+            Method::Unspecified => return Err(Invalid("the order has no method that this node knows".into())),
+        };
+        at_most("targets", targets.len(), most_targets)?;
+        at_most("sources", sources.len(), n)?;
+        if sources.len() < sources_needed || targets.first().is_none_or(|seat| seat.node != this) {
+            return Err(Invalid(format!(
+                "the order needs {sources_needed} sources, and this node as its first target"
+            )));
+        }
+        let indices =
+            sources.iter().chain(&targets).map(|seat| stripe.index(seat.index)).collect::<Result<BTreeSet<_>, _>>()?;
+        if indices.len() != if method == Method::Copy { 1 } else { sources.len() + targets.len() } {
+            return Err(Invalid("the order's shard indices do not fit its method".into()));
+        }
+        if targets.iter().any(|seat| stripe.info.digests[seat.index as usize].is_empty() != (method == Method::Widen)) {
+            return Err(Invalid("a shard is made by widening if and only if it has no digest".into()));
+        }
+        Ok(Self { method, stripe, sources, targets, shard: None, doubted: Vec::new(), outcome: v1::Outcome::default() })
+    }
+
+    /// The helpers whose products this job takes.
+    fn helpers(&self) -> &[v1::Seat] {
+        match self.method {
+            Method::Regenerate => &self.sources[..self.stripe.code.d()],
+            Method::Widen => &self.sources[..self.stripe.code.d() + 1],
+            _ => &[],
+        }
+    }
+
+    fn memory(&self) -> usize {
+        self.stripe.geometry.shard_len + self.helpers().len() * self.stripe.geometry.product_len
+    }
+
+    fn blame(&mut self, seat: &v1::Seat, kind: Kind, why: &str) {
+        tracing::warn!(stripe = %self.stripe.id, index = seat.index, node = seat.url, why, "a node failed its part in a rebuild");
+        self.outcome.faults.push(v1::Fault { node: seat.node, index: seat.index, kind: kind.into() });
+        self.outcome.error = format!("{}: {why}", seat.url);
+    }
+
+    fn blame_for(&mut self, seat: &v1::Seat, status: &Status) {
+        let kind = match status.code() {
+            Code::NotFound => Kind::Missing,
+            Code::DataLoss => Kind::Damaged,
+            Code::ResourceExhausted => Kind::Full,
+            _ => Kind::Unreachable,
+        };
+        self.blame(seat, kind, &regrow_proto::refusal::describe(status));
+    }
+
+    fn count_read(&mut self, bytes: usize) {
+        self.outcome.network_bytes += bytes as u64;
+        self.outcome.disk_read_bytes += bytes as u64;
+    }
+
+    async fn copy(&mut self, node: &Node, id: RequestId) {
+        let source = self.sources[0].clone();
+        match shard_io::read_verified(&node.connector, id, &self.stripe, &source).await {
+            Ok(shard) => {
+                self.count_read(shard.len());
+                self.shard = Some(shard);
+            }
+            Err(status) => self.blame_for(&source, &status),
+        }
+    }
+}

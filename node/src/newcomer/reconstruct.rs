@@ -1,0 +1,147 @@
+//! Rebuilding shards from k others: when there are too few helpers, or one of them was wrong.
+
+use std::mem;
+
+use futures::future::join_all;
+use regrow_proto::{
+    blocking, check,
+    codes::{self, CheckedStripe},
+    connect::within,
+    id::RequestId,
+    shard_io::{self, WRITE_DEADLINE, needed_bytes, write_messages},
+    v1::{self, fault::Kind, order::Method},
+};
+
+use super::Job;
+use crate::Node;
+
+type Shards = Vec<Vec<u8>>;
+
+/// Bytes that reconstructing this job's stripe holds at most.
+pub(super) fn memory(job: &Job) -> usize {
+    job.stripe.geometry.message_len + job.stripe.code.n() * job.stripe.geometry.shard_len
+}
+
+/// Reconstructs the stripe once, keeps this node's shard, and sends the other targets theirs.
+pub(super) async fn run(node: &Node, id: RequestId, job: &mut Job) {
+    let mut shards = None;
+    if job.doubted.is_empty() {
+        shards = from_needed_ranges(node, id, job).await;
+    }
+    if shards.is_none() && job.outcome.faults.is_empty() {
+        shards = from_verified_shards(node, id, job).await;
+    }
+    let Some(mut shards) = shards else { return };
+    if !job.doubted.is_empty() {
+        shards = name_wrong_helpers(job, shards).await;
+    }
+    let own = job.targets[0].index as usize;
+    if job.method == Method::Widen {
+        let shard = shards[own].clone();
+        job.stripe.info.digests[own] = blocking(move || check::digest(&shard)).await;
+    }
+    job.shard = Some(mem::take(&mut shards[own]));
+
+    let others = job.targets[1..].to_vec();
+    let sends = others.iter().map(|seat| {
+        let messages =
+            write_messages(seat, job.stripe.info.clone(), mem::take(&mut shards[seat.index as usize]).into());
+        let request = node.connector.request(id, messages);
+        async move { within(WRITE_DEADLINE, node.connector.node(&seat.url)?.restore_shard(request)).await }
+    });
+    for (seat, sent) in others.iter().zip(join_all(sends.collect::<Vec<_>>()).await) {
+        job.outcome.network_bytes += job.stripe.geometry.shard_len as u64;
+        match sent {
+            Ok(_) => job.outcome.stored.push(seat.index),
+            Err(status) => job.blame_for(seat, &status),
+        }
+    }
+}
+
+/// Fetches only what the decoder reads of the first k sources, which is less than k whole shards.
+async fn from_needed_ranges(node: &Node, id: RequestId, job: &mut Job) -> Option<Shards> {
+    let stripe = job.stripe.clone();
+    let seats = job.sources[..stripe.code.k()].to_vec();
+    let (code, indices) = (stripe.code.clone(), indices(&seats));
+    let plan = blocking(move || code.reconstructor(&indices)).await.ok()?;
+    let ranges: Vec<_> = (0..seats.len()).map(|input| needed_bytes(&plan, input, &stripe.geometry)).collect();
+    let reads = seats
+        .iter()
+        .zip(&ranges)
+        .map(|(seat, ranges)| shard_io::read_sparse(&node.connector, id, &stripe, seat, ranges));
+    let mut inputs = Vec::new();
+    for (input, read) in join_all(reads.collect::<Vec<_>>()).await.into_iter().enumerate() {
+        match read {
+            Ok(shard) => {
+                job.count_read(ranges[input].iter().map(ExactSizeIterator::len).sum());
+                inputs.push(shard);
+            }
+            Err(status) => job.blame_for(&seats[input], &status),
+        }
+    }
+    encode_again(job, seats, inputs).await
+}
+
+/// Fetches whole shards until k have matched their digests.
+async fn from_verified_shards(node: &Node, id: RequestId, job: &mut Job) -> Option<Shards> {
+    let (mut seats, mut inputs) = (Vec::new(), Vec::new());
+    for seat in job.sources.clone() {
+        if inputs.len() == job.stripe.code.k() {
+            break;
+        }
+        match shard_io::read_verified(&node.connector, id, &job.stripe, &seat).await {
+            Ok(shard) => {
+                job.count_read(shard.len());
+                seats.push(seat);
+                inputs.push(shard);
+            }
+            Err(status) => job.blame_for(&seat, &status),
+        }
+    }
+    encode_again(job, seats, inputs).await
+}
+
+fn indices(seats: &[v1::Seat]) -> Vec<usize> {
+    seats.iter().map(|seat| seat.index as usize).collect()
+}
+
+/// All the stripe's shards, if the inputs are enough and decode to the bytes that were put.
+async fn encode_again(job: &mut Job, seats: Vec<v1::Seat>, inputs: Shards) -> Option<Shards> {
+    let CheckedStripe { code, geometry, info, .. } = job.stripe.clone();
+    if inputs.len() < code.k() {
+        return None;
+    }
+    let shards = blocking(move || {
+        let plan = code.reconstructor(&indices(&seats)).ok()?;
+        let mut message = codes::run(&plan, &geometry, &inputs, geometry.message_len).ok()?;
+        drop(inputs);
+        let (data, padding) = message.split_at_mut(info.data_len as usize);
+        padding.fill(0);
+        (check::crc64(&[data]) == info.data_crc).then(|| codes::encode(&code, &geometry, &message).ok())?
+    })
+    .await;
+    if shards.is_none() {
+        job.outcome.error = "the shards do not decode to the stripe's checksum".into();
+    }
+    shards
+}
+
+/// With the true shards in hand, finds the helpers whose products were not theirs.
+async fn name_wrong_helpers(job: &mut Job, shards: Shards) -> Shards {
+    let CheckedStripe { code, geometry, .. } = job.stripe.clone();
+    let sent: Vec<_> = job.helpers().to_vec().into_iter().zip(mem::take(&mut job.doubted)).collect();
+    let lost = job.targets[0].index as usize;
+    let (wrong, shards) = blocking(move || {
+        let is_wrong = |(seat, product): &(v1::Seat, Vec<u8>)| {
+            let shard = [&shards[seat.index as usize]];
+            let right = code.helper(lost).and_then(|plan| codes::run(&plan, &geometry, &shard, geometry.product_len));
+            right.is_ok_and(|right| right != *product)
+        };
+        (sent.into_iter().filter(is_wrong).collect::<Vec<_>>(), shards)
+    })
+    .await;
+    for (seat, _) in wrong {
+        job.blame(&seat, Kind::WrongProduct, "its helper product was wrong");
+    }
+    shards
+}

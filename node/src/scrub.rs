@@ -1,0 +1,129 @@
+//! Reading every shard now and then, to find damage before a repair needs the shard.
+
+use std::{convert::Infallible, sync::Arc, time::Duration};
+
+use parking_lot::Mutex;
+use regrow_daemon::wall_clock_ms;
+use regrow_proto::{blocking, v1::ScrubProgress};
+use tokio::sync::Notify;
+
+use crate::{
+    Node,
+    store::{self, ShardKey, Store},
+};
+
+const NOTE: &str = "scrub";
+/// A step ends after this many shards or bytes, and then saves its place.
+const STEP_SHARDS: usize = 256;
+const STEP_BYTES: u64 = 4 << 20;
+/// What looking up one shard costs against the rate, however small it is.
+const SHARD_COST: u64 = 4 << 10;
+const RECHECK: Duration = Duration::from_secs(60);
+
+/// Stored, so that a restart goes on where the scrub was.
+#[derive(Clone, PartialEq, prost::Message)]
+struct State {
+    #[prost(message, required, tag = 1)]
+    progress: ScrubProgress,
+    /// The last shard checked; empty at the start.
+    #[prost(bytes, tag = 2)]
+    cursor: Vec<u8>,
+    /// An operator asked for it, so it is not throttled.
+    #[prost(bool, tag = 3)]
+    on_demand: bool,
+    /// When the last scrub ended, or the node was made.
+    #[prost(uint64, tag = 4)]
+    finished_ms: u64,
+}
+
+pub(crate) struct Scrubber {
+    /// With the number of starts, by which a step knows that it has been overtaken.
+    state: Mutex<(State, u64)>,
+    started: Notify,
+}
+
+impl Scrubber {
+    pub fn open(store: &Store) -> store::Result<Self> {
+        let state = store.note(NOTE)?.unwrap_or_else(|| State { finished_ms: wall_clock_ms(), ..State::default() });
+        store.set_note(NOTE, &state)?;
+        Ok(Self { state: Mutex::new((state, 0)), started: Notify::new() })
+    }
+
+    /// Starts from the first shard, in place of any scrub under way.
+    pub fn start(&self, store: &Store, on_demand: bool) -> store::Result<()> {
+        let (state, starts) = &mut *self.state.lock();
+        let progress = ScrubProgress { running: true, ..ScrubProgress::default() };
+        *state = State { progress, cursor: Vec::new(), on_demand, finished_ms: state.finished_ms };
+        *starts += 1;
+        self.started.notify_one();
+        store.set_note(NOTE, state)
+    }
+
+    pub fn progress(&self) -> ScrubProgress {
+        self.state.lock().0.progress
+    }
+
+    pub fn finished_ms(&self) -> u64 {
+        self.state.lock().0.finished_ms
+    }
+}
+
+pub(crate) async fn run(node: &Arc<Node>) -> Infallible {
+    loop {
+        let stepping = node.clone();
+        let pause = blocking(move || step(&stepping)).await.unwrap_or_else(|error| {
+            tracing::error!(%error, "the scrub cannot go on for now");
+            RECHECK
+        });
+        let _ = tokio::time::timeout(pause, node.scrubber.started.notified()).await;
+    }
+}
+
+/// Does a little of whatever is due, and returns how long to rest.
+fn step(node: &Node) -> store::Result<Duration> {
+    let (mut state, starts) = node.scrubber.state.lock().clone();
+    if !state.progress.running {
+        let rested = Duration::from_millis(wall_clock_ms().saturating_sub(state.finished_ms));
+        let left = node.config.scrub_every.saturating_sub(rested);
+        if left.is_zero() {
+            node.scrubber.start(&node.store, false)?;
+        }
+        return Ok(left.min(RECHECK));
+    }
+
+    let keys = node.store.keys_after(ShardKey::parse(&state.cursor).ok(), STEP_SHARDS)?;
+    let mut cost = 0;
+    for &key in &keys {
+        match node.store.verify(key) {
+            Ok(len) => {
+                state.progress.bytes_checked += len;
+                cost += len;
+            }
+            Err(store::Error::Missing) => {}
+            Err(error @ store::Error::Damaged) => {
+                state.progress.shards_damaged += 1;
+                node.suspect(key, &error);
+            }
+            Err(error) => return Err(error),
+        }
+        state.progress.shards_checked += 1;
+        state.cursor = key.to_vec();
+        cost += SHARD_COST;
+        if cost >= STEP_BYTES {
+            break;
+        }
+    }
+    if keys.is_empty() {
+        let ScrubProgress { shards_checked, shards_damaged, .. } = state.progress;
+        tracing::info!(shards_checked, shards_damaged, "the scrub has finished");
+        state.progress.running = false;
+        state.finished_ms = wall_clock_ms();
+    }
+    let pause = if state.on_demand { 0.0 } else { cost as f64 / node.config.scrub_rate.max(1) as f64 };
+    let mut current = node.scrubber.state.lock();
+    if current.1 == starts {
+        node.store.set_note(NOTE, &state)?;
+        current.0 = state;
+    }
+    Ok(Duration::from_secs_f64(pause))
+}

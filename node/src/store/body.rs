@@ -1,0 +1,261 @@
+//! The bytes of shards: inline, as pieces in sled, or in files.
+
+use std::{
+    fs::{self, File},
+    io::{self, Write},
+    ops::Range,
+    os::unix::fs::FileExt,
+    path::PathBuf,
+};
+
+use parking_lot::Mutex;
+use regrow_daemon::{database::Database, directory};
+use regrow_proto::{check, v1::StripeInfo};
+
+use super::{
+    Result,
+    record::{Place, ShardKey, ShardRecord},
+};
+use crate::Config;
+
+/// The unit of checksums, and of values in sled: a page of these stays under a quarter segment.
+pub(super) const PIECE_LEN: usize = 16 << 10;
+const INLINE_UP_TO: usize = 4 << 10;
+
+pub(super) struct Bodies {
+    /// Body id and piece number, both big-endian, to the piece.
+    pieces: sled::Tree,
+    /// Body id to the key of the shard whose record may or may not point to it.
+    intents: sled::Tree,
+    spill_dir: PathBuf,
+    spill_above: Option<u64>,
+    /// Held while a body's pieces go in, so that they append to one page and leave full ones behind.
+    appending: Mutex<()>,
+}
+
+fn piece_key(body: u64, piece: usize) -> Vec<u8> {
+    [&body.to_be_bytes()[..], &(piece as u32).to_be_bytes()].concat()
+}
+
+impl Bodies {
+    pub fn open(db: &sled::Db, config: &Config) -> Result<Self> {
+        Ok(Self {
+            pieces: db.open_tree("pieces")?,
+            intents: db.open_tree("intents")?,
+            spill_dir: config.dir.join("spill"),
+            spill_above: config.spill_above,
+            appending: Mutex::new(()),
+        })
+    }
+
+    /// Frees the bodies that a crash left without a record.
+    pub fn settle_intents(&self, body_of: impl Fn(ShardKey) -> Result<Option<u64>>) -> Result<()> {
+        for intent in &self.intents {
+            let (id, key) = intent?;
+            let body = u64::from_be_bytes(id.as_ref().try_into().map_err(io::Error::other)?);
+            if body_of(ShardKey::parse(&key)?)? != Some(body) {
+                self.remove_file(body)?;
+                for piece in self.pieces.scan_prefix(&id).keys() {
+                    self.pieces.remove(piece?)?;
+                }
+            }
+            self.intents.remove(id)?;
+        }
+        Ok(())
+    }
+
+    /// A folder holds the files of 4,096 consecutive ids.
+    fn path(&self, body: u64) -> PathBuf {
+        self.spill_dir.join(format!("{:x}/{:03x}", body >> 12, body & 0xfff))
+    }
+
+    /// Writes a body under an intent, and returns the record that would point to it.
+    pub fn write(&self, database: &Database, key: ShardKey, info: StripeInfo, data: &[u8]) -> Result<ShardRecord> {
+        let place = match self.spill_above {
+            Some(limit) if data.len() as u64 > limit => Place::File,
+            _ if data.len() > INLINE_UP_TO => Place::Pieces,
+            _ => Place::Inline,
+        };
+        let crcs = data.chunks(PIECE_LEN).map(check::crc32).collect();
+        let _appending = (place == Place::Pieces).then(|| self.appending.lock());
+        let body = database.sled().generate_id()? + 1;
+        let mut record = ShardRecord {
+            info,
+            serial: body,
+            body,
+            place: place.into(),
+            len: data.len() as u32,
+            crcs,
+            ..Default::default()
+        };
+        self.intend(key, &record)?;
+        let written = match place {
+            Place::Inline => {
+                record.inline = data.to_vec();
+                Ok(())
+            }
+            Place::Pieces => self.write_pieces(body, data),
+            // A file is outside sled's log, so its intent has to be durable first.
+            Place::File => database.sync().and_then(|()| self.write_file(body, data)),
+        };
+        if let Err(error) = written {
+            self.free(&record)?;
+            return Err(error.into());
+        }
+        Ok(record)
+    }
+
+    fn write_pieces(&self, body: u64, data: &[u8]) -> io::Result<()> {
+        for (number, piece) in data.chunks(PIECE_LEN).enumerate() {
+            self.pieces.insert(piece_key(body, number), piece)?;
+        }
+        Ok(())
+    }
+
+    fn write_file(&self, body: u64, data: &[u8]) -> io::Result<()> {
+        let path = self.path(body);
+        let folder = path.parent().unwrap_or(&self.spill_dir);
+        {
+            // Nobody may find the folder there before it is durable.
+            let _one_at_a_time = self.appending.lock();
+            directory::create_durably(folder)?;
+        }
+        let mut file = File::create_new(&path)?;
+        file.write_all(data)?;
+        file.sync_data()?;
+        directory::sync(folder)
+    }
+
+    fn remove_file(&self, body: u64) -> io::Result<()> {
+        match fs::remove_file(self.path(body)) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+            other => other,
+        }
+    }
+
+    /// Notes that this body may be about to have no record.
+    pub fn intend(&self, key: ShardKey, record: &ShardRecord) -> Result<()> {
+        if record.place() != Place::Inline {
+            self.intents.insert(record.body.to_be_bytes(), key.to_vec())?;
+        }
+        Ok(())
+    }
+
+    /// Ends the intent for a body whose record stands.
+    pub fn keep(&self, record: &ShardRecord) -> Result<()> {
+        if record.place() != Place::Inline {
+            self.intents.remove(record.body.to_be_bytes())?;
+        }
+        Ok(())
+    }
+
+    /// Frees a body that no record points to, and ends its intent.
+    pub fn free(&self, record: &ShardRecord) -> Result<()> {
+        match record.place() {
+            Place::Inline => {}
+            Place::File => self.remove_file(record.body)?,
+            Place::Pieces => {
+                for piece in 0..record.crcs.len() {
+                    self.pieces.remove(piece_key(record.body, piece))?;
+                }
+            }
+        }
+        self.keep(record)
+    }
+
+    pub fn reader(&self, key: ShardKey, record: ShardRecord) -> Reader {
+        let source = match record.place() {
+            Place::Inline => Source::Inline,
+            Place::Pieces => Source::Pieces(self.pieces.clone()),
+            Place::File => Source::Unopened(self.path(record.body)),
+        };
+        Reader { key, record, source, loaded: None, buffer: Vec::new(), value: sled::IVec::default(), bytes_read: 0 }
+    }
+}
+
+enum Source {
+    Inline,
+    Pieces(sled::Tree),
+    Unopened(PathBuf),
+    File(File),
+}
+
+/// Reads one shard, checking each piece that it touches.
+pub(crate) struct Reader {
+    key: ShardKey,
+    record: ShardRecord,
+    source: Source,
+    /// The piece that is in `buffer` (from a file) or `value` (from sled), and has been checked.
+    loaded: Option<usize>,
+    buffer: Vec<u8>,
+    value: sled::IVec,
+    bytes_read: u64,
+}
+
+impl Reader {
+    pub fn key(&self) -> ShardKey {
+        self.key
+    }
+
+    pub fn len(&self) -> usize {
+        self.record.len as usize
+    }
+
+    /// User bytes in the shard's stripe.
+    pub fn data_len(&self) -> usize {
+        self.record.info.data_len as usize
+    }
+
+    /// Bytes of the pieces that have been loaded.
+    pub fn bytes_read(&self) -> u64 {
+        self.bytes_read
+    }
+
+    pub(super) fn body(&self) -> u64 {
+        self.record.body
+    }
+
+    pub(super) fn read(&mut self, mut range: Range<usize>, out: &mut Vec<u8>) -> io::Result<()> {
+        while !range.is_empty() {
+            let (number, skip) = (range.start / PIECE_LEN, range.start % PIECE_LEN);
+            let take = range.len().min(PIECE_LEN - skip);
+            let piece = self.piece(number)?;
+            out.extend_from_slice(piece.get(skip..skip + take).ok_or_else(|| io::Error::other("a piece is short"))?);
+            range.start += take;
+        }
+        Ok(())
+    }
+
+    fn piece(&mut self, number: usize) -> io::Result<&[u8]> {
+        let fresh = self.loaded.take() != Some(number);
+        if let Source::Unopened(path) = &self.source {
+            self.source = Source::File(File::open(path)?);
+        }
+        let piece: &[u8] = match &self.source {
+            Source::Inline | Source::Unopened(_) => &self.record.inline,
+            Source::Pieces(tree) => {
+                if fresh {
+                    let value = tree.get(piece_key(self.record.body, number))?;
+                    self.value = value.ok_or_else(|| io::Error::other("a piece is missing"))?;
+                }
+                &self.value
+            }
+            Source::File(file) => {
+                if fresh {
+                    let start = number * PIECE_LEN;
+                    self.buffer.resize(PIECE_LEN.min((self.record.len as usize).saturating_sub(start)), 0);
+                    file.read_exact_at(&mut self.buffer, start as u64)?;
+                }
+                &self.buffer
+            }
+        };
+        if fresh {
+            self.bytes_read += piece.len() as u64;
+            if self.record.crcs.get(number) != Some(&check::crc32(piece)) {
+                return Err(io::Error::other(format!("piece {number} does not match its checksum")));
+            }
+        }
+        self.loaded = Some(number);
+        Ok(piece)
+    }
+}
