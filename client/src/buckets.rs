@@ -1,0 +1,68 @@
+//! Buckets.
+
+use std::time::SystemTime;
+
+use regrow_proto::v1;
+
+use crate::{Client, Error, Profile, Result, client::objects, object::time};
+
+/// A bucket.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct BucketInfo {
+    /// Its name.
+    pub name: String,
+    /// The code for its objects, unless a put names another.
+    pub profile: Profile,
+    /// When it was made.
+    pub created: SystemTime,
+}
+
+impl BucketInfo {
+    fn new(bucket: v1::Bucket) -> Result<Self> {
+        let profile = bucket.profile.parse().map_err(Error::damaged)?;
+        Ok(Self { name: bucket.name, profile, created: time(bucket.created_ms) })
+    }
+}
+
+impl Client {
+    /// Makes a bucket whose objects use `profile`, or the cluster's default. A name is 1 to 63 of
+    /// `a-z`, `0-9`, `-`, `.` and `_`.
+    pub async fn create_bucket(&self, name: &str, profile: Option<&Profile>) -> Result<()> {
+        let profile = profile.map(ToString::to_string).unwrap_or_default();
+        objects!(self, create_bucket, v1::CreateBucketRequest { bucket: name.into(), profile }).await.map(drop)
+    }
+
+    /// Makes a bucket with the default profile, unless it exists.
+    pub async fn ensure_bucket(&self, name: &str) -> Result<()> {
+        match self.create_bucket(name, None).await {
+            Err(Error::BucketExists(_)) => Ok(()),
+            other => other,
+        }
+    }
+
+    /// Deletes a bucket that has no objects, and aborts its open uploads.
+    pub async fn delete_bucket(&self, name: &str) -> Result<()> {
+        objects!(self, delete_bucket, v1::BucketName { bucket: name.into() }).await.map(drop)
+    }
+
+    /// Describes a bucket.
+    pub async fn bucket(&self, name: &str) -> Result<BucketInfo> {
+        BucketInfo::new(objects!(self, get_bucket, v1::BucketName { bucket: name.into() }).await?)
+    }
+
+    /// All buckets, by name.
+    pub async fn buckets(&self) -> Result<Vec<BucketInfo>> {
+        let mut buckets: Vec<BucketInfo> = Vec::new();
+        loop {
+            let after = buckets.last().map(|bucket| bucket.name.clone()).unwrap_or_default();
+            let page = objects!(self, list_buckets, v1::ListBucketsRequest { after }).await?;
+            for bucket in page.buckets {
+                buckets.push(BucketInfo::new(bucket)?);
+            }
+            if !page.more {
+                return Ok(buckets);
+            }
+        }
+    }
+}

@@ -1,0 +1,165 @@
+//! Cutting a reader into stripes, and keeping a few of them in flight.
+
+use std::{collections::VecDeque, mem, pin::Pin};
+
+use bytes::Bytes;
+use md5::{Digest, Md5};
+use regrow_codec::Code;
+use regrow_proto::{
+    codes,
+    id::{RequestId, UploadId},
+    joined,
+    limits::MAX_BATCH,
+    v1,
+};
+use tokio::io::{AsyncRead, AsyncReadExt};
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::{
+    Client, Error, Result,
+    client::objects,
+    stripe_writer::{self, Stored, StripeWriter},
+    transfer::{Hold, Progress, compute},
+};
+
+const STRIPES_IN_FLIGHT: usize = 4;
+/// Few enough that placements follow changes of membership within a second or so.
+const PLACEMENTS_AHEAD: u32 = 8;
+const FIRST_READ_LEN: usize = 64 << 10;
+
+/// A part whose shards are durable.
+#[derive(Debug)]
+pub(crate) struct Written {
+    pub id: RequestId,
+    pub part: u32,
+    /// The stripes that have yet to be recorded, which the commit takes along.
+    pub record: v1::RecordRequest,
+    pub content: v1::Content,
+    pub hold: Hold,
+}
+
+pub(crate) async fn write(
+    client: &Client,
+    id: RequestId,
+    ticket: v1::Ticket,
+    reader: impl AsyncRead + Send,
+    progress: &Progress,
+) -> Result<Written> {
+    let hold = Hold::new(client, id, ticket.upload.clone(), ticket.hold_every_ms);
+    let upload = UploadId::parse(&ticket.upload).map_err(Error::damaged)?;
+    let code = codes::from_description(&ticket.code).map_err(Error::damaged)?;
+    let stripe_len = ticket.stripe_len as usize;
+    codes::geometry(&code, stripe_len).map_err(Error::damaged)?;
+
+    let mut reader = std::pin::pin!(reader);
+    let mut hashers = Box::new((Md5::new(), blake3::Hasher::new()));
+    let mut pipeline = Pipeline {
+        writer: StripeWriter { client: client.clone(), id, upload, code: code.clone() },
+        placements: stripe_writer::resolve(ticket.placements.unwrap_or_default()).into(),
+        in_flight: VecDeque::new(),
+        record: v1::RecordRequest { upload: ticket.upload, ..Default::default() },
+        stored_len: 0,
+        progress,
+    };
+    for index in 0.. {
+        let (message, data_len) = read_stripe(reader.as_mut(), &code, stripe_len, index == 0).await?;
+        // An empty part has one empty stripe, so that nodes know of every object.
+        if data_len == 0 && index > 0 {
+            break;
+        }
+        pipeline.start(ticket.part, index, message.clone(), data_len).await?;
+        hashers = compute(data_len, move || {
+            hashers.0.update(&message[..data_len]);
+            hashers.1.update(&message[..data_len]);
+            hashers
+        })
+        .await;
+        if data_len < stripe_len {
+            break;
+        }
+    }
+    pipeline.drain_to(0).await?;
+
+    let (md5, blake3) = *hashers;
+    let content = v1::Content {
+        size: pipeline.stored_len,
+        md5: md5.finalize().to_vec(),
+        blake3: blake3.finalize().as_bytes().to_vec(),
+        checksums: Default::default(),
+    };
+    Ok(Written { id, part: ticket.part, record: pipeline.record, content, hold })
+}
+
+/// Reads a stripe's bytes, and returns them padded to a whole message, with their number.
+async fn read_stripe(
+    reader: Pin<&mut impl AsyncRead>,
+    code: &Code,
+    stripe_len: usize,
+    first: bool,
+) -> Result<(Bytes, usize)> {
+    let mut reader = reader.take(stripe_len as u64);
+    // Most objects are small, so the first stripe starts in a small buffer.
+    let mut data = Vec::with_capacity(if first { FIRST_READ_LEN.min(stripe_len) } else { stripe_len });
+    while data.len() < stripe_len && reader.read_buf(&mut data).await? > 0 {
+        if data.len() == data.capacity() {
+            data.reserve_exact(stripe_len.saturating_sub(data.len()));
+        }
+    }
+    let data_len = data.len();
+    data.resize(code.geometry(data_len).message_len, 0);
+    Ok((data.into(), data_len))
+}
+
+struct Pipeline<'a> {
+    writer: StripeWriter,
+    placements: VecDeque<Vec<v1::NodeAddress>>,
+    in_flight: VecDeque<AbortOnDropHandle<Result<Stored>>>,
+    record: v1::RecordRequest,
+    stored_len: u64,
+    progress: &'a Progress,
+}
+
+impl Pipeline<'_> {
+    async fn start(&mut self, part: u32, index: u32, message: Bytes, data_len: usize) -> Result<()> {
+        self.drain_to(STRIPES_IN_FLIGHT - 1).await?;
+        let placement = self.next_placement().await?;
+        let task = tokio::spawn(self.writer.clone().store(part, index, message, data_len, placement));
+        self.in_flight.push_back(AbortOnDropHandle::new(task));
+        Ok(())
+    }
+
+    async fn next_placement(&mut self) -> Result<Vec<v1::NodeAddress>> {
+        let shunned = self.writer.client.shunned();
+        self.placements.retain(|nodes| nodes.iter().all(|node| !shunned.contains(&node.id)));
+        if self.placements.is_empty() {
+            let mut fresh = self.writer.place(PLACEMENTS_AHEAD, shunned).await?;
+            if fresh.iter().any(|nodes| nodes.len() < codes::write_quorum(&self.writer.code)) {
+                fresh = self.writer.place(PLACEMENTS_AHEAD, Vec::new()).await?;
+            }
+            self.placements = fresh.into();
+        }
+        self.placements.pop_front().ok_or_else(|| Error::damaged("no placement was given"))
+    }
+
+    /// Waits for the oldest stripes until at most `left` are in flight.
+    async fn drain_to(&mut self, left: usize) -> Result<()> {
+        while self.in_flight.len() > left {
+            let Some(task) = self.in_flight.pop_front() else { break };
+            let stored = joined(task).await?;
+            if self.record.stripes.len() == MAX_BATCH {
+                let next = v1::RecordRequest { upload: self.record.upload.clone(), ..Default::default() };
+                let full = mem::replace(&mut self.record, next);
+                objects!(self.writer.client, self.writer.id, record, full).await?;
+            }
+            self.stored_len += u64::from(stored.stripe.data_len);
+            self.record.stripes.push(stored.stripe);
+            for node in stored.stragglers {
+                if !self.record.stragglers.contains(&node) {
+                    self.record.stragglers.push(node);
+                }
+            }
+            self.progress.report(self.stored_len);
+        }
+        Ok(())
+    }
+}

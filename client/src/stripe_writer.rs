@@ -1,0 +1,135 @@
+//! Encoding one stripe and getting its shards onto nodes.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::{StreamExt, stream::FuturesUnordered};
+use regrow_codec::Code;
+use regrow_proto::{
+    check, codes,
+    connect::within,
+    id::{RequestId, UploadId},
+    refusal::describe,
+    shard_io::{WRITE_DEADLINE, write_messages},
+    v1,
+};
+use tokio::time::{Instant, timeout_at};
+use tonic::Status;
+
+use crate::{Client, Error, Result, client::objects, transfer::compute};
+
+/// Once a stripe is safe, its other shards get this long, plus as long as the safe ones took.
+const STRAGGLER_PATIENCE: Duration = Duration::from_secs(2);
+
+#[derive(Clone)]
+pub(crate) struct StripeWriter {
+    pub client: Client,
+    pub id: RequestId,
+    pub upload: UploadId,
+    pub code: Code,
+}
+
+pub(crate) struct Stored {
+    pub stripe: v1::Stripe,
+    /// Nodes that may have stored a shard without saying so in time.
+    pub stragglers: Vec<u64>,
+}
+
+/// The nodes of each placement, with their addresses.
+pub(crate) fn resolve(placements: v1::Placements) -> Vec<Vec<v1::NodeAddress>> {
+    let address = |id: &u64| placements.addresses.iter().find(|address| address.id == *id).cloned();
+    placements.stripes.iter().map(|placement| placement.nodes.iter().filter_map(address).collect()).collect()
+}
+
+impl StripeWriter {
+    pub async fn place(&self, stripes: u32, avoid: Vec<u64>) -> Result<Vec<Vec<v1::NodeAddress>>> {
+        let request = v1::PlaceRequest { upload: self.upload.to_vec(), stripes, avoid };
+        Ok(resolve(objects!(self.client, self.id, place, request).await?))
+    }
+
+    /// Encodes a padded message, and returns once enough of its shards are durable.
+    pub async fn store(
+        self,
+        part: u32,
+        index: u32,
+        message: Bytes,
+        data_len: usize,
+        placement: Vec<v1::NodeAddress>,
+    ) -> Result<Stored> {
+        let geometry = self.code.geometry(data_len);
+        let _memory = self.client.0.write_memory.acquire_many((geometry.shard_len * self.code.n()) as u32).await;
+        let (code, id) = (self.code.clone(), self.upload.stripe(part, index));
+        let (info, shards) = compute(data_len, move || {
+            let shards = codes::encode(&code, &geometry, &message).map_err(Error::damaged)?;
+            let info = v1::StripeInfo {
+                id: id.to_vec(),
+                code: code.description().to_vec(),
+                data_len: data_len as u32,
+                data_crc: check::crc64(&[&message[..data_len]]),
+                digests: shards.iter().map(|shard| check::digest(shard)).collect(),
+            };
+            Ok::<_, Error>((info, shards.into_iter().map(Bytes::from).collect::<Vec<_>>()))
+        })
+        .await?;
+
+        let (nodes, stragglers) = self.spread(&info, &shards, &placement).await?;
+        let v1::StripeInfo { data_len, data_crc, digests, .. } = info;
+        Ok(Stored { stripe: v1::Stripe { part, index, data_len, data_crc, nodes, digests }, stragglers })
+    }
+
+    /// Sends each shard to its node, or to another if that one fails. Returns the node of each
+    /// shard, 0 where there is none, and the nodes that were given up on.
+    async fn spread(
+        &self,
+        info: &v1::StripeInfo,
+        shards: &[Bytes],
+        placement: &[v1::NodeAddress],
+    ) -> Result<(Vec<u64>, Vec<u64>)> {
+        let send = |index: usize, address: &v1::NodeAddress| {
+            let seat = self.client.seat(index, address);
+            async move {
+                let result = self.send(&seat, info, &shards[index]).await;
+                (seat, result)
+            }
+        };
+        let mut unanswered: Vec<u64> = placement.iter().take(shards.len()).map(|address| address.id).collect();
+        let mut tried = unanswered.clone();
+        let mut sending: FuturesUnordered<_> =
+            placement.iter().take(shards.len()).enumerate().map(|(index, address)| send(index, address)).collect();
+        let (need, started) = (codes::write_quorum(&self.code), Instant::now());
+        let (mut nodes, mut have, mut cause) = (vec![0; shards.len()], 0, String::new());
+        let mut give_up = started + 2 * WRITE_DEADLINE;
+
+        while let Ok(Some((seat, result))) = timeout_at(give_up, sending.next()).await {
+            unanswered.retain(|node| *node != seat.node);
+            let Err(status) = result else {
+                nodes[seat.index as usize] = seat.node;
+                have += 1;
+                if have == need {
+                    give_up = Instant::now() + STRAGGLER_PATIENCE + started.elapsed();
+                }
+                continue;
+            };
+            cause = format!("{}: {}", seat.url, describe(&status));
+            tracing::debug!(request_id = %self.id, cause, "a node did not take its shard");
+            self.client.shun(seat.node);
+            // Each node is tried once at most, which bounds the loop.
+            if let Some(other) = self.place(1, tried.clone()).await?.concat().first() {
+                tried.push(other.id);
+                unanswered.push(other.id);
+                sending.push(send(seat.index as usize, other));
+            }
+        }
+        if have < need {
+            return Err(Error::NotEnoughNodes { have, need, cause });
+        }
+        unanswered.iter().for_each(|node| self.client.shun(*node));
+        Ok((nodes, unanswered))
+    }
+
+    async fn send(&self, seat: &v1::Seat, info: &v1::StripeInfo, shard: &Bytes) -> Result<(), Status> {
+        let connector = &self.client.0.connector;
+        let request = connector.request(self.id, write_messages(seat, info.clone(), shard.clone()));
+        within(WRITE_DEADLINE, connector.node(&seat.url)?.write_shard(request)).await.map(drop)
+    }
+}
