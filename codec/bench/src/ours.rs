@@ -35,9 +35,16 @@ pub fn jobs(setup: Setup, code: &Code) -> Result<(Vec<Job>, CompileTimes)> {
     let shards = add(Operation::Encode, message_len, &|| code.encoder(), &[&message], setup.blanks(n, shard_len))?;
     let shards = slices(&shards);
     // The k-th NMSR shard is mostly computed, so it counts as parity.
-    let plain_packets = |shard| (0..code.message_symbols()).flat_map(|s| code.locate(s)).filter(|at| at.0 == shard).count();
+    let plain_packets =
+        |shard| (0..code.message_symbols()).flat_map(|s| code.locate(s)).filter(|at| at.0 == shard).count();
     let coded: Vec<_> = (0..n).filter(|&shard| plain_packets(shard) < code.alpha()).collect();
-    add(Operation::Parity, message_len, &|| code.encoder_for(&coded), &[&message], setup.blanks(coded.len(), shard_len))?;
+    add(
+        Operation::Parity,
+        message_len,
+        &|| code.encoder_for(&coded),
+        &[&message],
+        setup.blanks(coded.len(), shard_len),
+    )?;
     add(Operation::Help, shard_len, &|| code.helper(n - 1), &shards[..1], setup.blanks(1, geometry.product_len))?;
 
     let mut products = setup.blanks(d, geometry.product_len);

@@ -51,7 +51,8 @@ pub fn clay(setup: Setup, n: usize, k: usize, d: usize) -> Result<Vec<Job>> {
     let mut products = Vec::from_iter((0..n).map(|_| None));
     let packet_len = len / clay.sub_chunk_no;
     for (helper, packets) in clay.minimum_to_repair(0, &Vec::from_iter(1..n))? {
-        let packets: Vec<_> = packets.iter().map(|packet| &shards[helper][packet * packet_len..][..packet_len]).collect();
+        let packets: Vec<_> =
+            packets.iter().map(|packet| &shards[helper][packet * packet_len..][..packet_len]).collect();
         products[helper] = Some(setup.buffer(&packets.concat()));
     }
     let repairer = code()?;
