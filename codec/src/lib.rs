@@ -1,4 +1,4 @@
-//! Regenerating codes over any finite field, on SIMD kernels.
+#![doc = include_str!("../README.md")]
 
 mod algebra;
 mod cache;
@@ -9,7 +9,9 @@ mod error;
 mod kernel;
 mod limits;
 mod plan;
+pub mod planner;
 mod profile;
+pub mod reference;
 mod shape;
 
 pub use algebra::{Field, Symbol};

@@ -5,6 +5,9 @@ use crate::{
     shape::{Form, Kind, Shape},
 };
 
+/// Keeps the reading of any description to a fraction of a second.
+const MAX_POINT_CHECKS: u64 = 1 << 27;
+
 /// Ceilings on the quantities that drive the time and memory of compiling a plan.
 pub(crate) struct Limits {
     scope: &'static str,
@@ -30,7 +33,7 @@ pub(crate) const CLUSTER: Limits = Limits {
     scope: "a cluster",
     nodes: 1024,
     extension_bits: 64,
-    stripe_symbols: 1 << 18,
+    stripe_symbols: 1 << 19,
     coefficients: 1 << 22,
     field_operations: 1 << 28,
 };
@@ -57,17 +60,20 @@ impl Limits {
         let unknowns = if shape.form == Form::Systematic { k.min(n - k) } else { k };
         let (coefficients, products) = match shape.kind() {
             Kind::Mbr => ((n + d + unknowns * unknowns / 2) * d * m * m, (8 * n + d * d.min(n - k + unknowns)) * d),
-            Kind::Msr => ((2 * n + 8 * blocks) * blocks * m * m, 8 * blocks.pow(3) + n * (blocks * blocks + bits)),
+            Kind::Msr => ((2 * n + 56 * blocks) * blocks * m * m, 8 * blocks.pow(3) + n * (blocks * blocks + bits)),
             Kind::ReedSolomon => (n * k, (8 * n + 2 * unknowns * k) * k),
         };
         // Binary polynomials multiply a vector at a time; each product also has a fixed cost.
         let product_cost = 48 + if shape.q == 2 { 8 * m } else { 4 * m * m };
+        // Each λ of an MSR code is raised to the power q, m times over.
+        let point_checks = if shape.kind() == Kind::Msr { n * bits * (product_cost + m * m / 2) } else { 0 };
         [
             ("nodes", n, self.nodes),
             ("bits in an element of GF(q^(b/k))", bits, self.extension_bits),
             ("symbols in a stripe", (n + shape.shortened() as u128) * u128::from(shape.alpha()), self.stripe_symbols),
             ("coefficients in a plan", coefficients, self.coefficients),
             ("field operations to compile a plan", products * product_cost, self.field_operations),
+            ("field operations to check its points", point_checks, MAX_POINT_CHECKS),
         ]
         .into_iter()
         .find(|&(_, found, most)| found > most.into())
@@ -80,11 +86,11 @@ impl Limits {
             let k = (shape.k * n / shape.n).max(shape.k.min(2));
             let d = match shape.kind() {
                 Kind::Mbr => (shape.d * n / shape.n).max(k),
-                Kind::Msr => 2 * k - 2 + shape.shortened() * n / shape.n,
+                Kind::Msr => (2 * k - 2 + shape.shortened() * n / shape.n).min(n - 1),
                 Kind::ReedSolomon => k,
             };
             let scaled = Shape { n, k, d, ..*shape };
-            (d < n).then(|| scaled.with_default_m())
+            scaled.check_degrees().is_ok().then(|| scaled.with_default_m())
         });
         smaller_m.chain(fewer_nodes).find(|shape| self.passed_by(shape).is_none() && self.allow(shape))
     }

@@ -31,3 +31,46 @@ fn any_d_helpers_regenerate_any_shard() {
         }
     }
 }
+
+/// A new shard has no digest yet, so it is checked by regenerating it from two sets of d helpers
+/// among d + 1. That catches a wrong product whichever helper sent it.
+#[test]
+fn two_regenerations_disagree_if_one_product_is_wrong() {
+    for spec in SMALL {
+        let narrow = code(spec);
+        let code = narrow.widen(narrow.n() + 1).unwrap_or(narrow);
+        let (lost, d) = (code.n() - 1, code.d());
+        assert!(lost > d, "{spec} has too few helpers");
+        let stripe = Stripe::random(&code, 2, 3);
+        let helpers = Vec::from_iter(lost - d - 1..lost);
+        let disagreement = |products: &[Vec<u8>]| {
+            let first = stripe.regenerate_from(lost, &helpers[..d], &products[..d]);
+            xor(&first, &stripe.regenerate_from(lost, &helpers[1..], &products[1..]))
+        };
+        let products = stripe.products(lost, &helpers);
+        assert!(is_zero(&disagreement(&products)), "{spec}");
+        for wrong in 0..=d {
+            // Disagreement is linear in the error. If the effects of single bits are independent, no
+            // error at all goes unseen; outside GF(2) they are only checked to be non-zero.
+            let mut effects: Vec<Vec<u8>> = Vec::new();
+            for packet in 0..code.beta() {
+                let mut products = products.clone();
+                products[wrong][packet * stripe.geometry.packet_len] ^= 1;
+                let mut effect = disagreement(&products);
+                if code.profile().q() == 2 {
+                    effect = effects.iter().fold(effect, |effect, earlier| xor(&effect, earlier).min(effect));
+                }
+                assert!(!is_zero(&effect), "{spec}: packet {packet} from helper {}", helpers[wrong]);
+                effects.push(effect);
+            }
+        }
+    }
+}
+
+fn xor(a: &[u8], b: &[u8]) -> Vec<u8> {
+    a.iter().zip(b).map(|(a, b)| a ^ b).collect()
+}
+
+fn is_zero(bytes: &[u8]) -> bool {
+    bytes.iter().all(|&byte| byte == 0)
+}

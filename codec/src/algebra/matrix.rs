@@ -32,6 +32,11 @@ impl<T: Clone> Matrix<T> {
         Self::new(entries.len() / columns, columns, entries)
     }
 
+    /// Matrices with `columns` columns, one above the other.
+    pub fn stacked(columns: usize, parts: impl IntoIterator<Item = Self>) -> Self {
+        Self::from_rows(columns, parts.into_iter().map(|part| part.entries))
+    }
+
     pub fn rows(&self) -> usize {
         self.rows
     }
@@ -79,6 +84,18 @@ impl<T: Clone + PartialEq> Matrix<T> {
 
     pub fn negated(&self, over: &impl Arithmetic<Item = T>) -> Self {
         Self::from_fn(self.rows, self.columns, |row, column| over.negative(&self[(row, column)]))
+    }
+
+    /// `self + factor · other`.
+    pub fn plus(&self, over: &impl Arithmetic<Item = T>, factor: &T, other: &Self) -> Self {
+        assert_eq!((self.rows, self.columns), (other.rows, other.columns));
+        let mut sum = self.clone();
+        over.add_scaled(&mut sum.entries, factor, &other.entries);
+        sum
+    }
+
+    pub fn minus(&self, over: &impl Arithmetic<Item = T>, other: &Self) -> Self {
+        self.plus(over, &over.negative(&over.one()), other)
     }
 
     pub fn times(&self, over: &impl Arithmetic<Item = T>, other: &Self) -> Self {

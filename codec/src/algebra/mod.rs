@@ -4,6 +4,8 @@ mod extension;
 mod field;
 pub(crate) mod integers;
 mod matrix;
+#[cfg(test)]
+mod tests;
 
 pub(crate) use extension::{Element, Extension};
 pub use field::Field;

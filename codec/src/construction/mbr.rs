@@ -2,8 +2,8 @@
 
 use super::{Construction, Layout, Operations, Piece, triangle_index};
 use crate::{
-    algebra::{Element, Matrix},
-    plan::{Builder, Value},
+    algebra::Matrix,
+    plan::{Builder, Map, Value},
     shape::{Form, Shape},
 };
 
@@ -53,14 +53,15 @@ impl<'a> Mbr<'a> {
 
     /// For each j, the map from a column of X and of the `coded` shards to that column's blocks
     /// `missing[..=j]`. It reads neither those blocks nor the shards after the j-th.
-    fn solvers(&self, coded: &[Piece], missing: &[usize]) -> Vec<Matrix<Element>> {
+    fn solvers(&self, builder: &mut Builder, coded: &[Piece], missing: &[usize]) -> Vec<Map> {
         let extension = &self.code.extension;
         let rows = self.code.rows(coded.iter().map(|piece| piece.index));
         let mut equations = rows.beside(&Matrix::identity(extension, coded.len()).negated(extension));
         let mut solvers = Vec::new();
         for (j, &block) in missing.iter().enumerate() {
             equations.pivot(extension, j, block).expect("leading minors of the encoding matrix are invertible");
-            solvers.push(equations.part(0, 0, j + 1, equations.columns()).negated(extension));
+            let solved = equations.part(0, 0, j + 1, equations.columns()).negated(extension);
+            solvers.push(builder.map(self.code.expand(&solved)));
         }
         solvers
     }
@@ -102,8 +103,7 @@ impl Operations for Mbr<'_> {
             }
         }
         let missing: Vec<_> = (0..k).filter(|&block| plain.iter().all(|piece| piece.index != block)).collect();
-        let solvers = self.solvers(coded, &missing);
-        let maps: Vec<_> = solvers.iter().map(|solver| builder.map(self.code.expand(solver))).collect();
+        let solvers = self.solvers(builder, coded, &missing);
         let Some(last) = missing.len().checked_sub(1) else {
             return message;
         };
@@ -112,7 +112,7 @@ impl Operations for Mbr<'_> {
         for (j, block) in t_blocks.chain(missing.iter().copied().enumerate().rev()) {
             let columns = block * m..(block + 1) * m;
             let inputs = |column| [self.column_of_x(&message, column), received.column(column)].concat();
-            let solved: Vec<_> = columns.clone().map(|column| builder.apply(maps[j], &inputs(column))).collect();
+            let solved: Vec<_> = columns.clone().map(|column| builder.apply(solvers[j], &inputs(column))).collect();
             for (column, values) in columns.zip(solved) {
                 let rows = missing[..=j].iter().flat_map(|block| block * m..(block + 1) * m);
                 for (row, value) in rows.zip(values).filter(|&(row, _)| row <= column) {

@@ -30,7 +30,8 @@ pub(crate) trait Operations {
     fn regenerate(&self, builder: &mut Builder, products: &[Piece], lost: usize) -> Vec<Value>;
     /// `shards` are sorted by index.
     fn reconstruct(&self, builder: &mut Builder, shards: &[Piece]) -> Vec<Value>;
-    /// The message symbol that a packet of one of the first k shards of a systematic code holds.
+    /// For one of the first k shards of a systematic code, the message symbols that its leading
+    /// packets hold.
     fn verbatim(&self, shard: usize) -> Vec<usize>;
 }
 
@@ -44,22 +45,23 @@ impl Construction {
     pub fn new(profile: &Profile) -> Result<Self, Error> {
         let shape = profile.shape;
         limits::LIBRARY.check(&shape)?;
-        let field = match &profile.modulus {
-            Some(modulus) => Field::with_modulus(shape.q, modulus)?,
-            None => Field::new(shape.q)?,
-        };
-        let extension = match &profile.polynomial {
-            Some(polynomial) => {
-                Error::check_count("coefficients of the polynomial", polynomial.len(), shape.m + 1)?;
-                Extension::new(&field, polynomial)?
-            }
-            None => Extension::find(&field, shape.m),
-        };
+        let extension = Self::extension_of(profile)?;
         let points = match &profile.points {
             Some(points) => points::check(&shape, &extension, points).map(|()| points.clone())?,
             None => points::extend(&shape, &extension, Vec::new()),
         };
         Ok(Self { shape, extension, points })
+    }
+
+    pub fn extension_of(profile: &Profile) -> Result<Extension, Error> {
+        let Shape { q, m, .. } = profile.shape;
+        let field = match &profile.modulus {
+            Some(modulus) => Field::with_modulus(q, modulus)?,
+            None => Field::new(q)?,
+        };
+        let Some(polynomial) = &profile.polynomial else { return Ok(Extension::find(&field, m)) };
+        Error::check_count("coefficients of the polynomial", polynomial.len(), m + 1)?;
+        Extension::new(&field, polynomial)
     }
 
     /// The shortest profile that gives this code.
@@ -135,8 +137,7 @@ impl Layout {
 
     /// The pieces' matrices, one above the other.
     fn stack<'a>(&self, pieces: impl IntoIterator<Item = &'a Piece>) -> Matrix<Value> {
-        let rows = pieces.into_iter().map(|piece| self.read(&piece.packets).entries().to_vec());
-        Matrix::from_rows(self.positions.columns(), rows)
+        Matrix::stacked(self.positions.columns(), pieces.into_iter().map(|piece| self.read(&piece.packets)))
     }
 
     fn write<T: Copy + Default>(&self, entries: &[T]) -> Vec<T> {

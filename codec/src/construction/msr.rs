@@ -37,7 +37,7 @@ impl<'a> Msr<'a> {
         let (m, blocks) = (code.shape.m, code.shape.blocks());
         let points: Vec<_> = code.points.iter().map(|&point| code.extension.element(point)).collect();
         let lambdas = points.iter().map(|point| code.extension.power(point, blocks as u64)).collect();
-        let shard = match code.shape.form {
+        let layout = |blocks| match code.shape.form {
             Form::Vandermonde => Layout::row_by_row(m, blocks * m),
             // The first columns of all blocks come first: they are the k-th shard's message.
             Form::Systematic => Layout::new(m, blocks * m, |row, column| (column % m * blocks + column / m) * m + row),
@@ -49,8 +49,8 @@ impl<'a> Msr<'a> {
             shortened: code.shape.shortened(),
             points,
             lambdas,
-            shard,
-            product: Layout::row_by_row(m, m),
+            shard: layout(blocks),
+            product: layout(1),
         }
     }
 
@@ -199,11 +199,23 @@ impl Operations for Msr<'_> {
     }
 
     fn regenerate(&self, builder: &mut Builder, products: &[Piece], lost: usize) -> Vec<Value> {
-        let (extension, size) = (&self.code.extension, self.blocks * self.m);
+        let extension = &self.code.extension;
         let (nodes, received) = self.unshorten(&self.product, products);
-        // S1 Φ_lostᵀ above S2 Φ_lostᵀ.
-        let halves = builder.left(self.code.expand(&self.code.invert(&self.rows(&nodes))), &received);
-        let halves = halves.part(0, 0, size, self.m).beside(&halves.part(size, 0, size, self.m));
+        let inverse = self.code.invert(&self.rows(&nodes));
+        let second = builder.left(self.code.expand(&inverse.part(self.blocks, 0, self.blocks, nodes.len())), &received);
+        // A helper in the systematic frame sent its block of the first half, plus λ times the second.
+        let first = Matrix::from_fn(self.blocks, nodes.len() + self.blocks, |block, column| {
+            let sender = nodes.iter().position(|&node| node == block && self.code.shape.form == Form::Systematic);
+            match sender {
+                Some(sender) if column == sender => extension.one(),
+                Some(_) if column == nodes.len() + block => extension.negative(&self.lambdas[block]),
+                None if column < nodes.len() => inverse[(block, column)].clone(),
+                _ => extension.zero(),
+            }
+        });
+        let known = received.transposed().beside(&second.transposed());
+        // S1 Φ_lostᵀ beside S2 Φ_lostᵀ.
+        let halves = builder.right(&known, self.code.expand(&first)).transposed().beside(&second);
         let combine = Matrix::new(1, 2, vec![extension.one(), self.lambdas[lost + self.shortened].clone()]);
         self.shard.write(builder.right(&halves, self.code.expand(&combine)).transposed().entries())
     }

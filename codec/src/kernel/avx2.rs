@@ -4,7 +4,7 @@ use std::arch::x86_64::*;
 
 use super::{
     circuit::{Circuit, Factor},
-    loops::{self, Multiplier, Vector},
+    loops::{self, Call, Multiplier, Vector},
 };
 
 impl Vector for __m256i {
@@ -44,7 +44,7 @@ impl Multiplier for Nibbles {
 /// # Safety
 /// As for [`loops::run`], with AVX2.
 #[target_feature(enable = "avx2")]
-pub(super) unsafe fn run(circuit: &Circuit, slots: &mut [*mut u8], len: usize) {
+pub(super) unsafe fn run(circuit: &Circuit, call: Call) {
     // SAFETY: the caller's contract.
-    unsafe { loops::run::<Nibbles, 2>(circuit, slots, len) }
+    unsafe { loops::run::<Nibbles, 4, 2>(circuit, call) }
 }

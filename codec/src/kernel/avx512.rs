@@ -4,7 +4,7 @@ use std::arch::x86_64::*;
 
 use super::{
     circuit::{Circuit, Factor},
-    loops::{self, Multiplier, Vector},
+    loops::{self, Call, Multiplier, Vector},
 };
 
 impl Vector for __m512i {
@@ -44,7 +44,7 @@ impl Multiplier for Nibbles {
 /// # Safety
 /// As for [`loops::run`], with AVX-512 F and BW.
 #[target_feature(enable = "avx512f,avx512bw")]
-pub(super) unsafe fn run(circuit: &Circuit, slots: &mut [*mut u8], len: usize) {
+pub(super) unsafe fn run(circuit: &Circuit, call: Call) {
     // SAFETY: the caller's contract.
-    unsafe { loops::run::<Nibbles, 2>(circuit, slots, len) }
+    unsafe { loops::run::<Nibbles, 6, 2>(circuit, call) }
 }

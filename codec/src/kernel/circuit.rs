@@ -1,22 +1,22 @@
 //! One matrix, in the form that its field's loop runs.
 
-use super::sharing;
+use super::bands::{Band, bands};
 use crate::{Field, Symbol, algebra::Matrix, plan::packing};
 
 /// The most outputs that one pass over the inputs computes.
 pub(super) const MAX_PASS_ROWS: usize = 6;
 
-/// A circuit works on *slots*: its inputs, then its outputs, then its temporaries.
+/// A circuit works on *slots*: its inputs, then its outputs.
 pub(crate) struct Circuit {
     pub(super) inputs: usize,
     pub(super) outputs: usize,
-    pub(super) temporaries: usize,
+
     pub(super) body: Body,
 }
 
 pub(super) enum Body {
-    /// A list of gates, each `target, count, sources…`, with at least one source.
-    Xor(Vec<u32>),
+    /// Only zeros and ones, in a field of characteristic two.
+    Xor(Vec<Band>),
     /// Multiplications of whole bytes.
     Bytes(Vec<Pass>),
     /// Any field, a symbol to each little-endian pair of bytes.
@@ -65,35 +65,34 @@ impl Circuit {
     pub fn new(field: &Field, matrix: &Matrix<Symbol>) -> Self {
         let (inputs, outputs) = (matrix.columns(), matrix.rows());
         assert!((0..outputs).all(|row| matrix.row(row).iter().any(|&entry| entry != 0)));
-        let (body, temporaries) = if !packing::tiles_a_byte(field.order()) {
-            (Body::Words(field.clone(), matrix.clone()), 0)
+        let body = if !packing::tiles_a_byte(field.order()) {
+            Body::Words(field.clone(), matrix.clone())
         } else if matrix.entries().iter().all(|&entry| entry <= 1) {
-            let (gates, temporaries) = sharing::gates(matrix);
-            (Body::Xor(gates), temporaries)
+            Body::Xor(bands(matrix))
         } else {
-            (Body::Bytes(passes(field, matrix)), 0)
+            Body::Bytes(passes(field, matrix))
         };
-        Self { inputs, outputs, temporaries, body }
+        Self { inputs, outputs, body }
     }
 
-    /// The slots that lie in packets, as opposed to temporaries.
-    pub(super) fn packets(&self) -> usize {
+    pub(super) fn slots(&self) -> usize {
         self.inputs + self.outputs
     }
 
-    /// The packet operations of one run: loads and stores for XOR, else multiplications.
+    /// A rough count of the instructions for one vector of each packet.
     pub(super) fn cost(&self) -> usize {
-        match &self.body {
-            Body::Xor(gates) => gates.len(),
-            Body::Bytes(passes) => passes.iter().map(|pass| 4 * pass.factors.len() + 2 * pass.sources.len()).sum(),
-            Body::Words(_, matrix) => matrix.entries().iter().filter(|&&entry| entry != 0).count(),
-        }
+        let arithmetic = match &self.body {
+            Body::Xor(bands) => bands.iter().map(|band| band.sources.len()).sum(),
+            Body::Bytes(passes) => passes.iter().map(|pass| 4 * (pass.factors.len() + pass.sources.len())).sum(),
+            Body::Words(_, matrix) => 64 * matrix.entries().iter().filter(|&&entry| entry != 0).count(),
+        };
+        arithmetic + 4 * self.slots()
     }
 
     pub(super) fn memory_bytes(&self) -> usize {
         size_of::<Self>()
             + match &self.body {
-                Body::Xor(gates) => size_of_val(&gates[..]),
+                Body::Xor(bands) => bands.iter().map(|band| size_of_val(band) + size_of_val(&band.sources[..])).sum(),
                 Body::Bytes(passes) => {
                     passes.iter().map(|pass| size_of_val(&pass.factors[..]) + size_of_val(&pass.sources[..])).sum()
                 }

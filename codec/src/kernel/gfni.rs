@@ -4,7 +4,7 @@ use std::{arch::x86_64::*, marker::PhantomData};
 
 use super::{
     circuit::{Circuit, Factor},
-    loops::{self, Multiplier, Vector},
+    loops::{self, Call, Multiplier, Vector},
 };
 
 trait Transform: Vector {
@@ -49,15 +49,15 @@ impl<V: Transform> Multiplier for Affine<V> {
 /// # Safety
 /// As for [`loops::run`], with GFNI and AVX2.
 #[target_feature(enable = "gfni,avx2")]
-pub(super) unsafe fn run_256(circuit: &Circuit, slots: &mut [*mut u8], len: usize) {
+pub(super) unsafe fn run_256(circuit: &Circuit, call: Call) {
     // SAFETY: the caller's contract.
-    unsafe { loops::run::<Affine<__m256i>, 2>(circuit, slots, len) }
+    unsafe { loops::run::<Affine<__m256i>, 4, 2>(circuit, call) }
 }
 
 /// # Safety
 /// As for [`loops::run`], with GFNI and AVX-512 F and BW.
 #[target_feature(enable = "gfni,avx512f,avx512bw")]
-pub(super) unsafe fn run_512(circuit: &Circuit, slots: &mut [*mut u8], len: usize) {
+pub(super) unsafe fn run_512(circuit: &Circuit, call: Call) {
     // SAFETY: the caller's contract.
-    unsafe { loops::run::<Affine<__m512i>, 4>(circuit, slots, len) }
+    unsafe { loops::run::<Affine<__m512i>, 6, 4>(circuit, call) }
 }

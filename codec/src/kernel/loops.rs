@@ -1,12 +1,15 @@
 //! The inner loops, written once over a vector type that each instruction set supplies.
 
-use super::circuit::{Body, Circuit, Factor, Pass};
-use crate::{Field, Symbol, algebra::Matrix};
+use super::{
+    bands::{BAND_ROWS, Band, ROW_SETS},
+    circuit::{Body, Circuit, Factor, Pass},
+};
 
 /// The fewest bytes of a packet that a circuit runs on.
 pub(super) const MIN_LEN: usize = 64;
-/// The size of a temporary: the widest strip of any kernel.
-pub(super) const MAX_STRIP: usize = 512;
+
+/// About how many streams a hardware prefetcher tracks.
+const FOLLOWED_PACKETS: usize = 32;
 
 /// A SIMD register of at most [`MIN_LEN`] bytes, for which any bit pattern is valid.
 ///
@@ -26,84 +29,172 @@ pub(super) trait Multiplier {
     unsafe fn product(operand: Self::Operand, factor: &Factor) -> Self::Vector;
 }
 
-/// Applies a circuit to `len` bytes of each packet. `WIDTH` is the vectors in a strip of
-/// multiplications. The packet slots are left pointing anywhere.
+/// One application of a circuit.
+#[derive(Clone, Copy)]
+pub(super) struct Call<'a> {
+    /// Where each of the circuit's inputs and outputs starts.
+    pub slots: &'a [*mut u8],
+    /// The slots of the call after this one. They are only prefetched.
+    pub next_slots: &'a [*mut u8],
+    pub len: usize,
+}
+
+/// Applies a circuit to `len` bytes of each packet, a strip at a time. A strip is as many vectors
+/// as keep the sums in registers: `XORS` of them, or `PRODUCTS` when multiplying.
 ///
 /// # Safety
 /// The processor has the instructions of `M`, `len` is at least [`MIN_LEN`], and `slots` has a
 /// pointer for each slot of the circuit. Inputs are readable and outputs writable for `len` bytes,
-/// temporaries for [`MAX_STRIP`], and no output or temporary overlaps another slot.
+/// and no output overlaps another slot.
 #[inline(always)]
-pub(super) unsafe fn run<M: Multiplier, const WIDTH: usize>(circuit: &Circuit, slots: &mut [*mut u8], len: usize) {
+pub(super) unsafe fn run<M: Multiplier, const XORS: usize, const PRODUCTS: usize>(circuit: &Circuit, call: Call) {
+    let Call { slots, next_slots, len } = call;
     let vector = size_of::<M::Vector>();
-    let wide = vector * if matches!(circuit.body, Body::Xor(_)) { 8 } else { WIDTH };
-    let mut left = len;
-    while left > 0 {
-        // A last short strip reaches back and computes some bytes a second time.
-        let width = if len >= wide && left > wide / 4 { wide } else { vector };
-        let back = width.saturating_sub(left);
-        if back > 0 {
-            slots[..circuit.packets()].iter_mut().for_each(|slot| *slot = slot.wrapping_sub(back));
-        }
-        // SAFETY: the strip lies within the `len` bytes of each packet, and is no wider than a
-        // temporary. A circuit names only its own slots.
+    let wide = vector * if matches!(circuit.body, Body::Xor(_)) { XORS } else { PRODUCTS };
+    let mut done = 0;
+    // A load that straddles two cache lines costs double, so long runs start with a short step that
+    // aligns the first input, and with it the others of the same buffer.
+    let mut to_aligned = if len >= 4 * wide { slots[0].addr().wrapping_neg() % vector } else { 0 };
+    while done < len {
+        let width = if to_aligned == 0 && len >= wide && len - done > 2 * vector { wide } else { vector };
+        // A last short strip reaches back, and computes some bytes a second time.
+        let strip = Strip { slots, offset: done.min(len - width) };
+        done += if to_aligned == 0 { width } else { std::mem::take(&mut to_aligned) };
+        let next = if done < len { Strip { slots, offset: done } } else { Strip { slots: next_slots, offset: 0 } };
+        // SAFETY: the strip lies within the `len` bytes of each packet, and a circuit names only
+        // its own slots.
         unsafe {
             match &circuit.body {
-                Body::Xor(gates) if width == wide => xor::<M::Vector, 8>(gates, slots),
-                Body::Xor(gates) => xor::<M::Vector, 1>(gates, slots),
-                Body::Bytes(passes) if width == wide => multiply::<M, WIDTH>(passes, slots),
-                Body::Bytes(passes) => multiply::<M, 1>(passes, slots),
-                Body::Words(field, matrix) => return words(field, matrix, slots, len),
+                Body::Xor(bands) if width == wide => xor::<M::Vector, XORS>(bands, strip, next),
+                Body::Xor(bands) => xor::<M::Vector, 1>(bands, strip, next),
+                Body::Bytes(passes) if width == wide => multiply::<M, PRODUCTS>(passes, strip),
+                Body::Bytes(passes) => multiply::<M, 1>(passes, strip),
+                Body::Words(field, matrix) => return super::words::run(field, matrix, slots, len),
             }
         }
-        slots[..circuit.packets()].iter_mut().for_each(|slot| *slot = slot.wrapping_add(width));
-        left -= width - back;
+    }
+}
+
+/// The same few vectors of every packet of a call.
+#[derive(Clone, Copy)]
+struct Strip<'a> {
+    slots: &'a [*mut u8],
+    offset: usize,
+}
+
+impl Strip<'_> {
+    /// # Safety
+    /// The slot exists.
+    #[inline(always)]
+    unsafe fn at<T>(self, slot: u32) -> *mut T {
+        // SAFETY: the caller's contract.
+        unsafe { self.slots.get_unchecked(slot as usize).wrapping_add(self.offset).cast() }
+    }
+}
+
+/// Starts to bring `N` vectors into the second-level cache.
+#[inline(always)]
+#[cfg_attr(not(target_arch = "x86_64"), allow(unused_variables))]
+fn prefetch<V, const N: usize>(start: *const u8) {
+    #[cfg(target_arch = "x86_64")]
+    for line in 0..N * size_of::<V>() / MIN_LEN {
+        use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
+        // SAFETY: a prefetch never faults, and every x86-64 processor has the instruction.
+        unsafe { _mm_prefetch(start.wrapping_add(line * MIN_LEN).cast(), _MM_HINT_T1) };
     }
 }
 
 /// # Safety
-/// Every slot that the gates name is valid for `N` vectors.
+/// Every slot that the bands name is valid for `N` vectors.
 #[inline(always)]
-unsafe fn xor<V: Vector, const N: usize>(mut gates: &[u32], slots: &[*mut u8]) {
-    while let [target, count, rest @ ..] = gates {
-        // SAFETY: a gate has `count` sources, at least one, and the caller vouches for the slots.
+unsafe fn xor<V: Vector, const N: usize>(bands: &[Band], strip: Strip, next: Strip) {
+    // The processor's own prefetcher follows only so many packets. For more, the next strip is
+    // fetched a little at a time, so that the wait overlaps the arithmetic.
+    let upcoming = if next.slots.len() > FOLLOWED_PACKETS { next.slots } else { &[] };
+    let mut upcoming =
+        upcoming.chunks((upcoming.len() as u32).div_ceil((bands.len() * ROW_SETS) as u32).max(1) as usize);
+    for band in bands {
+        // SAFETY: zero is a valid vector, a band's counts add up to its sources, and the caller
+        // vouches for the slots and the instructions.
         unsafe {
-            let slot = |index: &u32| slots.get_unchecked(*index as usize).cast::<V>();
-            let sources;
-            (sources, gates) = rest.split_at_unchecked(*count as usize);
-            let mut sum = slot(sources.get_unchecked(0)).cast::<[V; N]>().read_unaligned();
-            let (pairs, odd) = sources.get_unchecked(1..).as_chunks();
-            for [a, b] in pairs {
-                let (a, b) = (slot(a), slot(b));
-                for (lane, sum) in sum.iter_mut().enumerate() {
-                    *sum = sum.xor(a.add(lane).read_unaligned()).xor(b.add(lane).read_unaligned());
+            let mut sums: [[V; N]; BAND_ROWS] = std::mem::zeroed();
+            let mut rest = &band.sources[..];
+            // Unrolled, since each set adds to different registers.
+            macro_rules! add_sets {
+                ($($mask:literal)*) => {$(
+                    for &slot in upcoming.next().unwrap_or_default() {
+                        prefetch::<V, N>(slot.wrapping_add(next.offset));
+                    }
+                    let sources;
+                    (sources, rest) = rest.split_at_unchecked(band.counts[$mask - 1] as usize);
+                    add_set::<V, N, $mask>(&mut sums, sources, strip);
+                )*};
+            }
+            add_sets!(1 2 3 4 5 6 7);
+            debug_assert!(rest.is_empty());
+            for (row, sum) in sums.into_iter().enumerate() {
+                if let Some(&target) = band.targets.get(row) {
+                    strip.at::<[V; N]>(target).write_unaligned(sum);
                 }
             }
-            if let [last] = odd {
-                let last = slot(last);
-                for (lane, sum) in sum.iter_mut().enumerate() {
-                    *sum = sum.xor(last.add(lane).read_unaligned());
-                }
-            }
-            slot(target).cast::<[V; N]>().write_unaligned(sum);
         }
     }
+}
+
+/// Adds the sum of `sources` to the rows in `MASK`.
+///
+/// # Safety
+/// As for [`xor`].
+#[inline(always)]
+unsafe fn add_set<V: Vector, const N: usize, const MASK: usize>(
+    sums: &mut [[V; N]; BAND_ROWS],
+    sources: &[u32],
+    strip: Strip,
+) {
+    let Some((&first, rest)) = sources.split_first() else { return };
+    let (pairs, odd) = rest.as_chunks();
+    // SAFETY: the caller's contract.
+    unsafe {
+        let mut sum = strip.at::<[V; N]>(first).read_unaligned();
+        for &[a, b] in pairs {
+            sum = add(add(sum, strip.at::<[V; N]>(a).read_unaligned()), strip.at::<[V; N]>(b).read_unaligned());
+        }
+        if let &[last] = odd {
+            sum = add(sum, strip.at::<[V; N]>(last).read_unaligned());
+        }
+        for (row, total) in sums.iter_mut().enumerate() {
+            if MASK >> row & 1 == 1 {
+                *total = add(*total, sum);
+            }
+        }
+    }
+}
+
+/// # Safety
+/// The processor has the instructions of `V`.
+#[inline(always)]
+unsafe fn add<V: Vector, const N: usize>(mut a: [V; N], b: [V; N]) -> [V; N] {
+    for lane in 0..N {
+        // SAFETY: the caller's contract.
+        a[lane] = unsafe { a[lane].xor(b[lane]) };
+    }
+    a
 }
 
 /// # Safety
 /// Every slot that the passes name is valid for `N` vectors.
 #[inline(always)]
-unsafe fn multiply<M: Multiplier, const N: usize>(passes: &[Pass], slots: &[*mut u8]) {
+unsafe fn multiply<M: Multiplier, const N: usize>(passes: &[Pass], strip: Strip) {
     for pass in passes {
         // SAFETY: the caller's contract.
         unsafe {
             match pass.targets.len() {
-                1 => multiply_rows::<M, N, 1>(pass, slots),
-                2 => multiply_rows::<M, N, 2>(pass, slots),
-                3 => multiply_rows::<M, N, 3>(pass, slots),
-                4 => multiply_rows::<M, N, 4>(pass, slots),
-                5 => multiply_rows::<M, N, 5>(pass, slots),
-                _ => multiply_rows::<M, N, 6>(pass, slots),
+                1 => multiply_rows::<M, N, 1>(pass, strip),
+                2 => multiply_rows::<M, N, 2>(pass, strip),
+                3 => multiply_rows::<M, N, 3>(pass, strip),
+                4 => multiply_rows::<M, N, 4>(pass, strip),
+                5 => multiply_rows::<M, N, 5>(pass, strip),
+                _ => multiply_rows::<M, N, 6>(pass, strip),
             }
         }
     }
@@ -112,12 +203,13 @@ unsafe fn multiply<M: Multiplier, const N: usize>(passes: &[Pass], slots: &[*mut
 /// # Safety
 /// As for [`multiply`].
 #[inline(always)]
-unsafe fn multiply_rows<M: Multiplier, const N: usize, const ROWS: usize>(pass: &Pass, slots: &[*mut u8]) {
+unsafe fn multiply_rows<M: Multiplier, const N: usize, const ROWS: usize>(pass: &Pass, strip: Strip) {
     // SAFETY: zero is a valid vector, and the caller vouches for the slots and the instructions.
     unsafe {
         let mut sums: [[M::Vector; N]; ROWS] = std::mem::zeroed();
         for (&source, factors) in pass.sources.iter().zip(pass.factors.as_chunks::<ROWS>().0) {
-            let source = slots.get_unchecked(source as usize).cast::<M::Vector>();
+            let source = strip.at::<M::Vector>(source);
+
             let mut operands = [M::operand(source.read_unaligned()); N];
             for (lane, operand) in operands.iter_mut().enumerate().skip(1) {
                 *operand = M::operand(source.add(lane).read_unaligned());
@@ -129,28 +221,7 @@ unsafe fn multiply_rows<M: Multiplier, const N: usize, const ROWS: usize>(pass: 
             }
         }
         for (row, sums) in sums.into_iter().enumerate() {
-            slots[pass.targets[row] as usize].cast::<[M::Vector; N]>().write_unaligned(sums);
-        }
-    }
-}
-
-/// The slow path, for fields whose symbols do not tile a byte.
-///
-/// # Safety
-/// As for [`run`].
-unsafe fn words(field: &Field, matrix: &Matrix<Symbol>, slots: &[*mut u8], len: usize) {
-    let (inputs, outputs) = slots.split_at(matrix.columns());
-    for (row, &output) in outputs[..matrix.rows()].iter().enumerate() {
-        // SAFETY: an output is writable for `len` bytes and overlaps no other slot.
-        let output = unsafe { std::slice::from_raw_parts_mut(output, len) };
-        output.fill(0);
-        for (&factor, &input) in matrix.row(row).iter().zip(inputs).filter(|(factor, _)| **factor != 0) {
-            // SAFETY: an input is readable for `len` bytes.
-            let input = unsafe { std::slice::from_raw_parts(input, len) };
-            for (sum, &term) in output.as_chunks_mut().0.iter_mut().zip(input.as_chunks().0) {
-                let product = field.mul(factor, Symbol::from_le_bytes(term));
-                *sum = field.add(Symbol::from_le_bytes(*sum), product).to_le_bytes();
-            }
+            strip.at::<[M::Vector; N]>(pass.targets[row]).write_unaligned(sums);
         }
     }
 }

@@ -5,17 +5,19 @@
 mod avx2;
 #[cfg(target_arch = "x86_64")]
 mod avx512;
+mod bands;
 mod circuit;
 #[cfg(target_arch = "x86_64")]
 mod gfni;
 mod loops;
 mod portable;
 mod program;
-mod sharing;
+mod words;
 
 use std::{fmt, sync::LazyLock};
 
 pub(crate) use circuit::Circuit;
+use loops::Call;
 pub(crate) use program::{Copying, Place, Program, Step};
 
 use crate::{Field, algebra::Matrix};
@@ -37,12 +39,13 @@ pub enum Kernel {
 }
 
 impl Kernel {
+    const ALL: [Self; 5] = [Self::Portable, Self::Avx2, Self::Avx2Gfni, Self::Avx512, Self::Avx512Gfni];
+
     /// The kernels that this processor has and that agree with the portable one, slowest first.
     pub fn available() -> &'static [Self] {
         static AVAILABLE: LazyLock<Vec<Kernel>> = LazyLock::new(|| {
-            let all = [Kernel::Portable, Kernel::Avx2, Kernel::Avx2Gfni, Kernel::Avx512, Kernel::Avx512Gfni];
             let expected = Kernel::Portable.sample();
-            all.into_iter().filter(|kernel| kernel.is_supported() && kernel.sample() == expected).collect()
+            Kernel::ALL.into_iter().filter(|kernel| kernel.is_supported() && kernel.sample() == expected).collect()
         });
         &AVAILABLE
     }
@@ -88,23 +91,21 @@ impl Kernel {
         })
     }
 
-    /// Applies a circuit to `len` bytes of each packet.
-    ///
     /// # Safety
     /// The kernel is supported, and the arguments meet the contract of [`loops::run`].
-    unsafe fn run(self, circuit: &Circuit, slots: &mut [*mut u8], len: usize) {
+    unsafe fn run(self, circuit: &Circuit, call: Call) {
         // SAFETY: the caller's contract is that of each function.
         unsafe {
             match self {
                 #[cfg(target_arch = "x86_64")]
-                Self::Avx2 => avx2::run(circuit, slots, len),
+                Self::Avx2 => avx2::run(circuit, call),
                 #[cfg(target_arch = "x86_64")]
-                Self::Avx2Gfni => gfni::run_256(circuit, slots, len),
+                Self::Avx2Gfni => gfni::run_256(circuit, call),
                 #[cfg(target_arch = "x86_64")]
-                Self::Avx512 => avx512::run(circuit, slots, len),
+                Self::Avx512 => avx512::run(circuit, call),
                 #[cfg(target_arch = "x86_64")]
-                Self::Avx512Gfni => gfni::run_512(circuit, slots, len),
-                _ => portable::run(circuit, slots, len),
+                Self::Avx512Gfni => gfni::run_512(circuit, call),
+                _ => portable::run(circuit, call),
             }
         }
     }
@@ -121,3 +122,6 @@ impl fmt::Display for Kernel {
         })
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -4,7 +4,7 @@ use std::array::from_fn;
 
 use super::{
     circuit::{Circuit, Factor},
-    loops::{self, Multiplier, Vector},
+    loops::{self, Call, Multiplier, Vector},
 };
 
 type Bytes = [u8; 16];
@@ -42,7 +42,7 @@ impl Multiplier for BitByBit {
 
 /// # Safety
 /// As for [`loops::run`].
-pub(super) unsafe fn run(circuit: &Circuit, slots: &mut [*mut u8], len: usize) {
+pub(super) unsafe fn run(circuit: &Circuit, call: Call) {
     // SAFETY: the caller's contract; no special instructions are used.
-    unsafe { loops::run::<BitByBit, 2>(circuit, slots, len) }
+    unsafe { loops::run::<BitByBit, 4, 2>(circuit, call) }
 }

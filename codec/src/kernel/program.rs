@@ -4,14 +4,18 @@ use std::{fmt, ptr};
 
 use super::{
     Circuit, Kernel,
-    loops::{MAX_STRIP, MIN_LEN},
+    loops::{Call, MIN_LEN},
 };
 use crate::Error;
 
-/// All steps run on one tile of every packet before the next tile starts. A tile of all the
-/// packets should stay in the second-level cache.
-const CACHE_BYTES: usize = 512 << 10;
-const MIN_TILE: usize = 1024;
+/// All steps run on one tile of every packet before the next tile starts. The scratch packets of
+/// a tile should stay in the second-level cache, yet memory is quick only in long runs.
+const SCRATCH_BYTES: usize = 256 << 10;
+const MIN_TILE: usize = 4 << 10;
+const MAX_TILE: usize = 64 << 10;
+
+/// A length that the strips of every kernel fill exactly.
+const WHOLE_STRIPS: usize = 768;
 
 /// A packet of a buffer. Buffers are numbered inputs first, then outputs, then the scratch one.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -82,10 +86,6 @@ pub(crate) struct Program {
 #[repr(C, align(64))]
 struct Line([u8; MIN_LEN]);
 
-fn lines(bytes: usize) -> Vec<Line> {
-    vec![Line([0; MIN_LEN]); bytes.div_ceil(MIN_LEN)]
-}
-
 /// For each buffer, where the current tile of its first packet starts, and the distance between
 /// its packets.
 struct Tile {
@@ -103,8 +103,9 @@ impl Tile {
 impl Program {
     /// Takes the number and length in packets of the inputs, and of the outputs.
     ///
-    /// Panics unless every place is in bounds, no input is written and no call writes a packet it
-    /// also uses elsewhere: the safety of [`Self::run`] rests on that.
+    /// Panics unless every place is in bounds, no input is written, scratch packets are written
+    /// before they are read, and no call writes a packet that it also uses elsewhere: the safety
+    /// of [`Self::run`] rests on that.
     pub fn new(
         [inputs, input_packets]: [usize; 2],
         [outputs, output_packets]: [usize; 2],
@@ -121,17 +122,22 @@ impl Program {
         let mut written = Vec::new();
         for step in &steps {
             let circuit = &circuits[step.circuit];
-            assert!(step.places.len().is_multiple_of(circuit.packets()));
-            for &place in step.places.iter().filter(|&&place| !in_bounds(place)) {
-                assert_eq!(place.buffer(), scratch);
-                scratch_packets = scratch_packets.max(place.packet() + 1);
-            }
-            for call in step.places.chunks(circuit.packets()) {
+            assert!(step.places.len().is_multiple_of(circuit.slots()));
+            let is_ready =
+                |place: Place, ready| in_bounds(place) || place.buffer() == scratch && place.packet() < ready;
+            for call in step.places.chunks(circuit.slots()) {
                 let (read, results) = call.split_at(circuit.inputs);
                 results.clone_into(&mut written);
                 written.sort_unstable();
                 assert!(written[0].buffer() >= inputs && written.is_sorted_by(|a, b| a < b));
-                assert!(read.iter().all(|place| written.binary_search(place).is_err()));
+                assert!(
+                    read.iter()
+                        .all(|&place| is_ready(place, scratch_packets) && written.binary_search(&place).is_err())
+                );
+                for &place in &written {
+                    scratch_packets += usize::from(place == Place::new(scratch, scratch_packets));
+                    assert!(is_ready(place, scratch_packets));
+                }
             }
         }
         for Copying { from, to, packets } in &copies {
@@ -165,7 +171,7 @@ impl Program {
     pub fn cost(&self) -> usize {
         let step_cost = |step: &Step| {
             let circuit = &self.circuits[step.circuit];
-            step.places.len() / circuit.packets() * circuit.cost()
+            step.places.len() / circuit.slots() * circuit.cost()
         };
         self.steps.iter().map(step_cost).sum()
     }
@@ -197,8 +203,8 @@ impl Program {
         if self.steps.is_empty() {
             return packet_len;
         }
-        let packets = self.inputs * self.input_packets + self.outputs * self.output_packets + self.scratch_packets;
-        (CACHE_BYTES / packets).max(MIN_TILE).next_multiple_of(MAX_STRIP).min(packet_len)
+        let longest = (SCRATCH_BYTES / self.scratch_packets.max(1)).clamp(MIN_TILE, MAX_TILE);
+        packet_len.div_ceil(packet_len.div_ceil(longest)).next_multiple_of(WHOLE_STRIPS).min(packet_len)
     }
 
     pub fn run(
@@ -218,19 +224,20 @@ impl Program {
         let tile_len = self.tile_len(packet_len);
         // An odd number of lines spreads the scratch packets over all sets of the cache.
         let scratch_stride = if tile_len < MIN_LEN { tile_len } else { tile_len.next_multiple_of(MIN_LEN) | MIN_LEN };
-        let mut scratch = lines(self.scratch_packets * scratch_stride);
+        let mut scratch = Box::<[Line]>::new_uninit_slice((self.scratch_packets * scratch_stride).div_ceil(MIN_LEN));
         let starts = inputs
             .iter()
             .map(|input| input.as_ptr().cast_mut())
             .chain(outputs.iter_mut().map(|output| output.as_mut_ptr()));
         let buffers = starts.map(|start| (start, packet_len)).chain([(scratch.as_mut_ptr().cast(), scratch_stride)]);
         let mut tile = Tile { buffers: buffers.collect(), len: 0 };
-        let mut workspace = Workspace::new(kernel, &self.circuits);
+        let mut workspace = Workspace { kernel, slots: Vec::new(), next_slots: Vec::new(), staging: Vec::new() };
         for offset in (0..packet_len).step_by(tile_len) {
             tile.len = tile_len.min(packet_len - offset);
             // SAFETY: `new` checked the places against the packet counts, and `check_buffers` the
             // counts against the buffers. The tile lies within each packet, the borrows keep the
-            // outputs apart from all else, and the kernel is supported.
+            // outputs apart from all else, scratch is written before it is read, and the kernel
+            // is supported.
             unsafe {
                 for step in &self.steps {
                     workspace.run(&self.circuits[step.circuit], &step.places, &tile);
@@ -281,52 +288,54 @@ impl Copying {
 struct Workspace {
     kernel: Kernel,
     slots: Vec<*mut u8>,
-    temporaries: Vec<Line>,
+    next_slots: Vec<*mut u8>,
+
     /// Rows of short packets laid side by side.
     staging: Vec<Line>,
 }
 
 impl Workspace {
-    fn new(kernel: Kernel, circuits: &[Circuit]) -> Self {
-        let temporaries = circuits.iter().map(|circuit| circuit.temporaries).max().unwrap_or(0);
-        Self { kernel, slots: Vec::new(), temporaries: lines(temporaries * MAX_STRIP), staging: Vec::new() }
-    }
-
     /// # Safety
     /// The kernel is supported, and `places` are calls that [`Program::new`] checked, in a valid tile.
     unsafe fn run(&mut self, circuit: &Circuit, places: &[Place], tile: &Tile) {
-        let packets = circuit.packets();
-        let temporaries = self.temporaries.as_mut_ptr().cast::<u8>();
-        self.slots.clear();
-        self.slots.resize(packets, ptr::null_mut());
-        self.slots.extend((0..circuit.temporaries).map(|index| temporaries.wrapping_add(index * MAX_STRIP)));
+        let packets = circuit.slots();
+
         if tile.len < MIN_LEN {
-            for calls in places.chunks(MAX_STRIP / tile.len * packets) {
-                // SAFETY: the caller's contract, and these calls fill at most one strip.
+            for calls in places.chunks(WHOLE_STRIPS / tile.len * packets) {
+                // SAFETY: the caller's contract.
                 unsafe { self.run_side_by_side(circuit, calls, tile) };
             }
             return;
         }
-        for call in places.chunks(packets) {
-            self.slots.iter_mut().zip(call).for_each(|(slot, &place)| *slot = tile.at(place));
-            // SAFETY: the slots are the call's packets and the temporaries, and the tile is long enough.
-            unsafe { self.kernel.run(circuit, &mut self.slots, tile.len) };
+        let mut calls = places.chunks(packets).map(|call| call.iter().map(|&place| tile.at(place)));
+        self.next_slots.extend(calls.next().into_iter().flatten());
+        while !self.next_slots.is_empty() {
+            std::mem::swap(&mut self.slots, &mut self.next_slots);
+            self.next_slots.clear();
+            if let Some(next) = calls.next() {
+                self.next_slots.extend(next);
+            }
+            // SAFETY: the slots are the call's packets, and the tile is long enough.
+            unsafe {
+                self.kernel.run(circuit, Call { slots: &self.slots, next_slots: &self.next_slots, len: tile.len })
+            };
         }
     }
 
     /// Runs several calls on packets shorter than a vector as one call on longer packets.
     ///
     /// # Safety
-    /// As for [`Self::run`], which has set the slots of the temporaries.
+    /// As for [`Self::run`].
     unsafe fn run_side_by_side(&mut self, circuit: &Circuit, calls: &[Place], tile: &Tile) {
-        let packets = circuit.packets();
+        let packets = circuit.slots();
         let row_len = (calls.len() / packets * tile.len).next_multiple_of(MIN_LEN);
         if self.staging.len() * MIN_LEN < packets * row_len {
-            self.staging = lines(packets * row_len);
+            self.staging = vec![Line([0; MIN_LEN]); packets * row_len / MIN_LEN];
         }
         let staging = self.staging.as_mut_ptr().cast::<u8>();
         let cell = |slot: usize, call: usize| staging.wrapping_add(slot * row_len + call * tile.len);
-        self.slots[..packets].iter_mut().enumerate().for_each(|(slot, pointer)| *pointer = cell(slot, 0));
+        self.slots.clear();
+        self.slots.extend((0..packets).map(|slot| cell(slot, 0)));
         // SAFETY: the staging area has a row of `row_len` bytes for each packet slot, with a cell
         // for each call. The caller vouches for the tile.
         unsafe {
@@ -335,7 +344,7 @@ impl Workspace {
                     ptr::copy_nonoverlapping(tile.at(place), cell(slot, call), tile.len);
                 }
             }
-            self.kernel.run(circuit, &mut self.slots, row_len);
+            self.kernel.run(circuit, Call { slots: &self.slots, next_slots: &[], len: row_len });
             for (call, places) in calls.chunks(packets).enumerate() {
                 for (slot, &place) in places.iter().enumerate().skip(circuit.inputs) {
                     ptr::copy_nonoverlapping(cell(slot, call), tile.at(place), tile.len);

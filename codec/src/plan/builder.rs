@@ -1,11 +1,13 @@
 //! Records a linear computation over packets as calls of a few shared matrices.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 
 use crate::{
     Field, Symbol,
     algebra::{Arithmetic, Matrix},
 };
+
+const MAX_FLATTENING_WORK: usize = 1 << 21;
 
 /// A packet: an input, a result, or zero.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -147,8 +149,29 @@ impl Builder {
         self.apply(map, arguments)
     }
 
+    /// The same outputs with no intermediate packets: one call for each set of outputs that
+    /// depend on the same inputs. `None` if that is too much work to find.
+    pub(super) fn flattened(&self, outputs: &[Vec<Value>]) -> Option<(Self, Vec<Vec<Value>>)> {
+        let entries: usize = self.calls.iter().map(|call| self.variants[call.variant].matrix.entries().len()).sum();
+        if (entries + self.values) * self.inputs > MAX_FLATTENING_WORK {
+            return None;
+        }
+        let mut results: Vec<_> = outputs.concat();
+        let whole = self.multiply_out(&results);
+        let mut rows_by_inputs: BTreeMap<Vec<bool>, Vec<usize>> = BTreeMap::new();
+        for row in 0..whole.rows() {
+            rows_by_inputs.entry(whole.row(row).iter().map(|&entry| entry != 0).collect()).or_default().push(row);
+        }
+        let mut flat = Self::new(&self.field, self.inputs);
+        for rows in rows_by_inputs.into_values() {
+            let map = flat.map(Matrix::from_rows(self.inputs, rows.iter().map(|&row| whole.row(row).to_vec())));
+            rows.into_iter().zip(flat.apply(map, &self.inputs())).for_each(|(row, value)| results[row] = value);
+        }
+        Some((flat, results.chunks(outputs.first()?.len()).map(<[_]>::to_vec).collect()))
+    }
+
     /// The matrix that takes the inputs to `results`.
-    pub(super) fn multiply_out(&self, results: &[Value]) -> Matrix<Symbol> {
+    fn multiply_out(&self, results: &[Value]) -> Matrix<Symbol> {
         let zero = vec![0; self.inputs];
         let unit = |input| (0..self.inputs).map(|column| (column == input).into()).collect();
         let mut forms: Vec<Vec<Symbol>> = (0..self.inputs).map(unit).collect();

@@ -6,7 +6,7 @@ pub(crate) mod packing;
 
 use std::{fmt, ops::Range};
 
-pub(crate) use builder::{Builder, Value};
+pub(crate) use builder::{Builder, Map, Value};
 use packing::Group;
 
 use crate::{Error, Kernel, kernel::Program};
@@ -56,7 +56,13 @@ impl Plan {
         message: MessageSide,
         kernel: Kernel,
     ) -> Self {
-        let program = lower::lower(builder, input_packets, outputs);
+        let mut program = lower::lower(builder, input_packets, outputs);
+        // Over GF(2) the stages are far sparser than their product. Over larger fields they may not be.
+        if builder.field.order() > 2
+            && let Some((flat, outputs)) = builder.flattened(outputs)
+        {
+            program = std::cmp::min_by_key(program, lower::lower(&flat, input_packets, &outputs), Program::cost);
+        }
         let needs = program.packets_read().iter().map(|read| ranges(read)).collect();
         Self { program, q: builder.field.order(), message, kernel, needs }
     }

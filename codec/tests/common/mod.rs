@@ -9,7 +9,7 @@ pub const SMALL: &[&str] = &[
     "nmbr:n=6,k=4,d=5",
     "nmbr:n=2,k=1,d=1",
     "nmbr:n=7,k=3,d=3",
-    "nmbr:n=6,k=3,d=5,b=9",
+    "nmbr:n=6,k=2,d=4,b=6",
     "nmbr:n=7,k=2,d=3,b=6,form=vandermonde",
     "nmbr:n=6,k=3,d=4,polynomial=1:1:1:1:1,b=12",
     "nmbr:n=6,k=3,d=4,q=3",

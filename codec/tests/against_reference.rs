@@ -1,0 +1,69 @@
+//! The compiled plans against the paper's symbol-level codes, through the documented layouts.
+
+mod common;
+
+use common::{SMALL, Stripe, all_but, code};
+use regrow_codec::{Code, Family, Symbol, reference::PaperCode};
+
+/// The packet of a shard or product that holds the entry at `(row, column)` of its matrix.
+fn packet_index(code: &Code, packets: usize, row: usize, column: usize) -> usize {
+    let (profile, m) = (code.profile(), code.beta().isqrt());
+    let is_msr = matches!(profile.family(), Family::Nmsr | Family::PmMsr);
+    let (blocks, block, within) = (packets / (m * m), column / m, column % m);
+    if profile.to_string().contains("vandermonde") {
+        row * blocks * m + column
+    } else if is_msr {
+        (within * blocks + block) * m + row
+    } else {
+        let entries = Vec::from_iter((0..m).flat_map(|row| (0..m).map(move |column| (row, column))));
+        let (lower, upper): (Vec<_>, Vec<_>) = entries.into_iter().partition(|(row, column)| row > column);
+        block * m * m + lower.into_iter().chain(upper).position(|entry| entry == (row, within)).unwrap()
+    }
+}
+
+/// The first codeword in some short packets, as a matrix listed row by row.
+fn first_codeword(stripe: &Stripe, bytes: &[u8]) -> Vec<Symbol> {
+    let (code, len) = (&stripe.code, stripe.geometry.packet_len);
+    let (packets, q) = (bytes.len() / len, code.profile().q() as u64);
+    let columns = packets / code.beta().isqrt();
+    let symbol = |index| {
+        let packet = &bytes[packet_index(code, packets, index / columns, index % columns) * len..][..len];
+        (packet.iter().rfold(0, |number, &byte| number << 8 | u64::from(byte)) % q) as Symbol
+    };
+    (0..packets).map(symbol).collect()
+}
+
+fn borrowed(sent: &[(usize, Vec<Symbol>)]) -> Vec<(usize, &[Symbol])> {
+    sent.iter().map(|(node, symbols)| (*node, &symbols[..])).collect()
+}
+
+#[test]
+fn shards_and_products_are_those_of_the_paper() {
+    for spec in SMALL.iter().filter(|spec| !spec.starts_with("rs")) {
+        let code = code(spec);
+        let (paper, stripe) = (PaperCode::from_code(&code).unwrap(), Stripe::random(&code, 2, 4));
+        let removed = if spec.contains("msr") { code.d() + 2 - 2 * code.k() } else { 0 };
+        let zeros = |len| (0..removed).map(move |node| (node, vec![0; len]));
+        let stored = stripe.shards.iter().map(|shard| first_codeword(&stripe, shard));
+        let shards: Vec<_> = zeros(code.alpha()).chain((removed..).zip(stored)).collect();
+
+        let message = paper.reconstruct(&borrowed(&shards[code.n() - code.k()..])).unwrap();
+        assert_eq!(Vec::from_iter(paper.encode(&message).unwrap().into_iter().enumerate()), shards, "{spec}");
+
+        for lost in 0..code.n() {
+            let helpers = &all_but(code.n(), lost)[..code.d()];
+            let mut products: Vec<_> = zeros(code.beta()).collect();
+            for (helper, product) in helpers.iter().zip(stripe.products(lost, helpers)) {
+                let (node, shard) = &shards[helper + removed];
+                let expected = paper.helper_product(shard, lost + removed).unwrap();
+                assert_eq!(first_codeword(&stripe, &product), expected, "{spec}: {helper} for {lost}");
+                products.push((*node, expected));
+            }
+            assert_eq!(
+                paper.regenerate(lost + removed, &borrowed(&products)).unwrap(),
+                shards[lost + removed].1,
+                "{spec}"
+            );
+        }
+    }
+}

@@ -1,0 +1,109 @@
+//! Where message packets lie, and how little each plan reads.
+
+mod common;
+
+use common::{SMALL, Stripe, code, subsets};
+use regrow_codec::{Code, Plan};
+
+fn packets_read(plan: &Plan, inputs: usize) -> usize {
+    (0..inputs).flat_map(|input| plan.needs(input)).map(|range| range.len()).sum()
+}
+
+fn is_verbatim(code: &Code) -> bool {
+    [2, 4, 16, 256, 65536].contains(&code.profile().q()) && !code.profile().to_string().contains("vandermonde")
+}
+
+#[test]
+fn the_default_code_has_the_documented_sizes() {
+    let code = Code::new(&Default::default()).unwrap();
+    assert_eq!((code.profile().b(), code.alpha(), code.beta(), code.message_symbols()), (16, 80, 16, 200));
+    let sizes = |len| {
+        let geometry = code.geometry(len);
+        [geometry.packet_len, geometry.message_len, geometry.shard_len, geometry.product_len]
+    };
+    assert_eq!([0, 1, 4096].map(sizes), [[0; 4], [1, 200, 80, 16], [21, 4200, 1680, 336]]);
+}
+
+#[test]
+fn located_packets_are_the_message() {
+    for spec in SMALL {
+        let stripe = Stripe::random(&code(spec), 6, 5);
+        for (symbol, expected) in stripe.message.chunks(6).enumerate() {
+            let places = stripe.code.locate(symbol);
+            assert_eq!(!places.is_empty(), is_verbatim(&stripe.code), "{spec}: {symbol}");
+            for &(shard, packet) in places {
+                assert_eq!(&stripe.shards[shard][packet * 6..][..6], expected, "{spec}: {symbol}");
+            }
+        }
+        assert_eq!(stripe.code.locate(stripe.code.message_symbols()), []);
+    }
+}
+
+#[test]
+fn a_healthy_read_is_one_run_from_each_of_k_shards() {
+    for code in SMALL.iter().map(|spec| code(spec)).filter(is_verbatim) {
+        let places: Vec<_> = (0..code.message_symbols()).map(|symbol| code.locate(symbol)[0]).collect();
+        assert_eq!(places.chunk_by(|a, b| (a.0, a.1 + 1) == *b).count(), code.k(), "{code:?}");
+        let plan = code.reconstructor(&Vec::from_iter(0..code.k())).unwrap();
+        assert!((0..code.k()).all(|shard| plan.needs(shard).len() == 1), "{code:?}");
+        assert_eq!(packets_read(&plan, code.k()), code.message_symbols(), "{code:?}");
+    }
+}
+
+#[test]
+fn the_product_for_a_systematic_nmbr_shard_is_a_slice() {
+    let stripe = Stripe::random(&code("nmbr:n=6,k=4,d=5"), 5, 6);
+    for lost in 0..4 {
+        let slice = lost * 16..(lost + 1) * 16;
+        assert_eq!(stripe.products(lost, &[5])[0], stripe.shards[5][slice.start * 5..slice.end * 5]);
+        assert_eq!(stripe.code.helper(lost).unwrap().needs(0), [slice]);
+    }
+}
+
+#[test]
+fn a_degraded_read_fetches_little_more_than_the_message() {
+    for spec in [
+        "nmbr:n=6,k=4,d=5",
+        "nmbr:n=9,k=5,d=7",
+        "pm-mbr:n=7,k=4,d=5",
+        "rs:n=7,k=4",
+        "nmsr:n=7,k=4,d=6",
+        "pm-msr:n=7,k=3,d=5",
+    ] {
+        let code = code(spec);
+        let (k, m) = (code.k(), code.beta().isqrt());
+        for shards in subsets(&Vec::from_iter(0..code.n()), k) {
+            let parity = shards.iter().filter(|&&shard| shard >= k).count();
+            let spare =
+                if spec.starts_with("nmsr") { code.alpha() - code.alpha() / m } else { parity * m * (m - 1) / 2 };
+            let read = packets_read(&code.reconstructor(&shards).unwrap(), k);
+            assert!(read <= code.message_symbols() + spare, "{spec} reads {read} packets of {shards:?}");
+        }
+    }
+    assert_eq!(packets_read(&code("nmbr:n=6,k=4,d=5").reconstructor(&[0, 2, 3, 4]).unwrap(), 4), 200);
+}
+
+#[test]
+fn an_encoder_for_some_shards_gives_those_shards() {
+    for spec in SMALL {
+        let Stripe { code, geometry, message, shards } = Stripe::random(&code(spec), 4, 7);
+        let (mut last, mut first) = (vec![0; geometry.shard_len], vec![0; geometry.shard_len]);
+        code.encoder_for(&[code.n() - 1, 0])
+            .unwrap()
+            .run(&geometry, &[&message], &mut [&mut last, &mut first])
+            .unwrap();
+        assert!(last == shards[code.n() - 1] && first == shards[0], "{spec}");
+        code.encoder_for(&[]).unwrap().run(&geometry, &[&message], &mut []).unwrap();
+    }
+}
+
+#[test]
+fn plans_are_cached_and_the_least_recently_used_go() {
+    let code = code("rs:n=12,k=4");
+    let (kept, dropped) = (code.encoder().unwrap(), code.helper(0).unwrap());
+    for shards in subsets(&Vec::from_iter(0..12), 4) {
+        code.reconstructor(&shards).unwrap();
+        assert!(std::sync::Arc::ptr_eq(&kept, &code.clone().encoder().unwrap()));
+    }
+    assert_eq!(std::sync::Arc::strong_count(&dropped), 1);
+}
