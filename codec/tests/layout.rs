@@ -68,14 +68,14 @@ fn a_degraded_read_fetches_little_more_than_the_message() {
         "pm-mbr:n=7,k=4,d=5",
         "rs:n=7,k=4",
         "nmsr:n=7,k=4,d=6",
+        "nmsr:n=7,k=3,d=5",
         "pm-msr:n=7,k=3,d=5",
     ] {
         let code = code(spec);
         let (k, m) = (code.k(), code.beta().isqrt());
         for shards in subsets(&Vec::from_iter(0..code.n()), k) {
             let parity = shards.iter().filter(|&&shard| shard >= k).count();
-            let spare =
-                if spec.starts_with("nmsr") { code.alpha() - code.alpha() / m } else { parity * m * (m - 1) / 2 };
+            let spare = if spec.starts_with("nmbr") { parity * m * (m - 1) / 2 } else { 0 };
             let read = packets_read(&code.reconstructor(&shards).unwrap(), k);
             assert!(read <= code.message_symbols() + spare, "{spec} reads {read} packets of {shards:?}");
         }

@@ -26,10 +26,20 @@ pub(super) struct Msr<'a> {
 }
 
 /// A codeword in the frame of some nodes.
-struct Framed {
-    nodes: Vec<usize>,
+struct Framed<'a> {
+    nodes: &'a [usize],
+    lambdas: Vec<Lambda<'a>>,
     /// What those nodes hold, one above the other, and below that S2.
     contents: Matrix<Value>,
+}
+
+impl Framed<'_> {
+    fn set_s2_block(&mut self, s: usize, t: usize, block: &Matrix<Value>) {
+        let m = block.rows();
+        for row in 0..m {
+            self.contents.row_mut((self.nodes.len() + s) * m + row)[t * m..][..m].copy_from_slice(block.row(row));
+        }
+    }
 }
 
 impl<'a> Msr<'a> {
@@ -100,47 +110,77 @@ impl<'a> Msr<'a> {
         }))
     }
 
-    /// Finds S2 from the contents of a + 1 nodes in the frame of the first a. Of the last node,
-    /// only the first column of each block is read.
-    fn solve(&self, builder: &mut Builder, nodes: &[usize], held: &Matrix<Value>) -> Framed {
-        let (extension, m, a) = (&self.code.extension, self.m, self.blocks);
+    /// Finds the blocks of S2 off its diagonal, from what the nodes of a frame hold in its basis.
+    fn off_diagonals<'b>(&'b self, builder: &mut Builder, nodes: &'b [usize], held: Matrix<Value>) -> Framed<'b> {
+        let (m, size) = (self.m, self.blocks * self.m);
         let block = |s: usize, t: usize| held.part(s * m, t * m, m, m);
-        let lambdas: Vec<_> = nodes[..a].iter().map(|&node| Lambda::new(extension, &self.lambdas[node])).collect();
-        let mut contents =
-            Matrix::from_fn(
-                2 * a * m,
-                a * m,
-                |row, column| {
-                    if row < a * m { held[(row, column)] } else { Value::ZERO }
-                },
-            );
-        let place = |contents: &mut Matrix<Value>, s: usize, t: usize, q: &Matrix<Value>| {
-            for row in 0..m {
-                contents.row_mut((a + s) * m + row)[t * m..][..m].copy_from_slice(q.row(row));
-            }
+        let mut framed = Framed {
+            nodes,
+            lambdas: nodes.iter().map(|&node| Lambda::new(&self.code.extension, &self.lambdas[node])).collect(),
+            contents: Matrix::stacked(size, [held.clone(), Matrix::from_fn(size, size, |_, _| Value::ZERO)]),
         };
-        for t in self.shortened..a {
+        for t in self.shortened..self.blocks {
             for s in 0..t {
-                let q = lambdas[s].off_diagonal(&lambdas[t], builder, &block(s, t), &block(t, s));
-                place(&mut contents, s, t, &q);
-                place(&mut contents, t, s, &q.transposed());
+                let q = framed.lambdas[s].off_diagonal(&framed.lambdas[t], builder, &block(s, t), &block(t, s));
+                framed.set_s2_block(s, t, &q);
+                framed.set_s2_block(t, s, &q.transposed());
             }
         }
-        // The last node's equation for a first column has one unknown left, in the diagonal block.
+        framed
+    }
+
+    /// Completes S2 from `columns`: the first column of each block of one more node, in the frame's
+    /// basis. The node's equation for such a column has one unknown left, in a diagonal block.
+    fn diagonals(&self, builder: &mut Builder, framed: &mut Framed, node: usize, columns: &[Value]) {
+        let (extension, m) = (&self.code.extension, self.m);
         let minus_one = Matrix::new(1, 1, vec![extension.negative(&extension.one())]);
-        let mut equation = self.rows_in(&nodes[..a], &nodes[a..]).beside(&minus_one);
-        for (t, lambda) in lambdas.iter().enumerate() {
-            equation.pivot(extension, 0, a + t).expect("points and their λ are distinct");
+        let mut equation = self.rows_in(framed.nodes, &[node]).beside(&minus_one);
+        for (t, column) in columns.chunks(m).enumerate() {
+            equation.pivot(extension, 0, self.blocks + t).expect("points and their λ are distinct");
             let map = builder.map(self.code.expand(&equation.negated(extension)));
-            let first = builder.apply(map, &[contents.column(t * m), block(a, t).column(0)].concat());
-            let q = lambda.diagonal(builder, &block(t, t), &first);
-            place(&mut contents, t, t, &q);
+            // The pivot's own coefficient would pick up an earlier value of the block.
+            framed.set_s2_block(t, t, &Matrix::from_fn(m, m, |_, _| Value::ZERO));
+            let first = builder.apply(map, &[&framed.contents.column(t * m), column].concat());
+            let q = framed.lambdas[t].diagonal(builder, &framed.contents.part(t * m, t * m, m, m), &first);
+            framed.set_s2_block(t, t, &q);
         }
-        Framed { nodes: nodes[..a].to_vec(), contents }
+    }
+
+    /// The first column of each block of a node, one after the other.
+    fn first_columns(&self, held: &Matrix<Value>) -> Vec<Value> {
+        (0..self.blocks).flat_map(|block| held.column(block * self.m)).collect()
+    }
+
+    /// Finds S2 from a + 1 nodes as they are stored, in the frame of the first a. Of the last node,
+    /// only the first columns are read. `back` is the inverse of the frame's rows of Φ.
+    fn solve<'b>(
+        &'b self,
+        builder: &mut Builder,
+        nodes: &'b [usize],
+        held: &Matrix<Value>,
+        back: &Matrix<Element>,
+    ) -> Framed<'b> {
+        let (size, frame, last) = (self.blocks * self.m, &nodes[..self.blocks], nodes[self.blocks]);
+        let into_frame = self.code.expand(&self.phi(frame));
+        let in_frame = builder.right(&held.part(0, 0, size, size), into_frame.clone());
+        let mut framed = self.off_diagonals(builder, frame, in_frame);
+        let mut columns = Matrix::new(1, size, self.first_columns(&held.part(size, 0, self.m, size)));
+        if self.m > 1 {
+            // A change of basis mixes the columns of a block. But two codewords that agree on the frame
+            // differ by blocks θ(h)H, for one symmetric H that turns θᵀ into θ, and for such blocks the first
+            // columns change basis on their own. So take away the codeword whose columns are zero.
+            self.diagonals(builder, &mut framed, last, &vec![Value::ZERO; size]);
+            let nearby = self.derive(builder, &framed, &[last]);
+            let nearby = self.first_columns(&builder.right(&nearby, self.code.expand(back)));
+            columns = builder.difference(&columns, &Matrix::new(1, size, nearby));
+        }
+        let columns = builder.right(&columns, into_frame);
+        self.diagonals(builder, &mut framed, last, columns.entries());
+        framed
     }
 
     fn derive(&self, builder: &mut Builder, framed: &Framed, nodes: &[usize]) -> Matrix<Value> {
-        builder.left(self.code.expand(&self.rows_in(&framed.nodes, nodes)), &framed.contents)
+        builder.left(self.code.expand(&self.rows_in(framed.nodes, nodes)), &framed.contents)
     }
 
     /// The node numbers and stacked contents of `pieces`, after those of the all-zero nodes.
@@ -151,16 +191,16 @@ impl<'a> Msr<'a> {
     }
 
     /// The upper triangles of S1 and S2, which are the message of the Vandermonde form.
-    fn triangles(&self, builder: &mut Builder, framed: &Framed) -> Vec<Value> {
+    fn triangles(&self, builder: &mut Builder, framed: &Framed, back: &Matrix<Element>) -> Vec<Value> {
         let (extension, a, size) = (&self.code.extension, self.blocks, self.blocks * self.m);
-        let back = self.code.invert(&self.phi(&framed.nodes));
+
         let minus_lambda = |row, column: usize| {
             extension.negative(&extension.product(&back[(row, column)], &self.lambdas[framed.nodes[column]]))
         };
         let s1 = builder.left(self.code.expand(&back.beside(&Matrix::from_fn(a, a, minus_lambda))), &framed.contents);
-        let s2 = builder.left(self.code.expand(&back), &framed.contents.part(size, 0, size, size));
+        let s2 = builder.left(self.code.expand(back), &framed.contents.part(size, 0, size, size));
         let upper = |half| {
-            let s = builder.right(&half, self.code.expand(&back));
+            let s = builder.right(&half, self.code.expand(back));
             (0..size).flat_map(|row| s.row(row)[row..].to_vec()).collect::<Vec<_>>()
         };
         [s1, s2].map(upper).concat()
@@ -178,17 +218,15 @@ impl Operations for Msr<'_> {
             let x = Matrix::from_fn(2 * size, size, entry);
             return self.shard.unstack(&builder.left(self.code.expand(&self.rows(&targets)), &x));
         }
-        let piece = |(index, packets): (usize, &[Value])| {
-            let mut packets = packets.to_vec();
-            packets.resize(size * self.m, Value::ZERO);
-            Piece { index, packets }
-        };
-        let pieces: Vec<_> = message.chunks(size * self.m).enumerate().map(piece).collect();
-        let (nodes, held) = self.unshorten(&self.shard, &pieces);
-        let framed = self.solve(builder, &nodes, &held);
+        let (whole, columns) = message.split_at(message.len() - size);
+        let piece = |(index, packets): (usize, &[Value])| Piece { index, packets: packets.to_vec() };
+        let pieces: Vec<_> = whole.chunks(size * self.m).enumerate().map(piece).collect();
+        let (frame, held) = self.unshorten(&self.shard, &pieces);
+        let mut framed = self.off_diagonals(builder, &frame, held);
+        self.diagonals(builder, &mut framed, self.blocks, columns);
         let mut encoded = self.shard.unstack(&self.derive(builder, &framed, &targets));
         if let Some(at) = shards.iter().position(|&shard| shard == k - 1) {
-            encoded[at][..size].copy_from_slice(&message[message.len() - size..]);
+            encoded[at][..size].copy_from_slice(columns);
         }
         encoded
     }
@@ -224,16 +262,19 @@ impl Operations for Msr<'_> {
         let Shape { k, form, .. } = self.code.shape;
         let (nodes, held) = self.unshorten(&self.shard, shards);
         let frame = &nodes[..self.blocks];
-        let held = builder.right(&held, self.code.expand(&self.phi(frame)));
-        let framed = self.solve(builder, &nodes, &held);
+        let back = match form {
+            Form::Systematic => self.phi_in(frame, &(0..self.blocks).collect::<Vec<_>>()),
+            Form::Vandermonde => self.code.invert(&self.phi(frame)),
+        };
+        let framed = self.solve(builder, &nodes, &held, &back);
         if form == Form::Vandermonde {
-            return self.triangles(builder, &framed);
+            return self.triangles(builder, &framed, &back);
         }
         let present = |index: usize| shards.iter().find(|piece| piece.index == index);
         let missing: Vec<_> =
             (0..k).filter(|&index| present(index).is_none()).map(|index| index + self.shortened).collect();
         let derived = self.derive(builder, &framed, &missing);
-        let back = self.phi_in(frame, &(0..self.blocks).collect::<Vec<_>>());
+
         let mut derived = self.shard.unstack(&builder.right(&derived, self.code.expand(&back))).into_iter();
         let shard = |index| present(index).map(|piece| piece.packets.clone()).or_else(|| derived.next());
         (0..k).filter_map(shard).flatten().take(self.code.shape.message_symbols() as usize).collect()
