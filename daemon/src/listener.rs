@@ -146,6 +146,7 @@ async fn converse(
 /// one on calls between daemons. With no authority, none is asked for.
 fn acceptor(tls: &Tls) -> Result<TlsAcceptor, tower::BoxError> {
     let (certificate, key) = tls.identity.as_ref().ok_or("a daemon needs tls_cert and tls_key")?;
+    #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds in seconds with only a C compiler")]
     let provider = Arc::new(rustls::crypto::ring::default_provider());
     let builder = ServerConfig::builder_with_provider(provider.clone()).with_safe_default_protocol_versions()?;
     let builder = if tls.authority.is_empty() {

@@ -1,0 +1,105 @@
+//! The catalog in sled, for a single coordinator.
+
+use std::{io, ops::Range, path::Path, sync::Arc};
+
+use async_trait::async_trait;
+use parking_lot::Mutex;
+use regrow_daemon::{database::Database, directory::Directory};
+use regrow_proto::blocking;
+use tokio_util::sync::CancellationToken;
+
+use super::backend::{Backend, Changes, Key, Lead, Store};
+use crate::error::{Error, Result};
+
+/// The largest record, an upload of 10,000 parts, is about 120 KiB. A page of them must stay under
+/// a quarter of this.
+const SEGMENT_SIZE: usize = 16 << 20;
+const CACHE_CAPACITY: u64 = 8 << 20;
+
+#[derive(Clone)]
+pub(crate) struct Embedded(Arc<Shared>);
+
+struct Shared {
+    database: Database,
+    /// Held from before a write is visible until it is durable.
+    writing: Arc<tokio::sync::Mutex<()>>,
+    /// The keys of that write, sorted.
+    unsynced: Mutex<Vec<Key>>,
+    failure: Mutex<Option<String>>,
+    _directory: Directory,
+}
+
+fn failed(cause: impl std::fmt::Display) -> Error {
+    Error::Unavailable(format!("the catalog's disk has failed: {cause}"))
+}
+
+impl Embedded {
+    pub fn open(dir: &Path) -> io::Result<Self> {
+        let (directory, _) = Directory::open(dir, "coordinator")?;
+        let database = Database::open(&dir.join("sled"), SEGMENT_SIZE, CACHE_CAPACITY).map_err(|error| {
+            io::Error::other(format!(
+                "its catalog will not open: {error}. Nothing was deleted. Move the directory aside, start the \
+                 coordinator empty, and run `regrow recover`"
+            ))
+        })?;
+        let (writing, unsynced, failure) = Default::default();
+        Ok(Self(Arc::new(Shared { database, writing, unsynced, failure, _directory: directory })))
+    }
+
+    /// Waits for any write in progress.
+    async fn settle(&self) -> Result<()> {
+        drop(self.0.writing.lock().await);
+        self.0.failure.lock().as_ref().map_or(Ok(()), |failure| Err(failed(failure)))
+    }
+}
+
+#[async_trait]
+impl Store for Embedded {
+    async fn try_lead(&self) -> Result<Lead> {
+        self.settle().await.map_err(|error| Error::Refused(error.to_string()))?;
+        Ok(Lead { backend: Arc::new(self.clone()), ended: CancellationToken::new() })
+    }
+}
+
+#[async_trait]
+impl Backend for Embedded {
+    async fn range(&self, keys: Range<Key>, limit: usize) -> Result<Vec<(Key, Vec<u8>)>> {
+        let shared = self.0.clone();
+        let (entries, unsynced) = blocking(move || {
+            let entries = shared.database.sled().range(keys.clone()).take(limit);
+            let entries = entries.map(|entry| entry.map(|(key, value)| (key.to_vec(), value.to_vec())));
+            let entries: sled::Result<Vec<_>> = entries.collect();
+            (entries, shared.unsynced.lock().iter().any(|key| keys.contains(key)))
+        })
+        .await;
+        // Nobody may act on a change that a crash could still undo.
+        if unsynced {
+            self.settle().await?;
+        }
+        entries.map_err(failed)
+    }
+
+    async fn apply(&self, changes: &Changes) -> Result<()> {
+        let mut batch = sled::Batch::default();
+        for (key, value) in changes {
+            match value {
+                Some(value) => batch.insert(&key[..], &value[..]),
+                None => batch.remove(&key[..]),
+            }
+        }
+        let writing = self.0.writing.clone().lock_owned().await;
+        let shared = self.0.clone();
+        *shared.unsynced.lock() = changes.keys().cloned().collect();
+        blocking(move || {
+            let _writing = writing;
+            let database = &shared.database;
+            let result = database.sled().apply_batch(batch).map_err(io::Error::from).and_then(|()| database.sync());
+            match &result {
+                Ok(()) => shared.unsynced.lock().clear(),
+                Err(error) => *shared.failure.lock() = Some(error.to_string()),
+            }
+            result.map_err(failed)
+        })
+        .await
+    }
+}

@@ -1,0 +1,79 @@
+//! The catalog's keys. docs/formats.md lists them.
+
+use std::ops::Range;
+
+use regrow_proto::id::{NodeId, StripeId, UploadId};
+
+use super::backend::Key;
+
+pub(crate) const CLUSTER: &[u8] = b"m/cluster";
+pub(crate) const REVISION: &[u8] = b"m/revision";
+
+pub(crate) const BUCKETS: &[u8] = b"b/";
+pub(crate) const NODES: &[u8] = b"n/";
+pub(crate) const OBJECTS: &[u8] = b"o/";
+pub(crate) const PARTS: &[u8] = b"p/";
+pub(crate) const OPEN_UPLOADS: &[u8] = b"q/";
+/// Each upload's record, followed by its stripes, in the order of the nodes' inventories.
+pub(crate) const UPLOADS: &[u8] = b"u/";
+/// Everything but the cluster's own two records.
+pub(crate) const TABLES: [&[u8]; 6] = [BUCKETS, NODES, OBJECTS, PARTS, OPEN_UPLOADS, UPLOADS];
+
+pub(crate) fn node(id: NodeId) -> Key {
+    [NODES, &id.0.to_be_bytes()].concat()
+}
+
+pub(crate) fn bucket(name: &str) -> Key {
+    [BUCKETS, name.as_bytes()].concat()
+}
+
+pub(crate) fn object(bucket: &str, key: &str) -> Key {
+    [OBJECTS, bucket.as_bytes(), b"\0", key.as_bytes()].concat()
+}
+
+pub(crate) fn upload(id: UploadId) -> Key {
+    [UPLOADS, &id.0].concat()
+}
+
+pub(crate) fn stripe(id: StripeId) -> Key {
+    [UPLOADS, &id.to_vec()].concat()
+}
+
+/// The stripes of one part, from `index` on.
+pub(crate) fn stripes_from(first: StripeId) -> Range<Key> {
+    stripe(first)..under(&[&upload(first.upload)[..], &first.part.to_be_bytes()].concat()).end
+}
+
+pub(crate) fn parts(id: UploadId) -> Key {
+    [PARTS, &id.0].concat()
+}
+
+pub(crate) fn part(id: UploadId, number: u32) -> Key {
+    [&parts(id)[..], &number.to_be_bytes()].concat()
+}
+
+/// The start of the keys of open uploads in parts whose own keys start with `prefix`.
+pub(crate) fn open_uploads(bucket: &str, prefix: &str) -> Key {
+    [OPEN_UPLOADS, bucket.as_bytes(), b"\0", prefix.as_bytes()].concat()
+}
+
+pub(crate) fn open_upload(bucket: &str, key: &str, id: UploadId) -> Key {
+    [&open_uploads(bucket, key)[..], b"\0", &id.0].concat()
+}
+
+/// All keys that start with `prefix`, which begins with a table's name.
+pub(crate) fn under(prefix: &[u8]) -> Range<Key> {
+    let mut end = prefix.to_vec();
+    while let Some(last) = end.pop() {
+        if last < u8::MAX {
+            end.push(last + 1);
+            break;
+        }
+    }
+    prefix.to_vec()..end
+}
+
+/// The first key after this one.
+pub(crate) fn after(key: &[u8]) -> Key {
+    [key, b"\0"].concat()
+}

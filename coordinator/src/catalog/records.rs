@@ -1,0 +1,174 @@
+//! The catalog's records. Objects, stripes and parts are stored as the protocol's own messages.
+
+use std::ops::Range;
+
+use regrow_proto::{
+    id::{StripeId, UploadId},
+    v1::{self, Attributes, Mark, Summary},
+};
+
+#[derive(Clone, PartialEq, prost::Message)]
+pub(crate) struct ClusterRecord {
+    #[prost(fixed64, tag = 1)]
+    pub id: u64,
+    /// The latest terms, oldest first, each with the last revision that this catalog has of it.
+    #[prost(message, repeated, tag = 2)]
+    pub terms: Vec<Mark>,
+    /// Marks of earlier terms prove nothing: they were recovered from, or have left `terms`.
+    #[prost(uint64, tag = 3)]
+    pub forgiven_before: u64,
+    /// Why the catalog cannot be trusted until it is recovered; empty if it can.
+    #[prost(string, tag = 4)]
+    pub distrust: String,
+    /// An import has begun and not ended.
+    #[prost(bool, tag = 5)]
+    pub importing: bool,
+}
+
+impl ClusterRecord {
+    /// Whether this catalog's history reaches the mark. If not, it is an old copy.
+    pub fn knows(&self, mark: Mark) -> bool {
+        let current = self.terms.last().is_some_and(|last| last.term == mark.term);
+        let covers = |known: &Mark| known.term == mark.term && known.revision >= mark.revision;
+        current || mark.term == 0 || mark.term < self.forgiven_before || self.terms.iter().any(covers)
+    }
+}
+
+#[derive(Clone, PartialEq, prost::Message)]
+pub(crate) struct NodeRecord {
+    #[prost(fixed64, tag = 1)]
+    pub id: u64,
+    #[prost(string, tag = 2)]
+    pub name: String,
+    #[prost(string, tag = 3)]
+    pub zone: String,
+    #[prost(string, tag = 4)]
+    pub peer_url: String,
+    #[prost(string, tag = 5)]
+    pub client_url: String,
+    #[prost(bool, tag = 6)]
+    pub draining: bool,
+    /// Stored, so that a restart does not make repair wait out the timeout again.
+    #[prost(bool, tag = 7)]
+    pub lost: bool,
+    /// The record stays, so that the node cannot come back with shards that nobody tracks.
+    #[prost(bool, tag = 8)]
+    pub forgotten: bool,
+}
+
+#[derive(Clone, PartialEq, prost::Message)]
+pub(crate) struct BucketRecord {
+    #[prost(string, tag = 1)]
+    pub name: String,
+    #[prost(bytes, tag = 2)]
+    pub code: Vec<u8>,
+    /// Also tells it from an earlier bucket of the same name.
+    #[prost(uint64, tag = 3)]
+    pub created_ms: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, prost::Enumeration)]
+pub(crate) enum State {
+    /// Being written.
+    Open = 0,
+    /// Its key's current object.
+    Committed = 1,
+    /// Deleted, replaced or aborted. Readers may still be using it.
+    Retired = 2,
+    /// Its shards are being deleted. The record stays until every node is known to have none, as
+    /// it is the only thing that allows deleting them.
+    Collected = 3,
+}
+
+/// One attempt to write a key, and the owner of all the stripes that it wrote.
+#[derive(Clone, PartialEq, prost::Message)]
+pub(crate) struct UploadRecord {
+    #[prost(string, tag = 1)]
+    pub bucket: String,
+    #[prost(string, tag = 2)]
+    pub key: String,
+    #[prost(uint64, tag = 3)]
+    pub bucket_created_ms: u64,
+    #[prost(bytes, tag = 4)]
+    pub code: Vec<u8>,
+    #[prost(uint32, tag = 5)]
+    pub stripe_len: u32,
+    #[prost(enumeration = "State", tag = 6)]
+    pub state: i32,
+    /// When it entered its state, or last began a part.
+    #[prost(uint64, tag = 7)]
+    pub touched_ms: u64,
+    #[prost(bool, tag = 8)]
+    pub multipart: bool,
+    /// Part serials below this have been handed out.
+    #[prost(uint32, tag = 9)]
+    pub next_part: u32,
+    #[prost(message, optional, tag = 10)]
+    pub attributes: Option<Attributes>,
+    /// Present if it was ever committed.
+    #[prost(message, optional, tag = 11)]
+    pub summary: Option<Summary>,
+    /// The serials of the parts that make up the object, in order.
+    #[prost(uint32, repeated, tag = 12)]
+    pub parts: Vec<u32>,
+    #[prost(uint64, repeated, tag = 13)]
+    pub part_sizes: Vec<u64>,
+}
+
+impl UploadRecord {
+    /// Whether its stripes of this part are to be kept whole.
+    pub fn wants(&self, part: u32) -> bool {
+        self.state() == State::Open || (self.state() == State::Committed && self.parts.contains(&part))
+    }
+
+    /// The object's first stripe, whose nodes keep its label.
+    pub fn anchor(&self, id: UploadId) -> Option<StripeId> {
+        self.parts.first().map(|&part| id.stripe(part, 0))
+    }
+
+    /// Orders the versions of a key; least for an upload that was never committed.
+    pub fn version(&self) -> (u64, u64) {
+        self.summary.as_ref().map_or((0, 0), version)
+    }
+
+    /// Stripes in a part of this size. An empty part has one.
+    pub fn stripe_count(&self, size: u64) -> u64 {
+        size.div_ceil(self.stripe_len.max(1).into()).max(1)
+    }
+
+    /// Each part's serial, and the bytes of the object that it holds.
+    pub fn spans(&self) -> impl Iterator<Item = (u32, Range<u64>)> + Send {
+        self.parts.iter().zip(&self.part_sizes).scan(0, |start, (&part, size)| {
+            *start += size;
+            Some((part, *start - size..*start))
+        })
+    }
+
+    pub fn object(&self) -> v1::Object {
+        v1::Object {
+            summary: self.summary.clone(),
+            attributes: self.attributes.clone(),
+            code: self.code.clone(),
+            part_sizes: self.part_sizes.clone(),
+        }
+    }
+
+    /// The record without what only readers need.
+    pub fn stripped(&self) -> Self {
+        Self { attributes: None, parts: Vec::new(), part_sizes: Vec::new(), ..self.clone() }
+    }
+}
+
+pub(crate) fn version(summary: &Summary) -> (u64, u64) {
+    summary.version.unwrap_or_default().order()
+}
+
+/// The body of a label.
+#[derive(Clone, PartialEq, prost::Message)]
+pub(crate) struct LabelRecord {
+    #[prost(message, required, tag = 1)]
+    pub upload: UploadRecord,
+    /// Absent from a retired label.
+    #[prost(message, optional, tag = 2)]
+    pub bucket: Option<BucketRecord>,
+}

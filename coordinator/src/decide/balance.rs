@@ -1,0 +1,66 @@
+//! Gradually filling nodes that hold much less than their share.
+
+use std::collections::BTreeMap;
+
+use regrow_proto::id::NodeId;
+
+use super::{stripe::may_move, view::View};
+
+/// A node is filled once it holds less than this part of its share.
+const FILL_BELOW: f64 = 0.85;
+/// The most that one survey sets moving.
+const ROUND_BYTES: u64 = 1 << 30;
+const ROUND_MOVES: usize = 4096;
+
+/// Proposes moves during one survey, counting those that it has proposed as made.
+#[derive(Default)]
+pub(crate) struct Balancer {
+    /// Bytes above its share, for each node that has more.
+    excess: BTreeMap<NodeId, u64>,
+    /// Bytes below its share, for each node that is to be filled.
+    deficit: BTreeMap<NodeId, u64>,
+    bytes: u64,
+    moves: usize,
+}
+
+impl Balancer {
+    /// A node's share is in proportion to its size. Deficits up to `slack` bytes are left alone.
+    pub fn new(view: &View, slack: u64) -> Self {
+        let size = |stored: u64, free: u64| stored as f64 + free as f64;
+        let stored: f64 = view.open().map(|member| member.stored_bytes as f64).sum();
+        let fill =
+            stored / view.open().map(|member| size(member.stored_bytes, member.free_bytes)).sum::<f64>().max(1.0);
+        let mut balancer = Self::default();
+        for member in view.open() {
+            let (stored, share) = (member.stored_bytes, (fill * size(member.stored_bytes, member.free_bytes)) as u64);
+            if stored > share {
+                balancer.excess.insert(member.id(), stored - share);
+            } else if (stored as f64) < FILL_BELOW * share as f64 && share - stored > slack {
+                balancer.deficit.insert(member.id(), share - stored);
+            }
+        }
+        balancer
+    }
+
+    /// A move of one of a whole stripe's shards, from a node to a node, if one would help.
+    pub fn propose(&mut self, view: &View, holders: &[NodeId], shard_len: u64) -> Option<(NodeId, NodeId)> {
+        if self.deficit.is_empty() || shard_len == 0 || self.bytes >= ROUND_BYTES || self.moves >= ROUND_MOVES {
+            return None;
+        }
+        // A move must narrow the gap between the two, so that none is ever undone.
+        let pairs = holders
+            .iter()
+            .filter_map(|from| self.excess.get_key_value(from))
+            .flat_map(|(&from, &excess)| self.deficit.iter().map(move |(&to, &deficit)| (from, excess, to, deficit)));
+        let (from, excess, to, deficit) = pairs
+            .filter(|&(from, excess, to, deficit)| {
+                excess > 0 && deficit >= shard_len && may_move(view, holders, from, to, shard_len)
+            })
+            .max_by_key(|&(_, excess, _, deficit)| excess + deficit)?;
+        self.excess.insert(from, excess.saturating_sub(shard_len));
+        self.deficit.insert(to, deficit - shard_len);
+        self.bytes += shard_len;
+        self.moves += 1;
+        Some((from, to))
+    }
+}

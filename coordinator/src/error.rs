@@ -1,0 +1,77 @@
+//! Why the coordinator refuses or fails a request.
+
+use regrow_daemon::record::Unreadable;
+use regrow_proto::{
+    limits::Invalid,
+    v1::{Refusal, refusal::Kind},
+};
+use tonic::Status;
+
+pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub(crate) enum Error {
+    #[error("there is no bucket {0:?}")]
+    NoSuchBucket(String),
+    #[error("there is no object {1:?} in bucket {0:?}")]
+    NoSuchObject(String, String),
+    #[error("there is no such upload: it was completed or aborted, or has expired")]
+    NoSuchUpload,
+    #[error("the bucket {0:?} exists already")]
+    BucketExists(String),
+    #[error("the bucket {0:?} is not empty: remove its objects first")]
+    BucketNotEmpty(String),
+    #[error("the condition does not hold for {0:?}")]
+    ConditionFailed(String),
+    #[error("{cause}")]
+    NotEnoughNodes { have: usize, need: usize, cause: String },
+    #[error("{0}")]
+    InvalidPart(String),
+    #[error("{0}")]
+    NeedsRecovery(String),
+    #[error("{0}")]
+    NotAMember(String),
+    #[error(transparent)]
+    Invalid(#[from] Invalid),
+    /// Not in the cluster's present state.
+    #[error("{0}")]
+    Refused(String),
+    /// Worth trying again, here or at another coordinator.
+    #[error("{0}")]
+    Unavailable(String),
+    #[error("the catalog cannot be read: {0}")]
+    Unreadable(#[from] Unreadable),
+}
+
+impl Error {
+    pub fn invalid(message: impl Into<String>) -> Self {
+        Self::Invalid(Invalid(message.into()))
+    }
+
+    pub fn not_leading() -> Self {
+        Self::Unavailable("this coordinator has stopped leading".into())
+    }
+}
+
+impl From<Error> for Status {
+    fn from(error: Error) -> Self {
+        let message = error.to_string();
+        let (kind, have, need) = match error {
+            Error::NoSuchBucket(_) => (Kind::NoSuchBucket, 0, 0),
+            Error::NoSuchObject(..) => (Kind::NoSuchObject, 0, 0),
+            Error::NoSuchUpload => (Kind::NoSuchUpload, 0, 0),
+            Error::BucketExists(_) => (Kind::BucketExists, 0, 0),
+            Error::BucketNotEmpty(_) => (Kind::BucketNotEmpty, 0, 0),
+            Error::ConditionFailed(_) => (Kind::ConditionFailed, 0, 0),
+            Error::NotEnoughNodes { have, need, .. } => (Kind::NotEnoughNodes, have as u32, need as u32),
+            Error::InvalidPart(_) => (Kind::InvalidPart, 0, 0),
+            Error::NeedsRecovery(_) => (Kind::NeedsRecovery, 0, 0),
+            Error::NotAMember(_) => (Kind::NotAMember, 0, 0),
+            Error::Invalid(_) => return Self::invalid_argument(message),
+            Error::Refused(_) => return Self::failed_precondition(message),
+            Error::Unavailable(_) => return Self::unavailable(message),
+            Error::Unreadable(_) => return Self::data_loss(message),
+        };
+        Refusal { kind: kind.into(), have, need }.status(message)
+    }
+}

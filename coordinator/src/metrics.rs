@@ -1,0 +1,49 @@
+//! The coordinator's Prometheus metrics. Only the leader has those of the cluster.
+
+use std::fmt;
+
+use regrow_daemon::metrics::{Metrics, Samples};
+use regrow_proto::v1::ClusterStatus;
+
+use crate::service::Office;
+
+pub(crate) fn metrics(office: Office) -> Metrics {
+    Metrics::new(move |out| {
+        let leader = office.leader();
+        out.gauge("leader", "1 on the coordinator that leads", leader.is_ok().into())?;
+        leader.map_or(Ok(()), |leader| cluster(out, leader.status()))
+    })
+}
+
+fn cluster(out: &mut Samples<'_, '_>, status: ClusterStatus) -> fmt::Result {
+    let health = ["healthy", "degraded", "unavailable"].map(|state| (state, u64::from(status.health == state)));
+    out.gauges("health", "1 for the cluster's state", "state", &health)?;
+    let in_state = |state: &str| status.nodes.iter().filter(|node| node.state == state).count() as u64;
+    out.gauges("nodes", "Nodes by state", "state", &["up", "suspect", "lost"].map(|state| (state, in_state(state))))?;
+    let exposed = status.zones.iter().filter(|zone| !zone.survivable && status.zones.len() > 1).count();
+    out.gauge(
+        "unsurvivable_zones",
+        "Zones whose loss would make objects unreadable, if there are several",
+        exposed as u64,
+    )?;
+    out.counter("node_faults", "Damaged shards and wrong products", status.nodes.iter().map(|node| node.faults).sum())?;
+
+    let census = status.census.unwrap_or_default();
+    out.gauge("objects", "Objects", census.objects)?;
+    out.gauge("object_bytes", "Bytes in objects", census.object_bytes)?;
+    out.gauge("stripes", "Stripes", census.stripes)?;
+    out.gauge("degraded_stripes", "Stripes with fewer than n live shards", census.degraded_stripes)?;
+    out.gauge("unreadable_objects", "Objects with a stripe of fewer than k live shards", census.unreadable_objects)?;
+    out.gauge("garbage_uploads", "Uploads that await collection", census.garbage_uploads)?;
+    out.gauge("unclaimed_shards", "Shards that the catalog knows nothing of", census.unclaimed_shards)?;
+
+    let repair = status.repair.unwrap_or_default();
+    out.gauge("repair_pending_stripes", "Stripes with a shard to rebuild, move or remove", repair.pending)?;
+    out.gauge("repair_waiting_stripes", "Of those, the ones that wait for a node", repair.waiting)?;
+    out.counter("repair_rebuilt_shards", "Shards rebuilt", repair.shards_rebuilt)?;
+    out.counter("repair_rebuilt_bytes", "Bytes of shards rebuilt", repair.bytes_rebuilt)?;
+    out.counter("repair_network_bytes", "Bytes sent to rebuild them", repair.network_bytes)?;
+    out.counter("repair_disk_read_bytes", "Bytes read to rebuild them", repair.disk_read_bytes)?;
+    out.counter("repair_reed_solomon_bytes", "Bytes that Reed-Solomon would have sent", repair.reed_solomon_bytes)?;
+    out.counter("repair_moved_bytes", "Bytes copied to drain, rebalance or spread", repair.bytes_moved)
+}

@@ -1,0 +1,116 @@
+//! The inventories of many nodes, merged into one sequence in the order of stripe ids.
+
+use std::{
+    collections::{BTreeMap, BTreeSet, VecDeque},
+    sync::Arc,
+};
+
+use futures::{StreamExt, stream};
+use regrow_proto::{
+    id::{NodeId, RequestId, StripeId},
+    refusal::describe,
+    v1,
+};
+
+use crate::{decide::view::View, leader::Leader};
+
+const FIRST_PAGES_AT_ONCE: usize = 32;
+
+/// All the copies of one stripe's shards that the nodes have.
+pub(crate) type Copies = Vec<(NodeId, v1::Holding)>;
+
+/// Holds one page a node.
+pub(crate) struct Inventories<'a> {
+    leader: &'a Leader,
+    view: Arc<View>,
+    detail: bool,
+    /// The nodes that have answered every call so far.
+    pages: BTreeMap<NodeId, Page>,
+    /// The next stripe of each node that has one.
+    heads: BTreeSet<(StripeId, NodeId)>,
+}
+
+struct Page {
+    holdings: VecDeque<(StripeId, v1::Holding)>,
+    more: bool,
+}
+
+impl<'a> Inventories<'a> {
+    /// An empty sequence, of no nodes.
+    pub fn none(leader: &'a Leader) -> Self {
+        Self {
+            leader,
+            view: Arc::new(View::new(BTreeMap::new())),
+            detail: false,
+            pages: BTreeMap::new(),
+            heads: BTreeSet::new(),
+        }
+    }
+
+    /// The inventories of the nodes that are up.
+    pub async fn open(leader: &'a Leader, detail: bool) -> Self {
+        let mut all = Self { view: leader.view(), detail, ..Self::none(leader) };
+        let nodes: Vec<NodeId> = all.view.up().map(|member| member.id()).collect();
+        let fetches: Vec<_> = nodes.iter().map(|&node| all.fetch(node, None)).collect();
+        let pages: Vec<_> = stream::iter(fetches).buffered(FIRST_PAGES_AT_ONCE).collect().await;
+        nodes.into_iter().zip(pages).for_each(|(node, page)| all.resume(node, page));
+        all
+    }
+
+    async fn fetch(&self, node: NodeId, after: Option<StripeId>) -> Option<Page> {
+        let after_stripe = after.map(StripeId::to_vec).unwrap_or_default();
+        let request = v1::InventoryRequest { node: node.0, after_stripe, detail: self.detail };
+        let page = self.leader.fleet.inventory(self.view.url(node), RequestId::random(), request).await;
+        let page = page
+            .inspect_err(|status| tracing::warn!(node = self.view.name(node), cause = describe(status), "no inventory"))
+            .ok()?;
+        let keyed = page.holdings.into_iter().map(|holding| Some((StripeId::parse(&holding.stripe).ok()?, holding)));
+        let holdings: VecDeque<_> = keyed.collect::<Option<_>>()?;
+        // An inventory that does not advance would never end.
+        let advances =
+            holdings.iter().map(|(id, _)| id).is_sorted() && holdings.front().is_none_or(|(id, _)| Some(*id) > after);
+        advances.then_some(Page { holdings, more: page.more })
+    }
+
+    fn resume(&mut self, node: NodeId, page: Option<Page>) {
+        if let Some(page) = page {
+            self.heads.extend(page.holdings.front().map(|(id, _)| (*id, node)));
+            self.pages.insert(node, page);
+        }
+    }
+
+    /// The nodes whose silence about a stripe means that they do not have it.
+    pub fn answering(&self) -> impl Iterator<Item = NodeId> {
+        self.pages.keys().copied()
+    }
+
+    pub fn is_answering(&self, node: NodeId) -> bool {
+        self.pages.contains_key(&node)
+    }
+
+    /// Whether every node that was up at the start has answered so far.
+    pub fn all_answered(&self) -> bool {
+        self.pages.len() == self.view.up().count()
+    }
+
+    pub fn peek(&self) -> Option<StripeId> {
+        self.heads.first().map(|(id, _)| *id)
+    }
+
+    /// The next stripe and its copies, if it passes the test.
+    pub async fn next_if(&mut self, test: impl FnOnce(StripeId) -> bool) -> Option<(StripeId, Copies)> {
+        let id = self.peek().filter(|&id| test(id))?;
+        let mut copies = Vec::new();
+        while self.peek() == Some(id) {
+            let (_, node) = self.heads.pop_first()?;
+            let mut page = self.pages.remove(&node)?;
+            while let Some((_, holding)) = page.holdings.pop_front_if(|(next, _)| *next == id) {
+                copies.push((node, holding));
+            }
+            let next =
+                if page.holdings.is_empty() && page.more { self.fetch(node, Some(id)).await } else { Some(page) };
+            self.resume(node, next);
+        }
+        Some((id, copies))
+    }
+}

@@ -1,0 +1,143 @@
+//! Surveys: passes over the whole catalog that derive all background work from it.
+//!
+//! A census compares the catalog with which nodes are up. An audit compares it with their
+//! inventories as well. Both hold one page at a time, however large the catalog is.
+
+mod collect;
+pub(crate) mod inventories;
+mod pass;
+pub(crate) mod tally;
+
+use std::{sync::Arc, time::Duration};
+
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+use self::tally::Tally;
+use crate::leader::{Leader, ms};
+
+/// Surveys that are not urgent take at most one part in this many of the time.
+const DUTY_CYCLE: u64 = 30;
+/// How often stripes that wait get another look although nothing is known to have changed.
+const SECOND_LOOK_MS: u64 = 300_000;
+
+/// Why a survey is asked for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Occasion {
+    /// Objects or shards have come or gone, so the counts are out of date.
+    Changed,
+    /// There may be new work, or work that was waiting may be possible now.
+    Reshaped,
+    /// As `Reshaped`, and the cluster cannot be called healthy until the survey is done.
+    ShardsLost,
+    /// As `ShardsLost`, and the survey has to be an audit.
+    NodeArrived,
+    /// The backlog has room for the stripes that did not fit.
+    Overflowed,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Wanted {
+    any: bool,
+    urgent: bool,
+    audit: bool,
+    wake: bool,
+    unsettling: bool,
+}
+
+#[derive(Default)]
+pub(crate) struct Surveys {
+    state: Mutex<Schedule>,
+    asked: Notify,
+}
+
+#[derive(Default)]
+struct Schedule {
+    wanted: Wanted,
+    /// The survey under way answers a request that was unsettling.
+    settling: bool,
+    /// `None` until the first survey of the term is done.
+    latest: Option<Arc<Tally>>,
+    /// From the latest audit.
+    unclaimed_shards: u64,
+}
+
+impl Surveys {
+    pub fn ask(&self, occasion: Occasion) {
+        use Occasion::*;
+        let wanted = &mut self.state.lock().wanted;
+        if occasion == Changed && wanted.any {
+            return;
+        }
+        wanted.any = true;
+        wanted.urgent |= occasion != Changed;
+        wanted.audit |= matches!(occasion, NodeArrived | Overflowed);
+        wanted.wake |= matches!(occasion, Reshaped | ShardsLost | NodeArrived);
+        wanted.unsettling |= matches!(occasion, ShardsLost | NodeArrived);
+        self.asked.notify_one();
+    }
+
+    /// The latest survey's counts, the unclaimed shards, and whether anything may have been lost since.
+    pub fn latest(&self) -> (Arc<Tally>, u64, bool) {
+        let state = self.state.lock();
+        let unsettled = state.latest.is_none() || state.settling || state.wanted.unsettling;
+        (state.latest.clone().unwrap_or_default(), state.unclaimed_shards, unsettled)
+    }
+}
+
+/// Runs surveys one after another, as they are asked for or fall due.
+pub(crate) async fn run(leader: Arc<Leader>) {
+    let surveys = &leader.surveys;
+    let beat_ms = ms(leader.heartbeat_interval());
+    let (mut audit_due_ms, mut census_due_ms, mut rested_ms) = (0, u64::MAX, 0);
+    let (mut woken_ms, mut failures) = (leader.now_ms(), 0);
+    loop {
+        let now_ms = leader.now_ms();
+        let wanted = surveys.state.lock().wanted;
+        let routine_ms = if wanted.any { 0 } else { census_due_ms.min(audit_due_ms).min(woken_ms + SECOND_LOOK_MS) };
+        let due_ms = if wanted.urgent { 0 } else { routine_ms.max(rested_ms) };
+        if due_ms > now_ms || leader.check_ready().is_err() {
+            let pause_ms = if due_ms > now_ms { due_ms - now_ms } else { beat_ms.min(100) };
+            let _ = tokio::time::timeout(Duration::from_millis(pause_ms), surveys.asked.notified()).await;
+            continue;
+        }
+
+        let wanted = {
+            let mut state = surveys.state.lock();
+            state.settling |= state.wanted.unsettling;
+            std::mem::take(&mut state.wanted)
+        };
+        let second_look = now_ms >= woken_ms + SECOND_LOOK_MS;
+        if wanted.wake || second_look {
+            woken_ms = now_ms;
+            leader.repairs.wake_all();
+        }
+        // Only an audit can find again all that has not fitted in the backlog.
+        let audit = wanted.audit || now_ms >= audit_due_ms || leader.repairs.backlog.lock().overflow().stripes > 0;
+        let outcome = pass::run(&leader, audit).await.inspect_err(|error| tracing::warn!(%error, "a survey failed"));
+
+        let ended_ms = leader.now_ms();
+        // Resting for two heartbeats lets the nodes' figures catch up with what has moved.
+        rested_ms = ended_ms + (DUTY_CYCLE * (ended_ms - now_ms)).max(2 * beat_ms);
+        let mut state = surveys.state.lock();
+        let complete = outcome.as_ref().is_ok_and(|outcome| outcome.complete);
+        if let Ok(outcome) = outcome {
+            census_due_ms = outcome.census_due_ms;
+            audit_due_ms =
+                outcome.audit_due_ms.min(if audit { ended_ms + ms(leader.policy.audit_every) } else { audit_due_ms });
+            if audit {
+                state.unclaimed_shards = outcome.tally.census.unclaimed_shards;
+            }
+            state.latest = Some(Arc::new(outcome.tally));
+        }
+        if complete {
+            (state.settling, failures) = (false, 0);
+        } else {
+            // The next try waits a little, and longer each time, unless the cluster changes first.
+            failures += 1;
+            rested_ms = ended_ms + (beat_ms << failures.min(5));
+            state.wanted.any = true;
+            state.wanted.audit |= audit;
+        }
+    }
+}

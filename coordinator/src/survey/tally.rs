@@ -1,0 +1,63 @@
+//! What a survey counts.
+
+use std::collections::BTreeMap;
+
+use regrow_codec::Code;
+use regrow_proto::{
+    id::NodeId,
+    report,
+    v1::{self, Census, ObjectAtRisk},
+};
+
+use crate::{
+    catalog::records::{State, UploadRecord},
+    decide::view::View,
+};
+
+const SHOWN_AT_RISK: usize = 100;
+
+#[derive(Default)]
+pub(crate) struct Tally {
+    pub census: Census,
+    pub recorded_shards: BTreeMap<NodeId, u64>,
+    /// Worst first.
+    pub at_risk: Vec<ObjectAtRisk>,
+    /// For each zone, the stripes that have fewer than k live shards outside it.
+    pub exposed_stripes: BTreeMap<String, u64>,
+}
+
+impl Tally {
+    pub fn count_stripe(&mut self, view: &View, code: &Code, stripe: &v1::Stripe, live: &[NodeId]) {
+        self.census.stripes += 1;
+        self.census.degraded_stripes += u64::from(live.len() < code.n());
+        for node in stripe.nodes.iter().copied().filter_map(NodeId::in_slot) {
+            *self.recorded_shards.entry(node).or_default() += 1;
+        }
+        let mut zones: Vec<&str> = live.iter().map(|&node| view.zone(node)).collect();
+        zones.sort_unstable();
+        for zone in zones.chunk_by(|a, b| a == b).filter(|zone| live.len() - zone.len() < code.k()) {
+            *self.exposed_stripes.entry(zone[0].into()).or_default() += 1;
+        }
+    }
+
+    /// Counts an upload whose worst stripe has `live` shards.
+    pub fn count_upload(&mut self, upload: &UploadRecord, code: &Code, live: usize) {
+        if upload.state() != State::Committed {
+            return;
+        }
+        self.census.objects += 1;
+        self.census.object_bytes += upload.part_sizes.iter().sum::<u64>();
+        self.census.unreadable_objects += u64::from(live < code.k());
+        let margin = |object: &ObjectAtRisk| i64::from(object.live) - i64::from(object.needed);
+        let position = self.at_risk.partition_point(|other| margin(other) <= live as i64 - code.k() as i64);
+        if live < code.n() && position < SHOWN_AT_RISK {
+            let (bucket, key) = (upload.bucket.clone(), upload.key.clone());
+            let (live, needed, total) = (live as u32, code.k() as u32, code.n() as u32);
+            self.at_risk.insert(
+                position,
+                report!(ObjectAtRisk { bucket: bucket, key: key, live: live, needed: needed, total: total }),
+            );
+            self.at_risk.truncate(SHOWN_AT_RISK);
+        }
+    }
+}
