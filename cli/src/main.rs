@@ -1,1 +1,156 @@
-fn main() {}
+//! The `regrow` program: every daemon and every client command.
+
+mod admin;
+mod certs;
+mod daemons;
+mod demo;
+mod dev;
+mod local;
+mod objects;
+mod output;
+mod settings;
+mod values;
+
+use std::{io, process::ExitCode};
+
+use anyhow::Result;
+use clap::{CommandFactory, Parser, Subcommand};
+use tokio::signal::unix::{SignalKind, signal};
+use tokio_util::sync::CancellationToken;
+
+use crate::settings::Global;
+
+/// An object store whose lost shards grow back from small helper products.
+///
+/// Settings come from a TOML file (--config), REGROW_* variables and flags, in rising order.
+#[derive(Parser)]
+#[command(name = "regrow", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten, next_help_heading = "Options of every command")]
+    global: Global,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Start a cluster, store a file, kill nodes, watch the repair and verify
+    Demo(demo::Args),
+    /// Run a local cluster, one process a node, until interrupted
+    Dev(dev::Args),
+    /// Run a coordinator
+    Coordinator(daemons::CoordinatorArgs),
+    /// Run a storage node
+    Node(daemons::NodeArgs),
+    /// Make a bucket
+    Mb(objects::buckets::MakeArgs),
+    /// Remove an empty bucket
+    Rb(objects::buckets::RemoveArgs),
+    /// Store a file, standard input or a folder
+    Put(objects::put::Args),
+    /// Fetch an object, or all under a prefix
+    Get(objects::get::Args),
+    /// List buckets, or the objects under a prefix
+    Ls(objects::show::ListArgs),
+    /// Describe an object
+    Stat(objects::show::StatArgs),
+    /// Delete an object, or all under a prefix
+    Rm(objects::remove::Args),
+    /// Show the cluster's health, nodes and repairs
+    Status(admin::status::Args),
+    /// Read and check every shard now, and repair what is damaged
+    Scrub(admin::reshape::Waiting),
+    /// Move all shards off a node
+    Drain(admin::reshape::DrainArgs),
+    /// Remove a node for good, unless that would lose data
+    Forget(admin::reshape::ForgetArgs),
+    /// Raise n for stored objects, from helper products alone
+    Widen(admin::reshape::WidenArgs),
+    /// Rebuild a lost or outdated catalog from the nodes
+    Recover(admin::catalog::RecoverArgs),
+    /// Export or import the catalog
+    #[command(subcommand)]
+    Catalog(admin::catalog::Command),
+    /// Make a cluster's certificates
+    Certs(certs::Args),
+    /// Print a completion script for a shell
+    Completions { shell: clap_complete::Shell },
+}
+
+fn main() -> ExitCode {
+    let cli = Cli::parse();
+    let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().max_blocking_threads(64).build();
+    let outcome = runtime.map_err(Into::into).and_then(|runtime| {
+        let outcome = runtime.block_on(run(cli));
+        // A read of standard input cannot be interrupted, and must not keep the process alive.
+        runtime.shutdown_background();
+        outcome
+    });
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        // Whoever read the output has seen enough, as `head` does.
+        Err(error)
+            if error.downcast_ref().is_some_and(|error: &io::Error| error.kind() == io::ErrorKind::BrokenPipe) =>
+        {
+            ExitCode::from(141)
+        }
+        Err(error) => {
+            output::complain(&format!("error: {error:#}"));
+            ExitCode::FAILURE
+        }
+    }
+}
+
+async fn run(Cli { command, global }: Cli) -> Result<()> {
+    let stop = on_signal()?;
+    match command {
+        Command::Coordinator(args) => daemons::coordinator(args, &global, stop).await,
+        Command::Node(args) => daemons::node(args, &global, stop).await,
+        Command::Dev(args) => dev::run(args, &global, stop).await,
+        // Dropping a command removes its temporary files and ends its child processes.
+        command => {
+            stop.run_until_cancelled(run_to_end(command, &global)).await.unwrap_or_else(|| anyhow::bail!("interrupted"))
+        }
+    }
+}
+
+async fn run_to_end(command: Command, global: &Global) -> Result<()> {
+    match command {
+        Command::Demo(args) => demo::run(args, global).await,
+        Command::Mb(args) => objects::buckets::make(args, global).await,
+        Command::Rb(args) => objects::buckets::remove(args, global).await,
+        Command::Put(args) => objects::put::run(args, global).await,
+        Command::Get(args) => objects::get::run(args, global).await,
+        Command::Ls(args) => objects::show::list(args, global).await,
+        Command::Stat(args) => objects::show::stat(args, global).await,
+        Command::Rm(args) => objects::remove::run(args, global).await,
+        Command::Status(args) => admin::status::run(args, global).await,
+        Command::Scrub(args) => admin::reshape::scrub(args, global).await,
+        Command::Drain(args) => admin::reshape::drain(args, global).await,
+        Command::Forget(args) => admin::reshape::forget(args, global).await,
+        Command::Widen(args) => admin::reshape::widen(args, global).await,
+        Command::Recover(args) => admin::catalog::recover(args, global).await,
+        Command::Catalog(command) => admin::catalog::run(command, global).await,
+        Command::Certs(args) => certs::run(args, global),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "regrow", &mut script);
+            output::line(String::from_utf8_lossy(&script))
+        }
+        _ => unreachable!("a daemon handles its own shutdown"),
+    }
+}
+
+/// A token that SIGTERM or SIGINT cancels.
+fn on_signal() -> io::Result<CancellationToken> {
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let stop = CancellationToken::new();
+    let stopping = stop.clone();
+    tokio::spawn(async move {
+        tokio::select! {
+            _ = terminate.recv() => stopping.cancel(),
+            _ = interrupt.recv() => stopping.cancel(),
+        }
+    });
+    Ok(stop)
+}

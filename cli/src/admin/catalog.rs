@@ -1,0 +1,81 @@
+//! `regrow recover` and `regrow catalog`.
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use serde_json::json;
+use tokio::{fs::File, io::BufWriter};
+
+use crate::{
+    objects::destination::Destination,
+    output::{count, printable, size},
+    settings::Global,
+};
+
+#[derive(clap::Args)]
+pub struct RecoverArgs {
+    /// Also delete the shards that belong to no object that could be recovered. Start every node first
+    #[arg(long)]
+    discard_unclaimed: bool,
+}
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Write a copy of the catalog, while the cluster goes on serving
+    Export { file: PathBuf },
+    /// Load an export into a coordinator whose catalog is empty
+    Import { file: PathBuf },
+}
+
+pub async fn recover(args: RecoverArgs, global: &Global) -> Result<()> {
+    let admin = global.client()?.admin();
+    let report =
+        if args.discard_unclaimed { admin.recover_and_discard_unclaimed().await } else { admin.recover().await }?;
+    let mut lines = vec![format!(
+        "read {}: the catalog has {}, after {} were restored and {} removed",
+        count(report.nodes.into(), "node"),
+        count(report.objects, "object"),
+        report.restored,
+        report.removed
+    )];
+    if report.incomplete > 0 {
+        lines.push(format!(
+            "left out, with too few shards (start any other nodes and run this again): {}",
+            count(report.incomplete, "object")
+        ));
+        lines.extend(report.incomplete_names.iter().map(|name| format!("  {}", printable(name))));
+    }
+    if report.unclaimed_uploads > 0 {
+        let fate =
+            if args.discard_unclaimed { "will be deleted" } else { "are kept; --discard-unclaimed deletes them" };
+        lines.push(format!(
+            "the shards of {} that no node has a label for {fate}",
+            count(report.unclaimed_uploads, "upload")
+        ));
+    }
+    global.report(&report, lines.join("\n"))
+}
+
+pub async fn run(command: Command, global: &Global) -> Result<()> {
+    let admin = global.client()?.admin();
+    match command {
+        Command::Export { file: path } => {
+            let (destination, file) = Destination::named(&path)?;
+            admin.export_catalog(BufWriter::new(File::from_std(file.try_clone()?))).await?;
+            let metadata = file.metadata()?;
+            if metadata.is_file() {
+                file.sync_data()?;
+            }
+            destination.finish(&file)?;
+            let text = format!("exported the catalog to {} ({})", path.display(), size(metadata.len()));
+            global.report(&json!({ "file": path.to_string_lossy(), "size": metadata.len() }), text)
+        }
+        Command::Import { file: path } => {
+            let file = File::open(&path).await.with_context(|| format!("cannot read {}", path.display()))?;
+            admin.import_catalog(file).await.with_context(|| format!("cannot import {}", path.display()))?;
+            let text =
+                format!("imported {}; `regrow status` says whether the nodes know of later changes", path.display());
+            global.report(&json!({ "file": path.to_string_lossy() }), text)
+        }
+    }
+}

@@ -1,0 +1,134 @@
+//! `regrow scrub`, `drain`, `forget` and `widen`.
+
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, bail, ensure};
+use regrow_client::{Client, reports::ClusterStatus};
+use serde_json::json;
+
+use super::{POLL, status::progress, watch};
+use crate::{
+    objects::Address,
+    output::{self, count, printable, size},
+    settings::Global,
+};
+
+/// Work counts as stuck once all of it has waited for a node this long.
+const STUCK_AFTER: Duration = Duration::from_secs(5);
+
+#[derive(clap::Args)]
+pub struct Waiting {
+    /// Return at once; the work goes on in the cluster
+    #[arg(long)]
+    no_wait: bool,
+}
+
+#[derive(clap::Args)]
+pub struct DrainArgs {
+    /// The node's id or a prefix of it, its name, or its address
+    node: String,
+    /// Let the node take shards again
+    #[arg(long)]
+    cancel: bool,
+    #[command(flatten)]
+    waiting: Waiting,
+}
+
+#[derive(clap::Args)]
+pub struct ForgetArgs {
+    /// The node's id or a prefix of it, its name, or its address
+    node: String,
+}
+
+#[derive(clap::Args)]
+pub struct WidenArgs {
+    /// One object, or a bucket with all its objects, present and future
+    #[arg(value_name = "BUCKET[/KEY]")]
+    target: Address,
+    /// The new number of shards in a stripe
+    #[arg(long)]
+    n: u32,
+    #[command(flatten)]
+    waiting: Waiting,
+}
+
+/// Waits until the test passes. Fails if all the work that is left cannot go on.
+async fn finish(client: &Client, done: impl Fn(&ClusterStatus) -> bool) -> Result<ClusterStatus> {
+    let mut moving = Instant::now();
+    let ended = |status: &ClusterStatus| {
+        if status.surveying
+            || status.repair.as_ref().is_none_or(|repair| repair.waiting == 0 || repair.pending > repair.waiting)
+        {
+            moving = Instant::now();
+        }
+        (done(status) && !status.surveying) || moving.elapsed() > STUCK_AFTER
+    };
+    let status = watch(client, Duration::MAX, ended).await?;
+    ensure!(done(&status), "{}; the work goes on by itself once a node is added or returns", progress(&status));
+    Ok(status)
+}
+
+pub async fn scrub(args: Waiting, global: &Global) -> Result<()> {
+    let (admin, spinner) = (global.client()?.admin(), output::spinner());
+    let mut report = admin.start_scrub().await?;
+    if args.no_wait {
+        return global.report(&report, format!("the scrub has started on {}", count(report.running.into(), "node")));
+    }
+    while report.running > 0 {
+        spinner.set_message(format!(
+            "{} checked ({})",
+            count(report.shards_checked, "shard"),
+            size(report.bytes_checked)
+        ));
+        tokio::time::sleep(2 * POLL).await;
+        report = admin.scrub_progress().await?;
+    }
+    spinner.finish_and_clear();
+    let mut text = format!("checked {} ({}): ", count(report.shards_checked, "shard"), size(report.bytes_checked));
+    text += &match report.shards_damaged {
+        0 => "none damaged".into(),
+        damaged => {
+            format!("{damaged} damaged, on {}; `regrow status` shows their repair", report.damaged_nodes.join(", "))
+        }
+    };
+    if !report.silent_nodes.is_empty() {
+        text += &format!("; not checked, as they are silent: {}", report.silent_nodes.join(", "));
+    }
+    global.report(&report, printable(&text))
+}
+
+pub async fn drain(args: DrainArgs, global: &Global) -> Result<()> {
+    let client = global.client()?;
+    if args.cancel {
+        let node = client.admin().cancel_drain(&args.node).await?;
+        return global.report(&node, format!("{} takes shards again", printable(&node.name)));
+    }
+    let node = client.admin().drain(&args.node).await?;
+    let name = printable(&node.name);
+    if args.waiting.no_wait {
+        return global.report(&node, format!("{name} is draining"));
+    }
+    let find = |status: &ClusterStatus| status.nodes.iter().find(|other| other.id == node.id).cloned();
+    let status =
+        finish(&client, |status| find(status).is_none_or(|node| node.recorded_shards == 0 || !node.draining)).await?;
+    match find(&status).filter(|node| node.draining) {
+        Some(node) => global.report(&node, format!("{name} is drained: stop it, and run `regrow forget {}`", node.id)),
+        None => bail!("the drain of {name} was cancelled"),
+    }
+}
+
+pub async fn forget(args: ForgetArgs, global: &Global) -> Result<()> {
+    let node = global.client()?.admin().forget(&args.node).await?;
+    global.report(&node, format!("{} is forgotten, and its directory can be emptied", printable(&node.name)))
+}
+
+pub async fn widen(WidenArgs { target, n, waiting }: WidenArgs, global: &Global) -> Result<()> {
+    let client = global.client()?;
+    let objects =
+        client.admin().widen(&target.bucket, Some(target.key.as_str()).filter(|key| !key.is_empty()), n).await?;
+    if !waiting.no_wait {
+        finish(&client, ClusterStatus::is_healthy).await?;
+    }
+    let verb = if waiting.no_wait { "widening" } else { "widened" };
+    global.report(&json!({ "objects": objects, "n": n }), format!("{verb} {} to n = {n}", count(objects, "object")))
+}

@@ -1,0 +1,131 @@
+//! `regrow status`.
+
+use std::time::{Duration, UNIX_EPOCH};
+
+use anyhow::{Result, ensure};
+use regrow_client::reports::{ClusterStatus, NodeStatus};
+
+use super::watch;
+use crate::{
+    output::{self, count, printable, seconds, size, table},
+    settings::Global,
+    values::Time,
+};
+
+const SHOWN_AT_RISK: usize = 10;
+const SHOWN_EVENTS: usize = 5;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Wait this long for the cluster to be healthy, and fail if it is not
+    #[arg(long, value_name = "TIME")]
+    wait_healthy: Option<Time>,
+}
+
+pub async fn run(args: Args, global: &Global) -> Result<()> {
+    let client = global.client()?;
+    let Some(Time(patience)) = args.wait_healthy else {
+        let status = client.admin().status().await?;
+        return global.report(&status, text(&status));
+    };
+    let status = watch(&client, patience, ClusterStatus::is_healthy).await?;
+    global.report(&status, text(&status))?;
+    let why = status.notices.first().cloned().unwrap_or_else(|| progress(&status));
+    ensure!(
+        status.is_healthy(),
+        "the cluster is still {} after {}: {why}",
+        status.health,
+        humantime::format_duration(patience)
+    );
+    Ok(())
+}
+
+/// What repair has left to do.
+pub fn progress(status: &ClusterStatus) -> String {
+    let repair = status.repair.clone().unwrap_or_default();
+    match repair.pending {
+        0 if status.surveying => "surveying the catalog".into(),
+        0 => "nothing pending".into(),
+        pending => {
+            let waiting = Some(repair.waiting)
+                .filter(|&waiting| waiting > 0)
+                .map(|waiting| format!(", {waiting} waiting for a node"));
+            let left = repair.seconds_left.map(|left| format!(", about {} left", seconds(left)));
+            format!("{} pending{}{}", count(pending, "stripe"), waiting.unwrap_or_default(), left.unwrap_or_default())
+        }
+    }
+}
+
+fn node_row(node: &NodeStatus) -> Vec<String> {
+    let mut state = node.state.clone();
+    if node.state != "up" {
+        state += &format!(" {}", seconds(node.silent_ms / 1000));
+    }
+    if node.draining {
+        state += ", draining";
+    }
+    if node.faults > 0 {
+        state += &format!(", {}", count(node.faults, "fault"));
+    }
+    let zone = if node.zone.is_empty() { "-" } else { &node.zone };
+    let cells = [
+        &node.name,
+        &node.id,
+        zone,
+        &state,
+        &node.shards.to_string(),
+        &size(node.stored_bytes),
+        &size(node.free_bytes),
+        &node.address,
+    ];
+    cells.map(printable).to_vec()
+}
+
+fn text(status: &ClusterStatus) -> String {
+    let (census, repair) = (status.census.unwrap_or_default(), status.repair.clone().unwrap_or_default());
+    let up = status.nodes.iter().filter(|node| node.state == "up").count();
+    let (objects, bytes) = (count(census.objects, "object"), size(census.object_bytes));
+    let mut sections = vec![format!("{}: {up} of {} nodes up, {objects} ({bytes})", status.health, status.nodes.len())];
+    if !status.nodes.is_empty() {
+        let heading = ["NODE", "ID", "ZONE", "STATE", "SHARDS", "STORED", "FREE", "ADDRESS"].map(String::from).to_vec();
+        sections.push(table(&[heading].into_iter().chain(status.nodes.iter().map(node_row)).collect::<Vec<_>>()));
+    }
+
+    let mut facts = vec![("repair", progress(status))];
+    if repair.shards_rebuilt > 0 {
+        facts.push(("rebuilt", format!("{} ({})", count(repair.shards_rebuilt, "shard"), size(repair.bytes_rebuilt))));
+        let (moved, rival, read) =
+            (size(repair.network_bytes), size(repair.reed_solomon_bytes), size(repair.disk_read_bytes));
+        facts.push(("traffic", format!("{moved}, where Reed-Solomon would move {rival}; {read} read from disk")));
+    }
+    if repair.shards_moved > 0 {
+        facts.push(("moved", format!("{} ({})", count(repair.shards_moved, "shard"), size(repair.bytes_moved))));
+    }
+    for zone in status.zones.iter().filter(|_| status.zones.iter().any(|zone| !zone.zone.is_empty())) {
+        let outcome = if zone.survivable {
+            "is survivable".into()
+        } else {
+            format!("would leave {} unreadable", count(zone.exposed_stripes, "stripe"))
+        };
+        facts.push(("zone", format!("the loss of {:?} {outcome}", zone.zone)));
+    }
+    for (at, object) in status.at_risk.iter().enumerate() {
+        let lost = object.live < object.needed;
+        if lost || at < SHOWN_AT_RISK {
+            let shards = format!("{} of {} shards, {} needed", object.live, object.total, object.needed);
+            facts.push((
+                if lost { "UNREADABLE" } else { "at risk" },
+                format!("{}/{}: {shards}", object.bucket, object.key),
+            ));
+        }
+    }
+    for event in &status.events[status.events.len().saturating_sub(SHOWN_EVENTS)..] {
+        let time = humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_millis(event.time_ms));
+        facts.push(("event", format!("{time} {}", event.text)));
+    }
+    facts.extend(status.notices.iter().map(|notice| ("NOTE", notice.clone())));
+    sections.push(output::table(
+        &facts.iter().map(|(name, fact)| vec![(*name).into(), printable(fact)]).collect::<Vec<_>>(),
+    ));
+    sections.join("\n\n")
+}

@@ -1,0 +1,98 @@
+//! `regrow certs`: a private authority, and certificates that it signs for daemons.
+
+use std::{
+    fs,
+    io::Write,
+    os::unix::fs::OpenOptionsExt,
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Context, Result, ensure};
+use rcgen::{
+    BasicConstraints, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair, KeyUsagePurpose,
+    date_time_ymd,
+};
+use serde_json::json;
+
+use crate::settings::{Global, read_text};
+
+const VALID_YEARS: i32 = 10;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The folder for the files. An authority that is there already is used again
+    dir: PathBuf,
+    /// Names and IP addresses at which the daemons are reached, besides localhost
+    #[arg(long, value_name = "HOST[,…]", value_delimiter = ',')]
+    host: Vec<String>,
+    /// What to call the certificate, so that each host can have its own
+    #[arg(long, default_value = "daemon")]
+    name: String,
+}
+
+pub fn run(args: Args, global: &Global) -> Result<()> {
+    ensure!(
+        args.name != "ca" && !args.name.is_empty() && !args.name.contains('/'),
+        "{:?} cannot name a certificate",
+        args.name
+    );
+    let plain = |host: &String| {
+        host.parse::<std::net::IpAddr>().is_ok()
+            || (!host.is_empty() && host.chars().all(|c| c.is_ascii_alphanumeric() || "-._*".contains(c)))
+    };
+    if let Some(host) = args.host.iter().find(|host| !plain(host)) {
+        anyhow::bail!("{host:?} is not a host name or an IP address: leave out any scheme and port");
+    }
+    fs::create_dir_all(&args.dir).with_context(|| format!("cannot make {}", args.dir.display()))?;
+    let file = |name: &str, ending: &str| args.dir.join(format!("{name}.{ending}"));
+    let (ca, ca_key, cert, key) =
+        (file("ca", "pem"), file("ca", "key"), file(&args.name, "pem"), file(&args.name, "key"));
+    ensure!(
+        !cert.exists() && !key.exists(),
+        "{} exists already: remove it and its key, or choose another --name",
+        cert.display()
+    );
+
+    let mut authority = params("Regrow cluster authority", Vec::new())?;
+    authority.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
+    authority.key_usages = vec![KeyUsagePurpose::KeyCertSign];
+    let authority_key = if ca.exists() || ca_key.exists() {
+        KeyPair::from_pem(&read_text(&ca_key)?).with_context(|| format!("{} is not a key", ca_key.display()))?
+    } else {
+        let authority_key = KeyPair::generate()?;
+        write_new(&ca_key, &authority_key.serialize_pem(), 0o600)?;
+        write_new(&ca, &authority.self_signed(&authority_key)?.pem(), 0o644)?;
+        authority_key
+    };
+
+    let hosts = ["localhost", "127.0.0.1", "::1"].map(String::from).into_iter().chain(args.host).collect();
+    let mut daemon = params(&args.name, hosts)?;
+    daemon.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth, ExtendedKeyUsagePurpose::ClientAuth];
+    daemon.use_authority_key_identifier_extension = true;
+    let daemon_key = KeyPair::generate()?;
+    write_new(&key, &daemon_key.serialize_pem(), 0o600)?;
+    write_new(&cert, &daemon.signed_by(&daemon_key, &Issuer::new(authority, authority_key))?.pem(), 0o644)?;
+
+    global.report(
+        &json!({ "tls_ca": ca, "tls_cert": cert, "tls_key": key }),
+        format!(
+            "# Every daemon needs these settings, and clients only the first.\n# Keep {} off the cluster's hosts.\ntls_ca = {ca:?}\ntls_cert = {cert:?}\ntls_key = {key:?}",
+            ca_key.display()
+        ),
+    )
+}
+
+fn params(name: &str, hosts: Vec<String>) -> Result<CertificateParams> {
+    const YEAR_MS: u64 = 31_556_952_000;
+    let year = 1970 + (regrow_daemon::wall_clock_ms() / YEAR_MS) as i32;
+    let mut params = CertificateParams::new(hosts)?;
+    params.distinguished_name.push(DnType::CommonName, name);
+    (params.not_before, params.not_after) = (date_time_ymd(year - 1, 1, 1), date_time_ymd(year + VALID_YEARS, 12, 31));
+    Ok(params)
+}
+
+fn write_new(path: &Path, text: &str, mode: u32) -> Result<()> {
+    let file = fs::File::options().write(true).create_new(true).mode(mode).open(path);
+    file.and_then(|mut file| file.write_all(text.as_bytes()))
+        .with_context(|| format!("cannot write {}", path.display()))
+}

@@ -1,0 +1,215 @@
+//! `regrow coordinator` and `regrow node`.
+
+use std::{io::Read, path::PathBuf, time::Duration};
+
+use anyhow::{Context, Result, bail, ensure};
+use regrow_coordinator::{CatalogPlace, Etcd, Policy};
+use serde::Serialize;
+use serde_json::json;
+use tokio_util::sync::CancellationToken;
+
+use crate::{
+    output,
+    settings::{self, DEFAULT_LISTEN, Global, Settings, socket_address},
+    values::{Parsed, Size, Time},
+};
+
+const MINUTE: u64 = 60;
+const DAY: u64 = 24 * 60 * MINUTE;
+
+/// The flags of every daemon.
+#[derive(clap::Args, Serialize)]
+pub struct Serving {
+    /// The address to listen on
+    #[arg(long, value_name = "ADDR")]
+    listen: Option<String>,
+    /// Allow listening beyond loopback without a token
+    #[arg(long)]
+    insecure: bool,
+    /// This daemon's certificate
+    #[arg(long, value_name = "FILE")]
+    tls_cert: Option<PathBuf>,
+    /// Its private key
+    #[arg(long, value_name = "FILE")]
+    tls_key: Option<PathBuf>,
+    /// How much to log: error, warn, info or debug [default: info]
+    #[arg(long, value_name = "LEVEL")]
+    log: Option<String>,
+    /// text or json [default: text]
+    #[arg(long, value_name = "FORMAT")]
+    log_format: Option<String>,
+    /// Stop when standard input ends, as it does when the parent process dies.
+    #[arg(long, hide = true)]
+    #[serde(skip)]
+    supervised: bool,
+}
+
+impl Serving {
+    /// Starts logging, and ties the daemon to its parent if that was asked for.
+    pub fn begin(&self, settings: &Settings, stop: &CancellationToken) -> Result<()> {
+        if self.supervised {
+            let stop = stop.clone();
+            std::thread::spawn(move || {
+                let _ = std::io::stdin().read_to_end(&mut Vec::new());
+                stop.cancel();
+            });
+        }
+        output::start_logging(settings, "info")
+    }
+}
+
+#[derive(clap::Args, Serialize)]
+pub struct CoordinatorArgs {
+    #[command(flatten)]
+    #[serde(flatten)]
+    serving: Serving,
+    /// The directory of the catalog
+    #[arg(long, value_name = "D")]
+    dir: Option<PathBuf>,
+    /// Keep the catalog in etcd, so that several coordinators can run
+    #[arg(long, value_name = "URL[,…]")]
+    etcd: Option<String>,
+    /// The profile of buckets that are made without one [default: nmbr:n=6,k=4,d=5]
+    #[arg(long, value_name = "SPEC")]
+    default_profile: Option<String>,
+    /// Silence after which a node is avoided [default: 5s]
+    #[arg(long, value_name = "TIME")]
+    suspect_after: Option<String>,
+    /// Silence after which a node's shards are rebuilt elsewhere [default: 10m]
+    #[arg(long, value_name = "TIME")]
+    lost_after: Option<String>,
+    /// How long the shards of deleted objects and abandoned puts stay [default: 10m]
+    #[arg(long, value_name = "TIME")]
+    grace: Option<String>,
+    /// Bytes a second that repair may send over the whole cluster [default: no limit]
+    #[arg(long, value_name = "SIZE")]
+    repair_limit: Option<String>,
+}
+
+#[derive(clap::Args, Serialize)]
+pub struct NodeArgs {
+    #[command(flatten)]
+    #[serde(flatten)]
+    serving: Serving,
+    /// The directory of the shards, which is also the node's identity
+    #[arg(long, value_name = "D")]
+    dir: Option<PathBuf>,
+    /// Where peers reach this node [default: where it listens]
+    #[arg(long, value_name = "URL")]
+    advertise: Option<String>,
+    /// Where clients reach it [default: where peers do]
+    #[arg(long, value_name = "URL")]
+    advertise_client: Option<String>,
+    /// A name to show it by [default: its id]
+    #[arg(long)]
+    name: Option<String>,
+    /// Its failure domain, such as a rack
+    #[arg(long, value_name = "Z")]
+    zone: Option<String>,
+    /// Keep shards above this size in files, not in sled [default: all in sled]
+    #[arg(long, value_name = "SIZE")]
+    spill_above: Option<String>,
+    /// Disk space to leave free [default: 1GiB]
+    #[arg(long, value_name = "SIZE")]
+    reserve: Option<String>,
+    /// The most bytes of shards to hold [default: what the disk has room for]
+    #[arg(long, value_name = "SIZE")]
+    capacity: Option<String>,
+}
+
+fn time(setting: Option<Parsed<Time>>, default_seconds: u64) -> Duration {
+    setting.map_or(Duration::from_secs(default_seconds), |time| time.0.0)
+}
+
+fn bytes(setting: Option<Parsed<Size>>) -> Option<u64> {
+    setting.map(|size| size.0.0)
+}
+
+fn dir(settings: &Settings) -> Result<PathBuf> {
+    settings.dir.clone().context("say where to keep the data, with --dir")
+}
+
+fn policy(settings: &Settings) -> Result<Policy> {
+    let profile = settings.default_profile.clone().map(|profile| profile.0).unwrap_or_default();
+    let lost_after = time(settings.lost_after, 10 * MINUTE);
+    let policy = Policy {
+        code: regrow_proto::codes::from_profile(&profile).context("default_profile")?,
+        suspect_after: settings.suspect_after.map_or(Duration::from_secs(5).min(lost_after / 2), |time| time.0.0),
+        lost_after,
+        grace: time(settings.grace, 10 * MINUTE),
+        upload_expiry: time(settings.upload_expiry, 7 * DAY),
+        audit_every: time(settings.audit_every, 60 * MINUTE),
+        repair_limit: bytes(settings.repair_limit).filter(|&limit| limit > 0),
+        rebalance_slack: bytes(settings.rebalance_slack).unwrap_or(64 << 20),
+    };
+    ensure!(policy.suspect_after <= policy.lost_after, "suspect_after cannot be longer than lost_after");
+    ensure!(
+        policy.suspect_after >= Duration::from_millis(100),
+        "suspect_after must be 100ms or more, and lost_after twice that"
+    );
+    ensure!(
+        policy.grace >= Duration::from_millis(500),
+        "grace must be 500ms or more, or puts in progress would be collected"
+    );
+    Ok(policy)
+}
+
+fn catalog_place(settings: &Settings) -> Result<CatalogPlace> {
+    let Some(urls) = settings.etcd.clone() else { return dir(settings).map(CatalogPlace::Directory) };
+    let password = settings::secret("etcd_password", &settings.etcd_password, &settings.etcd_password_file)?;
+    if password.is_some() != settings.etcd_user.is_some() {
+        bail!("etcd_user and etcd_password go together: set both");
+    }
+    Ok(CatalogPlace::Etcd(Etcd {
+        urls: urls.0,
+        prefix: settings.etcd_prefix.clone().unwrap_or_else(|| "/regrow/".into()),
+        login: settings.etcd_user.clone().zip(password),
+        tls: settings::tls("etcd", &settings.etcd_ca, &settings.etcd_cert, &settings.etcd_key)?,
+    }))
+}
+
+pub async fn coordinator(args: CoordinatorArgs, global: &Global, stop: CancellationToken) -> Result<()> {
+    let settings = global.settings(&args)?;
+    args.serving.begin(&settings, &stop)?;
+    let daemon = regrow_coordinator::Daemon::open(regrow_coordinator::Config {
+        listen: socket_address(settings.listen.as_deref().unwrap_or(DEFAULT_LISTEN))?,
+        catalog: catalog_place(&settings)?,
+        policy: policy(&settings)?,
+        security: settings.security()?,
+    })
+    .await?;
+    announce(global, "coordinator", &daemon.url(), None)?;
+    Ok(daemon.run(stop).await?)
+}
+
+pub async fn node(args: NodeArgs, global: &Global, stop: CancellationToken) -> Result<()> {
+    let settings = global.settings(&args)?;
+    args.serving.begin(&settings, &stop)?;
+    let daemon = regrow_node::Daemon::open(regrow_node::Config {
+        listen: socket_address(settings.listen.as_deref().unwrap_or("127.0.0.1:7401"))?,
+        dir: dir(&settings)?,
+        coordinators: settings.coordinators(),
+        spill_above: bytes(settings.spill_above),
+        reserve: bytes(settings.reserve).unwrap_or(1 << 30),
+        capacity: bytes(settings.capacity),
+        scrub_every: time(settings.scrub_every, 7 * DAY),
+        scrub_rate: bytes(settings.scrub_rate).filter(|&rate| rate > 0).unwrap_or(32 << 20),
+        security: settings.security()?,
+        advertise: settings.advertise,
+        advertise_client: settings.advertise_client,
+        name: settings.name,
+        zone: settings.zone,
+    })
+    .await?;
+    announce(global, "node", &daemon.url(), Some(daemon.id()))?;
+    Ok(daemon.run(stop).await?)
+}
+
+/// A daemon's one line of output, by which whoever started it on port 0 learns the port.
+pub fn announce(global: &Global, role: &str, url: &str, id: Option<String>) -> Result<()> {
+    match &id {
+        _ if global.json => output::line(json!({ "url": url, "id": id })),
+        Some(id) => output::line(format!("{role} {id} listening on {url}")),
+        None => output::line(format!("{role} listening on {url}")),
+    }
+}

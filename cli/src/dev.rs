@@ -1,0 +1,82 @@
+//! `regrow dev`: a standing local cluster.
+
+use std::path::PathBuf;
+
+use anyhow::{Result, bail};
+use futures::future::select_all;
+use serde::Serialize;
+use serde_json::json;
+use tokio_util::sync::CancellationToken;
+
+use crate::{
+    local::{self, Cluster, Launcher, Process},
+    output,
+    settings::{DEFAULT_LISTEN, Global},
+};
+
+/// Short enough to watch a repair.
+const LOST_AFTER: &str = "10s";
+
+#[derive(clap::Args, Serialize)]
+pub struct Args {
+    /// Where to keep the data and the logs [default: regrow-data]
+    #[arg(long, value_name = "D")]
+    dir: Option<PathBuf>,
+    /// How many nodes to run
+    #[arg(long, default_value_t = 8, value_parser = clap::value_parser!(u16).range(1..=512))]
+    #[serde(skip)]
+    nodes: u16,
+    /// Where the coordinator listens [default: 127.0.0.1:7400]
+    #[arg(long, value_name = "ADDR")]
+    listen: Option<String>,
+    /// Silence after which a node's shards are rebuilt elsewhere [default: 10s]
+    #[arg(long, value_name = "TIME")]
+    lost_after: Option<String>,
+    /// Keep shards above this size in files, not in sled
+    #[arg(long, value_name = "SIZE")]
+    spill_above: Option<String>,
+}
+
+pub async fn run(args: Args, global: &Global, stop: CancellationToken) -> Result<()> {
+    let settings = global.settings(&args)?;
+    let dir = settings.dir.clone().unwrap_or_else(|| "regrow-data".into());
+    let launcher = Launcher::new(&dir, &settings, &[("lost_after", LOST_AFTER)])?;
+    let listen = settings.listen.as_deref().unwrap_or(DEFAULT_LISTEN);
+    let Some(cluster) = stop.run_until_cancelled(Cluster::start(&launcher, &settings, listen, args.nodes.into())).await
+    else {
+        return Ok(());
+    };
+    let Cluster { coordinator, nodes, .. } = cluster?;
+    let url = coordinator.url.clone();
+    let summary = json!({ "coordinator": coordinator, "nodes": nodes, "dir": dir });
+    let mut processes: Vec<Process> = [coordinator].into_iter().chain(nodes).collect();
+
+    let mut rows = vec![["NAME", "PID", "ADDRESS"].map(String::from).to_vec()];
+    rows.extend(
+        processes.iter().map(|process| vec![process.name.clone(), process.pid.to_string(), process.url.clone()]),
+    );
+    let victim = processes.last().map_or(0, |node| node.pid);
+    let export = if listen == DEFAULT_LISTEN { String::new() } else { format!("  export REGROW_COORDINATOR={url}\n") };
+    let text = format!(
+        "{}\n\nData and logs are in {}, and the dashboard is at {url}. In another terminal:\n\n{export}  regrow put FILE \
+         bucket/key\n  kill -9 {victim}\n  regrow status\n\nCtrl-C stops the cluster.",
+        output::table(&rows),
+        dir.display()
+    );
+    if global.json { output::line(summary) } else { output::line(text) }?;
+
+    // A node that dies stays dead, so that its repair can be watched.
+    while let Some(at) = stop.run_until_cancelled(first_to_end(&mut processes)).await {
+        let name = processes.remove(at).name;
+        output::complain(&format!("{name} has stopped; it starts again with the next `regrow dev`"));
+        if processes.is_empty() {
+            bail!("every process has stopped");
+        }
+    }
+    local::stop(processes).await;
+    Ok(())
+}
+
+async fn first_to_end(processes: &mut [Process]) -> usize {
+    select_all(processes.iter_mut().map(|process| Box::pin(process.child.wait()))).await.1
+}

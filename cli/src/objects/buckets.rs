@@ -1,0 +1,33 @@
+//! `regrow mb` and `regrow rb`.
+
+use anyhow::Result;
+use regrow_client::Profile;
+use serde_json::json;
+
+use crate::settings::Global;
+
+#[derive(clap::Args)]
+pub struct MakeArgs {
+    bucket: String,
+    /// The code for its objects, like nmsr:n=12,k=6,d=10 [default: the cluster's]
+    #[arg(long, value_name = "SPEC")]
+    profile: Option<Profile>,
+}
+
+#[derive(clap::Args)]
+pub struct RemoveArgs {
+    bucket: String,
+}
+
+pub async fn make(args: MakeArgs, global: &Global) -> Result<()> {
+    let (client, name) = (global.client()?, args.bucket.trim_end_matches('/'));
+    client.create_bucket(name, args.profile.as_ref()).await?;
+    let profile = client.bucket(name).await?.profile.to_string();
+    global.report(&json!({ "bucket": name, "profile": profile }), format!("made bucket {name} ({profile})"))
+}
+
+pub async fn remove(args: RemoveArgs, global: &Global) -> Result<()> {
+    let name = args.bucket.trim_end_matches('/');
+    global.client()?.delete_bucket(name).await?;
+    global.report(&json!({ "bucket": name }), format!("removed bucket {name}"))
+}

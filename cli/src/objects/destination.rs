@@ -1,0 +1,91 @@
+//! Files that appear whole or not at all, and only where they should.
+
+use std::{
+    fs::{self, File, Permissions},
+    io,
+    os::unix::fs::PermissionsExt,
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Context, Result, bail, ensure};
+use tempfile::TempPath;
+
+/// A file that is being written. Dropping it leaves whatever was there before.
+pub struct Destination {
+    path: PathBuf,
+    /// None for a pipe or a device, which is written directly.
+    draft: Option<TempPath>,
+    replaces: bool,
+}
+
+impl Destination {
+    /// For a path that the user gave, which may be a link or a device.
+    pub fn named(path: &Path) -> Result<(Self, File)> {
+        if fs::metadata(path).is_ok_and(|existing| !existing.is_file() && !existing.is_dir()) {
+            let file =
+                File::options().write(true).open(path).with_context(|| format!("cannot write {}", path.display()))?;
+            return Ok((Self { path: path.into(), draft: None, replaces: false }, file));
+        }
+        Self::draft(fs::canonicalize(path).unwrap_or_else(|_| path.into()))
+    }
+
+    /// For a key, as a path below `root`.
+    pub fn below(root: &Path, key: &str) -> Result<(Self, File)> {
+        let (folders, name) = key.rsplit_once('/').map_or((None, key), |(folders, name)| (Some(folders), name));
+        check_component(name)?;
+        Self::draft(folders.map_or(Ok(root.into()), |folders| make_folders(root, folders))?.join(name))
+    }
+
+    fn draft(path: PathBuf) -> Result<(Self, File)> {
+        let existing = fs::symlink_metadata(&path).ok();
+        ensure!(!existing.as_ref().is_some_and(fs::Metadata::is_dir), "{} is a folder", path.display());
+        let existing = existing.filter(fs::Metadata::is_file);
+        let permissions = existing.as_ref().map_or(Permissions::from_mode(0o666), fs::Metadata::permissions);
+        let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
+        let draft = tempfile::Builder::new().prefix(".regrow-").permissions(permissions).tempfile_in(folder);
+        // The error of the draft would name the draft.
+        let draft = draft
+            .map_err(|error| io::Error::from(error.kind()))
+            .with_context(|| format!("cannot write {}", path.display()))?;
+        let (file, draft) = draft.into_parts();
+        Ok((Self { path, draft: Some(draft), replaces: existing.is_some() }, file))
+    }
+
+    /// Puts the finished file in place. One that replaces another is made durable first.
+    pub fn finish(self, file: &File) -> Result<PathBuf> {
+        if self.replaces {
+            file.sync_data()?;
+        }
+        if let Some(draft) = self.draft {
+            draft
+                .persist(&self.path)
+                .map_err(|failed| failed.error)
+                .with_context(|| format!("cannot write {}", self.path.display()))?;
+        }
+        Ok(self.path)
+    }
+}
+
+fn check_component(name: &str) -> Result<()> {
+    ensure!(
+        !matches!(name, "" | "." | "..") && !name.contains('\0'),
+        "its key has the part {name:?}, which cannot name a file"
+    );
+    Ok(())
+}
+
+/// Makes folders below `root`, and refuses to pass through a link, which could lead anywhere.
+pub fn make_folders(root: &Path, folders: &str) -> Result<PathBuf> {
+    folders.split('/').try_for_each(check_component)?;
+    let mut path = root.to_owned();
+    for folder in folders.split('/') {
+        path.push(folder);
+        match fs::create_dir(&path) {
+            Err(error) if error.kind() != io::ErrorKind::AlreadyExists => {
+                bail!("cannot make {}: {error}", path.display())
+            }
+            _ => ensure!(fs::symlink_metadata(&path)?.is_dir(), "{} is a file or a link, not a folder", path.display()),
+        }
+    }
+    Ok(path)
+}

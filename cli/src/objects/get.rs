@@ -1,0 +1,146 @@
+//! `regrow get`.
+
+use std::{
+    fs::File,
+    io::{self, IoSlice, Write},
+    os::fd::AsFd,
+    path::{Path, PathBuf},
+    str::FromStr,
+};
+
+use anyhow::{Context, Result, ensure};
+use bytes::Bytes;
+use futures::{StreamExt, TryStreamExt};
+use regrow_client::{Client, Download, ObjectSummary};
+use regrow_proto::blocking;
+use serde_json::json;
+
+use super::{
+    Address, Lanes, advance,
+    destination::{Destination, make_folders},
+    report_all, run_all,
+};
+use crate::{output, settings::Global};
+
+const RUNS_A_WRITE: usize = 256;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The object, or with -r a prefix
+    #[arg(value_name = "BUCKET/KEY")]
+    source: Address,
+    /// A file, - for standard output, or a folder. A file is replaced only by a whole new one
+    #[arg(value_name = "FILE|-|DIR")]
+    target: PathBuf,
+    /// Only these bytes, counted from 0: FIRST-LAST, FIRST- or -COUNT for the last ones
+    #[arg(long, value_name = "FIRST-LAST", conflicts_with = "recursive", allow_hyphen_values = true)]
+    range: Option<ByteRange>,
+    /// Fetch every object under the prefix into the folder
+    #[arg(short, long)]
+    recursive: bool,
+}
+
+#[derive(Clone, Copy)]
+enum ByteRange {
+    Between(u64, u64),
+    Last(u64),
+}
+
+impl FromStr for ByteRange {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let range = match text.split_once('-').map(|(first, last)| (first, last, first.parse(), last.parse())) {
+            Some((_, _, Ok(first), Ok(last))) if first <= last => Self::Between(first, last),
+            Some((_, "", Ok(first), _)) => Self::Between(first, u64::MAX),
+            Some(("", _, _, Ok(count))) if count > 0 => Self::Last(count),
+            _ => return Err("give it like 0-1023, with FIRST no greater than LAST"),
+        };
+        Ok(range)
+    }
+}
+
+pub async fn run(args: Args, global: &Global) -> Result<()> {
+    let client = global.client()?;
+    let to_stdout = args.target == Path::new("-");
+    if args.recursive {
+        ensure!(!to_stdout, "-r needs a folder to write to");
+        return report_all(global, "fetched", get_folder(&client, &args.source, &args.target).await?);
+    }
+    args.source.need_key()?;
+    let download = client.get(&args.source.bucket, &args.source.key).await?;
+    let size = download.info().size;
+    let download = match args.range {
+        Some(ByteRange::Between(first, last)) => download.range(first..=last)?,
+        Some(ByteRange::Last(count)) => download.range(size.saturating_sub(count)..)?,
+        None => download,
+    };
+    let len = download.span().end - download.span().start;
+    let download = download.on_progress(advance(&output::byte_bar(Some(len))));
+    if to_stdout {
+        return copy(download, io::stdout().as_fd().try_clone_to_owned()?.into()).await.map(drop);
+    }
+    let (destination, file) = if args.target.is_dir() {
+        Destination::below(&args.target, args.source.key.rsplit('/').next().unwrap_or_default())?
+    } else {
+        Destination::named(&args.target)?
+    };
+    let path = destination.finish(&copy(download, file).await?)?;
+    // The report goes to the same place as the bytes if the file is /dev/stdout.
+    if path.starts_with("/dev/stdout") || path.starts_with("/dev/fd") {
+        return Ok(());
+    }
+    let text =
+        format!("fetched {} to {} ({})", args.source, output::printable(&path.to_string_lossy()), output::size(len));
+    global.report(&json!({ "key": args.source.key, "file": path.to_string_lossy(), "size": len }), text)
+}
+
+/// Writes the runs as they came from the nodes, without copying them together first.
+async fn copy(download: Download, mut file: File) -> Result<File> {
+    let mut batches = download.ready_chunks(RUNS_A_WRITE);
+    while let Some(batch) = batches.next().await {
+        let runs: Vec<Bytes> = batch.into_iter().collect::<Result<_, _>>()?;
+        file = blocking(move || write_runs(&mut file, &runs).map(|()| file)).await?;
+    }
+    Ok(file)
+}
+
+fn write_runs(file: &mut File, runs: &[Bytes]) -> io::Result<()> {
+    let mut slices: Vec<_> = runs.iter().filter(|run| !run.is_empty()).map(|run| IoSlice::new(run)).collect();
+    let mut left = &mut slices[..];
+    while !left.is_empty() {
+        match file.write_vectored(left) {
+            Ok(0) => return Err(io::ErrorKind::WriteZero.into()),
+            Ok(written) => IoSlice::advance_slices(&mut left, written),
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(())
+}
+
+async fn get_folder(client: &Client, source: &Address, root: &Path) -> Result<(u64, u64)> {
+    let (bar, lanes, prefix) = (output::byte_bar(None), Lanes::new(), source.folder());
+    let listing = client.list(&source.bucket).prefix(&prefix);
+    let any = !listing.clone().limit(1).page().await?.objects.is_empty();
+    ensure!(any || prefix.is_empty(), "there is no object under {}/{prefix}", source.bucket);
+    std::fs::create_dir_all(root).with_context(|| format!("cannot make {}", root.display()))?;
+
+    let fetch = async |object: &ObjectSummary| -> Result<u64> {
+        let relative = &object.key[prefix.len()..];
+        // An empty object whose key ends in a slash is how S3 tools mark a folder.
+        if object.size == 0 && object.key.ends_with('/') {
+            return relative.strip_suffix('/').map(|folders| make_folders(root, folders)).transpose().map(|_| 0);
+        }
+        let _lane = lanes.enter(object.size).await?;
+        let (destination, file) = Destination::below(root, relative)?;
+        let download = client.get(&source.bucket, &object.key).await?.on_progress(advance(&bar));
+        let size = download.info().size;
+        destination.finish(&copy(download, file).await?).map(|_| size)
+    };
+    let step = async |object: Result<ObjectSummary>| {
+        let object = object?;
+        fetch(&object).await.with_context(|| format!("{:?}", object.key))
+    };
+    run_all(listing.objects().err_into().map(step), &bar).await
+}

@@ -1,0 +1,118 @@
+//! The commands for buckets and objects.
+
+pub mod buckets;
+pub mod destination;
+pub mod get;
+pub mod put;
+pub mod remove;
+pub mod show;
+
+use std::{convert::Infallible, fmt, str::FromStr};
+
+use anyhow::{Result, bail, ensure};
+use futures::{Stream, StreamExt};
+use indicatif::ProgressBar;
+use serde_json::json;
+use tokio::sync::{Semaphore, SemaphorePermit};
+
+use crate::{output, settings::Global};
+
+/// Objects that a recursive command works on at once.
+const AT_ONCE: usize = 16;
+
+/// `BUCKET/KEY`, where the key is all that follows the first slash, exactly as given.
+#[derive(Clone, Debug)]
+pub struct Address {
+    pub bucket: String,
+    pub key: String,
+}
+
+impl FromStr for Address {
+    type Err = Infallible;
+
+    fn from_str(text: &str) -> Result<Self, Infallible> {
+        let (bucket, key) = text.split_once('/').unwrap_or((text, ""));
+        Ok(Self { bucket: bucket.into(), key: key.into() })
+    }
+}
+
+impl fmt::Display for Address {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}/{}", output::printable(&self.bucket), output::printable(&self.key))
+    }
+}
+
+impl Address {
+    fn need_key(&self) -> Result<()> {
+        ensure!(!self.key.is_empty(), "{self} names no object: give BUCKET/KEY");
+        Ok(())
+    }
+
+    /// The key as a folder, so that `photos` covers `photos/a` and not `photos-old/a`.
+    fn folder(&self) -> String {
+        if self.key.is_empty() || self.key.ends_with('/') { self.key.clone() } else { format!("{}/", self.key) }
+    }
+}
+
+/// Lets many small transfers run at once, and only two large ones, which hold several stripes each.
+struct Lanes(Semaphore);
+
+impl Lanes {
+    const LARGE: u32 = 12 << 20;
+
+    fn new() -> Self {
+        Self(Semaphore::new(2 * Self::LARGE as usize))
+    }
+
+    async fn enter(&self, len: u64) -> Result<SemaphorePermit<'_>> {
+        Ok(self.0.acquire_many(len.min(Self::LARGE.into()) as u32).await?)
+    }
+}
+
+/// Whether a failure would only repeat itself for each further object.
+fn concerns_all(error: &anyhow::Error) -> bool {
+    use regrow_client::Error::*;
+    matches!(
+        error.downcast_ref(),
+        Some(Unavailable(_) | AccessDenied(_) | NoSuchBucket(_) | NotEnoughNodes { .. } | Refused(_))
+    )
+}
+
+/// Runs the steps of a recursive command, each of which gives the bytes that it handled. One that
+/// fails is reported, and does not stop the others. Returns the objects and bytes that were done.
+async fn run_all(
+    steps: impl Stream<Item = impl Future<Output = Result<u64>>>,
+    bar: &ProgressBar,
+) -> Result<(u64, u64)> {
+    let mut outcomes = std::pin::pin!(steps.buffer_unordered(AT_ONCE));
+    let (mut objects, mut bytes, mut failures) = (0, 0, 0);
+    while let Some(outcome) = outcomes.next().await {
+        match outcome {
+            Ok(len) => (objects, bytes) = (objects + 1, bytes + len),
+            Err(error) if concerns_all(&error) => return Err(error),
+            Err(error) => {
+                failures += 1;
+                bar.suspend(|| output::complain(&format!("skipped: {error:#}")));
+            }
+        }
+        bar.set_message(output::count(objects, "object"));
+    }
+    bar.finish_and_clear();
+    if failures > 0 {
+        bail!("{} failed, as listed above; {objects} succeeded", output::count(failures, "object"));
+    }
+    Ok((objects, bytes))
+}
+
+fn report_all(global: &Global, verb: &str, (objects, bytes): (u64, u64)) -> Result<()> {
+    global.report(
+        &json!({ "objects": objects, "size": bytes }),
+        format!("{verb} {} ({})", output::count(objects, "object"), output::size(bytes)),
+    )
+}
+
+/// A progress callback that adds one transfer's bytes to a bar that several share.
+fn advance(bar: &ProgressBar) -> impl Fn(u64) + Send + Sync + use<> {
+    let (bar, last) = (bar.clone(), std::sync::atomic::AtomicU64::new(0));
+    move |total| bar.inc(total - last.swap(total, std::sync::atomic::Ordering::Relaxed))
+}

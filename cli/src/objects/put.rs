@@ -1,0 +1,109 @@
+//! `regrow put`.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail, ensure};
+use futures::{StreamExt, stream};
+use regrow_client::{Client, Profile, Put};
+use tokio::fs::File;
+use walkdir::WalkDir;
+
+use super::{Address, Lanes, advance, report_all, run_all, show};
+use crate::{output, settings::Global};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// A file, - for standard input, or with -r a folder
+    #[arg(value_name = "FILE|-|DIR")]
+    source: PathBuf,
+    /// Where to store it. The bucket is made if it is missing; with no key, the file's name is used
+    #[arg(value_name = "BUCKET/KEY")]
+    target: Address,
+    /// The code to store it in [default: the bucket's]
+    #[arg(long, value_name = "SPEC")]
+    profile: Option<Profile>,
+    /// Store every file under the folder, with the key as a prefix
+    #[arg(short, long)]
+    recursive: bool,
+    /// Its media type
+    #[arg(long, value_name = "TYPE")]
+    content_type: Option<String>,
+    /// Metadata to keep with it; may be repeated
+    #[arg(long, value_name = "NAME=VALUE", value_parser = name_and_value)]
+    meta: Vec<(String, String)>,
+}
+
+fn name_and_value(text: &str) -> Result<(String, String), &'static str> {
+    let pair = text.split_once('=').filter(|(name, _)| !name.is_empty());
+    pair.map(|(name, value)| (name.into(), value.into())).ok_or("give it as NAME=VALUE")
+}
+
+impl Args {
+    fn put(&self, client: &Client, key: &str) -> Put {
+        let mut put =
+            self.meta.iter().fold(client.put(&self.target.bucket, key), |put, (name, value)| put.metadata(name, value));
+        if let Some(content_type) = &self.content_type {
+            put = put.content_type(content_type);
+        }
+        if let Some(profile) = &self.profile {
+            put = put.profile(profile.clone());
+        }
+        put
+    }
+}
+
+/// Opens a file to store, with its length unless it is a pipe or a device.
+pub async fn open_file(path: &Path) -> Result<(File, Option<u64>)> {
+    let file = File::open(path).await.with_context(|| format!("cannot read {}", path.display()))?;
+    let metadata = file.metadata().await?;
+    ensure!(!metadata.is_dir(), "{} is a folder: `regrow put -r` stores all that is in one", path.display());
+    Ok((file, metadata.is_file().then_some(metadata.len())))
+}
+
+pub async fn run(mut args: Args, global: &Global) -> Result<()> {
+    let client = global.client()?;
+    let from_stdin = args.source == Path::new("-");
+    if args.recursive && !from_stdin && args.source.is_dir() {
+        client.ensure_bucket(&args.target.bucket).await?;
+        return report_all(global, "stored", put_folder(&client, &args).await?);
+    }
+    if args.target.key.is_empty() && !from_stdin {
+        args.target.key = args.source.file_name().and_then(|name| name.to_str()).unwrap_or_default().into();
+    }
+    let file = if from_stdin { None } else { Some(open_file(&args.source).await?) };
+    args.target.need_key()?;
+    regrow_proto::limits::check_name(&args.target.bucket, &args.target.key)?;
+    client.ensure_bucket(&args.target.bucket).await?;
+
+    let bar = output::byte_bar(file.as_ref().and_then(|(_, len)| *len));
+    let put = args.put(&client, &args.target.key).on_progress(advance(&bar));
+    let object = match file {
+        Some((file, _)) => put.send(file).await,
+        None => put.send(tokio::io::stdin()).await,
+    };
+    bar.finish_and_clear();
+    let object = object.with_context(|| format!("cannot store {}", args.source.display()))?;
+    global.report(
+        &show::describe(&args.target.bucket, &object),
+        format!("stored {} ({})", args.target, output::size(object.size)),
+    )
+}
+
+/// Links to files are stored as those files. Links to folders are not followed.
+async fn put_folder(client: &Client, args: &Args) -> Result<(u64, u64)> {
+    let (bar, lanes, prefix) = (output::byte_bar(None), Lanes::new(), args.target.folder());
+    let store = async |entry: walkdir::Result<walkdir::DirEntry>| {
+        let path = entry?.into_path();
+        let Some(relative) = path.strip_prefix(&args.source)?.to_str() else {
+            bail!("{} has a name that is not UTF-8", path.display());
+        };
+        ensure!(path.is_file(), "{} is not a file, or a link to one", path.display());
+        let (file, len) = open_file(&path).await?;
+        let _lane = lanes.enter(len.unwrap_or(u64::MAX)).await?;
+        let put = args.put(client, &format!("{prefix}{relative}")).on_progress(advance(&bar));
+        Ok(put.send(file).await.with_context(|| path.display().to_string())?.size)
+    };
+    let entries = WalkDir::new(&args.source).min_depth(1).into_iter();
+    let files = entries.filter(|entry| !entry.as_ref().is_ok_and(|entry| entry.file_type().is_dir()));
+    run_all(stream::iter(files).map(store), &bar).await
+}
