@@ -85,7 +85,7 @@ impl Leader {
         let importing = self.cluster.lock().importing;
         if request.first {
             let empty = self.buckets.read().await.is_empty() && self.members.lock().is_empty();
- if !importing && !empty {
+            if !importing && !empty {
                 return Err(Error::Refused("this coordinator has a cluster already: import into an empty one".into()));
             }
             self.change_cluster(|cluster| cluster.importing = true).await?;

@@ -1,0 +1,120 @@
+//! One daemon's process.
+
+use std::{
+    collections::BTreeMap,
+    fs,
+    path::{Path, PathBuf},
+    process::Stdio,
+};
+
+use rustix::process::{Pid, Signal, kill_process};
+use tokio::{
+    io::{AsyncBufReadExt, BufReader},
+    process::{Child, ChildStdin},
+};
+
+use super::regrow;
+
+/// A daemon that can be stopped and started again, at the same address unless `listen` is changed.
+pub struct Daemon {
+    role: &'static str,
+    pub dir: PathBuf,
+    /// Its settings by key, which the next start uses.
+    pub settings: BTreeMap<String, String>,
+    pub url: String,
+    /// A node's id.
+    pub id: String,
+    /// With its input, whose end stops it even if the test process is killed.
+    process: Option<(Child, ChildStdin)>,
+}
+
+impl Daemon {
+    /// A daemon that has not been started.
+    pub fn new(role: &'static str, dir: &Path, settings: BTreeMap<String, String>) -> Self {
+        Self { role, dir: dir.into(), settings, url: String::new(), id: String::new(), process: None }
+    }
+
+    pub fn set(&mut self, key: &str, value: impl ToString) {
+        self.settings.insert(key.into(), value.to_string());
+    }
+
+    /// Starts it, and waits until it listens.
+    pub async fn start(&mut self) {
+        self.try_start().await.unwrap_or_else(|why| panic!("the {} did not start: {why}", self.role));
+    }
+
+    /// As `start`, but gives the last line of its log if it exits instead.
+    pub async fn try_start(&mut self) -> Result<(), String> {
+        assert!(self.process.is_none(), "the {} is running already", self.role);
+        let mut command = regrow();
+        command.args([self.role, "--supervised", "--json"]).env("REGROW_DIR", &self.dir);
+        command.envs(self.settings.iter().map(|(key, value)| (format!("REGROW_{}", key.to_uppercase()), value)));
+        let log = fs::File::options().create(true).append(true).open(self.dir.with_extension("log")).unwrap();
+        let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(log).spawn().unwrap();
+        let Some(line) = BufReader::new(child.stdout.take().unwrap()).lines().next_line().await.unwrap() else {
+            child.wait().await.unwrap();
+            return Err(self.log().lines().last().unwrap_or_default().into());
+        };
+        let announced: serde_json::Value = serde_json::from_str(&line).unwrap();
+        self.url = announced["url"].as_str().unwrap().into();
+        self.id = announced["id"].as_str().unwrap_or_default().into();
+        self.set("listen", self.address().to_owned());
+        let lifeline = child.stdin.take().unwrap();
+        self.process = Some((child, lifeline));
+        Ok(())
+    }
+
+    /// Its host and port.
+    pub fn address(&self) -> &str {
+        self.url.rsplit('/').next().unwrap()
+    }
+
+    pub fn pid(&self) -> u32 {
+        self.process.as_ref().and_then(|(child, _)| child.id()).expect("the daemon is running")
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_raw(self.pid() as i32).unwrap(), signal).unwrap();
+    }
+
+    /// Ends it with SIGKILL.
+    pub async fn kill(&mut self) {
+        self.signal(Signal::KILL);
+        self.exited().await;
+    }
+
+    /// Ends it with SIGTERM, and checks that it exits cleanly.
+    pub async fn stop(&mut self) {
+        self.signal(Signal::TERM);
+        assert!(self.exited().await, "the {} did not exit cleanly: {}", self.role, self.log());
+    }
+
+    /// Waits for it to exit, and says whether it did so with success.
+    pub async fn exited(&mut self) -> bool {
+        let (mut child, _lifeline) = self.process.take().expect("the daemon was started");
+        tokio::time::timeout(super::PATIENCE, child.wait()).await.expect("the daemon exits").unwrap().success()
+    }
+
+    /// All that it has logged, over all its starts.
+    pub fn log(&self) -> String {
+        fs::read_to_string(self.dir.with_extension("log")).unwrap_or_default()
+    }
+}
+
+impl Drop for Daemon {
+    fn drop(&mut self) {
+        if let Some((child, _)) = &mut self.process {
+            let _ = child.start_kill();
+            // Its directory is about to be removed, so it must have stopped writing there.
+            while matches!(child.try_wait(), Ok(None)) {
+                std::thread::sleep(std::time::Duration::from_millis(1));
+            }
+        }
+        if std::thread::panicking() {
+            let log = self.log();
+            let tail: Vec<_> = log.lines().rev().take(12).collect();
+            println!("--- {} {}", self.dir.file_name().unwrap_or_default().display(), self.id);
+            tail.iter().rev().for_each(|line| println!("{line}"));
+        }
+    }
+}

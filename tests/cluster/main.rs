@@ -1,0 +1,8 @@
+//! Tests against real `regrow` processes on loopback.
+//!
+//! Random data comes from one seed, which a failing test prints; set `SEED` to repeat it.
+
+mod harness;
+
+mod command_line;
+mod library;
