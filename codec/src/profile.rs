@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, fmt, str::FromStr};
 
 use crate::{
-    Error, Family, Symbol,
+    Error, Family, Symbol, limits,
     shape::{Form, Shape},
 };
 
@@ -41,6 +41,11 @@ impl Profile {
     pub(crate) fn checked(shape: Shape) -> Result<Self, Error> {
         shape.check()?;
         Ok(Self { shape, modulus: None, polynomial: None, points: None })
+    }
+
+    /// [`Code::check_cluster_limits`](crate::Code::check_cluster_limits), without building the code.
+    pub fn check_cluster_limits(&self) -> Result<(), Error> {
+        limits::CLUSTER.check(&self.shape)
     }
 
     /// The family.

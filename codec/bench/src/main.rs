@@ -16,7 +16,7 @@ use std::{
 use regrow_codec::{Code, Kernel, Profile};
 
 const PROFILES: [&str; 4] = ["nmbr:n=6,k=4,d=5", "nmbr:n=14,k=10,d=13", "nmsr:n=12,k=6,d=10", "pm-msr:n=12,k=6,d=10"];
-const ROUNDS: usize = 12;
+const ROUNDS: usize = 50;
 const TURN: Duration = Duration::from_millis(8);
 
 type Result<T> = std::result::Result<T, Box<dyn Error>>;
