@@ -41,6 +41,11 @@ async fn objects_of_every_size_read_back_whole_and_in_ranges_from_any_k_nodes() 
     let error = cluster.client.get("b", &key).await.unwrap().bytes().await.unwrap_err();
     assert!(matches!(error, Error::NotEnoughShards { have: 3, need: 4, .. }), "{error}");
     assert!(error.to_string().contains("there are 3, and 4 are needed"));
+    cluster
+        .until_status("all three are missed", |status| {
+            status.nodes.iter().filter(|node| node.state == "up").count() == 3
+        })
+        .await;
     let error = cluster.client.put("b", "new").send(&b"x"[..]).await.unwrap_err();
     assert!(matches!(error, Error::NotEnoughNodes { have: 3, need: 5, .. }), "{error}");
     assert!(matches!(cluster.client.stat("b", "new").await, Err(Error::NoSuchObject(_))));
@@ -100,10 +105,10 @@ async fn an_object_keeps_its_attributes_and_a_reader_its_version() {
     assert_eq!(client.put("b", "k").send(&b"abc"[..]).await.unwrap().etag, "900150983cd24fb0d6963f7d28e17f72");
     // An object that is deleted later and held by nobody shows when the grace time has passed.
     cluster.put("later", 1).await;
-    assert!(client.delete("b", "later").await.unwrap());
     let shards =
         |status: &regrow_client::reports::ClusterStatus| status.nodes.iter().map(|node| node.shards).sum::<u64>();
-    cluster.until_status("both are garbage", |status| status.census.unwrap().garbage_uploads == 2).await;
+    cluster.until_status("the nodes have all three", |status| shards(status) == 6 * 8).await;
+    assert!(client.delete("b", "later").await.unwrap());
     cluster.until_status("one is collected", |status| shards(status) == 6 * 7).await;
     let mut read = Vec::new();
     held.into_reader().read_to_end(&mut read).await.unwrap();
