@@ -8,6 +8,7 @@ mod dev;
 mod local;
 mod objects;
 mod output;
+mod plan;
 mod settings;
 mod values;
 
@@ -58,6 +59,8 @@ enum Command {
     Rm(objects::remove::Args),
     /// Show the cluster's health, nodes and repairs
     Status(admin::status::Args),
+    /// Work out what a profile costs, or list the profiles that suit a cluster
+    Plan(plan::Args),
     /// Read and check every shard now, and repair what is damaged
     Scrub(admin::reshape::Waiting),
     /// Move all shards off a node
@@ -125,6 +128,7 @@ async fn run_to_end(command: Command, global: &Global) -> Result<()> {
         Command::Stat(args) => objects::show::stat(args, global).await,
         Command::Rm(args) => objects::remove::run(args, global).await,
         Command::Status(args) => admin::status::run(args, global).await,
+        Command::Plan(args) => plan::run(args, global),
         Command::Scrub(args) => admin::reshape::scrub(args, global).await,
         Command::Drain(args) => admin::reshape::drain(args, global).await,
         Command::Forget(args) => admin::reshape::forget(args, global).await,

@@ -1,0 +1,124 @@
+//! `regrow plan`.
+
+use anyhow::{Result, bail};
+use regrow_codec::{
+    Profile,
+    planner::{self, Figures},
+};
+use serde_json::{Value, json};
+
+use crate::{
+    output::{count, table},
+    settings::Global,
+};
+
+const COST_HEADINGS: [&str; 4] = ["STORED", "REPAIR", "TRAFFIC", "DISK READS"];
+const LEGEND: &str = "\
+STORED      bytes on disk per user byte
+REPAIR      network bytes to regrow one shard, per user byte
+TRAFFIC     network bytes per lost byte
+DISK READS  bytes that helpers read per lost byte: at worst (on average)";
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// A profile to work out, like nmbr:n=6,k=4,d=5
+    #[arg(value_name = "SPEC", required_unless_present_any = ["nodes", "survive"], conflicts_with_all = ["nodes", "survive"])]
+    profile: Option<String>,
+    /// List the sensible profiles for a cluster of this many nodes
+    #[arg(long, value_name = "N", requires = "survive")]
+    nodes: Option<usize>,
+    /// How many of those nodes may be lost at once
+    #[arg(long, value_name = "F", requires = "nodes")]
+    survive: Option<usize>,
+}
+
+pub fn run(args: Args, global: &Global) -> Result<()> {
+    match args {
+        Args { profile: Some(profile), .. } => explain(&profile.parse()?, global),
+        Args { nodes: Some(nodes), survive: Some(survive), .. } => advise(nodes, survive, global),
+        _ => bail!("give a profile, or both --nodes and --survive"),
+    }
+}
+
+fn explain(profile: &Profile, global: &Global) -> Result<()> {
+    let (own, others) = (planner::figures(profile), planner::comparisons(profile));
+    let refusal = profile.check_cluster_limits().err().map(|error| error.to_string());
+    let mut report = profile_json(profile, &own);
+    report["comparisons"] = others.iter().map(figures_json).collect();
+    report["cluster_refusal"] = json!(refusal);
+
+    let share_of_bound = 100.0 * own.message_symbols as f64 / own.cut_set_bound as f64;
+    let facts = [
+        ("profile", format!("{profile} (q={}, b={})", profile.q(), profile.b())),
+        ("survives", format!("the loss of {}", count(own.survives as u64, "node"))),
+        ("α, a shard", count(own.alpha, "symbol")),
+        ("β, a helper product", count(own.beta, "symbol")),
+        ("B, a message", count(own.message_symbols, "symbol")),
+        ("cut-set bound", format!("{}, of which B is {share_of_bound:.1}%", count(own.cut_set_bound, "symbol"))),
+    ];
+    let mut rows = vec![headings(&["SCHEME", "FIELD", "B", "RATE"], &[])];
+    for figures in [&own].into_iter().chain(&others) {
+        let field = figures.field_order.map_or("-".into(), |q| format!("GF({q})"));
+        let sizes = [figures.name.clone(), field, figures.message_symbols.to_string(), format!("{:.4}", figures.rate)];
+        rows.push([sizes, costs(figures)].concat());
+    }
+    let mut parts = vec![table(&facts.map(|(name, value)| vec![name.into(), value])), table(&rows), LEGEND.into()];
+    parts.extend(refusal.map(|refusal| format!("A cluster would refuse this profile as {refusal}")));
+    global.report(&report, parts.join("\n\n"))
+}
+
+fn advise(nodes: usize, survive: usize, global: &Global) -> Result<()> {
+    let choices = planner::choices(nodes, survive)?;
+    let (mut report, mut rows) = (Vec::new(), vec![headings(&["PROFILE"], &["PICK IT FOR"])]);
+    for choice in &choices {
+        let mut entry = profile_json(&choice.profile, &choice.figures);
+        entry["pick_for"] = choice.pick_for.into();
+        report.push(entry);
+        rows.push([&[choice.profile.to_string()][..], &costs(&choice.figures), &[choice.pick_for.into()]].concat());
+    }
+    let mut parts = vec![table(&rows), LEGEND.into()];
+    if choices.iter().any(|choice| choice.profile.n() == nodes) {
+        parts.push(format!("With n={nodes} no node is spare, so a lost shard regrows only once a new node joins."));
+    }
+    global.report(&report, parts.join("\n\n"))
+}
+
+fn headings(before: &[&str], after: &[&str]) -> Vec<String> {
+    [before, &COST_HEADINGS, after].concat().into_iter().map(String::from).collect()
+}
+
+fn costs(figures: &Figures) -> [String; 4] {
+    [
+        format!("{:.2}", figures.storage_overhead),
+        format!("{:.3}", figures.repair_share),
+        format!("{:.2}", figures.repair_traffic),
+        format!("{} ({:.1})", figures.helper_disk_reads, figures.mean_helper_disk_reads),
+    ]
+}
+
+fn figures_json(figures: &Figures) -> Value {
+    json!({
+        "name": figures.name,
+        "q": figures.field_order,
+        "survives": figures.survives,
+        "alpha": figures.alpha,
+        "beta": figures.beta,
+        "message_symbols": figures.message_symbols,
+        "cut_set_bound": figures.cut_set_bound,
+        "rate": figures.rate,
+        "storage_overhead": figures.storage_overhead,
+        "repair_traffic": figures.repair_traffic,
+        "repair_share": figures.repair_share,
+        "helper_disk_reads": figures.helper_disk_reads,
+        "mean_helper_disk_reads": figures.mean_helper_disk_reads,
+    })
+}
+
+fn profile_json(profile: &Profile, figures: &Figures) -> Value {
+    let mut report = figures_json(figures);
+    report["profile"] = profile.to_string().into();
+    for (key, value) in [("n", profile.n()), ("k", profile.k()), ("d", profile.d()), ("b", profile.b())] {
+        report[key] = value.into();
+    }
+    report
+}

@@ -1,0 +1,64 @@
+//! `regrow plan`, which needs no cluster.
+
+use std::process::{Command, Output};
+
+use serde_json::{Value, json};
+
+fn plan(arguments: &str) -> Output {
+    Command::new(env!("CARGO_BIN_EXE_regrow")).arg("plan").args(arguments.split_whitespace()).output().unwrap()
+}
+
+fn text(arguments: &str) -> String {
+    let output = plan(arguments);
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    String::from_utf8(output.stdout).unwrap()
+}
+
+fn report(arguments: &str) -> Value {
+    serde_json::from_str(&text(&format!("{arguments} --json"))).unwrap()
+}
+
+#[test]
+fn a_profile_is_worked_out_beside_the_other_schemes() {
+    let report = report("nmbr:n=6,k=4,d=5");
+    let fields = ["alpha", "beta", "message_symbols", "cut_set_bound", "storage_overhead", "repair_traffic"];
+    assert_eq!(json!(fields.map(|field| &report[field])), json!([80, 16, 200, 224, 2.4, 1.0]));
+    assert!((report["rate"].as_f64().unwrap() - 1.0 / 2.4).abs() < 1e-12);
+    assert_eq!(report["cluster_refusal"], Value::Null);
+
+    let text = text("nmbr:n=6,k=4,d=5");
+    let row = text.lines().find(|line| line.starts_with("Reed-Solomon")).unwrap();
+    assert_eq!(Vec::from_iter(row.split_whitespace())[3..7], ["0.6667", "1.50", "1.000", "4.00"]);
+    assert!(["PM-MBR", "EPM-MBR", "3 copies"].iter().all(|scheme| text.contains(scheme)), "{text}");
+}
+
+#[test]
+fn a_code_too_large_to_build_is_still_worked_out() {
+    let report = report("nmbr:n=2600,k=2200,d=2400,b=36854400");
+    assert_eq!(report["beta"], 16752 * 16752);
+    assert!(report["cluster_refusal"].as_str().unwrap().contains("2600 nodes"));
+}
+
+#[test]
+fn a_cluster_gets_profiles_to_choose_from() {
+    let report = report("--nodes 8 --survive 2");
+    let choices = report.as_array().unwrap();
+    assert_eq!(choices[0]["profile"], "rs:n=7,k=5");
+    assert!(choices.iter().any(|choice| choice["profile"] == "nmbr:n=7,k=5,d=6"));
+    assert!(choices.iter().all(|choice| choice["survives"] == 2 && choice["pick_for"].is_string()));
+    assert!(text("--nodes 3 --survive 1").contains("no node is spare"));
+}
+
+#[test]
+fn bad_requests_fail_and_name_the_way_out() {
+    for (arguments, remedy) in [
+        ("nmsr:n=12,k=6,d=9", "use d=10"),
+        ("--nodes 2 --survive 2", "use at least 3 nodes"),
+        ("--nodes 8", "--survive"),
+        ("", "SPEC"),
+    ] {
+        let output = plan(arguments);
+        assert!(!output.status.success() && output.stdout.is_empty(), "{arguments}");
+        assert!(String::from_utf8_lossy(&output.stderr).contains(remedy), "{arguments}");
+    }
+}
