@@ -61,7 +61,7 @@ impl Limits {
         let (coefficients, products) = match shape.kind() {
             Kind::Mbr => ((n + d + unknowns * unknowns / 2) * d * m * m, (8 * n + d * d.min(n - k + unknowns)) * d),
             Kind::Msr => ((2 * n + 56 * blocks) * blocks * m * m, 8 * blocks.pow(3) + n * (blocks * blocks + bits)),
-            Kind::ReedSolomon => (n * k, (8 * n + 2 * unknowns * k) * k),
+            Kind::ReedSolomon => (n * k, (8 * n + unknowns * k * 3 / 2) * k),
         };
         // Binary polynomials multiply a vector at a time; each product also has a fixed cost.
         let product_cost = 48 + if shape.q == 2 { 8 * m } else { 4 * m * m };

@@ -3,7 +3,7 @@
 mod common;
 
 use common::{SMALL, Stripe, code, random_bytes};
-use regrow_codec::{Code, Error, Profile, reference::PaperCode};
+use regrow_codec::{Code, Error, Family, Profile, reference::PaperCode};
 
 fn refusal(spec: &str) -> String {
     let outcome = spec.parse().and_then(|profile| Code::new(&profile)).and_then(|code| code.check_cluster_limits());
@@ -60,8 +60,11 @@ fn an_oversized_code_is_refused_with_one_that_fits() {
         let fits = Code::new(&nearest).unwrap();
         assert!(message.contains("the codec allows") || fits.check_cluster_limits().is_ok(), "{message}");
     }
-    for spec in SMALL.iter().chain(&["nmbr:n=300,k=10,d=20", "nmsr:n=20,k=10,d=18", "rs:n=255,k=223"]) {
+    for spec in SMALL.iter().chain(&["nmbr:n=300,k=10,d=20", "nmsr:n=55,k=27,d=52"]) {
         code(spec).check_cluster_limits().unwrap();
+    }
+    for k in 1..256 {
+        Profile::new(Family::ReedSolomon, 256, k, k).unwrap().check_cluster_limits().unwrap();
     }
 }
 
