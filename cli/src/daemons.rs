@@ -117,7 +117,7 @@ pub struct NodeArgs {
     capacity: Option<String>,
 }
 
-fn time(setting: Option<Parsed<Time>>, default_seconds: u64) -> Duration {
+pub fn time(setting: Option<Parsed<Time>>, default_seconds: u64) -> Duration {
     setting.map_or(Duration::from_secs(default_seconds), |time| time.0.0)
 }
 

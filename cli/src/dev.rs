@@ -9,6 +9,7 @@ use serde_json::json;
 use tokio_util::sync::CancellationToken;
 
 use crate::{
+    gateway,
     local::{self, Cluster, Launcher, Process},
     output,
     settings::{DEFAULT_LISTEN, Global},
@@ -29,6 +30,9 @@ pub struct Args {
     /// Where the coordinator listens [default: 127.0.0.1:7400]
     #[arg(long, value_name = "ADDR")]
     listen: Option<String>,
+    /// Where the S3 gateway listens [default: 127.0.0.1:7480, or a free port with --listen]
+    #[arg(long, value_name = "ADDR")]
+    s3_listen: Option<String>,
     /// Silence after which a node's shards are rebuilt elsewhere [default: 10s]
     #[arg(long, value_name = "TIME")]
     lost_after: Option<String>,
@@ -48,8 +52,18 @@ pub async fn run(args: Args, global: &Global, stop: CancellationToken) -> Result
     };
     let Cluster { coordinator, nodes, .. } = cluster?;
     let url = coordinator.url.clone();
-    let summary = json!({ "coordinator": coordinator, "nodes": nodes, "dir": dir });
-    let mut processes: Vec<Process> = [coordinator].into_iter().chain(nodes).collect();
+    let gateway = gateway::Local::start(&launcher, &settings, &dir, &url).await?;
+    let s3 = gateway.instructions();
+    let (access_key, secret_key) = gateway.key.unzip();
+    let summary = json!({
+        "coordinator": coordinator,
+        "gateway": gateway.process,
+        "nodes": nodes,
+        "dir": dir,
+        "s3_access_key": access_key,
+        "s3_secret_key": secret_key,
+    });
+    let mut processes: Vec<Process> = [coordinator, gateway.process].into_iter().chain(nodes).collect();
 
     let mut rows = vec![["NAME", "PID", "ADDRESS"].map(String::from).to_vec()];
     rows.extend(
@@ -59,7 +73,7 @@ pub async fn run(args: Args, global: &Global, stop: CancellationToken) -> Result
     let export = if listen == DEFAULT_LISTEN { String::new() } else { format!("  export REGROW_COORDINATOR={url}\n") };
     let text = format!(
         "{}\n\nData and logs are in {}, and the dashboard is at {url}. In another terminal:\n\n{export}  regrow put FILE \
-         bucket/key\n  kill -9 {victim}\n  regrow status\n\nCtrl-C stops the cluster.",
+         bucket/key\n  kill -9 {victim}\n  regrow status\n\nOr through S3:\n\n{s3}\n\nCtrl-C stops the cluster.",
         output::table(&rows),
         dir.display()
     );

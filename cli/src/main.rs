@@ -5,6 +5,7 @@ mod certs;
 mod daemons;
 mod demo;
 mod dev;
+mod gateway;
 mod local;
 mod objects;
 mod output;
@@ -43,6 +44,8 @@ enum Command {
     Coordinator(daemons::CoordinatorArgs),
     /// Run a storage node
     Node(daemons::NodeArgs),
+    /// Run an S3 endpoint, with the key in REGROW_S3_ACCESS_KEY and REGROW_S3_SECRET_KEY
+    Gateway(gateway::Args),
     /// Make a bucket
     Mb(objects::buckets::MakeArgs),
     /// Remove an empty bucket
@@ -109,6 +112,7 @@ async fn run(Cli { command, global }: Cli) -> Result<()> {
     match command {
         Command::Coordinator(args) => daemons::coordinator(args, &global, stop).await,
         Command::Node(args) => daemons::node(args, &global, stop).await,
+        Command::Gateway(args) => gateway::run(args, &global, stop).await,
         Command::Dev(args) => dev::run(args, &global, stop).await,
         // Dropping a command removes its temporary files and ends its child processes.
         command => {

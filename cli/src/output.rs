@@ -88,6 +88,9 @@ pub fn start_logging(settings: &Settings, level: &str) -> Result<()> {
     );
     // Libraries' own debug logs show headers, and with them tokens, so a bare level is ours alone.
     let filter = if is_filter { level.to_owned() } else { format!("warn,regrow={level}") };
+    // s3s logs the right signature for a wrongly signed request, and every 404 as an error.
+    let directives: Vec<_> = filter.split(',').filter(|directive| !directive.trim().starts_with("s3s")).collect();
+    let filter = format!("{},s3s=off", directives.join(","));
     let logs =
         tracing_subscriber::fmt().with_env_filter(EnvFilter::try_new(filter).context("log")?).with_writer(io::stderr);
     match settings.log_format {

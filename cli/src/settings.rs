@@ -5,6 +5,7 @@
 use std::{
     collections::BTreeMap,
     net::{SocketAddr, ToSocketAddrs},
+    num::NonZeroU16,
     path::{Path, PathBuf},
 };
 
@@ -93,6 +94,17 @@ pub struct Settings {
     pub etcd_ca: Option<PathBuf>,
     pub etcd_cert: Option<PathBuf>,
     pub etcd_key: Option<PathBuf>,
+
+    pub s3_listen: Option<String>,
+    pub s3_access_key: Option<String>,
+    pub s3_secret_key: Option<String>,
+    pub s3_secret_key_file: Option<PathBuf>,
+    pub s3_keys_file: Option<PathBuf>,
+    pub s3_domains: Option<List>,
+    pub s3_tls_cert: Option<PathBuf>,
+    pub s3_tls_key: Option<PathBuf>,
+    pub s3_max_transfers: Option<Parsed<NonZeroU16>>,
+    pub s3_stall_timeout: Option<Parsed<Time>>,
 
     /// The keys that were given, as text, for handing on to child processes.
     #[serde(skip)]
@@ -215,6 +227,13 @@ pub fn secret(name: &str, text: &Option<String>, file: &Option<PathBuf>) -> Resu
     }
 }
 
+pub fn pem(path: &Path) -> Result<Vec<u8>> {
+    match read_text(path)? {
+        text if text.contains("-----BEGIN ") => Ok(text.into_bytes()),
+        _ => bail!("{} is not a PEM file", path.display()),
+    }
+}
+
 /// Certificates from their files; none without an authority.
 pub fn tls(
     names: &str,
@@ -222,10 +241,6 @@ pub fn tls(
     cert: &Option<PathBuf>,
     key: &Option<PathBuf>,
 ) -> Result<Option<Tls>> {
-    let pem = |path: &PathBuf| match read_text(path)? {
-        text if text.contains("-----BEGIN ") => Ok(text.into_bytes()),
-        _ => Err(anyhow!("{} is not a PEM file", path.display())),
-    };
     match (authority, cert, key) {
         (None, None, None) => Ok(None),
         (Some(authority), None, None) => Ok(Some(Tls { authority: pem(authority)?, identity: None })),
@@ -259,6 +274,12 @@ impl Settings {
 
     /// A daemon's credentials. Its `token` is the cluster's.
     pub fn security(&self) -> Result<Security> {
+        let tls = tls("tls", &self.tls_ca, &self.tls_cert, &self.tls_key)?;
+        Ok(Security { tokens: self.tokens()?, tls, insecure: self.insecure })
+    }
+
+    /// The tokens that a daemon accepts.
+    pub fn tokens(&self) -> Result<Vec<(Right, Token)>> {
         let all = [
             (Right::Cluster, secret("token", &self.token, &self.token_file)?),
             (Right::Admin, secret("admin_token", &self.admin_token, &self.admin_token_file)?),
@@ -276,6 +297,6 @@ impl Settings {
         {
             bail!("two rights have the same token, which gives its holders the higher one: make them differ");
         }
-        Ok(Security { tokens, tls: tls("tls", &self.tls_ca, &self.tls_cert, &self.tls_key)?, insecure: self.insecure })
+        Ok(tokens)
     }
 }
