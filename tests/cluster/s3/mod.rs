@@ -1,0 +1,108 @@
+//! The S3 gateway, on the wire. Real clients are tested by `tests/s3/run`.
+
+mod bodies;
+mod uploads;
+mod wire;
+
+use tokio::{io::AsyncWriteExt, net::TcpStream};
+use wire::{Answer, Request};
+
+use crate::harness::{Cluster, Daemon, STRIPE, Setup, data, until};
+
+/// A cluster with the bucket `b`, and a gateway.
+async fn start(setup: Setup) -> (Cluster, Daemon) {
+    let cluster = setup.start().await;
+    cluster.client.ensure_bucket("b").await.unwrap();
+    let mut gateway = cluster.setup.daemon("gateway", cluster.path("gateway"));
+    gateway.set("s3_access_key", wire::ACCESS_KEY);
+    gateway.set("s3_secret_key", wire::SECRET_KEY);
+    gateway.start().await;
+    (cluster, gateway)
+}
+
+async fn get(gateway: &Daemon, target: &str) -> Answer {
+    Request::new(&gateway.url, "GET", target).send("").await
+}
+
+async fn until_transfers(gateway: &Daemon, count: f64) {
+    until(&format!("{count} transfers are running"), async || {
+        let metrics = String::from_utf8(get(gateway, "/-/metrics").await.body).unwrap();
+        let running = metrics.lines().find_map(|line| line.strip_prefix("regrow_s3_transfers ")?.parse().ok());
+        if running == Some(count) { Ok(()) } else { Err(format!("{running:?}")) }
+    })
+    .await;
+}
+
+/// A put that has sent all but the last byte of its body.
+async fn unfinished_put(gateway: &Daemon, body: &[u8]) -> TcpStream {
+    let mut put = Request::new(&gateway.url, "PUT", "/b/k").open(body.len() as u64).await;
+    put.write_all(&body[..body.len() - 1]).await.unwrap();
+    put
+}
+
+#[tokio::test]
+async fn the_library_and_s3_see_the_same_objects() {
+    let (cluster, gateway) = start(Setup::new(6)).await;
+    let put = cluster.client.put("b", "k").content_type("text/plain").metadata("Owner", "ops");
+    let stored = put.metadata("not a header", "1").metadata("lines", "a\nb").send(&b"library"[..]).await.unwrap();
+    let answer = get(&gateway, "/b/k").await;
+    assert_eq!(answer.body, b"library");
+    assert_eq!(answer.header("etag").unwrap().trim_matches('"'), stored.etag);
+    let headers = ["content-type", "x-amz-meta-owner", "x-amz-missing-meta"].map(|name| answer.header(name));
+    assert_eq!(headers, ["text/plain", "ops", "1"].map(Some));
+
+    // A presigner puts headers in the query.
+    let put = Request::new(&gateway.url, "PUT", "/b/k?x-amz-meta-owner=dev").header("content-type", "image/png");
+    assert_eq!(put.send(data("k", 1000)).await.code(), "200");
+    let encrypted = Request::new(&gateway.url, "PUT", "/b/k?x-amz-server-side-encryption=AES256");
+    assert_eq!(encrypted.send("other").await.code(), "NotImplemented");
+    cluster.check("k", 1000).await;
+    let attributes = cluster.client.stat("b", "k").await.unwrap().attributes;
+    assert_eq!((attributes.content_type.as_deref(), &*attributes.metadata["owner"]), (Some("image/png"), "dev"));
+}
+
+#[tokio::test]
+async fn too_few_nodes_are_an_error_and_not_a_short_body() {
+    let (mut cluster, gateway) = start(Setup::new(6)).await;
+    cluster.put("k", 1000).await;
+    for node in &mut cluster.nodes[..3] {
+        node.kill().await;
+    }
+    assert_eq!(get(&gateway, "/b/k").await.code(), "ServiceUnavailable");
+    assert_eq!(Request::new(&gateway.url, "PUT", "/b/k").send("new").await.code(), "ServiceUnavailable");
+}
+
+#[tokio::test]
+async fn a_client_that_stalls_loses_its_transfer() {
+    let (cluster, gateway) = start(Setup::new(6).with("s3_stall_timeout", "500ms")).await;
+    // More than the sockets between them can hold.
+    let len = 4 * STRIPE;
+    cluster.put("k", len).await;
+    assert_eq!(Answer::read(unfinished_put(&gateway, b"never whole").await).await.code(), "RequestTimeout");
+
+    let reader = Request::new(&gateway.url, "GET", "/b/k").open(0).await;
+    reader.peek(&mut [0]).await.unwrap();
+    until_transfers(&gateway, 0.0).await;
+    let answer = Answer::read(reader).await;
+    assert_eq!(answer.header("content-length"), Some(&*len.to_string()));
+    assert!(answer.body.len() < len && data("k", len).starts_with(&answer.body));
+}
+
+#[tokio::test]
+async fn a_large_transfer_waits_its_turn_and_small_ones_pass() {
+    let (cluster, gateway) = start(Setup::new(6).with("s3_max_transfers", 1)).await;
+    let body = data("k", (1 << 20) + 1);
+    let mut first = unfinished_put(&gateway, &body).await;
+    until_transfers(&gateway, 1.0).await;
+    let second = Request::new(&gateway.url, "PUT", "/b/k").header("if-none-match", "*");
+    let finish_first = async {
+        for _ in 0..5 {
+            assert_eq!(Request::new(&gateway.url, "PUT", "/b/small").send(&body[1..]).await.code(), "200");
+        }
+        first.write_all(&body[body.len() - 1..]).await.unwrap();
+        Answer::read(first).await
+    };
+    let (first, second) = tokio::join!(finish_first, second.send(data("second", body.len())));
+    assert_eq!((first.code(), second.code()), ("200", "PreconditionFailed"));
+    cluster.check("k", body.len()).await;
+}
