@@ -4,6 +4,7 @@
 
 mod harness;
 
+mod chaos;
 mod command_line;
 mod library;
 mod s3;

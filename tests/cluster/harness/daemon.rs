@@ -69,6 +69,10 @@ impl Daemon {
         self.url.rsplit('/').next().unwrap()
     }
 
+    pub fn is_running(&self) -> bool {
+        self.process.is_some()
+    }
+
     pub fn pid(&self) -> u32 {
         self.process.as_ref().and_then(|(child, _)| child.id()).expect("the daemon is running")
     }

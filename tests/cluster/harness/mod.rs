@@ -2,6 +2,7 @@
 
 mod cluster;
 mod daemon;
+mod shards;
 
 use std::{
     process::Stdio,
