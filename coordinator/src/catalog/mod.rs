@@ -117,7 +117,9 @@ impl Catalog {
                     waiting.push(write.done);
                 }
                 let mut result = Ok(());
-                if !changes.is_empty() {
+                if ended.is_cancelled() {
+                    return;
+                } else if !changes.is_empty() {
                     let next = revision.load(Ordering::SeqCst) + 1;
                     changes.insert(keys::REVISION.into(), Some(encode(&Mark { term, revision: next })));
                     result = backend.apply(&changes).await;

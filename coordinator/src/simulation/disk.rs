@@ -1,0 +1,63 @@
+//! A catalog in memory, whose coordinator can crash in the middle of a write.
+
+use std::{collections::BTreeMap, ops::Range, sync::Arc};
+
+use async_trait::async_trait;
+use parking_lot::Mutex;
+use prost::Message;
+use tokio_util::sync::CancellationToken;
+
+use super::Dice;
+use crate::{
+    catalog::backend::{Backend, Changes, Key, Lead, MAX_CHANGES, Store},
+    error::{Error, Result},
+};
+
+#[derive(Clone)]
+pub struct Disk {
+    pub entries: Arc<Mutex<BTreeMap<Key, Vec<u8>>>>,
+    dice: Dice,
+}
+
+impl Disk {
+    pub fn new(dice: Dice) -> Self {
+        Self { entries: Arc::default(), dice }
+    }
+
+    pub fn get<T: Message + Default>(&self, key: &[u8]) -> Option<T> {
+        self.entries.lock().get(key).map(|value| regrow_daemon::record::decode(value).unwrap())
+    }
+}
+
+#[async_trait]
+impl Store for Disk {
+    async fn try_lead(&self) -> Result<Lead> {
+        Ok(Lead { backend: Arc::new(self.clone()), ended: CancellationToken::new() })
+    }
+}
+
+#[async_trait]
+impl Backend for Disk {
+    async fn range(&self, keys: Range<Key>, limit: usize) -> Result<Vec<(Key, Vec<u8>)>> {
+        let page =
+            self.entries.lock().range(keys).take(limit).map(|(key, value)| (key.clone(), value.clone())).collect();
+        // What was read is a little old by the time that it is used.
+        self.dice.pause(3).await;
+        Ok(page)
+    }
+
+    async fn apply(&self, changes: &Changes) -> Result<()> {
+        assert!(changes.len() <= MAX_CHANGES);
+        let crashed = || if self.dice.mishap(0.003) { Err(Error::Unavailable("crashed".into())) } else { Ok(()) };
+        self.dice.pause(10).await;
+        crashed()?;
+        let mut entries = self.entries.lock();
+        for (key, value) in changes.clone() {
+            match value {
+                Some(value) => entries.insert(key, value),
+                None => entries.remove(&key),
+            };
+        }
+        crashed()
+    }
+}
