@@ -82,6 +82,11 @@ async fn pass(State(gate): State<Arc<Gate>>, mut request: Request, next: Next) -
     let Some(method) = uri.path().strip_prefix("/regrow.v1.") else {
         return next.run(request).await;
     };
+    // Any web page can make a browser post a form here, with the password that it remembers for the
+    // dashboard. It cannot give that post this content type.
+    if !is_grpc(&request) {
+        return (StatusCode::UNSUPPORTED_MEDIA_TYPE, "this route takes gRPC only\n").into_response();
+    }
     let id = RequestId::from_headers(request.headers());
     request.extensions_mut().insert(id);
     let span = tracing::info_span!("call", request_id = %id, method);
@@ -96,9 +101,13 @@ async fn pass(State(gate): State<Arc<Gate>>, mut request: Request, next: Next) -
     response
 }
 
-fn refuse(request: &Request, status: Status) -> Response {
+fn is_grpc(request: &Request) -> bool {
     let content_type = request.headers().get(header::CONTENT_TYPE);
-    if content_type.is_some_and(|value| value.as_bytes().starts_with(b"application/grpc")) {
+    content_type.is_some_and(|value| value.as_bytes().starts_with(b"application/grpc"))
+}
+
+fn refuse(request: &Request, status: Status) -> Response {
+    if is_grpc(request) {
         return status.into_http();
     }
     let text = format!("{}\n", status.message());
