@@ -4,6 +4,7 @@
 
 mod admin;
 mod catalog;
+mod dashboard;
 mod decide;
 mod error;
 mod fleet;
@@ -32,6 +33,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::{
     catalog::{backend::Store, embedded::Embedded},
+    dashboard::Dashboard,
     leader::{Clock, Leader},
     service::Office,
 };
@@ -147,10 +149,12 @@ impl Daemon {
             .add_service(membership_server::MembershipServer::new(office.clone()));
         let names = [objects_server::SERVICE_NAME, admin_server::SERVICE_NAME, membership_server::SERVICE_NAME];
         let metrics = metrics::metrics(office.clone());
-        let router = routes::assemble(services, &names, axum::Router::new(), &config.security, metrics).await;
+        let dashboard = Dashboard::new(office.clone());
+        let router = routes::assemble(services, &names, dashboard.pages(), &config.security, metrics).await;
         let outcome = tokio::select! {
             () = listener.serve(router, shutdown) => Ok(()),
             error = lead_when_possible(&*store, &config, &office) => Err(Error(error.to_string())),
+            never = dashboard.record() => match never {},
         };
         if let Ok(leader) = office.leader() {
             leader.ended.cancel();

@@ -10,6 +10,8 @@ use regrow_proto::{
 
 const EVENTS: usize = 64;
 const SHOWN_REPAIRS: usize = 32;
+/// Most rebuilds are over between two looks at the dashboard, so they stay in view this long.
+const RECENT_MS: u64 = 5000;
 /// The rate behind the time left is that of the latest seconds in which any work ended.
 const RATE_SECONDS: usize = 30;
 
@@ -18,6 +20,8 @@ pub(crate) struct Ledger {
     /// Only its totals are kept here.
     pub totals: RepairStatus,
     pub active: BTreeMap<StripeId, ActiveRepair>,
+    /// Rebuilds that are no longer active, with the time at which they ended.
+    ended: VecDeque<(u64, ActiveRepair)>,
     events: VecDeque<Event>,
     /// A second, and the stripes that were finished in it.
     finished: VecDeque<(u64, u64)>,
@@ -33,6 +37,19 @@ impl Ledger {
 
     pub fn events(&self) -> Vec<Event> {
         self.events.iter().cloned().collect()
+    }
+
+    pub fn end(&mut self, stripe: StripeId, now_ms: u64) {
+        self.ended.extend(self.active.remove(&stripe).map(|repair| (now_ms, repair)));
+        if self.ended.len() > SHOWN_REPAIRS {
+            self.ended.pop_front();
+        }
+    }
+
+    /// The rebuilds that have just ended, newest first.
+    pub fn recent(&self, now_ms: u64) -> Vec<ActiveRepair> {
+        let recent = self.ended.iter().rev().take_while(|(ended_ms, _)| ended_ms + RECENT_MS > now_ms);
+        recent.map(|(_, repair)| repair.clone()).collect()
     }
 
     pub fn count_finished(&mut self, now_ms: u64) {

@@ -65,7 +65,7 @@ async fn order(leader: &Arc<Leader>, id: RequestId, view: &View, newcomer: NodeI
 
     let mut by_upload: BTreeMap<UploadId, Vec<Task>> = BTreeMap::new();
     for task in tasks {
-        leader.repairs.ledger.lock().active.remove(&task.job.id);
+        leader.repairs.ledger.lock().end(task.job.id, leader.now_ms());
         by_upload.entry(task.job.id.upload).or_default().push(task);
     }
     let finish = async |(upload, mut tasks): (UploadId, Vec<Task>)| {
