@@ -9,7 +9,9 @@ mod gateway;
 mod local;
 mod objects;
 mod output;
+mod ping;
 mod plan;
+mod secrets;
 mod settings;
 mod values;
 
@@ -79,6 +81,10 @@ enum Command {
     Catalog(admin::catalog::Command),
     /// Make a cluster's certificates
     Certs(certs::Args),
+    /// Make a cluster's tokens
+    Secrets(secrets::Args),
+    /// Check that a daemon is serving
+    Ping(ping::Args),
     /// Print a completion script for a shell
     Completions { shell: clap_complete::Shell },
 }
@@ -140,6 +146,8 @@ async fn run_to_end(command: Command, global: &Global) -> Result<()> {
         Command::Recover(args) => admin::catalog::recover(args, global).await,
         Command::Catalog(command) => admin::catalog::run(command, global).await,
         Command::Certs(args) => certs::run(args, global),
+        Command::Secrets(args) => secrets::run(args, global),
+        Command::Ping(args) => ping::run(args, global).await,
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "regrow", &mut script);

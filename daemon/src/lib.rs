@@ -7,6 +7,7 @@ pub mod database;
 pub mod directory;
 pub mod listener;
 pub mod metrics;
+pub mod probe;
 pub mod record;
 pub mod routes;
 
