@@ -7,4 +7,7 @@ mod harness;
 mod chaos;
 mod command_line;
 mod library;
+mod observability;
+mod raw;
 mod s3;
+mod security;
