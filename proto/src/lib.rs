@@ -11,6 +11,7 @@ pub mod id;
 pub mod limits;
 pub mod refusal;
 pub mod shard_io;
+pub mod wire;
 
 /// The generated messages and services of the package `regrow.v1`.
 #[allow(missing_docs, clippy::large_enum_variant)]

@@ -26,6 +26,8 @@ pub const FRAME_LEN: usize = 256 << 10;
 pub const MAX_PAGE: usize = 1000;
 /// Stripes in one call that places, records, probes or rebuilds them.
 pub const MAX_BATCH: usize = 64;
+/// Strings, byte strings and messages in one message, at any depth.
+pub const MAX_FIELDS: usize = 1 << 18;
 
 /// Input that breaks a limit or a format.
 #[derive(Clone, Debug, thiserror::Error)]
