@@ -37,8 +37,8 @@ pub fn from_description(description: &[u8]) -> Result<Code, Invalid> {
 
 /// The code for a profile, if a cluster can run it.
 pub fn from_profile(profile: &Profile) -> Result<Code, Invalid> {
+    profile.check_cluster_limits()?;
     let code = Code::new(profile)?;
-    code.check_cluster_limits()?;
     geometry(&code, stripe_len(&code))?;
     from_description(code.description())
 }
