@@ -7,6 +7,9 @@ use regrow_proto::{
 };
 use tonic::Status;
 
+/// A message may quote its request, and travels in a header, where escaping can triple it.
+const MAX_MESSAGE_LEN: usize = 2048;
+
 pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
 
 #[derive(Clone, Debug, thiserror::Error)]
@@ -55,7 +58,8 @@ impl Error {
 
 impl From<Error> for Status {
     fn from(error: Error) -> Self {
-        let message = error.to_string();
+        let mut message = error.to_string();
+        message.truncate(message.floor_char_boundary(MAX_MESSAGE_LEN));
         let (kind, have, need) = match error {
             Error::NoSuchBucket(_) => (Kind::NoSuchBucket, 0, 0),
             Error::NoSuchObject(..) => (Kind::NoSuchObject, 0, 0),
