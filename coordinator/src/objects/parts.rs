@@ -1,6 +1,6 @@
 //! Uploads in parts.
 
-use std::sync::Arc;
+use std::{collections::BTreeSet, sync::Arc};
 
 use md5::{Digest, Md5};
 use regrow_proto::{
@@ -83,6 +83,9 @@ impl Leader {
             blake3.update(&content.blake3);
             upload.parts.push(serial);
             upload.part_sizes.push(content.size);
+        }
+        if upload.parts.iter().collect::<BTreeSet<_>>().len() < upload.parts.len() {
+            return Err(Error::invalid("two of the parts were committed with the same stripes"));
         }
         let (size, blake3) = (upload.part_sizes.iter().sum(), blake3.finalize().as_bytes().to_vec());
         let content = v1::Content { size, md5, blake3, checksums: request.checksums };
