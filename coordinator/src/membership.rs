@@ -63,6 +63,8 @@ impl Leader {
             at_most("bytes in a node's name, zone or address", text.len(), MAX_TEXT_LEN)?;
         }
         at_most("suspicions", beat.suspicions.len(), MAX_PAGE)?;
+        let suspected: Vec<_> =
+            beat.suspicions.iter().map(|suspicion| StripeId::parse(&suspicion.stripe)).collect::<Result<_, _>>()?;
         let cluster = self.admit(id, &beat).await?;
 
         let unchanged = || {
@@ -84,8 +86,7 @@ impl Leader {
         drop(lock);
         self.act_on(changes).await?;
 
-        for suspicion in &beat.suspicions {
-            let stripe = StripeId::parse(&suspicion.stripe)?;
+        for (suspicion, stripe) in beat.suspicions.iter().zip(suspected) {
             if suspicion.damaged {
                 self.blame(id, &format!("found shard {} of stripe {stripe} damaged", suspicion.index));
             }
