@@ -18,6 +18,7 @@ use crate::leader::{Leader, ms};
 
 /// Surveys that are not urgent take at most one part in this many of the time.
 const DUTY_CYCLE: u64 = 30;
+const MOST_MS_A_RECORD: u64 = 1;
 /// How often stripes that wait get another look although nothing is known to have changed.
 const SECOND_LOOK_MS: u64 = 300_000;
 
@@ -117,8 +118,11 @@ pub(crate) async fn run(leader: Arc<Leader>) {
         let outcome = pass::run(&leader, audit).await.inspect_err(|error| tracing::warn!(%error, "a survey failed"));
 
         let ended_ms = leader.now_ms();
+        // Time spent waiting for a frozen node, or frozen, is not work to rest from.
+        let records = outcome.as_ref().map_or(0, |outcome| outcome.records);
+        let worked_ms = (ended_ms - now_ms).min(records * MOST_MS_A_RECORD);
         // Resting for two heartbeats lets the nodes' figures catch up with what has moved.
-        rested_ms = ended_ms + (DUTY_CYCLE * (ended_ms - now_ms)).max(2 * beat_ms);
+        rested_ms = ended_ms + (DUTY_CYCLE * worked_ms).max(2 * beat_ms);
         let mut state = surveys.state.lock();
         let complete = outcome.as_ref().is_ok_and(|outcome| outcome.complete);
         if let Ok(outcome) = outcome {

@@ -33,6 +33,8 @@ use crate::{
 
 pub(super) struct Outcome {
     pub tally: Tally,
+    /// The uploads and stripes that it looked at.
+    pub records: u64,
     /// No node that is up failed to give its inventory.
     pub complete: bool,
     /// When the next garbage falls due, for a census and for an audit to collect.
@@ -66,9 +68,16 @@ pub(super) async fn run(leader: &Arc<Leader>, audit: bool) -> Result<Outcome> {
         inventories: if audit { Inventories::open(leader, false).await } else { Inventories::none(leader) },
         collector: Collector::new(leader),
         balancer: if calm { Balancer::new(&leader.view(), leader.policy.rebalance_slack) } else { Balancer::default() },
-        outcome: Outcome { tally: Tally::default(), complete: false, census_due_ms: u64::MAX, audit_due_ms: u64::MAX },
+        outcome: Outcome {
+            tally: Tally::default(),
+            records: 0,
+            complete: false,
+            census_due_ms: u64::MAX,
+            audit_due_ms: u64::MAX,
+        },
     };
     while let Some((id, upload)) = pass.walk.next_upload().await?.filter(|(id, _)| *id < pass.horizon) {
+        pass.outcome.records += 1;
         pass.count_unclaimed(Some(id)).await?;
         match upload.state() {
             State::Open | State::Committed => pass.living(id, &upload).await?,
@@ -78,6 +87,7 @@ pub(super) async fn run(leader: &Arc<Leader>, audit: bool) -> Result<Outcome> {
     }
     pass.count_unclaimed(None).await?;
     pass.outcome.census_due_ms = pass.outcome.census_due_ms.min(pass.collector.finish().await?);
+    pass.outcome.records += pass.outcome.tally.census.stripes;
     pass.outcome.complete = pass.inventories.all_answered();
     leader.repairs.backlog.lock().end_survey();
     Ok(pass.outcome)
