@@ -114,6 +114,12 @@ pub(crate) async fn run(leader: Arc<Leader>) {
             if repairs.backlog.lock().overflow().runnable {
                 leader.surveys.ask(Occasion::Overflowed);
             }
+            // Only a survey that finds repair idle rebalances, and it needs the nodes' new figures.
+            let asking = leader.clone();
+            leader.spawn(async move {
+                tokio::time::sleep(2 * asking.heartbeat_interval()).await;
+                asking.surveys.ask(Occasion::Changed);
+            });
         }
         let due_in_ms = repairs.backlog.lock().next_due_ms().map(|due_ms| due_ms.saturating_sub(leader.now_ms()));
         let pause = Duration::from_millis(due_in_ms.unwrap_or(IDLE_CHECK_MS).max(50));

@@ -24,6 +24,7 @@ use crate::{
     },
     decide::{
         balance::Balancer,
+        members::Liveness,
         stripe::{Case, Seen},
     },
     error::Result,
@@ -56,7 +57,9 @@ struct Pass<'a> {
 
 pub(super) async fn run(leader: &Arc<Leader>, audit: bool) -> Result<Outcome> {
     let _running = leader.background.read().await;
-    let calm = leader.repairs.is_idle() && !leader.repairs.backlog.lock().any_deficient();
+    // Stripes that nothing can be done about hold up no moves, unless their node is expected back.
+    let expecting = leader.view().members().any(|member| member.liveness == Liveness::Suspect);
+    let calm = !expecting && leader.repairs.is_idle() && leader.repairs.backlog.lock().next_due_ms().is_none();
     leader.repairs.backlog.lock().begin_survey();
     let now_ms = leader.now_ms();
     leader.holds.lock().retain(|_, held_ms| *held_ms + ms(leader.policy.grace) > now_ms);
