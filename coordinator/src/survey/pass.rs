@@ -126,6 +126,8 @@ impl Pass<'_> {
     }
 
     async fn dead(&mut self, id: UploadId, upload: &UploadRecord) -> Result<()> {
+        // A worker or an earlier survey may have put its stripes back just after it was retired.
+        self.leader.repairs.drop_upload(id);
         let mut holders = Vec::new();
         while let Some((_, copies)) = self.inventories.next_if(|stripe| stripe.upload == id).await {
             holders.extend(copies.iter().map(|(node, _)| *node));
