@@ -17,7 +17,7 @@ use regrow_proto::{
 use crate::{
     catalog::{
         Batch, keys,
-        records::{LabelRecord, State, UploadRecord, version},
+        records::{BucketRecord, LabelRecord, State, UploadRecord, version},
     },
     error::{Error, Result},
     leader::Leader,
@@ -32,7 +32,7 @@ const NAMED_INCOMPLETE: usize = 100;
 /// What the nodes have of one upload.
 struct Evidence {
     id: UploadId,
-    /// A retired label if there is one.
+    /// A retired label if there is one, or else the one with the latest record of its bucket.
     label: Option<LabelRecord>,
     /// Distinct shards in the first stripe of each part.
     first_shards: BTreeMap<u32, usize>,
@@ -172,7 +172,7 @@ impl Leader {
         upload.code = widest.description().to_vec();
         if let Some(bucket) = bucket {
             let mut buckets = self.buckets.write().await;
-            if !buckets.contains_key(&bucket.name) {
+            if buckets.get(&bucket.name).is_none_or(|known| recency(known) < recency(&bucket)) {
                 self.catalog.write(Batch::of(keys::bucket(&bucket.name), &bucket)).await?;
                 buckets.insert(bucket.name.clone(), bucket);
             }
@@ -262,6 +262,11 @@ impl Leader {
     }
 }
 
+/// Orders the records of a bucket's name: it may have been made again, and widened.
+fn recency(bucket: &BucketRecord) -> (u64, usize) {
+    (bucket.created_ms, codes::from_description(&bucket.code).map_or(0, |code| code.n()))
+}
+
 fn check_answered(inventories: &Inventories<'_>) -> Result<()> {
     if inventories.all_answered() {
         return Ok(());
@@ -279,8 +284,11 @@ impl Evidence {
         for (_, holding) in copies {
             let code = holding.info.and_then(|info| codes::from_description(&info.code).ok());
             self.code = self.code.take().into_iter().chain(code).max_by_key(regrow_codec::Code::n);
-            if let Some(label) = holding.label.filter(|label| label.retired || self.label.is_none()) {
-                self.label = Some(decode(&label.body)?);
+            if let Some(label) = holding.label {
+                let rank = |label: &LabelRecord| {
+                    (label.upload.state() != State::Committed, label.bucket.as_ref().map(recency))
+                };
+                self.label = self.label.take().into_iter().chain([decode(&label.body)?]).max_by_key(rank);
             }
         }
         Ok(())
