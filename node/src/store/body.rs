@@ -37,6 +37,17 @@ fn piece_key(body: u64, piece: usize) -> Vec<u8> {
     [&body.to_be_bytes()[..], &(piece as u32).to_be_bytes()].concat()
 }
 
+/// Pieces on a page that sled cannot read cannot be removed either. Leaving them costs only space.
+fn unless_damaged(removal: sled::Result<()>) -> sled::Result<()> {
+    match removal {
+        Err(error @ sled::Error::Corruption { .. }) => {
+            tracing::warn!(%error, "a damaged page of the store cannot be freed");
+            Ok(())
+        }
+        other => other,
+    }
+}
+
 impl Bodies {
     pub fn open(db: &sled::Db, config: &Config) -> Result<Self> {
         Ok(Self {
@@ -55,9 +66,8 @@ impl Bodies {
             let body = u64::from_be_bytes(id.as_ref().try_into().map_err(io::Error::other)?);
             if body_of(ShardKey::parse(&key)?)? != Some(body) {
                 self.remove_file(body)?;
-                for piece in self.pieces.scan_prefix(&id).keys() {
-                    self.pieces.remove(piece?)?;
-                }
+                let mut pieces = self.pieces.scan_prefix(&id).keys();
+                unless_damaged(pieces.try_for_each(|piece| self.pieces.remove(piece?).map(drop)))?;
             }
             self.intents.remove(id)?;
         }
@@ -156,7 +166,7 @@ impl Bodies {
             Place::File => self.remove_file(record.body)?,
             Place::Pieces => {
                 for piece in 0..record.crcs.len() {
-                    self.pieces.remove(piece_key(record.body, piece))?;
+                    unless_damaged(self.pieces.remove(piece_key(record.body, piece)).map(drop))?;
                 }
             }
         }
