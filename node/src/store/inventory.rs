@@ -8,7 +8,7 @@ use regrow_proto::{
 };
 
 use super::{
-    Result, Store,
+    Error, Result, Store,
     record::{ShardKey, ShardRecord},
 };
 
@@ -27,6 +27,15 @@ impl Store {
 
     /// A page of the shards that follow a stripe. It never ends in the middle of a stripe.
     pub fn inventory(&self, after: Option<StripeId>, detail: bool) -> Result<Holdings> {
+        self.list(after, detail).inspect_err(|error| {
+            // While such a node stayed up, nothing that it had lost would ever be repaired.
+            if let Error::Sled(damage @ sled::Error::Corruption { .. }) = error {
+                self.unlistable.get_or_init(|| format!("its list of shards is damaged ({damage})"));
+            }
+        })
+    }
+
+    fn list(&self, after: Option<StripeId>, detail: bool) -> Result<Holdings> {
         let start = after.map_or_else(Vec::new, |stripe| [stripe.to_vec(), vec![0xff; 5]].concat());
         let mut page = Page { store: self, detail, holdings: Holdings::default(), upload: None, bytes: 0 };
         let mut last = None;

@@ -12,7 +12,7 @@ mod space;
 #[cfg(test)]
 mod tests;
 
-use std::io;
+use std::{io, sync::OnceLock};
 
 use parking_lot::Mutex;
 use prost::Message;
@@ -72,6 +72,8 @@ pub(crate) struct Store {
     /// Held while a shard's record or a label is read and then changed. False once closed.
     open: Mutex<bool>,
     mark: Mutex<Mark>,
+    /// Why the shards can no longer be listed, if that is so.
+    unlistable: OnceLock<String>,
 }
 
 /// What storing a shard does to one of that name that is already there.
@@ -100,6 +102,7 @@ impl Store {
             space: Space::new(config),
             open: Mutex::new(true),
             mark: Mutex::default(),
+            unlistable: OnceLock::new(),
             database,
         };
         *store.mark.lock() = store.note(MARK)?.unwrap_or_default();
@@ -128,9 +131,9 @@ impl Store {
         Ok(usage)
     }
 
-    /// Why the store can no longer make anything durable, if that is so.
+    /// Why the store can no longer make anything durable or say what it holds, if that is so.
     pub fn failure(&self) -> Option<String> {
-        self.database.failure()
+        self.database.failure().or_else(|| self.unlistable.get().cloned())
     }
 
     pub fn usage(&self) -> Usage {
