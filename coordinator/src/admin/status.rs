@@ -86,6 +86,13 @@ impl Leader {
             notices
                 .push(format!("{unreadable} objects cannot be read: bring back a node that is down, or remove them"));
         }
+        for &node in tally.unanswered.iter().filter(|&&node| view.is_up(node)).take(8) {
+            notices.push(format!(
+                "node {} sends heartbeats but does not answer at {}: check its --advertise, its log and the network",
+                view.name(node),
+                view.url(node)
+            ));
+        }
         let (open, n) = (view.open().filter(|member| member.free_bytes > 0).count(), self.policy.code.n());
         if open < n {
             let quorum = codes::write_quorum(&self.policy.code);

@@ -93,6 +93,11 @@ impl<'a> Inventories<'a> {
         self.pages.len() == self.view.up().count()
     }
 
+    /// The nodes that were up at the start, and have failed a call.
+    pub fn unanswered(&self) -> impl Iterator<Item = NodeId> {
+        self.view.up().map(|member| member.id()).filter(|&node| !self.is_answering(node))
+    }
+
     pub fn peek(&self) -> Option<StripeId> {
         self.heads.first().map(|(id, _)| *id)
     }

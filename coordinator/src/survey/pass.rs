@@ -91,6 +91,7 @@ pub(super) async fn run(leader: &Arc<Leader>, audit: bool) -> Result<Outcome> {
     pass.count_unclaimed(None).await?;
     pass.outcome.census_due_ms = pass.outcome.census_due_ms.min(pass.collector.finish().await?);
     pass.outcome.records += pass.outcome.tally.census.stripes;
+    pass.outcome.tally.unanswered = pass.inventories.unanswered().collect();
     pass.outcome.complete = pass.inventories.all_answered();
     leader.repairs.backlog.lock().end_survey();
     Ok(pass.outcome)

@@ -20,6 +20,8 @@ const SHOWN_AT_RISK: usize = 100;
 pub(crate) struct Tally {
     pub census: Census,
     pub recorded_shards: BTreeMap<NodeId, u64>,
+    /// Nodes that were up and gave no inventory.
+    pub unanswered: Vec<NodeId>,
     /// Worst first.
     pub at_risk: Vec<ObjectAtRisk>,
     /// For each zone, the stripes that have fewer than k live shards outside it.
