@@ -88,6 +88,13 @@ impl Leader {
                     ));
                 }
             };
+        } else if self.buckets.read().await.is_empty()
+            && let Some((_, theirs)) = self.strangers.lock().recent(self.now_ms()).iter().find(|(_, of)| *of != cluster)
+        {
+            return Err(Error::Refused(format!(
+                "nodes of cluster {theirs:016x} are calling, but empty nodes came first and began a new cluster here: \
+                 stop those, empty their directories and the coordinator's, recover, and only then start them"
+            )));
         }
         self.change_cluster(|record| {
             record.id = cluster;
