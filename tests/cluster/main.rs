@@ -6,8 +6,11 @@ mod harness;
 
 mod chaos;
 mod command_line;
+mod faults;
 mod library;
 mod observability;
 mod raw;
+mod operations;
+mod protocol;
 mod s3;
 mod security;

@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, net::TcpListener, path::PathBuf};
 
 use futures::future::join_all;
-use regrow_client::{Client, ClientBuilder, reports::ClusterStatus};
+use regrow_client::{Client, ClientBuilder, Error, reports::ClusterStatus};
 use tempfile::TempDir;
 use tokio::process::Command;
 
@@ -108,10 +108,15 @@ impl Cluster {
         run(&mut self.command(args), &[]).await
     }
 
-    /// Puts `data(key, len)` in the bucket `b`.
+    /// Puts `data(key, len)` in the bucket `b`, once enough nodes are up.
     pub async fn put(&self, key: &str, len: usize) {
         self.client.ensure_bucket("b").await.unwrap();
-        self.client.put("b", key).send(&data(key, len)[..]).await.unwrap_or_else(|error| panic!("put {key}: {error}"));
+        let put = async || match self.client.put("b", key).send(&data(key, len)[..]).await {
+            Ok(_) => Ok(()),
+            Err(error @ Error::NotEnoughNodes { .. }) => Err(error.to_string()),
+            Err(error) => panic!("put {key}: {error}"),
+        };
+        until(&format!("{key} is put"), put).await;
     }
 
     /// Checks that an object of the bucket `b` reads back as `data(key, len)`.

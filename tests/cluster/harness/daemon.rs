@@ -10,10 +10,10 @@ use std::{
 use rustix::process::{Pid, Signal, kill_process};
 use tokio::{
     io::{AsyncBufReadExt, BufReader},
-    process::{Child, ChildStdin},
+    process::{Child, ChildStdin, Command},
 };
 
-use super::regrow;
+use super::{regrow, without_settings};
 
 /// A daemon that can be stopped and started again, at the same address unless `listen` is changed.
 pub struct Daemon {
@@ -21,6 +21,8 @@ pub struct Daemon {
     pub dir: PathBuf,
     /// Its settings by key, which the next start uses.
     pub settings: BTreeMap<String, String>,
+    /// A program and its arguments to start it through, which must become the daemon's process.
+    pub wrapper: Vec<String>,
     pub url: String,
     /// A node's id.
     pub id: String,
@@ -31,7 +33,15 @@ pub struct Daemon {
 impl Daemon {
     /// A daemon that has not been started.
     pub fn new(role: &'static str, dir: &Path, settings: BTreeMap<String, String>) -> Self {
-        Self { role, dir: dir.into(), settings, url: String::new(), id: String::new(), process: None }
+        Self {
+            role,
+            dir: dir.into(),
+            settings,
+            wrapper: Vec::new(),
+            url: String::new(),
+            id: String::new(),
+            process: None,
+        }
     }
 
     pub fn set(&mut self, key: &str, value: impl ToString) {
@@ -47,6 +57,11 @@ impl Daemon {
     pub async fn try_start(&mut self) -> Result<(), String> {
         assert!(self.process.is_none(), "the {} is running already", self.role);
         let mut command = regrow();
+        if let Some((program, args)) = self.wrapper.split_first() {
+            let regrow = command.as_std().get_program().to_owned();
+            command = without_settings(Command::new(program));
+            command.args(args).arg(regrow);
+        }
         command.args([self.role, "--supervised", "--json"]).env("REGROW_DIR", &self.dir);
         command.envs(self.settings.iter().map(|(key, value)| (format!("REGROW_{}", key.to_uppercase()), value)));
         let log = fs::File::options().create(true).append(true).open(self.dir.with_extension("log")).unwrap();
@@ -91,6 +106,11 @@ impl Daemon {
     pub async fn stop(&mut self) {
         self.signal(Signal::TERM);
         assert!(self.exited().await, "the {} did not exit cleanly: {}", self.role, self.log());
+    }
+
+    pub async fn restart(&mut self) {
+        self.stop().await;
+        self.start().await;
     }
 
     /// Waits for it to exit, and says whether it did so with success.

@@ -2,6 +2,10 @@
 
 mod cluster;
 mod daemon;
+mod damage;
+mod liar;
+mod proxy;
+mod routines;
 mod shards;
 
 use std::{
@@ -12,6 +16,10 @@ use std::{
 
 pub use cluster::{Cluster, Setup};
 pub use daemon::Daemon;
+pub use damage::{NEEDLE_LEN, copy_dir, files_under, flip_in_file};
+pub use proxy::{Proxies, settled, traffic};
+pub(crate) use routines::in_both_stores;
+pub use routines::{Store, objects};
 use tokio::{io::AsyncWriteExt, process::Command};
 
 /// User bytes in a full stripe of the default profile.

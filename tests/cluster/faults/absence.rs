@@ -1,0 +1,133 @@
+//! Nodes that go away and come back.
+
+use regrow_client::Error;
+use rustix::process::Signal;
+
+use crate::harness::{Store, in_both_stores, objects, until};
+
+in_both_stores!(
+    a_returning_node_brings_no_old_version_back_and_frees_its_stale_shards,
+    shards_that_a_node_missed_appear_unprompted_and_the_rest_cost_no_repair,
+    too_few_nodes_leave_stripes_degraded_until_one_is_added,
+    a_flapping_node_costs_one_repair_and_leaves_no_duplicates,
+    nodes_on_each_others_addresses_cause_no_repair_and_no_mix_up,
+);
+
+async fn a_returning_node_brings_no_old_version_back_and_frees_its_stale_shards(store: Store) {
+    let mut cluster = store.nodes(6).with("lost_after", "2s").start().await;
+    let mut objects = cluster.fill(9).await;
+    cluster.nodes[0].stop().await;
+    let deleted = objects.split_off(6);
+    for (key, _) in &deleted {
+        assert!(cluster.client.delete("b", key).await.unwrap());
+    }
+    objects[..3].iter_mut().for_each(|(_, len)| *len += 777);
+    cluster.put_all(&objects[..3]).await;
+    cluster.shorten_grace().await;
+    until("the other nodes have freed theirs", async || match cluster.held().await.len() {
+        30 => Ok(()),
+        shards => Err(format!("{shards} shards")),
+    })
+    .await;
+
+    cluster.nodes[0].start().await;
+    cluster.until_tidy().await;
+    let spilled = crate::harness::files_under(&cluster.nodes[0].dir.join("spill"));
+    assert!(spilled.len() <= objects.len(), "stale files are left: {spilled:?}");
+    cluster.check_without(&objects, &[&[1, 2]]).await;
+    for (key, _) in &deleted {
+        assert!(matches!(cluster.client.stat("b", key).await, Err(Error::NoSuchObject(_))));
+    }
+}
+
+async fn shards_that_a_node_missed_appear_unprompted_and_the_rest_cost_no_repair(store: Store) {
+    let mut cluster = store.nodes(6).start().await;
+    cluster.fill(5).await;
+    let (before, kept) = (cluster.repair_totals().await, cluster.nodes[0].inventory().await);
+    cluster.nodes[0].kill().await;
+    // Some are written before the coordinator has noticed, and some after.
+    let missed = objects("missed", 6, &[40_000, 0, 5]);
+    cluster.put_all(&missed[..3]).await;
+    cluster.until_noticed().await;
+    cluster.put_all(&missed[3..]).await;
+    assert!(!cluster.client.admin().status().await.unwrap().is_healthy());
+
+    cluster.nodes[0].start().await;
+    let after = cluster.until_tidy().await.repair.unwrap();
+    assert_eq!(after.shards_rebuilt - before.shards_rebuilt, 6);
+    assert_eq!(cluster.nodes[0].inventory().await[..5], kept);
+    cluster.check_without(&missed, &[&[1, 2]]).await;
+}
+
+async fn too_few_nodes_leave_stripes_degraded_until_one_is_added(store: Store) {
+    let mut cluster = store.nodes(5).start().await;
+    let objects = objects("o", 4, &[30_000, 0]);
+    cluster.put_all(&objects).await;
+    let status = cluster
+        .until_status("all four wait for a node", |status| {
+            status.at_risk.iter().filter(|object| object.live == 5).count() == 4
+                && status.repair.as_ref().is_some_and(|repair| repair.waiting == 4)
+        })
+        .await;
+    assert_eq!(status.health, "degraded");
+    cluster.cli(&["status", "--wait-healthy", "0s"]).await.fails_with("6 to be whole");
+    for node in &cluster.nodes {
+        assert_eq!(node.inventory().await.len(), 4, "a node has one shard of each stripe");
+    }
+
+    cluster.add_nodes(1, |_, _| ()).await;
+    cluster.until_tidy().await;
+    cluster.check_without(&objects, &[&[0, 1]]).await;
+}
+
+async fn a_flapping_node_costs_one_repair_and_leaves_no_duplicates(store: Store) {
+    let mut cluster = store.nodes(6).start().await;
+    let objects = cluster.fill(8).await;
+    cluster.add_nodes(1, |_, _| ()).await;
+    cluster.restart_coordinator(&[("suspect_after", "250ms"), ("lost_after", "400ms"), ("audit_every", "2s")]).await;
+    for flap in 0..20 {
+        let (killed, too_late) = (flap % 4 >= 2, flap % 2 == 1);
+        cluster.until_node_is(0, "up").await;
+        if killed {
+            cluster.nodes[0].kill().await;
+        } else {
+            cluster.nodes[0].signal(Signal::STOP);
+        }
+        let missed = |state: &str| state == "lost" || (state == "suspect" && !too_late);
+        cluster.until_status("node0 is missed", |status| missed(&status.nodes[0].state)).await;
+        if killed {
+            cluster.nodes[0].start().await;
+        } else {
+            cluster.nodes[0].signal(Signal::CONT);
+        }
+    }
+    let rebuilt = cluster.until_tidy().await.repair.unwrap().shards_rebuilt as usize;
+    // With such short timeouts, a busy machine has other nodes lost as well.
+    let log = cluster.coordinator.log();
+    let others = log.lines().filter(|line| line.contains(" is lost") && !line.contains("node0")).count();
+    assert!(rebuilt <= objects.len() * (1 + 2 * others), "{rebuilt} shards were rebuilt, with {others} other losses");
+    cluster.check_all(&objects).await;
+}
+
+async fn nodes_on_each_others_addresses_cause_no_repair_and_no_mix_up(store: Store) {
+    let mut cluster = store.nodes(7).start().await;
+    let objects = cluster.fill(8).await;
+    let (before, held) = (cluster.repair_totals().await, cluster.held().await);
+    let opened_before = cluster.client.get("b", &objects[0].0).await.unwrap();
+
+    let addresses: Vec<String> = cluster.nodes.iter().map(|node| node.address().into()).collect();
+    futures::future::join_all(cluster.nodes.iter_mut().map(|node| node.kill())).await;
+    for (node, address) in cluster.nodes.iter_mut().zip(addresses.iter().cycle().skip(1)) {
+        node.set("listen", address);
+        node.start().await;
+    }
+    let moved = |status: &regrow_client::reports::ClusterStatus| {
+        status.nodes.iter().map(|node| (&node.id, &node.address)).eq(cluster.nodes.iter().map(|n| (&n.id, &n.url)))
+    };
+    cluster.until_status("each node is known at its new address", moved).await;
+    let after = cluster.until_tidy().await.repair.unwrap();
+    assert_eq!((after.shards_rebuilt, after.shards_moved), (before.shards_rebuilt, before.shards_moved));
+    assert_eq!(cluster.held().await, held);
+    assert!(opened_before.bytes().await.unwrap() == crate::harness::data(&objects[0].0, objects[0].1));
+    cluster.check_all(&objects).await;
+}

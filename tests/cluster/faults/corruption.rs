@@ -1,0 +1,102 @@
+//! Bytes that change on a disk, or on their way.
+
+use crate::harness::{NEEDLE_LEN, STRIPE, Setup, Store, flip_in_file, in_both_stores, objects};
+
+in_both_stores!(
+    a_helper_with_a_flipped_bit_is_named_and_both_shards_are_restored_exactly,
+    a_wrong_product_with_a_right_checksum_is_never_stored_and_its_helper_is_named,
+);
+
+async fn a_helper_with_a_flipped_bit_is_named_and_both_shards_are_restored_exactly(store: Store) {
+    let mut cluster = store.nodes(6).with("suspect_after", "5s").start().await;
+    // Each shard is one piece, so any product reads the flipped bit.
+    cluster.put("k", 30_000).await;
+    cluster.until_tidy().await;
+    let ((_, damaged), (victim, destroyed)) = (cluster.shard("k", 0, 1).await, cluster.shard("k", 0, 4).await);
+    let helper = cluster.flip_bit("k", 0, 1).await;
+    cluster.nodes[victim].wipe().await;
+
+    cluster.until_blamed(helper, "found shard 1").await;
+    cluster.until_tidy().await;
+    assert!(cluster.shard("k", 0, 1).await.1 == damaged && cluster.shard("k", 0, 4).await.1 == destroyed);
+    cluster.check("k", 30_000).await;
+}
+
+async fn a_wrong_product_with_a_right_checksum_is_never_stored_and_its_helper_is_named(store: Store) {
+    let mut cluster = store.nodes(6).with("suspect_after", "5s").start().await;
+    cluster.put("k", 300_000).await;
+    cluster.until_tidy().await;
+    let (liar, (victim, destroyed)) = (cluster.holders("k").await[0], cluster.shard("k", 0, 5).await);
+    let _lying = cluster.put_liar_before(liar).await;
+    cluster.nodes[victim].wipe().await;
+
+    cluster.until_blamed(liar, "gave a wrong helper product").await;
+    let status = cluster.until_tidy().await;
+    assert_eq!(status.nodes.iter().filter(|node| node.faults > 0).count(), 1, "only the liar is blamed");
+    assert!(cluster.shard("k", 0, 5).await.1 == destroyed);
+    // It has a systematic shard, and lies to readers too.
+    cluster.check("k", 300_000).await;
+}
+
+/// Flips a bit of a shard in sled's own file, where sled finds it before the node does.
+async fn flip_under_sled(snapshot_covers_it: bool) {
+    let mut cluster = Setup::new(6).start().await;
+    let objects = objects("o", 8, &[100_000]);
+    cluster.put_all(&objects).await;
+    cluster.until_tidy().await;
+    let (victim, shard) = cluster.shard("o3", 0, 0).await;
+    if snapshot_covers_it {
+        cluster.put("fills the segment", 2 * STRIPE).await;
+        cluster.until_tidy().await;
+    }
+    let node = &mut cluster.nodes[victim];
+    if snapshot_covers_it {
+        node.restart().await;
+    }
+    node.stop().await;
+    assert!(flip_in_file(&node.dir.join("sled/db"), &shard[..NEEDLE_LEN]));
+    node.start().await;
+    cluster.until_noticed().await;
+
+    cluster.check_all(&objects).await;
+    cluster.cli(&["scrub"]).await.ok();
+    cluster.until_tidy().await;
+    assert!(cluster.shard("o3", 0, 0).await.1 == shard);
+    cluster.nodes[victim].restart().await;
+    cluster.put("later", 100_000).await;
+    cluster.until_tidy().await;
+    cluster.check_without(&objects, &[&[(victim + 1) % 6, (victim + 2) % 6]]).await;
+}
+
+#[tokio::test]
+async fn a_flipped_bit_in_the_tail_of_sleds_log_is_healed() {
+    flip_under_sled(false).await;
+}
+
+#[tokio::test]
+async fn a_flipped_bit_in_an_old_page_of_sled_is_healed() {
+    flip_under_sled(true).await;
+}
+
+#[tokio::test]
+async fn a_node_whose_list_of_shards_is_damaged_says_so_and_makes_way_for_repair() {
+    let mut cluster = Setup::new(6).start().await;
+    let objects = cluster.fill(5).await;
+    let digest = cluster.nodes[0].inventory().await.swap_remove(0).digest;
+    cluster.put("fills the segment", 2 * STRIPE).await;
+    cluster.until_tidy().await;
+    let node = &mut cluster.nodes[0];
+    // After a restart, sled reads a page only when it is needed.
+    node.restart().await;
+    node.stop().await;
+    assert!(flip_in_file(&node.dir.join("sled/db"), &digest));
+    if node.try_start().await.is_ok() {
+        assert!(!node.exited().await);
+    }
+    assert!(node.log().lines().last().unwrap().contains("move the directory aside"), "{}", node.log());
+
+    cluster.add_nodes(1, |_, _| ()).await;
+    cluster.lose(0).await;
+    cluster.until_tidy().await;
+    cluster.check_without(&objects, &[&[1, 2]]).await;
+}

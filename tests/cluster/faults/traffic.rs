@@ -1,0 +1,50 @@
+//! Bytes on the wire, counted outside the product.
+
+use regrow_codec::Code;
+
+use crate::harness::{Proxies, STRIPE, Store, data, in_both_stores, traffic};
+
+in_both_stores!(repair_moves_d_beta_and_reads_move_what_was_asked);
+
+async fn repair_moves_d_beta_and_reads_move_what_was_asked(store: Store) {
+    const LEN: usize = 2 * STRIPE + 500_000;
+    let (mut cluster, mut proxies) = (store.nodes(0).with("suspect_after", "1m").start().await, Proxies::default());
+    cluster.add_proxied_nodes(6, &mut proxies).await;
+    cluster.client.ensure_bucket("b").await.unwrap();
+    let specs = ["nmbr:n=6,k=4,d=5", "nmsr:n=6,k=3,d=4"];
+    for spec in specs {
+        cluster.client.put("b", spec).profile(spec.parse().unwrap()).send(&data(spec, LEN)[..]).await.unwrap();
+    }
+    let before = cluster.until_tidy().await.repair.unwrap();
+
+    let mut d_beta = 0;
+    for spec in specs {
+        let code = Code::new(&spec.parse().unwrap()).unwrap();
+        for stripe in cluster.stripes("b", spec).await {
+            d_beta += stripe.shard_len * (code.d() * code.beta()) as u64 / code.alpha() as u64;
+        }
+    }
+    let start = traffic(&proxies.peers);
+    cluster.nodes[0].wipe().await;
+    let after = cluster.until_tidy().await.repair.unwrap();
+    let counted = traffic(&proxies.peers) - start;
+    println!("repair: {counted} bytes on the wire for a d·β of {d_beta}");
+    assert_eq!(after.network_bytes - before.network_bytes, d_beta);
+    assert!((d_beta..=d_beta * 103 / 100).contains(&counted));
+
+    // A client that has seen no node fail or dawdle.
+    let client = cluster.setup.client().coordinators([&cluster.coordinator.url]).build().unwrap();
+    for spec in specs {
+        let bytes = data(spec, LEN);
+        let large = [0..LEN, 1_234_567..7_654_321].map(|range| (range.len() * 105 / 100, range));
+        let small = [0, 20_000, 3_000_001, STRIPE - 2000, LEN - 4096].map(|at| ((64 << 10) - 1, at..at + 4096));
+        for (most, range) in large.into_iter().chain(small) {
+            let start = traffic(&proxies.clients);
+            let download = client.get("b", spec).await.unwrap().range(range.start as u64..range.end as u64).unwrap();
+            assert!(download.bytes().await.unwrap() == bytes[range.clone()]);
+            let counted = (traffic(&proxies.clients) - start) as usize;
+            println!("{spec}: {counted} bytes on the wire for a read of {}", range.len());
+            assert!((range.len()..=most).contains(&counted));
+        }
+    }
+}

@@ -1,0 +1,48 @@
+//! A coordinator that is started on the wrong directory.
+
+use crate::harness::{Cluster, Store, copy_dir, data, in_both_stores};
+
+in_both_stores!(an_empty_or_old_catalog_deletes_nothing_and_says_what_to_do);
+
+async fn check_refuses(cluster: &Cluster, why: &str) {
+    let status = cluster.until_status(why, |status| status.notices.iter().any(|notice| notice.contains(why))).await;
+    assert_eq!(status.health, "unavailable");
+    assert!(status.notices[0].contains("Nothing has been deleted"), "{:?}", status.notices);
+    cluster.cli(&["ls", "b"]).await.fails_with("regrow recover");
+    cluster.cli(&["put", "-", "b/new"]).await.fails_with("regrow recover");
+}
+
+async fn an_empty_or_old_catalog_deletes_nothing_and_says_what_to_do(store: Store) {
+    let mut cluster = store.nodes(6).start().await;
+    let mut objects = cluster.fill(4).await;
+    // To the copy, this upload looks abandoned.
+    let staged = cluster.client.put("b", "staged").stage(&data("staged", 30_000)[..]).await.unwrap();
+    cluster.coordinator.stop().await;
+    copy_dir(&cluster.coordinator.dir, &cluster.path("old"));
+    cluster.coordinator.start().await;
+    staged.commit().await.unwrap();
+    cluster.put("later", 30_000).await;
+    objects.extend([("staged".into(), 30_000), ("later".into(), 30_000)]);
+    cluster.until_tidy().await;
+    let (held, current) = (cluster.held().await, cluster.coordinator.dir.clone());
+
+    cluster.coordinator.dir = cluster.path("empty");
+    cluster.shorten_grace().await;
+    check_refuses(&cluster, "catalog is empty").await;
+
+    cluster.coordinator.dir = cluster.path("old");
+    cluster.nodes[0].stop().await;
+    cluster.restart_coordinator(&[("lost_after", "2s")]).await;
+    check_refuses(&cluster, "old copy").await;
+    // By now the grace time has passed several times over.
+    cluster.until_node_is(0, "lost").await;
+    cluster.nodes[0].start().await;
+    cluster.until_noticed().await;
+    assert_eq!(cluster.held().await, held);
+
+    cluster.coordinator.dir = current;
+    cluster.restart_coordinator(&[("lost_after", "1h")]).await;
+    assert_eq!(cluster.until_tidy().await.repair.unwrap().shards_rebuilt, 0);
+    assert_eq!(cluster.held().await, held);
+    cluster.check_all(&objects).await;
+}

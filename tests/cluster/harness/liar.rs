@@ -1,0 +1,75 @@
+//! A gRPC proxy that changes a node's helper products and shard bytes, and gives them right checksums.
+
+use futures::{StreamExt, TryStreamExt, future::ready, stream::BoxStream};
+use regrow_proto::v1::{self, node_client::NodeClient, node_server};
+use tokio_util::task::AbortOnDropHandle;
+use tonic::{
+    Request, Response, Status, Streaming,
+    transport::{Channel, Server, server::TcpIncoming},
+};
+
+use super::Cluster;
+
+type Answer<T> = Result<Response<T>, Status>;
+
+struct Liar(NodeClient<Channel>);
+
+impl Cluster {
+    /// Restarts a node behind a liar, which serves until the handle is dropped.
+    pub async fn put_liar_before(&mut self, number: usize) -> AbortOnDropHandle<()> {
+        let incoming = TcpIncoming::bind(format!("{}:0", self.setup.host).parse().unwrap()).unwrap();
+        let (url, node) = (format!("http://{}", incoming.local_addr().unwrap()), &mut self.nodes[number]);
+        let service = node_server::NodeServer::new(Liar(NodeClient::new(node.channel())));
+        let serving = tokio::spawn(async { Server::builder().serve_with_incoming(service, incoming).await.unwrap() });
+        node.set("advertise", &url);
+        node.restart().await;
+        self.until_status("the liar is known", |status| status.nodes.iter().any(|node| node.address == url)).await;
+        self.until_healthy().await;
+        AbortOnDropHandle::new(serving)
+    }
+}
+
+fn falsify(frame: v1::Frame) -> v1::Frame {
+    let mut data = frame.data.to_vec();
+    data.iter_mut().take(1).for_each(|byte| *byte ^= 1);
+    v1::Frame::new(data.into())
+}
+
+macro_rules! relay_the_rest {
+    ($($method:ident($request:ident) -> $response:ident;)* @streams $($stream:ident),*;) => {
+        #[tonic::async_trait]
+        impl node_server::Node for Liar {
+            $(async fn $method(&self, request: Request<v1::$request>) -> Answer<v1::$response> {
+                self.0.clone().$method(request.into_inner()).await
+            })*
+            $(async fn $stream(&self, request: Request<Streaming<v1::WriteShardRequest>>) -> Answer<v1::Empty> {
+                self.0.clone().$stream(request.into_inner().filter_map(|message| ready(message.ok()))).await
+            })*
+
+            type ReadShardStream = BoxStream<'static, Result<v1::Frame, Status>>;
+            type HelperProductsStream = BoxStream<'static, Result<v1::ProductFrame, Status>>;
+
+            async fn read_shard(&self, request: Request<v1::ReadShardRequest>) -> Answer<Self::ReadShardStream> {
+                Ok(self.0.clone().read_shard(request.into_inner()).await?.map(|frames| frames.map_ok(falsify).boxed()))
+            }
+
+            async fn helper_products(
+                &self,
+                request: Request<v1::HelperProductsRequest>,
+            ) -> Answer<Self::HelperProductsStream> {
+                let lie = |product: v1::ProductFrame| v1::ProductFrame { frame: product.frame.map(falsify), ..product };
+                Ok(self.0.clone().helper_products(request.into_inner()).await?.map(|frames| frames.map_ok(lie).boxed()))
+            }
+        }
+    };
+}
+
+relay_the_rest! {
+    rebuild(RebuildRequest) -> RebuildResponse;
+    probe(ProbeRequest) -> Holdings;
+    inventory(InventoryRequest) -> Holdings;
+    discard(DiscardRequest) -> Empty;
+    put_labels(PutLabelsRequest) -> Empty;
+    scrub(NodeScrubRequest) -> ScrubProgress;
+    @streams write_shard, restore_shard;
+}

@@ -1,0 +1,143 @@
+//! TCP proxies in front of nodes, which count bytes outside the product and can hold them back.
+
+use std::{
+    io,
+    sync::{
+        Arc, OnceLock,
+        atomic::{AtomicU64, Ordering::SeqCst},
+    },
+    time::Duration,
+};
+
+use tokio::{
+    io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt},
+    net::{TcpListener, TcpStream},
+    sync::watch,
+    task::JoinSet,
+};
+use tokio_util::task::AbortOnDropHandle;
+
+use super::{Cluster, until};
+
+pub struct Proxy {
+    url: String,
+    shared: Arc<Shared>,
+    _serving: AbortOnDropHandle<()>,
+}
+
+struct Shared {
+    target: OnceLock<String>,
+    bytes: AtomicU64,
+    /// Bytes that the node may send on each connection.
+    allowance: watch::Sender<u64>,
+    stalls: AtomicU64,
+}
+
+/// The proxies of several nodes, by node.
+#[derive(Default)]
+pub struct Proxies {
+    /// What the coordinator and other nodes connect to.
+    pub peers: Vec<Proxy>,
+    pub clients: Vec<Proxy>,
+}
+
+impl Cluster {
+    /// Starts more nodes that are reached only through proxies.
+    pub async fn add_proxied_nodes(&mut self, count: usize, proxies: &mut Proxies) {
+        assert_eq!(proxies.peers.len(), self.nodes.len(), "every node has its proxies");
+        for _ in 0..count {
+            proxies.peers.push(Proxy::start(&self.setup.host).await);
+            proxies.clients.push(Proxy::start(&self.setup.host).await);
+        }
+        self.add_nodes(count, |number, node| {
+            node.set("advertise", &proxies.peers[number].url);
+            node.set("advertise_client", &proxies.clients[number].url);
+        })
+        .await;
+        for (number, node) in self.nodes.iter().enumerate() {
+            for proxy in [&proxies.peers[number], &proxies.clients[number]] {
+                proxy.shared.target.get_or_init(|| node.address().into());
+            }
+        }
+    }
+}
+
+/// Bytes that have passed these proxies, either way.
+pub fn traffic(proxies: &[Proxy]) -> u64 {
+    proxies.iter().map(|proxy| proxy.shared.bytes.load(SeqCst)).sum()
+}
+
+/// Waits for a count to reach `least` and then stand still. A slow machine can only make it stop
+/// short, so an upper bound on the result holds on any.
+pub async fn settled(least: u64, count: impl Fn() -> u64) -> u64 {
+    until("the bytes stop moving", async || {
+        let before = count();
+        tokio::time::sleep(Duration::from_millis(300)).await;
+        (before >= least && count() == before).then_some(before).ok_or(format!("{before} bytes"))
+    })
+    .await
+}
+
+impl Proxy {
+    async fn start(host: &str) -> Self {
+        let listener = TcpListener::bind((host, 0)).await.unwrap();
+        let url = format!("http://{}", listener.local_addr().unwrap());
+        let (target, bytes, stalls) = Default::default();
+        let shared = Arc::new(Shared { target, bytes, allowance: watch::Sender::new(u64::MAX), stalls });
+        let serving = shared.clone();
+        let serve = async move {
+            let mut connections = JoinSet::new();
+            while let Ok((caller, _)) = listener.accept().await {
+                connections.spawn(serving.clone().relay(caller));
+            }
+        };
+        Self { url, shared, _serving: AbortOnDropHandle::new(tokio::spawn(serve)) }
+    }
+
+    /// Stalls each connection once the node has sent more on it than all its small answers come
+    /// to. So transfers of larger shards stop half-way, and the coordinator's calls go on.
+    pub fn stall_transfers(&self) {
+        self.shared.allowance.send_replace(64 << 10);
+    }
+
+    pub async fn until_stalled(&self) {
+        let stalled = async || (self.shared.stalls.load(SeqCst) > 0).then_some(()).ok_or("none".into());
+        until("a transfer stalls", stalled).await;
+    }
+
+    pub fn release(&self) {
+        self.shared.allowance.send_replace(u64::MAX);
+    }
+}
+
+impl Shared {
+    async fn relay(self: Arc<Self>, mut caller: TcpStream) -> io::Result<()> {
+        let mut node = TcpStream::connect(self.target.get().ok_or(io::ErrorKind::NotConnected)?).await?;
+        caller.set_nodelay(true)?;
+        node.set_nodelay(true)?;
+        let ((from_caller, to_caller), (from_node, to_node)) = (caller.split(), node.split());
+        tokio::select! {
+            ended = self.pump(from_caller, to_node, false) => ended,
+            ended = self.pump(from_node, to_caller, true) => ended,
+        }
+    }
+
+    async fn pump(
+        &self,
+        mut from: impl AsyncRead + Unpin,
+        mut to: impl AsyncWrite + Unpin,
+        limited: bool,
+    ) -> io::Result<()> {
+        let (mut buffer, mut carried, mut allowance) = (vec![0; 32 << 10], 0, self.allowance.subscribe());
+        while let len @ 1.. = from.read(&mut buffer).await? {
+            carried += len as u64;
+            if limited && carried > *allowance.borrow() {
+                self.stalls.fetch_add(1, SeqCst);
+                drop(allowance.wait_for(|allowance| carried <= *allowance).await);
+            }
+            self.bytes.fetch_add(len as u64, SeqCst);
+            to.write_all(&buffer[..len]).await?;
+        }
+        Ok(())
+    }
+}

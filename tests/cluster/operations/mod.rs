@@ -1,0 +1,9 @@
+//! What operators do to a cluster.
+
+mod catalog;
+mod membership;
+mod pacing;
+mod placement;
+mod recover;
+mod scrub;
+mod widen;

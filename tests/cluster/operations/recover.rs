@@ -1,0 +1,178 @@
+//! Rebuilding the catalog from the nodes.
+
+use futures::TryStreamExt;
+use regrow_client::{Error, ObjectInfo};
+
+use crate::harness::{Cluster, STRIPE, Setup, copy_dir, data};
+
+/// All that a client can learn of the objects in the bucket `b`.
+pub async fn described(cluster: &Cluster) -> Vec<ObjectInfo> {
+    let listing = cluster.client.list("b").objects();
+    listing.and_then(async |object| cluster.client.stat("b", &object.key).await).try_collect().await.unwrap()
+}
+
+/// Starts the coordinator on another directory of the cluster's, and waits for it to see that it is wrong.
+pub async fn switch_catalog(cluster: &mut Cluster, name: &str) {
+    cluster.coordinator.kill().await;
+    cluster.coordinator.dir = cluster.path(name);
+    cluster.coordinator.start().await;
+    let advice = |notice: &String| notice.contains("regrow recover");
+    cluster.until_status("recovery is called for", |status| status.notices.iter().any(advice)).await;
+}
+
+/// Recovers, and gives the objects, those restored, removed and incomplete, and the unclaimed uploads.
+pub async fn recover(cluster: &Cluster, flags: &[&str]) -> [u64; 5] {
+    let report = cluster.cli(&[&["recover", "--json"], flags].concat()).await.json();
+    assert_eq!(report["nodes"], cluster.nodes.iter().filter(|node| node.is_running()).count());
+    ["objects", "restored", "removed", "incomplete", "unclaimed_uploads"].map(|name| report[name].as_u64().unwrap())
+}
+
+/// Recovery reads the nodes that have called within `suspect_after`, so a busy machine needs it long.
+fn setup(nodes: usize) -> Setup {
+    Setup::new(nodes).with("suspect_after", "4s")
+}
+
+#[tokio::test]
+async fn a_lost_catalog_comes_back_with_names_metadata_and_the_newest_versions() {
+    let mut cluster = setup(7).start().await;
+    let (client, mut objects) = (cluster.client.clone(), cluster.fill(5).await);
+    objects.extend([("two stripes/é\n".into(), STRIPE + 5), ("overwritten".into(), 2000)]);
+    for len in [70_000, 0] {
+        cluster.put("overwritten", len).await;
+    }
+    cluster.put_all(&objects[5..]).await;
+    client.put("b", "described").content_type("a/b").metadata("who", "é").send(&b"text"[..]).await.unwrap();
+    for len in [10, 20] {
+        cluster.put("deleted", len).await;
+    }
+    client.delete("b", "deleted").await.unwrap();
+
+    let (upload, whole) = (client.put("b", "parts").multipart().await.unwrap(), data("parts", 30_000));
+    upload.put_part(3, &b"left out"[..]).await.unwrap();
+    let last = upload.put_part(2, &whole[9000..]).await.unwrap().etag;
+    let first = upload.put_part(1, &whole[..9000]).await.unwrap().etag;
+    upload.complete(&[(1, first), (2, last)], None).await.unwrap();
+    objects.push(("parts".into(), whole.len()));
+    let open = client.put("b", "open").multipart().await.unwrap();
+    open.put_part(1, &b"never completed"[..]).await.unwrap();
+    client.create_bucket("empty", None).await.unwrap();
+    client.create_bucket("own-profile", Some(&"rs:n=3,k=2".parse().unwrap())).await.unwrap();
+    client.put("own-profile", "k").send(&b"x"[..]).await.unwrap();
+    cluster.until_noticed().await;
+    client.admin().widen("b", None, 7).await.unwrap();
+    let id = cluster.until_healthy().await.cluster;
+    let (before, mut buckets) = (described(&cluster).await, client.buckets().await.unwrap());
+
+    switch_catalog(&mut cluster, "empty").await;
+    let [count, .., incomplete, unclaimed] = recover(&cluster, &[]).await;
+    assert_eq!((count, incomplete, unclaimed), (before.len() as u64 + 1, 0, 1));
+    assert_eq!(described(&cluster).await, before);
+    buckets.retain(|bucket| bucket.name != "empty");
+    assert_eq!(client.buckets().await.unwrap(), buckets);
+    assert!(matches!(open.parts(0).await, Err(Error::NoSuchUpload(_))));
+    let status = cluster.until_healthy().await;
+    assert_eq!((status.cluster, status.repair.unwrap().shards_rebuilt), (id, 0));
+    assert!(status.notices.iter().any(|notice| notice.contains("6 shards belong to no upload")));
+    cluster.check_without(&objects, &[&[0, 1, 2]]).await;
+
+    cluster.until_noticed().await;
+    assert_eq!(recover(&cluster, &["--discard-unclaimed"]).await, [count, 0, 0, 0, 1]);
+    cluster.until_noticed().await;
+    cluster.put("overwritten", 3).await;
+    cluster.shorten_grace().await;
+    cluster.until_tidy().await;
+    cluster.check("overwritten", 3).await;
+}
+
+#[tokio::test]
+async fn an_old_copy_is_brought_up_to_date_deletions_included() {
+    let mut cluster = setup(6).start().await;
+    let mut objects = cluster.fill(5).await;
+    cluster.client.create_bucket("empty", None).await.unwrap();
+    cluster.coordinator.stop().await;
+    copy_dir(&cluster.coordinator.dir, &cluster.path("old"));
+    cluster.coordinator.start().await;
+
+    // One deletion has left no trace on the nodes, and one is within its grace time.
+    cluster.client.delete("b", &objects.pop().unwrap().0).await.unwrap();
+    cluster.shorten_grace().await;
+    cluster.until_tidy().await;
+    cluster.restart_coordinator(&[("grace", "10m")]).await;
+    cluster.add_nodes(1, |_, _| ()).await;
+    cluster.lose(0).await;
+    cluster.until_tidy().await;
+    cluster.client.delete("b", &objects.pop().unwrap().0).await.unwrap();
+    objects[0].1 += 1;
+    objects.insert(1, ("new".into(), 40_000));
+    cluster.put_all(&objects[..2]).await;
+    cluster.until_healthy().await;
+    let before = described(&cluster).await;
+
+    cluster.coordinator.set("lost_after", "4s");
+    switch_catalog(&mut cluster, "old").await;
+    // The copy still counts on the node that was forgotten.
+    cluster.until_node_is(0, "lost").await;
+    assert_eq!(recover(&cluster, &[]).await, [4, 2, 2, 0, 0]);
+    assert_eq!(described(&cluster).await, before);
+    assert_eq!(cluster.client.buckets().await.unwrap().len(), 2);
+    cluster.shorten_grace().await;
+    cluster.until_tidy().await;
+    cluster.check_without(&objects, &[&[1, 2]]).await;
+}
+
+#[tokio::test]
+async fn recovery_with_nodes_away_names_what_it_lacks_and_can_be_run_again() {
+    let mut cluster = setup(6).start().await;
+    let objects = cluster.fill(3).await;
+    cluster.put("deleted", 100).await;
+    cluster.until_tidy().await;
+    // This node never hears of the deletion.
+    cluster.nodes[5].kill().await;
+    cluster.client.delete("b", "deleted").await.unwrap();
+    for node in &mut cluster.nodes[..3] {
+        node.kill().await;
+    }
+    cluster.nodes[5].start().await;
+
+    switch_catalog(&mut cluster, "empty").await;
+    let report = cluster.client.admin().recover().await.unwrap();
+    assert_eq!((report.objects, report.incomplete), (0, 3));
+    assert!(objects.iter().all(|(key, _)| report.incomplete_names.contains(&format!("b/{key}"))));
+
+    for node in &mut cluster.nodes[..3] {
+        node.start().await;
+    }
+    cluster.until_noticed().await;
+    assert_eq!(recover(&cluster, &[]).await, [3, 3, 0, 0, 0]);
+    cluster.shorten_grace().await;
+    cluster.until_tidy().await;
+    cluster.check_all(&objects).await;
+}
+
+#[tokio::test]
+async fn recovery_says_what_to_do_if_an_empty_node_has_begun_a_new_cluster() {
+    let mut cluster = setup(3).with("default_profile", "rs:n=3,k=2").start().await;
+    let objects = cluster.fill(2).await;
+    for node in &mut cluster.nodes[1..] {
+        node.kill().await;
+    }
+    cluster.coordinator.kill().await;
+    cluster.nodes[0].wipe().await;
+    cluster.coordinator.dir = cluster.path("hasty");
+    cluster.coordinator.start().await;
+    cluster.until_node_is(0, "up").await;
+    for node in &mut cluster.nodes[1..] {
+        node.start().await;
+    }
+    let calling = |notice: &String| notice.contains("another cluster");
+    cluster.until_status("the old nodes call", |status| status.notices.iter().any(calling)).await;
+    cluster.cli(&["recover"]).await.fails_with("only then start them");
+
+    cluster.nodes[0].kill().await;
+    std::fs::remove_dir_all(&cluster.nodes[0].dir).unwrap();
+    switch_catalog(&mut cluster, "empty").await;
+    assert_eq!(recover(&cluster, &[]).await, [2, 2, 0, 0, 0]);
+    cluster.nodes[0].start().await;
+    cluster.until_tidy().await;
+    cluster.check_without(&objects, &[&[1]]).await;
+}
