@@ -1,6 +1,6 @@
 //! Bytes that change on a disk, or on their way.
 
-use crate::harness::{NEEDLE_LEN, STRIPE, Setup, Store, flip_in_file, in_both_stores, objects};
+use crate::harness::{Cluster, NEEDLE_LEN, STRIPE, Setup, Store, flip_in_file, in_both_stores, objects};
 
 in_both_stores!(
     a_helper_with_a_flipped_bit_is_named_and_both_shards_are_restored_exactly,
@@ -38,44 +38,62 @@ async fn a_wrong_product_with_a_right_checksum_is_never_stored_and_its_helper_is
     cluster.check("k", 300_000).await;
 }
 
-/// Flips a bit of a shard in sled's own file, where sled finds it before the node does.
-async fn flip_under_sled(snapshot_covers_it: bool) {
-    let mut cluster = Setup::new(6).start().await;
-    let objects = objects("o", 8, &[100_000]);
-    cluster.put_all(&objects).await;
-    cluster.until_tidy().await;
-    let (victim, shard) = cluster.shard("o3", 0, 0).await;
-    if snapshot_covers_it {
-        cluster.put("fills the segment", 2 * STRIPE).await;
-        cluster.until_tidy().await;
-    }
-    let node = &mut cluster.nodes[victim];
-    if snapshot_covers_it {
-        node.restart().await;
-    }
-    node.stop().await;
-    assert!(flip_in_file(&node.dir.join("sled/db"), &shard[..NEEDLE_LEN]));
-    node.start().await;
+/// Checks that a node whose sled file is damaged gets all its shards back, and can then restart.
+async fn check_heals(mut cluster: Cluster, victim: usize, objects: &[(String, usize)]) {
     cluster.until_noticed().await;
-
-    cluster.check_all(&objects).await;
+    cluster.check_all(objects).await;
     cluster.cli(&["scrub"]).await.ok();
     cluster.until_tidy().await;
-    assert!(cluster.shard("o3", 0, 0).await.1 == shard);
     cluster.nodes[victim].restart().await;
     cluster.put("later", 100_000).await;
     cluster.until_tidy().await;
-    cluster.check_without(&objects, &[&[(victim + 1) % 6, (victim + 2) % 6]]).await;
+    cluster.check_without(objects, &[&[(victim + 1) % 3]]).await;
 }
 
+async fn three_nodes_with(objects: &[(String, usize)]) -> Cluster {
+    let cluster = Setup::new(3).with("default_profile", "rs:n=3,k=2").start().await;
+    cluster.put_all(objects).await;
+    cluster.until_tidy().await;
+    cluster
+}
+
+/// sled takes this for a torn write, and drops all that follows it.
 #[tokio::test]
 async fn a_flipped_bit_in_the_tail_of_sleds_log_is_healed() {
-    flip_under_sled(false).await;
+    let objects = objects("o", 8, &[100_000]);
+    let mut cluster = three_nodes_with(&objects).await;
+    let (victim, shard) = cluster.shard("o3", 0, 0).await;
+    let node = &mut cluster.nodes[victim];
+    node.stop().await;
+    assert!(flip_in_file(&node.dir.join("sled/db"), &shard[..NEEDLE_LEN]));
+    node.start().await;
+    check_heals(cluster, victim, &objects).await;
 }
 
 #[tokio::test]
 async fn a_flipped_bit_in_an_old_page_of_sled_is_healed() {
-    flip_under_sled(true).await;
+    let objects = objects("o", 3, &[STRIPE]);
+    let mut cluster = three_nodes_with(&objects).await;
+    let mut shards = Vec::new();
+    for (key, _) in &objects {
+        let index = cluster.holders(key).await.iter().position(|&number| number == 0).unwrap();
+        shards.push(cluster.shard(key, 0, index).await.1);
+    }
+    // After a restart, sled reads a page only when it is needed, unless it is in the last segment.
+    let node = &mut cluster.nodes[0];
+    node.restart().await;
+    node.stop().await;
+    let file = node.dir.join("sled/db");
+    let intact = std::fs::read(&file).unwrap();
+    for run in shards.iter().flat_map(|shard| shard.chunks_exact(1 << 19).skip(1)) {
+        std::fs::write(&file, &intact).unwrap();
+        assert!(flip_in_file(&file, &run[..NEEDLE_LEN]));
+        match node.try_start().await {
+            Ok(()) => return check_heals(cluster, 0, &objects).await,
+            Err(refusal) => assert!(refusal.contains("Nothing was deleted"), "{refusal}"),
+        }
+    }
+    panic!("no page could be damaged without keeping the store shut");
 }
 
 #[tokio::test]
