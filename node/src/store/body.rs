@@ -13,7 +13,7 @@ use regrow_daemon::{database::Database, directory};
 use regrow_proto::{check, v1::StripeInfo};
 
 use super::{
-    Result,
+    Error, Result,
     record::{Place, ShardKey, ShardRecord},
 };
 use crate::Config;
@@ -86,6 +86,23 @@ impl Bodies {
             _ if data.len() > INLINE_UP_TO => Place::Pieces,
             _ => Place::Inline,
         };
+        match self.write_to(place, database, key, info.clone(), data) {
+            // A damaged page on the way to the end of the tree would keep out every new shard.
+            Err(Error::Sled(sled::Error::Corruption { .. })) if place == Place::Pieces => {
+                self.write_to(Place::File, database, key, info, data)
+            }
+            written => written,
+        }
+    }
+
+    fn write_to(
+        &self,
+        place: Place,
+        database: &Database,
+        key: ShardKey,
+        info: StripeInfo,
+        data: &[u8],
+    ) -> Result<ShardRecord> {
         let crcs = data.chunks(PIECE_LEN).map(check::crc32).collect();
         let _appending = (place == Place::Pieces).then(|| self.appending.lock());
         let body = database.sled().generate_id()? + 1;
@@ -106,16 +123,16 @@ impl Bodies {
             }
             Place::Pieces => self.write_pieces(body, data),
             // A file is outside sled's log, so its intent has to be durable first.
-            Place::File => database.sync().and_then(|()| self.write_file(body, data)),
+            Place::File => database.sync().and_then(|()| self.write_file(body, data)).map_err(Error::from),
         };
         if let Err(error) = written {
             self.free(&record)?;
-            return Err(error.into());
+            return Err(error);
         }
         Ok(record)
     }
 
-    fn write_pieces(&self, body: u64, data: &[u8]) -> io::Result<()> {
+    fn write_pieces(&self, body: u64, data: &[u8]) -> Result<()> {
         for (number, piece) in data.chunks(PIECE_LEN).enumerate() {
             self.pieces.insert(piece_key(body, number), piece)?;
         }
@@ -165,9 +182,8 @@ impl Bodies {
             Place::Inline => {}
             Place::File => self.remove_file(record.body)?,
             Place::Pieces => {
-                for piece in 0..record.crcs.len() {
-                    unless_damaged(self.pieces.remove(piece_key(record.body, piece)).map(drop))?;
-                }
+                let remove = |piece| self.pieces.remove(piece_key(record.body, piece)).map(drop);
+                unless_damaged((0..record.crcs.len()).try_for_each(remove))?;
             }
         }
         self.keep(record)
