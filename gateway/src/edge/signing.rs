@@ -38,6 +38,9 @@ pub fn screen(head: &mut Parts) -> S3Result {
             let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
             let latest = now + MAX_URL_LIFE_SECONDS + MAX_CLOCK_SKEW_SECONDS;
             seconds("Expires").filter(|&end| end <= latest).ok_or_else(too_long)?;
+            if head.headers.contains_key("x-amz-content-sha256") || parameter("x-amz-content-sha256").is_some() {
+                return Err(s3_error!(NotImplemented, "x-amz-content-sha256 is checked only with AWS4-HMAC-SHA256"));
+            }
         }
         _ => return Err(s3_error!(InvalidArgument, "a request may be signed in only one way")),
     }

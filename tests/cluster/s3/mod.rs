@@ -106,3 +106,19 @@ async fn a_large_transfer_waits_its_turn_and_small_ones_pass() {
     assert_eq!((first.code(), second.code()), ("200", "PreconditionFailed"));
     cluster.check("k", body.len()).await;
 }
+
+#[tokio::test]
+async fn a_put_in_flight_outlives_sigterm() {
+    let (cluster, mut gateway) = start(Setup::new(6)).await;
+    let (body, address) = (data("k", 1000), gateway.address().to_owned());
+    let mut put = unfinished_put(&gateway, &body).await;
+    until_transfers(&gateway, 1.0).await;
+    let finish = async {
+        let closed = async || TcpStream::connect(&address).await.err().ok_or_else(|| "it is open".into());
+        until("the port is closed", closed).await;
+        put.write_all(&body[body.len() - 1..]).await.unwrap();
+        Answer::read(put).await
+    };
+    assert_eq!(tokio::join!(gateway.stop(), finish).1.code(), "200");
+    cluster.check("k", body.len()).await;
+}
