@@ -48,7 +48,9 @@ services:
     volumes: ["etcd3:/data"]
 
   coordinator:
-    environment: *catalog
+    environment:
+      <<: *catalog
+      REGROW_ADVERTISE: http://127.0.0.1:${CLUSTER_PORT_PREFIX:-74}00
     networks: [default, catalog]
 
   coordinator2:
@@ -63,6 +65,7 @@ services:
     command: coordinator --listen 0.0.0.0:7400
     environment:
       <<: *catalog
+      REGROW_ADVERTISE: http://127.0.0.1:${CLUSTER_PORT_PREFIX:-74}10
       REGROW_TOKEN_FILE: /secrets/token
       REGROW_ADMIN_TOKEN_FILE: /secrets/admin_token
       REGROW_WRITE_TOKEN_FILE: /secrets/write_token

@@ -173,6 +173,7 @@ pub async fn coordinator(args: CoordinatorArgs, global: &Global, stop: Cancellat
     args.serving.begin(&settings, &stop)?;
     let daemon = regrow_coordinator::Daemon::open(regrow_coordinator::Config {
         listen: socket_address(settings.listen.as_deref().unwrap_or(DEFAULT_LISTEN))?,
+        advertise: settings.advertise.clone(),
         catalog: catalog_place(&settings)?,
         policy: policy(&settings)?,
         security: settings.security()?,

@@ -46,6 +46,8 @@ const CAMPAIGN_PAUSE: Duration = Duration::from_millis(150);
 pub struct Config {
     /// Where to listen.
     pub listen: SocketAddr,
+    /// The address by which standbys name it while it leads; by default where it listens.
+    pub advertise: Option<String>,
     /// Where the catalog is kept.
     pub catalog: CatalogPlace,
     /// How the cluster is run.
@@ -124,7 +126,8 @@ impl Daemon {
             ),
             #[cfg(feature = "etcd")]
             CatalogPlace::Etcd(etcd) => {
-                Box::new(catalog::etcd::Shared::new(etcd, listener.url()).map_err(|error| Error(error.to_string()))?)
+                let name = config.advertise.clone().unwrap_or_else(|| listener.url());
+                Box::new(catalog::etcd::Shared::new(etcd, name).map_err(|error| Error(error.to_string()))?)
             }
             #[cfg(not(feature = "etcd"))]
             CatalogPlace::Etcd(_) => {
