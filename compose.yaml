@@ -4,14 +4,14 @@
 
 x-container: &container
   image: ${CLUSTER_IMAGE:-regrow:local}
+  # The `secrets` service builds the image.
+  pull_policy: never
   read_only: true
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
 
 x-daemon: &daemon
   <<: *container
-  # The `secrets` service builds the image.
-  pull_policy: never
   # A daemon that crashes comes back. One that `docker compose kill` ended stays down.
   restart: unless-stopped
   depends_on:
@@ -49,8 +49,12 @@ services:
     build:
       context: .
       dockerfile: deploy/Dockerfile
-      # Taken from the environment if they are set there.
-      args: [BUILD_BASE, RUNTIME_BASE, CARGO_PROFILE, CARGO_FLAGS]
+      # The Dockerfile's defaults again, as docker-compose 1.29 passes an unset variable as empty.
+      args:
+        BUILD_BASE: ${BUILD_BASE:-rust:1.95-bookworm}
+        RUNTIME_BASE: ${RUNTIME_BASE:-gcr.io/distroless/cc-debian12}
+        CARGO_PROFILE: ${CARGO_PROFILE:-release}
+        CARGO_FLAGS: ${CARGO_FLAGS:-}
     command: secrets /secrets
     network_mode: none
     volumes: ["secrets:/secrets"]
