@@ -1,23 +1,21 @@
 //! `regrow gateway`, and the gateway that `regrow dev` starts.
 
 use std::{
-    io::Write,
     num::NonZeroU16,
     path::{Path, PathBuf},
 };
 
 use anyhow::{Context, Result, bail};
-use rand::distr::{Alphanumeric, SampleString};
 use regrow_daemon::access::Security;
 use regrow_gateway::{Config, Gateway, Keys};
 use regrow_proto::connect::Tls;
 use serde::Serialize;
-use tempfile::NamedTempFile;
 use tokio_util::sync::CancellationToken;
 
 use crate::{
     daemons::{Serving, announce, time},
     local::{Launcher, Process},
+    secrets,
     settings::{self, Global, Settings, pem, read_text, socket_address},
 };
 
@@ -125,12 +123,5 @@ impl Local {
 
 /// A secret that is made on the first run and kept in `dir`, so that clients stay set up.
 fn kept_secret(dir: &Path) -> Result<String> {
-    let path = dir.join("s3-secret-key");
-    if !path.exists() {
-        let mut file = NamedTempFile::new_in(dir).with_context(|| format!("cannot write in {}", dir.display()))?;
-        file.write_all(Alphanumeric.sample_string(&mut rand::rng(), 40).as_bytes())?;
-        file.as_file().sync_all()?;
-        file.persist(&path)?;
-    }
-    Ok(read_text(&path)?.trim().into())
+    Ok(read_text(&secrets::make_once(dir, "s3-secret-key")?)?.trim().into())
 }
