@@ -41,7 +41,7 @@ fn metric_names(text: &str) -> BTreeSet<&str> {
 
 #[tokio::test]
 async fn metrics_and_the_dashboard_agree_with_the_status_after_a_repair() {
-    let mut cluster = Setup::new(7).with("lost_after", "3s").start().await;
+    let mut cluster = Setup::new(7).with("suspect_after", "5s").with("lost_after", "6s").start().await;
     let victim = put_and_repair(&mut cluster).await[0];
     let status = cluster.until_status("the census is in", |status| status.census.unwrap().objects == 1).await;
     let repair = status.repair.unwrap();
@@ -109,8 +109,13 @@ fn answered(daemon: &Daemon, method: &str) -> BTreeSet<String> {
 
 #[tokio::test]
 async fn one_request_id_follows_a_put_and_another_a_repair() {
-    let mut cluster =
-        Setup::new(7).with("lost_after", "3s").with("log", "debug").with("log_format", "json").start().await;
+    let mut cluster = Setup::new(7)
+        .with("suspect_after", "5s")
+        .with("lost_after", "6s")
+        .with("log", "debug")
+        .with("log_format", "json")
+        .start()
+        .await;
     put_and_repair(&mut cluster).await;
     let nodes_with =
         |method: &str, id: &String| cluster.nodes.iter().filter(|node| answered(node, method).contains(id)).count();

@@ -186,7 +186,8 @@ async fn certificates(dir: &Path, host: &str) -> Tls {
 
 #[tokio::test]
 async fn tls_covers_every_link_and_daemons_must_show_a_certificate() {
-    let (dir, setup) = (tempfile::tempdir().unwrap(), with_tokens(7).with("lost_after", "3s"));
+    let (dir, setup) =
+        (tempfile::tempdir().unwrap(), with_tokens(7).with("suspect_after", "5s").with("lost_after", "6s"));
     let (own, foreign) = (dir.path().join("own"), dir.path().join("foreign"));
     let (member, outsider) = (certificates(&own, &setup.host).await, certificates(&foreign, &setup.host).await);
     let files = [("tls_ca", "ca.pem"), ("tls_cert", "daemon.pem"), ("tls_key", "daemon.key")];
