@@ -127,3 +127,10 @@ async fn settings_are_read_as_people_save_them_and_mistakes_are_named() {
     let open = ["node", "--listen", "0.0.0.0:0", "--dir", "n", "--coordinator", &cluster.coordinator.url];
     run(regrow().args(open).current_dir(cluster.path("")), &[]).await.fails_with("--insecure");
 }
+
+#[cfg(not(feature = "etcd"))]
+#[tokio::test]
+async fn a_build_without_etcd_says_how_to_get_it() {
+    let coordinator = ["coordinator", "--listen", "127.0.0.1:0", "--etcd", "http://127.0.0.1:1"];
+    run(regrow().args(coordinator), &[]).await.fails_with("--features etcd");
+}

@@ -7,6 +7,8 @@ mod harness;
 mod chaos;
 mod command_line;
 mod faults;
+#[cfg(feature = "etcd")]
+mod etcd;
 mod library;
 mod observability;
 mod operations;

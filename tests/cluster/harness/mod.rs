@@ -6,6 +6,8 @@ mod damage;
 mod liar;
 mod proxy;
 mod routines;
+#[cfg(feature = "etcd")]
+pub mod replicated;
 mod shards;
 
 use std::{

@@ -1,0 +1,163 @@
+//! Several coordinators on a real etcd. These need the feature `etcd`, and `etcd` and `etcdctl` on the path.
+
+use std::time::Duration;
+
+use regrow_client::Error;
+use regrow_proto::v1::{self, node_client::NodeClient};
+use rustix::process::Signal;
+use tokio::{io::AsyncWriteExt, process::Command};
+
+use crate::{
+    chaos::Workload,
+    harness::{
+        STRIPE, Setup, data,
+        replicated::{EtcdMembers, Replicated},
+        run, until,
+    },
+};
+
+#[tokio::test]
+async fn nothing_is_lost_while_leaders_are_killed_and_frozen_and_etcd_members_die() {
+    let rounds: usize = std::env::var("CHAOS_KILLS").map_or(3, |kills| kills.parse().expect("CHAOS_KILLS is a number"));
+    let mut cluster = Replicated::start(Setup::new(0).with("grace", "5s").with("lost_after", "4s"), 7).await;
+    let workload = Workload::start(&cluster.client).await;
+    for round in 0..rounds {
+        workload.until_progress().await;
+        let (leader, _) = cluster.leader_and_standby().await;
+        leader.kill().await;
+        workload.until_progress().await;
+        leader.start().await;
+
+        // It is resumed only after the other has served, which is past its lease.
+        let (leader, standby) = cluster.leader_and_standby().await;
+        let terms = |log: String| log.matches("leading").count();
+        let before = terms(standby.log());
+        leader.signal(Signal::STOP);
+        until("the standby leads", async || (terms(standby.log()) > before).then_some(()).ok_or(standby.log())).await;
+        workload.until_progress().await;
+        leader.signal(Signal::CONT);
+
+        cluster.etcd.kill(round % 3);
+        cluster.nodes[round % 7].kill().await;
+        workload.until_progress().await;
+        workload.until_progress().await;
+        cluster.etcd.restart(round % 3);
+        cluster.nodes[round % 7].start().await;
+    }
+    workload.until_progress().await;
+    let counts = workload.finish().await;
+    cluster.until_tidy().await;
+    println!("{rounds} rounds: {counts:?}");
+    assert!(counts.puts > 0);
+}
+
+#[tokio::test]
+async fn a_put_and_a_get_in_flight_survive_a_fail_over_and_nodes_refuse_the_old_term() {
+    let mut cluster = Replicated::start(Setup::new(0), 6).await;
+    let len = 6 * STRIPE;
+    cluster.put("old", len).await;
+    let version = hex::decode(cluster.client.stat("b", "old").await.unwrap().version).unwrap();
+    let download = cluster.client.get("b", "old").await.unwrap();
+    let (mut input, pipe) = tokio::io::duplex(1 << 16);
+    let put = tokio::spawn(cluster.client.put("b", "new").send(pipe));
+    let bytes = data("new", len);
+    input.write_all(&bytes[..len / 2]).await.unwrap();
+
+    cluster.leader_and_standby().await.0.kill().await;
+    input.write_all(&bytes[len / 2..]).await.unwrap();
+    drop(input);
+    put.await.unwrap().unwrap();
+    assert!(download.bytes().await.unwrap() == data("old", len));
+    cluster.check("new", len).await;
+
+    // An upload's id starts with the term that issued it.
+    let term = u64::from_be_bytes(version[..8].try_into().unwrap());
+    for node in &cluster.nodes {
+        let discard = async |uploads| {
+            let order = v1::DiscardRequest { node: node.number(), term, shards: Vec::new(), uploads };
+            NodeClient::new(node.channel()).discard(order).await
+        };
+        until("the node has heard of the new term", async || discard(Vec::new()).await.err().ok_or(String::new()))
+            .await;
+        assert!(discard(vec![version.clone()]).await.unwrap_err().message().contains("has taken the lead"));
+    }
+    cluster.check("old", len).await;
+}
+
+#[tokio::test]
+async fn without_a_quorum_writes_fail_clearly_and_nothing_is_lost() {
+    let mut cluster = Replicated::start(Setup::new(0), 6).await;
+    cluster.put("before", 50_000).await;
+    cluster.etcd.kill(0);
+    cluster.etcd.kill(1);
+    let urls = [&cluster.coordinator.url, &cluster.other.url];
+    let hasty = cluster.setup.client().coordinators(urls).retry_for(Duration::ZERO).build().unwrap();
+    until("the error names etcd", async || match hasty.put("b", "during").send(&b"x"[..]).await {
+        Err(Error::Unavailable(why)) if why.contains("etcd") => Ok(()),
+        Err(Error::Unavailable(why)) => Err(why),
+        other => panic!("a write without a quorum gave {other:?}"),
+    })
+    .await;
+
+    cluster.etcd.restart(0);
+    cluster.until_healthy().await;
+    cluster.put("after", 50_000).await;
+    cluster.check("before", 50_000).await;
+    assert!(matches!(cluster.client.stat("b", "during").await, Err(Error::NoSuchObject(_))));
+}
+
+#[tokio::test]
+async fn a_cluster_moves_from_sled_to_a_secured_etcd_and_back() {
+    let mut cluster = Setup::new(6).start().await;
+    let host = cluster.setup.host.clone();
+    cluster.cli(&["certs", "certs", "--host", &host]).await.ok();
+    let [ca, cert, key] =
+        ["ca.pem", "daemon.pem", "daemon.key"].map(|name| cluster.path("certs").join(name).display().to_string());
+    let flags = [format!("--trusted-ca-file={ca}"), format!("--cert-file={cert}"), format!("--key-file={key}")];
+    let etcd = EtcdMembers::start("https", &host, &flags);
+    for words in ["user add root:hunter2", "user grant-role root root", "auth enable"] {
+        until(words, async || {
+            let mut etcdctl = Command::new("etcdctl");
+            etcdctl.args(["--endpoints", &etcd.urls[0], "--cacert", &ca, "--cert", &cert, "--key", &key]);
+            let ran = run(etcdctl.args(words.split(' ')).kill_on_drop(true), &[]).await;
+            if ran.success || ran.stderr.contains("already exists") { Ok(()) } else { Err(ran.stderr) }
+        })
+        .await;
+    }
+
+    let on_sled = cluster.coordinator.settings.clone();
+    let mut on_etcd = on_sled.clone();
+    let urls = etcd.urls.join(",");
+    let settings = [
+        ("etcd", &*urls),
+        ("etcd_ca", &ca),
+        ("etcd_cert", &cert),
+        ("etcd_key", &key),
+        ("etcd_user", "root"),
+        ("etcd_password", "hunter2"),
+    ];
+    on_etcd.extend(settings.map(|(key, value)| (key.to_owned(), value.to_owned())));
+    for (name, settings) in [("first", on_etcd.clone()), ("second", on_sled)] {
+        cluster.put(name, STRIPE + 1).await;
+        cluster.until_healthy().await;
+        cluster.cli(&["catalog", "export", "export"]).await.ok();
+        cluster.coordinator.stop().await;
+        (cluster.coordinator.settings, cluster.coordinator.dir) = (settings, cluster.path(name));
+        cluster.coordinator.start().await;
+        cluster.cli(&["catalog", "import", "export"]).await.ok();
+        cluster.until_healthy().await;
+        cluster.check("first", STRIPE + 1).await;
+    }
+    cluster.check("second", STRIPE + 1).await;
+
+    cluster.coordinator.stop().await;
+    cluster.coordinator.settings = on_etcd;
+    cluster.coordinator.set("etcd_password", "wrong-password");
+    cluster.coordinator.start().await;
+    let log = || Some(cluster.coordinator.log()).filter(|log| log.contains("authentication failed"));
+    assert!(
+        !until("the refusal is logged", async || log().ok_or(cluster.coordinator.log()))
+            .await
+            .contains("wrong-password")
+    );
+}
