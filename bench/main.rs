@@ -1,0 +1,75 @@
+//! The whole cluster beside its peers, on loopback, in one run. docs/performance.md has the method.
+//!
+//! `cargo bench -p regrow --bench peers [-- SECTION…]`
+
+#[allow(dead_code, unused_imports, reason = "the tests use the rest")]
+#[path = "../tests/cluster/harness/mod.rs"]
+mod harness;
+
+#[cfg(feature = "etcd")]
+mod etcd;
+mod link;
+mod load;
+mod repair;
+mod scale;
+mod seaweed;
+mod speed;
+mod table;
+mod usage;
+
+use harness::Setup;
+use table::Table;
+
+const MIB: usize = 1 << 20;
+const GIB: usize = 1 << 30;
+const RS: &str = "rs:n=6,k=4";
+const SECTIONS: [&str; 6] = ["large", "small", "repair", "disk", "count", "size"];
+
+/// Where the nodes keep their shards.
+#[derive(Clone, Copy, PartialEq)]
+enum Mode {
+    Sled,
+    Spilled,
+}
+
+impl Mode {
+    const BOTH: [Self; 2] = [Self::Sled, Self::Spilled];
+
+    /// A cluster with the product's own heartbeat.
+    fn setup(self, nodes: usize) -> Setup {
+        let setup = Setup::new(nodes).with("suspect_after", "5s");
+        if self == Self::Spilled { setup.with("spill_above", "64KiB") } else { setup }
+    }
+
+    fn column(self) -> &'static str {
+        if self == Self::Spilled { "spilled" } else { "sled" }
+    }
+}
+
+#[tokio::main]
+async fn main() {
+    let (flags, mut chosen): (Vec<_>, Vec<_>) =
+        std::env::args().skip(1).partition(|argument| argument.starts_with('-'));
+    // `cargo test --all-targets` runs this too, without the flag.
+    if !flags.iter().any(|flag| flag == "--bench") {
+        return;
+    }
+    if chosen.is_empty() {
+        chosen = SECTIONS.into_iter().chain(cfg!(feature = "etcd").then_some("etcd")).map(String::from).collect();
+    }
+    let mut table = Table::default();
+    for section in chosen {
+        match section.as_str() {
+            "large" => speed::large(&mut table).await,
+            "small" => speed::small(&mut table).await,
+            "repair" => repair::run(&mut table).await,
+            "disk" => usage::on_disk(&mut table).await,
+            "count" => scale::by_count(&mut table).await,
+            "size" => scale::by_size(&mut table).await,
+            #[cfg(feature = "etcd")]
+            "etcd" => etcd::measure(&mut table).await,
+            other => panic!("there is no section {other:?}; there are {SECTIONS:?}, and with that feature \"etcd\""),
+        }
+    }
+    println!("{table}");
+}

@@ -1,0 +1,120 @@
+//! Whether costs per item stay flat with ten times the objects, and ten times the size.
+
+use std::{process::Stdio, time::Duration};
+
+use futures::TryStreamExt;
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    process::Child,
+};
+
+use crate::{
+    GIB, MIB, Mode, Table,
+    harness::{Cluster, data},
+    load::{CLIENTS, Verb, megabytes_a_second, seconds, small_objects},
+    usage::{peak_megabytes, settle_disk},
+};
+
+/// Operations that are timed at each count.
+const SAMPLE: usize = 5000;
+
+/// Seconds from starting a killed node, and a killed coordinator, until each has its store open.
+async fn restarts(cluster: &mut Cluster) -> (f64, f64) {
+    cluster.nodes[0].kill().await;
+    let node = seconds(cluster.nodes[0].start()).await;
+    cluster.coordinator.kill().await;
+    let coordinator = seconds(cluster.coordinator.start()).await;
+    cluster.until_healthy().await;
+    (node, coordinator)
+}
+
+/// Seconds until the survey that `cause` asks for is done.
+async fn survey(cluster: &Cluster, cause: impl Future) -> f64 {
+    seconds(async {
+        cause.await;
+        while cluster.client.admin().status().await.unwrap().surveying {
+            tokio::time::sleep(Duration::from_millis(2)).await;
+        }
+    })
+    .await
+}
+
+pub async fn by_count(table: &mut Table) {
+    for mode in Mode::BOTH {
+        let mut cluster = mode.setup(6).start().await;
+        let (client, mut stored) = (cluster.client.clone(), 0);
+        let (admin, clients) = (client.admin(), || vec![client.clone(); CLIENTS]);
+        client.ensure_bucket("b").await.unwrap();
+        for count in [10_000, 100_000] {
+            let mut set =
+                |measure: &str, value| table.set(&format!("{count} objects: {measure}"), mode.column(), value);
+            let per_object = |seconds: f64| seconds * 1e6 / count as f64;
+            small_objects(clients(), Verb::Put, stored..count - SAMPLE).await;
+            set("put, µs", 1e6 / small_objects(clients(), Verb::Put, count - SAMPLE..count).await.0);
+            stored = count;
+            cluster.until_status("the census is done", |status| status.census.unwrap().objects == count as u64).await;
+            set("get, µs", 1e6 / small_objects(clients(), Verb::Get, 0..SAMPLE).await.0);
+            let list = client.list("b").objects().try_fold(0, async |listed, _| Ok(listed + 1));
+            set("listing, µs an object", per_object(seconds(async { assert_eq!(list.await.unwrap(), count) }).await));
+            set("repair planning, µs an object", per_object(survey(&cluster, admin.cancel_drain("node0")).await));
+            set("audit, µs an object", per_object(survey(&cluster, admin.scrub_progress()).await));
+            set("coordinator's peak memory, MB", peak_megabytes([cluster.coordinator.pid()]));
+            set("a node's peak memory, MB", peak_megabytes(cluster.nodes.iter().map(|node| node.pid())));
+            let (node, coordinator) = restarts(&mut cluster).await;
+            set("a node's restart, s", node);
+            set("coordinator's restart, s", coordinator);
+        }
+        cluster.cli(&["catalog", "export", "export"]).await.ok();
+        let records = std::fs::metadata(cluster.path("export")).unwrap().len();
+        table.set("catalog records, bytes an object", mode.column(), records as f64 / stored as f64);
+    }
+}
+
+/// Runs the `regrow` program to its end while `pipe` feeds or drains it. Returns the seconds that
+/// took, and its peak memory as last seen.
+async fn watched(mut child: Child, pipe: impl Future) -> (f64, f64) {
+    let (pid, mut peak) = (child.id().unwrap(), 0.0f64);
+    let watch = async {
+        while tokio::time::timeout(Duration::from_millis(50), child.wait()).await.is_err() {
+            peak = peak.max(peak_megabytes([pid]));
+        }
+    };
+    let took = seconds(async { tokio::join!(watch, pipe) }).await;
+    assert!(child.wait().await.unwrap().success());
+    (took, peak)
+}
+
+pub async fn by_size(table: &mut Table) {
+    let block = data("block", 64 * MIB);
+    for (mode, gibs) in Mode::BOTH.into_iter().flat_map(|mode| [(mode, 1), (mode, 10)]) {
+        let (mut cluster, len) = (mode.setup(6).start().await, gibs * GIB);
+        let mut set =
+            |measure: &str, value| table.set(&format!("{gibs} GiB through a pipe: {measure}"), mode.column(), value);
+        settle_disk();
+        let mut put =
+            cluster.command(&["put", "-", "b/large"]).stdin(Stdio::piped()).stdout(Stdio::null()).spawn().unwrap();
+        let (mut input, block) = (put.stdin.take().unwrap(), &block);
+        let feed = async move {
+            for _ in 0..len / block.len() {
+                input.write_all(block).await.unwrap();
+            }
+        };
+        let (took, putting) = watched(put, feed).await;
+        set("put, MB/s", megabytes_a_second(len, took));
+
+        let mut get = cluster.command(&["get", "b/large", "-"]).stdout(Stdio::piped()).spawn().unwrap();
+        let mut output = get.stdout.take().unwrap();
+        let drain = async move {
+            let mut read = vec![0; block.len()];
+            for _ in 0..len / block.len() {
+                output.read_exact(&mut read).await.unwrap();
+                assert!(read == *block);
+            }
+        };
+        let (took, getting) = watched(get, drain).await;
+        set("get, MB/s", megabytes_a_second(len, took));
+        set("client's peak memory, MB", putting.max(getting));
+        set("a node's peak memory, MB", peak_megabytes(cluster.nodes.iter().map(|node| node.pid())));
+        set("a node's restart, s", restarts(&mut cluster).await.0);
+    }
+}
