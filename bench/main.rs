@@ -2,7 +2,7 @@
 //!
 //! `cargo bench -p regrow --bench peers [-- SECTION…]`
 
-#[allow(dead_code, unused_imports, reason = "the tests use the rest")]
+#[allow(unused, reason = "the tests use the rest")]
 #[path = "../tests/cluster/harness/mod.rs"]
 mod harness;
 

@@ -27,7 +27,7 @@ pub(crate) async fn receive(
     let first = required("header", within(IDLE_DEADLINE, stream.message()).await?)?;
     let header = required("header", first.header)?;
     node.check_addressee(header.node)?;
-    let stripe = CheckedStripe::new(required("stripe", header.stripe)?)?;
+    let stripe = CheckedStripe::check(required("stripe", header.stripe)?).await?;
     stripe.index(header.index)?;
     let len = stripe.geometry.shard_len;
 

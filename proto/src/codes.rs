@@ -114,6 +114,13 @@ impl CheckedStripe {
         Ok(Self { id, code, geometry, info })
     }
 
+    /// As [`new`](Self::new), but off the async threads if the code has to be built, which may
+    /// take half a second.
+    pub async fn check(info: StripeInfo) -> Result<Self, Invalid> {
+        let cached = CACHE.lock().contains_key(&info.code);
+        if cached { Self::new(info) } else { crate::blocking(|| Self::new(info)).await }
+    }
+
     /// Checks a shard's index.
     pub fn index(&self, index: u32) -> Result<usize, Invalid> {
         if index as usize >= self.code.n() {

@@ -9,11 +9,16 @@ use std::{
 };
 
 use parking_lot::Mutex;
-use regrow_daemon::{database::Database, directory};
+use regrow_daemon::{
+    database::Database,
+    directory,
+    record::{decode, encode},
+};
 use regrow_proto::{check, v1::StripeInfo};
 
 use super::{
     Error, Result,
+    pieces::Pieces,
     record::{Place, ShardKey, ShardRecord},
 };
 use crate::Config;
@@ -23,51 +28,47 @@ pub(super) const PIECE_LEN: usize = 16 << 10;
 const INLINE_UP_TO: usize = 4 << 10;
 
 pub(super) struct Bodies {
-    /// Body id and piece number, both big-endian, to the piece.
-    pieces: sled::Tree,
-    /// Body id to the key of the shard whose record may or may not point to it.
+    pieces: Pieces,
+    /// Body id, big-endian, to its [`Intent`].
     intents: sled::Tree,
     spill_dir: PathBuf,
     spill_above: Option<u64>,
-    /// Held while a body's pieces go in, so that they append to one page and leave full ones behind.
-    appending: Mutex<()>,
+    /// Held while a folder is made, so that nobody finds it there before it is durable.
+    making_folder: Mutex<()>,
 }
 
-fn piece_key(body: u64, piece: usize) -> Vec<u8> {
-    [&body.to_be_bytes()[..], &(piece as u32).to_be_bytes()].concat()
-}
-
-/// Pieces on a page that sled cannot read cannot be removed either. Leaving them costs only space.
-fn unless_damaged(removal: sled::Result<()>) -> sled::Result<()> {
-    match removal {
-        Err(error @ sled::Error::Corruption { .. }) => {
-            tracing::warn!(%error, "a damaged page of the store cannot be freed");
-            Ok(())
-        }
-        other => other,
-    }
+/// A body that its shard's record may or may not point to.
+#[derive(Clone, prost::Message)]
+struct Intent {
+    #[prost(bytes, tag = 1)]
+    shard: Vec<u8>,
+    /// Its pieces in sled; none for a file.
+    #[prost(uint64, tag = 2)]
+    first_piece: u64,
+    #[prost(uint64, tag = 3)]
+    end_piece: u64,
 }
 
 impl Bodies {
     pub fn open(db: &sled::Db, config: &Config) -> Result<Self> {
         Ok(Self {
-            pieces: db.open_tree("pieces")?,
+            pieces: Pieces::open(db)?,
             intents: db.open_tree("intents")?,
             spill_dir: config.dir.join("spill"),
             spill_above: config.spill_above,
-            appending: Mutex::new(()),
+            making_folder: Mutex::new(()),
         })
     }
 
     /// Frees the bodies that a crash left without a record.
     pub fn settle_intents(&self, body_of: impl Fn(ShardKey) -> Result<Option<u64>>) -> Result<()> {
         for intent in &self.intents {
-            let (id, key) = intent?;
+            let (id, intent) = intent?;
+            let intent: Intent = decode(&intent)?;
             let body = u64::from_be_bytes(id.as_ref().try_into().map_err(io::Error::other)?);
-            if body_of(ShardKey::parse(&key)?)? != Some(body) {
+            if body_of(ShardKey::parse(&intent.shard)?)? != Some(body) {
                 self.remove_file(body)?;
-                let mut pieces = self.pieces.scan_prefix(&id).keys();
-                unless_damaged(pieces.try_for_each(|piece| self.pieces.remove(piece?).map(drop)))?;
+                self.pieces.remove(intent.first_piece..intent.end_piece)?;
             }
             self.intents.remove(id)?;
         }
@@ -104,7 +105,6 @@ impl Bodies {
         data: &[u8],
     ) -> Result<ShardRecord> {
         let crcs = data.chunks(PIECE_LEN).map(check::crc32).collect();
-        let _appending = (place == Place::Pieces).then(|| self.appending.lock());
         let body = database.sled().generate_id()? + 1;
         let mut record = ShardRecord {
             info,
@@ -115,13 +115,16 @@ impl Bodies {
             crcs,
             ..Default::default()
         };
+        if place == Place::Pieces {
+            record.first_piece = self.pieces.reserve(record.crcs.len())?;
+        }
         self.intend(key, &record)?;
         let written = match place {
             Place::Inline => {
                 record.inline = data.to_vec();
                 Ok(())
             }
-            Place::Pieces => self.write_pieces(body, data),
+            Place::Pieces => self.pieces.fill(record.first_piece, data.chunks(PIECE_LEN)).map_err(Error::from),
             // A file is outside sled's log, so its intent has to be durable first.
             Place::File => database.sync().and_then(|()| self.write_file(body, data)).map_err(Error::from),
         };
@@ -132,19 +135,11 @@ impl Bodies {
         Ok(record)
     }
 
-    fn write_pieces(&self, body: u64, data: &[u8]) -> Result<()> {
-        for (number, piece) in data.chunks(PIECE_LEN).enumerate() {
-            self.pieces.insert(piece_key(body, number), piece)?;
-        }
-        Ok(())
-    }
-
     fn write_file(&self, body: u64, data: &[u8]) -> io::Result<()> {
         let path = self.path(body);
         let folder = path.parent().unwrap_or(&self.spill_dir);
         {
-            // Nobody may find the folder there before it is durable.
-            let _one_at_a_time = self.appending.lock();
+            let _one_at_a_time = self.making_folder.lock();
             directory::create_durably(folder)?;
         }
         let mut file = File::create_new(&path)?;
@@ -163,7 +158,9 @@ impl Bodies {
     /// Notes that this body may be about to have no record.
     pub fn intend(&self, key: ShardKey, record: &ShardRecord) -> Result<()> {
         if record.place() != Place::Inline {
-            self.intents.insert(record.body.to_be_bytes(), key.to_vec())?;
+            let Range { start: first_piece, end: end_piece } = record.pieces();
+            let intent = Intent { shard: key.to_vec(), first_piece, end_piece };
+            self.intents.insert(record.body.to_be_bytes(), encode(&intent))?;
         }
         Ok(())
     }
@@ -181,10 +178,7 @@ impl Bodies {
         match record.place() {
             Place::Inline => {}
             Place::File => self.remove_file(record.body)?,
-            Place::Pieces => {
-                let remove = |piece| self.pieces.remove(piece_key(record.body, piece)).map(drop);
-                unless_damaged((0..record.crcs.len()).try_for_each(remove))?;
-            }
+            Place::Pieces => self.pieces.remove(record.pieces())?,
         }
         self.keep(record)
     }
@@ -192,7 +186,7 @@ impl Bodies {
     pub fn reader(&self, key: ShardKey, record: ShardRecord) -> Reader {
         let source = match record.place() {
             Place::Inline => Source::Inline,
-            Place::Pieces => Source::Pieces(self.pieces.clone()),
+            Place::Pieces => Source::Pieces(self.pieces.tree()),
             Place::File => Source::Unopened(self.path(record.body)),
         };
         Reader { key, record, source, loaded: None, buffer: Vec::new(), value: sled::IVec::default(), bytes_read: 0 }
@@ -261,7 +255,7 @@ impl Reader {
             Source::Inline | Source::Unopened(_) => &self.record.inline,
             Source::Pieces(tree) => {
                 if fresh {
-                    let value = tree.get(piece_key(self.record.body, number))?;
+                    let value = tree.get((self.record.first_piece + number as u64).to_be_bytes())?;
                     self.value = value.ok_or_else(|| io::Error::other("a piece is missing"))?;
                 }
                 &self.value

@@ -7,6 +7,7 @@
 mod body;
 mod inventory;
 mod labels;
+mod pieces;
 mod record;
 mod space;
 #[cfg(test)]

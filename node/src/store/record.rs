@@ -1,6 +1,6 @@
 //! A shard's key and record.
 
-use std::fmt;
+use std::{fmt, ops::Range};
 
 use regrow_daemon::record::{Unreadable, decode};
 use regrow_proto::{
@@ -62,7 +62,7 @@ pub(super) struct ShardRecord {
     /// Changes each time the shard is stored or adopted.
     #[prost(uint64, tag = 2)]
     pub serial: u64,
-    /// Names its pieces or its file. Never reused.
+    /// Names its body, and its file if it has one. Never reused.
     #[prost(uint64, tag = 3)]
     pub body: u64,
     #[prost(enumeration = "Place", tag = 4)]
@@ -76,6 +76,9 @@ pub(super) struct ShardRecord {
     pub inline: Vec<u8>,
     #[prost(bool, tag = 8)]
     pub damaged: bool,
+    /// The number of the first of its pieces in sled, which are consecutive.
+    #[prost(uint64, tag = 9)]
+    pub first_piece: u64,
 }
 
 impl ShardRecord {
@@ -85,6 +88,11 @@ impl ShardRecord {
             Err(Unreadable::Damaged) => Ok(Self { damaged: true, ..Self::default() }),
             other => Ok(other?),
         }
+    }
+
+    /// The numbers of its pieces in sled.
+    pub fn pieces(&self) -> Range<u64> {
+        self.first_piece..self.first_piece + if self.place() == Place::Pieces { self.crcs.len() as u64 } else { 0 }
     }
 
     pub fn digest(&self, index: u32) -> &[u8] {

@@ -46,7 +46,8 @@ fn read_all(store: &Store, stripe: &CheckedStripe, key: ShardKey) -> Result<Vec<
 }
 
 fn loose_bytes(store: &Store, dir: &Path) -> usize {
-    let pieces = store.database.sled().open_tree("pieces").unwrap().len();
+    let pieces = store.database.sled().open_tree("pieces").unwrap();
+    let pieces = pieces.iter().values().filter(|piece| !piece.as_ref().unwrap().is_empty()).count();
     let folders = std::fs::read_dir(dir.join("spill")).into_iter().flatten();
     pieces + folders.map(|folder| std::fs::read_dir(folder.unwrap().path()).unwrap().count()).sum::<usize>()
 }
@@ -132,4 +133,17 @@ fn orders_from_an_earlier_term_are_refused() {
     store.fence(5).unwrap();
     store.fence(5).unwrap();
     assert!(matches!(store.fence(4), Err(Error::Deposed { given: 4, current: 5 })));
+}
+
+#[test]
+fn sled_writes_each_piece_once_and_makes_no_blob() {
+    let dir = tempfile::tempdir().unwrap();
+    let store = Store::open(&config(dir.path(), None)).unwrap();
+    for upload in 0..30 {
+        let (stripe, _, data) = shard(upload, 4 << 20, 7);
+        store.put(&stripe, 0, &data, Existing::Keep).unwrap();
+    }
+    let (file_len, stored) = (store.database.file_len().unwrap(), store.usage().bytes);
+    assert!(file_len < stored + stored / 8, "{file_len} bytes hold {stored}");
+    assert_eq!(std::fs::read_dir(dir.path().join("sled/blobs")).unwrap().count(), 0);
 }
