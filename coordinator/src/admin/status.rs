@@ -83,8 +83,7 @@ impl Leader {
         let mut notices = Vec::new();
         let unreadable = tally.census.unreadable_objects;
         if unreadable > 0 {
-            notices
-                .push(format!("{unreadable} objects cannot be read: bring back a node that is down, or remove them"));
+            notices.push(format!("unreadable objects: {unreadable}. Bring back a node that is down, or remove them"));
         }
         for &node in tally.unanswered.iter().filter(|&&node| view.is_up(node)).take(8) {
             notices.push(format!(
@@ -97,14 +96,14 @@ impl Leader {
         if open < n {
             let quorum = codes::write_quorum(&self.policy.code);
             notices.push(format!(
-                "{open} nodes can take shards; the default profile needs {quorum} to write and {n} to be whole"
+                "nodes that can take shards: {open}. The default profile needs {quorum} to write and {n} to be whole"
             ));
         }
         if waiting > 0 && view.members().any(|member| member.liveness == Liveness::Suspect) {
             let patience = humantime::format_duration(self.policy.lost_after);
-            notices.push(format!("{waiting} stripes wait for a silent node, which counts as lost after {patience}"));
+            notices.push(format!("repair waits for a silent node, which counts as lost after {patience}"));
         } else if waiting > 0 {
-            notices.push(format!("{waiting} stripes wait for a node to return, or for another node with room"));
+            notices.push("repair waits for a node to return, or for another node with room".into());
         }
         let spent =
             |member: &&Member| member.liveness == Liveness::Lost && !tally.recorded_shards.contains_key(&member.id());
