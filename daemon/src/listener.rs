@@ -28,6 +28,9 @@ use crate::access::Security;
 const MAX_CONNECTIONS: usize = 4096;
 const MAX_STREAMS: u32 = 256;
 const HANDSHAKE_DEADLINE: Duration = Duration::from_secs(10);
+/// A peer that takes nothing of what is sent to it for this long loses its connection.
+#[cfg(target_os = "linux")]
+const WRITE_DEADLINE: Duration = Duration::from_secs(600);
 /// How long calls in flight get to finish after a shutdown is asked for.
 const SHUTDOWN_DEADLINE: Duration = Duration::from_secs(5);
 
@@ -102,6 +105,8 @@ async fn greet(
     shutdown: CancellationToken,
 ) -> Result<(), tower::BoxError> {
     stream.set_nodelay(true)?;
+    #[cfg(target_os = "linux")]
+    socket2::SockRef::from(&stream).set_tcp_user_timeout(Some(WRITE_DEADLINE))?;
     let Some(tls) = tls else {
         timeout(HANDSHAKE_DEADLINE, stream.readable()).await??;
         return converse(stream, false, router, shutdown).await;
