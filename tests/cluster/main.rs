@@ -6,9 +6,9 @@ mod harness;
 
 mod chaos;
 mod command_line;
-mod faults;
 #[cfg(feature = "etcd")]
 mod etcd;
+mod faults;
 mod library;
 mod observability;
 mod operations;
@@ -16,3 +16,4 @@ mod protocol;
 mod raw;
 mod s3;
 mod security;
+mod stored;

@@ -5,9 +5,9 @@ mod daemon;
 mod damage;
 mod liar;
 mod proxy;
-mod routines;
 #[cfg(feature = "etcd")]
 pub mod replicated;
+mod routines;
 mod shards;
 
 use std::{

@@ -1,0 +1,127 @@
+//! What earlier releases stored still opens. `stored/` has one small cluster for each format
+//! version. Those folders are never changed: a new format adds one.
+
+use std::path::{Path, PathBuf};
+
+use futures::TryStreamExt;
+
+use crate::harness::{Cluster, Setup, copy_dir};
+
+const NODES: usize = 5;
+/// Each is the key of an object in that profile, whose shards are in pieces or in files.
+const PROFILES: [&str; 10] = [
+    "nmbr:n=4,k=2,d=3",
+    "nmbr:n=4,k=2,d=3,q=3",
+    "nmbr:n=4,k=2,d=3,form=vandermonde",
+    "nmbr-subspace:n=4,k=2,d=3",
+    "nmsr:n=4,k=2,d=2",
+    "nmsr:n=4,k=2,d=3",
+    "pm-mbr:n=4,k=2,d=3",
+    "pm-msr:n=4,k=2,d=2",
+    "rs:n=4,k=2",
+    "rs:n=4,k=2,q=65536",
+];
+const OTHERS: [(&str, usize); 5] =
+    [("empty", 0), ("inline", 100), ("in parts", 3000), ("two pieces", 26_000), ("widened", 500)];
+
+fn objects() -> impl Iterator<Item = (&'static str, usize)> {
+    PROFILES.into_iter().map(|key| (key, 9001)).chain(OTHERS)
+}
+
+/// Not from the run's seed, as the stored bytes are fixed.
+fn contents(key: &str, len: usize) -> Vec<u8> {
+    let mut bytes = vec![0; len];
+    blake3::Hasher::new().update(key.as_bytes()).finalize_xof().fill(&mut bytes);
+    bytes
+}
+
+fn versions() -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("../tests/cluster/stored")
+}
+
+async fn check_all(cluster: &Cluster) {
+    let listed: Vec<_> = cluster.client.list("b").objects().try_collect().await.unwrap();
+    assert_eq!(listed.len(), objects().count());
+    for (key, len) in objects() {
+        let download = cluster.client.get("b", key).await.unwrap();
+        assert_eq!(download.info().attributes.metadata["key"], key);
+        assert!(download.bytes().await.unwrap() == contents(key, len), "{key}");
+    }
+}
+
+#[tokio::test]
+async fn every_stored_version_reads_repairs_recovers_and_imports() {
+    let versions: Vec<_> = versions().read_dir().unwrap().map(|entry| entry.unwrap().path()).collect();
+    assert!(!versions.is_empty());
+    for version in versions {
+        let mut cluster = Setup::new(0).start().await;
+        cluster.coordinator.stop().await;
+        copy_dir(&version, &cluster.path(""));
+        cluster.coordinator.dir = cluster.path("catalog");
+        cluster.coordinator.start().await;
+        cluster.add_nodes(NODES, |_, _| ()).await;
+        cluster.until_healthy().await;
+        assert_eq!(cluster.cli(&["scrub", "--json"]).await.json()["shards_damaged"], 0);
+        check_all(&cluster).await;
+
+        // Today's helpers regenerate shards that match the stored digests.
+        cluster.nodes[0].wipe().await;
+        cluster.until_node_is(0, "up").await;
+        assert!(cluster.until_healthy().await.repair.unwrap().shards_rebuilt > 0);
+
+        for (dir, import) in [("from labels", false), ("from the export", true)] {
+            cluster.coordinator.stop().await;
+            cluster.coordinator.dir = cluster.path(dir);
+            cluster.coordinator.start().await;
+            if import {
+                cluster.cli(&["catalog", "import", "export"]).await.ok();
+            }
+            cluster.cli(&["recover"]).await.ok();
+            check_all(&cluster).await;
+        }
+        cluster.nodes[1].kill().await;
+        cluster.nodes[2].kill().await;
+        check_all(&cluster).await;
+    }
+}
+
+#[tokio::test]
+#[ignore = "writes stored/next, to be renamed and committed when a format changes"]
+async fn write_the_current_version() {
+    let mut cluster = Setup::new(NODES - 2).with("default_profile", PROFILES[0]).start().await;
+    cluster.add_nodes(2, |_, node| node.set("spill_above", "4KiB")).await;
+    let client = cluster.client.clone();
+    client.ensure_bucket("b").await.unwrap();
+    for (key, len) in objects().chain([("deleted", 10)]) {
+        let (mut put, bytes) = (client.put("b", key).metadata("key", key), contents(key, len));
+        if let Ok(profile) = key.parse() {
+            put = put.profile(profile);
+        }
+        if key == "in parts" {
+            let upload = put.multipart().await.unwrap();
+            let (first, second) =
+                tokio::try_join!(upload.put_part(1, &bytes[..1000]), upload.put_part(2, &bytes[1000..])).unwrap();
+            upload.complete(&[(1, first.etag), (2, second.etag)], None).await.unwrap();
+        } else {
+            put.send(&bytes[..]).await.unwrap();
+        }
+    }
+    client.delete("b", "deleted").await.unwrap();
+    client.put("b", "open").multipart().await.unwrap().put_part(1, &b"unfinished"[..]).await.unwrap();
+    cluster.cli(&["widen", "b/widened", "--n", "5"]).await.ok();
+
+    let next = versions().join("next");
+    std::fs::create_dir_all(&next).unwrap();
+    cluster.cli(&["catalog", "export", next.join("export").to_str().unwrap()]).await.ok();
+    cluster.coordinator.stop().await;
+    copy_dir(&cluster.coordinator.dir, &next.join("catalog"));
+    for (number, node) in cluster.nodes.iter_mut().enumerate() {
+        // Some as a crash leaves them.
+        if number % 2 == 0 {
+            node.stop().await
+        } else {
+            node.kill().await
+        }
+        copy_dir(&node.dir, &next.join(format!("node{number}")));
+    }
+}
