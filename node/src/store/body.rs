@@ -18,7 +18,7 @@ use regrow_proto::{check, v1::StripeInfo};
 
 use super::{
     Error, Result,
-    pieces::Pieces,
+    pieces::{self, Pieces},
     record::{Place, ShardKey, ShardRecord},
 };
 use crate::Config;
@@ -247,7 +247,8 @@ impl Reader {
     }
 
     fn piece(&mut self, number: usize) -> io::Result<&[u8]> {
-        let fresh = self.loaded.take() != Some(number);
+        let before = self.loaded.take();
+        let (fresh, follows) = (before != Some(number), before.is_some_and(|before| before + 1 == number));
         if let Source::Unopened(path) = &self.source {
             self.source = Source::File(File::open(path)?);
         }
@@ -255,7 +256,7 @@ impl Reader {
             Source::Inline | Source::Unopened(_) => &self.record.inline,
             Source::Pieces(tree) => {
                 if fresh {
-                    let value = tree.get((self.record.first_piece + number as u64).to_be_bytes())?;
+                    let value = pieces::read(tree, self.record.first_piece + number as u64, follows)?;
                     self.value = value.ok_or_else(|| io::Error::other("a piece is missing"))?;
                 }
                 &self.value

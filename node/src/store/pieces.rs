@@ -12,6 +12,12 @@ use parking_lot::Mutex;
 /// Empty keys beyond those in use: enough that the page that is still growing has none of those.
 const AHEAD: u64 = 32;
 
+/// sled evicts from each of its 256 cache shards only at every 64th access to that shard, whatever
+/// its capacity. A page that is read once would so stay with 63 others, and random reads would fill
+/// gigabytes. Touching each page this often leaves about two to a shard.
+const TOUCHES: usize = 32;
+const PAGE_KEYS: u64 = 9;
+
 pub(super) struct Pieces {
     /// A piece's number, big-endian, to its bytes.
     tree: sled::Tree,
@@ -56,6 +62,14 @@ impl Pieces {
             other => other,
         }
     }
+}
+
+/// Reads a piece; `follows` says that the reader has just had the one before.
+pub(super) fn read(tree: &sled::Tree, number: u64, follows: bool) -> sled::Result<Option<sled::IVec>> {
+    if !follows || number.is_multiple_of(PAGE_KEYS) {
+        (0..TOUCHES).try_for_each(|_| tree.contains_key(number.to_be_bytes()).map(drop))?;
+    }
+    tree.get(number.to_be_bytes())
 }
 
 /// The last key, which is a spare one. The spare ones before it are removed; it stays, so that no
