@@ -8,7 +8,6 @@ mod harness;
 
 #[cfg(feature = "etcd")]
 mod etcd;
-mod link;
 mod load;
 mod repair;
 mod scale;

@@ -1,17 +1,13 @@
 //! Rebuilding a whole node, and the bytes that a small range moves.
 
-use std::{
-    sync::{Arc, atomic::Ordering},
-    time::Duration,
-};
-
-use futures::future::join_all;
-use tokio::net::TcpListener;
+use std::time::Duration;
 
 use crate::{
     MIB, Mode, RS, Table,
-    harness::Cluster,
-    link::Link,
+    harness::{
+        Cluster,
+        proxy::{Proxies, Proxy, limit, traffic},
+    },
     load::{megabytes_a_second, seconds},
     usage::settle_disk,
 };
@@ -41,38 +37,22 @@ pub async fn run(table: &mut Table) {
 
 /// On six nodes every lost shard goes to the one replacement, so all that the helpers send shares its link.
 async fn rebuilds(mode: Mode, profile: Option<&str>) -> (f64, [Rebuild; 2]) {
-    let (mut cluster, link) = (mode.setup(0).start().await, Arc::new(Link::default()));
-    let host = cluster.setup.host.clone();
-    let listen = async || TcpListener::bind((host.as_str(), 0)).await.unwrap();
-    let proxies = join_all((0..6).map(|_| listen())).await;
-    let mut addresses = Vec::new();
-    for _ in 0..6 {
-        addresses.push(listen().await.local_addr().unwrap().to_string());
-    }
-    let advertised: Vec<_> = proxies.iter().map(|proxy| proxy.local_addr().unwrap()).collect();
-    proxies.into_iter().zip(&addresses).for_each(|(proxy, address)| link.carry(proxy, address));
-    cluster
-        .add_nodes(6, |number, node| {
-            node.set("listen", &addresses[number]);
-            node.set("advertise_client", &addresses[number]);
-            node.set("advertise", advertised[number]);
-        })
-        .await;
+    let (mut cluster, mut proxies) = (mode.setup(0).start().await, Proxies::default());
+    cluster.add_proxied_nodes(6, &mut proxies).await;
     cluster.client.create_bucket("b", profile.map(|spec| spec.parse().unwrap()).as_ref()).await.unwrap();
     cluster.put("large", USER_BYTES).await;
     cluster.until_healthy().await;
 
     // A new client, with its calls to the coordinator counted too.
-    let proxy = listen().await;
-    let client = cluster.setup.client().coordinators([proxy.local_addr().unwrap().to_string()]).peer_addresses(true);
-    link.carry(proxy, cluster.coordinator.address());
-    let before = link.bytes.load(Ordering::Relaxed);
-    let download = client.build().unwrap().get("b", "large").await.unwrap();
-    download.range(300_000_000..300_004_096).unwrap().bytes().await.unwrap();
-    let range_bytes = (link.bytes.load(Ordering::Relaxed) - before) as f64;
+    let coordinator = Proxy::start(&cluster.setup.host).await;
+    coordinator.lead_to(cluster.coordinator.address());
+    let client = cluster.setup.client().coordinators([&coordinator.url]).build().unwrap();
+    let before = traffic(&proxies.clients);
+    client.get("b", "large").await.unwrap().range(100_000_000..100_004_096).unwrap().bytes().await.unwrap();
+    let range_bytes = (traffic(&proxies.clients) - before + traffic(&[coordinator])) as f64;
 
     let unlimited = replace(&mut cluster, 0).await;
-    link.limit(MEGABITS);
+    limit(&proxies.peers, MEGABITS);
     (range_bytes, [unlimited, replace(&mut cluster, 6).await])
 }
 

@@ -139,9 +139,10 @@ fn policy(settings: &Settings) -> Result<Policy> {
         grace: time(settings.grace, 10 * MINUTE),
         upload_expiry: time(settings.upload_expiry, 7 * DAY),
         audit_every: time(settings.audit_every, 60 * MINUTE),
-        repair_limit: bytes(settings.repair_limit).filter(|&limit| limit > 0),
+        repair_limit: bytes(settings.repair_limit),
         rebalance_slack: bytes(settings.rebalance_slack).unwrap_or(64 << 20),
     };
+    ensure!(policy.repair_limit != Some(0), "repair_limit cannot be 0: leave it out for no limit");
     ensure!(policy.suspect_after <= policy.lost_after, "suspect_after cannot be longer than lost_after");
     ensure!(
         policy.suspect_after >= Duration::from_millis(100),
@@ -186,6 +187,7 @@ pub async fn coordinator(args: CoordinatorArgs, global: &Global, stop: Cancellat
 pub async fn node(args: NodeArgs, global: &Global, stop: CancellationToken) -> Result<()> {
     let settings = global.settings(&args)?;
     args.serving.begin(&settings, &stop)?;
+    ensure!(bytes(settings.scrub_rate) != Some(0), "scrub_rate cannot be 0: raise scrub_every to scrub less");
     let daemon = regrow_node::Daemon::open(regrow_node::Config {
         listen: socket_address(settings.listen.as_deref().unwrap_or("127.0.0.1:7401"))?,
         dir: dir(&settings)?,
@@ -194,7 +196,7 @@ pub async fn node(args: NodeArgs, global: &Global, stop: CancellationToken) -> R
         reserve: bytes(settings.reserve).unwrap_or(1 << 30),
         capacity: bytes(settings.capacity),
         scrub_every: time(settings.scrub_every, 7 * DAY),
-        scrub_rate: bytes(settings.scrub_rate).filter(|&rate| rate > 0).unwrap_or(32 << 20),
+        scrub_rate: bytes(settings.scrub_rate).unwrap_or(32 << 20),
         security: settings.security()?,
         advertise: settings.advertise,
         advertise_client: settings.advertise_client,

@@ -1,6 +1,6 @@
 //! `regrow dev`: a standing local cluster.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
 use futures::future::select_all;
@@ -11,8 +11,8 @@ use tokio_util::sync::CancellationToken;
 use crate::{
     gateway,
     local::{self, Cluster, Launcher, Process},
-    output,
-    settings::{DEFAULT_LISTEN, Global},
+    output, secrets,
+    settings::{DEFAULT_LISTEN, Global, Settings, read_text},
 };
 
 /// Short enough to watch a repair.
@@ -52,7 +52,7 @@ pub async fn run(args: Args, global: &Global, stop: CancellationToken) -> Result
     };
     let Cluster { coordinator, nodes, .. } = cluster?;
     let url = coordinator.url.clone();
-    let gateway = gateway::Local::start(&launcher, &settings, &dir, &url).await?;
+    let gateway = Gateway::start(&launcher, &settings, &dir, &url).await?;
     let s3 = gateway.instructions();
     let (access_key, secret_key) = gateway.key.unzip();
     let summary = json!({
@@ -93,4 +93,40 @@ pub async fn run(args: Args, global: &Global, stop: CancellationToken) -> Result
 
 async fn first_to_end(processes: &mut [Process]) -> usize {
     select_all(processes.iter_mut().map(|process| Box::pin(process.child.wait()))).await.1
+}
+
+/// The gateway of the cluster.
+struct Gateway {
+    process: Process,
+    /// The access key and secret that it was given, if the settings name none.
+    key: Option<(&'static str, String)>,
+}
+
+impl Gateway {
+    async fn start(launcher: &Launcher, settings: &Settings, dir: &Path, coordinator: &str) -> Result<Self> {
+        // A cluster that is not on the usual port is probably not the only one.
+        let is_usual = settings.listen.as_deref().is_none_or(|listen| listen == DEFAULT_LISTEN);
+        let listen =
+            settings.s3_listen.as_deref().unwrap_or(if is_usual { gateway::DEFAULT_LISTEN } else { "127.0.0.1:0" });
+        let key = if gateway::keys(settings)?.is_empty() { Some(("regrow", kept_secret(dir)?)) } else { None };
+        let mut own = vec![("listen", listen), ("coordinator", coordinator)];
+        if let Some((access, secret)) = &key {
+            own.extend([("s3_access_key", *access), ("s3_secret_key", secret)]);
+        }
+        Ok(Self { process: launcher.start("gateway", "gateway", &own).await?, key })
+    }
+
+    /// Shell lines that connect a client. A key from the settings is not shown.
+    fn instructions(&self) -> String {
+        let (access, secret) = self.key.as_ref().map_or(("…", "…"), |(access, secret)| (access, secret));
+        format!(
+            "  export AWS_ACCESS_KEY_ID={access} AWS_SECRET_ACCESS_KEY={secret}\n  aws --endpoint-url {} s3 ls",
+            self.process.url
+        )
+    }
+}
+
+/// A secret that is made on the first run and kept in `dir`, so that clients stay set up.
+fn kept_secret(dir: &Path) -> Result<String> {
+    Ok(read_text(&secrets::make_once(dir, "s3_secret_key")?)?.trim().into())
 }

@@ -1,9 +1,6 @@
-//! `regrow gateway`, and the gateway that `regrow dev` starts.
+//! `regrow gateway`.
 
-use std::{
-    num::NonZeroU16,
-    path::{Path, PathBuf},
-};
+use std::{num::NonZeroU16, path::PathBuf};
 
 use anyhow::{Context, Result, bail};
 use regrow_daemon::access::Security;
@@ -14,12 +11,10 @@ use tokio_util::sync::CancellationToken;
 
 use crate::{
     daemons::{Serving, announce, time},
-    local::{Launcher, Process},
-    secrets,
     settings::{self, Global, Settings, pem, read_text, socket_address},
 };
 
-const DEFAULT_LISTEN: &str = "127.0.0.1:7480";
+pub const DEFAULT_LISTEN: &str = "127.0.0.1:7480";
 const DEFAULT_MAX_TRANSFERS: NonZeroU16 = NonZeroU16::new(32).unwrap();
 
 #[derive(clap::Args, Serialize)]
@@ -64,7 +59,7 @@ pub async fn run(args: Args, global: &Global, stop: CancellationToken) -> Result
     Ok(())
 }
 
-fn keys(settings: &Settings) -> Result<Keys> {
+pub fn keys(settings: &Settings) -> Result<Keys> {
     let mut keys = match &settings.s3_keys_file {
         Some(path) => Keys::parse(&read_text(path)?).with_context(|| path.display().to_string())?,
         None => Keys::default(),
@@ -89,39 +84,4 @@ fn tls(settings: &Settings) -> Result<Option<Tls>> {
         (None, None) => Ok(None),
         _ => bail!("{prefix}_cert and {prefix}_key go together: set both"),
     }
-}
-
-/// The gateway of a local cluster.
-pub struct Local {
-    pub process: Process,
-    /// The access key and secret that it was given, if the settings name none.
-    pub key: Option<(&'static str, String)>,
-}
-
-impl Local {
-    pub async fn start(launcher: &Launcher, settings: &Settings, dir: &Path, coordinator: &str) -> Result<Self> {
-        // A cluster that is not on the usual port is probably not the only one.
-        let is_usual = settings.listen.as_deref().is_none_or(|listen| listen == settings::DEFAULT_LISTEN);
-        let listen = settings.s3_listen.as_deref().unwrap_or(if is_usual { DEFAULT_LISTEN } else { "127.0.0.1:0" });
-        let key = if keys(settings)?.is_empty() { Some(("regrow", kept_secret(dir)?)) } else { None };
-        let mut own = vec![("listen", listen), ("coordinator", coordinator)];
-        if let Some((access, secret)) = &key {
-            own.extend([("s3_access_key", *access), ("s3_secret_key", secret)]);
-        }
-        Ok(Self { process: launcher.start("gateway", "gateway", &own).await?, key })
-    }
-
-    /// Shell lines that connect a client. A key from the settings is not shown.
-    pub fn instructions(&self) -> String {
-        let (access, secret) = self.key.as_ref().map_or(("…", "…"), |(access, secret)| (access, secret));
-        format!(
-            "  export AWS_ACCESS_KEY_ID={access} AWS_SECRET_ACCESS_KEY={secret}\n  aws --endpoint-url {} s3 ls",
-            self.process.url
-        )
-    }
-}
-
-/// A secret that is made on the first run and kept in `dir`, so that clients stay set up.
-fn kept_secret(dir: &Path) -> Result<String> {
-    Ok(read_text(&secrets::make_once(dir, "s3-secret-key")?)?.trim().into())
 }

@@ -42,7 +42,7 @@ pub fn run(args: Args, global: &Global) -> Result<()> {
 
 fn explain(profile: &Profile, global: &Global) -> Result<()> {
     let (own, others) = (planner::figures(profile), planner::comparisons(profile));
-    let refusal = profile.check_cluster_limits().err().map(|error| error.to_string());
+    let refusal = regrow_proto::codes::from_profile(profile).err().map(|error| error.to_string());
     let mut report = profile_json(profile, &own);
     report["comparisons"] = others.iter().map(figures_json).collect();
     report["cluster_refusal"] = json!(refusal);

@@ -20,7 +20,7 @@ pub struct BucketInfo {
 
 impl BucketInfo {
     fn new(bucket: v1::Bucket) -> Result<Self> {
-        let profile = bucket.profile.parse().map_err(Error::damaged)?;
+        let profile = bucket.profile.parse().map_err(Error::unusable_code)?;
         Ok(Self { name: bucket.name, profile, created: time(bucket.created_ms) })
     }
 }

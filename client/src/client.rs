@@ -15,14 +15,14 @@ use tonic::{Request, Response, Status, transport::Channel};
 
 use crate::{Error, Result};
 
-const DEFAULT_COORDINATOR: &str = "http://127.0.0.1:7400";
+const DEFAULT_COORDINATOR: &str = "127.0.0.1:7400";
 pub(crate) const CALL_DEADLINE: Duration = Duration::from_secs(15);
 /// Where nothing has ever taken a connection the address is probably wrong, so say that soon.
 const RETRY_UNREACHED_FOR: Duration = Duration::from_secs(2);
 /// How long a node that failed is left alone, if others can serve.
 const SHUN_FOR: Duration = Duration::from_secs(5);
 /// Bytes of encoded shards that all of a client's puts may hold together.
-const WRITE_MEMORY: usize = 64 << 20;
+const WRITE_MEMORY: usize = regrow_proto::codes::MAX_ENCODED_LEN;
 
 /// A handle on one cluster. Clones share their connections, so make one and clone it.
 #[derive(Clone)]
@@ -60,7 +60,7 @@ pub struct ClientBuilder {
 
 impl ClientBuilder {
     /// The cluster's coordinators; the client follows whichever leads. The default is
-    /// `http://127.0.0.1:7400`.
+    /// `127.0.0.1:7400`. An address without a scheme is `https` if there is an authority.
     pub fn coordinators(mut self, urls: impl IntoIterator<Item = impl Into<String>>) -> Self {
         self.coordinators = urls.into_iter().map(Into::into).collect();
         self
@@ -116,8 +116,8 @@ impl Client {
         Self::builder().coordinators(url.split(',')).build()
     }
 
-    /// A client set up as the command line is by `REGROW_COORDINATOR`, `REGROW_TOKEN`,
-    /// `REGROW_TOKEN_FILE` and `REGROW_TLS_CA`.
+    /// A client set up by `REGROW_COORDINATOR`, `REGROW_TOKEN_FILE` or else `REGROW_TOKEN`,
+    /// `REGROW_TLS_CA` and `REGROW_PEER_ADDRESSES`.
     pub fn from_env() -> Result<Self> {
         let variable = |name: &str| std::env::var(name).ok().filter(|value| !value.is_empty());
         let file = |name: &str| {
@@ -132,6 +132,10 @@ impl Client {
         }
         builder.token = file("REGROW_TOKEN_FILE")?.or_else(|| variable("REGROW_TOKEN"));
         builder.authority = file("REGROW_TLS_CA")?.map(String::into_bytes);
+        if let Some(text) = variable("REGROW_PEER_ADDRESSES") {
+            let wrong = |_| Error::InvalidInput(format!("REGROW_PEER_ADDRESSES={text}: give true or false"));
+            builder.peer_addresses = text.parse().map_err(wrong)?;
+        }
         builder.build()
     }
 
@@ -146,7 +150,7 @@ impl Client {
         }
     }
 
-    /// Makes a call that is safe to repeat, until a leader answers it or the time for retries is up.
+    /// Repeats a call until a leader answers it or the time for retries is up.
     pub(crate) async fn call<M: Clone, T, F>(
         &self,
         id: RequestId,

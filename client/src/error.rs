@@ -76,6 +76,12 @@ pub enum Error {
     /// The cluster will not do this in its present state; the message says why.
     #[error("{0}")]
     Refused(String),
+    /// The catalog is empty, outdated or half imported, and an operator has to act.
+    #[error("{0}")]
+    NeedsRecovery(String),
+    /// The object or bucket has a code that this release cannot build.
+    #[error("this release cannot use the code ({0}); if the cluster runs a later one, upgrade")]
+    Unsupported(String),
     /// The caller's reader or writer failed.
     #[error(transparent)]
     Io(#[from] std::io::Error),
@@ -97,6 +103,7 @@ impl Error {
             (Kind::BucketNotEmpty, _) => Self::BucketNotEmpty(message),
             (Kind::ConditionFailed, _) => Self::ConditionFailed(message),
             (Kind::InvalidPart, _) => Self::InvalidPart(message),
+            (Kind::NeedsRecovery, _) => Self::NeedsRecovery(message),
             (Kind::NotEnoughNodes, _) => {
                 Self::NotEnoughNodes { have: refusal.have as usize, need: refusal.need as usize, cause: message }
             }
@@ -110,6 +117,10 @@ impl Error {
 
     pub(crate) fn input(invalid: Invalid) -> Self {
         Self::InvalidInput(invalid.0)
+    }
+
+    pub(crate) fn unusable_code(cause: impl ToString) -> Self {
+        Self::Unsupported(cause.to_string())
     }
 
     pub(crate) fn damaged(cause: impl ToString) -> Self {

@@ -65,7 +65,7 @@ impl Client {
         let upload = object.summary.as_ref().map_or(&[][..], |summary| &summary.upload);
         let upload = UploadId::parse(upload).map_err(Error::damaged)?;
         let hold = Hold::new(self, id, upload.to_vec(), opened.hold_every_ms);
-        let info = ObjectInfo::new(key, object)?;
+        let info = ObjectInfo::new(key, object).await?;
         Ok(Download {
             range: 0..info.size,
             info,

@@ -6,6 +6,10 @@
 //! the coordinator are retried through a restart or a fail-over, and memory does not grow with the
 //! size of an object. It runs on tokio.
 //!
+//! A put or a delete takes effect once, however often it is retried. Making or deleting a bucket,
+//! aborting an upload and forgetting a node do too, but if the first answer is lost they report
+//! what the retry found, such as [`Error::BucketExists`].
+//!
 //! ```no_run
 //! use regrow_client::Client;
 //!
@@ -28,7 +32,9 @@
 mod admin;
 mod buckets;
 mod client;
+mod delete;
 mod error;
+mod export;
 mod get;
 mod list;
 mod multipart;
@@ -51,6 +57,9 @@ pub use put::{Put, Staged};
 pub use regrow_codec::Profile;
 
 /// What [`Admin`] returns. Each report serialises to the JSON that the command line prints.
+///
+/// Their fields, `Clone`, `Debug`, `PartialEq` and `Serialize` are stable. Other traits that they
+/// implement, and accessors named after a field, are not.
 pub mod reports {
     pub use regrow_proto::v1::{
         ActiveRepair, Census, ClusterStatus, Event, Layout, NodeStatus, ObjectAtRisk, RecoveryReport, RepairStatus,

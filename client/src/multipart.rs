@@ -179,7 +179,7 @@ impl Multipart {
             condition: condition.map(Condition::message),
             checksums: self.checksums.clone(),
         };
-        ObjectInfo::new(&self.key, objects!(self.client, complete, request).await?)
+        ObjectInfo::new(&self.key, objects!(self.client, complete, request).await?).await
     }
 
     /// Gives the upload up, and has its parts collected. A completed upload cannot be aborted.
@@ -195,14 +195,9 @@ impl Multipart {
 }
 
 impl StagedPart {
-    /// Bytes that were read.
-    pub fn size(&self) -> u64 {
-        self.written.content.size
-    }
-
-    /// Their MD5.
-    pub fn md5(&self) -> &[u8] {
-        &self.written.content.md5
+    /// The MD5 of the bytes that were read.
+    pub fn md5(&self) -> [u8; 16] {
+        self.written.md5
     }
 
     /// Keeps a further checksum with the part. The cluster does not check it.
@@ -213,7 +208,7 @@ impl StagedPart {
 
     /// Makes it the upload's part of its number.
     pub async fn commit(self) -> Result<PartInfo> {
-        let Written { id, part, record, content, hold: _hold } = self.written;
+        let Written { id, part, record, content, hold: _hold, .. } = self.written;
         let request = v1::CommitPartRequest { record: Some(record), part, number: self.number, content: Some(content) };
         Ok(PartInfo::new(objects!(self.client, id, commit_part, request).await?))
     }

@@ -1,4 +1,4 @@
-//! Describing, inspecting and deleting single objects.
+//! Describing single objects.
 
 use std::{
     collections::BTreeMap,
@@ -75,39 +75,19 @@ pub enum Condition {
     Present,
     /// The object has this ETag. Fails with [`Error::NoSuchObject`] if there is no object.
     Etag(String),
+    /// The object is this [version](ObjectInfo::version). Fails with [`Error::NoSuchObject`] if there is no object.
+    Version(String),
 }
 
 impl Client {
     /// Describes an object.
     pub async fn stat(&self, bucket: &str, key: &str) -> Result<ObjectInfo> {
+        ObjectInfo::new(key, self.describe(bucket, key).await?).await
+    }
+
+    pub(crate) async fn describe(&self, bucket: &str, key: &str) -> Result<v1::Object> {
         let request = v1::OpenRequest { bucket: bucket.into(), key: key.into(), stripes: 0 };
-        let object = objects!(self, open, request).await?.object;
-        ObjectInfo::new(key, required("object", object).map_err(Error::damaged)?)
-    }
-
-    /// Deletes an object, and says whether there was one. Reads in progress go on to their end.
-    pub async fn delete(&self, bucket: &str, key: &str) -> Result<bool> {
-        let found = match self.stat(bucket, key).await {
-            Err(Error::NoSuchObject(_)) => return Ok(false),
-            found => found?,
-        };
-        // Naming the version makes a retry harmless to an object that was put in the meantime. If
-        // one was, this deletion counts as having come just before that put.
-        let test = Test::Upload(hex::decode(found.version).map_err(Error::damaged)?);
-        match self.delete_where(bucket, key, v1::Condition { test: Some(test) }).await {
-            Ok(()) | Err(Error::NoSuchObject(_) | Error::ConditionFailed(_)) => Ok(true),
-            Err(error) => Err(error),
-        }
-    }
-
-    /// Deletes an object if the condition holds. Fails with [`Error::NoSuchObject`] if there is none.
-    pub async fn delete_if(&self, bucket: &str, key: &str, condition: Condition) -> Result<()> {
-        self.delete_where(bucket, key, condition.message()).await
-    }
-
-    async fn delete_where(&self, bucket: &str, key: &str, condition: v1::Condition) -> Result<()> {
-        let request = v1::DeleteRequest { bucket: bucket.into(), key: key.into(), condition: Some(condition) };
-        objects!(self, delete, request).await.map(drop)
+        required("object", objects!(self, open, request).await?.object).map_err(Error::damaged)
     }
 }
 
@@ -122,7 +102,7 @@ impl ObjectSummary {
 }
 
 impl ObjectInfo {
-    pub(crate) fn new(key: &str, object: v1::Object) -> Result<Self> {
+    pub(crate) async fn new(key: &str, object: v1::Object) -> Result<Self> {
         let summary = required("summary", object.summary).map_err(Error::damaged)?;
         let ObjectSummary { key, size, etag, modified } = ObjectSummary::new(key.into(), &summary);
         let content = summary.content.unwrap_or_default();
@@ -133,7 +113,7 @@ impl ObjectInfo {
             digest: hex::encode(content.blake3),
             modified,
             version: hex::encode(summary.upload),
-            profile: codes::from_description(&object.code).map_err(Error::damaged)?.profile(),
+            profile: codes::load(&object.code).await.map_err(Error::unusable_code)?.profile(),
             attributes: Attributes::new(object.attributes.unwrap_or_default()),
             checksums: content.checksums,
             part_sizes: if summary.parts == 0 { Vec::new() } else { object.part_sizes },
@@ -162,6 +142,8 @@ impl Condition {
             Self::Absent => Test::Absent(v1::Empty {}),
             Self::Present => Test::Present(v1::Empty {}),
             Self::Etag(etag) => Test::Etag(etag),
+            // Text that is no version matches no object.
+            Self::Version(version) => Test::Upload(hex::decode(version).unwrap_or_default()),
         };
         v1::Condition { test: Some(test) }
     }

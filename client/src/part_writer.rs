@@ -35,6 +35,7 @@ pub(crate) struct Written {
     /// The stripes that have yet to be recorded, which the commit takes along.
     pub record: v1::RecordRequest,
     pub content: v1::Content,
+    pub md5: [u8; 16],
     pub hold: Hold,
 }
 
@@ -47,7 +48,7 @@ pub(crate) async fn write(
 ) -> Result<Written> {
     let hold = Hold::new(client, id, ticket.upload.clone(), ticket.hold_every_ms);
     let upload = UploadId::parse(&ticket.upload).map_err(Error::damaged)?;
-    let code = codes::from_description(&ticket.code).map_err(Error::damaged)?;
+    let code = codes::load(&ticket.code).await.map_err(Error::unusable_code)?;
     let stripe_len = ticket.stripe_len as usize;
     codes::geometry(&code, stripe_len).map_err(Error::damaged)?;
 
@@ -81,13 +82,14 @@ pub(crate) async fn write(
     pipeline.drain_to(0).await?;
 
     let (md5, blake3) = *hashers;
+    let md5: [u8; 16] = md5.finalize().into();
     let content = v1::Content {
         size: pipeline.stored_len,
-        md5: md5.finalize().to_vec(),
+        md5: md5.to_vec(),
         blake3: blake3.finalize().as_bytes().to_vec(),
         checksums: Default::default(),
     };
-    Ok(Written { id, part: ticket.part, record: pipeline.record, content, hold })
+    Ok(Written { id, part: ticket.part, record: pipeline.record, content, md5, hold })
 }
 
 /// Reads a stripe's bytes, and returns them padded to a whole message, with their number.

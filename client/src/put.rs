@@ -116,7 +116,7 @@ impl Put {
     }
 
     /// Starts an upload in parts, with these attributes and this profile. Its condition is given
-    /// to [`Multipart::complete`].
+    /// to [`Multipart::complete`], and its parts report no progress.
     pub async fn multipart(self) -> Result<Multipart> {
         if self.condition.is_some() {
             return Err(crate::Error::InvalidInput(
@@ -140,14 +140,9 @@ impl Put {
 }
 
 impl Staged {
-    /// Bytes that were read.
-    pub fn size(&self) -> u64 {
-        self.written.content.size
-    }
-
-    /// Their MD5.
-    pub fn md5(&self) -> &[u8] {
-        &self.written.content.md5
+    /// The MD5 of the bytes that were read.
+    pub fn md5(&self) -> [u8; 16] {
+        self.written.md5
     }
 
     /// Keeps a further checksum with the object. The cluster does not check it.
@@ -161,6 +156,6 @@ impl Staged {
         let Written { id, record, content, hold: _hold, .. } = self.written;
         let condition = self.condition.map(Condition::message);
         let request = v1::CommitRequest { record: Some(record), content: Some(content), condition };
-        ObjectInfo::new(&self.key, objects!(self.client, id, commit, request).await?)
+        ObjectInfo::new(&self.key, objects!(self.client, id, commit, request).await?).await
     }
 }

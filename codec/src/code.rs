@@ -66,6 +66,7 @@ impl Code {
     }
 
     /// The same code on another kernel. Every kernel gives the same bytes.
+    #[doc(hidden)]
     pub fn with_kernel(&self, kernel: Kernel) -> Result<Self, Error> {
         if !Kernel::available().contains(&kernel) {
             return Err(Error::KernelUnavailable(kernel));
@@ -139,8 +140,8 @@ impl Code {
         Ok(Self::assemble(Construction { shape: wider, extension: extension.clone(), points }, self.0.kernel))
     }
 
-    /// Refuses a code whose plans a daemon could not compile in about a second and some tens of
-    /// megabytes.
+    /// As [`Profile::check_cluster_limits`], without working out the profile.
+    #[doc(hidden)]
     pub fn check_cluster_limits(&self) -> Result<(), Error> {
         limits::CLUSTER.check(self.shape())
     }

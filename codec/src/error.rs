@@ -9,6 +9,7 @@ pub enum Error {
     Syntax(String),
     /// No code has these parameters.
     #[error("{condition}; {remedy}")]
+    #[non_exhaustive]
     Impossible {
         /// The condition that fails, with its numbers.
         condition: String,
@@ -17,6 +18,7 @@ pub enum Error {
     },
     /// The code exists, but is too large to build.
     #[error("too large: {limit}; {remedy}")]
+    #[non_exhaustive]
     TooLarge {
         /// The limit that is passed, with its numbers.
         limit: String,
@@ -28,6 +30,7 @@ pub enum Error {
     Description(String),
     /// The description was written by a newer release.
     #[error("the code has layout version {found}, and this release reads up to {supported}; upgrade")]
+    #[non_exhaustive]
     NewerLayout {
         /// The version in the description.
         found: u8,
@@ -36,6 +39,7 @@ pub enum Error {
     },
     /// A shard index is `n` or more.
     #[error("there is no shard {index} in a code of {n} shards")]
+    #[non_exhaustive]
     NoSuchShard {
         /// The index given.
         index: usize,
@@ -47,6 +51,7 @@ pub enum Error {
     RepeatedShard(usize),
     /// A list or buffer has the wrong size.
     #[error("got {found} {what}, need exactly {needed}")]
+    #[non_exhaustive]
     Count {
         /// What was counted.
         what: &'static str,
@@ -57,6 +62,7 @@ pub enum Error {
     },
     /// An integer is not an element of the field.
     #[error("{symbol} is not an element of GF({q})")]
+    #[non_exhaustive]
     NotInField {
         /// The integer given.
         symbol: u64,
@@ -65,6 +71,7 @@ pub enum Error {
     },
     /// This processor lacks the instructions of the kernel asked for.
     #[error("this processor cannot run the {0} kernel")]
+    #[doc(hidden)]
     KernelUnavailable(crate::Kernel),
 }
 

@@ -14,10 +14,12 @@ mod profile;
 pub mod reference;
 mod shape;
 
-pub use algebra::{Field, Symbol};
+pub use algebra::Symbol;
 pub use code::Code;
 pub use error::Error;
-pub use kernel::Kernel;
 pub use plan::{Geometry, Plan};
 pub use profile::Profile;
 pub use shape::Family;
+// For this crate's own tests, example and benchmark. Like all that is hidden, they may change.
+#[doc(hidden)]
+pub use {algebra::Field, kernel::Kernel};

@@ -165,13 +165,14 @@ pub struct Choice {
     pub profile: Profile,
     /// Its costs.
     pub figures: Figures,
-    /// When to pick it.
+    /// When to pick it, in words for people.
     pub pick_for: &'static str,
 }
 
 /// The sensible profiles for a cluster of `nodes` that must survive the loss of `survive` of them,
 /// from the least disk to the most. Where it can, a profile leaves one node over, for a lost shard
-/// to regrow on. A code that needs as much disk as replication is left out.
+/// to regrow on. A code that needs as much disk as replication is left out. Later
+/// releases may advise otherwise.
 pub fn choices(nodes: usize, survive: usize) -> Result<Vec<Choice>, Error> {
     if survive == 0 || nodes <= survive {
         let remedy = if survive == 0 {

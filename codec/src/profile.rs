@@ -11,9 +11,10 @@ const KEYS: [&str; 9] = ["n", "k", "d", "q", "b", "form", "modulus", "polynomial
 
 /// The parameters of a code, written `FAMILY:n=..,k=..,d=..[,q=..][,b=..]`.
 ///
-/// Parsing checks that such a code exists. Four more keys are rarely needed:
+/// Parsing checks that a code of these sizes exists. Four more keys are rarely needed:
 /// `form=vandermonde` for the paper's non-systematic form, and `modulus`, `polynomial` and
 /// `points`, each a list such as `1:1:0:0:1`, in place of the library's choices.
+/// [`Code::new`](crate::Code::new) checks those lists.
 ///
 /// ```
 /// let profile: regrow_codec::Profile = "nmsr:n=12,k=6,d=10".parse()?;
@@ -43,7 +44,8 @@ impl Profile {
         Ok(Self { shape, modulus: None, polynomial: None, points: None })
     }
 
-    /// [`Code::check_cluster_limits`](crate::Code::check_cluster_limits), without building the code.
+    /// Refuses a code whose plans a daemon could not compile in about a second and some tens of
+    /// megabytes. Later releases may allow more.
     pub fn check_cluster_limits(&self) -> Result<(), Error> {
         limits::CLUSTER.check(&self.shape)
     }

@@ -71,7 +71,7 @@ fn an_oversized_code_is_refused_with_one_that_fits() {
 #[test]
 fn wrong_indices_and_buffers_are_errors() {
     let Stripe { code, geometry, message, mut shards } = Stripe::random(&code("nmbr:n=6,k=4,d=5"), 3, 11);
-    assert_eq!(code.helper(6).unwrap_err(), Error::NoSuchShard { index: 6, n: 6 });
+    assert!(matches!(code.helper(6), Err(Error::NoSuchShard { index: 6, n: 6, .. })));
     assert_eq!(code.regenerator(2, &[0, 1, 2, 3, 4]).unwrap_err(), Error::RepeatedShard(2));
     assert_eq!(code.reconstructor(&[0, 1, 1, 3]).unwrap_err(), Error::RepeatedShard(1));
     assert_eq!(code.reconstructor(&[0, 1, 3]).unwrap_err().to_string(), "got 3 shards, need exactly 4");
@@ -105,7 +105,7 @@ fn garbage_shards_give_garbage_without_a_panic() {
 fn the_symbol_level_codes_check_their_input() {
     let paper = |spec: &str| PaperCode::new(&spec.parse().unwrap());
     let code = paper("nmbr:n=4,k=2,d=3,q=5,b=2").unwrap();
-    assert_eq!(code.encode(&[1, 2, 3, 4, 5]).unwrap_err(), Error::NotInField { symbol: 5, q: 5 });
+    assert!(matches!(code.encode(&[1, 2, 3, 4, 5]), Err(Error::NotInField { symbol: 5, q: 5, .. })));
     assert!(matches!(code.helper_product(&[1, 2], 0), Err(Error::Count { found: 2, needed: 3, .. })));
     assert!(paper("nmbr:n=6,k=3,d=4,b=12,polynomial=1:1:1:1:1").unwrap_err().to_string().contains("exponent 5"));
     assert!(paper("nmsr:n=7,k=3,d=5").unwrap_err().to_string().contains("shortening"));

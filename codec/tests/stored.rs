@@ -43,7 +43,7 @@ fn descriptions_and_profiles_round_trip() {
 #[test]
 fn a_newer_layout_is_refused_by_name() {
     let error = Code::from_description(&[2, 0, 0]).unwrap_err();
-    assert_eq!(error, Error::NewerLayout { found: 2, supported: 1 });
+    assert!(matches!(error, Error::NewerLayout { found: 2, supported: 1, .. }));
     assert!(error.to_string().contains("layout version 2"));
 }
 

@@ -73,7 +73,7 @@ impl Leader {
         };
         // A node is in the catalog before anything is placed on it.
         let mut lock = None;
-        if !unchanged() {
+        if !beat.leaving && !unchanged() {
             lock = Some(self.locks.lock(keys::node(id)).await);
             self.check_may_join(id)?;
             let record = self.members.lock().record_after(&beat);

@@ -1,9 +1,7 @@
 //! sled, made durable.
 //!
-//! sled 0.34 needs three things of its user. Its `flush` ends in `sync_file_range`, which is no
-//! barrier, so [`Database::sync`] syncs the file itself. It never syncs the blob files that hold
-//! pages over a quarter of a segment, so callers keep their values small enough for a page of 16
-//! to stay under that. And it mistakes a half-written snapshot for a whole one.
+//! docs/architecture.md lists the care that sled 0.34 needs. One part of it falls to callers: sled
+//! never syncs a page of over a quarter of a segment, so 16 of their values must stay under that.
 
 use std::{
     fs::{self, File},

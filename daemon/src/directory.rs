@@ -57,11 +57,6 @@ impl Directory {
         Ok((directory, identity))
     }
 
-    /// Where it is.
-    pub fn path(&self) -> &Path {
-        &self.path
-    }
-
     /// Replaces the identity file, atomically and durably.
     pub fn save(&self, identity: &Identity) -> io::Result<()> {
         let mut draft = File::create(self.path.join(DRAFT))?;

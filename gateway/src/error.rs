@@ -22,9 +22,11 @@ pub fn translate(error: Error) -> S3Error {
             tracing::warn!(%cause, "the cluster refuses the gateway's token");
             return S3Error::with_message(Code::AccessDenied, format!("the cluster refuses the gateway: {cause}"));
         }
-        Error::NotEnoughNodes { .. } | Error::NotEnoughShards { .. } | Error::Unavailable(_) | Error::Refused(_) => {
-            Code::ServiceUnavailable
-        }
+        Error::NotEnoughNodes { .. }
+        | Error::NotEnoughShards { .. }
+        | Error::Unavailable(_)
+        | Error::Refused(_)
+        | Error::NeedsRecovery(_) => Code::ServiceUnavailable,
         _ => Code::InternalError,
     };
     if matches!(code, Code::ServiceUnavailable | Code::InternalError) {

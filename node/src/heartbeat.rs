@@ -2,7 +2,6 @@
 
 use std::{sync::Arc, time::Duration};
 
-use parking_lot::Mutex;
 use regrow_daemon::listener::Listener;
 use regrow_proto::{
     blocking,
@@ -14,48 +13,11 @@ use regrow_proto::{
 };
 use tonic::{Code, Status};
 
-use crate::{
-    Config, Error, Node,
-    store::{self, ShardKey},
-};
+use crate::{Config, Error, Node, store};
 
 const DEADLINE: Duration = Duration::from_millis(1500);
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
-const MAX_SUSPICIONS: usize = 256;
-
-/// Shards found damaged or missing, until a heartbeat has carried them.
-#[derive(Default)]
-pub(crate) struct Suspicions(Mutex<Queue>);
-
-#[derive(Default)]
-struct Queue {
-    waiting: Vec<v1::Suspicion>,
-    /// Damaged shards that did not fit. A change makes the coordinator read the node's whole
-    /// inventory, as after a restart, and that shows them all.
-    overflows: u64,
-}
-
-impl Node {
-    /// Notes a failed read for the coordinator.
-    pub fn suspect(&self, key: ShardKey, error: &store::Error) {
-        let damaged = match error {
-            store::Error::Damaged => true,
-            store::Error::Missing => false,
-            _ => return,
-        };
-        let suspicion = v1::Suspicion { stripe: key.stripe.to_vec(), index: key.index, damaged };
-        let mut queue = self.suspicions.0.lock();
-        if queue.waiting.contains(&suspicion) {
-            return;
-        }
-        self.counters.damaged_shards.add(damaged.into());
-        if queue.waiting.len() < MAX_SUSPICIONS {
-            queue.waiting.push(suspicion);
-        } else {
-            queue.overflows += u64::from(damaged);
-        }
-    }
-}
+const FAREWELL_DEADLINE: Duration = Duration::from_millis(500);
 
 pub(crate) struct Heart {
     coordinators: Coordinators,
@@ -121,11 +83,7 @@ impl Heart {
             return Err(failed(failure));
         }
         let request = self.describe(node).await.map_err(|error| failed(error.to_string()))?;
-        let call = |channel| {
-            let request = node.connector.request(RequestId::random(), request.clone());
-            async move { MembershipClient::new(channel).heartbeat(request).await }
-        };
-        let response = match self.coordinators.call(DEADLINE, call).await {
+        let response = match self.send(node, &request, DEADLINE).await {
             Ok(response) => response,
             Err(status) if is_final(&status, request.cluster) => return Err(Error::Refused(describe(&status))),
             Err(status) => return Ok(Err(status)),
@@ -138,24 +96,45 @@ impl Heart {
         } else if response.cluster != request.cluster {
             return Ok(Err(Status::failed_precondition("the coordinator belongs to another cluster")));
         }
-        node.suspicions.0.lock().waiting.drain(..request.suspicions.len());
+        node.suspicions.delivered(request.suspicions.len());
         if let Some(mark) = response.mark.filter(|mark| mark.order() > node.store.mark().order()) {
             let node = node.clone();
             // Not awaited, as a busy disk must not delay heartbeats. A failure shows in the next one.
-            tokio::task::spawn_blocking(move || node.store.raise_mark(mark).and_then(|_| node.store.sync()));
+            tokio::task::spawn_blocking(move || node.store.raise_mark(mark).and_then(|()| node.store.sync()));
         }
         Ok(Ok(Duration::from_millis(response.interval_ms.max(10).into())))
+    }
+
+    /// Says that the node is stopping, so that `status` does not go on calling the cluster healthy
+    /// and an operator does not stop the next node too soon.
+    pub async fn leave(&self, node: &Arc<Node>) {
+        if let Ok(request) = self.describe(node).await {
+            let _ = self.send(node, &v1::HeartbeatRequest { leaving: true, ..request }, FAREWELL_DEADLINE).await;
+        }
+    }
+
+    async fn send(
+        &self,
+        node: &Node,
+        beat: &v1::HeartbeatRequest,
+        deadline: Duration,
+    ) -> Result<v1::HeartbeatResponse, Status> {
+        let call = |channel| {
+            let request = node.connector.request(RequestId::random(), beat.clone());
+            async move { MembershipClient::new(channel).heartbeat(request).await }
+        };
+        self.coordinators.call(deadline, call).await
     }
 
     async fn describe(&self, node: &Arc<Node>) -> store::Result<v1::HeartbeatRequest> {
         let measuring = node.clone();
         let free_bytes = blocking(move || measuring.store.free_bytes()).await?;
         let usage = node.store.usage();
-        let queue = node.suspicions.0.lock();
+        let (suspicions, overflows) = node.suspicions.waiting();
         Ok(v1::HeartbeatRequest {
             node: node.identity.node().0,
             cluster: node.identity.cluster(),
-            incarnation: self.incarnation.wrapping_add(queue.overflows),
+            incarnation: self.incarnation.wrapping_add(overflows),
             name: node.config.name.clone(),
             zone: node.config.zone.clone(),
             peer_url: self.peer_url.clone(),
@@ -164,7 +143,8 @@ impl Heart {
             stored_bytes: usage.bytes,
             free_bytes,
             mark: Some(node.store.mark()),
-            suspicions: queue.waiting.clone(),
+            suspicions,
+            leaving: false,
         })
     }
 }

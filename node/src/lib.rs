@@ -11,6 +11,7 @@ mod newcomer;
 mod scrub;
 mod service;
 mod store;
+mod suspicions;
 mod transfer;
 
 use std::{io, net::SocketAddr, path::PathBuf, sync::Arc, time::Duration};
@@ -25,7 +26,7 @@ use regrow_proto::{
 use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio_util::sync::CancellationToken;
 
-use crate::{heartbeat::Suspicions, identity::Identity, metrics::Counters, scrub::Scrubber, store::Store};
+use crate::{identity::Identity, metrics::Counters, scrub::Scrubber, store::Store, suspicions::Suspicions};
 
 /// A node's settings.
 #[derive(Clone, Debug)]
@@ -165,9 +166,18 @@ impl Daemon {
         let metrics = metrics::metrics(node.clone());
         let names = [node_server::SERVICE_NAME];
         let router = routes::assemble(services, &names, axum::Router::new(), &node.config.security, metrics).await;
+        let serving = async {
+            listener.serve(router, shutdown.clone()).await;
+            Ok(())
+        };
+        let beating = async {
+            let failure = shutdown.run_until_cancelled(heart.beat(&node)).await;
+            failure.map_or(Ok(()), Err)?;
+            heart.leave(&node).await;
+            Ok(())
+        };
         let outcome = tokio::select! {
-            () = listener.serve(router, shutdown) => Ok(()),
-            error = heart.beat(&node) => Err(error),
+            outcome = futures::future::try_join(serving, beating) => outcome.map(drop),
             never = scrub::run(&node) => match never {},
         };
         let dir = node.config.dir.clone();

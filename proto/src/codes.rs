@@ -16,7 +16,8 @@ const CACHED_CODES: usize = 32;
 const USUAL_STRIPE_LEN: usize = 4 << 20;
 /// A writer holds all the shards of a stripe at once, so codes of low rate get shorter stripes.
 const USUAL_ENCODED_LEN: usize = 16 << 20;
-const MAX_ENCODED_LEN: usize = 64 << 20;
+/// Bytes in all the shards of a stripe.
+pub const MAX_ENCODED_LEN: usize = 64 << 20;
 
 static CACHE: LazyLock<Mutex<HashMap<Vec<u8>, Code>>> = LazyLock::new(Mutex::default);
 
@@ -33,6 +34,17 @@ pub fn from_description(description: &[u8]) -> Result<Code, Invalid> {
         cache.clear();
     }
     Ok(cache.entry(description.to_vec()).or_insert(code).clone())
+}
+
+/// As [`from_description`], but off the async threads if the code has to be built, which may take
+/// half a second.
+pub async fn load(description: &[u8]) -> Result<Code, Invalid> {
+    if let Some(code) = CACHE.lock().get(description) {
+        return Ok(code.clone());
+    }
+    let description = description.to_vec();
+    // A code works out its profile once, on first use, and that may take as long.
+    crate::blocking(move || from_description(&description).inspect(|code| drop(code.profile()))).await
 }
 
 /// The code for a profile, if a cluster can run it.
@@ -114,11 +126,10 @@ impl CheckedStripe {
         Ok(Self { id, code, geometry, info })
     }
 
-    /// As [`new`](Self::new), but off the async threads if the code has to be built, which may
-    /// take half a second.
+    /// As [`new`](Self::new), with the code built as [`load`] does.
     pub async fn check(info: StripeInfo) -> Result<Self, Invalid> {
-        let cached = CACHE.lock().contains_key(&info.code);
-        if cached { Self::new(info) } else { crate::blocking(|| Self::new(info)).await }
+        load(&info.code).await?;
+        Self::new(info)
     }
 
     /// Checks a shard's index.

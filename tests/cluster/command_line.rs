@@ -56,6 +56,9 @@ async fn a_failed_get_leaves_no_partial_file_and_keeps_the_old_one() {
     cluster.cli(&["get", "b/k", "out/replaced"]).await.ok();
     cluster.cli(&["get", "b/k", "out/replaced", "--range", "-5"]).await.ok();
     assert_eq!(fs::read(cluster.path("out/replaced")).unwrap(), data("k", 1000)[995..]);
+    let appending = fs::File::options().append(true).open(cluster.path("out/replaced")).unwrap();
+    assert!(cluster.command(&["get", "b/k", "/dev/stdout"]).stdout(appending).status().await.unwrap().success());
+    assert_eq!(fs::read(cluster.path("out/replaced")).unwrap(), [&data("k", 1000)[995..], &data("k", 1000)].concat());
     for node in &mut cluster.nodes[..3] {
         node.kill().await;
     }
@@ -77,6 +80,7 @@ async fn folders_round_trip_and_no_key_escapes_the_target() {
     }
     assert_eq!(cluster.cli(&["put", "-r", "tree", "b/t", "--json"]).await.json()["objects"], 4);
     cluster.put("t-other/x", 1).await;
+    assert_eq!(cluster.cli(&["put", "tree/a", "b/photos/", "--json"]).await.json()["key"], "photos/a");
     cluster.cli(&["get", "-r", "b/t", "copy"]).await.ok();
     assert_eq!(files_below(&cluster.path("copy")), names);
     assert_eq!(fs::read(cluster.path("copy/deep/er/b")).unwrap(), data("deep/er/b", 5000));

@@ -139,6 +139,12 @@ async fn conditions_are_atomic_and_a_failed_reader_commits_nothing() {
     assert!(matches!(client.put("b", "k").send(broken).await, Err(Error::Io(_))));
     assert_eq!(client.get("b", "k").await.unwrap().bytes().await.unwrap(), "next");
     assert!(matches!(client.delete_bucket("b").await, Err(Error::BucketNotEmpty(_))));
+
+    let read = Condition::Version(client.stat("b", "k").await.unwrap().version);
+    let same_bytes = client.put("b", "k").condition(read.clone()).send(&b"next"[..]).await.unwrap();
+    assert!(matches!(client.delete_if("b", "k", read).await, Err(Error::ConditionFailed(_))));
+    client.delete_if("b", "k", Condition::Version(same_bytes.version)).await.unwrap();
+    assert!(!client.delete("b", "k").await.unwrap());
 }
 
 #[tokio::test]

@@ -38,16 +38,16 @@ impl Caller {
     pub async fn call(&self, path: &str) -> Code {
         let mut grpc = tonic::client::Grpc::new(self.channel.clone());
         grpc.ready().await.unwrap();
-        let answer = grpc.server_streaming(self.request(()), path.parse().unwrap(), Nothing).await;
+        let answer = grpc.server_streaming(self.request(Vec::new()), path.parse().unwrap(), Raw).await;
         answer.map_or_else(|status| status.code(), |_| Code::Ok)
     }
 }
 
-/// Writes empty messages, which are valid for every method, and reads none.
-struct Nothing;
+/// Writes messages as they are given, and passes over the answers.
+pub struct Raw;
 
-impl Codec for Nothing {
-    type Encode = ();
+impl Codec for Raw {
+    type Encode = Vec<u8>;
     type Decode = ();
     type Encoder = Self;
     type Decoder = Self;
@@ -61,20 +61,22 @@ impl Codec for Nothing {
     }
 }
 
-impl Encoder for Nothing {
-    type Item = ();
+impl Encoder for Raw {
+    type Item = Vec<u8>;
     type Error = Status;
 
-    fn encode(&mut self, (): (), _: &mut EncodeBuf<'_>) -> Result<(), Status> {
+    fn encode(&mut self, message: Vec<u8>, out: &mut EncodeBuf<'_>) -> Result<(), Status> {
+        bytes::BufMut::put_slice(out, &message);
         Ok(())
     }
 }
 
-impl Decoder for Nothing {
+impl Decoder for Raw {
     type Item = ();
     type Error = Status;
 
-    fn decode(&mut self, _: &mut DecodeBuf<'_>) -> Result<Option<()>, Status> {
+    fn decode(&mut self, answer: &mut DecodeBuf<'_>) -> Result<Option<()>, Status> {
+        bytes::Buf::advance(answer, bytes::Buf::remaining(answer));
         Ok(Some(()))
     }
 }

@@ -14,7 +14,7 @@ use crate::{
 
 #[derive(clap::Args)]
 pub struct RecoverArgs {
-    /// Also delete the shards that belong to no object that could be recovered. Start every node first
+    /// Also delete the shards that belong to no object that could be recovered. Needs every node up, and a run without it first
     #[arg(long)]
     discard_unclaimed: bool,
 }
@@ -39,10 +39,9 @@ pub async fn recover(args: RecoverArgs, global: &Global) -> Result<()> {
         report.removed
     )];
     if report.incomplete > 0 {
-        lines.push(format!(
-            "left out, with too few shards (start any other nodes and run this again): {}",
-            count(report.incomplete, "object")
-        ));
+        let fate =
+            if args.discard_unclaimed { "those will be deleted" } else { "start any other nodes and run this again" };
+        lines.push(format!("left out, with too few shards ({fate}): {}", count(report.incomplete, "object")));
         lines.extend(report.incomplete_names.iter().map(|name| format!("  {}", printable(name))));
     }
     if report.unclaimed_uploads > 0 {

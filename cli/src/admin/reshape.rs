@@ -15,6 +15,8 @@ use crate::{
 
 /// Work counts as stuck once all of it has waited for a node this long.
 const STUCK_AFTER: Duration = Duration::from_secs(5);
+/// Or once none of it has been done for this long, and the cluster has something to say.
+const STALLED_AFTER: Duration = Duration::from_secs(60);
 
 #[derive(clap::Args)]
 pub struct Waiting {
@@ -42,28 +44,37 @@ pub struct ForgetArgs {
 
 #[derive(clap::Args)]
 pub struct WidenArgs {
-    /// One object, or a bucket with all its objects, present and future
+    /// One object, or a bucket with all its objects and those begun later
     #[arg(value_name = "BUCKET[/KEY]")]
     target: Address,
     /// The new number of shards in a stripe
     #[arg(long)]
-    n: u32,
+    n: usize,
     #[command(flatten)]
     waiting: Waiting,
 }
 
 /// Waits until the test passes. Fails if all the work that is left cannot go on.
 async fn finish(client: &Client, done: impl Fn(&ClusterStatus) -> bool) -> Result<ClusterStatus> {
-    let mut moving = Instant::now();
+    let (mut moving, mut changed, mut pending) = (Instant::now(), Instant::now(), None);
     let ended = |status: &ClusterStatus| {
         if status.surveying
             || status.repair.as_ref().is_none_or(|repair| repair.waiting == 0 || repair.pending > repair.waiting)
         {
             moving = Instant::now();
         }
-        (done(status) && !status.surveying) || moving.elapsed() > STUCK_AFTER
+        let before = std::mem::replace(&mut pending, status.repair.as_ref().map(|repair| repair.pending));
+        if before != pending || status.notices.is_empty() {
+            changed = Instant::now();
+        }
+        (done(status) && !status.surveying) || moving.elapsed() > STUCK_AFTER || changed.elapsed() > STALLED_AFTER
     };
     let status = watch(client, Duration::MAX, ended).await?;
+    ensure!(
+        changed.elapsed() <= STALLED_AFTER,
+        "the work goes on, but has not advanced for a minute: {}",
+        printable(&status.notices.join("; "))
+    );
     ensure!(done(&status), "{}; the work goes on by itself once a node is added or returns", progress(&status));
     Ok(status)
 }
@@ -74,6 +85,8 @@ pub async fn scrub(args: Waiting, global: &Global) -> Result<()> {
     if args.no_wait {
         return global.report(&report, format!("the scrub has started on {}", count(report.running.into(), "node")));
     }
+    // If one of these answers later, it speaks of an earlier scrub.
+    let never_started = report.silent_nodes.clone();
     while report.running > 0 {
         spinner.set_message(format!(
             "{} checked ({})",
@@ -84,6 +97,8 @@ pub async fn scrub(args: Waiting, global: &Global) -> Result<()> {
         report = admin.scrub_progress().await?;
     }
     spinner.finish_and_clear();
+    report.silent_nodes.retain(|node| !never_started.contains(node));
+    report.silent_nodes.extend(never_started);
     let mut text = format!("checked {} ({}): ", count(report.shards_checked, "shard"), size(report.bytes_checked));
     text += &match report.shards_damaged {
         0 => "none damaged".into(),
@@ -124,8 +139,10 @@ pub async fn forget(args: ForgetArgs, global: &Global) -> Result<()> {
 
 pub async fn widen(WidenArgs { target, n, waiting }: WidenArgs, global: &Global) -> Result<()> {
     let client = global.client()?;
-    let objects =
-        client.admin().widen(&target.bucket, Some(target.key.as_str()).filter(|key| !key.is_empty()), n).await?;
+    let objects = match target.key.as_str() {
+        "" => client.admin().widen_bucket(&target.bucket, n).await?,
+        key => client.admin().widen_object(&target.bucket, key, n).await?.into(),
+    };
     if !waiting.no_wait {
         finish(&client, ClusterStatus::is_healthy).await?;
     }

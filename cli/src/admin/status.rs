@@ -58,7 +58,8 @@ pub fn progress(status: &ClusterStatus) -> String {
 
 fn node_row(node: &NodeStatus) -> Vec<String> {
     let mut state = node.state.clone();
-    if node.state != "up" {
+    // Silence is counted from the start of the term, which says nothing of a node that was lost before.
+    if node.state == "suspect" {
         state += &format!(" {}", seconds(node.silent_ms / 1000));
     }
     if node.draining {

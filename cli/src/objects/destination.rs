@@ -21,9 +21,10 @@ pub struct Destination {
 impl Destination {
     /// For a path that the user gave, which may be a link or a device.
     pub fn named(path: &Path) -> Result<(Self, File)> {
-        if fs::metadata(path).is_ok_and(|existing| !existing.is_file() && !existing.is_dir()) {
-            let file =
-                File::options().write(true).open(path).with_context(|| format!("cannot write {}", path.display()))?;
+        let descriptor = is_descriptor(path);
+        if descriptor || fs::metadata(path).is_ok_and(|existing| !existing.is_file() && !existing.is_dir()) {
+            let file = File::options().write(true).append(descriptor).open(path);
+            let file = file.with_context(|| format!("cannot write {}", path.display()))?;
             return Ok((Self { path: path.into(), draft: None, replaces: false }, file));
         }
         Self::draft(fs::canonicalize(path).unwrap_or_else(|_| path.into()))
@@ -64,6 +65,12 @@ impl Destination {
         }
         Ok(self.path)
     }
+}
+
+/// Whether the path stands for a descriptor that is open already. The shell may have opened that on
+/// a file to append to, which must not be replaced.
+pub fn is_descriptor(path: &Path) -> bool {
+    ["/dev/stdout", "/dev/stderr", "/dev/fd", "/proc/self/fd"].iter().any(|start| path.starts_with(start))
 }
 
 fn check_component(name: &str) -> Result<()> {

@@ -17,7 +17,7 @@ use serde_json::json;
 
 use super::{
     Address, Lanes, advance,
-    destination::{Destination, make_folders},
+    destination::{Destination, is_descriptor, make_folders},
     report_all, run_all,
 };
 use crate::{output, settings::Global};
@@ -87,12 +87,15 @@ pub async fn run(args: Args, global: &Global) -> Result<()> {
     };
     let path = destination.finish(&copy(download, file).await?)?;
     // The report goes to the same place as the bytes if the file is /dev/stdout.
-    if path.starts_with("/dev/stdout") || path.starts_with("/dev/fd") {
+    if is_descriptor(&path) {
         return Ok(());
     }
     let text =
         format!("fetched {} to {} ({})", args.source, output::printable(&path.to_string_lossy()), output::size(len));
-    global.report(&json!({ "key": args.source.key, "file": path.to_string_lossy(), "size": len }), text)
+    global.report(
+        &json!({ "bucket": args.source.bucket, "key": args.source.key, "file": path.to_string_lossy(), "size": len }),
+        text,
+    )
 }
 
 /// Writes the runs as they came from the nodes, without copying them together first.

@@ -74,7 +74,9 @@ fn concerns_all(error: &anyhow::Error) -> bool {
     use regrow_client::Error::*;
     matches!(
         error.downcast_ref(),
-        Some(Unavailable(_) | AccessDenied(_) | NoSuchBucket(_) | NotEnoughNodes { .. } | Refused(_))
+        Some(
+            Unavailable(_) | AccessDenied(_) | NoSuchBucket(_) | NotEnoughNodes { .. } | Refused(_) | NeedsRecovery(_)
+        )
     )
 }
 

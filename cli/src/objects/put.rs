@@ -16,7 +16,7 @@ pub struct Args {
     /// A file, - for standard input, or with -r a folder
     #[arg(value_name = "FILE|-|DIR")]
     source: PathBuf,
-    /// Where to store it. The bucket is made if it is missing; with no key, the file's name is used
+    /// Where to store it. The bucket is made if it is missing; with no key, or one that ends in /, the file's name is added
     #[arg(value_name = "BUCKET/KEY")]
     target: Address,
     /// The code to store it in [default: the bucket's]
@@ -67,8 +67,9 @@ pub async fn run(mut args: Args, global: &Global) -> Result<()> {
         client.ensure_bucket(&args.target.bucket).await?;
         return report_all(global, "stored", put_folder(&client, &args).await?);
     }
-    if args.target.key.is_empty() && !from_stdin {
-        args.target.key = args.source.file_name().and_then(|name| name.to_str()).unwrap_or_default().into();
+    if args.target.key == args.target.folder() && !from_stdin {
+        let name = args.source.file_name().and_then(|name| name.to_str());
+        args.target.key += name.with_context(|| format!("{} has no name to use: give a key", args.source.display()))?;
     }
     let file = if from_stdin { None } else { Some(open_file(&args.source).await?) };
     args.target.need_key()?;

@@ -35,6 +35,7 @@ impl PaperCode {
 
     /// The Vandermonde form in which node j has the matrix P^`exponents[j]`. P is the companion
     /// matrix of `polynomial`, which is monic, irreducible and listed from the constant term up.
+    #[doc(hidden)]
     pub fn with_exponents(
         family: Family,
         k: usize,
@@ -70,6 +71,7 @@ impl PaperCode {
 
     /// The code with the encoding matrix of `code`, in any form. For a shortened NMSR code it is
     /// the unshortened one, whose first d − 2k + 2 nodes are the removed ones.
+    #[doc(hidden)]
     pub fn from_code(code: &Code) -> Result<Self, Error> {
         let Construction { shape, extension, points } = code.construction();
         let removed = shape.shortened();

@@ -1,5 +1,6 @@
 //! What operators ask of the leader.
 
+mod evidence;
 mod nodes;
 mod recover;
 mod status;

@@ -1,11 +1,14 @@
 //! Draining, forgetting and scrubbing nodes.
 
+use std::time::Duration;
+
 use futures::{StreamExt, stream};
 use regrow_proto::{
     codes,
-    id::{NodeId, RequestId},
+    id::{NodeId, RequestId, UploadId},
     v1::{self, NodeStatus, ScrubReport},
 };
+use tokio::time::Instant;
 
 use crate::{
     catalog::{Batch, keys, records::NodeRecord},
@@ -16,6 +19,8 @@ use crate::{
 };
 
 const SCRUB_CALLS_AT_ONCE: usize = 128;
+/// How long `forget` waits for repair to check the stripes that are in doubt.
+const CHECK_PATIENCE: Duration = Duration::from_secs(5);
 
 impl Leader {
     /// The node that an operator means.
@@ -71,16 +76,13 @@ impl Leader {
         let _lock = self.locks.lock(keys::NODES.into()).await;
         let member = self.find_node(&request.node)?;
         let (mut endangered, mut example) = (0, String::new());
+        let patience = Instant::now() + CHECK_PATIENCE;
         let mut walk = self.catalog.walk();
         while let Some((id, upload)) = walk.next_upload().await? {
-            let (view, k) = (self.view(), codes::from_description(&upload.code)?.k());
+            let k = codes::from_description(&upload.code)?.k();
             while let Some(stripe) = walk.next_stripe(id).await? {
-                let others =
-                    stripe.nodes.iter().filter(|&&node| node != member.id().0 && view.is_up(NodeId(node))).count();
-                // A worker may have found some of those to be damaged.
-                let margin = self.repairs.backlog.lock().parked_margin(id.stripe(stripe.part, stripe.index));
-                let short = others < k || margin.is_some_and(|margin| margin < i32::from(member.is_up()));
-                if short && stripe.nodes.contains(&member.id().0) && upload.wants(stripe.part) {
+                let holds = stripe.nodes.contains(&member.id().0) && upload.wants(stripe.part);
+                if holds && self.depends_on(&member, id, stripe, k, patience).await? {
                     endangered += 1;
                     example = format!("{}/{}", upload.bucket, upload.key);
                     break;
@@ -97,6 +99,40 @@ impl Leader {
         let status = self.change_node(member.id(), |record| record.forgotten = true).await?;
         self.event(format!("node {} is forgotten", member.name()));
         Ok(status)
+    }
+
+    /// Whether a stripe would have fewer than k sound shards without this node's. Shards that were
+    /// reported as damaged count as lost, unless repair has cleared that up before `patience` ends.
+    async fn depends_on(
+        &self,
+        member: &Member,
+        upload: UploadId,
+        mut stripe: v1::Stripe,
+        k: usize,
+        patience: Instant,
+    ) -> Result<bool> {
+        let id = upload.stripe(stripe.part, stripe.index);
+        let too_thin = |margin: Option<i32>| margin.is_some_and(|margin| margin < i32::from(member.is_up()));
+        loop {
+            let (margin, suspected) = {
+                let backlog = self.repairs.backlog.lock();
+                (backlog.parked_margin(id), backlog.unchecked(id).cloned().unwrap_or_default())
+            };
+            let view = self.view();
+            let others =
+                stripe.nodes.iter().copied().map(NodeId).filter(|&node| node != member.id() && view.is_up(node));
+            if others.clone().count() < k || too_thin(margin) {
+                return Ok(true);
+            }
+            let doubtful =
+                too_thin(suspected.margin) || others.filter(|node| !suspected.also_ask.contains(node)).count() < k;
+            if !doubtful || Instant::now() > patience {
+                return Ok(doubtful);
+            }
+            tokio::time::sleep(CHECK_PATIENCE / 100).await;
+            let Some(now) = self.catalog.stripe(id).await? else { return Ok(false) };
+            stripe = now;
+        }
     }
 
     pub async fn scrub(&self, request: v1::ScrubRequest) -> Result<ScrubReport> {

@@ -4,41 +4,30 @@
 //! pass restores uploads and objects from labels. The second applies the deletions that the nodes
 //! know of, and writes each stripe's record from the shards that they hold.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
 use futures::future::try_join_all;
-use regrow_daemon::record::decode;
 use regrow_proto::{
-    codes::{self, CheckedStripe},
-    id::{NodeId, StripeId, UploadId},
+    codes,
+    id::UploadId,
     v1::{self, RecoveryReport, Summary},
 };
 
+use super::evidence::{Evidence, merge_stripe, recency};
 use crate::{
     catalog::{
         Batch, keys,
-        records::{BucketRecord, LabelRecord, State, UploadRecord, version},
+        records::{LabelRecord, State, UploadRecord, version},
     },
     error::{Error, Result},
     leader::Leader,
     objects::leave_open,
-    survey::inventories::{Copies, Inventories},
+    survey::inventories::Inventories,
 };
 
 const UPLOADS_AT_ONCE: usize = 64;
 const STRIPES_AT_ONCE: usize = 1024;
 const NAMED_INCOMPLETE: usize = 100;
-
-/// What the nodes have of one upload.
-struct Evidence {
-    id: UploadId,
-    /// A retired label if there is one, or else the one with the latest record of its bucket.
-    label: Option<LabelRecord>,
-    /// Distinct shards in the first stripe of each part.
-    first_shards: BTreeMap<u32, usize>,
-    /// The widest code that any of its shards was stored in.
-    code: Option<regrow_codec::Code>,
-}
 
 enum Finding {
     Nothing,
@@ -54,6 +43,13 @@ impl Leader {
         if self.ended.is_cancelled() {
             return Err(Error::not_leading());
         }
+        if request.discard_unclaimed {
+            self.check_nothing_is_out_of_reach()?;
+        }
+        // Clients are refused from here until a recovery ends, so one that cannot end must not begin.
+        if self.check_trusted().is_ok() {
+            self.check_answered(&Inventories::open(self, false).await)?;
+        }
         self.prepare_recovery().await?;
         let _alone = self.background.write().await;
         let mut report = RecoveryReport::default();
@@ -66,6 +62,27 @@ impl Leader {
         tracing::info!(objects = report.objects, restored = report.restored, "the catalog is recovered");
         self.ended.cancel();
         Ok(report)
+    }
+
+    /// With nodes away, or not yet known, a whole object looks like unclaimed shards.
+    fn check_nothing_is_out_of_reach(&self) -> Result<()> {
+        let refuse =
+            |why: String| Err(Error::Refused(format!("--discard-unclaimed could delete whole objects: {why}")));
+        if self.check_trusted().is_err() {
+            return refuse("run `regrow recover` without it first, and read what that leaves out".into());
+        }
+        match self.view().members().find(|member| !member.is_up()) {
+            Some(away) => refuse(format!("start node {}, or forget it", away.name())),
+            None => Ok(()),
+        }
+    }
+
+    fn check_answered(&self, inventories: &Inventories<'_>) -> Result<()> {
+        let Some(node) = inventories.unanswered().next() else { return Ok(()) };
+        let name = self.view().name(node);
+        Err(Error::Refused(format!(
+            "node {name} is up but does not answer: mend or stop it, and run `regrow recover` again"
+        )))
     }
 
     /// Takes on the callers' cluster if the catalog has none, stops serving, and lets the nodes join.
@@ -118,13 +135,12 @@ impl Leader {
             while batch.len() < UPLOADS_AT_ONCE
                 && let Some(first) = inventories.peek()
             {
-                let mut evidence =
-                    Evidence { id: first.upload, label: None, first_shards: BTreeMap::new(), code: None };
+                let mut evidence = Evidence::of(first.upload);
                 while let Some((id, copies)) = inventories.next_if(|id| id.upload == first.upload).await {
                     evidence.add(id, copies)?;
                 }
                 // Shards whose labels lie on a node that has stopped answering would look unclaimed.
-                check_answered(&inventories)?;
+                self.check_answered(&inventories)?;
                 batch.push(self.restore_upload(evidence, discard_unclaimed));
             }
             for finding in try_join_all(batch).await? {
@@ -142,7 +158,7 @@ impl Leader {
             }
         }
         report.nodes = inventories.answering().count() as u32;
-        check_answered(&inventories)
+        self.check_answered(&inventories)
     }
 
     async fn restore_upload(&self, evidence: Evidence, discard_unclaimed: bool) -> Result<Finding> {
@@ -172,6 +188,14 @@ impl Leader {
         let labelled = codes::from_description(&upload.code)?;
         let shards = upload.parts.first().and_then(|part| first_shards.get(part)).copied().unwrap_or(0);
         if known_state.is_none() && shards < labelled.k() {
+            if let Some(open) = &known {
+                // The record is from before the commit, and would get the object collected as abandoned.
+                leave_open(id, open, &mut batch);
+                batch.remove(keys::upload(id));
+                self.catalog.write(batch).await?;
+                self.catalog.clear(keys::under(&keys::upload(id))).await?;
+                self.catalog.clear(keys::under(&keys::parts(id))).await?;
+            }
             return unclaimed(Finding::Incomplete(format!("{}/{}", upload.bucket, upload.key))).await;
         }
         let known_code = known.as_ref().map(|known| codes::from_description(&known.code)).transpose()?;
@@ -234,7 +258,7 @@ impl Leader {
                     self.catalog.write_after(std::mem::take(&mut batch), Batch::default()).await?;
                 }
             }
-            check_answered(&inventories)?;
+            self.check_answered(&inventories)?;
             let vanished = !has_shards && everyone && upload.state() == State::Committed;
             if vanished || (upload.state() != State::Committed && upload.summary.is_some()) {
                 report.removed += u64::from(self.remove_up_to(id, &upload, vanished).await?);
@@ -267,74 +291,4 @@ impl Leader {
         }
         Ok(true)
     }
-}
-
-/// Orders the records of a bucket's name: it may have been made again, and widened.
-fn recency(bucket: &BucketRecord) -> (u64, usize) {
-    (bucket.created_ms, codes::from_description(&bucket.code).map_or(0, |code| code.n()))
-}
-
-fn check_answered(inventories: &Inventories<'_>) -> Result<()> {
-    if inventories.all_answered() {
-        return Ok(());
-    }
-    Err(Error::Refused("a node stopped answering during the recovery: run `regrow recover` again".into()))
-}
-
-impl Evidence {
-    fn add(&mut self, id: StripeId, copies: Copies) -> Result<()> {
-        if id.index == 0 {
-            let indices: BTreeSet<_> =
-                copies.iter().filter(|(_, holding)| !holding.damaged).map(|(_, holding)| holding.index).collect();
-            self.first_shards.insert(id.part, indices.len());
-        }
-        for (_, holding) in copies {
-            let code = holding.info.and_then(|info| codes::from_description(&info.code).ok());
-            self.code = self.code.take().into_iter().chain(code).max_by_key(regrow_codec::Code::n);
-            if let Some(label) = holding.label {
-                let rank = |label: &LabelRecord| {
-                    (label.upload.state() != State::Committed, label.bucket.as_ref().map(recency))
-                };
-                self.label = self.label.take().into_iter().chain([decode(&label.body)?]).max_by_key(rank);
-            }
-        }
-        Ok(())
-    }
-}
-
-/// A stripe's record with its shards where they were found. What the catalog had comes first;
-/// without that, the description that most of the shards agree on.
-fn merge_stripe(id: StripeId, before: Option<&v1::Stripe>, copies: &Copies) -> Option<v1::Stripe> {
-    let infos: Vec<_> =
-        copies.iter().filter_map(|(_, holding)| CheckedStripe::new(holding.info.clone()?).ok()).collect();
-    let agreeing = |crc: u64| infos.iter().filter(move |other| other.info.data_crc == crc);
-    let mut stripe = before.cloned().or_else(|| {
-        let v1::StripeInfo { data_len, data_crc, .. } =
-            infos.iter().max_by_key(|one| agreeing(one.info.data_crc).count())?.info;
-        Some(v1::Stripe { part: id.part, index: id.index, data_len, data_crc, ..Default::default() })
-    })?;
-    for info in agreeing(stripe.data_crc) {
-        stripe.digests.resize(stripe.digests.len().max(info.code.n()), Vec::new());
-        for (digest, theirs) in
-            stripe.digests.iter_mut().zip(&info.info.digests).filter(|(digest, _)| digest.is_empty())
-        {
-            digest.clone_from(theirs);
-        }
-    }
-    stripe.nodes.resize(stripe.digests.len(), 0);
-
-    let intact = |(_, holding): &&(NodeId, v1::Holding)| {
-        !holding.damaged && stripe.digests.get(holding.index as usize) == Some(&holding.digest)
-    };
-    let seats: Vec<(usize, u64)> =
-        copies.iter().filter(intact).map(|(node, holding)| (holding.index as usize, node.0)).collect();
-    for &(index, node) in &seats {
-        let confirmed = |nodes: &[u64], index: usize| seats.contains(&(index, nodes[index]));
-        let elsewhere = stripe.nodes.iter().position(|&other| other == node);
-        if !confirmed(&stripe.nodes, index) && elsewhere.is_none_or(|other| !confirmed(&stripe.nodes, other)) {
-            elsewhere.into_iter().for_each(|other| stripe.nodes[other] = 0);
-            stripe.nodes[index] = node;
-        }
-    }
-    Some(stripe)
 }

@@ -69,17 +69,20 @@ impl Leader {
             surveying: surveying,
             at_risk: tally.at_risk.clone(),
         });
+        if surveying && tally.census.stripes == 0 {
+            status.zones.clear();
+        }
         status.census.iter_mut().for_each(|census| census.unclaimed_shards = unclaimed_shards);
         status.notices = match distrust {
             Some(error) => vec![error.to_string()],
-            None => self.notices(&view, &tally, unclaimed_shards, waiting),
+            None => self.notices(&view, &tally, surveying, unclaimed_shards, waiting),
         };
         let ledger = self.repairs.ledger.lock();
         (status.repair, status.events) = (Some(ledger.status(self.now_ms(), pending, waiting)), ledger.events());
         status
     }
 
-    fn notices(&self, view: &View, tally: &Tally, unclaimed_shards: u64, waiting: u64) -> Vec<String> {
+    fn notices(&self, view: &View, tally: &Tally, surveying: bool, unclaimed_shards: u64, waiting: u64) -> Vec<String> {
         let mut notices = Vec::new();
         let unreadable = tally.census.unreadable_objects;
         if unreadable > 0 {
@@ -107,7 +110,7 @@ impl Leader {
         }
         let spent =
             |member: &&Member| member.liveness == Liveness::Lost && !tally.recorded_shards.contains_key(&member.id());
-        for member in view.members().filter(spent).take(8) {
+        for member in view.members().filter(|_| !surveying).filter(spent).take(8) {
             notices.push(format!(
                 "nothing depends on lost node {} any more: `regrow forget {}`",
                 member.name(),
@@ -117,7 +120,7 @@ impl Leader {
         if unclaimed_shards > 0 {
             notices.push(format!(
                 "{unclaimed_shards} shards belong to no upload in the catalog: `regrow recover` looks for their objects, \
-                 and with --discard-unclaimed deletes the rest"
+                 and with --discard-unclaimed deletes the rest. Clients are refused while it runs"
             ));
         }
         if let Some((node, cluster)) = self.strangers.lock().recent(self.now_ms()).first() {

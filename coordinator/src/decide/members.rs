@@ -150,6 +150,12 @@ impl Members {
     pub fn heartbeat(&mut self, beat: &HeartbeatRequest, now_ms: u64) -> Vec<Change> {
         let (id, record) = (NodeId(beat.node), self.record_after(beat));
         let mut changes = Vec::new();
+        if beat.leaving {
+            let Some(member) = self.nodes.get_mut(&id).filter(|member| member.is_up()) else { return changes };
+            member.set(Liveness::Suspect);
+            self.view = None;
+            return vec![Change::Became(id, Liveness::Suspect)];
+        }
         let joined = !self.nodes.contains_key(&id);
         if joined {
             // A new directory at a silent node's address is that node's disk, wiped or replaced.

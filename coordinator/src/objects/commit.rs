@@ -202,11 +202,9 @@ fn check_condition(condition: Option<v1::Condition>, current: Option<&Summary>, 
     let Some(condition) = condition else { return Ok(()) };
     // A test from a later release must not pass for no test.
     let holds = match (required("test", condition.test)?, current) {
-        (Test::Absent(_), current) => current.is_none(),
+        (Test::Absent(_), None) => true,
         (_, None) => return Err(Error::NoSuchObject(bucket.into(), key.into())),
-        (Test::Present(_), Some(_)) => true,
-        (Test::Etag(etag), Some(current)) => current.etag() == etag,
-        (Test::Upload(upload), Some(current)) => current.upload == upload,
+        (test, Some(current)) => test.admits(current),
     };
     if holds { Ok(()) } else { Err(Error::ConditionFailed(key.into())) }
 }

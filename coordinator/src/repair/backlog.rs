@@ -209,6 +209,12 @@ impl Backlog {
         self.entries.get(&id).filter(|entry| entry.concern.probe && entry.turn == Some(Turn::Parked))?.concern.margin
     }
 
+    /// What is suspected of a stripe that is short of shards, and has yet to be looked at again.
+    pub fn unchecked(&self, id: StripeId) -> Option<&Concern> {
+        let entry = self.entries.get(&id).filter(|entry| entry.turn != Some(Turn::Parked))?;
+        Some(&entry.concern).filter(|concern| concern.probe && concern.deficient)
+    }
+
     pub fn next_due_ms(&self) -> Option<u64> {
         self.delayed.first().map(|(time_ms, _)| *time_ms)
     }

@@ -208,8 +208,9 @@ impl Pass<'_> {
         let live: Vec<NodeId> = verdict.live.iter().map(|(_, node)| *node).collect();
         // Until a worker has checked a suspicion, the counts go by the catalog.
         let recorded: Vec<_> = stripe.nodes.iter().copied().map(NodeId).filter(|&node| view.is_up(node)).collect();
-        self.outcome.tally.count_stripe(&view, code, stripe, &recorded);
         let checked = self.leader.repairs.backlog.lock().parked_margin(id);
+        let sound = checked.map_or(recorded.len(), |margin| recorded.len().min((margin + code.k() as i32) as usize));
+        self.outcome.tally.count_stripe(&view, code, stripe, &recorded, sound);
 
         concern.probe |= live.len() < recorded.len();
         if verdict.is_settled() && upload.state() == State::Committed {
@@ -222,7 +223,7 @@ impl Pass<'_> {
             concern.margin = Some(live.len() as i32 - code.k() as i32);
             self.leader.repairs.add_with_turn(id, concern, if runnable { Turn::Now } else { Turn::Parked });
         }
-        checked.map_or(recorded.len(), |margin| recorded.len().min((margin + code.k() as i32) as usize))
+        sound
     }
 
     /// Sets the inventories' copies of a stripe against its record.

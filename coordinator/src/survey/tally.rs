@@ -29,15 +29,16 @@ pub(crate) struct Tally {
 }
 
 impl Tally {
-    pub fn count_stripe(&mut self, view: &View, code: &Code, stripe: &v1::Stripe, live: &[NodeId]) {
+    /// `live` are the holders that are up, and `sound` how many of those have not been found wanting.
+    pub fn count_stripe(&mut self, view: &View, code: &Code, stripe: &v1::Stripe, live: &[NodeId], sound: usize) {
         self.census.stripes += 1;
-        self.census.degraded_stripes += u64::from(live.len() < code.n());
+        self.census.degraded_stripes += u64::from(sound < code.n());
         for node in stripe.nodes.iter().copied().filter_map(NodeId::in_slot) {
             *self.recorded_shards.entry(node).or_default() += 1;
         }
         let mut zones: Vec<&str> = live.iter().map(|&node| view.zone(node)).collect();
         zones.sort_unstable();
-        for zone in zones.chunk_by(|a, b| a == b).filter(|zone| live.len() - zone.len() < code.k()) {
+        for zone in zones.chunk_by(|a, b| a == b).filter(|zone| sound.saturating_sub(zone.len()) < code.k()) {
             *self.exposed_stripes.entry(zone[0].into()).or_default() += 1;
         }
     }

@@ -97,7 +97,7 @@ impl Store {
         intake.checksum_with(scheme.map(|scheme| scheme.algorithm))?;
         let _slot = self.transfers.slot(intake.declared_len()).await?;
         let mut staged = upload.stage_part(number, intake.reader()).await.s3()?;
-        if let Some(checksum) = intake.verify(staged.md5())? {
+        if let Some(checksum) = intake.verify(&staged.md5())? {
             staged = staged.checksum(checksum.algorithm.name(), checksum.value);
         }
         let part = staged.commit().await.s3()?;

@@ -1,7 +1,7 @@
 //! Putting and copying whole objects.
 
 use http::HeaderMap;
-use regrow_client::{Download, ObjectInfo, Put};
+use regrow_client::{Condition, Download, ObjectInfo, Put};
 use s3s::{S3Request, S3Result, dto::*, s3_error};
 
 use super::{Store, attributes, check_version, conditions, intake::Intake, multipart};
@@ -43,7 +43,8 @@ impl Store {
         };
         let mut put = self.client.put(&input.bucket, &input.key).attributes(attributes);
         if onto_itself {
-            put = put.profile(original.profile.clone());
+            // Or the old bytes would undo a put or a delete that came while they were copied.
+            put = put.profile(original.profile.clone()).condition(Condition::Version(original.version.clone()));
         }
         let algorithm = algorithm.or(Checksum::stored(&original.checksums).map(|checksum| checksum.algorithm));
         let mut intake = Intake::copy(source)?;
@@ -80,7 +81,7 @@ impl Store {
         }
         let _slot = self.transfers.slot(intake.declared_len()).await?;
         let mut staged = put.stage(intake.reader()).await.s3()?;
-        if let Some(checksum) = intake.verify(staged.md5())? {
+        if let Some(checksum) = intake.verify(&staged.md5())? {
             staged = staged.checksum(checksum.algorithm.name(), checksum.value);
         }
         let object = staged.commit().await.s3()?;

@@ -161,15 +161,14 @@ impl Store {
         *self.mark.lock()
     }
 
-    /// Notes a mark if it is later than any before, and says whether it was.
-    pub fn raise_mark(&self, mark: Mark) -> Result<bool> {
+    /// Notes a mark if it is later than any before.
+    pub fn raise_mark(&self, mark: Mark) -> Result<()> {
         let mut current = self.mark.lock();
-        let later = mark.order() > current.order();
-        if later {
+        if mark.order() > current.order() {
             self.set_note(MARK, &mark)?;
             *current = mark;
         }
-        Ok(later)
+        Ok(())
     }
 
     /// Refuses an order from a coordinator that has lost the lead.

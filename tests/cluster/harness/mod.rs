@@ -4,7 +4,7 @@ mod cluster;
 mod daemon;
 mod damage;
 mod liar;
-mod proxy;
+pub mod proxy;
 #[cfg(feature = "etcd")]
 pub mod replicated;
 mod routines;

@@ -1,9 +1,9 @@
-//! TCP proxies in front of nodes, which count bytes outside the product and can hold them back.
+//! TCP proxies in front of nodes, which count bytes outside the product and can slow them or hold them back.
 
 use std::{
     io,
     sync::{
-        Arc, OnceLock,
+        Arc, Mutex, OnceLock,
         atomic::{AtomicU64, Ordering::SeqCst},
     },
     time::Duration,
@@ -14,13 +14,17 @@ use tokio::{
     net::{TcpListener, TcpStream},
     sync::watch,
     task::JoinSet,
+    time::Instant,
 };
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{Cluster, until};
 
+/// A limited link may catch up by this much, as timers wake late.
+const BURST: Duration = Duration::from_millis(10);
+
 pub struct Proxy {
-    url: String,
+    pub url: String,
     shared: Arc<Shared>,
     _serving: AbortOnDropHandle<()>,
 }
@@ -31,6 +35,13 @@ struct Shared {
     /// Bytes that the node may send on each connection.
     allowance: watch::Sender<u64>,
     stalls: AtomicU64,
+    link: OnceLock<Arc<Link>>,
+}
+
+/// A network link that the answers of several nodes share.
+struct Link {
+    bytes_a_second: f64,
+    free_at: Mutex<Instant>,
 }
 
 /// The proxies of several nodes, by node.
@@ -56,7 +67,7 @@ impl Cluster {
         .await;
         for (number, node) in self.nodes.iter().enumerate() {
             for proxy in [&proxies.peers[number], &proxies.clients[number]] {
-                proxy.shared.target.get_or_init(|| node.address().into());
+                proxy.lead_to(node.address());
             }
         }
     }
@@ -65,6 +76,13 @@ impl Cluster {
 /// Bytes that have passed these proxies, either way.
 pub fn traffic(proxies: &[Proxy]) -> u64 {
     proxies.iter().map(|proxy| proxy.shared.bytes.load(SeqCst)).sum()
+}
+
+/// From now on, all answers that pass these proxies share one link of this speed.
+#[allow(dead_code, reason = "only the benchmark limits a link")]
+pub fn limit(proxies: &[Proxy], megabits: f64) {
+    let link = Arc::new(Link { bytes_a_second: megabits * 1e6 / 8.0, free_at: Mutex::new(Instant::now()) });
+    proxies.iter().for_each(|proxy| assert!(proxy.shared.link.set(link.clone()).is_ok()));
 }
 
 /// Waits for a count to reach `least` and then stand still. A slow machine can only make it stop
@@ -79,11 +97,11 @@ pub async fn settled(least: u64, count: impl Fn() -> u64) -> u64 {
 }
 
 impl Proxy {
-    async fn start(host: &str) -> Self {
+    pub async fn start(host: &str) -> Self {
         let listener = TcpListener::bind((host, 0)).await.unwrap();
         let url = format!("http://{}", listener.local_addr().unwrap());
-        let (target, bytes, stalls) = Default::default();
-        let shared = Arc::new(Shared { target, bytes, allowance: watch::Sender::new(u64::MAX), stalls });
+        let (target, bytes, stalls, link) = Default::default();
+        let shared = Arc::new(Shared { target, bytes, allowance: watch::Sender::new(u64::MAX), stalls, link });
         let serving = shared.clone();
         let serve = async move {
             let mut connections = JoinSet::new();
@@ -92,6 +110,10 @@ impl Proxy {
             }
         };
         Self { url, shared, _serving: AbortOnDropHandle::new(tokio::spawn(serve)) }
+    }
+
+    pub fn lead_to(&self, address: &str) {
+        self.shared.target.get_or_init(|| address.into());
     }
 
     /// Stalls each connection once the node has sent more on it than all its small answers come
@@ -107,6 +129,19 @@ impl Proxy {
 
     pub fn release(&self) {
         self.shared.allowance.send_replace(u64::MAX);
+    }
+}
+
+impl Link {
+    async fn carry(&self, len: usize) {
+        let sent = {
+            let mut free_at = self.free_at.lock().unwrap();
+            *free_at = free_at.max(Instant::now() - BURST) + Duration::from_secs_f64(len as f64 / self.bytes_a_second);
+            *free_at
+        };
+        if sent > Instant::now() {
+            tokio::time::sleep_until(sent).await;
+        }
     }
 }
 
@@ -134,6 +169,9 @@ impl Shared {
             if limited && carried > *allowance.borrow() {
                 self.stalls.fetch_add(1, SeqCst);
                 drop(allowance.wait_for(|allowance| carried <= *allowance).await);
+            }
+            if let Some(link) = self.link.get().filter(|_| limited) {
+                link.carry(len).await;
             }
             self.bytes.fetch_add(len as u64, SeqCst);
             to.write_all(&buffer[..len]).await?;

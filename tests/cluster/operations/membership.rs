@@ -71,6 +71,18 @@ async fn a_node_that_returns_in_time_costs_no_repair_even_with_a_spare_at_hand()
 }
 
 #[tokio::test]
+async fn the_cluster_is_not_healthy_from_the_moment_that_a_node_has_stopped() {
+    let mut cluster = Setup::new(6).with("suspect_after", "30m").start().await;
+    cluster.fill(1).await;
+    cluster.until_healthy().await;
+    cluster.nodes[0].stop().await;
+    let status = cluster.client.admin().status().await.unwrap();
+    assert_eq!((status.health.as_str(), status.nodes[0].state.as_str()), ("degraded", "suspect"));
+    cluster.nodes[0].start().await;
+    cluster.until_healthy().await;
+}
+
+#[tokio::test]
 async fn a_store_that_will_not_open_is_reported_and_left_as_it_is() {
     let mut cluster = Setup::new(6).start().await;
     let objects = cluster.fill(4).await;
@@ -124,6 +136,7 @@ async fn a_node_that_is_heard_but_cannot_be_reached_is_named() {
     let named = |notice: &String| notice.contains("node3 sends heartbeats but does not answer");
     cluster.until_status("it is named", |status| status.notices.iter().any(named)).await;
     cluster.until_noticed().await;
+    cluster.cli(&["recover"]).await.fails_with("node3 is up but does not answer");
     cluster.put("k", 1000).await;
 
     cluster.nodes[3].settings.remove("advertise");

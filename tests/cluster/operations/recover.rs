@@ -59,7 +59,7 @@ async fn a_lost_catalog_comes_back_with_names_metadata_and_the_newest_versions()
     client.create_bucket("own-profile", Some(&"rs:n=3,k=2".parse().unwrap())).await.unwrap();
     client.put("own-profile", "k").send(&b"x"[..]).await.unwrap();
     cluster.until_noticed().await;
-    client.admin().widen("b", None, 7).await.unwrap();
+    client.admin().widen_bucket("b", 7).await.unwrap();
     let id = cluster.until_healthy().await.cluster;
     let (before, mut buckets) = (described(&cluster).await, client.buckets().await.unwrap());
 
@@ -135,8 +135,13 @@ async fn recovery_with_nodes_away_names_what_it_lacks_and_can_be_run_again() {
     cluster.nodes[5].start().await;
 
     switch_catalog(&mut cluster, "empty").await;
+    cluster.cli(&["recover", "--discard-unclaimed"]).await.fails_with("without it first");
     let report = cluster.client.admin().recover().await.unwrap();
     assert_eq!((report.objects, report.incomplete), (0, 3));
+    cluster.until_node_is(3, "up").await;
+    cluster.nodes[3].stop().await;
+    cluster.cli(&["recover", "--discard-unclaimed"]).await.fails_with("start node node3");
+    cluster.nodes[3].start().await;
     assert!(objects.iter().all(|(key, _)| report.incomplete_names.contains(&format!("b/{key}"))));
 
     for node in &mut cluster.nodes[..3] {
@@ -147,6 +152,32 @@ async fn recovery_with_nodes_away_names_what_it_lacks_and_can_be_run_again() {
     cluster.shorten_grace().await;
     cluster.until_tidy().await;
     cluster.check_all(&objects).await;
+}
+
+#[tokio::test]
+async fn an_object_that_an_old_copy_has_as_an_open_upload_outlasts_a_recovery_with_nodes_away() {
+    let mut cluster = setup(6).start().await;
+    cluster.client.ensure_bucket("b").await.unwrap();
+    let staged = cluster.client.put("b", "k").stage(&data("k", 1000)[..]).await.unwrap();
+    cluster.coordinator.stop().await;
+    copy_dir(&cluster.coordinator.dir, &cluster.path("old"));
+    cluster.coordinator.start().await;
+    staged.commit().await.unwrap();
+    cluster.until_tidy().await;
+    for node in &mut cluster.nodes[..3] {
+        node.kill().await;
+    }
+
+    switch_catalog(&mut cluster, "old").await;
+    assert_eq!(recover(&cluster, &[]).await, [0, 0, 0, 1, 0]);
+    // Had the record stayed, these would be an abandoned upload's, and be collected.
+    cluster.until_status("its shards are unclaimed", |status| status.census.unwrap().unclaimed_shards == 3).await;
+    for node in &mut cluster.nodes[..3] {
+        node.start().await;
+    }
+    cluster.until_noticed().await;
+    assert_eq!(recover(&cluster, &[]).await, [1, 1, 0, 0, 0]);
+    cluster.check("k", 1000).await;
 }
 
 #[tokio::test]

@@ -48,7 +48,7 @@ async fn a_new_shard_is_right_although_a_helper_lies_and_no_digest_exists() {
     let _lying = cluster.put_liar_before(0).await;
     cluster.add_nodes(2, |_, _| ()).await;
     cluster.until_noticed().await;
-    cluster.client.admin().widen("b", None, 6).await.unwrap();
+    cluster.client.admin().widen_bucket("b", 6).await.unwrap();
     cluster.until_blamed(0, "gave a wrong helper product").await;
     cluster.until_tidy().await;
     cluster.check_without(&objects, &[&[0, 1, 2, 3]]).await;

@@ -9,7 +9,10 @@ use bytes::Bytes;
 use regrow_proto::{check, codes, id::UploadId, v1};
 use tonic::{Code, Status};
 
-use crate::harness::{Daemon, data};
+use crate::{
+    harness::{Daemon, data},
+    raw::Raw,
+};
 
 /// Later than the coordinator's, so that a node takes orders in it.
 const LATE_TERM: u64 = 1 << 62;
@@ -72,41 +75,4 @@ async fn send_raw(daemon: &Daemon, method: &str, message: Vec<u8>) -> Result<(),
 /// A message with as many empty entries in one field as fit in the largest request.
 fn crowded(field: u8) -> Vec<u8> {
     [field << 3 | 2, 0].repeat((2 << 20) - 64)
-}
-
-struct Raw;
-
-impl tonic::codec::Codec for Raw {
-    type Encode = Vec<u8>;
-    type Decode = ();
-    type Encoder = Self;
-    type Decoder = Self;
-
-    fn encoder(&mut self) -> Self {
-        Self
-    }
-
-    fn decoder(&mut self) -> Self {
-        Self
-    }
-}
-
-impl tonic::codec::Encoder for Raw {
-    type Item = Vec<u8>;
-    type Error = Status;
-
-    fn encode(&mut self, message: Vec<u8>, out: &mut tonic::codec::EncodeBuf<'_>) -> Result<(), Status> {
-        bytes::BufMut::put_slice(out, &message);
-        Ok(())
-    }
-}
-
-impl tonic::codec::Decoder for Raw {
-    type Item = ();
-    type Error = Status;
-
-    fn decode(&mut self, answer: &mut tonic::codec::DecodeBuf<'_>) -> Result<Option<()>, Status> {
-        bytes::Buf::advance(answer, bytes::Buf::remaining(answer));
-        Ok(Some(()))
-    }
 }

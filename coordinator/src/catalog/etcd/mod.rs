@@ -3,6 +3,8 @@
 //! The leader is whoever made the key `leader`, which goes when its lease runs out. Each write is
 //! a transaction that holds only if that key is still the one that this leader made.
 
+mod windows;
+
 use std::{
     ops::Range,
     sync::{
@@ -21,6 +23,7 @@ use regrow_proto::{connect::Connector, refusal::describe};
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
+use self::windows::Windows;
 use super::backend::{Backend, Changes, Key, Lead, Store};
 use crate::{
     Etcd,
@@ -35,6 +38,8 @@ const SHORT_DEADLINE: Duration = Duration::from_secs(1);
 const DEADLINE: Duration = Duration::from_secs(5);
 /// etcd keeps every old value until it is told to compact. Regrow reads none of them.
 const COMPACT_EVERY: Duration = Duration::from_secs(30);
+/// Shorter pages are of a single upload, whose range is narrow as it is.
+const WINDOWED_FROM: usize = 16;
 const MAX_RESPONSE_LEN: usize = 256 << 20;
 
 pub(crate) struct Shared {
@@ -156,7 +161,7 @@ impl Store for Shared {
         let ended = CancellationToken::new();
         self.keepers.spawn(keep(members.clone(), lease, granted, ended.clone()));
         self.keepers.spawn(ended.clone().run_until_cancelled_owned(compact(members.clone())));
-        Ok(Lead { backend: Arc::new(Fenced { members: members.clone(), fence }), ended })
+        Ok(Lead { backend: Arc::new(Fenced { members: members.clone(), fence, windows: Windows::default() }), ended })
     }
 
     async fn close(&self) {
@@ -206,23 +211,39 @@ struct Fenced {
     members: Arc<Members>,
     /// The revision at which this leader made the leader's key.
     fence: i64,
+    windows: Windows,
 }
 
 #[async_trait]
 impl Backend for Fenced {
     async fn range(&self, keys: Range<Key>, limit: usize) -> Result<Vec<(Key, Vec<u8>)>> {
-        let start = &self.members.key(&keys.start);
-        let options = &GetOptions::new().with_range(self.members.key(&keys.end)).with_limit(limit as i64);
-        let get = |client: Client| async move {
-            client
-                .kv_client()
-                .max_decoding_message_size(MAX_RESPONSE_LEN)
-                .get(start.clone(), Some(options.clone()))
-                .await
-        };
         let skip = self.members.key(&[]).len();
-        let entries = self.members.any(DEADLINE, get).await?.take_kvs().into_iter().map(|entry| entry.into_key_value());
-        Ok(entries.map(|(key, value)| (key[skip..].to_vec(), value)).collect())
+        // All windows are read at the revision of the first. To etcd, 0 means the latest.
+        let (mut page, mut revision) = (Vec::new(), 0);
+        for window in self.windows.split(keys) {
+            let start = &self.members.key(&window.start);
+            let options = GetOptions::new().with_range(self.members.key(&window.end)).with_revision(revision);
+            let options = &options.with_limit((limit - page.len()) as i64);
+            let get = |client: Client| async move {
+                let mut client = client.kv_client().max_decoding_message_size(MAX_RESPONSE_LEN);
+                client.get(start.clone(), Some(options.clone())).await
+            };
+            let mut answer = self.members.any(DEADLINE, get).await?;
+            if revision == 0 {
+                revision = answer.header().map_or(0, |header| header.revision());
+            }
+            let entries = answer.take_kvs().into_iter().map(|entry| entry.into_key_value());
+            page.extend(entries.map(|(key, value)| (key[skip..].to_vec(), value)));
+            if page.len() == limit {
+                if let [(first, _), .., (last, _)] = &page[..]
+                    && limit >= WINDOWED_FROM
+                {
+                    self.windows.remember(first, last);
+                }
+                break;
+            }
+        }
+        Ok(page)
     }
 
     async fn apply(&self, changes: &Changes) -> Result<()> {
