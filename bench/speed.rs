@@ -13,7 +13,10 @@ use crate::{
     usage::{peak_megabytes, settle_disk},
 };
 
-const SMALL_OBJECTS: usize = 10_000;
+const SMALL_OBJECTS: usize = 8000;
+/// Kinds of client, each with the number of its first object.
+const SHARED: (&str, usize) = ("tasks of one client", 0);
+const APART: (&str, usize) = ("separate clients", SMALL_OBJECTS);
 const PUT: &str = "put 1 GiB, MB/s";
 const GET: &str = "get 1 GiB, MB/s";
 const MEMORY: &str = "peak memory of a daemon meanwhile, MB";
@@ -60,23 +63,33 @@ pub async fn large(table: &mut Table) {
     }
 }
 
-async fn puts_then_gets<S: Store>(table: &mut Table, column: &'static str, connect: impl AsyncFn() -> S) {
+async fn puts_then_gets<S: Store>(
+    table: &mut Table,
+    column: &'static str,
+    (kind, first): (&str, usize),
+    connect: impl AsyncFn() -> S,
+) {
     settle_disk();
     for (verb, name) in [(Verb::Put, "put"), (Verb::Get, "get")] {
         let clients = join_all((0..CLIENTS).map(|_| connect())).await;
-        let (rate, p99) = small_objects(clients, verb, 0..SMALL_OBJECTS).await;
-        table.set(&format!("4 KiB {name}s a second, {CLIENTS} clients"), column, rate);
-        table.set(&format!("4 KiB {name}s, p99 in ms"), column, p99);
+        let (rate, p99) = small_objects(clients, verb, first..first + SMALL_OBJECTS).await;
+        table.set(&format!("4 KiB, {CLIENTS} {kind}: {name}s a second"), column, rate);
+        table.set(&format!("4 KiB, {CLIENTS} {kind}: p99 of {name}s, ms"), column, p99);
     }
 }
 
 pub async fn small(table: &mut Table) {
     let seaweed = Seaweed::start().await;
-    puts_then_gets(table, "SeaweedFS", async || seaweed.connect().await).await;
+    // HTTP/1 takes a connection for each client either way.
+    for kind in [SHARED, APART] {
+        puts_then_gets(table, "SeaweedFS", kind, async || seaweed.connect().await).await;
+    }
     drop(seaweed);
     for mode in Mode::BOTH {
         let cluster = mode.setup(6).start().await;
         cluster.client.ensure_bucket("b").await.unwrap();
-        puts_then_gets(table, mode.column(), async || cluster.client.clone()).await;
+        puts_then_gets(table, mode.column(), SHARED, async || cluster.client.clone()).await;
+        let own = async || cluster.setup.client().coordinators([&cluster.coordinator.url]).build().unwrap();
+        puts_then_gets(table, mode.column(), APART, own).await;
     }
 }

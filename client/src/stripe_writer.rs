@@ -7,14 +7,12 @@ use futures::{StreamExt, stream::FuturesUnordered};
 use regrow_codec::Code;
 use regrow_proto::{
     check, codes,
-    connect::within,
     id::{RequestId, UploadId},
     refusal::describe,
-    shard_io::{WRITE_DEADLINE, write_messages},
+    shard_io::{self, WRITE_DEADLINE},
     v1,
 };
 use tokio::time::{Instant, timeout_at};
-use tonic::Status;
 
 use crate::{Client, Error, Result, client::objects, transfer::compute};
 
@@ -88,7 +86,8 @@ impl StripeWriter {
         let send = |index: usize, address: &v1::NodeAddress| {
             let seat = self.client.seat(index, address);
             async move {
-                let result = self.send(&seat, info, &shards[index]).await;
+                let result =
+                    shard_io::write(&self.client.0.connector, self.id, info, &seat, shards[index].clone()).await;
                 (seat, result)
             }
         };
@@ -125,11 +124,5 @@ impl StripeWriter {
         }
         unanswered.iter().for_each(|node| self.client.shun(*node));
         Ok((nodes, unanswered))
-    }
-
-    async fn send(&self, seat: &v1::Seat, info: &v1::StripeInfo, shard: &Bytes) -> Result<(), Status> {
-        let connector = &self.client.0.connector;
-        let request = connector.request(self.id, write_messages(seat, info.clone(), shard.clone()));
-        within(WRITE_DEADLINE, connector.node(&seat.url)?.write_shard(request)).await.map(drop)
     }
 }

@@ -28,11 +28,11 @@ pub fn required(path: &str) -> Option<Right> {
         return (!open).then_some(Right::Read);
     };
     Some(match method.split_once('/').unwrap_or_default() {
-        ("Node", "ReadShard")
+        ("Node", "ReadShard" | "ReadShards")
         | ("Admin", "Status" | "Locate")
         | ("Objects", "GetBucket" | "ListBuckets" | "ListParts" | "ListUploads")
         | ("Objects", "Open" | "Stripes" | "Hold" | "List") => Right::Read,
-        ("Node", "WriteShard")
+        ("Node", "WriteShard" | "WriteShards")
         | ("Objects", "CreateBucket" | "DeleteBucket" | "Delete")
         | ("Objects", "Begin" | "Place" | "Record" | "Commit" | "Abort")
         | ("Objects", "BeginPart" | "CommitPart" | "Complete") => Right::Write,

@@ -3,6 +3,7 @@
 //!
 //! This crate serves the `regrow` program and may change with it.
 
+mod batches;
 mod heartbeat;
 mod helper;
 mod identity;

@@ -15,7 +15,7 @@ use tonic::{Request, Response, Status, Streaming};
 use tracing::Instrument;
 
 use crate::{
-    Node, helper, newcomer,
+    Node, batches, helper, newcomer,
     store::{self, Existing, ShardKey},
     transfer,
 };
@@ -87,6 +87,14 @@ impl node_server::Node for Service {
 
     async fn read_shard(&self, request: Request<v1::ReadShardRequest>) -> Answer<Self::ReadShardStream> {
         transfer::send(self.0.clone(), request.into_inner()).await.map(Response::new)
+    }
+
+    async fn write_shards(&self, request: Request<v1::WriteShardsRequest>) -> Answer<v1::BatchResponse> {
+        batches::write(self.0.clone(), request.into_inner()).await.map(Response::new)
+    }
+
+    async fn read_shards(&self, request: Request<v1::ReadShardsRequest>) -> Answer<v1::BatchResponse> {
+        batches::read(self.0.clone(), request.into_inner()).await.map(Response::new)
     }
 
     async fn helper_products(&self, request: Request<v1::HelperProductsRequest>) -> Answer<Self::HelperProductsStream> {

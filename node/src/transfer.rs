@@ -25,10 +25,7 @@ pub(crate) async fn receive(
     existing: Existing,
 ) -> Result<v1::Empty, Status> {
     let first = required("header", within(IDLE_DEADLINE, stream.message()).await?)?;
-    let header = required("header", first.header)?;
-    node.check_addressee(header.node)?;
-    let stripe = CheckedStripe::check(required("stripe", header.stripe)?).await?;
-    stripe.index(header.index)?;
+    let (stripe, index) = node.check_header(first.header).await?;
     let len = stripe.geometry.shard_len;
 
     let (_memory, shard) = within(WRITE_DEADLINE, async {
@@ -42,14 +39,18 @@ pub(crate) async fn receive(
                 return Ok((memory, shard));
             }
         }
-        Err(Invalid(format!("the shard should have exactly {len} bytes")).into())
+        Err(wrong_length(&stripe))
     })
     .await?;
 
     let storing = node.clone();
-    blocking(move || storing.store.put(&stripe, header.index, &shard, existing)).await?;
+    blocking(move || storing.store.put(&stripe, index, &shard, existing)).await?;
     node.counters.received_bytes.add(len as u64);
     Ok(v1::Empty {})
+}
+
+pub(crate) fn wrong_length(stripe: &CheckedStripe) -> Status {
+    Status::invalid_argument(format!("the shard should have exactly {} bytes", stripe.geometry.shard_len))
 }
 
 /// Streams ranges of a shard, reading a frame at a time as the receiver takes them.
@@ -57,16 +58,7 @@ pub(crate) async fn send(
     node: Arc<Node>,
     request: v1::ReadShardRequest,
 ) -> Result<BoxStream<'static, Result<v1::Frame, Status>>, Status> {
-    node.check_addressee(request.node)?;
-    let name = required("shard", request.shard)?;
-    let key = ShardKey::named(&name)?;
-    let (mut sender, first) = blocking(move || {
-        let reader = node.open_shard(key, &name.digest)?;
-        let ranges = checked_ranges(&request.ranges, reader.len())?;
-        let left = ranges.iter().map(Range::len).sum();
-        Sender { node, reader, ranges, left }.next_frame()
-    })
-    .await?;
+    let (mut sender, first) = blocking(move || Sender::open(node, request)?.next_frame()).await?;
     let stream = async_stream::try_stream! {
         if !first.data.is_empty() {
             yield first;
@@ -80,29 +72,41 @@ pub(crate) async fn send(
     Ok(stream.boxed())
 }
 
-/// Ranges must ascend, so that no request can ask for more than the shard.
+/// Ranges must ascend, so that no request can ask for more than the shard. Those that touch are joined.
 fn checked_ranges(ranges: &[v1::ByteRange], shard_len: usize) -> Result<VecDeque<Range<usize>>, Invalid> {
-    let mut end = 0;
-    let check = |range: &v1::ByteRange| {
+    let mut joined: VecDeque<Range<usize>> = VecDeque::new();
+    for range in ranges {
         let range = range.offset as usize..range.offset as usize + range.len as usize;
-        if range.start < end || range.end > shard_len {
+        if joined.back().is_some_and(|last| range.start < last.end) || range.end > shard_len {
             return Err(Invalid(format!("ranges must ascend and lie within the shard's {shard_len} bytes")));
         }
-        end = range.end;
-        Ok(range)
-    };
-    ranges.iter().map(check).collect()
+        match joined.back_mut().filter(|last| last.end == range.start) {
+            Some(last) => last.end = range.end,
+            None => joined.push_back(range),
+        }
+    }
+    Ok(joined)
 }
 
-struct Sender {
+/// A read of a shard. Its methods block.
+pub(crate) struct Sender {
     node: Arc<Node>,
     reader: Reader,
     ranges: VecDeque<Range<usize>>,
-    left: usize,
+    /// Bytes that have yet to be read.
+    pub left: usize,
 }
 
 impl Sender {
-    fn next_frame(mut self) -> Result<(Self, v1::Frame), Status> {
+    pub fn open(node: Arc<Node>, request: v1::ReadShardRequest) -> Result<Self, Status> {
+        node.check_addressee(request.node)?;
+        let name = required("shard", request.shard)?;
+        let reader = node.open_shard(ShardKey::named(&name)?, &name.digest)?;
+        let ranges = checked_ranges(&request.ranges, reader.len())?;
+        Ok(Self { node, reader, left: ranges.iter().map(Range::len).sum(), ranges })
+    }
+
+    pub fn next_frame(mut self) -> Result<(Self, v1::Frame), Status> {
         let len = self.left.min(FRAME_LEN);
         let mut data = Vec::with_capacity(len);
         while let Some(range) = self.ranges.front_mut().filter(|_| data.len() < len) {
@@ -119,8 +123,17 @@ impl Sender {
     }
 }
 
-// Whatever a read finds wrong goes to the coordinator with the next heartbeat.
 impl Node {
+    /// The stripe and the index of a shard that this node is asked to store.
+    pub async fn check_header(&self, header: Option<v1::ShardHeader>) -> Result<(CheckedStripe, u32), Status> {
+        let header = required("header", header)?;
+        self.check_addressee(header.node)?;
+        let stripe = CheckedStripe::check(required("stripe", header.stripe)?).await?;
+        stripe.index(header.index)?;
+        Ok((stripe, header.index))
+    }
+
+    /// Whatever this or a read finds wrong goes to the coordinator with the next heartbeat.
     pub fn open_shard(&self, key: ShardKey, digest: &[u8]) -> store::Result<Reader> {
         self.store.reader(key, digest).inspect_err(|error| self.suspect(key, error))
     }

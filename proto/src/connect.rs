@@ -1,6 +1,11 @@
 //! Outgoing connections: tokens, TLS, deadlines and one shared channel an address.
 
-use std::{collections::HashMap, fmt, sync::Arc, time::Duration};
+use std::{
+    collections::HashMap,
+    fmt,
+    sync::{Arc, OnceLock},
+    time::Duration,
+};
 
 use parking_lot::Mutex;
 use tonic::{
@@ -10,9 +15,10 @@ use tonic::{
 };
 
 use crate::{
+    batches::Batches,
     id::RequestId,
     limits::{FRAME_LEN, Invalid},
-    v1::node_client::NodeClient,
+    v1::{ReadShardRequest, WriteShardRequest, node_client::NodeClient},
 };
 
 /// HTTP/2 window for one stream.
@@ -72,7 +78,21 @@ impl fmt::Debug for Tls {
 pub struct Connector {
     bearer: Option<MetadataValue<Ascii>>,
     tls: Option<Tls>,
-    nodes: Arc<Mutex<HashMap<String, Channel>>>,
+    nodes: Arc<Mutex<HashMap<String, Arc<Peer>>>>,
+}
+
+/// The connection to one node.
+#[derive(Debug)]
+pub(crate) struct Peer {
+    channel: Channel,
+    pub writes: OnceLock<Batches<WriteShardRequest>>,
+    pub reads: OnceLock<Batches<ReadShardRequest>>,
+}
+
+impl Peer {
+    pub fn client(&self) -> NodeClient<Channel> {
+        NodeClient::new(self.channel.clone())
+    }
 }
 
 impl Connector {
@@ -129,16 +149,26 @@ impl Connector {
 
     /// A client for the node at `url`.
     pub fn node(&self, url: &str) -> Result<NodeClient<Channel>, Status> {
+        Ok(self.peer(url)?.client())
+    }
+
+    pub(crate) fn peer(&self, url: &str) -> Result<Arc<Peer>, Status> {
         let mut nodes = self.nodes.lock();
-        if let Some(channel) = nodes.get(url) {
-            return Ok(NodeClient::new(channel.clone()));
+        if let Some(peer) = nodes.get(url) {
+            return Ok(peer.clone());
         }
         if nodes.len() >= CACHED_CHANNELS {
             nodes.clear();
         }
         let channel = self.channel(url, Duration::from_secs(10))?;
-        nodes.insert(url.to_owned(), channel.clone());
-        Ok(NodeClient::new(channel))
+        let peer = Arc::new(Peer { channel, writes: OnceLock::new(), reads: OnceLock::new() });
+        nodes.insert(url.to_owned(), peer.clone());
+        Ok(peer)
+    }
+
+    /// The same credentials without the connections, for a task that must not keep those open.
+    pub(crate) fn credentials(&self) -> Self {
+        Self { nodes: Arc::default(), ..self.clone() }
     }
 
     /// Wraps a message with the token and the request's id.

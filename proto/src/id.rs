@@ -92,7 +92,7 @@ impl fmt::Display for StripeId {
 
 /// Follows one put, get or repair through the logs of every daemon.
 #[derive(Clone, Copy, Debug)]
-pub struct RequestId(u64);
+pub struct RequestId(pub u64);
 
 impl RequestId {
     /// The header that carries it.

@@ -3,6 +3,7 @@
 //! The `.proto` files are the stable interface. The Rust items here serve the other Regrow crates
 //! and may change with them; programs use `regrow-client`.
 
+mod batches;
 pub mod check;
 pub mod codes;
 pub mod connect;

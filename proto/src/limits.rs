@@ -24,8 +24,10 @@ pub const MAX_LABEL_LEN: usize = 256 << 10;
 pub const FRAME_LEN: usize = 256 << 10;
 /// Entries in a page of a listing or an inventory, and names in one order to discard.
 pub const MAX_PAGE: usize = 1000;
-/// Stripes in one call that places, records, probes or rebuilds them.
+/// Stripes in one call that places, records, probes or rebuilds them, and shards in a batch.
 pub const MAX_BATCH: usize = 64;
+/// Bytes of a shard that may be written or read as one item of a batch.
+pub const MAX_BATCHED_LEN: usize = 16 << 10;
 /// Strings, byte strings and messages in one message, at any depth.
 pub const MAX_FIELDS: usize = 1 << 18;
 

@@ -3,16 +3,18 @@
 use std::{ops::Range, time::Duration};
 
 use bytes::Bytes;
+use prost::Message;
 use regrow_codec::{Geometry, Plan};
-use tonic::Status;
+use tonic::{Status, Streaming};
 
 use crate::{
+    batches::Batches,
     check,
     codes::CheckedStripe,
     connect::{Connector, within},
     id::RequestId,
-    limits::FRAME_LEN,
-    v1::{ByteRange, Frame, ReadShardRequest, Seat, ShardHeader, ShardName, StripeInfo, WriteShardRequest},
+    limits::{FRAME_LEN, MAX_BATCHED_LEN},
+    v1::{self, ByteRange, Frame, ReadShardRequest, Seat, ShardHeader, ShardName, StripeInfo, WriteShardRequest},
 };
 
 /// How long a stream may be silent.
@@ -58,6 +60,54 @@ pub fn write_messages(
     futures::stream::iter(frames(shard).map(move |data| WriteShardRequest { header: header.take(), data }))
 }
 
+/// Stores a shard at its seat, durably.
+pub async fn write(
+    connector: &Connector,
+    id: RequestId,
+    stripe: &StripeInfo,
+    seat: &Seat,
+    shard: Bytes,
+) -> Result<(), Status> {
+    let peer = connector.peer(&seat.url)?;
+    if shard.len() + stripe.encoded_len() > MAX_BATCHED_LEN {
+        let request = connector.request(id, write_messages(seat, stripe.clone(), shard));
+        return within(WRITE_DEADLINE, peer.client().write_shard(request)).await.map(drop);
+    }
+    let batches = peer.writes.get_or_init(|| {
+        let (node, connector) = (peer.client(), connector.credentials());
+        Batches::start(move |writes| {
+            let (mut node, id) = (node.clone(), writes[0].0);
+            let item =
+                |(id, write): (RequestId, _)| v1::write_shards_request::Item { request_id: id.0, write: Some(write) };
+            let request =
+                connector.request(id, v1::WriteShardsRequest { items: writes.into_iter().map(item).collect() });
+            async move { within(WRITE_DEADLINE, node.write_shards(request)).await }
+        })
+    });
+    let header = ShardHeader { node: seat.node, stripe: Some(stripe.clone()), index: seat.index };
+    within(WRITE_DEADLINE, batches.ask(id, WriteShardRequest { header: Some(header), data: shard })).await.map(drop)
+}
+
+async fn read_in_batch(
+    connector: &Connector,
+    id: RequestId,
+    url: &str,
+    request: ReadShardRequest,
+) -> Result<Frame, Status> {
+    let peer = connector.peer(url)?;
+    let batches = peer.reads.get_or_init(|| {
+        let (node, connector) = (peer.client(), connector.credentials());
+        Batches::start(move |reads| {
+            let (mut node, id) = (node.clone(), reads[0].0);
+            let item =
+                |(id, read): (RequestId, _)| v1::read_shards_request::Item { request_id: id.0, read: Some(read) };
+            let request = connector.request(id, v1::ReadShardsRequest { items: reads.into_iter().map(item).collect() });
+            async move { within(IDLE_DEADLINE, node.read_shards(request)).await }
+        })
+    });
+    within(IDLE_DEADLINE, batches.ask(id, request)).await
+}
+
 /// The bytes of a plan's input that it reads.
 pub fn needed_bytes(plan: &Plan, input: usize, geometry: &Geometry) -> Vec<Range<usize>> {
     let width = geometry.packet_len;
@@ -79,14 +129,18 @@ pub async fn read(
         shard: Some(stripe.shard_name(seat.index)),
         ranges: ranges.iter().map(|range| ByteRange { offset: range.start as u32, len: range.len() as u32 }).collect(),
     };
-    let mut node = connector.node(&seat.url)?;
-    let mut stream = within(IDLE_DEADLINE, node.read_shard(connector.request(id, request))).await?.into_inner();
-    let mut data = Bytes::new();
+    let len: usize = ranges.iter().map(Range::len).sum();
+    let (mut data, mut stream) = if len.max(request.encoded_len()) <= MAX_BATCHED_LEN {
+        (read_in_batch(connector, id, &seat.url, request).await?.checked()?, None)
+    } else {
+        let mut node = connector.node(&seat.url)?;
+        (Bytes::new(), Some(within(IDLE_DEADLINE, node.read_shard(connector.request(id, request))).await?.into_inner()))
+    };
     for (position, range) in ranges.iter().enumerate() {
         let mut done = 0;
         while done < range.len() {
             if data.is_empty() {
-                let frame = within(IDLE_DEADLINE, stream.message()).await?;
+                let frame = next_frame(&mut stream).await?;
                 data = frame.ok_or_else(|| Status::data_loss("the node sent too few bytes"))?.checked()?;
             }
             let run = data.split_to(data.len().min(range.len() - done));
@@ -96,10 +150,17 @@ pub async fn read(
         }
     }
     // Reading to the end closes the stream cleanly; dropping it early would reset it.
-    if !data.is_empty() || within(IDLE_DEADLINE, stream.message()).await?.is_some() {
+    if !data.is_empty() || next_frame(&mut stream).await?.is_some() {
         return Err(Status::data_loss("the node sent too many bytes"));
     }
     Ok(())
+}
+
+async fn next_frame(stream: &mut Option<Streaming<Frame>>) -> Result<Option<Frame>, Status> {
+    match stream {
+        Some(stream) => within(IDLE_DEADLINE, stream.message()).await,
+        None => Ok(None),
+    }
 }
 
 /// Reads ranges of a shard into their places in a shard-sized buffer that is zero elsewhere.

@@ -28,12 +28,12 @@ const WRONG: &str = "secret-of-nobody";
 const RIGHTS: [(&str, &str); 4] = [
     (
         READ,
-        "Node/ReadShard Admin/Status Admin/Locate Objects/GetBucket Objects/ListBuckets Objects/ListParts \
+        "Node/ReadShard Node/ReadShards Admin/Status Admin/Locate Objects/GetBucket Objects/ListBuckets Objects/ListParts \
          Objects/ListUploads Objects/Open Objects/Stripes Objects/Hold Objects/List",
     ),
     (
         WRITE,
-        "Node/WriteShard Objects/CreateBucket Objects/DeleteBucket Objects/Delete Objects/Begin Objects/Place \
+        "Node/WriteShard Node/WriteShards Objects/CreateBucket Objects/DeleteBucket Objects/Delete Objects/Begin Objects/Place \
          Objects/Record Objects/Commit Objects/Abort Objects/BeginPart Objects/CommitPart Objects/Complete",
     ),
     (ADMIN, "Admin/Scrub Admin/Drain Admin/Forget Admin/Widen Admin/Recover Admin/Export Admin/Import"),

@@ -34,26 +34,28 @@ impl Leader {
             return Err(Error::invalid("an upload in parts is completed, not committed"));
         }
         // With a summary, this is a repeat of a commit whose answer was lost.
+        let mut anchor = None;
         if upload.summary.is_none() {
-            let fresh = self.unrecorded(id, &upload, &record).await?;
-            self.check_whole(id, &upload, 0, content.size, &fresh).await?;
+            let fresh = self.last_stripes(id, &upload, 0, content.size, &record).await?;
+            anchor = record.stripes.first().filter(|_| fresh.0.contains_key(&keys::stripe(id.stripe(0, 0)))).cloned();
             (upload.parts, upload.part_sizes) = (vec![0], vec![content.size]);
             let summary = Summary { content: Some(content), ..Summary::default() };
             self.publish(id, &mut upload, summary, request.condition, fresh).await?;
             self.look_over(id, &record);
         }
-        self.acknowledge(id, upload, lock).await
+        self.acknowledge(id, upload, anchor, lock).await
     }
 
-    /// Refuses a part unless its recorded and its fresh stripes hold exactly `size` bytes.
-    pub(super) async fn check_whole(
+    /// The writes that record a part's last stripes. Refuses unless the part then holds exactly `size` bytes.
+    pub(super) async fn last_stripes(
         &self,
         id: UploadId,
         upload: &UploadRecord,
         part: u32,
         size: u64,
-        fresh: &Batch,
-    ) -> Result<()> {
+        request: &v1::RecordRequest,
+    ) -> Result<Batch> {
+        let (fresh, only_these) = self.unrecorded(id, upload, request).await?;
         let (expected, stripe_len) = (upload.stripe_count(size), u64::from(upload.stripe_len));
         let (mut count, mut fit) = (0, true);
         let mut tally = |stripe: v1::Stripe| {
@@ -67,13 +69,13 @@ impl Leader {
             tally(decode(value)?);
         }
         let mut recorded = self.catalog.scan(keys::stripes_from(id.stripe(part, 0)));
-        while let Some(stripe) = recorded.next().await? {
+        while !only_these && let Some(stripe) = recorded.next().await? {
             tally(stripe);
         }
         if !fit || count != expected {
             return Err(Error::invalid(format!("the {count} stripes that were recorded do not make {size} bytes")));
         }
-        Ok(())
+        Ok(fresh)
     }
 
     /// Makes a locked, open upload its key's object, and retires the one before, in one write.
@@ -110,7 +112,7 @@ impl Leader {
             self.after_retiring(old_id);
             // Recovery prefers the newer version anyway, so nobody waits for this.
             let leader = self.clone();
-            self.spawn(async move { drop(leader.label_anchor(old_id, &old).await) });
+            self.spawn(async move { drop(leader.label_anchor(old_id, &old, None).await) });
         }
         Ok(())
     }
@@ -133,15 +135,17 @@ impl Leader {
         }
     }
 
-    /// Answers a commit, once the object would outlive the catalog.
+    /// Answers a commit, once the object would outlive the catalog. `anchor` is its first stripe, if
+    /// that is at hand.
     pub(super) async fn acknowledge(
         self: &Arc<Self>,
         id: UploadId,
         upload: UploadRecord,
+        anchor: Option<v1::Stripe>,
         lock: Locked<'_>,
     ) -> Result<v1::Object> {
         drop(lock);
-        if upload.state() == State::Committed && self.label_anchor(id, &upload).await? == 0 {
+        if upload.state() == State::Committed && self.label_anchor(id, &upload, anchor).await? == 0 {
             return Err(Error::Unavailable(
                 "the object is committed, but none of its nodes has taken its label".into(),
             ));
@@ -151,9 +155,15 @@ impl Leader {
 
     /// Labels the nodes of an object's first stripe, and waits for n−k+1 of them: any k hold one
     /// of those. Returns how many answered, as far as it waited.
-    async fn label_anchor(self: &Arc<Self>, id: UploadId, upload: &UploadRecord) -> Result<usize> {
+    async fn label_anchor(
+        self: &Arc<Self>,
+        id: UploadId,
+        upload: &UploadRecord,
+        at_hand: Option<v1::Stripe>,
+    ) -> Result<usize> {
         let Some(anchor) = upload.anchor(id) else { return Ok(0) };
-        let Some(stripe) = self.catalog.stripe(anchor).await? else { return Ok(0) };
+        let stripe = if at_hand.is_some() { at_hand } else { self.catalog.stripe(anchor).await? };
+        let Some(stripe) = stripe else { return Ok(0) };
         let code = codes::from_description(&upload.code)?;
         let enough = code.n() - code.k() + 1;
         let stored = match tokio::time::timeout(LABEL_PATIENCE, self.label(id, upload, &stripe.nodes, enough)).await {
@@ -183,7 +193,7 @@ impl Leader {
             drop(lock);
             self.after_retiring(id);
             // An object whose nodes are all gone can be deleted too, so no count is required.
-            self.label_anchor(id, &upload).await?;
+            self.label_anchor(id, &upload, None).await?;
         }
         Ok(Empty {})
     }

@@ -40,8 +40,7 @@ impl Leader {
         let id = UploadId::parse(&record.upload)?;
         let (_lock, upload) = self.lock_upload(id).await?;
         check_open_in_parts(&upload)?;
-        let fresh = self.unrecorded(id, &upload, &record).await?;
-        self.check_whole(id, &upload, request.part, content.size, &fresh).await?;
+        let fresh = self.last_stripes(id, &upload, request.part, content.size, &record).await?;
         let part =
             v1::Part { number: request.number, part: request.part, content: Some(content), modified_ms: self.now_ms() };
         self.catalog.write_after(fresh, Batch::of(keys::part(id, part.number), &part)).await?;
@@ -64,7 +63,7 @@ impl Leader {
             .and_then(|summary| summary.content.as_ref())
             .is_some_and(|content| content.md5 == md5);
         if repeated {
-            return self.acknowledge(id, upload, lock).await;
+            return self.acknowledge(id, upload, None, lock).await;
         }
         check_open_in_parts(&upload)?;
 
@@ -93,7 +92,7 @@ impl Leader {
         self.publish(id, &mut upload, summary, request.condition, Batch::default()).await?;
         // If this is cut short, collecting the upload clears the rest.
         self.catalog.clear(keys::under(&keys::parts(id))).await?;
-        self.acknowledge(id, upload, lock).await
+        self.acknowledge(id, upload, None, lock).await
     }
 
     pub async fn list_parts(&self, request: v1::ListPartsRequest) -> Result<v1::ListPartsResponse> {

@@ -130,26 +130,27 @@ impl Leader {
     pub async fn record(&self, request: v1::RecordRequest) -> Result<Empty> {
         let id = UploadId::parse(&request.upload)?;
         let (_lock, upload) = self.lock_upload(id).await?;
-        let fresh = self.unrecorded(id, &upload, &request).await?;
+        let (fresh, _) = self.unrecorded(id, &upload, &request).await?;
         self.catalog.write_after(fresh, Batch::default()).await?;
         self.look_over(id, &request);
         Ok(Empty {})
     }
 
     /// Checks a writer's stripes, and returns the writes for those that the catalog lacks. One
-    /// that it has stays as it is, as repair may have moved its shards since.
+    /// that it has stays as it is, as repair may have moved its shards since. Also says whether
+    /// the catalog is known to have no stripe of their part.
     pub(super) async fn unrecorded(
         &self,
         id: UploadId,
         upload: &UploadRecord,
         request: &v1::RecordRequest,
-    ) -> Result<Batch> {
+    ) -> Result<(Batch, bool)> {
         check_open(upload)?;
         at_most("stripes", request.stripes.len(), MAX_BATCH)?;
         at_most("stragglers", request.stragglers.len(), MAX_PAGE)?;
         let code = codes::from_description(&upload.code)?;
         let mut batch = Batch::default();
-        let Some(first) = request.stripes.first() else { return Ok(batch) };
+        let Some(first) = request.stripes.first() else { return Ok((batch, false)) };
         for (stripe, index) in request.stripes.iter().zip(u64::from(first.index)..) {
             if stripe.part != first.part || stripe.part >= upload.next_part || u64::from(stripe.index) != index {
                 return Err(Error::invalid("the stripes must be consecutive ones of a part that was begun"));
@@ -157,12 +158,10 @@ impl Leader {
             check_stripe(stripe, &code, upload.stripe_len)?;
             batch.put(keys::stripe(id.stripe(stripe.part, stripe.index)), stripe);
         }
-        for (key, _) in
-            self.catalog.range(keys::stripes_from(id.stripe(first.part, first.index)), request.stripes.len()).await?
-        {
-            batch.0.remove(&key);
-        }
-        Ok(batch)
+        let onward = keys::stripes_from(id.stripe(first.part, first.index));
+        let recorded = self.catalog.range(onward, request.stripes.len()).await?;
+        recorded.iter().for_each(|(key, _)| drop(batch.0.remove(key)));
+        Ok((batch, first.index == 0 && recorded.is_empty()))
     }
 
     /// Hands to repair the stripes that were recorded short of a shard, or on a node that has gone

@@ -238,6 +238,21 @@ impl Reader {
     pub(super) fn read(&mut self, mut range: Range<usize>, out: &mut Vec<u8>) -> io::Result<()> {
         while !range.is_empty() {
             let (number, skip) = (range.start / PIECE_LEN, range.start % PIECE_LEN);
+            if skip == 0
+                && range.len() >= 2 * PIECE_LEN
+                && let Source::File(file) = &self.source
+            {
+                // Whole pieces of a file take one system call, and no copy.
+                let (from, len) = (out.len(), range.len() / PIECE_LEN * PIECE_LEN);
+                out.resize(from + len, 0);
+                file.read_exact_at(&mut out[from..], range.start as u64)?;
+                self.bytes_read += len as u64;
+                (number..)
+                    .zip(out[from..].chunks(PIECE_LEN))
+                    .try_for_each(|(number, piece)| self.record.check(number, piece))?;
+                range.start += len;
+                continue;
+            }
             let take = range.len().min(PIECE_LEN - skip);
             let piece = self.piece(number)?;
             out.extend_from_slice(piece.get(skip..skip + take).ok_or_else(|| io::Error::other("a piece is short"))?);
@@ -272,9 +287,7 @@ impl Reader {
         };
         if fresh {
             self.bytes_read += piece.len() as u64;
-            if self.record.crcs.get(number) != Some(&check::crc32(piece)) {
-                return Err(io::Error::other(format!("piece {number} does not match its checksum")));
-            }
+            self.record.check(number, piece)?;
         }
         self.loaded = Some(number);
         Ok(piece)

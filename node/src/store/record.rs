@@ -1,9 +1,10 @@
 //! A shard's key and record.
 
-use std::{fmt, ops::Range};
+use std::{fmt, io, ops::Range};
 
 use regrow_daemon::record::{Unreadable, decode};
 use regrow_proto::{
+    check,
     id::StripeId,
     limits::Invalid,
     v1::{ShardName, StripeInfo},
@@ -93,6 +94,13 @@ impl ShardRecord {
     /// The numbers of its pieces in sled.
     pub fn pieces(&self) -> Range<u64> {
         self.first_piece..self.first_piece + if self.place() == Place::Pieces { self.crcs.len() as u64 } else { 0 }
+    }
+
+    pub fn check(&self, number: usize, piece: &[u8]) -> io::Result<()> {
+        if self.crcs.get(number) != Some(&check::crc32(piece)) {
+            return Err(io::Error::other(format!("piece {number} does not match its checksum")));
+        }
+        Ok(())
     }
 
     pub fn digest(&self, index: u32) -> &[u8] {

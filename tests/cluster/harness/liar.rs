@@ -53,6 +53,12 @@ macro_rules! relay_the_rest {
                 Ok(self.0.clone().read_shard(request.into_inner()).await?.map(|frames| frames.map_ok(falsify).boxed()))
             }
 
+            async fn read_shards(&self, request: Request<v1::ReadShardsRequest>) -> Answer<v1::BatchResponse> {
+                let mut response = self.0.clone().read_shards(request.into_inner()).await?;
+                response.get_mut().answers.iter_mut().for_each(|answer| answer.frame = answer.frame.take().map(falsify));
+                Ok(response)
+            }
+
             async fn helper_products(
                 &self,
                 request: Request<v1::HelperProductsRequest>,
@@ -65,6 +71,7 @@ macro_rules! relay_the_rest {
 }
 
 relay_the_rest! {
+    write_shards(WriteShardsRequest) -> BatchResponse;
     rebuild(RebuildRequest) -> RebuildResponse;
     probe(ProbeRequest) -> Holdings;
     inventory(InventoryRequest) -> Holdings;

@@ -56,6 +56,17 @@ async fn a_node_refuses_bad_requests_and_keeps_what_it_has() {
     let misaddressed = v1::ReadShardRequest { node: node ^ 1, ..read(name(0), &[]) };
     assert_eq!(client.read_shard(misaddressed).await.unwrap_err().code(), Code::FailedPrecondition);
 
+    let item = |read| v1::read_shards_request::Item { request_id: 0, read };
+    let items = vec![item(None), item(Some(read(name(0), &[(3, 5)]))), item(Some(read(name(0), &[(0, u32::MAX)])))];
+    let answers = client.read_shards(v1::ReadShardsRequest { items }).await.unwrap().into_inner().answers;
+    assert!(answers[0].message.contains("lacks its shard") && answers[2].message.contains("ranges must"));
+    assert_eq!(answers[1].frame.as_ref().unwrap().data, shards[0][3..8]);
+    refused(client.read_shards(v1::ReadShardsRequest { items: vec![item(None); 65] }).await, "too many shards");
+    refused(
+        client.write_shards(v1::WriteShardsRequest { items: vec![Default::default(); 65] }).await,
+        "too many shards",
+    );
+
     let help = |lost, count| {
         let item = v1::helper_products_request::Item { shard: name(0), code: info.code.clone(), lost };
         v1::HelperProductsRequest { node, items: vec![item; count] }
@@ -97,7 +108,8 @@ async fn a_node_refuses_bad_requests_and_keeps_what_it_has() {
     refused(client.put_labels(v1::PutLabelsRequest { node, mark: None, labels }).await, "bytes in a label");
 
     refused(send_raw(daemon, "Node/Probe", vec![0; 5 << 20]).await, "too large");
-    for (method, field) in [("Rebuild", 3), ("HelperProducts", 2), ("Discard", 3), ("PutLabels", 3)] {
+    for (method, field) in [("Rebuild", 3), ("HelperProducts", 2), ("Discard", 3), ("PutLabels", 3), ("WriteShards", 1)]
+    {
         refused(send_raw(daemon, &format!("Node/{method}"), crowded(field)).await, "too many fields");
     }
     for method in ["WriteShard", "ReadShard", "HelperProducts", "Rebuild", "Probe", "Discard", "PutLabels"] {

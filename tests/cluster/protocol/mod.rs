@@ -6,7 +6,12 @@ mod services;
 mod syscalls;
 
 use bytes::Bytes;
-use regrow_proto::{check, codes, id::UploadId, v1};
+use regrow_proto::{
+    check, codes,
+    connect::Connector,
+    id::{RequestId, UploadId},
+    shard_io, v1,
+};
 use tonic::{Code, Status};
 
 use crate::{
@@ -38,9 +43,9 @@ fn seat(node: &Daemon, index: u32) -> v1::Seat {
     v1::Seat { index, node: node.number(), url: node.url.clone() }
 }
 
+/// Writes as a client does: a small shard in a batch, and a larger one as a stream.
 async fn write_shard(node: &Daemon, info: &v1::StripeInfo, index: u32, shard: &Bytes) -> Result<(), Status> {
-    let messages = regrow_proto::shard_io::write_messages(&seat(node, index), info.clone(), shard.clone());
-    v1::node_client::NodeClient::new(node.channel()).write_shard(messages).await.map(drop)
+    shard_io::write(&Connector::default(), RequestId::random(), info, &seat(node, index), shard.clone()).await
 }
 
 /// Checks that a call was refused for its input, in a line that has these words.
