@@ -6,8 +6,9 @@ use rustix::process::Signal;
 
 use crate::{
     Mode, Table,
-    harness::{replicated::Replicated, run},
+    harness::{replicated::Replicated, run, until},
     load::{CLIENTS, Verb, seconds, small_objects},
+    scale::survey,
 };
 
 const FAIL_OVERS: u32 = 5;
@@ -19,9 +20,18 @@ pub async fn measure(table: &mut Table) {
     let client = cluster.client.clone();
     client.ensure_bucket("b").await.unwrap();
     let clients = || vec![client.clone(); CLIENTS];
-    set("4 KiB puts a second", small_objects(clients(), Verb::Put, 0..OBJECTS).await.0);
+    for numbers in [0..OBJECTS / 10, OBJECTS / 10..OBJECTS] {
+        let count = numbers.end;
+        set(&format!("{count} objects: 4 KiB puts a second"), small_objects(clients(), Verb::Put, numbers).await.0);
+        let census = async || client.admin().status().await.unwrap().census.unwrap().objects as usize;
+        until("the census is done", async || (census().await == count).then_some(()).ok_or("".into())).await;
+        let planning = survey(&client, client.admin().cancel_drain("node0")).await;
+        set(&format!("{count} objects: repair planning, µs an object"), planning * 1e6 / count as f64);
+    }
     set("4 KiB gets a second", small_objects(clients(), Verb::Get, 0..OBJECTS).await.0);
-    set("bytes of its database an object", compacted_size(&cluster.etcd.urls[0]).await / OBJECTS as f64);
+    let (grown, compacted) = database_sizes(&cluster.etcd.urls[0]).await;
+    set("bytes of its database an object, as it grew", grown / OBJECTS as f64);
+    set("the same, compacted and defragmented", compacted / OBJECTS as f64);
 
     for (signal, name) in [(Signal::KILL, "killed"), (Signal::STOP, "frozen"), (Signal::TERM, "stopped")] {
         let mut slowest = 0.0f64;
@@ -39,14 +49,15 @@ pub async fn measure(table: &mut Table) {
     }
 }
 
-/// The size of a member's database without its history and its free pages.
-async fn compacted_size(url: &str) -> f64 {
+/// The size of a member's database, with and without its history and its free pages.
+async fn database_sizes(url: &str) -> (f64, f64) {
     let etcdctl = async |words: &[&str]| {
         run(tokio::process::Command::new("etcdctl").args(["--endpoints", url, "--command-timeout=1m"]).args(words), &[])
             .await
     };
     let status = async || etcdctl(&["endpoint", "status", "-w", "json"]).await.json()[0]["Status"].clone();
+    let grown = status().await["dbSize"].as_f64().unwrap();
     etcdctl(&["compact", "--physical", &status().await["header"]["revision"].to_string()]).await.ok();
     etcdctl(&["defrag"]).await.ok();
-    status().await["dbSize"].as_f64().unwrap()
+    (grown, status().await["dbSize"].as_f64().unwrap())
 }

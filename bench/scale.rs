@@ -3,6 +3,7 @@
 use std::{process::Stdio, time::Duration};
 
 use futures::TryStreamExt;
+use regrow_client::Client;
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     process::Child,
@@ -12,7 +13,7 @@ use crate::{
     GIB, MIB, Mode, Table,
     harness::{Cluster, data},
     load::{CLIENTS, Verb, megabytes_a_second, seconds, small_objects},
-    usage::{peak_megabytes, settle_disk},
+    usage::{allocated, peak_megabytes, processor_seconds, settle_disk},
 };
 
 /// Operations that are timed at each count.
@@ -29,10 +30,10 @@ async fn restarts(cluster: &mut Cluster) -> (f64, f64) {
 }
 
 /// Seconds until the survey that `cause` asks for is done.
-async fn survey(cluster: &Cluster, cause: impl Future) -> f64 {
+pub async fn survey(client: &Client, cause: impl Future) -> f64 {
     seconds(async {
         cause.await;
-        while cluster.client.admin().status().await.unwrap().surveying {
+        while client.admin().status().await.unwrap().surveying {
             tokio::time::sleep(Duration::from_millis(2)).await;
         }
     })
@@ -50,14 +51,17 @@ pub async fn by_count(table: &mut Table) {
                 |measure: &str, value| table.set(&format!("{count} objects: {measure}"), mode.column(), value);
             let per_object = |seconds: f64| seconds * 1e6 / count as f64;
             small_objects(clients(), Verb::Put, stored..count - SAMPLE).await;
+            let before = processor_seconds(cluster.coordinator.pid());
             set("put, µs", 1e6 / small_objects(clients(), Verb::Put, count - SAMPLE..count).await.0);
+            let spent = processor_seconds(cluster.coordinator.pid()) - before;
+            set("coordinator's processor time a put, µs", spent * 1e6 / SAMPLE as f64);
             stored = count;
             cluster.until_status("the census is done", |status| status.census.unwrap().objects == count as u64).await;
             set("get, µs", 1e6 / small_objects(clients(), Verb::Get, 0..SAMPLE).await.0);
             let list = client.list("b").objects().try_fold(0, async |listed, _| Ok(listed + 1));
             set("listing, µs an object", per_object(seconds(async { assert_eq!(list.await.unwrap(), count) }).await));
-            set("repair planning, µs an object", per_object(survey(&cluster, admin.cancel_drain("node0")).await));
-            set("audit, µs an object", per_object(survey(&cluster, admin.scrub_progress()).await));
+            set("repair planning, µs an object", per_object(survey(&client, admin.cancel_drain("node0")).await));
+            set("audit, µs an object", per_object(survey(&client, admin.scrub_progress()).await));
             set("coordinator's peak memory, MB", peak_megabytes([cluster.coordinator.pid()]));
             set("a node's peak memory, MB", peak_megabytes(cluster.nodes.iter().map(|node| node.pid())));
             let (node, coordinator) = restarts(&mut cluster).await;
@@ -66,6 +70,13 @@ pub async fn by_count(table: &mut Table) {
         }
         cluster.cli(&["catalog", "export", "export"]).await.ok();
         let records = std::fs::metadata(cluster.path("export")).unwrap().len();
+        table.set(
+            "catalog on disk, bytes an object",
+            mode.column(),
+            allocated(&cluster.coordinator.dir) as f64 / stored as f64,
+        );
+        let on_nodes: u64 = cluster.nodes.iter().map(|node| allocated(&node.dir)).sum();
+        table.set("4 KiB objects, bytes on the nodes' disks an object", mode.column(), on_nodes as f64 / stored as f64);
         table.set("catalog records, bytes an object", mode.column(), records as f64 / stored as f64);
     }
 }

@@ -1,4 +1,4 @@
-//! Disk and memory.
+//! Disk, memory and processor time.
 
 use std::{os::unix::fs::MetadataExt, path::Path};
 
@@ -21,6 +21,14 @@ pub fn peak_megabytes(pids: impl IntoIterator<Item = u32>) -> f64 {
         status.lines().find_map(|line| line.strip_prefix("VmHWM:"))?.trim_end_matches("kB").trim().parse::<f64>().ok()
     };
     pids.into_iter().filter_map(peak).fold(0.0, f64::max) * 1024.0 / 1e6
+}
+
+/// The time that a process has run for, in user mode and in the kernel.
+pub fn processor_seconds(pid: u32) -> f64 {
+    let stat = std::fs::read_to_string(format!("/proc/{pid}/stat")).unwrap();
+    // In hundredths of a second, as the 12th and 13th fields after the program's name.
+    let fields = stat.rsplit_once(") ").unwrap().1.split(' ').skip(11).take(2);
+    fields.map(|ticks| ticks.parse::<f64>().unwrap() / 100.0).sum()
 }
 
 /// Bytes of disk under a path.

@@ -8,7 +8,10 @@ use regrow_daemon::{database::Database, directory::Directory};
 use regrow_proto::blocking;
 use tokio_util::sync::CancellationToken;
 
-use super::backend::{Backend, Changes, Key, Lead, Store};
+use super::{
+    backend::{Backend, Changes, Key, Lead, Store},
+    keys,
+};
 use crate::error::{Error, Result};
 
 /// The largest record, an upload of 10,000 parts, is about 120 KiB. A page of them must stay under
@@ -66,9 +69,15 @@ impl Backend for Embedded {
     async fn range(&self, keys: Range<Key>, limit: usize) -> Result<Vec<(Key, Vec<u8>)>> {
         let shared = self.0.clone();
         let (entries, unsynced) = blocking(move || {
-            let entries = shared.database.sled().range(keys.clone()).take(limit);
-            let entries = entries.map(|entry| entry.map(|(key, value)| (key.to_vec(), value.to_vec())));
-            let entries: sled::Result<Vec<_>> = entries.collect();
+            let db = shared.database.sled();
+            // An iterator copies each page that it passes, which a single key has no need of.
+            let entries: sled::Result<Vec<_>> = if keys.end == keys::after(&keys.start) {
+                db.get(&keys.start)
+                    .map(|value| value.iter().map(|value| (keys.start.clone(), value.to_vec())).collect())
+            } else {
+                let entries = db.range(keys.clone()).take(limit);
+                entries.map(|entry| entry.map(|(key, value)| (key.to_vec(), value.to_vec()))).collect()
+            };
             (entries, shared.unsynced.lock().iter().any(|key| keys.contains(key)))
         })
         .await;

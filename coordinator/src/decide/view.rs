@@ -7,11 +7,15 @@ use regrow_proto::{id::NodeId, v1};
 
 use super::members::{Liveness, Member};
 
+/// Random draws of a node, before all the candidates are gone through.
+const DRAWS: usize = 16;
+
 #[derive(Debug)]
 pub(crate) struct View {
     nodes: BTreeMap<NodeId, Member>,
     /// The nodes that are up and not draining, by zone.
     open: BTreeMap<String, Vec<NodeId>>,
+    most_free_bytes: u64,
 }
 
 impl View {
@@ -20,7 +24,8 @@ impl View {
         for member in nodes.values().filter(|member| member.is_up() && !member.record.draining) {
             open.entry(member.record.zone.clone()).or_default().push(member.id());
         }
-        Self { nodes, open }
+        let most_free_bytes = open.values().flatten().map(|id| nodes[id].free_bytes).max().unwrap_or(0);
+        Self { nodes, open, most_free_bytes }
     }
 
     pub fn get(&self, id: NodeId) -> Option<&Member> {
@@ -99,8 +104,17 @@ impl View {
         zones.sort_by_key(|(count, _)| *count);
         zones.chunk_by(|a, b| a.0 == b.0).find_map(|equals| {
             let usable = |id: &NodeId| self.takes(*id, shard_len) && !holders.contains(id) && !avoid.contains(id);
-            let candidates: Vec<NodeId> =
-                equals.iter().flat_map(|(_, nodes)| nodes.iter().copied()).filter(usable).collect();
+            let all = || equals.iter().flat_map(|(_, nodes)| nodes.iter());
+            // Keeping a draw in proportion to its free space gives the same odds, at a cost that
+            // does not grow with the cluster.
+            let count: usize = equals.iter().map(|(_, nodes)| nodes.len()).sum();
+            for _ in 0..DRAWS {
+                let id = all().nth(rng.random_range(0..count))?;
+                if usable(id) && rng.random_range(0..self.most_free_bytes) < self.nodes[id].free_bytes {
+                    return Some(*id);
+                }
+            }
+            let candidates: Vec<NodeId> = all().copied().filter(usable).collect();
             candidates.choose_weighted(rng, |id| self.nodes[id].free_bytes as f64).ok().copied()
         })
     }

@@ -104,8 +104,8 @@ impl Leader {
     fn placements(&self, upload: &UploadRecord, stripes: u32, avoid: &[NodeId]) -> Result<v1::Placements> {
         let (code, view) = (codes::from_description(&upload.code)?, self.view());
         let shard_len = code.geometry(upload.stripe_len as usize).shard_len as u64;
-        let (have, need) =
-            (view.open().filter(|member| member.free_bytes > shard_len).count(), codes::write_quorum(&code));
+        let need = codes::write_quorum(&code);
+        let have = view.open().filter(|member| member.free_bytes > shard_len).take(need).count();
         if have < need && avoid.is_empty() {
             if view.awaits_anyone() && self.age() < self.policy.suspect_after {
                 return Err(Error::Unavailable("the coordinator has not heard from enough nodes yet".into()));

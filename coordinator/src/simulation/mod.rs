@@ -36,6 +36,8 @@ use crate::{
 const PROFILES: [&str; 4] = ["nmbr:n=6,k=4,d=5", "nmbr:n=6,k=2,d=3", "nmsr:n=6,k=3,d=4", "rs:n=5,k=3"];
 /// Of virtual time.
 const CONVERGE_WITHIN: Duration = Duration::from_secs(280);
+/// And this for each key, as the coordinator rests between routine surveys in proportion to their length.
+const CONVERGE_WITHIN_A_KEY: Duration = Duration::from_millis(500);
 
 /// The one source of chance.
 #[derive(Clone)]
@@ -164,6 +166,9 @@ impl Run {
     /// What is not yet as it should be, if anything.
     fn disorder(&self, status: &v1::ClusterStatus) -> Option<String> {
         let (nodes, disk) = (self.world.network.nodes.lock(), &self.world.network.disk);
+        if let Some((id, _)) = nodes.iter().find(|(_, node)| !node.destroyed && node.beat.cluster == 0) {
+            return Some(format!("node {id} has yet to join"));
+        }
         let mut wanted = BTreeSet::new();
         for (id, stripe) in self.stripes() {
             let upload: UploadRecord = disk.get(&keys::upload(id.upload)).unwrap();
@@ -203,7 +208,7 @@ impl Run {
     }
 
     async fn converge(&self) {
-        let started = Instant::now();
+        let give_up = Instant::now() + CONVERGE_WITHIN + CONVERGE_WITHIN_A_KEY * self.keys as u32;
         loop {
             let destroyed: Vec<u64> =
                 self.world.network.nodes.lock().iter().filter(|(_, node)| node.destroyed).map(|(id, _)| *id).collect();
@@ -214,7 +219,7 @@ impl Run {
                 let _refused_while_needed = self.world.forget(id).await;
             }
             let Some(disorder) = self.disorder(&self.world.status().await) else { return };
-            assert!(started.elapsed() < CONVERGE_WITHIN, "the cluster did not converge: {disorder}\n{status:#?}");
+            assert!(Instant::now() < give_up, "the cluster did not converge: {disorder}\n{status:#?}");
             sleep(Duration::from_secs(5)).await;
         }
     }
@@ -226,7 +231,8 @@ impl Run {
         self.world.network.disk.entries.lock().clear();
         sleep(Duration::from_secs(5)).await;
         let leader = self.world.office.leader().unwrap();
-        assert!(matches!(leader.check_ready(), Err(Error::NeedsRecovery(_))));
+        let refusal = leader.check_ready();
+        assert!(matches!(refusal, Err(Error::NeedsRecovery(_))), "{refusal:?} with {:?}", leader.cluster.lock());
         leader.recover(v1::RecoverRequest::default()).await.unwrap();
         // Which nodes were draining is known to the catalog alone.
         self.draining.clear();
@@ -259,7 +265,9 @@ async fn simulate(seed: u64, nodes: usize, keys: usize, steps: usize) {
         dice.pause(3000).await;
     }
     dice.stormy.store(false, Ordering::Relaxed);
+    let calm = Instant::now();
     run.converge().await;
+    println!("SEED={seed}: {} objects in order {:.0?} after the storm", run.objects.len(), calm.elapsed());
     if seed.is_multiple_of(4) {
         run.lose_the_catalog().await;
         run.converge().await;
@@ -294,7 +302,7 @@ fn the_cluster_converges_after_hundreds_of_storms() {
 }
 
 #[test]
-#[ignore = "takes minutes; best in release mode"]
+#[ignore = "takes a few minutes"]
 fn a_thousand_nodes_converge() {
     run_seeds(0..1, 1000, 4000, 400);
 }

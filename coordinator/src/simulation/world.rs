@@ -65,6 +65,8 @@ impl World {
                     office.set(Ok(leader.clone()));
                     leader.finished().await;
                 }
+                // Never at once, so that a test that ends a term can erase the disk before the next.
+                sleep(Duration::from_millis(1)).await;
                 dice.pause(if dice.mishap(0.5) { 20_000 } else { 200 }).await;
             }
         });

@@ -53,8 +53,10 @@ impl Pieces {
     }
 
     /// Pieces on a page that sled cannot read cannot be removed either. Leaving them costs only space.
-    pub fn remove(&self, mut numbers: Range<u64>) -> sled::Result<()> {
-        match numbers.try_for_each(|number| self.tree.remove(number.to_be_bytes()).map(drop)) {
+    pub fn remove(&self, numbers: Range<u64>) -> sled::Result<()> {
+        // sled merges an emptied page into the one before, and rewrites that. Going forwards, it
+        // would be the same page of another shard each time.
+        match numbers.rev().try_for_each(|number| self.tree.remove(number.to_be_bytes()).map(drop)) {
             Err(error @ sled::Error::Corruption { .. }) => {
                 tracing::warn!(%error, "a damaged page of the store cannot be freed");
                 Ok(())

@@ -37,6 +37,6 @@ async fn under_a_limit_the_stripes_closest_to_loss_go_first_and_the_rest_wait() 
     cluster.check_all(&frail).await;
     assert_eq!(cluster.repair_totals().await.shards_rebuilt, batch);
 
-    cluster.restart_coordinator(&[("repair_limit", "0")]).await;
+    cluster.restart_coordinator(&[("repair_limit", "10GiB")]).await;
     assert_eq!(cluster.until_healthy().await.repair.unwrap().shards_rebuilt, stripes - batch);
 }
