@@ -54,9 +54,11 @@ impl Pieces {
 
     /// Pieces on a page that sled cannot read cannot be removed either. Leaving them costs only space.
     pub fn remove(&self, numbers: Range<u64>) -> sled::Result<()> {
-        // sled merges an emptied page into the one before, and rewrites that. Going forwards, it
-        // would be the same page of another shard each time.
-        match numbers.rev().try_for_each(|number| self.tree.remove(number.to_be_bytes()).map(drop)) {
+        // sled merges a page that has few keys left into the one before, and rewrites both. So the
+        // values go first, and then the keys from the last, which leaves those merges nothing to copy.
+        let emptied = numbers.clone().try_for_each(|number| self.tree.insert(number.to_be_bytes(), &[]).map(drop));
+        let remove = |number: u64| self.tree.remove(number.to_be_bytes()).map(drop);
+        match emptied.and_then(|()| numbers.rev().try_for_each(remove)) {
             Err(error @ sled::Error::Corruption { .. }) => {
                 tracing::warn!(%error, "a damaged page of the store cannot be freed");
                 Ok(())
