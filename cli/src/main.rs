@@ -1,6 +1,7 @@
 //! The `regrow` program: every daemon and every client command.
 
 mod admin;
+mod allocator;
 mod certs;
 mod daemons;
 mod demo;
@@ -91,7 +92,7 @@ enum Command {
 
 fn main() -> ExitCode {
     let cli = Cli::parse();
-    keep_freed_buffers();
+    allocator::tune();
     let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().max_blocking_threads(64).build();
     let outcome = runtime.map_err(Into::into).and_then(|runtime| {
         let outcome = runtime.block_on(run(cli));
@@ -112,12 +113,6 @@ fn main() -> ExitCode {
             ExitCode::FAILURE
         }
     }
-}
-
-/// glibc gives freed memory back to the kernel beyond twice the largest block that it has seen
-/// freed. With only frames to go by, a sixth of a download's time went to faulting it in again.
-fn keep_freed_buffers() {
-    drop(std::hint::black_box(Vec::<u8>::with_capacity(8 << 20)));
 }
 
 async fn run(Cli { command, global }: Cli) -> Result<()> {
