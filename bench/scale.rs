@@ -30,7 +30,7 @@ async fn restarts(cluster: &mut Cluster) -> (f64, f64) {
 }
 
 /// Seconds until the survey that `cause` asks for is done.
-pub async fn survey(client: &Client, cause: impl Future) -> f64 {
+async fn survey(client: &Client, cause: impl Future) -> f64 {
     seconds(async {
         cause.await;
         while client.admin().status().await.unwrap().surveying {
@@ -38,6 +38,16 @@ pub async fn survey(client: &Client, cause: impl Future) -> f64 {
         }
     })
     .await
+}
+
+/// Seconds that a census of all `count` objects takes, as after the loss of a node.
+pub async fn planning(client: &Client, count: usize) -> f64 {
+    let admin = client.admin();
+    // The first may have to wait for a routine one to end.
+    survey(client, admin.cancel_drain("node0")).await;
+    let took = survey(client, admin.cancel_drain("node0")).await;
+    assert_eq!(admin.status().await.unwrap().census.unwrap().objects, count as u64);
+    took
 }
 
 pub async fn by_count(table: &mut Table) {
@@ -56,11 +66,10 @@ pub async fn by_count(table: &mut Table) {
             let spent = processor_seconds(cluster.coordinator.pid()) - before;
             set("coordinator's processor time a put, µs", spent * 1e6 / SAMPLE as f64);
             stored = count;
-            cluster.until_status("the census is done", |status| status.census.unwrap().objects == count as u64).await;
             set("get, µs", 1e6 / small_objects(clients(), Verb::Get, 0..SAMPLE).await.0);
             let list = client.list("b").objects().try_fold(0, async |listed, _| Ok(listed + 1));
             set("listing, µs an object", per_object(seconds(async { assert_eq!(list.await.unwrap(), count) }).await));
-            set("repair planning, µs an object", per_object(survey(&client, admin.cancel_drain("node0")).await));
+            set("repair planning, µs an object", per_object(planning(&client, count).await));
             set("audit, µs an object", per_object(survey(&client, admin.scrub_progress()).await));
             set("coordinator's peak memory, MB", peak_megabytes([cluster.coordinator.pid()]));
             set("a node's peak memory, MB", peak_megabytes(cluster.nodes.iter().map(|node| node.pid())));
