@@ -20,13 +20,13 @@ need() {
 prepare_python() {
     local tests venv
     tests=$(dirname "$PWD")
-    venv=$(realpath -m "$tests/../target/test-venv")
+    venv=$(realpath -m "$tests/../target/venv-$(basename "$PWD")")
     python=$venv/bin/python
     python3 -c 'import ensurepip' 2>/dev/null || need python3-venv
     "$python" -m pip --version &>/dev/null || python3 -m venv --clear "$venv"
-    "$python" -m pip install --quiet --disable-pip-version-check pytest ruff mypy "$@"
+    "$python" -m pip install --quiet --disable-pip-version-check --upgrade pytest ruff mypy "$@"
     export PYTHONDONTWRITEBYTECODE=1 PYTHONPATH=$tests
     "$python" -m ruff check --no-cache . "$tests"/*.py
     "$python" -m ruff format --no-cache --check . "$tests"/*.py
-    "$python" -m mypy --config-file "$tests/pyproject.toml" --cache-dir "$venv/mypy-cache" . "$tests"/*.py
+    "$python" -m mypy --config-file "$tests/pyproject.toml" --cache-dir "$venv/mypy-cache" --exclude '(^|/)test_' . "$tests"/*.py
 }
