@@ -10,8 +10,10 @@ use parking_lot::Mutex;
 
 use crate::catalog::{backend::Key, keys};
 
-/// How far each window reaches beyond the last page, in widths of that page.
-const REACHES: [u128; 3] = [3, 64, 4096];
+/// How far the first window reaches beyond the last page, in widths of that page.
+const FIRST_REACH: u128 = 3;
+/// Each further window reaches this many times as far, to cross the gaps between folders and terms.
+const GROWTH: u128 = 64;
 const REMEMBERED_PAGES: usize = 64;
 
 /// The first and the last key of the latest full pages.
@@ -30,7 +32,8 @@ impl Windows {
         let mut bounds = vec![keys.start.clone()];
         let followed = |(first, last): &&(Key, Key)| *first < keys.start && keys.start <= keys::after(last);
         if let Some((first, last)) = self.0.lock().iter().find(followed) {
-            let ends = REACHES.into_iter().filter_map(|reach| extrapolate(first, last, reach));
+            let reaches = std::iter::successors(Some(FIRST_REACH), |reach| reach.checked_mul(GROWTH));
+            let ends = reaches.map_while(|reach| extrapolate(first, last, reach));
             bounds.extend(ends.filter(|end| keys.start < *end && *end < keys.end));
         }
         bounds.push(keys.end);
