@@ -5,8 +5,9 @@ import re
 from pathlib import Path
 
 import pytest
-from conftest import Cluster
 from playwright.sync_api import Error, Page, expect
+
+from conftest import Cluster
 
 MIB = 1 << 20
 

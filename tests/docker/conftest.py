@@ -11,9 +11,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import bases
 import pytest
 
+import bases
 from commands import run, until
 
 COMPOSE_V1 = "docker-compose"

@@ -8,9 +8,9 @@ from urllib.request import Request, urlopen
 
 import boto3
 import pytest
-from conftest import COMPOSE_V1, COMPOSE_V2, Build, Project
 
 from commands import ROOT, run, until
+from conftest import COMPOSE_V1, COMPOSE_V2, Build, Project
 
 WITH_ETCD = "compose.yaml:deploy/compose.etcd.yaml"
 OBJECTS = {f"files/{size}": random.randbytes(size) for size in (0, 1000, 100_000, 30_000_000)}

@@ -19,7 +19,7 @@ def refused(code: str) -> Iterator[None]:
 
 
 def read(s3: Any, bucket: str, key: str, **options: Any) -> bytes:
-    return s3.get_object(Bucket=bucket, Key=key, **options)["Body"].read()
+    return bytes(s3.get_object(Bucket=bucket, Key=key, **options)["Body"].read())
 
 
 def keys(s3: Any, bucket: str) -> list[str]:

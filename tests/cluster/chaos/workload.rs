@@ -136,7 +136,8 @@ impl Shared {
         let began = self.tick();
         let (put, bytes) = (self.client.put(BUCKET, key).metadata("put", began.to_string()), body(began));
         let outcome = async {
-            if !in_parts {
+            // A layout leaves out the stripes of empty parts, which would then count as left over.
+            if !in_parts || bytes.len() < 3 {
                 return put.send(&bytes[..]).await;
             }
             let (upload, (head, tail)) = (put.multipart().await?, bytes.split_at(bytes.len() / 3));
