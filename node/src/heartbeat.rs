@@ -17,7 +17,7 @@ use crate::{Config, Error, Node, store};
 
 const DEADLINE: Duration = Duration::from_millis(1500);
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
-const FAREWELL_DEADLINE: Duration = Duration::from_millis(500);
+const FAREWELL_DEADLINE: Duration = Duration::from_secs(3);
 
 pub(crate) struct Heart {
     coordinators: Coordinators,

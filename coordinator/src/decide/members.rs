@@ -36,6 +36,8 @@ pub(crate) struct Member {
     pub heard_ms: u64,
     /// `None` until it has been heard in this term.
     pub incarnation: Option<u64>,
+    /// The incarnation that has said that it is stopping.
+    left: Option<u64>,
     pub shards: u64,
     pub stored_bytes: u64,
     pub free_bytes: u64,
@@ -51,6 +53,7 @@ impl Member {
             liveness,
             heard_ms: now_ms,
             incarnation: None,
+            left: None,
             shards: 0,
             stored_bytes: 0,
             free_bytes: 0,
@@ -153,8 +156,13 @@ impl Members {
         if beat.leaving {
             let Some(member) = self.nodes.get_mut(&id).filter(|member| member.is_up()) else { return changes };
             member.set(Liveness::Suspect);
+            member.left = Some(beat.incarnation);
             self.view = None;
             return vec![Change::Became(id, Liveness::Suspect)];
+        }
+        // The farewell may have overtaken its last heartbeat.
+        if self.get(id).is_some_and(|member| member.left == Some(beat.incarnation)) {
+            return changes;
         }
         let joined = !self.nodes.contains_key(&id);
         if joined {

@@ -131,3 +131,13 @@ fn a_coordinator_that_was_frozen_does_not_blame_the_nodes() {
     let changes: Vec<_> = (601..=612).flat_map(|tenths| members.tick(tenths * 100)).collect();
     assert_eq!(changes, [Change::Became(NodeId(1), Liveness::Suspect)]);
 }
+
+#[test]
+fn a_node_that_has_taken_its_leave_is_suspect_until_it_starts_again() {
+    let (mut members, last) = (members("a"), beat(1, "a", 0, GIB));
+    members.heartbeat(&v1::HeartbeatRequest { leaving: true, ..last.clone() }, 0);
+    members.heartbeat(&last, 0);
+    assert!(!members.view().is_up(NodeId(1)));
+    members.heartbeat(&v1::HeartbeatRequest { incarnation: last.incarnation + 1, ..last }, 0);
+    assert!(members.view().is_up(NodeId(1)));
+}
