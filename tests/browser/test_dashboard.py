@@ -58,7 +58,8 @@ def test_a_repair_can_be_followed_from_start_to_end(cluster: Cluster, page: Page
     for kind, field in [("ours", "network_bytes"), ("rival", "reed_solomon_bytes")]:
         assert repair[field] > MIB
         expect(page.locator(f".key.{kind} b")).to_have_text(f"{int(repair[field] / MIB * 10 + 0.5) / 10:g} MiB")
-    heights = [page.locator(f".{kind} .curve").evaluate("path => path.getBBox().height") for kind in ("ours", "rival")]
+    # Found and measured in one step, as each refresh replaces the curves, and a replaced one has no size.
+    heights = page.evaluate("['ours', 'rival'].map(kind => document.querySelector(`.${kind} .curve`).getBBox().height)")
     assert heights[0] / heights[1] == pytest.approx(repair["network_bytes"] / repair["reed_solomon_bytes"], abs=0.02)
 
     page.set_viewport_size({"width": 390, "height": 800})
