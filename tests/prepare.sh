@@ -25,6 +25,8 @@ prepare_python() {
     python3 -c 'import ensurepip' 2>/dev/null || need python3-venv
     "$python" -m pip --version &>/dev/null || python3 -m venv --clear "$venv"
     "$python" -m pip install --quiet --disable-pip-version-check --upgrade pytest ruff mypy "$@"
+    # A folder for each suite, as a pytest that ends removes those of the others in the shared one.
+    export PYTEST_ADDOPTS="--basetemp='$venv/tmp'"
     export PYTHONDONTWRITEBYTECODE=1 PYTHONPATH=$tests
     "$python" -m ruff check --no-cache . "$tests"/*.py
     "$python" -m ruff format --no-cache --check . "$tests"/*.py
