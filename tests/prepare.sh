@@ -17,6 +17,7 @@ need() {
 }
 
 # prepare_python PACKAGE…: sets $python to an interpreter with these from PyPI, and lints the current folder.
+# mypy passes over the files that match $untyped, if that is set.
 prepare_python() {
     local tests venv
     tests=$(dirname "$PWD")
@@ -30,5 +31,5 @@ prepare_python() {
     export PYTHONDONTWRITEBYTECODE=1 PYTHONPATH=$tests
     "$python" -m ruff check --no-cache . "$tests"/*.py
     "$python" -m ruff format --no-cache --check . "$tests"/*.py
-    "$python" -m mypy --config-file "$tests/pyproject.toml" --cache-dir "$venv/mypy-cache" --exclude '(^|/)test_' . "$tests"/*.py
+    "$python" -m mypy --config-file "$tests/pyproject.toml" --cache-dir "$venv/mypy-cache" ${untyped:+"--exclude=$untyped"} . "$tests"/*.py
 }

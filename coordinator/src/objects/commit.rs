@@ -33,8 +33,8 @@ impl Leader {
         if upload.multipart {
             return Err(Error::invalid("an upload in parts is completed, not committed"));
         }
-        // With a summary, this is a repeat of a commit whose answer was lost.
         let mut anchor = None;
+        // With a summary, this is a repeat of a commit whose answer was lost.
         if upload.summary.is_none() {
             let fresh = self.last_stripes(id, &upload, 0, content.size, &record).await?;
             anchor = record.stripes.first().filter(|_| fresh.0.contains_key(&keys::stripe(id.stripe(0, 0)))).cloned();

@@ -36,7 +36,7 @@ use crate::{
 const PROFILES: [&str; 4] = ["nmbr:n=6,k=4,d=5", "nmbr:n=6,k=2,d=3", "nmsr:n=6,k=3,d=4", "rs:n=5,k=3"];
 /// Of virtual time.
 const CONVERGE_WITHIN: Duration = Duration::from_secs(280);
-/// And this for each key, as the coordinator rests between routine surveys in proportion to their length.
+/// Or this for each key if that is more, as the coordinator rests between surveys in proportion to their length.
 const CONVERGE_WITHIN_A_KEY: Duration = Duration::from_millis(500);
 
 /// The one source of chance.
@@ -208,7 +208,7 @@ impl Run {
     }
 
     async fn converge(&self) {
-        let give_up = Instant::now() + CONVERGE_WITHIN + CONVERGE_WITHIN_A_KEY * self.keys as u32;
+        let give_up = Instant::now() + CONVERGE_WITHIN.max(CONVERGE_WITHIN_A_KEY * self.keys as u32);
         loop {
             let destroyed: Vec<u64> =
                 self.world.network.nodes.lock().iter().filter(|(_, node)| node.destroyed).map(|(id, _)| *id).collect();

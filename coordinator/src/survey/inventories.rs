@@ -88,11 +88,6 @@ impl<'a> Inventories<'a> {
         self.pages.contains_key(&node)
     }
 
-    /// Whether every node that was up at the start has answered so far.
-    pub fn all_answered(&self) -> bool {
-        self.pages.len() == self.view.up().count()
-    }
-
     /// The nodes that were up at the start, and have failed a call.
     pub fn unanswered(&self) -> impl Iterator<Item = NodeId> {
         self.view.up().map(|member| member.id()).filter(|&node| !self.is_answering(node))

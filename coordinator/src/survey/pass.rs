@@ -92,7 +92,7 @@ pub(super) async fn run(leader: &Arc<Leader>, audit: bool) -> Result<Outcome> {
     pass.outcome.census_due_ms = pass.outcome.census_due_ms.min(pass.collector.finish().await?);
     pass.outcome.records += pass.outcome.tally.census.stripes;
     pass.outcome.tally.unanswered = pass.inventories.unanswered().collect();
-    pass.outcome.complete = pass.inventories.all_answered();
+    pass.outcome.complete = pass.outcome.tally.unanswered.is_empty();
     leader.repairs.backlog.lock().end_survey();
     Ok(pass.outcome)
 }
