@@ -1,9 +1,10 @@
 //! `regrow coordinator` and `regrow node`.
 
-use std::{io::Read, path::PathBuf, time::Duration};
+use std::{io::Read, net::SocketAddr, os::unix::process::CommandExt, path::PathBuf, process::Command, time::Duration};
 
 use anyhow::{Context, Result, bail, ensure};
 use regrow_coordinator::{CatalogPlace, Etcd, Policy};
+use regrow_node::Ending;
 use serde::Serialize;
 use serde_json::json;
 use tokio_util::sync::CancellationToken;
@@ -16,6 +17,7 @@ use crate::{
 
 const MINUTE: u64 = 60;
 const DAY: u64 = 24 * 60 * MINUTE;
+const RESTARTED_FLAG: &str = "--restarted-at=";
 
 /// The flags of every daemon.
 #[derive(clap::Args, Serialize)]
@@ -45,7 +47,7 @@ pub struct Serving {
 }
 
 impl Serving {
-    /// Starts logging, and ties the daemon to its parent if that was asked for.
+    /// Starts logging, raises the limit of open files, and ties the daemon to its parent if that was asked for.
     pub fn begin(&self, settings: &Settings, stop: &CancellationToken) -> Result<()> {
         if self.supervised {
             let stop = stop.clone();
@@ -54,7 +56,9 @@ impl Serving {
                 stop.cancel();
             });
         }
-        output::start_logging(settings, "info")
+        output::start_logging(settings, "info")?;
+        regrow_daemon::raise_open_files_limit();
+        Ok(())
     }
 }
 
@@ -75,7 +79,7 @@ pub struct CoordinatorArgs {
     /// Silence after which a node is avoided [default: 5s]
     #[arg(long, value_name = "TIME")]
     suspect_after: Option<String>,
-    /// Silence after which a node's shards are rebuilt elsewhere [default: 10m]
+    /// How long a node may fail to serve before its shards are rebuilt elsewhere [default: 10m]
     #[arg(long, value_name = "TIME")]
     lost_after: Option<String>,
     /// How long the shards of deleted objects and abandoned puts stay [default: 10m]
@@ -115,6 +119,10 @@ pub struct NodeArgs {
     /// The most bytes of shards to hold [default: what the disk has room for]
     #[arg(long, value_name = "SIZE")]
     capacity: Option<String>,
+    /// This process takes the place of a node that listened here, and has announced that already.
+    #[arg(long, hide = true)]
+    #[serde(skip)]
+    restarted_at: Option<SocketAddr>,
 }
 
 pub fn time(setting: Option<Parsed<Time>>, default_seconds: u64) -> Duration {
@@ -138,6 +146,7 @@ fn policy(settings: &Settings) -> Result<Policy> {
         lost_after,
         grace: time(settings.grace, 10 * MINUTE),
         upload_expiry: time(settings.upload_expiry, 7 * DAY),
+        remember_deletions: time(settings.remember_deletions, 7 * DAY),
         audit_every: time(settings.audit_every, 60 * MINUTE),
         repair_limit: bytes(settings.repair_limit),
         rebalance_slack: bytes(settings.rebalance_slack).unwrap_or(64 << 20),
@@ -188,8 +197,11 @@ pub async fn node(args: NodeArgs, global: &Global, stop: CancellationToken) -> R
     let settings = global.settings(&args)?;
     args.serving.begin(&settings, &stop)?;
     ensure!(bytes(settings.scrub_rate) != Some(0), "scrub_rate cannot be 0: raise scrub_every to scrub less");
+    let disk_timeout = time(settings.disk_timeout, 30);
+    ensure!(disk_timeout >= Duration::from_secs(1), "disk_timeout must be 1s or more");
+    let listen = socket_address(settings.listen.as_deref().unwrap_or("127.0.0.1:7401"))?;
     let daemon = regrow_node::Daemon::open(regrow_node::Config {
-        listen: socket_address(settings.listen.as_deref().unwrap_or("127.0.0.1:7401"))?,
+        listen: args.restarted_at.unwrap_or(listen),
         dir: dir(&settings)?,
         coordinators: settings.coordinators(),
         spill_above: bytes(settings.spill_above),
@@ -197,6 +209,7 @@ pub async fn node(args: NodeArgs, global: &Global, stop: CancellationToken) -> R
         capacity: bytes(settings.capacity),
         scrub_every: time(settings.scrub_every, 7 * DAY),
         scrub_rate: bytes(settings.scrub_rate).unwrap_or(32 << 20),
+        disk_timeout,
         security: settings.security()?,
         advertise: settings.advertise,
         advertise_client: settings.advertise_client,
@@ -204,8 +217,23 @@ pub async fn node(args: NodeArgs, global: &Global, stop: CancellationToken) -> R
         zone: settings.zone,
     })
     .await?;
-    announce(global, "node", &daemon.url(), Some(daemon.id()))?;
-    Ok(daemon.run(stop).await?)
+    if args.restarted_at.is_none() {
+        announce(global, "node", &daemon.url(), Some(daemon.id()))?;
+    }
+    let address = daemon.address();
+    match daemon.run(stop).await? {
+        Ending::Stopped => Ok(()),
+        Ending::NeedsRestart => restart_node(address),
+    }
+}
+
+/// Replaces this process with a new node at the same address. It keeps its process id, so whoever
+/// supervises it notices nothing. Returns only if that fails.
+fn restart_node(address: SocketAddr) -> Result<()> {
+    tracing::warn!("the disk takes writes again, so the node restarts to open its store afresh");
+    let args = std::env::args_os().skip(1).filter(|arg| !arg.to_string_lossy().starts_with(RESTARTED_FLAG));
+    let error = Command::new(std::env::current_exe()?).args(args).arg(format!("{RESTARTED_FLAG}{address}")).exec();
+    Err(error).context("the node cannot restart itself: start it again")
 }
 
 /// A daemon's one line of output, by which whoever started it on port 0 learns the port.

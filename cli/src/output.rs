@@ -93,6 +93,8 @@ pub fn start_logging(settings: &Settings, level: &str) -> Result<()> {
     let filter = format!("{},s3s=off", directives.join(","));
     let logs =
         tracing_subscriber::fmt().with_env_filter(EnvFilter::try_new(filter).context("log")?).with_writer(io::stderr);
+    // A log that cannot be written would be reported to standard error, which is that log, with a panic.
+    let logs = logs.log_internal_errors(false);
     match settings.log_format {
         Some(LogFormat::Json) => logs.json().flatten_event(true).with_span_list(false).init(),
         _ => logs.with_ansi(io::stderr().is_terminal()).with_target(false).init(),

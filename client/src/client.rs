@@ -8,7 +8,7 @@ use regrow_proto::{
     coordinators::Coordinators,
     id::RequestId,
     refusal::is_transient,
-    v1::{NodeAddress, Seat},
+    v1::{NodeAddress, Refusal, Seat},
 };
 use tokio::{sync::Semaphore, time::Instant};
 use tonic::{Request, Response, Status, transport::Channel};
@@ -78,7 +78,8 @@ impl ClientBuilder {
         self
     }
 
-    /// How long to keep trying while no coordinator leads. The default is 30 seconds.
+    /// How long to keep trying while no coordinator leads, or a commit waits for repair. The default
+    /// is 30 seconds.
     pub fn retry_for(mut self, time: Duration) -> Self {
         self.retry_for = time;
         self
@@ -168,8 +169,9 @@ impl Client {
             let answer =
                 coordinators.call(deadline, |channel| send(channel, connector.request(id, message.clone()))).await;
             let patience = if coordinators.reached() { *retry_for } else { RETRY_UNREACHED_FOR.min(*retry_for) };
+            let may_pass = |status: &Status| is_transient(status) || Refusal::of(status).healing;
             match answer {
-                Err(status) if is_transient(&status) && started.elapsed() < patience => {
+                Err(status) if may_pass(&status) && started.elapsed() < patience => {
                     tracing::debug!(request_id = %id, cause = status.message(), "trying again");
                     tokio::time::sleep(pause.mul_f64(rand::random_range(0.5..1.0))).await;
                     pause = (pause * 2).min(Duration::from_millis(250));

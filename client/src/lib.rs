@@ -41,6 +41,7 @@ mod multipart;
 mod object;
 mod part_writer;
 mod put;
+mod recorder;
 mod stripe_reader;
 mod stripe_writer;
 mod transfer;

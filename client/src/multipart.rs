@@ -208,8 +208,9 @@ impl StagedPart {
 
     /// Makes it the upload's part of its number.
     pub async fn commit(self) -> Result<PartInfo> {
-        let Written { id, part, record, content, hold: _hold, .. } = self.written;
-        let request = v1::CommitPartRequest { record: Some(record), part, number: self.number, content: Some(content) };
+        let Written { id, part, recorder, content, hold: _hold, .. } = self.written;
+        let request =
+            v1::CommitPartRequest { record: Some(recorder.rest()), part, number: self.number, content: Some(content) };
         Ok(PartInfo::new(objects!(self.client, id, commit_part, request).await?))
     }
 }

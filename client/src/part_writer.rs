@@ -1,6 +1,6 @@
 //! Cutting a reader into stripes, and keeping a few of them in flight.
 
-use std::{collections::VecDeque, mem, pin::Pin};
+use std::{collections::VecDeque, pin::Pin};
 
 use bytes::Bytes;
 use md5::{Digest, Md5};
@@ -8,17 +8,15 @@ use regrow_codec::Code;
 use regrow_proto::{
     codes,
     id::{RequestId, UploadId},
-    joined,
-    limits::MAX_BATCH,
-    v1,
+    joined, v1,
 };
 use tokio::io::{AsyncRead, AsyncReadExt};
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::{
     Client, Error, Result,
-    client::objects,
-    stripe_writer::{self, Stored, StripeWriter},
+    recorder::Recorder,
+    stripe_writer::{self, StripeWriter},
     transfer::{Hold, Progress, compute},
 };
 
@@ -32,8 +30,7 @@ const FIRST_READ_LEN: usize = 64 << 10;
 pub(crate) struct Written {
     pub id: RequestId,
     pub part: u32,
-    /// The stripes that have yet to be recorded, which the commit takes along.
-    pub record: v1::RecordRequest,
+    pub recorder: Recorder,
     pub content: v1::Content,
     pub md5: [u8; 16],
     pub hold: Hold,
@@ -58,7 +55,7 @@ pub(crate) async fn write(
         writer: StripeWriter { client: client.clone(), id, upload, code: code.clone() },
         placements: stripe_writer::resolve(ticket.placements.unwrap_or_default()).into(),
         in_flight: VecDeque::new(),
-        record: v1::RecordRequest { upload: ticket.upload, ..Default::default() },
+        recorder: Recorder::start(client, id, ticket.upload),
         stored_len: 0,
         progress,
     };
@@ -89,7 +86,7 @@ pub(crate) async fn write(
         blake3: blake3.finalize().as_bytes().to_vec(),
         checksums: Default::default(),
     };
-    Ok(Written { id, part: ticket.part, record: pipeline.record, content, md5, hold })
+    Ok(Written { id, part: ticket.part, recorder: pipeline.recorder, content, md5, hold })
 }
 
 /// Reads a stripe's bytes, and returns them padded to a whole message, with their number.
@@ -115,8 +112,9 @@ async fn read_stripe(
 struct Pipeline<'a> {
     writer: StripeWriter,
     placements: VecDeque<Vec<v1::NodeAddress>>,
-    in_flight: VecDeque<AbortOnDropHandle<Result<Stored>>>,
-    record: v1::RecordRequest,
+    /// Each gives the number of user bytes that it has stored.
+    in_flight: VecDeque<AbortOnDropHandle<Result<usize>>>,
+    recorder: Recorder,
     stored_len: u64,
     progress: &'a Progress,
 }
@@ -125,7 +123,9 @@ impl Pipeline<'_> {
     async fn start(&mut self, part: u32, index: u32, message: Bytes, data_len: usize) -> Result<()> {
         self.drain_to(STRIPES_IN_FLIGHT - 1).await?;
         let placement = self.next_placement().await?;
-        let task = tokio::spawn(self.writer.clone().store(part, index, message, data_len, placement));
+        let storing = self.writer.clone().store(part, index, message, data_len, placement);
+        let ledger = self.recorder.ledger();
+        let task = tokio::spawn(async move { storing.await.map(|stored| ledger.add(stored)).map(|()| data_len) });
         self.in_flight.push_back(AbortOnDropHandle::new(task));
         Ok(())
     }
@@ -147,19 +147,8 @@ impl Pipeline<'_> {
     async fn drain_to(&mut self, left: usize) -> Result<()> {
         while self.in_flight.len() > left {
             let Some(task) = self.in_flight.pop_front() else { break };
-            let stored = joined(task).await?;
-            if self.record.stripes.len() == MAX_BATCH {
-                let next = v1::RecordRequest { upload: self.record.upload.clone(), ..Default::default() };
-                let full = mem::replace(&mut self.record, next);
-                objects!(self.writer.client, self.writer.id, record, full).await?;
-            }
-            self.stored_len += u64::from(stored.stripe.data_len);
-            self.record.stripes.push(stored.stripe);
-            for node in stored.stragglers {
-                if !self.record.stragglers.contains(&node) {
-                    self.record.stragglers.push(node);
-                }
-            }
+            self.stored_len += joined(task).await? as u64;
+            self.recorder.catch_up().await?;
             self.progress.report(self.stored_len);
         }
         Ok(())

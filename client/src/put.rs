@@ -151,11 +151,13 @@ impl Staged {
         self
     }
 
-    /// Makes the object the key's current one, atomically and durably.
+    /// Makes the object the key's current one, atomically and durably. If nodes have been lost since
+    /// the shards were stored, this waits for repair, or fails with
+    /// [`NotEnoughNodes`](crate::Error::NotEnoughNodes) and leaves the key as it was.
     pub async fn commit(self) -> Result<ObjectInfo> {
-        let Written { id, record, content, hold: _hold, .. } = self.written;
+        let Written { id, recorder, content, hold: _hold, .. } = self.written;
         let condition = self.condition.map(Condition::message);
-        let request = v1::CommitRequest { record: Some(record), content: Some(content), condition };
+        let request = v1::CommitRequest { record: Some(recorder.rest()), content: Some(content), condition };
         ObjectInfo::new(&self.key, objects!(self.client, id, commit, request).await?).await
     }
 }

@@ -27,6 +27,7 @@ pub(crate) struct StripeWriter {
     pub code: Code,
 }
 
+#[derive(Debug)]
 pub(crate) struct Stored {
     pub stripe: v1::Stripe,
     /// Nodes that may have stored a shard without saying so in time.

@@ -28,6 +28,9 @@ pub(crate) enum Error {
     ConditionFailed(String),
     #[error("{cause}")]
     NotEnoughNodes { have: usize, need: usize, cause: String },
+    /// A commit was refused, and its upload is still open.
+    #[error("a stripe of this upload has lost shards since it was written, so nothing was committed")]
+    ShortStripe { have: usize, need: usize, healing: bool },
     #[error("{0}")]
     InvalidPart(String),
     #[error("{0}")]
@@ -60,22 +63,29 @@ impl From<Error> for Status {
     fn from(error: Error) -> Self {
         let mut message = error.to_string();
         message.truncate(message.floor_char_boundary(MAX_MESSAGE_LEN));
-        let (kind, have, need) = match error {
-            Error::NoSuchBucket(_) => (Kind::NoSuchBucket, 0, 0),
-            Error::NoSuchObject(..) => (Kind::NoSuchObject, 0, 0),
-            Error::NoSuchUpload => (Kind::NoSuchUpload, 0, 0),
-            Error::BucketExists(_) => (Kind::BucketExists, 0, 0),
-            Error::BucketNotEmpty(_) => (Kind::BucketNotEmpty, 0, 0),
-            Error::ConditionFailed(_) => (Kind::ConditionFailed, 0, 0),
-            Error::NotEnoughNodes { have, need, .. } => (Kind::NotEnoughNodes, have as u32, need as u32),
-            Error::InvalidPart(_) => (Kind::InvalidPart, 0, 0),
-            Error::NeedsRecovery(_) => (Kind::NeedsRecovery, 0, 0),
-            Error::NotAMember(_) => (Kind::NotAMember, 0, 0),
+        let of_kind = |kind: Kind| Refusal { kind: kind.into(), ..Refusal::default() };
+        let too_few = |have: usize, need: usize| Refusal {
+            have: have as u32,
+            need: need as u32,
+            ..of_kind(Kind::NotEnoughNodes)
+        };
+        let refusal = match error {
+            Error::NoSuchBucket(_) => of_kind(Kind::NoSuchBucket),
+            Error::NoSuchObject(..) => of_kind(Kind::NoSuchObject),
+            Error::NoSuchUpload => of_kind(Kind::NoSuchUpload),
+            Error::BucketExists(_) => of_kind(Kind::BucketExists),
+            Error::BucketNotEmpty(_) => of_kind(Kind::BucketNotEmpty),
+            Error::ConditionFailed(_) => of_kind(Kind::ConditionFailed),
+            Error::NotEnoughNodes { have, need, .. } => too_few(have, need),
+            Error::ShortStripe { have, need, healing } => Refusal { healing, ..too_few(have, need) },
+            Error::InvalidPart(_) => of_kind(Kind::InvalidPart),
+            Error::NeedsRecovery(_) => of_kind(Kind::NeedsRecovery),
+            Error::NotAMember(_) => of_kind(Kind::NotAMember),
             Error::Invalid(_) => return Self::invalid_argument(message),
             Error::Refused(_) => return Self::failed_precondition(message),
             Error::Unavailable(_) => return Self::unavailable(message),
             Error::Unreadable(_) => return Self::data_loss(message),
         };
-        Refusal { kind: kind.into(), have, need }.status(message)
+        refusal.status(message)
     }
 }

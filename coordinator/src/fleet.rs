@@ -24,6 +24,19 @@ pub(crate) trait Fleet: Send + Sync {
     async fn put_labels(&self, url: &str, id: RequestId, request: v1::PutLabelsRequest) -> Result<v1::Empty, Status>;
     async fn scrub(&self, url: &str, id: RequestId, request: v1::NodeScrubRequest)
     -> Result<v1::ScrubProgress, Status>;
+    async fn ping(&self, url: &str, id: RequestId, request: v1::PingRequest) -> Result<v1::PingResponse, Status>;
+    async fn put_bucket_pages(
+        &self,
+        url: &str,
+        id: RequestId,
+        request: v1::PutBucketPagesRequest,
+    ) -> Result<v1::BucketPages, Status>;
+    async fn get_bucket_page(
+        &self,
+        url: &str,
+        id: RequestId,
+        request: v1::GetBucketPageRequest,
+    ) -> Result<v1::BucketPage, Status>;
 }
 
 macro_rules! over_grpc {
@@ -34,6 +47,10 @@ macro_rules! over_grpc {
                 let mut node = self.node(url)?;
                 Ok(within(Duration::from_secs($seconds), node.$method(self.request(id, request))).await?.into_inner())
             })*
+
+            async fn ping(&self, url: &str, id: RequestId, request: v1::PingRequest) -> Result<v1::PingResponse, Status> {
+                Connector::ping(self, url, id, request).await
+            }
         }
     };
 }
@@ -46,4 +63,6 @@ over_grpc! {
     discard(DiscardRequest) -> Empty, 120;
     put_labels(PutLabelsRequest) -> Empty, 10;
     scrub(NodeScrubRequest) -> ScrubProgress, 5;
+    put_bucket_pages(PutBucketPagesRequest) -> BucketPages, 60;
+    get_bucket_page(GetBucketPageRequest) -> BucketPage, 10;
 }

@@ -14,6 +14,7 @@ use tokio::sync::{mpsc, oneshot};
 use crate::{
     catalog::records::{LabelRecord, State, UploadRecord},
     leader::Leader,
+    patience::Patience,
 };
 
 const QUEUED_LABELS: usize = 1024;
@@ -76,7 +77,9 @@ async fn deliver(leader: Arc<Leader>, node: NodeId, mut queued: mpsc::Receiver<P
         }
         let labels = parcels.iter().map(|(label, _)| Label::clone(label)).collect();
         let request = PutLabelsRequest { node: node.0, mark: Some(leader.catalog.mark()), labels };
-        let stored = leader.fleet.put_labels(leader.view().url(node), RequestId::random(), request).await.is_ok();
+        let view = leader.view();
+        let call = leader.fleet.put_labels(view.url(node), RequestId::random(), request);
+        let stored = matches!(leader.unless_stuck(&[node], || Patience::Long, call).await, Ok(Ok(_)));
         for (_, done) in parcels {
             let _ = done.send(stored);
         }

@@ -19,13 +19,18 @@ use tracing::Instrument;
 
 use crate::{
     Policy,
+    bucket_pages::BucketPages,
     catalog::{
         Batch, Catalog,
         backend::Lead,
         keys,
-        records::{BucketRecord, ClusterRecord},
+        records::{BucketRecord, ClocksRecord, ClusterRecord},
     },
-    decide::{members::Members, view::View},
+    clocks::{self, Stopwatch},
+    decide::{
+        members::{Members, Timeouts},
+        view::View,
+    },
     error::{Error, Result},
     fleet::Fleet,
     labels::Labeller,
@@ -36,6 +41,8 @@ use crate::{
 };
 
 const REMEMBERED_TERMS: usize = 256;
+/// A term is a time in milliseconds, followed by this many random bits.
+const RANDOM_TERM_BITS: u32 = 20;
 /// How long a new leader waits to hear from every node before it serves without some. Their marks
 /// are what shows an old copy of the catalog for what it is.
 const WARM_UP: Duration = Duration::from_millis(1500);
@@ -61,6 +68,12 @@ pub(crate) fn ms(duration: Duration) -> u64 {
     duration.as_millis().min(u128::from(u64::MAX >> 2)) as u64
 }
 
+impl Policy {
+    pub(crate) fn timeouts(&self) -> Timeouts {
+        Timeouts { suspect_after_ms: ms(self.suspect_after), lost_after_ms: ms(self.lost_after) }
+    }
+}
+
 pub(crate) struct Leader {
     pub policy: Policy,
     pub clock: Clock,
@@ -75,8 +88,8 @@ pub(crate) struct Leader {
     pub buckets: RwLock<BTreeMap<String, BucketRecord>>,
     pub members: Mutex<Members>,
     pub strangers: Mutex<Strangers>,
-    /// When each upload was last said to be in use.
-    pub holds: Mutex<BTreeMap<UploadId, u64>>,
+    pub stopwatch: Stopwatch,
+    pub bucket_pages: BucketPages,
     pub labeller: Labeller,
     pub repairs: Repairs,
     pub surveys: Surveys,
@@ -99,13 +112,15 @@ impl Leader {
         let ended = lead.ended.clone();
         let give_up = ended.clone().drop_guard();
         let mut rng = StdRng::seed_from_u64(seed);
-        let cluster = next_term(&lead, clock.now_ms(), &mut rng).await?;
-        let term = cluster.terms.last().map_or(0, |mark| mark.term);
+        let (cluster, clocks) = next_term(&lead, clock.now_ms(), &mut rng).await?;
+        let term = clocks.term;
 
         let tasks = TaskTracker::new();
         let (catalog, writer) = Catalog::new(lead, term);
         tasks.spawn(ended.clone().run_until_cancelled_owned(writer));
-        catalog.write(Batch::of(keys::CLUSTER.into(), &cluster)).await?;
+        let mut opening = Batch::of(keys::CLUSTER.into(), &cluster);
+        opening.put(keys::CLOCKS.into(), &clocks);
+        catalog.write(opening).await?;
         let (mut nodes, mut scan) = (Vec::new(), catalog.scan(keys::under(keys::NODES)));
         while let Some(record) = scan.next().await? {
             nodes.push(record);
@@ -115,10 +130,11 @@ impl Leader {
             buckets.insert(bucket.name.clone(), bucket);
         }
 
+        let now_ms = clock.now_ms();
         let leader = Arc::new(Self {
-            members: Mutex::new(Members::new(nodes, ms(policy.suspect_after), ms(policy.lost_after), clock.now_ms())),
+            members: Mutex::new(Members::new(nodes, &clocks.absences, policy.timeouts(), now_ms)),
             policy,
-            clock: Clock::starting_at(clock.now_ms()),
+            clock: Clock::starting_at(now_ms),
             term,
             catalog,
             fleet,
@@ -127,16 +143,18 @@ impl Leader {
             cluster: Mutex::new(cluster),
             buckets: RwLock::new(buckets),
             strangers: Mutex::default(),
-            holds: Mutex::default(),
+            stopwatch: Stopwatch::resume(&clocks, now_ms),
+            bucket_pages: BucketPages::default(),
             labeller: Labeller::default(),
             repairs: Repairs::default(),
-            surveys: Surveys::default(),
+            surveys: Surveys::starting_at(UploadId::parse(&clocks.survey_position).unwrap_or(UploadId::FIRST)),
             background: RwLock::default(),
             rng: Mutex::new(rng),
             counter: AtomicU64::new(1),
             tasks,
         });
         leader.spawn(membership::watch(leader.clone()));
+        leader.spawn(clocks::save(leader.clone()));
         leader.spawn(survey::run(leader.clone()));
         leader.spawn(repair::run(leader.clone()));
         give_up.disarm();
@@ -174,10 +192,6 @@ impl Leader {
         self.clock.now_ms()
     }
 
-    pub fn started_ms(&self) -> u64 {
-        self.clock.origin_ms
-    }
-
     pub fn age(&self) -> Duration {
         self.clock.origin.elapsed()
     }
@@ -207,7 +221,8 @@ impl Leader {
             "an import of the catalog has not finished: run `regrow catalog import` again".to_owned()
         } else if !cluster.distrust.is_empty() {
             format!(
-                "{}. Nothing has been deleted. Start the coordinator on its current catalog, or run `regrow recover`",
+                "{}. Nothing has been deleted. Run `regrow recover`, unless the coordinator can be started on an intact, \
+                 current catalog",
                 cluster.distrust
             )
         } else {
@@ -236,8 +251,9 @@ impl Leader {
     }
 }
 
-/// The cluster's record with its last term closed and a new one opened, or a new cluster's.
-async fn next_term(lead: &Lead, now_ms: u64, rng: &mut StdRng) -> Result<ClusterRecord> {
+/// The cluster's record with its last term closed and a new one opened, or a new cluster's, and
+/// the clocks for the new term.
+async fn next_term(lead: &Lead, now_ms: u64, rng: &mut StdRng) -> Result<(ClusterRecord, ClocksRecord)> {
     let read = async |key: &[u8]| Ok::<_, Error>(lead.backend.range(key.to_vec()..keys::after(key), 1).await?.pop());
     let mut cluster: ClusterRecord = match read(keys::CLUSTER).await? {
         Some((_, value)) => decode(&value)?,
@@ -247,12 +263,16 @@ async fn next_term(lead: &Lead, now_ms: u64, rng: &mut StdRng) -> Result<Cluster
     if let Some(last) = cluster.terms.last_mut().filter(|last| last.term == written.term) {
         last.revision = last.revision.max(written.revision);
     }
-    // Taking the clock into account keeps an old copy of the catalog from using a term again.
     let last = cluster.terms.last().map_or(0, |mark| mark.term).max(written.term);
-    cluster.terms.push(Mark { term: now_ms.max(last + 1).max(cluster.forgiven_before), revision: 0 });
+    // An old copy of the catalog must not use a term again. The time of day puts its terms after
+    // those that it has missed, and the random bits keep them apart even if the clock was set back.
+    let after_the_last = (last.max(cluster.forgiven_before) >> RANDOM_TERM_BITS) + 1;
+    let term = now_ms.max(after_the_last) << RANDOM_TERM_BITS | rng.random_range(0..1 << RANDOM_TERM_BITS);
+    cluster.terms.push(Mark { term, revision: 0 });
     if cluster.terms.len() > REMEMBERED_TERMS {
         cluster.terms.remove(0);
         cluster.forgiven_before = cluster.forgiven_before.max(cluster.terms[0].term);
     }
-    Ok(cluster)
+    let stored = read(keys::CLOCKS).await?.map(|(_, value)| decode(&value)).transpose()?;
+    Ok((cluster, clocks::inherit(stored, last, term, now_ms)))
 }

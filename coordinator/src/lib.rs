@@ -3,7 +3,9 @@
 //! This crate serves the `regrow` program and may change with it.
 
 mod admin;
+mod bucket_pages;
 mod catalog;
+mod clocks;
 mod dashboard;
 mod decide;
 mod error;
@@ -14,6 +16,7 @@ mod locks;
 mod membership;
 mod metrics;
 mod objects;
+mod patience;
 mod repair;
 mod service;
 #[cfg(test)]
@@ -85,12 +88,14 @@ pub struct Policy {
     pub code: Code,
     /// Silence after which a node gets no new shards, and reads avoid it.
     pub suspect_after: Duration,
-    /// Silence after which its shards are rebuilt elsewhere.
+    /// How long a node may fail to serve before its shards are rebuilt elsewhere.
     pub lost_after: Duration,
     /// How long the shards of deleted objects and abandoned puts stay after their last use.
     pub grace: Duration,
     /// How long an upload in parts stays open after its last part was begun.
     pub upload_expiry: Duration,
+    /// How long the records of deleted objects wait for a lost node that may have shards of them.
+    pub remember_deletions: Duration,
     /// Time between routine comparisons of the nodes' inventories with the catalog.
     pub audit_every: Duration,
     /// Bytes a second that repairs and moves may send, over the whole cluster.

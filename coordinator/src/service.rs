@@ -76,7 +76,7 @@ delegate! {
         ready read list_uploads(ListUploadsRequest) -> ListUploadsResponse;
         ready read open(OpenRequest) -> OpenResponse;
         ready read stripes(StripesRequest) -> StripePage;
-        leader read hold(HoldRequest) -> Empty;
+        leader write hold(HoldRequest) -> Empty;
         ready read list(ListRequest) -> ListResponse;
         ready write delete(DeleteRequest) -> Empty;
     }

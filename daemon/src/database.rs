@@ -70,6 +70,11 @@ impl Database {
         self.syncs.lock().failure.clone()
     }
 
+    /// Notes that sled has refused a write. It refuses all later ones too, until it is opened again.
+    pub fn fail(&self, cause: &sled::Error) {
+        self.syncs.lock().failure.get_or_insert_with(|| cause.to_string());
+    }
+
     /// Blocks until everything written before the call would survive a power cut. Callers that
     /// arrive during one sync share the next.
     pub fn sync(&self) -> io::Result<()> {
@@ -86,11 +91,21 @@ impl Database {
                 self.file.sync_data()
             });
             syncs.finished += 1;
-            syncs.failure = result.err().map(|error| error.to_string());
+            if let Err(error) = result {
+                syncs.failure = Some(error.to_string());
+                drop_cached_pages(&self.file);
+            }
             self.finished.notify_all();
         }
         syncs.failure.as_ref().map_or(Ok(()), |failure| Err(io::Error::other(format!("cannot sync: {failure}"))))
     }
+}
+
+/// Makes the next reads of a file come from the disk. After a failed sync, the kernel's cache holds
+/// bytes that the disk does not, and the next start must not take them for durable.
+pub fn drop_cached_pages(file: &File) {
+    #[cfg(target_os = "linux")]
+    let _only_advice = rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed);
 }
 
 /// Marks the file for synchronous writes, as `chattr +S` does.

@@ -8,7 +8,7 @@ use std::{
 
 use serde::{Deserialize, Serialize};
 
-const FORMAT: u32 = 1;
+const FORMAT: u32 = 2;
 const IDENTITY: &str = "regrow.json";
 const DRAFT: &str = "regrow.json.new";
 
@@ -57,13 +57,19 @@ impl Directory {
         Ok((directory, identity))
     }
 
+    /// Marks a directory of an earlier format as one of today's, so that earlier releases refuse
+    /// it. They would change its store without keeping up the store's checksum.
+    pub fn upgrade(&self, identity: &mut Identity) -> io::Result<()> {
+        if identity.format < FORMAT {
+            identity.format = FORMAT;
+            self.save(identity)?;
+        }
+        Ok(())
+    }
+
     /// Replaces the identity file, atomically and durably.
     pub fn save(&self, identity: &Identity) -> io::Result<()> {
-        let mut draft = File::create(self.path.join(DRAFT))?;
-        draft.write_all((serde_json::to_string_pretty(identity)? + "\n").as_bytes())?;
-        draft.sync_all()?;
-        fs::rename(self.path.join(DRAFT), self.path.join(IDENTITY))?;
-        sync(&self.path)
+        replace_durably(&self.path.join(IDENTITY), (serde_json::to_string_pretty(identity)? + "\n").as_bytes())
     }
 }
 
@@ -96,6 +102,16 @@ pub fn create_durably(path: &Path) -> io::Result<()> {
     }
 }
 
+/// Replaces a file's contents atomically and durably, by way of a draft whose name ends in `.new`.
+pub fn replace_durably(path: &Path, contents: &[u8]) -> io::Result<()> {
+    let draft_path = path.with_added_extension("new");
+    let mut draft = File::create(&draft_path)?;
+    draft.write_all(contents)?;
+    draft.sync_all()?;
+    fs::rename(draft_path, path)?;
+    sync(path.parent().unwrap_or(Path::new(".")))
+}
+
 /// Makes a directory's entries durable.
 pub fn sync(path: &Path) -> io::Result<()> {
     File::open(path)?.sync_all()
@@ -117,8 +133,8 @@ mod tests {
         assert!(refusal(&path, "node").contains("another process"));
         drop(held);
         assert!(refusal(&path, "coordinator").contains("belongs to a node"));
-        fs::write(path.join(IDENTITY), r#"{"format": 2}"#).unwrap();
-        assert!(refusal(&path, "node").contains("format version 2"));
+        fs::write(path.join(IDENTITY), r#"{"format": 3}"#).unwrap();
+        assert!(refusal(&path, "node").contains("format version 3"));
         assert!(refusal(scratch.path(), "node").contains("has files"));
     }
 }

@@ -3,6 +3,7 @@
 //! This crate serves the other Regrow crates and may change with them.
 
 pub mod access;
+pub mod checksum;
 pub mod database;
 pub mod directory;
 pub mod listener;
@@ -12,6 +13,17 @@ pub mod record;
 pub mod routes;
 
 use std::time::{SystemTime, UNIX_EPOCH};
+
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
+/// Raises the soft limit of open files to the hard one. The usual soft limit, 1,024, is less than
+/// a daemon's connections alone may need.
+pub fn raise_open_files_limit() {
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }) {
+        tracing::warn!(%error, "cannot raise the limit of open files");
+    }
+}
 
 /// Milliseconds since the Unix epoch.
 pub fn wall_clock_ms() -> u64 {

@@ -95,7 +95,7 @@ async fn pass(State(gate): State<Arc<Gate>>, mut request: Request, next: Next) -
     // A caller chooses the path, so only the names of real methods become labels.
     let label = if code == Code::Unimplemented { "unknown" } else { method };
     gate.metrics.observe(label, &format!("{code:?}"), started.elapsed());
-    if method != "Membership/Heartbeat" {
+    if !matches!(method, "Membership/Heartbeat" | "Node/Ping") {
         tracing::debug!(parent: &span, ?code, took = ?started.elapsed(), "answered");
     }
     response

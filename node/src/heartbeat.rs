@@ -1,29 +1,39 @@
 //! Joining the cluster, and telling the coordinator that the node is alive and what it has found.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{Arc, atomic::Ordering},
+    time::{Duration, Instant},
+};
 
 use regrow_daemon::listener::Listener;
 use regrow_proto::{
-    blocking,
     connect::Connector,
     coordinators::Coordinators,
     id::RequestId,
     refusal::describe,
     v1::{self, membership_client::MembershipClient, refusal::Kind},
 };
+use tokio::{task::JoinHandle, time::timeout};
 use tonic::{Code, Status};
 
-use crate::{Config, Error, Node, store};
+use crate::{Config, Error, Node};
 
 const DEADLINE: Duration = Duration::from_millis(1500);
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
 const FAREWELL_DEADLINE: Duration = Duration::from_secs(3);
+/// How long a heartbeat waits for a fresh figure of the free space, before it takes the last one.
+const MEASURING_PATIENCE: Duration = Duration::from_millis(100);
 
 pub(crate) struct Heart {
     coordinators: Coordinators,
     peer_url: String,
     client_url: String,
-    incarnation: u64,
+    /// What the last heartbeat said was wrong.
+    trouble: Option<String>,
+    /// When the node started, or last had trouble.
+    serving_since: Instant,
+    /// The write of the latest mark, which heartbeats do not wait for.
+    saving_mark: Option<JoinHandle<()>>,
 }
 
 impl Heart {
@@ -45,17 +55,17 @@ impl Heart {
             None => listener.url(),
         };
         let client_url = config.advertise_client.as_ref().map_or(Ok(peer_url.clone()), url)?;
-        Ok(Self { coordinators, peer_url, client_url, incarnation: rand::random() })
+        Ok(Self { coordinators, peer_url, client_url, trouble: None, serving_since: Instant::now(), saving_mark: None })
     }
 
     /// Beats until the node cannot go on, and returns why.
-    pub async fn beat(&self, node: &Arc<Node>) -> Error {
-        let mut trouble = Some(String::new());
+    pub async fn beat(&mut self, node: &Arc<Node>) -> Error {
+        let mut unheard_because = Some(String::new());
         loop {
             let pause = match self.once(node).await {
                 Err(fatal) => return fatal,
                 Ok(Ok(interval)) => {
-                    if trouble.take().is_some() {
+                    if unheard_because.take().is_some() {
                         tracing::info!(
                             cluster = format_args!("{:016x}", node.identity.cluster()),
                             "in touch with the coordinator"
@@ -65,10 +75,10 @@ impl Heart {
                 }
                 Ok(Err(status)) => {
                     let cause = describe(&status);
-                    if trouble.as_ref() != Some(&cause) {
+                    if unheard_because.as_ref() != Some(&cause) {
                         tracing::warn!(cause, "no coordinator takes this node's heartbeat; it goes on trying");
                     }
-                    trouble = Some(cause);
+                    unheard_because = Some(cause);
                     RETRY_PAUSE
                 }
             };
@@ -77,40 +87,66 @@ impl Heart {
     }
 
     /// One heartbeat. The outer error ends the node; the inner one is worth another try.
-    async fn once(&self, node: &Arc<Node>) -> Result<Result<Duration, Status>, Error> {
+    async fn once(&mut self, node: &Arc<Node>) -> Result<Result<Duration, Status>, Error> {
         let failed = |cause: String| Error::Store(node.config.dir.clone(), cause);
-        if let Some(failure) = node.store.failure() {
-            return Err(failed(failure));
+        if let Some(damage) = node.store.lasting_damage() {
+            self.trouble = Some(damage.to_string());
+            self.leave(node).await;
+            return Err(failed(damage.to_string()));
         }
-        let request = self.describe(node).await.map_err(|error| failed(error.to_string()))?;
+        let _or_the_last_figure = timeout(MEASURING_PATIENCE, node.read_disk(|node| node.store.free_bytes())).await;
+        self.take_in(node.trouble());
+        let request = self.describe(node);
         let response = match self.send(node, &request, DEADLINE).await {
             Ok(response) => response,
             Err(status) if is_final(&status, request.cluster) => return Err(Error::Refused(describe(&status))),
             Err(status) => return Ok(Err(status)),
         };
         if request.cluster == 0 {
-            let joining = node.clone();
-            blocking(move || joining.identity.join(response.cluster))
-                .await
-                .map_err(|error| failed(error.to_string()))?;
+            let joining = node.write_disk(move |node| node.identity.join(response.cluster));
+            joining.await.map_err(|error| failed(error.to_string()))?;
         } else if response.cluster != request.cluster {
             return Ok(Err(Status::failed_precondition("the coordinator belongs to another cluster")));
         }
+        node.hole_is_untold.store(false, Ordering::Relaxed);
         node.suspicions.delivered(request.suspicions.len());
-        if let Some(mark) = response.mark.filter(|mark| mark.order() > node.store.mark().order()) {
-            let node = node.clone();
-            // Not awaited, as a busy disk must not delay heartbeats. A failure shows in the next one.
-            tokio::task::spawn_blocking(move || node.store.raise_mark(mark).and_then(|()| node.store.sync()));
+        if let Some(mark) = response.mark {
+            self.save_mark(node, mark);
         }
         Ok(Ok(Duration::from_millis(response.interval_ms.max(10).into())))
+    }
+
+    fn take_in(&mut self, trouble: Option<String>) {
+        match (&self.trouble, &trouble) {
+            (before, Some(cause)) if *before != trouble => tracing::error!(cause, "this node cannot serve shards"),
+            (Some(_), None) => tracing::info!("this node serves shards again"),
+            _ => {}
+        }
+        if self.trouble.is_some() || trouble.is_some() {
+            self.serving_since = Instant::now();
+        }
+        self.trouble = trouble;
+    }
+
+    /// A mark that comes while the last one is still being written is left for a later heartbeat.
+    fn save_mark(&mut self, node: &Arc<Node>, mark: v1::Mark) {
+        let is_saving = self.saving_mark.as_ref().is_some_and(|saving| !saving.is_finished());
+        if is_saving || mark.order() <= node.store.mark().order() {
+            return;
+        }
+        let node = node.clone();
+        self.saving_mark = Some(tokio::task::spawn_blocking(move || {
+            if let Err(error) = node.store.raise_mark(mark).and_then(|()| node.store.sync()) {
+                node.notice(&error);
+            }
+        }));
     }
 
     /// Says that the node is stopping, so that `status` does not go on calling the cluster healthy
     /// and an operator does not stop the next node too soon.
     pub async fn leave(&self, node: &Arc<Node>) {
-        if let Ok(request) = self.describe(node).await {
-            let _ = self.send(node, &v1::HeartbeatRequest { leaving: true, ..request }, FAREWELL_DEADLINE).await;
-        }
+        let farewell = v1::HeartbeatRequest { leaving: true, ..self.describe(node) };
+        let _ = self.send(node, &farewell, FAREWELL_DEADLINE).await;
     }
 
     async fn send(
@@ -126,26 +162,31 @@ impl Heart {
         self.coordinators.call(deadline, call).await
     }
 
-    async fn describe(&self, node: &Arc<Node>) -> store::Result<v1::HeartbeatRequest> {
-        let measuring = node.clone();
-        let free_bytes = blocking(move || measuring.store.free_bytes()).await?;
+    /// This does not touch the disk, which may hang.
+    fn describe(&self, node: &Node) -> v1::HeartbeatRequest {
         let usage = node.store.usage();
         let (suspicions, overflows) = node.suspicions.waiting();
-        Ok(v1::HeartbeatRequest {
+        v1::HeartbeatRequest {
             node: node.identity.node().0,
             cluster: node.identity.cluster(),
-            incarnation: self.incarnation.wrapping_add(overflows),
+            incarnation: node.process.wrapping_add(overflows),
             name: node.config.name.clone(),
             zone: node.config.zone.clone(),
             peer_url: self.peer_url.clone(),
             client_url: self.client_url.clone(),
             shards: usage.shards,
             stored_bytes: usage.bytes,
-            free_bytes,
+            free_bytes: node.store.last_free_bytes(),
             mark: Some(node.store.mark()),
             suspicions,
             leaving: false,
-        })
+            process: node.process,
+            trouble: self.trouble.clone().unwrap_or_default(),
+            serving_ms: self.serving_since.elapsed().as_millis() as u64,
+            disk_wait_ms: node.store.longest_wait().map_or(0, |wait| wait.time.as_millis() as u64),
+            buckets_hash: Some(node.store.buckets_hash()),
+            index_had_hole: node.store.had_hole() || node.hole_is_untold.load(Ordering::Relaxed),
+        }
     }
 }
 

@@ -49,7 +49,11 @@ pub(crate) async fn products(
 }
 
 fn fault(error: store::Error) -> Kind {
-    if matches!(error, store::Error::Missing) { Kind::Missing } else { Kind::Damaged }
+    match error {
+        store::Error::Missing => Kind::Missing,
+        store::Error::Damaged => Kind::Damaged,
+        _ => Kind::Unreachable,
+    }
 }
 
 impl Task {
@@ -64,11 +68,15 @@ impl Task {
 
     /// The product, and the bytes that were read to make it.
     async fn run(self, node: &Arc<Node>) -> Result<(Vec<u8>, u64), Kind> {
-        let (opening, key, digest) = (node.clone(), self.key, self.digest.clone());
-        let reader = blocking(move || opening.open_shard(key, &digest)).await.map_err(fault)?;
-        let _memory = node.helping.take(2 * reader.len()).await;
-        let node = node.clone();
-        blocking(move || self.compute(&node, reader)).await
+        let key = self.key;
+        let digest = self.digest.clone();
+        let reader = node.read_disk(move |node| node.open_shard(key, &digest)).await.map_err(fault)?;
+        let memory = node.budgets.helping.take(2 * reader.len()).await;
+        node.read_disk(move |node| {
+            let _memory = memory;
+            self.compute(node, reader)
+        })
+        .await
     }
 
     /// Reads only what the plan needs, which for a lost systematic NMBR shard is the product itself.

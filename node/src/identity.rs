@@ -30,6 +30,11 @@ impl Identity {
         })
     }
 
+    /// Marks the directory as one of today's format, once its store has opened.
+    pub fn upgrade(&self) -> io::Result<()> {
+        self.directory.upgrade(&mut self.cluster.lock().1)
+    }
+
     pub fn node(&self) -> NodeId {
         self.node
     }

@@ -4,18 +4,27 @@
 //! This crate serves the `regrow` program and may change with it.
 
 mod batches;
+mod budget;
+mod health;
 mod heartbeat;
 mod helper;
 mod identity;
 mod metrics;
 mod newcomer;
+mod receive;
 mod scrub;
+mod send;
 mod service;
 mod store;
 mod suspicions;
-mod transfer;
 
-use std::{io, net::SocketAddr, path::PathBuf, sync::Arc, time::Duration};
+use std::{
+    io,
+    net::SocketAddr,
+    path::PathBuf,
+    sync::{Arc, atomic::AtomicBool},
+    time::Duration,
+};
 
 use regrow_daemon::{access::Security, listener::Listener, routes};
 use regrow_proto::{
@@ -24,10 +33,12 @@ use regrow_proto::{
     coordinators::Coordinators,
     v1::node_server::{self, NodeServer},
 };
-use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio_util::sync::CancellationToken;
 
-use crate::{identity::Identity, metrics::Counters, scrub::Scrubber, store::Store, suspicions::Suspicions};
+use crate::{
+    budget::Budgets, health::Health, identity::Identity, metrics::Counters, scrub::Scrubber, store::Store,
+    suspicions::Suspicions,
+};
 
 /// A node's settings.
 #[derive(Clone, Debug)]
@@ -56,6 +67,8 @@ pub struct Config {
     pub scrub_every: Duration,
     /// Bytes a second that a background scrub reads.
     pub scrub_rate: u64,
+    /// How long one read or write may take before the disk counts as hung.
+    pub disk_timeout: Duration,
     /// Tokens and certificates.
     pub security: Security,
 }
@@ -80,6 +93,15 @@ pub enum Error {
     Refused(String),
 }
 
+/// Why a node has stopped serving, if not for an error.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ending {
+    /// It was asked to.
+    Stopped,
+    /// Its disk failed a write and works again. sled takes no more writes until a new process opens it.
+    NeedsRestart,
+}
+
 /// A node that has its port and its store, and has yet to serve.
 pub struct Daemon {
     node: Arc<Node>,
@@ -96,28 +118,12 @@ struct Node {
     suspicions: Suspicions,
     scrubber: Scrubber,
     counters: Counters,
-    // One budget for each kind of work: a newcomer waits on other nodes' helping and receiving,
-    // so sharing one could deadlock two nodes.
-    receiving: Budget,
-    helping: Budget,
-    rebuilding: Budget,
-}
-
-/// Bounds the bytes that one kind of work holds in memory.
-struct Budget {
-    bytes: Semaphore,
-    total: usize,
-}
-
-impl Budget {
-    fn new(total: usize) -> Self {
-        Self { bytes: Semaphore::new(total), total }
-    }
-
-    /// Waits for room. Work that is larger than the whole budget runs alone.
-    async fn take(&self, bytes: usize) -> SemaphorePermit<'_> {
-        self.bytes.acquire_many(bytes.min(self.total) as u32).await.expect("a budget is never closed")
-    }
+    budgets: Budgets,
+    health: Health,
+    /// Tells this process from any other that has, or had, the same identity. Never 0.
+    process: u64,
+    /// The index had a hole at the start, and no heartbeat has told the coordinator yet.
+    hole_is_untold: AtomicBool,
 }
 
 impl Daemon {
@@ -134,7 +140,12 @@ impl Daemon {
             let failed = |error: store::Error| Error::Store(config.dir.clone(), error.to_string());
             let store = Store::open(&config).map_err(failed)?;
             let scrubber = Scrubber::open(&store).map_err(failed)?;
+            identity.upgrade().map_err(|error| Error::Directory(config.dir.clone(), error))?;
+            if store.had_hole() {
+                tracing::error!("the index of shards has a hole. Nothing was deleted, and what is missing regrows");
+            }
             Ok::<_, Error>(Node {
+                hole_is_untold: AtomicBool::new(store.had_hole()),
                 config,
                 identity,
                 store,
@@ -142,9 +153,9 @@ impl Daemon {
                 suspicions: Suspicions::default(),
                 scrubber,
                 counters: Counters::default(),
-                receiving: Budget::new(24 << 20),
-                helping: Budget::new(16 << 20),
-                rebuilding: Budget::new(40 << 20),
+                budgets: Budgets::default(),
+                health: Health::default(),
+                process: rand::random::<u64>().max(1),
             })
         });
         Ok(Self { node: Arc::new(node.await?), listener, heart })
@@ -155,14 +166,19 @@ impl Daemon {
         self.listener.url()
     }
 
+    /// The address that it is bound to.
+    pub fn address(&self) -> SocketAddr {
+        self.listener.address()
+    }
+
     /// The node's id.
     pub fn id(&self) -> String {
         self.node.identity.node().to_string()
     }
 
     /// Serves until `shutdown`, or until the node cannot go on.
-    pub async fn run(self, shutdown: CancellationToken) -> Result<(), Error> {
-        let Self { node, listener, heart } = self;
+    pub async fn run(self, shutdown: CancellationToken) -> Result<Ending, Error> {
+        let Self { node, listener, mut heart } = self;
         let services = tonic::service::Routes::new(NodeServer::new(service::Service(node.clone())));
         let metrics = metrics::metrics(node.clone());
         let names = [node_server::SERVICE_NAME];
@@ -178,11 +194,19 @@ impl Daemon {
             Ok(())
         };
         let outcome = tokio::select! {
-            outcome = futures::future::try_join(serving, beating) => outcome.map(drop),
+            outcome = futures::future::try_join(serving, beating) => outcome.map(|_| Ending::Stopped),
+            () = health::watch(&node) => return Ok(Ending::NeedsRestart),
             never = scrub::run(&node) => match never {},
         };
-        let dir = node.config.dir.clone();
-        let closed = blocking(move || node.store.close()).await;
-        outcome.and(closed.map_err(|error| Error::Store(dir, error.to_string())))
+        let closed = close(&node).await.map_err(|cause| Error::Store(node.config.dir.clone(), cause));
+        outcome.and_then(|ending| closed.map(|()| ending))
+    }
+}
+
+async fn close(node: &Arc<Node>) -> Result<(), String> {
+    let closing = node.clone();
+    match tokio::time::timeout(node.config.disk_timeout, blocking(move || closing.store.close())).await {
+        Ok(closed) => closed.map_err(|error| error.to_string()),
+        Err(_) => Err("its disk hangs".into()),
     }
 }

@@ -30,6 +30,7 @@ pub(crate) struct Counters {
     pub helper_read_bytes: Counter,
     pub rebuilt_shards: Counter,
     pub damaged_shards: Counter,
+    pub unreadable_shards: Counter,
 }
 
 pub(crate) fn metrics(node: Arc<Node>) -> Metrics {
@@ -38,13 +39,19 @@ pub(crate) fn metrics(node: Arc<Node>) -> Metrics {
         out.gauge("node_shards", "Shards held", usage.shards)?;
         out.gauge("node_stored_bytes", "Bytes of shards held", usage.bytes)?;
         out.gauge("node_spilled_bytes", "Bytes of shards held in files", usage.spilled_bytes)?;
-        out.gauge("node_free_bytes", "Room for more shards", node.store.free_bytes().unwrap_or(0))?;
+        out.gauge("node_free_bytes", "Room for more shards", node.store.last_free_bytes())?;
+        out.gauge("node_disk_trouble", "1 while the disk hangs or fails", node.trouble().is_some().into())?;
         out.counter("node_received_bytes", "Bytes of shards received and stored", counters.received_bytes.get())?;
         out.counter("node_served_bytes", "Bytes of shards sent to readers", counters.served_bytes.get())?;
         out.counter("node_product_bytes", "Bytes of helper products made", counters.product_bytes.get())?;
         out.counter("node_helper_read_bytes", "Bytes read to make them", counters.helper_read_bytes.get())?;
         out.counter("node_rebuilt_shards", "Shards stored as a newcomer", counters.rebuilt_shards.get())?;
         out.counter("node_damaged_shards", "Reports of a damaged shard", counters.damaged_shards.get())?;
+        out.counter(
+            "node_unreadable_shards",
+            "Reports of a shard that cannot be read",
+            counters.unreadable_shards.get(),
+        )?;
         out.gauge("node_scrub_running", "1 while a scrub is under way", scrubber.progress().running.into())?;
         out.gauge("node_scrub_checked_shards", "Shards read by the latest scrub", scrubber.progress().shards_checked)?;
         out.gauge(

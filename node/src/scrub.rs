@@ -4,7 +4,7 @@ use std::{convert::Infallible, sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
 use regrow_daemon::wall_clock_ms;
-use regrow_proto::{blocking, v1::ScrubProgress};
+use regrow_proto::v1::ScrubProgress;
 use tokio::sync::Notify;
 
 use crate::{
@@ -19,6 +19,8 @@ const STEP_BYTES: u64 = 4 << 20;
 /// What looking up one shard costs against the rate, however small it is.
 const SHARD_COST: u64 = 4 << 10;
 const RECHECK: Duration = Duration::from_secs(60);
+/// How soon a scrub tries again while the disk is in trouble.
+const TROUBLE_PAUSE: Duration = Duration::from_secs(1);
 
 /// Stored, so that a restart goes on where the scrub was.
 #[derive(Clone, PartialEq, prost::Message)]
@@ -28,7 +30,7 @@ struct State {
     /// The last shard checked; empty at the start.
     #[prost(bytes, tag = 2)]
     cursor: Vec<u8>,
-    /// An operator asked for it, so it is not throttled.
+    /// It is not throttled, as an operator asked for it or the index had a hole.
     #[prost(bool, tag = 3)]
     on_demand: bool,
     /// When the last scrub ended, or the node was made.
@@ -36,9 +38,17 @@ struct State {
     finished_ms: u64,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Pace {
+    Full,
+    Throttled,
+}
+
 pub(crate) struct Scrubber {
-    /// With the number of starts, by which a step knows that it has been overtaken.
-    state: Mutex<(State, u64)>,
+    /// Never held across disk work, so that it can be read while the disk hangs.
+    state: Mutex<State>,
+    /// The number of starts, by which a step knows that it has been overtaken. Held to change `state`.
+    starts: Mutex<u64>,
     started: Notify,
 }
 
@@ -46,32 +56,39 @@ impl Scrubber {
     pub fn open(store: &Store) -> store::Result<Self> {
         let state = store.note(NOTE)?.unwrap_or_else(|| State { finished_ms: wall_clock_ms(), ..State::default() });
         store.set_note(NOTE, &state)?;
-        Ok(Self { state: Mutex::new((state, 0)), started: Notify::new() })
+        let scrubber = Self { state: Mutex::new(state), starts: Mutex::new(0), started: Notify::new() };
+        // What sled skipped may have held the bodies of shards as well as records.
+        if store.had_hole() {
+            scrubber.start(store, Pace::Full)?;
+        }
+        Ok(scrubber)
     }
 
     /// Starts from the first shard, in place of any scrub under way.
-    pub fn start(&self, store: &Store, on_demand: bool) -> store::Result<()> {
-        let (state, starts) = &mut *self.state.lock();
+    pub fn start(&self, store: &Store, pace: Pace) -> store::Result<()> {
+        let mut starts = self.starts.lock();
         let progress = ScrubProgress { running: true, ..ScrubProgress::default() };
-        *state = State { progress, cursor: Vec::new(), on_demand, finished_ms: state.finished_ms };
+        let state =
+            State { progress, cursor: Vec::new(), on_demand: pace == Pace::Full, finished_ms: self.finished_ms() };
+        self.state.lock().clone_from(&state);
         *starts += 1;
         self.started.notify_one();
-        store.set_note(NOTE, state)
+        store.set_note(NOTE, &state)
     }
 
     pub fn progress(&self) -> ScrubProgress {
-        self.state.lock().0.progress
+        self.state.lock().progress
     }
 
     pub fn finished_ms(&self) -> u64 {
-        self.state.lock().0.finished_ms
+        self.state.lock().finished_ms
     }
 }
 
 pub(crate) async fn run(node: &Arc<Node>) -> Infallible {
     loop {
-        let stepping = node.clone();
-        let pause = blocking(move || step(&stepping)).await.unwrap_or_else(|error| {
+        let pause = node.read_disk(step).await.unwrap_or_else(|error| {
+            node.notice(&error);
             tracing::error!(%error, "the scrub cannot go on for now");
             RECHECK
         });
@@ -81,12 +98,17 @@ pub(crate) async fn run(node: &Arc<Node>) -> Infallible {
 
 /// Does a little of whatever is due, and returns how long to rest.
 fn step(node: &Node) -> store::Result<Duration> {
-    let (mut state, starts) = node.scrubber.state.lock().clone();
+    // On a disk that fails every read, it would only call each shard in turn unreadable.
+    if node.trouble().is_some() {
+        return Ok(TROUBLE_PAUSE);
+    }
+    let starts = *node.scrubber.starts.lock();
+    let mut state = node.scrubber.state.lock().clone();
     if !state.progress.running {
         let rested = Duration::from_millis(wall_clock_ms().saturating_sub(state.finished_ms));
         let left = node.config.scrub_every.saturating_sub(rested);
         if left.is_zero() {
-            node.scrubber.start(&node.store, false)?;
+            node.scrubber.start(&node.store, Pace::Throttled)?;
         }
         return Ok(left.min(RECHECK));
     }
@@ -102,7 +124,11 @@ fn step(node: &Node) -> store::Result<Duration> {
             Err(store::Error::Missing) => {}
             Err(error @ store::Error::Damaged) => {
                 state.progress.shards_damaged += 1;
-                node.suspect(key, &error);
+                node.report_failure(key, &error);
+            }
+            Err(error @ store::Error::ReadFailed(_)) => {
+                state.progress.shards_unreadable += 1;
+                node.report_failure(key, &error);
             }
             Err(error) => return Err(error),
         }
@@ -114,16 +140,19 @@ fn step(node: &Node) -> store::Result<Duration> {
         }
     }
     if keys.is_empty() {
-        let ScrubProgress { shards_checked, shards_damaged, .. } = state.progress;
-        tracing::info!(shards_checked, shards_damaged, "the scrub has finished");
+        let ScrubProgress { shards_checked, shards_damaged, shards_unreadable, .. } = state.progress;
+        tracing::info!(shards_checked, shards_damaged, shards_unreadable, "the scrub has finished");
         state.progress.running = false;
         state.finished_ms = wall_clock_ms();
     }
     let pause = if state.on_demand { 0.0 } else { cost as f64 / node.config.scrub_rate.max(1) as f64 };
-    let mut current = node.scrubber.state.lock();
-    if current.1 == starts {
+    let starts_now = node.scrubber.starts.lock();
+    if *starts_now == starts {
         node.store.set_note(NOTE, &state)?;
-        current.0 = state;
+        if !state.progress.running {
+            node.store.forget_hole()?;
+        }
+        *node.scrubber.state.lock() = state;
     }
     Ok(Duration::from_secs_f64(pause))
 }

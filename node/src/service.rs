@@ -2,22 +2,22 @@
 
 use std::sync::Arc;
 
-use futures::stream::BoxStream;
+use futures::{future::join_all, stream::BoxStream};
 use regrow_daemon::routes::request_id;
 use regrow_proto::{
-    blocking,
+    check::crc64,
     id::{NodeId, StripeId, UploadId},
-    joined,
-    limits::{Invalid, MAX_BATCH, MAX_LABEL_LEN, MAX_PAGE, at_most},
+    limits::{BUCKET_PAGES, Invalid, MAX_BATCH, MAX_LABEL_LEN, MAX_PAGE, MAX_PINGED_PEERS, at_most, short_cause},
+    refusal::describe,
     v1::{self, Empty, node_server},
 };
 use tonic::{Request, Response, Status, Streaming};
-use tracing::Instrument;
 
 use crate::{
-    Node, batches, helper, newcomer,
-    store::{self, Existing, ShardKey},
-    transfer,
+    Node, batches, helper, newcomer, receive,
+    scrub::Pace,
+    send,
+    store::{self, Access, Existing, ShardKey},
 };
 
 pub(crate) struct Service(pub Arc<Node>);
@@ -29,13 +29,13 @@ impl From<store::Error> for Status {
         use store::Error::*;
         let message = error.to_string();
         match error {
-            Missing => Self::not_found(message),
-            Damaged | Unreadable(_) => Self::data_loss(message),
+            Missing | NoBucketPage(_) => Self::not_found(message),
+            Damaged | Unreadable(_) | Unlistable(_) => Self::data_loss(message),
             Exists => Self::already_exists(message),
             WrongDigest => Self::invalid_argument(message),
             Full(_) => Self::resource_exhausted(message),
             Deposed { .. } => Self::failed_precondition(message),
-            Closed => Self::unavailable(message),
+            Closed | ReadFailed(_) => Self::unavailable(message),
             Io(_) | Sled(_) => {
                 tracing::error!(error = message, "the store failed");
                 Self::internal(message)
@@ -53,17 +53,37 @@ impl Node {
         }
         Ok(())
     }
+
+    /// The shards held of these stripes. Those of `verify` are checked first, and so is any that
+    /// was damaged or unreadable, so that repair never goes by an old verdict.
+    fn probe(&self, stripes: &[StripeId], verify: &[StripeId]) -> store::Result<v1::Holdings> {
+        let noted = self.store.probe(stripes)?;
+        let mut checked_any = false;
+        for holding in &noted.holdings {
+            let Ok(key) = ShardKey::new(&holding.stripe, holding.index) else { continue };
+            if !holding.is_sound() || verify.contains(&key.stripe) {
+                // The verdict goes into the shard's record, and so into the answer.
+                let _ = self.store.verify(key).inspect_err(|error| self.notice(error));
+                checked_any = true;
+            }
+        }
+        if checked_any { self.store.probe(stripes) } else { Ok(noted) }
+    }
 }
 
 impl Service {
     async fn on_store<T: Send + 'static>(
         &self,
         addressee: u64,
+        access: Access,
         work: impl FnOnce(&Node) -> store::Result<T> + Send + 'static,
     ) -> Answer<T> {
         self.0.check_addressee(addressee)?;
-        let node = self.0.clone();
-        Ok(Response::new(blocking(move || work(&node)).await?))
+        let outcome = match access {
+            Access::Read => self.0.read_disk(work).await,
+            Access::Write => self.0.write_disk(work).await,
+        };
+        Ok(Response::new(outcome.inspect_err(|error| self.0.notice(error))?))
     }
 }
 
@@ -78,15 +98,15 @@ impl node_server::Node for Service {
     type HelperProductsStream = BoxStream<'static, Result<v1::ProductFrame, Status>>;
 
     async fn write_shard(&self, request: Request<Streaming<v1::WriteShardRequest>>) -> Answer<Empty> {
-        transfer::receive(&self.0, request.into_inner(), Existing::Keep).await.map(Response::new)
+        receive::receive(&self.0, request.into_inner(), Existing::Keep).await.map(Response::new)
     }
 
     async fn restore_shard(&self, request: Request<Streaming<v1::WriteShardRequest>>) -> Answer<Empty> {
-        transfer::receive(&self.0, request.into_inner(), Existing::Replace).await.map(Response::new)
+        receive::receive(&self.0, request.into_inner(), Existing::Replace).await.map(Response::new)
     }
 
     async fn read_shard(&self, request: Request<v1::ReadShardRequest>) -> Answer<Self::ReadShardStream> {
-        transfer::send(self.0.clone(), request.into_inner()).await.map(Response::new)
+        send::send(self.0.clone(), request.into_inner()).await.map(Response::new)
     }
 
     async fn write_shards(&self, request: Request<v1::WriteShardsRequest>) -> Answer<v1::BatchResponse> {
@@ -104,31 +124,21 @@ impl node_server::Node for Service {
     async fn rebuild(&self, request: Request<v1::RebuildRequest>) -> Answer<v1::RebuildResponse> {
         let id = request_id(&request);
         let v1::RebuildRequest { node, term, orders } = request.into_inner();
-        self.on_store(node, move |node| node.store.fence(term)).await?;
-        // Its own task, so that work which holds memory is not abandoned half-way when the caller goes.
-        let outcomes = joined(tokio::spawn(newcomer::rebuild(self.0.clone(), id, orders).in_current_span())).await?;
+        self.on_store(node, Access::Write, move |node| node.store.fence(term)).await?;
+        let outcomes = newcomer::rebuild(self.0.clone(), id, orders).await?;
         Ok(Response::new(v1::RebuildResponse { outcomes }))
     }
 
     async fn probe(&self, request: Request<v1::ProbeRequest>) -> Answer<v1::Holdings> {
         let request = request.into_inner();
         let (stripes, verify) = (stripe_ids(&request.stripes)?, stripe_ids(&request.verify)?);
-        self.on_store(request.node, move |node| {
-            for stripe in verify {
-                for key in node.store.keys_of(stripe)? {
-                    // A shard that fails is marked, and the answer shows that.
-                    let _ = node.store.verify(key);
-                }
-            }
-            node.store.probe(&stripes)
-        })
-        .await
+        self.on_store(request.node, Access::Read, move |node| node.probe(&stripes, &verify)).await
     }
 
     async fn inventory(&self, request: Request<v1::InventoryRequest>) -> Answer<v1::Holdings> {
         let v1::InventoryRequest { node, after_stripe, detail } = request.into_inner();
         let after = (!after_stripe.is_empty()).then(|| StripeId::parse(&after_stripe)).transpose()?;
-        self.on_store(node, move |node| node.store.inventory(after, detail)).await
+        self.on_store(node, Access::Read, move |node| node.store.inventory(after, detail)).await
     }
 
     async fn discard(&self, request: Request<v1::DiscardRequest>) -> Answer<Empty> {
@@ -137,7 +147,7 @@ impl node_server::Node for Service {
         let shards = shards.iter().map(|shard| Ok((ShardKey::new(&shard.stripe, shard.index)?, shard.serial)));
         let shards = shards.collect::<Result<Vec<_>, Invalid>>()?;
         let uploads = uploads.iter().map(|id| UploadId::parse(id)).collect::<Result<Vec<_>, _>>()?;
-        self.on_store(node, move |node| {
+        self.on_store(node, Access::Write, move |node| {
             node.store.fence(term)?;
             node.store.discard(&shards, &uploads).map(|()| Empty {})
         })
@@ -153,7 +163,7 @@ impl node_server::Node for Service {
         };
         let uploads = labels.iter().map(check).collect::<Result<Vec<_>, _>>()?;
         let mark = mark.unwrap_or_default();
-        self.on_store(node, move |node| {
+        self.on_store(node, Access::Write, move |node| {
             node.store.fence(mark.term)?;
             node.store.raise_mark(mark)?;
             uploads.into_iter().zip(&labels).try_for_each(|(upload, label)| node.store.put_label(upload, label))?;
@@ -164,12 +174,45 @@ impl node_server::Node for Service {
 
     async fn scrub(&self, request: Request<v1::NodeScrubRequest>) -> Answer<v1::ScrubProgress> {
         let v1::NodeScrubRequest { node, start } = request.into_inner();
-        self.on_store(node, move |node| {
-            if start {
-                node.scrubber.start(&node.store, true)?;
+        self.0.check_addressee(node)?;
+        if start {
+            self.on_store(node, Access::Write, |node| node.scrubber.start(&node.store, Pace::Full)).await?;
+        }
+        Ok(Response::new(self.0.scrubber.progress()))
+    }
+
+    async fn ping(&self, request: Request<v1::PingRequest>) -> Answer<v1::PingResponse> {
+        let id = request_id(&request);
+        let v1::PingRequest { node, peers } = request.into_inner();
+        self.0.check_addressee(node)?;
+        at_most("peers", peers.len(), MAX_PINGED_PEERS)?;
+        let pings = peers.iter().map(async |peer| {
+            let answer = self.0.connector.ping(&peer.url, id, v1::PingRequest { node: peer.node, peers: Vec::new() });
+            answer.await.err().map(|status| short_cause(&describe(&status))).unwrap_or_default()
+        });
+        let failures = join_all(pings.collect::<Vec<_>>()).await;
+        Ok(Response::new(v1::PingResponse { process: self.0.process, failures }))
+    }
+
+    async fn put_bucket_pages(&self, request: Request<v1::PutBucketPagesRequest>) -> Answer<v1::BucketPages> {
+        let v1::PutBucketPagesRequest { node, pages } = request.into_inner();
+        at_most("bucket pages", pages.len(), BUCKET_PAGES as usize)?;
+        if pages.iter().any(|page| page.number >= BUCKET_PAGES || page.hash != crc64(&[&page.body])) {
+            let rule = format!("a bucket page has a number below {BUCKET_PAGES}, and the hash of its body");
+            return Err(Status::invalid_argument(rule));
+        }
+        self.on_store(node, Access::Write, move |node| {
+            for page in pages {
+                node.store.fence(page.mark.unwrap_or_default().term)?;
+                node.store.put_bucket_page(page)?;
             }
-            Ok(node.scrubber.progress())
+            Ok(v1::BucketPages { pages: node.store.bucket_page_heads() })
         })
         .await
+    }
+
+    async fn get_bucket_page(&self, request: Request<v1::GetBucketPageRequest>) -> Answer<v1::BucketPage> {
+        let v1::GetBucketPageRequest { node, number } = request.into_inner();
+        self.on_store(node, Access::Read, move |node| node.store.bucket_page(number)).await
     }
 }

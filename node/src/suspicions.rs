@@ -1,7 +1,7 @@
 //! What reads and scrubs have found wrong, for the coordinator.
 
 use parking_lot::Mutex;
-use regrow_proto::v1;
+use regrow_proto::{limits::short_cause, v1};
 
 use crate::{
     Node,
@@ -10,14 +10,14 @@ use crate::{
 
 const MAX_SUSPICIONS: usize = 256;
 
-/// Shards found damaged or missing, until a heartbeat has carried them.
+/// Shards found damaged, unreadable, missing or sound again, until a heartbeat has carried them.
 #[derive(Default)]
 pub(crate) struct Suspicions(Mutex<Queue>);
 
 #[derive(Default)]
 struct Queue {
     waiting: Vec<v1::Suspicion>,
-    /// Damaged shards that did not fit. A change makes the coordinator read the node's whole
+    /// Damaged and unreadable shards that did not fit. A change makes the coordinator read the node's whole
     /// inventory, as after a restart, and that shows them all.
     overflows: u64,
 }
@@ -37,22 +37,39 @@ impl Suspicions {
 
 impl Node {
     /// Notes a failed read for the coordinator.
-    pub fn suspect(&self, key: ShardKey, error: &store::Error) {
-        let damaged = match error {
-            store::Error::Damaged => true,
-            store::Error::Missing => false,
-            _ => return,
-        };
-        let suspicion = v1::Suspicion { stripe: key.stripe.to_vec(), index: key.index, damaged };
+    pub fn report_failure(&self, key: ShardKey, error: &store::Error) {
+        self.notice(error);
+        match error {
+            store::Error::Damaged => self.report(v1::Suspicion { damaged: true, ..about(key) }),
+            store::Error::ReadFailed(cause) => {
+                self.report(v1::Suspicion { read_error: short_cause(&cause.to_string()), ..about(key) });
+            }
+            store::Error::Missing => self.report(about(key)),
+            _ => {}
+        }
+    }
+
+    /// Asks the coordinator to look again at a shard that has passed its check after all.
+    pub fn report_recovery(&self, key: ShardKey) {
+        self.report(about(key));
+    }
+
+    fn report(&self, suspicion: v1::Suspicion) {
         let mut queue = self.suspicions.0.lock();
         if queue.waiting.contains(&suspicion) {
             return;
         }
-        self.counters.damaged_shards.add(damaged.into());
+        let unreadable = !suspicion.read_error.is_empty();
+        self.counters.damaged_shards.add(suspicion.damaged.into());
+        self.counters.unreadable_shards.add(unreadable.into());
         if queue.waiting.len() < MAX_SUSPICIONS {
             queue.waiting.push(suspicion);
-        } else {
-            queue.overflows += u64::from(damaged);
+        } else if suspicion.damaged || unreadable {
+            queue.overflows += 1;
         }
     }
+}
+
+fn about(key: ShardKey) -> v1::Suspicion {
+    v1::Suspicion { stripe: key.stripe.to_vec(), index: key.index, ..Default::default() }
 }

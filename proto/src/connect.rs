@@ -9,7 +9,7 @@ use std::{
 
 use parking_lot::Mutex;
 use tonic::{
-    Request, Status,
+    Code, Request, Response, Status,
     metadata::{Ascii, MetadataValue},
     transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Identity},
 };
@@ -18,7 +18,7 @@ use crate::{
     batches::Batches,
     id::RequestId,
     limits::{FRAME_LEN, Invalid},
-    v1::{ReadShardRequest, WriteShardRequest, node_client::NodeClient},
+    v1::{PingRequest, PingResponse, ReadShardRequest, WriteShardRequest, node_client::NodeClient},
 };
 
 /// HTTP/2 window for one stream.
@@ -30,6 +30,8 @@ pub const CONNECTION_WINDOW: u32 = 64 << 20;
 pub const MAX_HTTP2_FRAME: u32 = 2 * FRAME_LEN as u32;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+/// Long, as a ping may share its connection with shards on a saturated link.
+const PING_DEADLINE: Duration = Duration::from_secs(5);
 const CACHED_CHANNELS: usize = 4096;
 
 /// A secret that does not print.
@@ -150,6 +152,15 @@ impl Connector {
     /// A client for the node at `url`.
     pub fn node(&self, url: &str) -> Result<NodeClient<Channel>, Status> {
         Ok(self.peer(url)?.client())
+    }
+
+    /// Pings the node at `url`. A node of release 1 does not know the call, but saying so is an answer too.
+    pub async fn ping(&self, url: &str, id: RequestId, request: PingRequest) -> Result<PingResponse, Status> {
+        let deadline = if request.peers.is_empty() { PING_DEADLINE } else { PING_DEADLINE + CONNECT_TIMEOUT };
+        match within(deadline, self.node(url)?.ping(self.request(id, request))).await {
+            Err(status) if status.code() == Code::Unimplemented => Ok(PingResponse::default()),
+            answer => answer.map(Response::into_inner),
+        }
     }
 
     pub(crate) fn peer(&self, url: &str) -> Result<Arc<Peer>, Status> {

@@ -26,6 +26,14 @@ impl fmt::Display for NodeId {
 pub struct UploadId(pub [u8; 16]);
 
 impl UploadId {
+    /// Comes before every id that is issued.
+    pub const FIRST: Self = Self([0; 16]);
+
+    /// The id that lies `distance` further on, or further back. It need not be any upload's.
+    pub fn offset(self, distance: i128) -> Self {
+        Self(u128::from_be_bytes(self.0).saturating_add_signed(distance).to_be_bytes())
+    }
+
     /// The id that a term issues as its `count`-th.
     pub fn new(term: u64, count: u64) -> Self {
         Self((u128::from(term) << 64 | u128::from(count)).to_be_bytes())

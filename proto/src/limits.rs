@@ -28,6 +28,12 @@ pub const MAX_PAGE: usize = 1000;
 pub const MAX_BATCH: usize = 64;
 /// Bytes of a shard that may be written or read as one item of a batch.
 pub const MAX_BATCHED_LEN: usize = 16 << 10;
+/// Pages that the list of buckets is cut into for the nodes.
+pub const BUCKET_PAGES: u32 = 256;
+/// Peers that a node pings in one call.
+pub const MAX_PINGED_PEERS: usize = 8;
+/// Bytes of the cause of a fault that a node reports.
+pub const MAX_CAUSE_LEN: usize = 256;
 /// Strings, byte strings and messages in one message, at any depth.
 pub const MAX_FIELDS: usize = 1 << 18;
 
@@ -54,6 +60,11 @@ pub fn at_most(what: &str, count: usize, limit: usize) -> Result<(), Invalid> {
         return Err(Invalid(format!("too many {what}: {count}, and the limit is {limit}")));
     }
     Ok(())
+}
+
+/// Cuts the cause of a fault down to what a message may carry.
+pub fn short_cause(cause: &str) -> String {
+    cause[..cause.floor_char_boundary(MAX_CAUSE_LEN)].to_owned()
 }
 
 /// Refuses a message without a field that it must have.

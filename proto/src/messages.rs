@@ -32,6 +32,13 @@ impl v1::ClusterStatus {
     }
 }
 
+impl v1::Holding {
+    /// Whether the node's last look at the shard found nothing wrong.
+    pub fn is_sound(&self) -> bool {
+        !self.damaged && !self.unreadable
+    }
+}
+
 impl Test {
     /// Whether the test holds for a key that has this object.
     pub fn admits(&self, object: &v1::Summary) -> bool {

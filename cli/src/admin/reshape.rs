@@ -106,8 +106,12 @@ pub async fn scrub(args: Waiting, global: &Global) -> Result<()> {
             format!("{damaged} damaged, on {}; `regrow status` shows their repair", report.damaged_nodes.join(", "))
         }
     };
+    if report.shards_unreadable > 0 {
+        text += &format!("; {} could not be read, and will be tried again or rebuilt", report.shards_unreadable);
+    }
     if !report.silent_nodes.is_empty() {
-        text += &format!("; not checked, as they are silent: {}", report.silent_nodes.join(", "));
+        text +=
+            &format!("; not checked, as they do not serve (see `regrow status`): {}", report.silent_nodes.join(", "));
     }
     global.report(&report, printable(&text))
 }

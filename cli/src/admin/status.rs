@@ -58,9 +58,8 @@ pub fn progress(status: &ClusterStatus) -> String {
 
 fn node_row(node: &NodeStatus) -> Vec<String> {
     let mut state = node.state.clone();
-    // Silence is counted from the start of the term, which says nothing of a node that was lost before.
     if node.state == "suspect" {
-        state += &format!(" {}", seconds(node.silent_ms / 1000));
+        state += &format!(" {}", seconds(node.absent_ms / 1000));
     }
     if node.draining {
         state += ", draining";

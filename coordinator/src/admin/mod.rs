@@ -1,7 +1,7 @@
 //! What operators ask of the leader.
 
-mod evidence;
 mod nodes;
+mod notices;
 mod recover;
 mod status;
 mod transfer;

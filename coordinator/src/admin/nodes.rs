@@ -12,7 +12,7 @@ use tokio::time::Instant;
 
 use crate::{
     catalog::{Batch, keys, records::NodeRecord},
-    decide::members::Member,
+    decide::member::Member,
     error::{Error, Result},
     leader::Leader,
     survey::Occasion,
@@ -61,7 +61,7 @@ impl Leader {
         self.surveys.ask(Occasion::ShardsLost);
         self.members.lock().update(&member.record);
         self.surveys.ask(Occasion::ShardsLost);
-        Ok(self.node_status(&member, &self.surveys.latest().0))
+        Ok(self.node_status(&member, &self.surveys.latest().tally))
     }
 
     pub async fn drain(&self, request: v1::DrainRequest) -> Result<NodeStatus> {
@@ -116,7 +116,7 @@ impl Leader {
         loop {
             let (margin, suspected) = {
                 let backlog = self.repairs.backlog.lock();
-                (backlog.parked_margin(id), backlog.unchecked(id).cloned().unwrap_or_default())
+                (backlog.checked_margin(id), backlog.unchecked(id).cloned().unwrap_or_default())
             };
             let view = self.view();
             let others =
@@ -154,6 +154,7 @@ impl Leader {
             report.shards_checked += progress.shards_checked;
             report.bytes_checked += progress.bytes_checked;
             report.shards_damaged += progress.shards_damaged;
+            report.shards_unreadable += progress.shards_unreadable;
             report.damaged_nodes.extend((progress.shards_damaged > 0).then(|| member.name()));
         }
         // A finished scrub also looks for shards that have gone altogether. And until that audit has

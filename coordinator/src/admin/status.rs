@@ -8,12 +8,9 @@ use regrow_proto::{
 };
 
 use crate::{
-    decide::{
-        members::{Liveness, Member},
-        view::View,
-    },
+    decide::member::Member,
     leader::Leader,
-    survey::tally::Tally,
+    survey::{Findings, tally::Tally},
 };
 
 impl Leader {
@@ -33,12 +30,17 @@ impl Leader {
             free_bytes: member.free_bytes,
             faults: member.faults,
             silent_ms: self.now_ms().saturating_sub(member.heard_ms),
+            reason: member.reason.as_ref().map(ToString::to_string).unwrap_or_default(),
+            absent_ms: member.absence.absent_ms,
         })
     }
 
     pub fn status(&self) -> ClusterStatus {
         // In this order: a survey fills the backlog before it ends, so no moment shows neither.
-        let (view, (tally, unclaimed_shards, surveying)) = (self.view(), self.surveys.latest());
+        let view = self.view();
+        let findings = self.surveys.latest();
+        let Findings { tally, unclaimed, unsettled: surveying, .. } = &findings;
+        let surveying = *surveying;
         let (deficient, pending, waiting) = {
             let backlog = self.repairs.backlog.lock();
             (backlog.any_deficient(), backlog.pending(), backlog.waiting())
@@ -46,15 +48,18 @@ impl Leader {
         let distrust = self.check_trusted().err();
         let unusable = tally.census.stripes == 0 && view.open().count() < codes::write_quorum(&self.policy.code);
         let silent_holder = tally.recorded_shards.keys().any(|&node| !view.is_up(node));
+        let has_holes = unclaimed.labelled_uploads > 0
+            || tally.undecodable_uploads > 0
+            || view.up().any(|member| member.index_had_hole);
         let health = if distrust.is_some() || tally.census.unreadable_objects > 0 || view.up().next().is_none() {
             "unavailable"
-        } else if surveying || deficient || silent_holder || unusable {
+        } else if surveying || deficient || silent_holder || unusable || has_holes {
             "degraded"
         } else {
             "healthy"
         };
 
-        let mut nodes: Vec<_> = view.members().map(|member| self.node_status(member, &tally)).collect();
+        let mut nodes: Vec<_> = view.members().map(|member| self.node_status(member, tally)).collect();
         nodes.sort_by(|a, b| (&a.zone, a.name.len(), &a.name).cmp(&(&b.zone, b.name.len(), &b.name)));
         let zone = |zone: &str| {
             let exposed = tally.exposed_stripes.get(zone).copied().unwrap_or(0);
@@ -72,60 +77,13 @@ impl Leader {
         if surveying && tally.census.stripes == 0 {
             status.zones.clear();
         }
-        status.census.iter_mut().for_each(|census| census.unclaimed_shards = unclaimed_shards);
+        status.census.iter_mut().for_each(|census| census.unclaimed_shards = unclaimed.shards);
         status.notices = match distrust {
             Some(error) => vec![error.to_string()],
-            None => self.notices(&view, &tally, surveying, unclaimed_shards, waiting),
+            None => self.notices(&view, &findings, waiting),
         };
         let ledger = self.repairs.ledger.lock();
         (status.repair, status.events) = (Some(ledger.status(self.now_ms(), pending, waiting)), ledger.events());
         status
-    }
-
-    fn notices(&self, view: &View, tally: &Tally, surveying: bool, unclaimed_shards: u64, waiting: u64) -> Vec<String> {
-        let mut notices = Vec::new();
-        let unreadable = tally.census.unreadable_objects;
-        if unreadable > 0 {
-            notices.push(format!("unreadable objects: {unreadable}. Bring back a node that is down, or remove them"));
-        }
-        for &node in tally.unanswered.iter().filter(|&&node| view.is_up(node)).take(8) {
-            notices.push(format!(
-                "node {} sends heartbeats but does not answer at {}: check its --advertise, its log and the network",
-                view.name(node),
-                view.url(node)
-            ));
-        }
-        let (open, n) = (view.open().filter(|member| member.free_bytes > 0).count(), self.policy.code.n());
-        if open < n {
-            let quorum = codes::write_quorum(&self.policy.code);
-            notices.push(format!(
-                "nodes that can take shards: {open}. The default profile needs {quorum} to write and {n} to be whole"
-            ));
-        }
-        if waiting > 0 && view.members().any(|member| member.liveness == Liveness::Suspect) {
-            let patience = humantime::format_duration(self.policy.lost_after);
-            notices.push(format!("repair waits for a silent node, which counts as lost after {patience}"));
-        } else if waiting > 0 {
-            notices.push("repair waits for a node to return, or for another node with room".into());
-        }
-        let spent =
-            |member: &&Member| member.liveness == Liveness::Lost && !tally.recorded_shards.contains_key(&member.id());
-        for member in view.members().filter(|_| !surveying).filter(spent).take(8) {
-            notices.push(format!(
-                "nothing depends on lost node {} any more: `regrow forget {}`",
-                member.name(),
-                member.id()
-            ));
-        }
-        if unclaimed_shards > 0 {
-            notices.push(format!(
-                "{unclaimed_shards} shards belong to no upload in the catalog: `regrow recover` looks for their objects, \
-                 and with --discard-unclaimed deletes the rest. Clients are refused while it runs"
-            ));
-        }
-        if let Some((node, cluster)) = self.strangers.lock().recent(self.now_ms()).first() {
-            notices.push(format!("node {node} of another cluster, {cluster:016x}, is calling this coordinator"));
-        }
-        notices
     }
 }

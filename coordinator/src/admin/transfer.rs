@@ -81,27 +81,73 @@ impl Leader {
     /// Replays one page of an export. The last, the cluster's own record, ends this term, and the
     /// next one starts on the imported catalog.
     pub async fn import(&self, request: ImportRequest) -> Result<Empty> {
+        // Before asking for the lock: to wait for that is to hold up all repair.
+        self.check_may_import(request.first).await?;
         let _alone = self.background.write().await;
-        let importing = self.cluster.lock().importing;
+        self.check_may_import(request.first).await?;
+        let page = match CheckedPage::new(request.page.unwrap_or_default()) {
+            Ok(page) => page,
+            Err(refusal) => return self.abandon_import().await.and(Err(refusal)),
+        };
         if request.first {
-            let empty = self.buckets.read().await.is_empty() && self.members.lock().is_empty();
-            if !importing && !empty {
-                return Err(Error::Refused("this coordinator has a cluster already: import into an empty one".into()));
-            }
             self.change_cluster(|cluster| cluster.importing = true).await?;
-            for table in keys::TABLES {
-                self.catalog.clear(keys::under(table)).await?;
-            }
-        } else if !importing {
+            self.clear_tables().await?;
+        }
+        let last =
+            page.cluster.as_ref().map_or_else(Batch::default, |cluster| Batch::of(keys::CLUSTER.into(), cluster));
+        self.catalog.write_after(page.changes, last).await?;
+        if page.cluster.is_some() {
+            self.ended.cancel();
+        }
+        Ok(Empty {})
+    }
+
+    async fn check_may_import(&self, is_first_page: bool) -> Result<()> {
+        if self.cluster.lock().importing {
+            return Ok(());
+        }
+        if !is_first_page {
             return Err(Error::Refused("no import is under way: start it again".into()));
         }
+        if !self.buckets.read().await.is_empty() || !self.members.lock().is_empty() {
+            return Err(Error::Refused("this coordinator has a cluster already: import into an empty one".into()));
+        }
+        Ok(())
+    }
 
-        let (mut batch, mut cluster) = (Batch::default(), None);
-        for CatalogChange { key, value } in request.page.unwrap_or_default().changes {
+    /// Leaves the catalog empty, as it was, so that another export or a recovery can fill it.
+    async fn abandon_import(&self) -> Result<()> {
+        if self.cluster.lock().importing {
+            self.clear_tables().await?;
+            self.change_cluster(|cluster| cluster.importing = false).await?;
+            // If this term began in the middle of the import, it has nodes and buckets in memory.
+            self.ended.cancel();
+        }
+        Ok(())
+    }
+
+    async fn clear_tables(&self) -> Result<()> {
+        for table in keys::TABLES {
+            self.catalog.clear(keys::under(table)).await?;
+        }
+        Ok(())
+    }
+}
+
+/// A page of an export that this release can take.
+struct CheckedPage {
+    changes: Batch,
+    cluster: Option<ClusterRecord>,
+}
+
+impl CheckedPage {
+    fn new(page: CatalogPage) -> Result<Self> {
+        let mut checked = Self { changes: Batch::default(), cluster: None };
+        for CatalogChange { key, value } in page.changes {
             at_most("bytes in a record", change_len((&key, &value)), MAX_RECORD_LEN)?;
             match value {
-                Some(value) if key == keys::CLUSTER => cluster = Some(decode::<ClusterRecord>(&value)?),
-                _ if in_a_table(&key) => drop(batch.0.insert(key, value)),
+                Some(value) if key == keys::CLUSTER => checked.cluster = Some(decode(&value)?),
+                _ if in_a_table(&key) => drop(checked.changes.0.insert(key, value)),
                 _ => {
                     return Err(Error::invalid(
                         "the export has a table that this release does not know: upgrade regrow",
@@ -109,11 +155,6 @@ impl Leader {
                 }
             }
         }
-        let last = cluster.as_ref().map_or_else(Batch::default, |cluster| Batch::of(keys::CLUSTER.into(), cluster));
-        self.catalog.write_after(batch, last).await?;
-        if cluster.is_some() {
-            self.ended.cancel();
-        }
-        Ok(Empty {})
+        Ok(checked)
     }
 }

@@ -64,6 +64,7 @@ impl Leader {
             bucket.code = code.description().to_vec();
             self.catalog.write(Batch::of(keys::bucket(name), &bucket)).await?;
             buckets.insert(name.into(), bucket);
+            self.bucket_pages.note_change();
         }
         Ok(())
     }

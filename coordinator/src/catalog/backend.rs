@@ -25,6 +25,11 @@ pub(crate) trait Backend: Send + Sync {
     /// Makes all the changes durably, or none. After an error they may have been made, so the
     /// caller must give up the lead.
     async fn apply(&self, changes: &Changes) -> Result<()>;
+
+    /// What the operator should know about this place, if anything.
+    fn notice(&self) -> Option<String> {
+        None
+    }
 }
 
 /// The right to write a catalog.

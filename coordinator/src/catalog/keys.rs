@@ -8,6 +8,9 @@ use super::backend::Key;
 
 pub(crate) const CLUSTER: &[u8] = b"m/cluster";
 pub(crate) const REVISION: &[u8] = b"m/revision";
+pub(crate) const CLOCKS: &[u8] = b"m/clocks";
+/// In sled only.
+pub(crate) const CHECKSUM: &[u8] = b"m/checksum";
 
 pub(crate) const BUCKETS: &[u8] = b"b/";
 pub(crate) const NODES: &[u8] = b"n/";
@@ -16,7 +19,7 @@ pub(crate) const PARTS: &[u8] = b"p/";
 pub(crate) const OPEN_UPLOADS: &[u8] = b"q/";
 /// Each upload's record, followed by its stripes, in the order of the nodes' inventories.
 pub(crate) const UPLOADS: &[u8] = b"u/";
-/// Everything but the cluster's own two records.
+/// Everything but the cluster's own records.
 pub(crate) const TABLES: [&[u8]; 6] = [BUCKETS, NODES, OBJECTS, PARTS, OPEN_UPLOADS, UPLOADS];
 
 pub(crate) fn node(id: NodeId) -> Key {
@@ -37,6 +40,12 @@ pub(crate) fn upload(id: UploadId) -> Key {
 
 pub(crate) fn stripe(id: StripeId) -> Key {
     [UPLOADS, &id.to_vec()].concat()
+}
+
+/// All the stripes of an upload.
+pub(crate) fn stripes_of(id: UploadId) -> Range<Key> {
+    let key = upload(id);
+    after(&key)..under(&key).end
 }
 
 /// The stripes of one part, from `index` on.

@@ -119,6 +119,9 @@ impl Catalog {
                 let mut result = Ok(());
                 if ended.is_cancelled() {
                     return;
+                } else if changes.len() == 1 && changes.contains_key(keys::CLOCKS) {
+                    // Without a revision, or the mere passing of time would make every export an old copy.
+                    result = backend.apply(&changes).await;
                 } else if !changes.is_empty() {
                     let next = revision.load(Ordering::SeqCst) + 1;
                     changes.insert(keys::REVISION.into(), Some(encode(&Mark { term, revision: next })));
@@ -141,6 +144,11 @@ impl Catalog {
     /// The latest durable point in the catalog's history.
     pub fn mark(&self) -> Mark {
         Mark { term: self.term, revision: self.revision.load(Ordering::SeqCst) }
+    }
+
+    /// What the operator should know about the place where the catalog is kept, if anything.
+    pub fn notice(&self) -> Option<String> {
+        self.backend.notice()
     }
 
     /// Each write from now on, with its revision.
@@ -208,6 +216,11 @@ impl Catalog {
         self.get(keys::upload(id)).await
     }
 
+    pub async fn has_upload(&self, id: UploadId) -> Result<bool> {
+        let key = keys::upload(id);
+        Ok(!self.range(key.clone()..keys::after(&key), 1).await?.is_empty())
+    }
+
     pub async fn stripe(&self, id: StripeId) -> Result<Option<v1::Stripe>> {
         self.get(keys::stripe(id)).await
     }
@@ -218,7 +231,11 @@ impl Catalog {
 
     /// All uploads and their stripes.
     pub fn walk(&self) -> Walk<'_> {
-        Walk(self.scan(keys::under(keys::UPLOADS)))
+        self.walk_from(UploadId::FIRST)
+    }
+
+    pub fn walk_from(&self, first: UploadId) -> Walk<'_> {
+        Walk(self.scan(keys::upload(first)..keys::under(keys::UPLOADS).end))
     }
 }
 
@@ -258,7 +275,8 @@ pub(crate) struct Walk<'a>(Scan<'a>);
 impl Walk<'_> {
     const UPLOAD_KEY_LEN: usize = keys::UPLOADS.len() + 16;
 
-    /// The next upload, passing over any stripes that are left of the one before.
+    /// The next upload, passing over any stripes that are left of the one before. A record that
+    /// cannot be decoded gives its error once, and the walk can go on after it.
     pub async fn next_upload(&mut self) -> Result<Option<(UploadId, UploadRecord)>> {
         while let Some((key, _)) = self.0.peek().await? {
             if key.len() == Self::UPLOAD_KEY_LEN {

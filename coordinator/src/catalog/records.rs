@@ -26,12 +26,45 @@ pub(crate) struct ClusterRecord {
 }
 
 impl ClusterRecord {
-    /// Whether this catalog's history reaches the mark. If not, it is an old copy.
-    pub fn knows(&self, mark: Mark) -> bool {
-        let current = self.terms.last().is_some_and(|last| last.term == mark.term);
+    /// Whether this catalog's history, which has come as far as `latest`, reaches the mark. If
+    /// not, it is an old copy.
+    pub fn knows(&self, mark: Mark, latest: Mark) -> bool {
         let covers = |known: &Mark| known.term == mark.term && known.revision >= mark.revision;
-        current || mark.term == 0 || mark.term < self.forgiven_before || self.terms.iter().any(covers)
+        mark.term == 0 || mark.term < self.forgiven_before || covers(&latest) || self.terms.iter().any(covers)
     }
+}
+
+/// What one term hands to the next, so that frequent elections do not put off repair and
+/// collection for ever.
+#[derive(Clone, PartialEq, prost::Message)]
+pub(crate) struct ClocksRecord {
+    /// The term that wrote it. It is of use to the very next term only.
+    #[prost(uint64, tag = 1)]
+    pub term: u64,
+    #[prost(uint64, tag = 2)]
+    pub stopwatch_ms: u64,
+    /// The stopwatch's first reading. Every upload counts as used at that time.
+    #[prost(uint64, tag = 3)]
+    pub stopwatch_origin_ms: u64,
+    #[prost(message, repeated, tag = 4)]
+    pub absences: Vec<AbsenceRecord>,
+    /// The upload that the survey under way has reached, where the next term takes it up.
+    #[prost(bytes, tag = 5)]
+    pub survey_position: Vec<u8>,
+}
+
+/// A node that is not up, or has not been up for long.
+#[derive(Clone, Copy, PartialEq, prost::Message)]
+pub(crate) struct AbsenceRecord {
+    #[prost(fixed64, tag = 1)]
+    pub node: u64,
+    #[prost(uint64, tag = 2)]
+    pub absent_ms: u64,
+    #[prost(uint32, tag = 3)]
+    pub setbacks: u32,
+    /// Its peers could not reach it.
+    #[prost(bool, tag = 4)]
+    pub cut_off: bool,
 }
 
 #[derive(Clone, PartialEq, prost::Message)]
@@ -54,6 +87,9 @@ pub(crate) struct NodeRecord {
     /// The record stays, so that the node cannot come back with shards that nobody tracks.
     #[prost(bool, tag = 8)]
     pub forgotten: bool,
+    /// While it is lost: it has no shard of any upload that was begun after this mark.
+    #[prost(message, optional, tag = 9)]
+    pub lost_at: Option<Mark>,
 }
 
 #[derive(Clone, PartialEq, prost::Message)]
@@ -65,6 +101,13 @@ pub(crate) struct BucketRecord {
     /// Also tells it from an earlier bucket of the same name.
     #[prost(uint64, tag = 3)]
     pub created_ms: u64,
+}
+
+/// The body of a page of the list of buckets that nodes keep.
+#[derive(Clone, PartialEq, prost::Message)]
+pub(crate) struct BucketPageRecord {
+    #[prost(message, repeated, tag = 1)]
+    pub buckets: Vec<BucketRecord>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, prost::Enumeration)]
@@ -113,6 +156,9 @@ pub(crate) struct UploadRecord {
     pub parts: Vec<u32>,
     #[prost(uint64, repeated, tag = 13)]
     pub part_sizes: Vec<u64>,
+    /// When it was last touched or held, by the cluster's stopwatch.
+    #[prost(uint64, tag = 14)]
+    pub used_ms: u64,
 }
 
 impl UploadRecord {

@@ -1,87 +1,30 @@
-//! Membership: which nodes are up, suspect or lost, going by their heartbeats.
+//! Membership: which nodes are up, suspect or lost, going by their heartbeats and by pings.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
     sync::Arc,
 };
 
-use regrow_proto::{id::NodeId, v1::HeartbeatRequest};
+use regrow_proto::{
+    id::NodeId,
+    v1::{HeartbeatRequest, Mark, PingRequest, PingResponse, ping_request::Peer},
+};
 
-use super::view::View;
-use crate::catalog::records::NodeRecord;
+use super::{
+    absence::Absence,
+    member::{Contact, Liveness, Member, Reason, process_of},
+    reach::{self, Failure, PeerPings, Pings, WITNESSES},
+    view::View,
+};
+use crate::catalog::records::{AbsenceRecord, NodeRecord};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Liveness {
-    Up,
-    /// Silent, and expected back. Its shards are not rebuilt yet.
-    Suspect,
-    Lost,
-}
+/// A node with less room than this counts as full when deciding whether to look again.
+const SOME_ROOM: u64 = 8 << 20;
+const PING_AGAIN_AFTER_FAILURE_MS: u64 = 1000;
+/// While many nodes are suspect at once, their clocks run this many times slower.
+pub(crate) const MASS_FAILURE_SLOWDOWN: u32 = 10;
 
-impl Liveness {
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Up => "up",
-            Self::Suspect => "suspect",
-            Self::Lost => "lost",
-        }
-    }
-}
-
-#[derive(Clone, Debug)]
-pub(crate) struct Member {
-    pub record: Arc<NodeRecord>,
-    pub liveness: Liveness,
-    /// Its last heartbeat, or the start of the term.
-    pub heard_ms: u64,
-    /// `None` until it has been heard in this term.
-    pub incarnation: Option<u64>,
-    /// The incarnation that has said that it is stopping.
-    left: Option<u64>,
-    pub shards: u64,
-    pub stored_bytes: u64,
-    pub free_bytes: u64,
-    pub faults: u64,
-}
-
-impl Member {
-    fn new(record: NodeRecord, now_ms: u64) -> Self {
-        let liveness = if record.lost { Liveness::Lost } else { Liveness::Suspect };
-        let record = Arc::new(record);
-        Self {
-            record,
-            liveness,
-            heard_ms: now_ms,
-            incarnation: None,
-            left: None,
-            shards: 0,
-            stored_bytes: 0,
-            free_bytes: 0,
-            faults: 0,
-        }
-    }
-
-    pub fn id(&self) -> NodeId {
-        NodeId(self.record.id)
-    }
-
-    pub fn is_up(&self) -> bool {
-        self.liveness == Liveness::Up
-    }
-
-    pub fn name(&self) -> String {
-        if self.record.name.is_empty() { self.id().to_string() } else { self.record.name.clone() }
-    }
-
-    fn set(&mut self, liveness: Liveness) {
-        self.liveness = liveness;
-        if self.record.lost != (liveness == Liveness::Lost) {
-            Arc::make_mut(&mut self.record).lost ^= true;
-        }
-    }
-}
-
-/// What a heartbeat or the passing of time has changed.
+/// What a heartbeat, a ping or the passing of time has changed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Change {
     /// A node is up whose shards have to be checked: it was away, has restarted, or has not been
@@ -89,35 +32,71 @@ pub(crate) enum Change {
     Arrived(NodeId),
     /// A node without shards is up.
     ArrivedEmpty(NodeId),
+    /// A node has become suspect or lost.
     Became(NodeId, Liveness),
+    /// A node's record has changed between lost and not lost, and has to be stored.
+    RecordChanged(NodeId),
+    /// A node has started with a hole in its index.
+    FoundHole(NodeId),
     /// A full node has room again.
     HasRoom,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Timeouts {
+    pub suspect_after_ms: u64,
+    pub lost_after_ms: u64,
+}
+
+impl Timeouts {
+    /// How long a node has to serve for its setbacks to be forgotten.
+    pub fn steady_ms(self) -> u64 {
+        self.lost_after_ms.min(60_000)
+    }
+
+    /// A node lags if a heartbeat is this late, or a disk operation this slow.
+    fn lagging_ms(self) -> u64 {
+        (self.suspect_after_ms * 2 / 5).max(2000)
+    }
+
+    fn ping_every_ms(self) -> u64 {
+        self.suspect_after_ms.clamp(1000, 10_000)
+    }
 }
 
 pub(crate) struct Members {
     nodes: BTreeMap<NodeId, Member>,
     forgotten: BTreeSet<NodeId>,
-    suspect_after_ms: u64,
-    lost_after_ms: u64,
+    timeouts: Timeouts,
     ticked_ms: u64,
     /// Remade after any change of liveness, and after each tick for the figures.
     view: Option<Arc<View>>,
 }
 
-/// A node with less room than this counts as full when deciding whether to look again.
-const SOME_ROOM: u64 = 8 << 20;
-
 impl Members {
-    pub fn new(records: Vec<NodeRecord>, suspect_after_ms: u64, lost_after_ms: u64, now_ms: u64) -> Self {
+    pub fn new(records: Vec<NodeRecord>, absences: &[AbsenceRecord], timeouts: Timeouts, now_ms: u64) -> Self {
         let (forgotten, members): (Vec<_>, Vec<_>) = records.into_iter().partition(|record| record.forgotten);
-        Self {
-            nodes: members.into_iter().map(|record| (NodeId(record.id), Member::new(record, now_ms))).collect(),
-            forgotten: forgotten.iter().map(|record| NodeId(record.id)).collect(),
-            suspect_after_ms,
-            lost_after_ms,
-            ticked_ms: now_ms,
-            view: None,
+        let mut nodes: BTreeMap<_, _> =
+            members.into_iter().map(|record| (NodeId(record.id), Member::new(record, now_ms))).collect();
+        for absence in absences {
+            if let Some(member) = nodes.get_mut(&NodeId(absence.node)) {
+                member.absence = Absence::resume(absence.absent_ms, absence.setbacks);
+                member.cut_off = absence.cut_off;
+            }
         }
+        let forgotten = forgotten.iter().map(|record| NodeId(record.id)).collect();
+        Self { nodes, forgotten, timeouts, ticked_ms: now_ms, view: None }
+    }
+
+    /// The clocks that are running, for the next term.
+    pub fn absences(&self) -> Vec<AbsenceRecord> {
+        let record = |member: &Member| AbsenceRecord {
+            node: member.record.id,
+            absent_ms: member.absence.absent_ms,
+            setbacks: member.absence.setbacks,
+            cut_off: member.cut_off,
+        };
+        self.nodes.values().filter(|member| member.absence.is_running()).map(record).collect()
     }
 
     pub fn get(&self, id: NodeId) -> Option<&Member> {
@@ -136,80 +115,188 @@ impl Members {
         self.view.get_or_insert_with(|| Arc::new(View::new(self.nodes.clone()))).clone()
     }
 
-    /// The record that the node should have after this heartbeat.
-    pub fn record_after(&self, beat: &HeartbeatRequest) -> NodeRecord {
-        NodeRecord {
+    /// The record that the node should have after this heartbeat, if that is not the one it has.
+    pub fn changed_record(&self, beat: &HeartbeatRequest) -> Option<NodeRecord> {
+        let before = self.get(NodeId(beat.node)).map(|member| &*member.record);
+        let record = NodeRecord {
             id: beat.node,
             name: beat.name.clone(),
             zone: beat.zone.clone(),
             peer_url: beat.peer_url.clone(),
             client_url: beat.client_url.clone(),
-            draining: self.get(NodeId(beat.node)).is_some_and(|member| member.record.draining),
-            lost: false,
-            forgotten: false,
-        }
+            ..before.cloned().unwrap_or_default()
+        };
+        (before != Some(&record)).then_some(record)
     }
 
-    pub fn heartbeat(&mut self, beat: &HeartbeatRequest, now_ms: u64) -> Vec<Change> {
-        let (id, record) = (NodeId(beat.node), self.record_after(beat));
-        let mut changes = Vec::new();
-        if beat.leaving {
-            let Some(member) = self.nodes.get_mut(&id).filter(|member| member.is_up()) else { return changes };
-            member.set(Liveness::Suspect);
-            member.left = Some(beat.incarnation);
-            self.view = None;
-            return vec![Change::Became(id, Liveness::Suspect)];
-        }
+    /// Whether the sender of this heartbeat has to be pinged before it counts: it is new, was
+    /// silent, or is another process or at another address than the last one.
+    pub fn needs_greeting(&self, beat: &HeartbeatRequest) -> bool {
+        self.get(NodeId(beat.node)).is_none_or(|member| {
+            let in_touch = matches!(member.contact, Contact::Heard | Contact::Left);
+            !in_touch || member.process != process_of(beat) || member.record.peer_url != beat.peer_url
+        })
+    }
+
+    /// Takes in that a node is stopping. Only the process that has its identity can say so.
+    pub fn farewell(&mut self, beat: &HeartbeatRequest, now_ms: u64) -> Vec<Change> {
+        let id = NodeId(beat.node);
+        let is_sender = |member: &&mut Member| member.contact == Contact::Heard && member.process == process_of(beat);
+        let Some(member) = self.nodes.get_mut(&id).filter(is_sender) else { return Vec::new() };
+        member.contact = Contact::Left;
+        member.heard_ms = now_ms;
+        member.trouble.clone_from(&beat.trouble);
+        self.view = None;
+        judge(member, self.timeouts, now_ms)
+    }
+
+    /// Takes in a heartbeat, with the answer to its sender's greeting if it needed one.
+    pub fn heartbeat(
+        &mut self,
+        beat: &HeartbeatRequest,
+        greeting: Option<Result<(), Failure>>,
+        now_ms: u64,
+    ) -> Vec<Change> {
+        let id = NodeId(beat.node);
         // The farewell may have overtaken its last heartbeat.
-        if self.get(id).is_some_and(|member| member.left == Some(beat.incarnation)) {
-            return changes;
+        if self.get(id).is_some_and(|member| member.contact == Contact::Left && member.process == process_of(beat)) {
+            return Vec::new();
         }
-        let joined = !self.nodes.contains_key(&id);
-        if joined {
-            // A new directory at a silent node's address is that node's disk, wiped or replaced.
-            for other in self.nodes.values_mut().filter(|other| other.record.peer_url == beat.peer_url) {
-                if other.liveness != Liveness::Lost && beat.cluster == 0 {
-                    other.set(Liveness::Lost);
-                    changes.push(Change::Became(other.id(), Liveness::Lost));
-                }
+        let is_empty_newcomer = !self.nodes.contains_key(&id) && beat.cluster == 0;
+        let mut changes = if is_empty_newcomer { self.displace(&beat.peer_url, now_ms) } else { Vec::new() };
+        if greeting.is_some() {
+            self.nodes.values_mut().for_each(|witness| witness.pings.forget_peer(id));
+        }
+        let record = self.changed_record(beat);
+        let member = self.nodes.entry(id).or_insert_with(|| Member::new(NodeRecord::default(), now_ms));
+        if let Some(record) = record {
+            member.record = Arc::new(record);
+            self.view = None;
+        }
+        if let Some(answer) = greeting {
+            member.pings = Pings::after_greeting(answer);
+            member.cut_off &= member.contact == Contact::Unheard;
+        }
+
+        let was_up = member.is_up();
+        let wants_audit = member.incarnation != beat.incarnation;
+        let has_room_again = member.free_bytes < SOME_ROOM && beat.free_bytes >= SOME_ROOM;
+        if beat.index_had_hole && !member.index_had_hole {
+            changes.push(Change::FoundHole(id));
+        } else if member.index_had_hole && !beat.index_had_hole {
+            // Its scrub has ended, and what that found must be known before the cluster is healthy.
+            changes.push(Change::Arrived(id));
+        }
+        take_in(member, beat, self.timeouts, now_ms);
+        changes.extend(judge(member, self.timeouts, now_ms));
+        if was_up && member.is_up() {
+            if wants_audit {
+                changes.push(Change::Arrived(id));
+            } else if has_room_again {
+                changes.push(Change::HasRoom);
             }
         }
-        let member = self.nodes.entry(id).or_insert_with(|| Member::new(record.clone(), now_ms));
-        if !member.is_up() || member.incarnation != Some(beat.incarnation) {
-            changes.push(if joined && beat.cluster == 0 { Change::ArrivedEmpty(id) } else { Change::Arrived(id) });
-        } else if member.free_bytes < SOME_ROOM && beat.free_bytes >= SOME_ROOM {
-            changes.push(Change::HasRoom);
+        if let Some(arrival) = changes.iter_mut().find(|change| is_empty_newcomer && **change == Change::Arrived(id)) {
+            *arrival = Change::ArrivedEmpty(id);
         }
-        if *member.record != record {
-            member.record = Arc::new(record);
-        }
-        (member.liveness, member.heard_ms, member.incarnation) = (Liveness::Up, now_ms, Some(beat.incarnation));
-        (member.shards, member.stored_bytes, member.free_bytes) = (beat.shards, beat.stored_bytes, beat.free_bytes);
         if !changes.is_empty() {
             self.view = None;
         }
         changes
     }
 
+    /// A new directory at a node's address is that node's disk, wiped or replaced.
+    fn displace(&mut self, peer_url: &str, now_ms: u64) -> Vec<Change> {
+        let mut changes = Vec::new();
+        for other in self.nodes.values_mut().filter(|other| other.record.peer_url == peer_url) {
+            other.contact = Contact::Displaced;
+            changes.extend(judge(other, self.timeouts, now_ms));
+        }
+        changes
+    }
+
+    /// The pings that are due. The outcome of each must be handed to [`Members::pinged`].
+    pub fn due_pings(&mut self, now_ms: u64) -> Vec<PingRequest> {
+        let heard = || self.nodes.values().filter(|member| member.contact == Contact::Heard);
+        let ring: Vec<&Member> = heard().collect();
+        let ping = |(position, member): (usize, &Member)| {
+            let next = ring.iter().cycle().skip(position + 1).take(WITNESSES.min(ring.len() - 1));
+            let peers = next.map(|peer| Peer { node: peer.record.id, url: peer.record.peer_url.clone() }).collect();
+            PingRequest { node: member.record.id, peers }
+        };
+        let is_due = |(_, member): &(usize, &Member)| member.next_ping_ms.is_some_and(|due_ms| due_ms <= now_ms);
+        let pings: Vec<_> = heard().enumerate().filter(is_due).map(ping).collect();
+        for ping in &pings {
+            self.nodes.entry(NodeId(ping.node)).and_modify(|member| member.next_ping_ms = None);
+        }
+        pings
+    }
+
+    /// Takes in the outcome of a ping. The next tick acts on it.
+    pub fn pinged(&mut self, ping: &PingRequest, outcome: Result<PingResponse, Failure>, now_ms: u64) {
+        let Some(member) = self.nodes.get_mut(&NodeId(ping.node)) else { return };
+        match outcome {
+            Ok(answer) => {
+                let peers = ping.peers.iter().zip(&answer.failures);
+                member.pings.answered(peers.map(|(peer, failure)| (NodeId(peer.node), failure.is_empty())));
+            }
+            Err(cause) => member.pings.failed(cause),
+        }
+        let in_doubt = member.pings.has_any_failure();
+        let pause_ms = if in_doubt { PING_AGAIN_AFTER_FAILURE_MS } else { self.timeouts.ping_every_ms() };
+        member.next_ping_ms = Some(now_ms + pause_ms);
+    }
+
     /// Lets time pass. Meant to be called several times within `suspect_after`.
     pub fn tick(&mut self, now_ms: u64) -> Vec<Change> {
+        let timeouts = self.timeouts;
         // Time in which the coordinator itself was not running says nothing about the nodes.
-        let gap = now_ms - std::mem::replace(&mut self.ticked_ms, now_ms);
-        let unobserved = if gap > self.suspect_after_ms / 2 { gap } else { 0 };
+        let gap_ms = now_ms - std::mem::replace(&mut self.ticked_ms, now_ms);
+        let observed_ms = if gap_ms > timeouts.suspect_after_ms / 2 { 0 } else { gap_ms };
+        let slowdown = if is_mass_failure(self.nodes.values()) { MASS_FAILURE_SLOWDOWN } else { 1 };
+        let testimony = self.testimony();
+
         let mut changes = Vec::new();
         for member in self.nodes.values_mut() {
-            member.heard_ms = now_ms.min(member.heard_ms + unobserved);
+            member.heard_ms = now_ms.min(member.heard_ms + gap_ms - observed_ms);
             let silent_ms = now_ms - member.heard_ms;
-            let next = match member.liveness {
-                Liveness::Up if silent_ms > self.suspect_after_ms => Liveness::Suspect,
-                Liveness::Suspect if silent_ms > self.lost_after_ms => Liveness::Lost,
-                _ => continue,
-            };
-            member.set(next);
-            changes.push(Change::Became(member.id(), next));
+            if member.was_serving() {
+                member.absence.pass_serving(observed_ms);
+            } else {
+                member.absence.pass_away(observed_ms.div_ceil(slowdown.into()));
+            }
+            if member.contact == Contact::Heard && silent_ms > timeouts.suspect_after_ms {
+                member.contact = Contact::Silent;
+            }
+            // Of a node that has just died, the peers' word would only be a worse reason.
+            let is_late = silent_ms > timeouts.lagging_ms() || member.pings.is_failing();
+            if !is_late {
+                let testimony = testimony.get(&member.id()).map_or(&[][..], Vec::as_slice);
+                member.cut_off = reach::is_cut_off(testimony, member.cut_off);
+            }
+            changes.extend(judge(member, timeouts, now_ms));
+            member.lagging = member.is_up() && (is_late || member.disk_wait_ms > timeouts.lagging_ms());
         }
         self.view = None;
         changes
+    }
+
+    /// What the witnesses of each node say of it.
+    fn testimony(&self) -> BTreeMap<NodeId, Vec<PeerPings>> {
+        let mut testimony: BTreeMap<NodeId, Vec<PeerPings>> = BTreeMap::new();
+        for witness in self.nodes.values().filter(|witness| witness.contact == Contact::Heard) {
+            witness.pings.testimony().iter().for_each(|pings| testimony.entry(pings.node).or_default().push(*pings));
+        }
+        testimony
+    }
+
+    /// A node's record, to be stored. If the node has just been lost, `now` goes into it as when.
+    pub fn record_to_store(&mut self, id: NodeId, now: Mark) -> Option<Arc<NodeRecord>> {
+        let member = self.nodes.get_mut(&id)?;
+        if member.record.lost {
+            Arc::make_mut(&mut member.record).lost_at.get_or_insert(now);
+        }
+        Some(member.record.clone())
     }
 
     /// Takes an operator's change to a node's record.
@@ -229,4 +316,71 @@ impl Members {
             member.faults += 1;
         }
     }
+}
+
+/// Whether so many nodes are suspect at once that the cause is more likely one that they share,
+/// such as the coordinator's own network. The loss of one zone in three is not that many.
+pub(crate) fn is_mass_failure<'a>(members: impl Iterator<Item = &'a Member> + Clone) -> bool {
+    let count = |liveness: Liveness| members.clone().filter(|member| member.liveness == liveness).count();
+    let suspect = count(Liveness::Suspect);
+    suspect >= 3 && 2 * suspect > count(Liveness::Up)
+}
+
+/// Notes what a heartbeat says.
+fn take_in(member: &mut Member, beat: &HeartbeatRequest, timeouts: Timeouts, now_ms: u64) {
+    let is_first_of_the_term = member.contact == Contact::Unheard;
+    let has_restarted = member.process != process_of(beat);
+    let silent_ms = now_ms - member.heard_ms;
+    member.contact = Contact::Heard;
+    member.heard_ms = now_ms;
+    member.process = process_of(beat);
+    member.incarnation = beat.incarnation;
+    member.trouble.clone_from(&beat.trouble);
+    member.disk_wait_ms = beat.disk_wait_ms;
+    member.shards = beat.shards;
+    member.stored_bytes = beat.stored_bytes;
+    member.free_bytes = beat.free_bytes;
+    member.index_had_hole = beat.index_had_hole;
+
+    if member.fault().is_some() {
+        return;
+    }
+    if is_first_of_the_term {
+        member.absence.take_up(beat.serving_ms, timeouts.suspect_after_ms);
+    } else if has_restarted && member.was_serving() {
+        member.absence.set_back(silent_ms);
+    }
+    member.absence.end_if_steady(timeouts.steady_ms());
+}
+
+/// Brings a node's liveness in line with what is known of it.
+fn judge(member: &mut Member, timeouts: Timeouts, now_ms: u64) -> Vec<Change> {
+    let fault = member.fault();
+    let silent_ms = now_ms - member.heard_ms;
+    if fault.is_some() && member.was_serving() {
+        member.absence.set_back(silent_ms);
+    }
+    // Whatever earlier terms have counted, a node first gets the time to call this one.
+    let may_yet_call = member.contact == Contact::Unheard && silent_ms <= timeouts.suspect_after_ms / 2;
+    let is_overdue = member.absence.absent_ms > timeouts.lost_after_ms && !may_yet_call;
+    let looping = Reason::Looping { setbacks: member.absence.setbacks };
+    let reason = fault.or((is_overdue && member.absence.is_looping()).then_some(looping));
+    let liveness = match reason {
+        None => Liveness::Up,
+        Some(Reason::Displaced) => Liveness::Lost,
+        Some(_) if is_overdue || member.liveness == Liveness::Lost => Liveness::Lost,
+        Some(_) => Liveness::Suspect,
+    };
+
+    let (id, before) = (member.id(), member.liveness);
+    member.reason = reason;
+    member.set(liveness);
+    let mut changes = Vec::new();
+    if liveness != before {
+        changes.push(if liveness == Liveness::Up { Change::Arrived(id) } else { Change::Became(id, liveness) });
+        if liveness == Liveness::Lost || before == Liveness::Lost {
+            changes.push(Change::RecordChanged(id));
+        }
+    }
+    changes
 }

@@ -1,8 +1,11 @@
 //! Every decision about where shards belong, as synchronous functions. They do no I/O, and take
 //! time and randomness as arguments.
 
+mod absence;
 pub(crate) mod balance;
+pub(crate) mod member;
 pub(crate) mod members;
+pub(crate) mod reach;
 pub(crate) mod stripe;
 #[cfg(test)]
 mod tests;

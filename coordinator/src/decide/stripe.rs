@@ -5,11 +5,12 @@ use std::collections::BTreeMap;
 use rand::{Rng, seq::SliceRandom};
 use regrow_codec::Code;
 use regrow_proto::{
+    codes,
     id::NodeId,
     v1::{self, order::Method},
 };
 
-use super::{members::Liveness, view::View};
+use super::{member::Liveness, view::View};
 
 /// A shard's index, and a node.
 pub(crate) type Seat = (usize, NodeId);
@@ -27,6 +28,8 @@ pub(crate) struct Case<'a> {
     pub shunned: &'a [NodeId],
     /// A move that would even out the nodes: from the first to the second.
     pub relocate: Option<(NodeId, NodeId)>,
+    /// A commit waits for the stripe to have its write quorum, and cannot wait for suspect nodes.
+    pub holds_up_commit: bool,
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -38,13 +41,31 @@ pub(crate) struct Rebuild {
     pub targets: Vec<Seat>,
 }
 
+impl Rebuild {
+    /// The sources that will send something, if none of them fails.
+    pub fn senders(&self, code: &Code) -> &[Seat] {
+        let count = match self.method {
+            Method::Regenerate => code.d(),
+            Method::Widen => code.d() + 1,
+            Method::Reconstruct => code.k(),
+            _ => self.sources.len(),
+        };
+        &self.sources[..count]
+    }
+
+    /// The nodes that it cannot do without.
+    pub fn participants(&self, code: &Code) -> impl Iterator<Item = NodeId> {
+        self.senders(code).iter().chain(&self.targets).map(|&(_, node)| node)
+    }
+}
+
 #[derive(Debug, Default)]
 pub(crate) struct Verdict {
     /// The shards that can be read now.
     pub live: Vec<Seat>,
     pub rebuild: Option<Rebuild>,
     /// Copies that the stripe does not need, as the recorded one has just been seen intact. With
-    /// the serial that each had.
+    /// the serial that each had. A damaged or unreadable copy is among them only if the stripe is whole.
     pub surplus: Vec<(Seat, u64)>,
     /// Something is left to do that cannot be done until a node returns or is added.
     pub waiting: bool,
@@ -70,7 +91,7 @@ impl Case<'_> {
     }
 
     fn is_intact(&self, holding: &v1::Holding) -> bool {
-        !holding.damaged && !holding.digest.is_empty() && holding.digest == self.digest(holding.index as usize)
+        holding.is_sound() && !holding.digest.is_empty() && holding.digest == self.digest(holding.index as usize)
     }
 
     /// Whether the node was seen to have the shard intact; `None` if it was not seen.
@@ -89,26 +110,26 @@ impl Case<'_> {
 
     pub fn decide(&self, rng: &mut impl Rng) -> Verdict {
         let mut verdict = Verdict::default();
-        // `holders` are the nodes whose shards stay where they are.
-        let (mut missing, mut holders) = (Vec::new(), Vec::new());
-        for index in 0..self.code.n() {
-            match self.holder(index).map(|node| (node, self.view.liveness(node))) {
-                Some((node, Liveness::Up)) if self.seen_intact((index, node)) != Some(false) => {
-                    verdict.live.push((index, node));
-                    holders.push(node);
-                }
-                Some((node, Liveness::Suspect)) => holders.push(node),
-                _ => missing.push(index),
-            }
-        }
-        let replaced =
-            |index: usize| verdict.live.iter().any(|&seat| seat.0 == index && self.seen_intact(seat) == Some(true));
-        verdict.surplus =
-            self.strays().filter(|(seat, _)| replaced(seat.0)).map(|(seat, holding)| (seat, holding.serial)).collect();
-
+        let recorded = || (0..self.code.n()).filter_map(|index| Some((index, self.holder(index)?)));
+        verdict.live =
+            recorded().filter(|&seat| self.view.is_up(seat.1) && self.seen_intact(seat) != Some(false)).collect();
         let whole = verdict.live.len() == self.code.n();
+        let waits_for_suspects = !self.holds_up_commit || verdict.live.len() >= codes::write_quorum(self.code);
+        let stays = |seat: &Seat| {
+            verdict.live.contains(seat) || (waits_for_suspects && self.view.liveness(seat.1) == Liveness::Suspect)
+        };
+        // `holders` are the nodes whose shards stay where they are.
+        let (staying, holders): (Vec<usize>, Vec<NodeId>) = recorded().filter(stays).unzip();
+        let missing: Vec<usize> = (0..self.code.n()).filter(|index| !staying.contains(index)).collect();
+
+        let is_surplus = |((index, _), holding): &(Seat, &v1::Holding)| {
+            let is_replaced = verdict.live.iter().any(|&seat| seat.0 == *index && self.seen_intact(seat) == Some(true));
+            is_replaced && (whole || holding.is_sound())
+        };
+        verdict.surplus = self.strays().filter(is_surplus).map(|(seat, holding)| (seat, holding.serial)).collect();
+
         verdict.rebuild = self
-            .adopt(&missing)
+            .adopt(&verdict.live)
             .or_else(|| self.restore(&missing, &verdict.live, holders.clone(), rng))
             .or_else(|| self.drain(&verdict.live, &holders, rng))
             .or_else(|| whole.then(|| self.spread(&holders, rng).or_else(|| self.even_out(&holders)))?);
@@ -126,10 +147,11 @@ impl Case<'_> {
         self.stripe.nodes.iter().copied().filter_map(NodeId::in_slot).collect()
     }
 
-    /// A missing shard that some node has after all costs no traffic.
-    fn adopt(&self, missing: &[usize]) -> Option<Rebuild> {
+    /// A shard that some node has after all costs no traffic, so it does not wait for a suspect holder.
+    fn adopt(&self, live: &[Seat]) -> Option<Rebuild> {
         let usable = |((index, node), holding): &(Seat, &v1::Holding)| {
-            missing.contains(index) && self.is_intact(holding) && !self.stripe.nodes.contains(&node.0)
+            let is_lacking = live.iter().all(|(live_index, _)| live_index != index);
+            is_lacking && self.is_intact(holding) && !self.stripe.nodes.contains(&node.0)
         };
         let (seat, _) = self.strays().find(usable)?;
         Some(Rebuild { method: Method::Adopt, sources: Vec::new(), targets: vec![seat] })

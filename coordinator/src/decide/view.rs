@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use rand::{Rng, seq::IndexedRandom};
 use regrow_proto::{id::NodeId, v1};
 
-use super::members::{Liveness, Member};
+use super::member::{Contact, Liveness, Member};
 
 /// Random draws of a node, before all the candidates are gone through.
 const DRAWS: usize = 16;
@@ -16,6 +16,7 @@ pub(crate) struct View {
     /// The nodes that are up and not draining, by zone.
     open: BTreeMap<String, Vec<NodeId>>,
     most_free_bytes: u64,
+    laggards: Vec<NodeId>,
 }
 
 impl View {
@@ -25,7 +26,13 @@ impl View {
             open.entry(member.record.zone.clone()).or_default().push(member.id());
         }
         let most_free_bytes = open.values().flatten().map(|id| nodes[id].free_bytes).max().unwrap_or(0);
-        Self { nodes, open, most_free_bytes }
+        let up = || nodes.values().filter(|member| member.is_up());
+        let mut laggards: Vec<_> = up().filter(|member| member.lagging).map(Member::id).collect();
+        // If most nodes lag, the cluster is busy, and there is no way round them.
+        if 2 * laggards.len() > up().count() {
+            laggards.clear();
+        }
+        Self { nodes, open, most_free_bytes, laggards }
     }
 
     pub fn get(&self, id: NodeId) -> Option<&Member> {
@@ -54,9 +61,18 @@ impl View {
         self.liveness(id) == Liveness::Up
     }
 
+    /// The nodes that are up but slow to answer. Work goes round them where it can.
+    pub fn laggards(&self) -> &[NodeId] {
+        &self.laggards
+    }
+
+    pub fn lags(&self, id: NodeId) -> bool {
+        self.laggards.contains(&id)
+    }
+
     /// Whether a node that is not lost has yet to be heard in this term.
     pub fn awaits_anyone(&self) -> bool {
-        self.members().any(|member| member.incarnation.is_none() && member.liveness != Liveness::Lost)
+        self.members().any(|member| member.contact == Contact::Unheard && member.liveness != Liveness::Lost)
     }
 
     pub fn name(&self, id: NodeId) -> String {

@@ -68,6 +68,9 @@ impl Leader {
         let bucket = BucketRecord { name: name.clone(), code: code.description().to_vec(), created_ms: self.now_ms() };
         self.catalog.write(Batch::of(keys::bucket(&name), &bucket)).await?;
         buckets.insert(name, bucket);
+        self.bucket_pages.note_change();
+        drop(buckets);
+        self.spread_bucket_change().await;
         Ok(Empty {})
     }
 
@@ -84,8 +87,10 @@ impl Leader {
             }
             self.catalog.write(Batch([(keys::bucket(&name), None)].into())).await?;
             buckets.remove(&name);
+            self.bucket_pages.note_change();
             self.new_upload_id()
         };
+        self.spread_bucket_change().await;
         // None of these can commit any more. Any that this misses expire.
         let mut open = self.catalog.scan(keys::under(&keys::open_uploads(&name, "")));
         while let Some(v1::OpenUpload { key, upload, .. }) = open.next().await? {

@@ -10,7 +10,10 @@ use regrow_proto::{
     v1::{self, Empty, Summary, condition::Test},
 };
 
-use super::uploads::leave_open;
+use super::{
+    quorum::{Stripes, while_healing},
+    uploads::leave_open,
+};
 use crate::{
     catalog::{
         Batch, keys,
@@ -25,8 +28,18 @@ use crate::{
 /// How long a change waits for more copies of its label than the first.
 const LABEL_PATIENCE: Duration = Duration::from_secs(2);
 
+/// An upload that a commit has replaced, and whose label has yet to say so.
+pub(super) struct Replaced {
+    id: UploadId,
+    upload: UploadRecord,
+}
+
 impl Leader {
     pub async fn commit(self: &Arc<Self>, request: v1::CommitRequest) -> Result<v1::Object> {
+        while_healing(|| self.try_commit(request.clone())).await
+    }
+
+    async fn try_commit(self: &Arc<Self>, request: v1::CommitRequest) -> Result<v1::Object> {
         let (record, content) = (required("stripes", request.record)?, checked_content(request.content)?);
         let id = UploadId::parse(&record.upload)?;
         let (lock, mut upload) = self.lock_upload(id).await?;
@@ -34,19 +47,21 @@ impl Leader {
             return Err(Error::invalid("an upload in parts is completed, not committed"));
         }
         let mut anchor = None;
+        let mut replaced = None;
         // With a summary, this is a repeat of a commit whose answer was lost.
         if upload.summary.is_none() {
             let fresh = self.last_stripes(id, &upload, 0, content.size, &record).await?;
             anchor = record.stripes.first().filter(|_| fresh.0.contains_key(&keys::stripe(id.stripe(0, 0)))).cloned();
             (upload.parts, upload.part_sizes) = (vec![0], vec![content.size]);
             let summary = Summary { content: Some(content), ..Summary::default() };
-            self.publish(id, &mut upload, summary, request.condition, fresh).await?;
+            replaced = self.publish(id, &mut upload, summary, request.condition, fresh).await?;
             self.look_over(id, &record);
         }
-        self.acknowledge(id, upload, anchor, lock).await
+        self.acknowledge(id, upload, anchor, replaced, lock).await
     }
 
-    /// The writes that record a part's last stripes. Refuses unless the part then holds exactly `size` bytes.
+    /// The writes that record a part's last stripes. Refuses unless the part then holds exactly
+    /// `size` bytes, and each of its stripes has its quorum.
     pub(super) async fn last_stripes(
         &self,
         id: UploadId,
@@ -75,18 +90,20 @@ impl Leader {
         if !fit || count != expected {
             return Err(Error::invalid(format!("the {count} stripes that were recorded do not make {size} bytes")));
         }
+        let recorded = keys::stripes_from(id.stripe(part, 0));
+        self.check_quorum(id, upload, Stripes { fresh: &fresh, recorded, parts: &[part], count }).await?;
         Ok(fresh)
     }
 
     /// Makes a locked, open upload its key's object, and retires the one before, in one write.
     pub(super) async fn publish(
-        self: &Arc<Self>,
+        &self,
         id: UploadId,
         upload: &mut UploadRecord,
         mut summary: Summary,
         condition: Option<v1::Condition>,
         stripes: Batch,
-    ) -> Result<()> {
+    ) -> Result<Option<Replaced>> {
         let buckets = self.buckets.read().await;
         if buckets.get(&upload.bucket).is_none_or(|bucket| bucket.created_ms != upload.bucket_created_ms) {
             return Err(Error::NoSuchBucket(upload.bucket.clone()));
@@ -100,21 +117,17 @@ impl Leader {
         let mut batch = Batch::of(key, &summary);
         leave_open(id, upload, &mut batch);
         upload.set_state(State::Committed);
-        (upload.touched_ms, upload.summary) = (summary.modified_ms, Some(summary));
+        upload.summary = Some(summary);
+        self.touch(upload);
         batch.put(keys::upload(id), upload);
         let replaced = self.displace(current.as_ref(), &mut batch).await?;
         self.catalog.write_after(stripes, batch).await?;
         drop((object_lock, buckets));
 
         self.surveys.ask(Occasion::Changed);
-        if let Some((lock, old_id, old)) = replaced {
-            drop(lock);
-            self.after_retiring(old_id);
-            // Recovery prefers the newer version anyway, so nobody waits for this.
-            let leader = self.clone();
-            self.spawn(async move { drop(leader.label_anchor(old_id, &old, None).await) });
-        }
-        Ok(())
+        let Some((_lock, id, upload)) = replaced else { return Ok(None) };
+        self.after_retiring(id);
+        Ok(Some(Replaced { id, upload }))
     }
 
     /// Locks the upload behind a key's current object, and adds the writes that retire it.
@@ -142,6 +155,7 @@ impl Leader {
         id: UploadId,
         upload: UploadRecord,
         anchor: Option<v1::Stripe>,
+        replaced: Option<Replaced>,
         lock: Locked<'_>,
     ) -> Result<v1::Object> {
         drop(lock);
@@ -149,6 +163,12 @@ impl Leader {
             return Err(Error::Unavailable(
                 "the object is committed, but none of its nodes has taken its label".into(),
             ));
+        }
+        // Only now, or a recovery could find the old version retired and no trace of the new one.
+        // It prefers the newer version anyway, so nobody waits for this.
+        if let Some(Replaced { id, upload }) = replaced {
+            let leader = self.clone();
+            self.spawn(async move { drop(leader.label_anchor(id, &upload, None).await) });
         }
         Ok(upload.object())
     }

@@ -4,6 +4,7 @@ mod buckets;
 mod commit;
 mod listing;
 mod parts;
+mod quorum;
 mod reading;
 mod uploads;
 

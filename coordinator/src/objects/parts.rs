@@ -1,6 +1,6 @@
 //! Uploads in parts.
 
-use std::{collections::BTreeSet, sync::Arc};
+use std::sync::Arc;
 
 use md5::{Digest, Md5};
 use regrow_proto::{
@@ -9,7 +9,12 @@ use regrow_proto::{
     v1::{self, Summary},
 };
 
-use super::{commit::checked_content, cut, page_len, uploads::check_open};
+use super::{
+    commit::checked_content,
+    cut, page_len,
+    quorum::{Stripes, while_healing},
+    uploads::check_open,
+};
 use crate::{
     catalog::{Batch, keys, records::UploadRecord},
     error::{Error, Result},
@@ -29,12 +34,16 @@ impl Leader {
         let ticket = self.ticket(id, &upload, upload.next_part)?;
         upload.next_part =
             upload.next_part.checked_add(1).ok_or_else(|| Error::invalid("too many attempts at parts"))?;
-        upload.touched_ms = self.now_ms();
+        self.touch(&mut upload);
         self.catalog.write(Batch::of(keys::upload(id), &upload)).await?;
         Ok(ticket)
     }
 
     pub async fn commit_part(&self, request: v1::CommitPartRequest) -> Result<v1::Part> {
+        while_healing(|| self.try_commit_part(request.clone())).await
+    }
+
+    async fn try_commit_part(&self, request: v1::CommitPartRequest) -> Result<v1::Part> {
         check_part_number(request.number)?;
         let (record, content) = (required("stripes", request.record)?, checked_content(request.content)?);
         let id = UploadId::parse(&record.upload)?;
@@ -49,6 +58,10 @@ impl Leader {
     }
 
     pub async fn complete(self: &Arc<Self>, request: v1::CompleteRequest) -> Result<v1::Object> {
+        while_healing(|| self.try_complete(request.clone())).await
+    }
+
+    async fn try_complete(self: &Arc<Self>, request: v1::CompleteRequest) -> Result<v1::Object> {
         let chosen = &request.parts;
         at_most("parts", chosen.len(), MAX_PARTS as usize)?;
         check_checksums(&request.checksums)?;
@@ -63,7 +76,7 @@ impl Leader {
             .and_then(|summary| summary.content.as_ref())
             .is_some_and(|content| content.md5 == md5);
         if repeated {
-            return self.acknowledge(id, upload, None, lock).await;
+            return self.acknowledge(id, upload, None, None, lock).await;
         }
         check_open_in_parts(&upload)?;
 
@@ -83,16 +96,22 @@ impl Leader {
             upload.parts.push(serial);
             upload.part_sizes.push(content.size);
         }
-        if upload.parts.iter().collect::<BTreeSet<_>>().len() < upload.parts.len() {
+        let mut parts = upload.parts.clone();
+        parts.sort_unstable();
+        if !parts.is_sorted_by(|a, b| a < b) {
             return Err(Error::invalid("two of the parts were committed with the same stripes"));
         }
+        let count = upload.part_sizes.iter().map(|&size| upload.stripe_count(size)).sum();
+        let stripes = Stripes { fresh: &Batch::default(), recorded: keys::stripes_of(id), parts: &parts, count };
+        self.check_quorum(id, &upload, stripes).await?;
+
         let (size, blake3) = (upload.part_sizes.iter().sum(), blake3.finalize().as_bytes().to_vec());
         let content = v1::Content { size, md5, blake3, checksums: request.checksums };
         let summary = Summary { content: Some(content), parts: chosen.len() as u32, ..Summary::default() };
-        self.publish(id, &mut upload, summary, request.condition, Batch::default()).await?;
+        let replaced = self.publish(id, &mut upload, summary, request.condition, Batch::default()).await?;
         // If this is cut short, collecting the upload clears the rest.
         self.catalog.clear(keys::under(&keys::parts(id))).await?;
-        self.acknowledge(id, upload, None, lock).await
+        self.acknowledge(id, upload, None, replaced, lock).await
     }
 
     pub async fn list_parts(&self, request: v1::ListPartsRequest) -> Result<v1::ListPartsResponse> {

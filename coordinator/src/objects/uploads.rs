@@ -35,6 +35,12 @@ impl Leader {
         (ms(self.policy.grace) / 4).min(60_000) as u32
     }
 
+    /// Starts an upload's grace time afresh, as it has entered a new state or begun a part.
+    pub fn touch(&self, upload: &mut UploadRecord) {
+        upload.touched_ms = self.now_ms();
+        upload.used_ms = self.stopwatch.read(upload.touched_ms);
+    }
+
     pub async fn lock_upload(&self, id: UploadId) -> Result<(Locked<'_>, UploadRecord)> {
         let lock = self.locks.lock(keys::upload(id)).await;
         Ok((lock, self.catalog.upload(id).await?.ok_or(Error::NoSuchUpload)?))
@@ -59,18 +65,18 @@ impl Leader {
             None => codes::from_description(&bucket.code)?,
         };
         let id = self.new_upload_id();
-        let upload = UploadRecord {
+        let mut upload = UploadRecord {
             bucket: request.bucket,
             key: request.key,
             bucket_created_ms: bucket.created_ms,
             code: code.description().to_vec(),
             stripe_len: codes::stripe_len(&code) as u32,
-            touched_ms: self.now_ms(),
             multipart: request.multipart,
             next_part: u32::from(!request.multipart),
             attributes: request.attributes,
             ..UploadRecord::default()
         };
+        self.touch(&mut upload);
         let ticket = self.ticket(id, &upload, 0)?;
         let mut batch = Batch::of(keys::upload(id), &upload);
         if upload.multipart {
@@ -194,7 +200,7 @@ impl Leader {
     pub fn retire(&self, id: UploadId, upload: &mut UploadRecord, batch: &mut Batch) {
         leave_open(id, upload, batch);
         upload.set_state(State::Retired);
-        upload.touched_ms = self.now_ms();
+        self.touch(upload);
         batch.put(keys::upload(id), upload);
     }
 
@@ -203,14 +209,21 @@ impl Leader {
         self.surveys.ask(Occasion::Changed);
     }
 
+    /// Holds are stored, so that a new term need not wait for every reader and writer to renew theirs.
     pub async fn hold(&self, request: v1::HoldRequest) -> Result<Empty> {
         let id = UploadId::parse(&request.upload)?;
-        self.catalog
-            .upload(id)
-            .await?
-            .filter(|upload| upload.state() != State::Collected)
-            .ok_or(Error::NoSuchUpload)?;
-        self.holds.lock().insert(id, self.now_ms());
+        let (_lock, mut upload) = self.lock_upload(id).await?;
+        let is_recent = self.stopwatch.since(upload.used_ms, self.now_ms()) < i64::from(self.hold_every_ms() / 2);
+        match upload.state() {
+            State::Collected => return Err(Error::NoSuchUpload),
+            // The grace time of an object begins only when it is retired.
+            State::Committed => {}
+            State::Open | State::Retired if is_recent => {}
+            State::Open | State::Retired => {
+                upload.used_ms = self.stopwatch.read(self.now_ms());
+                self.catalog.write(Batch::of(keys::upload(id), &upload)).await?;
+            }
+        }
         Ok(Empty {})
     }
 }

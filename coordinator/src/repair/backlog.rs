@@ -7,6 +7,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use regrow_proto::id::{NodeId, StripeId, UploadId};
 
+use crate::patience::Patience;
+
 const CAPACITY: usize = 50_000;
 const MAX_NOTED_NODES: usize = 32;
 
@@ -17,6 +19,8 @@ pub(crate) struct Concern {
     pub deficient: bool,
     /// Live shards beyond k, if they have been counted. Lower goes first.
     pub margin: Option<i32>,
+    /// The same, as the last worker counted them on the nodes, if that could do nothing about it.
+    pub stuck_at_margin: Option<i32>,
     /// Bytes in each of its shards, if known.
     pub shard_len: Option<usize>,
     /// Its nodes may not hold what the catalog says, or may lack its label.
@@ -26,19 +30,23 @@ pub(crate) struct Concern {
     /// Nodes that have failed it.
     pub shunned: Vec<NodeId>,
     pub relocate: Option<(NodeId, NodeId)>,
+    /// A commit has been refused for want of its shards.
+    pub holds_up_commit: bool,
     /// Tries in a row that came to nothing.
     pub failures: u32,
 }
 
 impl Concern {
-    /// For a shard that a node has found damaged, or was asked for and did not have.
-    pub fn reported_by(node: NodeId, damaged: bool) -> Self {
-        Self { deficient: damaged, probe: true, also_ask: vec![node], ..Self::default() }
+    /// For a shard that a node has spoken of. `unusable` says that it has found the shard damaged
+    /// or unreadable, and not only been asked for one that it does not have.
+    pub fn reported_by(node: NodeId, unusable: bool) -> Self {
+        Self { deficient: unusable, probe: true, also_ask: vec![node], ..Self::default() }
     }
 
     fn absorb(&mut self, other: Self) {
         self.deficient |= other.deficient;
         self.probe |= other.probe;
+        self.holds_up_commit |= other.holds_up_commit;
         self.margin = self.margin.into_iter().chain(other.margin).min();
         self.shard_len = self.shard_len.or(other.shard_len);
         self.relocate = self.relocate.or(other.relocate);
@@ -60,6 +68,8 @@ pub(crate) fn note(nodes: &mut Vec<NodeId>, node: NodeId) {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Turn {
     Now,
+    /// Now, but it needs a node that lags, so only a worker with long patience takes it.
+    Slowly,
     /// After a failure, not before this time.
     At(u64),
     /// Until the cluster changes.
@@ -87,6 +97,7 @@ pub(crate) struct Overflow {
 pub(crate) struct Backlog {
     entries: BTreeMap<StripeId, Entry>,
     ready: BTreeSet<(i32, StripeId)>,
+    slow: BTreeSet<(i32, StripeId)>,
     delayed: BTreeSet<(u64, StripeId)>,
     parked: BTreeSet<StripeId>,
     deficient: usize,
@@ -98,6 +109,7 @@ impl Backlog {
     fn insert(&mut self, id: StripeId, entry: Entry) {
         match entry.turn {
             Some(Turn::Now) => self.ready.insert((entry.concern.margin.unwrap_or(0), id)),
+            Some(Turn::Slowly) => self.slow.insert((entry.concern.margin.unwrap_or(0), id)),
             Some(Turn::At(time_ms)) => self.delayed.insert((time_ms, id)),
             Some(Turn::Parked) => self.parked.insert(id),
             None => false,
@@ -110,6 +122,7 @@ impl Backlog {
         let entry = self.entries.remove(&id)?;
         match entry.turn {
             Some(Turn::Now) => self.ready.remove(&(entry.concern.margin.unwrap_or(0), id)),
+            Some(Turn::Slowly) => self.slow.remove(&(entry.concern.margin.unwrap_or(0), id)),
             Some(Turn::At(time_ms)) => self.delayed.remove(&(time_ms, id)),
             Some(Turn::Parked) => self.parked.remove(&id),
             None => false,
@@ -138,7 +151,7 @@ impl Backlog {
         self.insert(id, Entry { concern, turn: Some(turn), meanwhile: None });
         if self.entries.len() > CAPACITY {
             // What cannot be worked on goes first, and then what is furthest from loss.
-            let evicted = self.parked.last().or(self.ready.last().map(|(_, id)| id)).copied();
+            let evicted = self.parked.last().or(self.ready.last().or(self.slow.last()).map(|(_, id)| id)).copied();
             if let Some(entry) = evicted.and_then(|id| self.remove(id)) {
                 let overflow = &mut self.overflow[0];
                 overflow.stripes += 1;
@@ -150,14 +163,14 @@ impl Backlog {
 
     /// Hands a worker the most urgent stripes: at most `count`, and no more once they have
     /// `bytes` in one shard each.
-    pub fn take(&mut self, now_ms: u64, count: usize, bytes: usize) -> Vec<(StripeId, Concern)> {
+    pub fn take(&mut self, patience: Patience, now_ms: u64, count: usize, bytes: usize) -> Vec<(StripeId, Concern)> {
         while let Some(&(_, id)) = self.delayed.first().filter(|(time_ms, _)| *time_ms <= now_ms) {
             self.set_turn(id, Some(Turn::Now));
         }
         let (mut batch, mut taken_bytes) = (Vec::new(), 0);
         while batch.len() < count
             && taken_bytes < bytes
-            && let Some(&(_, id)) = self.ready.first()
+            && let Some(&(_, id)) = if patience == Patience::Short { self.ready.first() } else { self.slow.first() }
         {
             self.set_turn(id, None);
             let concern = self.entries[&id].concern.clone();
@@ -184,6 +197,7 @@ impl Backlog {
     /// Gives every waiting stripe another look, as the cluster has changed.
     pub fn wake_all(&mut self) {
         for (id, entry) in &mut self.entries {
+            entry.concern.stuck_at_margin = None;
             match entry.turn {
                 Some(Turn::Now) => {}
                 Some(_) => {
@@ -194,6 +208,7 @@ impl Backlog {
             }
         }
         self.parked.clear();
+        self.slow.clear();
         self.delayed.clear();
     }
 
@@ -204,9 +219,9 @@ impl Backlog {
         }
     }
 
-    /// The margin that a worker found when it had to leave a stripe waiting.
-    pub fn parked_margin(&self, id: StripeId) -> Option<i32> {
-        self.entries.get(&id).filter(|entry| entry.concern.probe && entry.turn == Some(Turn::Parked))?.concern.margin
+    /// The margin that a worker found when it could do nothing for a stripe.
+    pub fn checked_margin(&self, id: StripeId) -> Option<i32> {
+        self.entries.get(&id)?.concern.stuck_at_margin
     }
 
     /// What is suspected of a stripe that is short of shards, and has yet to be looked at again.
@@ -241,7 +256,7 @@ impl Backlog {
     }
 
     pub fn has_ready(&self) -> bool {
-        !self.ready.is_empty()
+        !self.ready.is_empty() || !self.slow.is_empty()
     }
 
     pub fn pending(&self) -> u64 {
@@ -274,7 +289,7 @@ mod tests {
             backlog.add(stripe(index), short_by(1), Turn::Now);
         }
         backlog.add(stripe(CAPACITY), short_by(0), Turn::Now);
-        assert_eq!(backlog.take(0, 1, 100)[0].0, stripe(CAPACITY));
+        assert_eq!(backlog.take(Patience::Short, 0, 1, 100)[0].0, stripe(CAPACITY));
         assert_eq!(backlog.pending(), CAPACITY as u64 + 1);
         assert!(backlog.overflow().runnable);
     }
@@ -283,12 +298,12 @@ mod tests {
     fn news_that_comes_while_a_worker_has_the_stripe_is_not_lost() {
         let mut backlog = Backlog::default();
         backlog.add(stripe(0), short_by(1), Turn::Now);
-        assert_eq!(backlog.take(0, 8, 100).len(), 1);
+        assert_eq!(backlog.take(Patience::Short, 0, 8, 100).len(), 1);
         backlog.add(stripe(0), Concern::reported_by(NodeId(7), true), Turn::Now);
-        assert!(backlog.take(0, 8, 100).is_empty());
+        assert!(backlog.take(Patience::Short, 0, 8, 100).is_empty());
         backlog.give_back(stripe(0), None);
         assert!(backlog.any_deficient());
-        assert_eq!(backlog.take(0, 8, 100)[0].1.also_ask, [NodeId(7)]);
+        assert_eq!(backlog.take(Patience::Short, 0, 8, 100)[0].1.also_ask, [NodeId(7)]);
         backlog.give_back(stripe(0), None);
         assert!(!backlog.any_deficient());
     }

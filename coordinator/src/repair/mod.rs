@@ -19,22 +19,40 @@ use self::{
     backlog::{Backlog, Concern, Turn},
     ledger::Ledger,
 };
-use crate::{leader::Leader, survey::Occasion};
+use crate::{leader::Leader, patience::Patience, survey::Occasion};
 
 /// A batch is full once one shard of each of its stripes comes to this.
 const BATCH_BYTES: usize = 3 << 20;
 const MIN_WORKERS: usize = 8;
 const MAX_WORKERS: usize = 1024;
+/// Those that wait for nodes that lag. They come on top of the others, so they hold up none.
+const PATIENT_WORKERS: usize = 4;
 const IDLE_CHECK_MS: u64 = 60_000;
 
 #[derive(Default)]
 pub(crate) struct Repairs {
     pub backlog: Mutex<Backlog>,
     pub ledger: Mutex<Ledger>,
-    workers: Mutex<usize>,
+    workers: Mutex<Workers>,
     /// When the traffic that has been let through so far will have used up the limit.
     paced_until: Mutex<Option<Instant>>,
     changed: Notify,
+}
+
+/// How many are at work.
+#[derive(Default, PartialEq)]
+struct Workers {
+    prompt: usize,
+    patient: usize,
+}
+
+impl Workers {
+    fn with(&mut self, patience: Patience) -> &mut usize {
+        match patience {
+            Patience::Short => &mut self.prompt,
+            Patience::Long => &mut self.patient,
+        }
+    }
 }
 
 impl Repairs {
@@ -44,6 +62,12 @@ impl Repairs {
 
     pub fn add_with_turn(&self, id: StripeId, concern: Concern, turn: Turn) {
         self.backlog.lock().add(id, concern, turn);
+        self.changed.notify_one();
+    }
+
+    /// Takes a stripe back from its worker, for a patient one.
+    fn pass_on(&self, id: StripeId, concern: Concern) {
+        self.backlog.lock().give_back(id, Some((concern, Turn::Slowly)));
         self.changed.notify_one();
     }
 
@@ -58,7 +82,7 @@ impl Repairs {
 
     /// Whether nothing is being worked on, or ready to be.
     pub fn is_idle(&self) -> bool {
-        *self.workers.lock() == 0 && !self.backlog.lock().has_ready()
+        *self.workers.lock() == Workers::default() && !self.backlog.lock().has_ready()
     }
 
     /// Waits until `bytes` more of traffic keep within `limit` bytes a second.
@@ -93,20 +117,15 @@ pub(crate) async fn run(leader: Arc<Leader>) {
             None => MAX_WORKERS,
         };
         let most = most.min(leader.view().up().count().max(MIN_WORKERS));
-        while *repairs.workers.lock() < most && leader.check_trusted().is_ok() {
-            let batch = repairs.backlog.lock().take(leader.now_ms(), MAX_BATCH, BATCH_BYTES);
-            if batch.is_empty() {
-                break;
+        for (patience, most) in [(Patience::Short, most), (Patience::Long, most.min(PATIENT_WORKERS))] {
+            while *repairs.workers.lock().with(patience) < most && leader.check_trusted().is_ok() {
+                let batch = repairs.backlog.lock().take(patience, leader.now_ms(), MAX_BATCH, BATCH_BYTES);
+                if batch.is_empty() {
+                    break;
+                }
+                was_busy = true;
+                start_worker(&leader, patience, batch);
             }
-            *repairs.workers.lock() += 1;
-            was_busy = true;
-            let (working, id) = (leader.clone(), RequestId::random());
-            let work = async move {
-                worker::tend(&working, id, batch).await;
-                *working.repairs.workers.lock() -= 1;
-                working.repairs.changed.notify_one();
-            };
-            leader.spawn(work.instrument(tracing::info_span!("repair", request_id = %id)));
         }
         if was_busy && repairs.is_idle() {
             was_busy = false;
@@ -125,4 +144,16 @@ pub(crate) async fn run(leader: Arc<Leader>) {
         let pause = Duration::from_millis(due_in_ms.unwrap_or(IDLE_CHECK_MS).max(50));
         let _ = tokio::time::timeout(pause, repairs.changed.notified()).await;
     }
+}
+
+fn start_worker(leader: &Arc<Leader>, patience: Patience, batch: Vec<(StripeId, Concern)>) {
+    *leader.repairs.workers.lock().with(patience) += 1;
+    let id = RequestId::random();
+    let working = leader.clone();
+    let work = async move {
+        worker::tend(&working, id, patience, batch).await;
+        *working.repairs.workers.lock().with(patience) -= 1;
+        working.repairs.changed.notify_one();
+    };
+    leader.spawn(work.instrument(tracing::info_span!("repair", request_id = %id)));
 }

@@ -1,17 +1,20 @@
 //! Sending rebuilds to their newcomers, and recording what came of them.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::collections::{BTreeMap, BTreeSet};
 
 use futures::future::join_all;
 use regrow_proto::{
-    id::{NodeId, RequestId, UploadId},
+    id::{NodeId, UploadId},
     limits::MAX_SHARD_LEN,
     refusal::describe,
     report,
     v1::{self, fault::Kind, order::Method},
 };
 
-use super::{backlog::note, worker::Job};
+use super::{
+    backlog::note,
+    worker::{Job, Round},
+};
 use crate::{
     catalog::{Batch, keys},
     decide::{
@@ -20,6 +23,7 @@ use crate::{
     },
     error::{Error, Result},
     leader::Leader,
+    patience::Stuck,
     survey::Occasion,
 };
 
@@ -31,7 +35,7 @@ struct Task<'a> {
     stored: Vec<Seat>,
 }
 
-pub(super) async fn carry_out(leader: &Arc<Leader>, id: RequestId, view: &View, jobs: &mut [Job]) {
+pub(super) async fn carry_out(round: &Round<'_>, jobs: &mut [Job]) {
     let mut by_newcomer: BTreeMap<NodeId, Vec<Vec<Task>>> = BTreeMap::new();
     for job in jobs {
         let Some(rebuild) = job.verdict.rebuild.take() else { continue };
@@ -43,10 +47,11 @@ pub(super) async fn carry_out(leader: &Arc<Leader>, id: RequestId, view: &View, 
         calls[last].push(Task { job, rebuild, stored: Vec::new() });
     }
     let calls = by_newcomer.into_iter().flat_map(|(node, calls)| calls.into_iter().map(move |tasks| (node, tasks)));
-    join_all(calls.map(|(node, tasks)| order(leader, id, view, node, tasks)).collect::<Vec<_>>()).await;
+    join_all(calls.map(|(node, tasks)| order(round, node, tasks)).collect::<Vec<_>>()).await;
 }
 
-async fn order(leader: &Arc<Leader>, id: RequestId, view: &View, newcomer: NodeId, mut tasks: Vec<Task<'_>>) {
+async fn order(round: &Round<'_>, newcomer: NodeId, mut tasks: Vec<Task<'_>>) {
+    let Round { leader, id, view, patience } = round;
     leader.repairs.pace(tasks.iter().map(Task::expected_traffic).sum(), leader.policy.repair_limit).await;
     leader.repairs.ledger.lock().active.extend(tasks.iter().map(|task| (task.job.id, task.describe())));
     tracing::debug!(newcomer = view.name(newcomer), stripes = tasks.len(), "ordering rebuilds");
@@ -55,9 +60,15 @@ async fn order(leader: &Arc<Leader>, id: RequestId, view: &View, newcomer: NodeI
         term: leader.term,
         orders: tasks.iter().map(|task| task.order(view)).collect(),
     };
-    match leader.fleet.rebuild(view.url(newcomer), id, request).await {
-        Ok(response) => tasks.iter_mut().zip(response.outcomes).for_each(|(task, outcome)| task.take(leader, outcome)),
-        Err(status) => {
+    let participants: BTreeSet<_> = tasks.iter().flat_map(|task| task.rebuild.participants(&task.job.code)).collect();
+    let call = leader.fleet.rebuild(view.url(newcomer), *id, request);
+    match leader.unless_stuck(&Vec::from_iter(participants), || *patience, call).await {
+        // The next try goes round that node for as long as it lags.
+        Err(Stuck(node)) => tracing::warn!(node = view.name(node), "a rebuild was given up, as a node is stuck"),
+        Ok(Ok(response)) => {
+            tasks.iter_mut().zip(response.outcomes).for_each(|(task, outcome)| task.take(leader, outcome))
+        }
+        Ok(Err(status)) => {
             tracing::warn!(newcomer = view.name(newcomer), cause = describe(&status), "a rebuild failed");
             tasks.iter_mut().for_each(|task| note(&mut task.job.concern.shunned, newcomer));
         }
@@ -74,7 +85,7 @@ async fn order(leader: &Arc<Leader>, id: RequestId, view: &View, newcomer: NodeI
             tasks.iter_mut().for_each(|task| task.stored.clear());
         }
         for task in tasks {
-            task.finish(leader).await;
+            task.finish(round).await;
         }
     };
     join_all(by_upload.into_iter().map(finish).collect::<Vec<_>>()).await;
@@ -104,16 +115,8 @@ async fn record(leader: &Leader, upload: UploadId, tasks: &mut [Task<'_>]) -> Re
 }
 
 impl Task<'_> {
-    /// The sources that will send something, if none of them fails.
     fn senders(&self) -> &[Seat] {
-        let code = &self.job.code;
-        let count = match self.rebuild.method {
-            Method::Regenerate => code.d(),
-            Method::Widen => code.d() + 1,
-            Method::Reconstruct => code.k(),
-            _ => self.rebuild.sources.len(),
-        };
-        &self.rebuild.sources[..count]
+        self.rebuild.senders(&self.job.code)
     }
 
     fn expected_traffic(&self) -> usize {
@@ -161,6 +164,10 @@ impl Task<'_> {
             }
             job.failed |= matches!(fault.kind(), Kind::WrongProduct | Kind::Damaged | Kind::Missing);
         }
+        // One node that cannot be reached is its own fault. Several may be the newcomer's.
+        if outcome.faults.iter().filter(|fault| fault.kind() == Kind::Unreachable).count() > 1 {
+            note(&mut job.concern.shunned, self.rebuild.targets[0].1);
+        }
         self.stored = self
             .rebuild
             .targets
@@ -182,7 +189,8 @@ impl Task<'_> {
     }
 
     /// Counts what was recorded, labels its nodes, and says what the stripe needs next.
-    async fn finish(self, leader: &Arc<Leader>) {
+    async fn finish(self, round: &Round<'_>) {
+        let leader = round.leader;
         let Self { job, rebuild, stored } = self;
         for target in rebuild.targets.iter().filter(|target| !stored.contains(target)) {
             // It may have stored the shard all the same.
@@ -200,8 +208,8 @@ impl Task<'_> {
         job.again = true;
         job.concern.probe = job.verdict.live.len() < job.code.n();
         if job.is_anchor() {
-            let nodes: Vec<_> = stored.iter().map(|(_, node)| node.0).collect();
-            job.failed |= leader.label(job.id.upload, &job.upload, &nodes, nodes.len()).await < nodes.len();
+            let nodes: Vec<_> = stored.iter().map(|(_, node)| *node).collect();
+            job.failed |= !round.label(job, &nodes).await;
         }
         leader.surveys.ask(Occasion::Changed);
     }

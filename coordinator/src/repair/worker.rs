@@ -2,6 +2,9 @@
 //!
 //! The backlog gives a stripe to one worker at a time, and only workers change where its shards
 //! are. Whatever put the stripe there was only a suspicion; the worker acts on what it finds.
+//!
+//! One hung node must not hold up a whole batch. So most workers go round the nodes that lag, and
+//! leave the stripes that cannot do without them to a few patient workers.
 
 use std::{collections::BTreeMap, sync::Arc};
 
@@ -12,6 +15,7 @@ use regrow_proto::{
     id::{NodeId, RequestId, StripeId},
     v1,
 };
+use tonic::Status;
 
 use super::{
     backlog::{Concern, Turn, note},
@@ -25,11 +29,40 @@ use crate::{
     },
     error::Result,
     leader::Leader,
+    patience::Patience,
     survey::Occasion,
 };
 
 const FIRST_RETRY_MS: u64 = 100;
 const LONGEST_RETRY_MS: u64 = 30_000;
+/// After this many tries without a word from a node that lags, a patient worker asks it.
+const TRIES_ROUND_A_LAGGARD: u32 = 3;
+
+/// What the steps of one batch share.
+pub(super) struct Round<'a> {
+    pub leader: &'a Arc<Leader>,
+    pub id: RequestId,
+    pub view: Arc<View>,
+    pub patience: Patience,
+}
+
+impl Round<'_> {
+    /// The nodes that this round does without if it can.
+    fn avoided(&self) -> &[NodeId] {
+        if self.patience == Patience::Short { self.view.laggards() } else { &[] }
+    }
+
+    async fn ask<T>(&self, node: NodeId, call: impl Future<Output = Result<T, Status>>) -> Result<T, Status> {
+        self.leader.unless_stuck(&[node], || self.patience, call).await?
+    }
+
+    /// Labels these nodes of an object's first stripe, and says whether all of them took the label.
+    pub async fn label(&self, job: &Job, nodes: &[NodeId]) -> bool {
+        let ids: Vec<u64> = nodes.iter().map(|node| node.0).collect();
+        let labelling = self.leader.label(job.id.upload, &job.upload, &ids, ids.len());
+        self.leader.unless_stuck(nodes, || self.patience, labelling).await.is_ok_and(|stored| stored == ids.len())
+    }
+}
 
 /// A stripe in a worker's hands.
 pub(super) struct Job {
@@ -55,11 +88,27 @@ impl Job {
         self.upload.state() == State::Committed && self.upload.anchor(self.id.upload) == Some(self.id)
     }
 
-    fn decide(&mut self, leader: &Leader, view: &View) {
-        let Concern { shunned, relocate, .. } = &self.concern;
-        let case =
-            Case { view, code: &self.code, stripe: &self.stripe, seen: &self.seen, shunned, relocate: *relocate };
-        self.verdict = case.decide(&mut *leader.rng.lock());
+    fn decide(&mut self, round: &Round) {
+        let case = Case {
+            view: &round.view,
+            code: &self.code,
+            stripe: &self.stripe,
+            seen: &self.seen,
+            shunned: &[&self.concern.shunned, round.avoided()].concat(),
+            relocate: self.concern.relocate,
+            holds_up_commit: self.concern.holds_up_commit,
+        };
+        self.verdict = case.decide(&mut *round.leader.rng.lock());
+    }
+
+    /// Whether its next step cannot be taken without a node that this round avoids.
+    fn needs_patience(&self, round: &Round) -> bool {
+        let is_avoided = |node: NodeId| round.avoided().contains(&node);
+        match &self.verdict.rebuild {
+            Some(rebuild) => rebuild.participants(&self.code).any(is_avoided),
+            None if self.concern.failures < TRIES_ROUND_A_LAGGARD => false,
+            None => self.nodes_to_ask(&round.view).into_iter().any(is_avoided),
+        }
     }
 
     /// The nodes to ask about it. None if the catalog alone shows that nothing can be done.
@@ -75,12 +124,21 @@ impl Job {
         nodes
     }
 
-    /// What is left to do about it, if anything.
-    fn leftover(mut self, leader: &Leader) -> Option<(Concern, Turn)> {
+    fn note_findings(&mut self) {
         let live = self.verdict.live.len();
         self.concern.deficient = live < self.code.n();
         self.concern.shard_len = Some(self.shard_len());
         self.concern.margin = Some(live as i32 - self.code.k() as i32);
+    }
+
+    /// What is left to do about it, if anything.
+    fn leftover(mut self, leader: &Leader) -> Option<(Concern, Turn)> {
+        self.note_findings();
+        let stuck_at_margin = self.concern.margin.filter(|_| self.verdict.waiting && self.concern.probe);
+        if std::mem::replace(&mut self.concern.stuck_at_margin, stuck_at_margin) != stuck_at_margin {
+            // The next census shows what was found.
+            leader.surveys.ask(Occasion::Changed);
+        }
         let turn = if self.failed {
             self.concern.probe = true;
             retry(&mut self.concern, leader)
@@ -88,8 +146,6 @@ impl Job {
             self.concern.failures = 0;
             Turn::Now
         } else if self.verdict.waiting {
-            // The next census shows what was found.
-            leader.surveys.ask(Occasion::Changed);
             Turn::Parked
         } else {
             return None;
@@ -103,25 +159,37 @@ fn retry(concern: &mut Concern, leader: &Leader) -> Turn {
     Turn::At(leader.now_ms() + (FIRST_RETRY_MS << (concern.failures - 1).min(16)).min(LONGEST_RETRY_MS))
 }
 
-pub(super) async fn tend(leader: &Arc<Leader>, id: RequestId, batch: Vec<(StripeId, Concern)>) {
+pub(super) async fn tend(leader: &Arc<Leader>, id: RequestId, patience: Patience, batch: Vec<(StripeId, Concern)>) {
     let _running = leader.background.read().await;
     let mut jobs = load(leader, batch).await;
-    let view = leader.view();
-    jobs.iter_mut().for_each(|job| job.decide(leader, &view));
-    probe(leader, id, &view, &mut jobs).await;
-    jobs.iter_mut().for_each(|job| job.decide(leader, &view));
-
+    let round = Round { leader, id, view: leader.view(), patience };
+    jobs.iter_mut().for_each(|job| job.decide(&round));
+    probe(&round, &mut jobs).await;
     for job in &mut jobs {
+        job.decide(&round);
         // What only the nodes could tell has to be asked again at the next step.
-        job.concern.probe |=
-            job.verdict.live.len() < job.stripe.nodes.iter().filter(|&&node| view.is_up(NodeId(node))).count();
+        let recorded_up = job.stripe.nodes.iter().filter(|&&node| round.view.is_up(NodeId(node))).count();
+        job.concern.probe |= job.verdict.live.len() < recorded_up;
+        // An unreadable shard may be readable in a moment, and no event would tell.
+        let has_unreadable = job.seen.values().flatten().any(|holding| holding.unreadable);
+        job.failed |= has_unreadable && job.verdict.waiting;
     }
-    discard_surplus(leader, id, &view, &mut jobs).await;
-    join_all(jobs.iter_mut().map(|job| relabel(leader, job))).await;
-    orders::carry_out(leader, id, &view, &mut jobs).await;
+    pass_on_slow_jobs(&round, &mut jobs);
+
+    discard_surplus(&round, &mut jobs).await;
+    join_all(jobs.iter_mut().map(|job| relabel(&round, job))).await;
+    orders::carry_out(&round, &mut jobs).await;
     for job in jobs {
         let (id, left) = (job.id, job.leftover(leader));
         leader.repairs.backlog.lock().give_back(id, left);
+    }
+}
+
+/// Leaves the jobs that need a node that lags to the patient workers.
+fn pass_on_slow_jobs(round: &Round, jobs: &mut Vec<Job>) {
+    for mut job in jobs.extract_if(.., |job| job.needs_patience(round)) {
+        job.note_findings();
+        round.leader.repairs.pass_on(job.id, job.concern);
     }
 }
 
@@ -153,10 +221,17 @@ async fn load(leader: &Leader, batch: Vec<(StripeId, Concern)>) -> Vec<Job> {
 }
 
 /// Asks each node once about all of the batch's stripes that concern it.
-async fn probe(leader: &Leader, id: RequestId, view: &View, jobs: &mut [Job]) {
+async fn probe(round: &Round<'_>, jobs: &mut [Job]) {
+    let Round { leader, id, view, .. } = round;
     let mut asked: BTreeMap<NodeId, Vec<usize>> = BTreeMap::new();
-    for (position, job) in jobs.iter().enumerate() {
-        job.nodes_to_ask(view).into_iter().for_each(|node| asked.entry(node).or_default().push(position));
+    for (position, job) in jobs.iter_mut().enumerate() {
+        for node in job.nodes_to_ask(view) {
+            if round.avoided().contains(&node) {
+                job.failed = true;
+            } else {
+                asked.entry(node).or_default().push(position);
+            }
+        }
     }
     let calls = asked.iter().map(|(&node, positions)| {
         let concerned = positions.iter().map(|&position| &jobs[position]);
@@ -165,7 +240,7 @@ async fn probe(leader: &Leader, id: RequestId, view: &View, jobs: &mut [Job]) {
             stripes: concerned.clone().map(|job| job.id.to_vec()).collect(),
             verify: concerned.filter(|job| job.concern.shunned.contains(&node)).map(|job| job.id.to_vec()).collect(),
         };
-        leader.fleet.probe(view.url(node), id, request)
+        round.ask(node, leader.fleet.probe(view.url(node), *id, request))
     });
     let answers = join_all(calls.collect::<Vec<_>>()).await;
     for ((node, positions), answer) in asked.into_iter().zip(answers) {
@@ -186,7 +261,8 @@ async fn probe(leader: &Leader, id: RequestId, view: &View, jobs: &mut [Job]) {
     }
 }
 
-async fn discard_surplus(leader: &Leader, id: RequestId, view: &View, jobs: &mut [Job]) {
+async fn discard_surplus(round: &Round<'_>, jobs: &mut [Job]) {
+    let Round { leader, id, view, .. } = round;
     let allowed = leader.may_delete();
     let mut by_node: BTreeMap<NodeId, (Vec<usize>, Vec<v1::discard_request::Shard>)> = BTreeMap::new();
     for (position, job) in jobs.iter_mut().enumerate() {
@@ -199,7 +275,7 @@ async fn discard_surplus(leader: &Leader, id: RequestId, view: &View, jobs: &mut
     }
     let calls = by_node.into_iter().map(async |(node, (positions, shards))| {
         let request = v1::DiscardRequest { node: node.0, term: leader.term, shards, uploads: Vec::new() };
-        leader.fleet.discard(view.url(node), id, request).await.map_or(positions, |_| Vec::new())
+        round.ask(node, leader.fleet.discard(view.url(node), *id, request)).await.map_or(positions, |_| Vec::new())
     });
     for position in join_all(calls.collect::<Vec<_>>()).await.concat() {
         jobs[position].failed = true;
@@ -207,11 +283,11 @@ async fn discard_surplus(leader: &Leader, id: RequestId, view: &View, jobs: &mut
 }
 
 /// Gives an object's label to the nodes of its first stripe that lack it.
-async fn relabel(leader: &Arc<Leader>, job: &mut Job) {
+async fn relabel(round: &Round<'_>, job: &mut Job) {
     let lacks =
         |node: &NodeId| job.seen.get(node).is_some_and(|holdings| holdings.iter().any(|holding| !holding.labelled));
-    let nodes: Vec<u64> = job.verdict.live.iter().map(|(_, node)| *node).filter(lacks).map(|node| node.0).collect();
+    let nodes: Vec<NodeId> = job.verdict.live.iter().map(|(_, node)| *node).filter(lacks).collect();
     if job.is_anchor() && !nodes.is_empty() {
-        job.failed |= leader.label(job.id.upload, &job.upload, &nodes, nodes.len()).await < nodes.len();
+        job.failed |= !round.label(job, &nodes).await;
     }
 }

@@ -15,6 +15,7 @@ use crate::{
         Batch, keys,
         records::{State, UploadRecord},
     },
+    decide::member::Member,
     error::{Error, Result},
     leader::{Leader, ms},
     objects::leave_open,
@@ -24,13 +25,25 @@ const BATCH: usize = 256;
 
 impl Leader {
     /// When an upload's garbage may go: all of it, or for a committed one the parts it left out.
-    ///
-    /// Holds are not stored, so a new term gives every reader and writer the time to renew theirs.
-    pub fn due_ms(&self, id: UploadId, upload: &UploadRecord) -> u64 {
-        let held_ms = self.holds.lock().get(&id).copied().filter(|_| upload.state() != State::Committed);
-        let used_ms = held_ms.unwrap_or(0).max(upload.touched_ms).max(self.started_ms());
-        let expiry = if upload.multipart && upload.state() == State::Open { ms(self.policy.upload_expiry) } else { 0 };
-        (used_ms + ms(self.policy.grace)).max(upload.touched_ms + expiry)
+    /// The answer is by the term's own clock.
+    pub fn due_ms(&self, upload: &UploadRecord) -> u64 {
+        let now_ms = self.now_ms();
+        let unused_ms = self.stopwatch.since(upload.used_ms, now_ms);
+        let grace_ends_ms = (now_ms + ms(self.policy.grace)).saturating_add_signed(-unused_ms);
+        if upload.multipart && upload.state() == State::Open {
+            grace_ends_ms.max(upload.touched_ms + ms(self.policy.upload_expiry))
+        } else {
+            grace_ends_ms
+        }
+    }
+
+    /// Whether the record of a collected upload has to stay for the sake of a node that has not
+    /// said what it holds. A lost node that returns after the record has gone keeps its shards of
+    /// the upload as unclaimed ones.
+    pub(super) fn is_owed_deletion(&self, member: &Member, id: UploadId, upload: &UploadRecord) -> bool {
+        let was_lost_before = member.record.lost_at.is_some_and(|mark| UploadId::new(mark.term, mark.revision) < id);
+        let has_waited_enough = upload.touched_ms + ms(self.policy.remember_deletions) <= self.now_ms();
+        !(member.record.lost && (was_lost_before || has_waited_enough))
     }
 
     /// Takes an upload that is still due out of the catalog, but for the record that says so.
@@ -40,22 +53,21 @@ impl Leader {
             Err(Error::NoSuchUpload) => return Ok(Some(u64::MAX)),
             locked => locked?,
         };
-        let due_ms = if upload.state() == State::Committed { u64::MAX } else { self.due_ms(id, &upload) };
+        let due_ms = if upload.state() == State::Committed { u64::MAX } else { self.due_ms(&upload) };
         if due_ms > self.now_ms() {
             return Ok(Some(due_ms));
         }
         let mut batch = Batch::default();
         leave_open(id, &upload, &mut batch);
         upload.set_state(State::Collected);
-        upload.touched_ms = self.now_ms();
+        self.touch(&mut upload);
         batch.put(keys::upload(id), &upload.stripped());
         self.catalog.write(batch).await?;
         self.repairs.drop_upload(id);
         if upload.multipart {
             self.catalog.clear(keys::under(&keys::parts(id))).await?;
         }
-        let key = keys::upload(id);
-        self.catalog.clear(keys::after(&key)..keys::under(&key).end).await.map(|()| None)
+        self.catalog.clear(keys::stripes_of(id)).await.map(|()| None)
     }
 }
 
@@ -138,7 +150,9 @@ impl<'a> Collector<'a> {
         self.ordered = 0;
         let sends = mem::take(&mut self.orders).into_iter().map(async |(node, order)| {
             let request = DiscardRequest { node: node.0, term: leader.term, ..order };
-            if let Err(status) = leader.fleet.discard(view.url(node), RequestId::random(), request).await {
+            let call = leader.fleet.discard(view.url(node), RequestId::random(), request);
+            let answer = leader.unless_stuck(&[node], || leader.surveys.patience(), call).await;
+            if let Err(status) = answer.unwrap_or_else(|stuck| Err(stuck.into())) {
                 tracing::warn!(
                     node = view.name(node),
                     cause = describe(&status),

@@ -6,15 +6,23 @@
 mod collect;
 pub(crate) mod inventories;
 mod pass;
+mod resume;
 pub(crate) mod tally;
 
 use std::{sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
+use regrow_proto::id::UploadId;
 use tokio::sync::Notify;
 
-use self::tally::Tally;
-use crate::leader::{Leader, ms};
+use self::{
+    resume::Resumption,
+    tally::{Tally, Unclaimed},
+};
+use crate::{
+    leader::{Leader, ms},
+    patience::Patience,
+};
 
 /// Surveys that are not urgent take at most one part in this many of the time.
 const DUTY_CYCLE: u64 = 30;
@@ -46,24 +54,52 @@ struct Wanted {
     unsettling: bool,
 }
 
-#[derive(Default)]
 pub(crate) struct Surveys {
     state: Mutex<Schedule>,
+    /// The upload that the survey under way has reached, or else where the next one begins.
+    position: Mutex<UploadId>,
     asked: Notify,
 }
 
 #[derive(Default)]
 struct Schedule {
     wanted: Wanted,
-    /// The survey under way answers a request that was unsettling.
+    /// The survey under way answers a request that was unsettling, or the last one was not complete.
     settling: bool,
+    /// The survey under way answers a request that was urgent.
+    hurrying: bool,
     /// `None` until the first survey of the term is done.
     latest: Option<Arc<Tally>>,
     /// From the latest audit.
-    unclaimed_shards: u64,
+    unclaimed: Unclaimed,
+    failure: Option<String>,
+}
+
+/// What the surveys have shown.
+pub(crate) struct Findings {
+    pub tally: Arc<Tally>,
+    pub unclaimed: Unclaimed,
+    /// Something may have been lost that the tally does not show.
+    pub unsettled: bool,
+    /// Why the last survey failed, if it did.
+    pub failure: Option<String>,
 }
 
 impl Surveys {
+    pub fn starting_at(position: UploadId) -> Self {
+        Self { state: Mutex::default(), position: Mutex::new(position), asked: Notify::new() }
+    }
+
+    pub fn position(&self) -> UploadId {
+        *self.position.lock()
+    }
+
+    /// A node that lags must not keep the stripes of a lost one from being found.
+    fn patience(&self) -> Patience {
+        let state = self.state.lock();
+        if state.hurrying || state.wanted.urgent { Patience::Short } else { Patience::Long }
+    }
+
     pub fn ask(&self, occasion: Occasion) {
         use Occasion::*;
         let wanted = &mut self.state.lock().wanted;
@@ -78,11 +114,14 @@ impl Surveys {
         self.asked.notify_one();
     }
 
-    /// The latest survey's counts, the unclaimed shards, and whether anything may have been lost since.
-    pub fn latest(&self) -> (Arc<Tally>, u64, bool) {
+    pub fn latest(&self) -> Findings {
         let state = self.state.lock();
-        let unsettled = state.latest.is_none() || state.settling || state.wanted.unsettling;
-        (state.latest.clone().unwrap_or_default(), state.unclaimed_shards, unsettled)
+        Findings {
+            tally: state.latest.clone().unwrap_or_default(),
+            unclaimed: state.unclaimed,
+            unsettled: state.latest.is_none() || state.settling || state.wanted.unsettling,
+            failure: state.failure.clone(),
+        }
     }
 }
 
@@ -92,6 +131,7 @@ pub(crate) async fn run(leader: Arc<Leader>) {
     let beat_ms = ms(leader.heartbeat_interval());
     let (mut audit_due_ms, mut census_due_ms, mut rested_ms) = (0, u64::MAX, 0);
     let (mut woken_ms, mut failures) = (leader.now_ms(), 0);
+    let mut resumption = Resumption::at(surveys.position());
     loop {
         let now_ms = leader.now_ms();
         let wanted = surveys.state.lock().wanted;
@@ -106,6 +146,7 @@ pub(crate) async fn run(leader: Arc<Leader>) {
         let wanted = {
             let mut state = surveys.state.lock();
             state.settling |= state.wanted.unsettling;
+            state.hurrying = state.wanted.urgent;
             std::mem::take(&mut state.wanted)
         };
         let second_look = now_ms >= woken_ms + SECOND_LOOK_MS;
@@ -115,7 +156,13 @@ pub(crate) async fn run(leader: Arc<Leader>) {
         }
         // Only an audit can find again all that has not fitted in the backlog.
         let audit = wanted.audit || now_ms >= audit_due_ms || leader.repairs.backlog.lock().overflow().stripes > 0;
-        let outcome = pass::run(&leader, audit).await.inspect_err(|error| tracing::warn!(%error, "a survey failed"));
+        let outcome = pass::run(&leader, audit, resumption.start).await;
+        let failed_at = outcome.as_ref().map_or(Some(surveys.position()), |outcome| outcome.incomplete_from);
+        match failed_at {
+            Some(reached) => resumption.failed_at(reached, &mut *leader.rng.lock()),
+            None => resumption = Resumption::at(UploadId::FIRST),
+        }
+        *surveys.position.lock() = resumption.start;
 
         let ended_ms = leader.now_ms();
         // Time spent waiting for a frozen node, or frozen, is not work to rest from.
@@ -124,18 +171,23 @@ pub(crate) async fn run(leader: Arc<Leader>) {
         // Resting for two heartbeats lets the nodes' figures catch up with what has moved.
         rested_ms = ended_ms + (DUTY_CYCLE * worked_ms).max(2 * beat_ms);
         let mut state = surveys.state.lock();
-        let complete = outcome.as_ref().is_ok_and(|outcome| outcome.complete);
+        state.failure = outcome
+            .as_ref()
+            .inspect_err(|error| tracing::warn!(%error, "a survey failed"))
+            .err()
+            .map(ToString::to_string);
         if let Ok(outcome) = outcome {
             census_due_ms = outcome.census_due_ms;
             audit_due_ms =
                 outcome.audit_due_ms.min(if audit { ended_ms + ms(leader.policy.audit_every) } else { audit_due_ms });
             if audit {
-                state.unclaimed_shards = outcome.tally.census.unclaimed_shards;
+                state.unclaimed = outcome.tally.unclaimed;
             }
             state.latest = Some(Arc::new(outcome.tally));
         }
-        if complete {
-            (state.settling, failures) = (false, 0);
+        state.settling = failed_at.is_some();
+        if failed_at.is_none() {
+            failures = 0;
         } else {
             // The next try waits a little, and longer each time, unless the cluster changes first.
             failures += 1;

@@ -3,7 +3,7 @@
 //! Pages of the catalog and of the inventories are read at different moments, so a difference
 //! between them is only a suspicion, which goes to the backlog for a worker to check.
 
-use std::sync::Arc;
+use std::{collections::BTreeSet, ops::Range, sync::Arc};
 
 use regrow_codec::Code;
 use regrow_proto::{
@@ -14,7 +14,7 @@ use regrow_proto::{
 
 use super::{
     collect::Collector,
-    inventories::{Copies, Inventories},
+    inventories::{Copies, Inventories, Purpose},
     tally::Tally,
 };
 use crate::{
@@ -24,11 +24,11 @@ use crate::{
     },
     decide::{
         balance::Balancer,
-        members::Liveness,
+        member::Liveness,
         stripe::{Case, Seen},
     },
-    error::Result,
-    leader::{Leader, ms},
+    error::{Error, Result},
+    leader::Leader,
     repair::backlog::{Concern, Turn, note},
 };
 
@@ -36,8 +36,8 @@ pub(super) struct Outcome {
     pub tally: Tally,
     /// The uploads and stripes that it looked at.
     pub records: u64,
-    /// No node that is up failed to give its inventory.
-    pub complete: bool,
+    /// If a node that is up failed to give its inventory, the upload at which it did.
+    pub incomplete_from: Option<UploadId>,
     /// When the next garbage falls due, for a census and for an audit to collect.
     pub census_due_ms: u64,
     pub audit_due_ms: u64,
@@ -51,70 +51,115 @@ struct Pass<'a> {
     collector: Collector<'a>,
     balancer: Balancer,
     outcome: Outcome,
-    /// Uploads from this one on were begun after the pass was, so it ends there.
-    horizon: UploadId,
 }
 
-pub(super) async fn run(leader: &Arc<Leader>, audit: bool) -> Result<Outcome> {
+/// Looks at every upload once, beginning at `start`.
+pub(super) async fn run(leader: &Arc<Leader>, audit: bool, start: UploadId) -> Result<Outcome> {
     let _running = leader.background.read().await;
     // Stripes that nothing can be done about hold up no moves, unless their node is expected back.
     let expecting = leader.view().members().any(|member| member.liveness == Liveness::Suspect);
     let calm = !expecting && leader.repairs.is_idle() && leader.repairs.backlog.lock().next_due_ms().is_none();
     leader.repairs.backlog.lock().begin_survey();
-    let now_ms = leader.now_ms();
-    leader.holds.lock().retain(|_, held_ms| *held_ms + ms(leader.policy.grace) > now_ms);
     let mut pass = Pass {
         leader,
         audit,
-        horizon: leader.new_upload_id(),
         walk: leader.catalog.walk(),
-        inventories: if audit { Inventories::open(leader, false).await } else { Inventories::none(leader) },
+        inventories: Inventories::none(leader),
         collector: Collector::new(leader),
         balancer: if calm { Balancer::new(&leader.view(), leader.policy.rebalance_slack) } else { Balancer::default() },
         outcome: Outcome {
             tally: Tally::default(),
             records: 0,
-            complete: false,
+            incomplete_from: None,
             census_due_ms: u64::MAX,
             audit_due_ms: u64::MAX,
         },
     };
-    while let Some((id, upload)) = pass.walk.next_upload().await?.filter(|(id, _)| *id < pass.horizon) {
-        pass.outcome.records += 1;
-        pass.count_unclaimed(Some(id)).await?;
-        match upload.state() {
-            State::Open | State::Committed => pass.living(id, &upload).await?,
-            State::Retired | State::Collected => pass.dead(id, &upload).await?,
-        }
-        pass.collector.flush_if_full().await?;
-    }
-    pass.count_unclaimed(None).await?;
-    pass.outcome.census_due_ms = pass.outcome.census_due_ms.min(pass.collector.finish().await?);
+    let covered = pass.cover_all(start).await;
+    // Even after a failure, or a fault that recurs could keep the same garbage every time.
+    let collected = pass.collector.finish().await;
+    covered?;
+    pass.outcome.census_due_ms = pass.outcome.census_due_ms.min(collected?);
     pass.outcome.records += pass.outcome.tally.census.stripes;
-    pass.outcome.tally.unanswered = pass.inventories.unanswered().collect();
-    pass.outcome.complete = pass.outcome.tally.unanswered.is_empty();
     leader.repairs.backlog.lock().end_survey();
     Ok(pass.outcome)
 }
 
 impl Pass<'_> {
+    async fn cover_all(&mut self, start: UploadId) -> Result<()> {
+        // Uploads from this one on were begun after the pass was.
+        let horizon = self.leader.new_upload_id();
+        let start = if start < horizon { start } else { UploadId::FIRST };
+        self.cover(start..horizon).await?;
+        self.count_unclaimed(None).await?;
+        self.note_silent_nodes();
+        if start != UploadId::FIRST {
+            self.cover(UploadId::FIRST..start).await?;
+            self.count_unclaimed(Some(start)).await?;
+            self.note_silent_nodes();
+        }
+        Ok(())
+    }
+
+    async fn cover(&mut self, uploads: Range<UploadId>) -> Result<()> {
+        *self.leader.surveys.position.lock() = uploads.start;
+        self.walk = self.leader.catalog.walk_from(uploads.start);
+        if self.audit {
+            self.inventories = Inventories::open(self.leader, Purpose::Audit, uploads.start).await;
+        }
+        loop {
+            let looked = match self.walk.next_upload().await {
+                Ok(Some((id, upload))) if id < uploads.end => self.look_at_upload(id, &upload).await,
+                Ok(_) => return Ok(()),
+                Err(error) => Err(error),
+            };
+            match looked {
+                Err(error @ (Error::Unreadable(_) | Error::Invalid(_))) => {
+                    tracing::debug!(%error, "a survey passes over an upload");
+                    self.outcome.tally.undecodable_uploads += 1;
+                }
+                other => other?,
+            }
+            self.collector.flush_if_full().await?;
+        }
+    }
+
+    async fn look_at_upload(&mut self, id: UploadId, upload: &UploadRecord) -> Result<()> {
+        *self.leader.surveys.position.lock() = id;
+        self.outcome.records += 1;
+        self.count_unclaimed(Some(id)).await?;
+        match upload.state() {
+            State::Open | State::Committed => self.living(id, upload).await,
+            State::Retired | State::Collected => self.dead(id, upload).await,
+        }
+    }
+
+    fn note_silent_nodes(&mut self) {
+        self.outcome.tally.unanswered.extend(self.inventories.unanswered());
+        self.outcome.incomplete_from = self.outcome.incomplete_from.or(self.inventories.incomplete_from());
+    }
+
     /// Counts the shards of the uploads before `next` that the catalog does not have.
     async fn count_unclaimed(&mut self, next: Option<UploadId>) -> Result<()> {
-        let mut checked: Option<(UploadId, bool)> = None;
-        while let Some((id, copies)) = self.inventories.next_if(|id| next.is_none_or(|next| id.upload < next)).await {
-            let unknown = match checked {
-                Some((upload, unknown)) if upload == id.upload => unknown,
-                _ => self.leader.catalog.upload(id.upload).await?.is_none(),
-            };
-            checked = Some((id.upload, unknown));
-            self.outcome.tally.census.unclaimed_shards += if unknown { copies.len() as u64 } else { 0 };
+        while let Some(first) = self.inventories.peek().filter(|id| next.is_none_or(|next| id.upload < next)) {
+            let mut shards = 0;
+            let mut labelled = BTreeSet::new();
+            while let Some((_, copies)) = self.inventories.next_if(|id| id.upload == first.upload).await {
+                shards += copies.len() as u64;
+                labelled.extend(copies.iter().filter(|(_, holding)| holding.labelled).map(|(node, _)| *node));
+            }
+            if !self.leader.catalog.has_upload(first.upload).await? {
+                let unclaimed = &mut self.outcome.tally.unclaimed;
+                unclaimed.shards += shards;
+                unclaimed.labelled_uploads += u64::from(labelled.len() > 1);
+            }
         }
         Ok(())
     }
 
     /// Whether garbage may be collected now. If not, notes when to come back for it.
-    fn is_due(&mut self, id: UploadId, upload: &UploadRecord, by_audit: bool) -> bool {
-        let (due_ms, now_ms) = (self.leader.due_ms(id, upload), self.leader.now_ms());
+    fn is_due(&mut self, upload: &UploadRecord, by_audit: bool) -> bool {
+        let (due_ms, now_ms) = (self.leader.due_ms(upload), self.leader.now_ms());
         if due_ms <= now_ms && self.leader.may_delete() && (self.audit || !by_audit) {
             return true;
         }
@@ -138,15 +183,17 @@ impl Pass<'_> {
         let has_stripes = self.walk.next_stripe(id).await?.is_some();
         if upload.state() == State::Retired || has_stripes {
             self.outcome.tally.census.garbage_uploads += 1;
-            if self.is_due(id, upload, false) {
+            if self.is_due(upload, false) {
                 self.outcome.tally.census.garbage_uploads -= 1;
                 self.collector.collect(id);
             }
         } else if !holders.is_empty() && self.leader.may_delete() {
             self.collector.discard_upload(id, &holders);
-        } else if self.audit && holders.is_empty() && self.leader.due_ms(id, upload) <= self.leader.now_ms() {
+        } else if self.audit && holders.is_empty() && self.leader.due_ms(upload) <= self.leader.now_ms() {
             // The grace time has passed once more, for writes that were still on their way.
-            if self.leader.view().members().all(|member| self.inventories.is_answering(member.id())) {
+            let view = self.leader.view();
+            let mut silent = view.members().filter(|member| !self.inventories.is_answering(member.id()));
+            if !silent.any(|member| self.leader.is_owed_deletion(member, id, upload)) {
                 self.collector.forget_upload(id);
             }
         }
@@ -154,7 +201,7 @@ impl Pass<'_> {
     }
 
     async fn living(&mut self, id: UploadId, upload: &UploadRecord) -> Result<()> {
-        if upload.state() == State::Open && self.is_due(id, upload, false) {
+        if upload.state() == State::Open && self.is_due(upload, false) {
             self.collector.collect(id);
         }
         let code = codes::from_description(&upload.code)?;
@@ -168,7 +215,7 @@ impl Pass<'_> {
             // Shards that the catalog has no stripe for: of a part that is being written, or was left out.
             let before = |next: StripeId| next.upload == id && recorded.is_none_or(|recorded| next < recorded);
             while let Some((unrecorded, copies)) = self.inventories.next_if(before).await {
-                if !wants(unrecorded.part) && self.is_due(id, upload, true) {
+                if !wants(unrecorded.part) && self.is_due(upload, true) {
                     self.collector.discard_stripe(unrecorded, copies);
                 }
             }
@@ -178,7 +225,7 @@ impl Pass<'_> {
             if wants(stripe.part) {
                 worst = worst.min(self.look_at(stripe_id, upload, &code, &stripe, copies));
                 found += 1;
-            } else if self.is_due(id, upload, true) {
+            } else if self.is_due(upload, true) {
                 self.collector.discard_stripe(stripe_id, copies);
             }
             self.collector.flush_if_full().await?;
@@ -202,13 +249,14 @@ impl Pass<'_> {
     ) -> usize {
         let view = self.leader.view();
         let (seen, mut concern) = self.compare(id, upload, stripe, copies);
-        let case = Case { view: &view, code, stripe, seen: &seen, shunned: &[], relocate: None };
+        let case =
+            Case { view: &view, code, stripe, seen: &seen, shunned: &[], relocate: None, holds_up_commit: false };
         let verdict = case.decide(&mut *self.leader.rng.lock());
         let shard_len = code.geometry(stripe.data_len as usize).shard_len;
         let live: Vec<NodeId> = verdict.live.iter().map(|(_, node)| *node).collect();
         // Until a worker has checked a suspicion, the counts go by the catalog.
         let recorded: Vec<_> = stripe.nodes.iter().copied().map(NodeId).filter(|&node| view.is_up(node)).collect();
-        let checked = self.leader.repairs.backlog.lock().parked_margin(id);
+        let checked = self.leader.repairs.backlog.lock().checked_margin(id);
         let sound = checked.map_or(recorded.len(), |margin| recorded.len().min((margin + code.k() as i32) as usize));
         self.outcome.tally.count_stripe(&view, code, stripe, &recorded, sound);
 

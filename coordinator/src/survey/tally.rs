@@ -1,6 +1,6 @@
 //! What a survey counts.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use regrow_codec::Code;
 use regrow_proto::{
@@ -16,12 +16,23 @@ use crate::{
 
 const SHOWN_AT_RISK: usize = 100;
 
+/// What the nodes hold that the catalog knows nothing of.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Unclaimed {
+    pub shards: u64,
+    /// Uploads that several nodes have a label for. They were objects once, and may be still.
+    pub labelled_uploads: u64,
+}
+
 #[derive(Default)]
 pub(crate) struct Tally {
     pub census: Census,
+    pub unclaimed: Unclaimed,
+    /// Uploads that had to be passed over, as one of their records cannot be read.
+    pub undecodable_uploads: u64,
     pub recorded_shards: BTreeMap<NodeId, u64>,
     /// Nodes that were up and gave no inventory.
-    pub unanswered: Vec<NodeId>,
+    pub unanswered: BTreeSet<NodeId>,
     /// Worst first.
     pub at_risk: Vec<ObjectAtRisk>,
     /// For each zone, the stripes that have fewer than k live shards outside it.

@@ -35,6 +35,9 @@ struct Job {
 }
 
 /// Carries out a batch of orders. Small shards share their calls to helpers and their sync.
+///
+/// If the coordinator hangs up, as it does when a helper hangs, the work is dropped and its memory
+/// goes to the next batch.
 pub(crate) async fn rebuild(
     node: Arc<Node>,
     id: RequestId,
@@ -50,7 +53,8 @@ pub(crate) async fn rebuild(
     // Reconstructions run one after another, so only the largest counts.
     let in_parallel: usize = jobs.iter().map(Job::memory).sum();
     let reconstructing = jobs.iter().filter(|job| job.method == Method::Reconstruct);
-    let _memory = node.rebuilding.take(in_parallel + reconstructing.map(reconstruct::memory).max().unwrap_or(0)).await;
+    let in_turn = reconstructing.map(reconstruct::memory).max().unwrap_or(0);
+    let memory = node.budgets.rebuilding.take(in_parallel + in_turn).await;
 
     jobs = regenerate::all(&node, id, jobs).await;
     join_all(jobs.iter_mut().filter(|job| job.method == Method::Copy).map(|job| job.copy(&node, id))).await;
@@ -59,8 +63,11 @@ pub(crate) async fn rebuild(
             reconstruct::run(&node, id, job).await;
         }
     }
-    let storing = node.clone();
-    blocking(move || store_all(&storing, jobs)).await
+    node.write_disk(move |node| {
+        let _memory = memory;
+        store_all(node, jobs)
+    })
+    .await
 }
 
 fn store_all(node: &Node, mut jobs: Vec<Job>) -> Result<Vec<v1::Outcome>, Status> {
@@ -85,7 +92,10 @@ fn store_all(node: &Node, mut jobs: Vec<Job>) -> Result<Vec<v1::Outcome>, Status
                 job.outcome.digest = digest;
             }
             Err(error @ store::Error::Closed) => return Err(error.into()),
-            Err(error) => job.blame_for(&seat, &error.into()),
+            Err(error) => {
+                node.notice(&error);
+                job.blame_for(&seat, &error.into());
+            }
         }
     }
     node.store.commit(staged)?;

@@ -49,7 +49,7 @@ pub(super) async fn all(node: &Node, id: RequestId, mut jobs: Vec<Job>) -> Vec<J
             job.outcome.disk_read_bytes += disk_read_bytes;
             match (answer, &call) {
                 (Some(Ok(())), _) if data.len() == len => products[number][position] = data,
-                (Some(Err(kind)), _) => job.blame(&seat, kind, "its shard is missing or damaged"),
+                (Some(Err(kind)), _) => job.blame(&seat, kind, "its shard is missing, damaged or unreadable"),
                 (_, Err(status)) => job.blame_for(&seat, status),
                 (_, Ok(())) => job.blame(&seat, Kind::WrongProduct, "its product is too short"),
             }

@@ -5,7 +5,7 @@ use std::{
     io::{self, Write},
     ops::Range,
     os::unix::fs::FileExt,
-    path::PathBuf,
+    path::{Path, PathBuf},
 };
 
 use parking_lot::Mutex;
@@ -73,6 +73,15 @@ impl Bodies {
             self.intents.remove(id)?;
         }
         Ok(())
+    }
+
+    /// Keeps the bodies that the intents name, whether or not a record points to them.
+    pub fn forget_intents(&self) -> Result<()> {
+        Ok(self.intents.clear()?)
+    }
+
+    pub fn spill_dir(&self) -> &Path {
+        &self.spill_dir
     }
 
     /// A folder holds the files of 4,096 consecutive ids.
@@ -187,7 +196,7 @@ impl Bodies {
         let source = match record.place() {
             Place::Inline => Source::Inline,
             Place::Pieces => Source::Pieces(self.pieces.tree()),
-            Place::File => Source::Unopened(self.path(record.body)),
+            Place::File => Source::File { path: self.path(record.body), open: None },
         };
         Reader { key, record, source, loaded: None, buffer: Vec::new(), value: sled::IVec::default(), bytes_read: 0 }
     }
@@ -196,8 +205,33 @@ impl Bodies {
 enum Source {
     Inline,
     Pieces(sled::Tree),
-    Unopened(PathBuf),
-    File(File),
+    File { path: PathBuf, open: Option<File> },
+}
+
+/// Why a read gave no bytes.
+pub(super) enum ReadFailure {
+    /// The disk answered, and its answer is not what was stored.
+    WrongBytes(String),
+    /// The disk did not answer, which proves nothing about the bytes.
+    Failed(io::Error),
+}
+
+impl From<io::Error> for ReadFailure {
+    fn from(error: io::Error) -> Self {
+        match error.kind() {
+            io::ErrorKind::UnexpectedEof => Self::WrongBytes("its file is cut short".into()),
+            _ => Self::Failed(error),
+        }
+    }
+}
+
+impl From<sled::Error> for ReadFailure {
+    fn from(error: sled::Error) -> Self {
+        match error {
+            sled::Error::Corruption { .. } => Self::WrongBytes(error.to_string()),
+            other => Self::Failed(other.into()),
+        }
+    }
 }
 
 /// Reads one shard, checking each piece that it touches.
@@ -235,12 +269,19 @@ impl Reader {
         self.record.body
     }
 
-    pub(super) fn read(&mut self, mut range: Range<usize>, out: &mut Vec<u8>) -> io::Result<()> {
+    /// Closes the shard's file until the next read, so that a slow receiver holds no descriptor.
+    pub fn close_file(&mut self) {
+        if let Source::File { open, .. } = &mut self.source {
+            *open = None;
+        }
+    }
+
+    pub(super) fn read(&mut self, mut range: Range<usize>, out: &mut Vec<u8>) -> Result<(), ReadFailure> {
         while !range.is_empty() {
             let (number, skip) = (range.start / PIECE_LEN, range.start % PIECE_LEN);
             if skip == 0
                 && range.len() >= 2 * PIECE_LEN
-                && let Source::File(file) = &self.source
+                && let Source::File { open: Some(file), .. } = &self.source
             {
                 // Whole pieces of a file take one system call, and no copy.
                 let (from, len) = (out.len(), range.len() / PIECE_LEN * PIECE_LEN);
@@ -255,29 +296,31 @@ impl Reader {
             }
             let take = range.len().min(PIECE_LEN - skip);
             let piece = self.piece(number)?;
-            out.extend_from_slice(piece.get(skip..skip + take).ok_or_else(|| io::Error::other("a piece is short"))?);
+            let short = || ReadFailure::WrongBytes("a piece is short".into());
+            out.extend_from_slice(piece.get(skip..skip + take).ok_or_else(short)?);
             range.start += take;
         }
         Ok(())
     }
 
-    fn piece(&mut self, number: usize) -> io::Result<&[u8]> {
+    fn piece(&mut self, number: usize) -> Result<&[u8], ReadFailure> {
         let before = self.loaded.take();
         let (fresh, follows) = (before != Some(number), before.is_some_and(|before| before + 1 == number));
-        if let Source::Unopened(path) = &self.source {
-            self.source = Source::File(File::open(path)?);
-        }
-        let piece: &[u8] = match &self.source {
-            Source::Inline | Source::Unopened(_) => &self.record.inline,
+        let piece: &[u8] = match &mut self.source {
+            Source::Inline => &self.record.inline,
             Source::Pieces(tree) => {
                 if fresh {
                     let value = pieces::read(tree, self.record.first_piece + number as u64, follows)?;
-                    self.value = value.ok_or_else(|| io::Error::other("a piece is missing"))?;
+                    self.value = value.ok_or_else(|| ReadFailure::WrongBytes("a piece is missing".into()))?;
                 }
                 &self.value
             }
-            Source::File(file) => {
+            Source::File { path, open } => {
                 if fresh {
+                    let file = match open {
+                        Some(file) => file,
+                        None => open.insert(File::open(path)?),
+                    };
                     let start = number * PIECE_LEN;
                     self.buffer.resize(PIECE_LEN.min((self.record.len as usize).saturating_sub(start)), 0);
                     file.read_exact_at(&mut self.buffer, start as u64)?;

@@ -1,5 +1,8 @@
 //! Telling the coordinator what the store holds.
 
+use std::sync::OnceLock;
+
+use parking_lot::Mutex;
 use prost::Message;
 use regrow_proto::{
     id::{StripeId, UploadId},
@@ -8,17 +11,42 @@ use regrow_proto::{
 };
 
 use super::{
-    Error, Result, Store,
+    Access, Error, Result, Store,
     record::{ShardKey, ShardRecord},
 };
 
 const MAX_PAGE_BYTES: usize = 1 << 20;
 
+/// What has gone wrong in listing the shards. A node that cannot say what it holds must not count
+/// as up, or nothing that it has lost would ever be repaired.
+#[derive(Default)]
+pub(super) struct Listings {
+    damage: OnceLock<String>,
+    /// A page that failed for another reason, until it can be listed again.
+    failed: Mutex<Option<FailedPage>>,
+}
+
+#[derive(Clone, Copy)]
+struct FailedPage {
+    after: Option<StripeId>,
+}
+
 impl Store {
+    /// Why the shards can never be listed again, if that is so.
+    pub fn lasting_damage(&self) -> Option<Error> {
+        self.listings.damage.get().cloned().map(Error::Unlistable)
+    }
+
+    pub(super) fn retry_failed_listing(&self) -> Result<()> {
+        let failed = self.listings.failed.lock().take();
+        failed.map_or(Ok(()), |page| self.inventory(page.after, false).map(drop))
+    }
+
     /// The shards held of these stripes.
     pub fn probe(&self, stripes: &[StripeId]) -> Result<Holdings> {
+        let _timed = self.watch.time(Access::Read);
         let mut page = Page { store: self, detail: false, holdings: Holdings::default(), upload: None, bytes: 0 };
-        for entry in stripes.iter().flat_map(|stripe| self.shards.scan_prefix(stripe.to_vec())).take(MAX_PAGE) {
+        for entry in stripes.iter().flat_map(|stripe| self.index.shards.scan_prefix(stripe.to_vec())).take(MAX_PAGE) {
             let (key, record) = entry?;
             page.push(ShardKey::parse(&key)?, &record)?;
         }
@@ -27,11 +55,12 @@ impl Store {
 
     /// A page of the shards that follow a stripe. It never ends in the middle of a stripe.
     pub fn inventory(&self, after: Option<StripeId>, detail: bool) -> Result<Holdings> {
-        self.list(after, detail).inspect_err(|error| {
-            // While such a node stayed up, nothing that it had lost would ever be repaired.
-            if let Error::Sled(damage @ sled::Error::Corruption { .. }) = error {
-                self.unlistable.get_or_init(|| format!("its list of shards is damaged ({damage})"));
+        let _timed = self.watch.time(Access::Read);
+        self.list(after, detail).inspect_err(|error| match error {
+            Error::Sled(damage @ sled::Error::Corruption { .. }) => {
+                self.listings.damage.get_or_init(|| damage.to_string());
             }
+            _ => *self.listings.failed.lock() = Some(FailedPage { after }),
         })
     }
 
@@ -39,7 +68,7 @@ impl Store {
         let start = after.map_or_else(Vec::new, |stripe| [stripe.to_vec(), vec![0xff; 5]].concat());
         let mut page = Page { store: self, detail, holdings: Holdings::default(), upload: None, bytes: 0 };
         let mut last = None;
-        for entry in self.shards.range(start..) {
+        for entry in self.index.shards.range(start..) {
             let (key, record) = entry?;
             let key = ShardKey::parse(&key)?;
             let full = page.holdings.holdings.len() >= MAX_PAGE || page.bytes >= MAX_PAGE_BYTES;
@@ -78,6 +107,7 @@ impl Page<'_> {
             digest: record.digest(key.index).to_vec(),
             serial: record.serial,
             damaged: record.damaged,
+            unreadable: record.unreadable,
             labelled,
             info: self.detail.then_some(record.info),
             label,

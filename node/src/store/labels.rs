@@ -6,7 +6,7 @@
 use regrow_daemon::record::{decode, encode};
 use regrow_proto::{id::UploadId, v1::Label};
 
-use super::{Result, Store, body::PIECE_LEN};
+use super::{Access, Result, Store, body::PIECE_LEN};
 
 fn chunk_key(upload: UploadId, chunk: usize) -> Vec<u8> {
     [&upload.0[..], &[chunk as u8]].concat()
@@ -15,6 +15,7 @@ fn chunk_key(upload: UploadId, chunk: usize) -> Vec<u8> {
 impl Store {
     /// Writes a label, if the node has a shard of its upload. It is durable after the next sync.
     pub fn put_label(&self, upload: UploadId, label: &Label) -> Result<()> {
+        let _timed = self.watch.time(Access::Write);
         let _lock = self.lock()?;
         let stored = self.label_head(upload)?;
         if stored.as_ref().is_some_and(|stored| stored.retired || !label.retired) || !self.has_shard_of(upload)? {
@@ -48,6 +49,7 @@ impl Store {
     }
 
     pub(super) fn drop_unused_label(&self, upload: UploadId) -> Result<()> {
+        let _timed = self.watch.time(Access::Write);
         let _lock = self.lock()?;
         if !self.has_shard_of(upload)? {
             for key in self.labels.scan_prefix(upload.0).keys() {
@@ -58,6 +60,6 @@ impl Store {
     }
 
     fn has_shard_of(&self, upload: UploadId) -> Result<bool> {
-        Ok(self.shards.scan_prefix(upload.0).next().transpose()?.is_some())
+        Ok(self.index.shards.scan_prefix(upload.0).next().transpose()?.is_some())
     }
 }

@@ -5,15 +5,23 @@
 //! leaves nothing behind. sled recovers a prefix of its log, which keeps that order.
 
 mod body;
+mod bucket_pages;
+mod checks;
+mod index;
 mod inventory;
 mod labels;
 mod pieces;
 mod record;
+mod soundness;
 mod space;
 #[cfg(test)]
 mod tests;
+mod watch;
 
-use std::{io, sync::OnceLock};
+use std::{
+    io,
+    sync::atomic::{AtomicBool, Ordering},
+};
 
 use parking_lot::Mutex;
 use prost::Message;
@@ -21,22 +29,25 @@ use regrow_daemon::{
     database::Database,
     record::{Unreadable, decode, encode},
 };
-use regrow_proto::{
-    check,
-    codes::CheckedStripe,
-    id::{StripeId, UploadId},
-    v1::Mark,
-};
+use regrow_proto::{check, codes::CheckedStripe, id::UploadId, v1::Mark};
 
-use self::{body::Bodies, record::ShardRecord, space::Space};
-pub(crate) use self::{body::Reader, record::ShardKey, space::Usage};
+use self::{
+    body::Bodies,
+    bucket_pages::BucketPages,
+    index::Index,
+    inventory::Listings,
+    record::{ShardRecord, Soundness},
+    space::Space,
+    watch::{Wait, Watch},
+};
+pub(crate) use self::{body::Reader, record::ShardKey, soundness::Opened, space::Usage, watch::Access};
 use crate::Config;
 
 const SEGMENT_SIZE: usize = 2 << 20;
 const CACHE_CAPACITY: u64 = 8 << 20;
 const MARK: &str = "mark";
-/// Present only between a clean shutdown and the next start.
-const USAGE: &str = "usage";
+/// Present from when a hole is found in the index until every shard has been checked.
+const HOLE: &str = "hole";
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum Error {
@@ -44,6 +55,12 @@ pub(crate) enum Error {
     Missing,
     #[error("the shard is damaged")]
     Damaged,
+    #[error("the shard cannot be read for now: {0}")]
+    ReadFailed(io::Error),
+    #[error("its list of shards is damaged ({0})")]
+    Unlistable(String),
+    #[error("the node has no page {0} of the list of buckets")]
+    NoBucketPage(u32),
     #[error("the node holds other bytes under that shard's name")]
     Exists,
     #[error("the bytes do not match the shard's digest")]
@@ -66,21 +83,25 @@ pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
 
 pub(crate) struct Store {
     database: Database,
-    shards: sled::Tree,
+    index: Index,
     labels: sled::Tree,
     bodies: Bodies,
+    bucket_pages: BucketPages,
     space: Space,
+    watch: Watch,
     /// Held while a shard's record or a label is read and then changed. False once closed.
     open: Mutex<bool>,
+    /// Never held across disk work, as heartbeats read it.
     mark: Mutex<Mark>,
-    /// Why the shards can no longer be listed, if that is so.
-    unlistable: OnceLock<String>,
+    raising_mark: Mutex<()>,
+    listings: Listings,
+    had_hole: AtomicBool,
 }
 
 /// What storing a shard does to one of that name that is already there.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Existing {
-    /// It stays, unless it is a damaged copy of the same bytes.
+    /// It stays, unless it is a damaged or unreadable copy of the same bytes.
     Keep,
     Replace,
 }
@@ -96,45 +117,62 @@ impl Store {
     pub fn open(config: &Config) -> Result<Self> {
         let database = Database::open(&config.dir.join("sled"), SEGMENT_SIZE, CACHE_CAPACITY)?;
         let db = database.sled();
+        let (index, contents) = Index::open(db)?;
         let store = Self {
-            shards: db.open_tree("shards")?,
+            index,
             labels: db.open_tree("labels")?,
             bodies: Bodies::open(db, config)?,
-            space: Space::new(config),
+            bucket_pages: BucketPages::open(&config.dir)?,
+            space: Space::new(config, contents.usage),
+            watch: Watch::default(),
             open: Mutex::new(true),
             mark: Mutex::default(),
-            unlistable: OnceLock::new(),
+            raising_mark: Mutex::new(()),
+            listings: Listings::default(),
+            had_hole: AtomicBool::new(contents.has_hole || db.contains_key(HOLE)?),
             database,
         };
         *store.mark.lock() = store.note(MARK)?.unwrap_or_default();
-        store.bodies.settle_intents(|key| Ok(store.record(key)?.map(|record| record.body)))?;
-        store.space.set(match store.note(USAGE)? {
-            Some(usage) => usage,
-            None => store.count()?,
-        });
-        store.database.sled().remove(USAGE)?;
-        store.database.sync()?;
+        if contents.has_hole {
+            // A body without a record may be one whose record fell into the hole.
+            store.bodies.forget_intents()?;
+            store.set_note(HOLE, &())?;
+        } else {
+            store.bodies.settle_intents(|key| Ok(store.record(key)?.map(|record| record.body)))?;
+        }
+        store.index.accept()?;
+        store.free_bytes()?;
+        store.sync()?;
         Ok(store)
     }
 
-    /// Refuses further changes, and saves what spares the next start a scan.
+    /// Refuses further changes, and makes those so far durable.
     pub fn close(&self) -> Result<()> {
         *self.open.lock() = false;
-        self.set_note(USAGE, &self.usage())?;
-        Ok(self.database.sync()?)
+        self.sync()
     }
 
-    fn count(&self) -> Result<Usage> {
-        let mut usage = Usage::default();
-        for value in self.shards.iter().values() {
-            usage.add(&ShardRecord::read(&value?)?);
-        }
-        Ok(usage)
+    /// Why the store can make nothing durable until it is opened again, if that is so.
+    pub fn write_failure(&self) -> Option<String> {
+        self.database.failure()
     }
 
-    /// Why the store can no longer make anything durable or say what it holds, if that is so.
-    pub fn failure(&self) -> Option<String> {
-        self.database.failure().or_else(|| self.unlistable.get().cloned())
+    /// The disk operation that has been under way the longest, if any is.
+    pub fn longest_wait(&self) -> Option<Wait> {
+        self.watch.longest_wait()
+    }
+
+    /// Whether the index was found with a hole, and the shards have not all been checked since.
+    pub fn had_hole(&self) -> bool {
+        self.had_hole.load(Ordering::Relaxed)
+    }
+
+    /// Notes that every shard has been checked.
+    pub fn forget_hole(&self) -> Result<()> {
+        let _timed = self.watch.time(Access::Write);
+        self.database.sled().remove(HOLE)?;
+        self.had_hole.store(false, Ordering::Relaxed);
+        Ok(())
     }
 
     pub fn usage(&self) -> Usage {
@@ -143,7 +181,13 @@ impl Store {
 
     /// Bytes of shards that there is room for.
     pub fn free_bytes(&self) -> Result<u64> {
-        Ok(self.space.free_bytes(self.database.file_len()?)?)
+        let _timed = self.watch.time(Access::Read);
+        Ok(self.space.measure_free_bytes(self.database.file_len()?)?)
+    }
+
+    /// What [`Store::free_bytes`] last returned. This does not touch the disk.
+    pub fn last_free_bytes(&self) -> u64 {
+        self.space.last_free_bytes()
     }
 
     /// A small record of the node's own.
@@ -152,6 +196,7 @@ impl Store {
     }
 
     pub fn set_note(&self, name: &str, note: &impl Message) -> Result<()> {
+        let _timed = self.watch.time(Access::Write);
         self.database.sled().insert(name, encode(note))?;
         Ok(())
     }
@@ -163,10 +208,10 @@ impl Store {
 
     /// Notes a mark if it is later than any before.
     pub fn raise_mark(&self, mark: Mark) -> Result<()> {
-        let mut current = self.mark.lock();
-        if mark.order() > current.order() {
+        let _raising = self.raising_mark.lock();
+        if mark.order() > self.mark().order() {
             self.set_note(MARK, &mark)?;
-            *current = mark;
+            *self.mark.lock() = mark;
         }
         Ok(())
     }
@@ -179,6 +224,7 @@ impl Store {
     }
 
     pub fn sync(&self) -> Result<()> {
+        let _timed = self.watch.time(Access::Write);
         Ok(self.database.sync()?)
     }
 
@@ -187,7 +233,8 @@ impl Store {
     }
 
     fn record(&self, key: ShardKey) -> Result<Option<ShardRecord>> {
-        self.shards.get(key.to_vec())?.map(|bytes| ShardRecord::read(&bytes)).transpose()
+        let _timed = self.watch.time(Access::Read);
+        self.index.get(key)
     }
 
     /// Stores a shard durably, if it matches its digest.
@@ -206,6 +253,7 @@ impl Store {
         if free <= data.len() as u64 {
             return Err(Error::Full(free));
         }
+        let _timed = self.watch.time(Access::Write);
         let key = ShardKey { stripe: stripe.id, index };
         let new = self.bodies.write(&self.database, key, stripe.info.clone(), data)?;
 
@@ -217,87 +265,26 @@ impl Store {
                 self.bodies.free(&new)?;
                 return Err(Error::Exists);
             }
-            if !old.damaged {
+            if old.soundness() == Soundness::Sound {
                 return Ok(Staged { kept: None, unneeded: Some(new) });
             }
         }
         if let Some(old) = &old {
             self.bodies.intend(key, old)?;
         }
-        self.shards.insert(key.to_vec(), encode(&new))?;
+        self.index.set(key, Some(&new))?;
         self.space.replace(old.as_ref(), Some(&new));
         Ok(Staged { kept: Some(new), unneeded: old })
     }
 
     /// Makes staged shards durable with one sync, and only then frees what they replace.
     pub fn commit(&self, staged: Vec<Staged>) -> Result<()> {
-        self.database.sync()?;
+        self.sync()?;
         for Staged { kept, unneeded } in staged {
+            let _timed = self.watch.time(Access::Write);
             kept.map(|record| self.bodies.keep(&record)).transpose()?;
             unneeded.map(|record| self.bodies.free(&record)).transpose()?;
         }
-        Ok(())
-    }
-
-    /// Opens a shard that has this digest.
-    pub fn reader(&self, key: ShardKey, digest: &[u8]) -> Result<Reader> {
-        match self.record(key)? {
-            Some(record) if record.damaged => Err(Error::Damaged),
-            Some(record) if record.digest(key.index) == digest => Ok(self.bodies.reader(key, record)),
-            _ => Err(Error::Missing),
-        }
-    }
-
-    /// Appends checked bytes of a shard to `out`. A shard that fails is marked as damaged.
-    pub fn read(&self, reader: &mut Reader, range: std::ops::Range<usize>, out: &mut Vec<u8>) -> Result<()> {
-        reader.read(range, out).map_err(|cause| self.condemn(reader, &cause.to_string()))
-    }
-
-    /// Reads a whole shard and checks it against its digest. Returns its length.
-    pub fn verify(&self, key: ShardKey) -> Result<u64> {
-        let digest = self.record(key)?.ok_or(Error::Missing)?.digest(key.index).to_vec();
-        let mut reader = self.reader(key, &digest)?;
-        let mut shard = Vec::with_capacity(reader.len());
-        let whole = 0..reader.len();
-        self.read(&mut reader, whole, &mut shard)?;
-        if check::digest(&shard) != digest {
-            return Err(self.condemn(&reader, "it does not match its digest"));
-        }
-        Ok(shard.len() as u64)
-    }
-
-    fn condemn(&self, reader: &Reader, cause: &str) -> Error {
-        let same_body = |record: &ShardRecord| record.body == reader.body();
-        match self.amend(reader.key(), same_body, |record| record.damaged = true) {
-            Ok(()) => {
-                tracing::warn!(shard = %reader.key(), cause, "a shard is damaged");
-                Error::Damaged
-            }
-            // `Missing` if it was deleted or replaced under the reader, which is no damage.
-            Err(error) => error,
-        }
-    }
-
-    /// Checks a shard that the catalog does not count on, so that it can. The new serial voids
-    /// any order to discard it that is still on its way.
-    pub fn adopt(&self, key: ShardKey, digest: &[u8]) -> Result<()> {
-        let body = self.reader(key, digest)?.body();
-        self.verify(key)?;
-        let serial = self.database.sled().generate_id()? + 1;
-        self.amend(key, |record| record.body == body, |record| record.serial = serial)?;
-        self.sync()
-    }
-
-    fn amend(
-        &self,
-        key: ShardKey,
-        applies: impl Fn(&ShardRecord) -> bool,
-        change: impl Fn(&mut ShardRecord),
-    ) -> Result<()> {
-        let _lock = self.lock()?;
-        let mut record = self.record(key)?.filter(applies).ok_or(Error::Missing)?;
-        change(&mut record);
-        self.shards.insert(key.to_vec(), encode(&record))?;
         Ok(())
     }
 
@@ -307,7 +294,7 @@ impl Store {
             self.remove(key, Some(serial))?;
         }
         for upload in uploads {
-            for key in self.shards.scan_prefix(upload.0).keys() {
+            for key in self.index.shards.scan_prefix(upload.0).keys() {
                 self.remove(ShardKey::parse(&key?)?, None)?;
             }
         }
@@ -317,13 +304,14 @@ impl Store {
     }
 
     fn remove(&self, key: ShardKey, serial: Option<u64>) -> Result<()> {
+        let _timed = self.watch.time(Access::Write);
         let lock = self.lock()?;
         let Some(record) = self.record(key)?.filter(|record| serial.is_none_or(|serial| serial == record.serial))
         else {
             return Ok(());
         };
         self.bodies.intend(key, &record)?;
-        self.shards.remove(key.to_vec())?;
+        self.index.set(key, None)?;
         self.space.replace(Some(&record), None);
         drop(lock);
         self.bodies.free(&record)
@@ -332,11 +320,7 @@ impl Store {
     /// The names of up to `limit` shards that follow `after`.
     pub fn keys_after(&self, after: Option<ShardKey>, limit: usize) -> Result<Vec<ShardKey>> {
         let start = after.map_or_else(Vec::new, |key| [key.to_vec(), vec![0]].concat());
-        self.shards.range(start..).keys().take(limit).map(|key| ShardKey::parse(&key?)).collect()
-    }
-
-    /// The names of the shards held of one stripe.
-    pub fn keys_of(&self, stripe: StripeId) -> Result<Vec<ShardKey>> {
-        self.shards.scan_prefix(stripe.to_vec()).keys().map(|key| ShardKey::parse(&key?)).collect()
+        let _timed = self.watch.time(Access::Read);
+        self.index.shards.range(start..).keys().take(limit).map(|key| ShardKey::parse(&key?)).collect()
     }
 }

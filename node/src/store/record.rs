@@ -1,6 +1,6 @@
 //! A shard's key and record.
 
-use std::{fmt, io, ops::Range};
+use std::{fmt, ops::Range};
 
 use regrow_daemon::record::{Unreadable, decode};
 use regrow_proto::{
@@ -10,10 +10,10 @@ use regrow_proto::{
     v1::{ShardName, StripeInfo},
 };
 
-use super::Result;
+use super::{Result, body::ReadFailure};
 
 /// Stored as the stripe's id, then the index as a big-endian u32.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct ShardKey {
     pub stripe: StripeId,
     pub index: u32,
@@ -55,7 +55,15 @@ pub(super) enum Place {
     File = 2,
 }
 
-#[derive(Clone, prost::Message)]
+/// What the last read of a shard showed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Soundness {
+    Sound,
+    Unreadable,
+    Damaged,
+}
+
+#[derive(Clone, PartialEq, prost::Message)]
 pub(super) struct ShardRecord {
     /// With every shard's digest, so that the catalog's record can be rebuilt from any one node.
     #[prost(message, required, tag = 1)]
@@ -80,6 +88,8 @@ pub(super) struct ShardRecord {
     /// The number of the first of its pieces in sled, which are consecutive.
     #[prost(uint64, tag = 9)]
     pub first_piece: u64,
+    #[prost(bool, tag = 10)]
+    pub unreadable: bool,
 }
 
 impl ShardRecord {
@@ -91,14 +101,29 @@ impl ShardRecord {
         }
     }
 
+    pub fn soundness(&self) -> Soundness {
+        if self.damaged {
+            Soundness::Damaged
+        } else if self.unreadable {
+            Soundness::Unreadable
+        } else {
+            Soundness::Sound
+        }
+    }
+
+    pub fn set_soundness(&mut self, soundness: Soundness) {
+        self.damaged = soundness == Soundness::Damaged;
+        self.unreadable = soundness == Soundness::Unreadable;
+    }
+
     /// The numbers of its pieces in sled.
     pub fn pieces(&self) -> Range<u64> {
         self.first_piece..self.first_piece + if self.place() == Place::Pieces { self.crcs.len() as u64 } else { 0 }
     }
 
-    pub fn check(&self, number: usize, piece: &[u8]) -> io::Result<()> {
+    pub fn check(&self, number: usize, piece: &[u8]) -> Result<(), ReadFailure> {
         if self.crcs.get(number) != Some(&check::crc32(piece)) {
-            return Err(io::Error::other(format!("piece {number} does not match its checksum")));
+            return Err(ReadFailure::WrongBytes(format!("piece {number} does not match its checksum")));
         }
         Ok(())
     }

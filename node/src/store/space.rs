@@ -1,6 +1,10 @@
 //! How much the store holds, and how much more it can.
 
-use std::{io, path::PathBuf};
+use std::{
+    io,
+    path::{Path, PathBuf},
+    sync::atomic::{AtomicU64, Ordering},
+};
 
 use parking_lot::Mutex;
 
@@ -13,14 +17,11 @@ const SLED_COST: u64 = 3;
 const RECORD_LEN: u64 = 1024;
 
 /// Counters, as sled can count only by scanning.
-#[derive(Clone, Copy, PartialEq, prost::Message)]
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) struct Usage {
-    #[prost(uint64, tag = 1)]
     pub shards: u64,
-    #[prost(uint64, tag = 2)]
     pub bytes: u64,
     /// Of `bytes`, those in files.
-    #[prost(uint64, tag = 3)]
     pub spilled_bytes: u64,
 }
 
@@ -43,19 +44,26 @@ pub(super) struct Space {
     dir: PathBuf,
     reserve: u64,
     capacity: Option<u64>,
+    last_free_bytes: AtomicU64,
 }
 
 impl Space {
-    pub fn new(config: &Config) -> Self {
-        Self { usage: Mutex::default(), dir: config.dir.clone(), reserve: config.reserve, capacity: config.capacity }
+    pub fn new(config: &Config, usage: Usage) -> Self {
+        Self {
+            usage: Mutex::new(usage),
+            dir: config.dir.clone(),
+            reserve: config.reserve,
+            capacity: config.capacity,
+            last_free_bytes: AtomicU64::new(0),
+        }
     }
 
     pub fn usage(&self) -> Usage {
         *self.usage.lock()
     }
 
-    pub fn set(&self, usage: Usage) {
-        *self.usage.lock() = usage;
+    pub fn dir(&self) -> &Path {
+        &self.dir
     }
 
     pub fn replace(&self, old: Option<&ShardRecord>, new: Option<&ShardRecord>) {
@@ -64,11 +72,22 @@ impl Space {
         new.inspect(|record| usage.add(record));
     }
 
-    pub fn free_bytes(&self, sled_file_len: u64) -> io::Result<u64> {
+    /// What the file system has left, the reserve included.
+    pub fn available_bytes(&self) -> io::Result<u64> {
         let disk = rustix::fs::statvfs(&self.dir)?;
+        Ok(disk.f_bavail * disk.f_frsize)
+    }
+
+    pub fn measure_free_bytes(&self, sled_file_len: u64) -> io::Result<u64> {
         let usage = self.usage();
-        let on_disk = room(disk.f_bavail * disk.f_frsize, self.reserve, sled_file_len, &usage);
-        Ok(self.capacity.map_or(on_disk, |capacity| on_disk.min(capacity.saturating_sub(usage.bytes))))
+        let on_disk = room(self.available_bytes()?, self.reserve, sled_file_len, &usage);
+        let free_bytes = self.capacity.map_or(on_disk, |capacity| on_disk.min(capacity.saturating_sub(usage.bytes)));
+        self.last_free_bytes.store(free_bytes, Ordering::Relaxed);
+        Ok(free_bytes)
+    }
+
+    pub fn last_free_bytes(&self) -> u64 {
+        self.last_free_bytes.load(Ordering::Relaxed)
     }
 }
 

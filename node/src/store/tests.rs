@@ -21,6 +21,7 @@ fn config(dir: &Path, spill_above: Option<u64>) -> Config {
         capacity: None,
         scrub_every: Duration::MAX,
         scrub_rate: 1,
+        disk_timeout: Duration::MAX,
         security: Default::default(),
     }
 }
@@ -41,7 +42,7 @@ fn shard(upload: u64, data_len: usize, fill: u8) -> (CheckedStripe, ShardKey, Ve
 }
 
 fn read_all(store: &Store, stripe: &CheckedStripe, key: ShardKey) -> Result<Vec<u8>> {
-    let (mut reader, mut out) = (store.reader(key, &stripe.info.digests[0])?, Vec::new());
+    let (mut reader, mut out) = (store.open_shard(key, &stripe.info.digests[0])?.reader, Vec::new());
     store.read(&mut reader, 0..stripe.geometry.shard_len, &mut out).map(|()| out)
 }
 

@@ -58,12 +58,12 @@ function figures({ nodes, census, repair }) {
 
 function nodeCard(node) {
   const room = Math.max(node.stored_bytes + node.free_bytes, 1);
-  const silence = node.state === "up" ? "" : ` ${duration(node.silent_ms / 1000)}`;
-  const remarks = [node.draining && "draining", node.faults > 0 && count(node.faults, "fault")].filter(Boolean);
+  const absence = node.state === "up" ? "" : ` ${duration(node.absent_ms / 1000)}`;
+  const remarks = [node.reason, node.draining && "draining", node.faults > 0 && count(node.faults, "fault")].filter(Boolean);
   return html(
     "div",
     { class: `node ${node.state}`, title: `${node.name} (${node.id}) at ${node.address}` },
-    html("div", { class: "row" }, html("b", {}, node.name), html("span", { class: "state" }, node.state + silence)),
+    html("div", { class: "row" }, html("b", {}, node.name), html("span", { class: "state" }, node.state + absence)),
     html("progress", { max: room, value: node.stored_bytes, "aria-label": "Space used" }),
     html(
       "div",

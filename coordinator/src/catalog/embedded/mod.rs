@@ -1,10 +1,12 @@
 //! The catalog in sled, for a single coordinator.
 
+mod integrity;
+
 use std::{io, ops::Range, path::Path, sync::Arc};
 
 use async_trait::async_trait;
 use parking_lot::Mutex;
-use regrow_daemon::{database::Database, directory::Directory};
+use regrow_daemon::{checksum::Checksum, database::Database, directory::Directory};
 use regrow_proto::blocking;
 use tokio_util::sync::CancellationToken;
 
@@ -24,8 +26,8 @@ pub(crate) struct Embedded(Arc<Shared>);
 
 struct Shared {
     database: Database,
-    /// Held from before a write is visible until it is durable.
-    writing: Arc<tokio::sync::Mutex<()>>,
+    /// The checksum of all records. Held from before a write is visible until it is durable.
+    writing: Arc<tokio::sync::Mutex<Checksum>>,
     /// The keys of that write, sorted.
     unsynced: Mutex<Vec<Key>>,
     failure: Mutex<Option<String>>,
@@ -38,15 +40,21 @@ fn failed(cause: impl std::fmt::Display) -> Error {
 
 impl Embedded {
     pub fn open(dir: &Path) -> io::Result<Self> {
-        let (directory, _) = Directory::open(dir, "coordinator")?;
-        let database = Database::open(&dir.join("sled"), SEGMENT_SIZE, CACHE_CAPACITY).map_err(|error| {
+        let (directory, mut identity) = Directory::open(dir, "coordinator")?;
+        let (database, checksum) = integrity::open(dir).map_err(|error| {
             io::Error::other(format!(
                 "its catalog will not open: {error}. Nothing was deleted. Move the directory aside, start the \
                  coordinator empty, and run `regrow recover`"
             ))
         })?;
-        let (writing, unsynced, failure) = Default::default();
-        Ok(Self(Arc::new(Shared { database, writing, unsynced, failure, _directory: directory })))
+        directory.upgrade(&mut identity)?;
+        Ok(Self(Arc::new(Shared {
+            database,
+            writing: Arc::new(checksum.into()),
+            unsynced: Mutex::default(),
+            failure: Mutex::default(),
+            _directory: directory,
+        })))
     }
 
     /// Waits for any write in progress.
@@ -89,20 +97,13 @@ impl Backend for Embedded {
     }
 
     async fn apply(&self, changes: &Changes) -> Result<()> {
-        let mut batch = sled::Batch::default();
-        for (key, value) in changes {
-            match value {
-                Some(value) => batch.insert(&key[..], &value[..]),
-                None => batch.remove(&key[..]),
-            }
-        }
-        let writing = self.0.writing.clone().lock_owned().await;
+        let mut checksum = self.0.writing.clone().lock_owned().await;
         let shared = self.0.clone();
+        let changes = changes.clone();
         *shared.unsynced.lock() = changes.keys().cloned().collect();
         blocking(move || {
-            let _writing = writing;
             let database = &shared.database;
-            let result = database.sled().apply_batch(batch).map_err(io::Error::from).and_then(|()| database.sync());
+            let result = integrity::write(database, &mut checksum, changes).and_then(|()| database.sync());
             match &result {
                 Ok(()) => shared.unsynced.lock().clear(),
                 Err(error) => *shared.failure.lock() = Some(error.to_string()),

@@ -1,0 +1,154 @@
+//! What the operator should know or do now, most urgent first.
+
+use humantime::format_duration;
+use regrow_proto::codes;
+
+use crate::{
+    decide::{
+        member::{Liveness, Member, Reason},
+        members::{MASS_FAILURE_SLOWDOWN, is_mass_failure},
+        view::View,
+    },
+    leader::Leader,
+    survey::Findings,
+};
+
+/// Nodes that are named for any one kind of notice.
+const NAMED_NODES: usize = 8;
+
+impl Leader {
+    pub(super) fn notices(&self, view: &View, findings: &Findings, waiting: u64) -> Vec<String> {
+        let mut notices = self.catalog_notices(findings);
+        notices.extend(self.node_notices(view, findings));
+        notices.extend(self.repair_notices(view, waiting));
+        notices.extend(self.housekeeping_notices(view, findings));
+        notices
+    }
+
+    fn catalog_notices(&self, findings: &Findings) -> Vec<String> {
+        let mut notices = Vec::new();
+        let unreadable = findings.tally.census.unreadable_objects;
+        if unreadable > 0 {
+            notices.push(format!("unreadable objects: {unreadable}. Bring back a node that is down, or remove them"));
+        }
+        let missing = findings.unclaimed.labelled_uploads;
+        if missing > 0 {
+            notices.push(format!(
+                "objects that the nodes know of and the catalog does not: {missing}. Nothing has been deleted. Run \
+                 `regrow recover`"
+            ));
+        }
+        let undecodable = findings.tally.undecodable_uploads;
+        if undecodable > 0 {
+            notices.push(format!(
+                "uploads whose records cannot be read: {undecodable}. If a later release wrote them, upgrade regrow. \
+                 Otherwise start the coordinator on an empty catalog, and run `regrow recover`"
+            ));
+        }
+        if let Some(failure) = &findings.failure {
+            notices.push(format!("the last survey of the catalog failed, so the counts are out of date: {failure}"));
+        }
+        notices.extend(self.catalog.notice());
+        notices
+    }
+
+    fn node_notices(&self, view: &View, findings: &Findings) -> Vec<String> {
+        let mut notices = Vec::new();
+        if is_mass_failure(view.members()) && self.age() > self.policy.suspect_after {
+            notices.push(format!(
+                "many nodes are suspect at once: check the coordinator's own network, and what those nodes share. \
+                 Meanwhile they count as lost only after {}. `regrow forget` starts the repair of one at once",
+                format_duration(self.policy.lost_after.saturating_mul(MASS_FAILURE_SLOWDOWN))
+            ));
+        }
+        notices.extend(view.members().filter_map(|member| self.ailment(member)).take(NAMED_NODES));
+        for &node in findings.tally.unanswered.iter().filter(|&&node| view.is_up(node)).take(NAMED_NODES) {
+            notices.push(format!(
+                "node {} sends heartbeats but does not answer at {} when asked for its shards: read its log",
+                view.name(node),
+                view.url(node)
+            ));
+        }
+        for member in view.up().filter(|member| member.index_had_hole).take(NAMED_NODES) {
+            notices.push(format!(
+                "node {} found a hole in its index of shards. Nothing has been deleted: it is checking every shard, \
+                 and what it has lost regrows. Check its disk",
+                member.name()
+            ));
+        }
+        for (node, url) in self.strangers.lock().twins(self.now_ms()).into_iter().take(NAMED_NODES) {
+            notices.push(format!(
+                "a copy of node {}'s directory was started at {url}, and turned away: empty the copy",
+                view.name(node)
+            ));
+        }
+        notices
+    }
+
+    /// What is wrong with a node that sends heartbeats, if anything.
+    fn ailment(&self, member: &Member) -> Option<String> {
+        let name = member.name();
+        let url = &member.record.peer_url;
+        let check_network = "check its --advertise, its log and the network";
+        match &member.reason {
+            Some(Reason::Trouble(trouble)) => Some(format!("node {name} cannot serve shards, as {trouble}")),
+            Some(Reason::Unreachable { cause, .. }) => {
+                Some(format!("node {name} sends heartbeats but does not answer at {url} ({cause}): {check_network}"))
+            }
+            Some(Reason::CutOff { .. }) => {
+                Some(format!("node {name} sends heartbeats but does not answer other nodes at {url}: {check_network}"))
+            }
+            Some(Reason::Looping { setbacks }) => Some(format!(
+                "node {name} has failed or restarted {setbacks} times in a row, and stays lost until it has served \
+                 for {}: read its log",
+                format_duration(std::time::Duration::from_millis(self.policy.timeouts().steady_ms()))
+            )),
+            Some(Reason::Silent | Reason::Stopped | Reason::Displaced) | None => None,
+        }
+    }
+
+    fn repair_notices(&self, view: &View, waiting: u64) -> Vec<String> {
+        let mut notices = Vec::new();
+        let open = view.open().filter(|member| member.free_bytes > 0).count();
+        let n = self.policy.code.n();
+        if open < n {
+            let quorum = codes::write_quorum(&self.policy.code);
+            notices.push(format!(
+                "nodes that can take shards: {open}. The default profile needs {quorum} to write and {n} to be whole"
+            ));
+        }
+        if waiting > 0 && view.members().any(|member| member.liveness == Liveness::Suspect) {
+            let patience = format_duration(self.policy.lost_after);
+            notices.push(format!("repair waits for a suspect node, which counts as lost after {patience}"));
+        } else if waiting > 0 {
+            notices.push("repair waits for a node to return, or for another node with room".into());
+        }
+        notices
+    }
+
+    fn housekeeping_notices(&self, view: &View, findings: &Findings) -> Vec<String> {
+        let mut notices = Vec::new();
+        let is_spent = |member: &&Member| {
+            let holds_nothing = !findings.unsettled && !findings.tally.recorded_shards.contains_key(&member.id());
+            member.liveness == Liveness::Lost && holds_nothing
+        };
+        for member in view.members().filter(is_spent).take(NAMED_NODES) {
+            notices.push(format!(
+                "nothing depends on lost node {} any more: `regrow forget {}`",
+                member.name(),
+                member.id()
+            ));
+        }
+        let unclaimed = findings.unclaimed.shards;
+        if unclaimed > 0 {
+            notices.push(format!(
+                "{unclaimed} shards belong to no upload in the catalog: `regrow recover` looks for their objects, \
+                 and with --discard-unclaimed deletes the rest. Clients are refused while it runs"
+            ));
+        }
+        if let Some((node, cluster)) = self.strangers.lock().recent(self.now_ms()).first() {
+            notices.push(format!("node {node} of another cluster, {cluster:016x}, is calling this coordinator"));
+        }
+        notices
+    }
+}

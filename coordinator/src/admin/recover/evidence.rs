@@ -1,0 +1,128 @@
+//! What the nodes' inventories show of an upload and its stripes, for recovery.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use regrow_codec::Code;
+use regrow_daemon::record::{Unreadable, decode};
+use regrow_proto::{
+    codes::{self, CheckedStripe},
+    id::{NodeId, StripeId, UploadId},
+    v1,
+};
+
+use crate::{
+    catalog::records::{BucketRecord, LabelRecord, State, UploadRecord},
+    error::Result,
+    survey::inventories::Copies,
+};
+
+/// What the nodes have of one upload.
+pub(super) struct Evidence {
+    pub id: UploadId,
+    /// From a retired label if there is one, or else from the one with the widest code.
+    pub upload: Option<UploadRecord>,
+    /// The latest record of its bucket in any label.
+    pub bucket: Option<BucketRecord>,
+    /// Distinct shards in the first stripe of each part.
+    pub first_shards: BTreeMap<u32, usize>,
+    /// The descriptions of the codes that its shards say they are in, each with the nodes that say so.
+    claims: BTreeMap<Vec<u8>, BTreeSet<NodeId>>,
+}
+
+fn width(description: &[u8]) -> usize {
+    codes::from_description(description).map_or(0, |code| code.n())
+}
+
+/// Orders the records of a bucket's name: it may have been made again, and widened.
+pub(super) fn recency(bucket: &BucketRecord) -> (u64, usize) {
+    (bucket.created_ms, width(&bucket.code))
+}
+
+impl Evidence {
+    pub fn of(id: UploadId) -> Self {
+        Self { id, upload: None, bucket: None, first_shards: BTreeMap::new(), claims: BTreeMap::new() }
+    }
+
+    pub fn add(&mut self, id: StripeId, copies: Copies) -> Result<()> {
+        if id.index == 0 {
+            let indices: BTreeSet<_> =
+                copies.iter().filter(|(_, holding)| !holding.damaged).map(|(_, holding)| holding.index).collect();
+            self.first_shards.insert(id.part, indices.len());
+        }
+        for (node, holding) in copies {
+            if let Some(info) = holding.info {
+                self.claims.entry(info.code).or_default().insert(node);
+            }
+            match holding.label.map(|label| decode(&label.body)) {
+                Some(Ok(label)) => self.add_label(label),
+                // The other nodes' labels make up for a damaged one.
+                Some(Err(Unreadable::Damaged)) | None => {}
+                Some(Err(newer)) => return Err(newer.into()),
+            }
+        }
+        Ok(())
+    }
+
+    fn add_label(&mut self, label: LabelRecord) {
+        let rank = |upload: &UploadRecord| (upload.state() != State::Committed, width(&upload.code));
+        self.upload = self.upload.take().into_iter().chain([label.upload]).max_by_key(rank);
+        self.bucket = self.bucket.take().into_iter().chain(label.bucket).max_by_key(recency);
+    }
+
+    pub fn any_code(&self) -> Option<Code> {
+        self.claims.keys().find_map(|description| codes::from_description(description).ok())
+    }
+
+    /// The code that the upload has now, given one that a coordinator has recorded for it. Widening
+    /// may have raised n since. A shard's word for that is only its writer's, so it counts if a
+    /// second node agrees, and if its code is the recorded one widened.
+    pub fn widest_code(&self, recorded: Code) -> Code {
+        let seconded = self.claims.iter().filter(|(_, nodes)| nodes.len() > 1);
+        let codes = seconded.filter_map(|(description, _)| codes::from_description(description).ok());
+        let is_widening = |claimed: &Code| {
+            claimed.n() > recorded.n()
+                && recorded.widen(claimed.n()).is_ok_and(|widened| widened.description() == claimed.description())
+        };
+        codes.filter(is_widening).max_by_key(Code::n).unwrap_or(recorded)
+    }
+}
+
+/// The value that comes most often.
+fn commonest<T: Ord>(values: impl Iterator<Item = T>) -> Option<T> {
+    let mut votes = BTreeMap::<T, usize>::new();
+    values.for_each(|value| *votes.entry(value).or_default() += 1);
+    votes.into_iter().max_by_key(|(_, count)| *count).map(|(value, _)| value)
+}
+
+/// The record of a stripe of `n` shards, with its shards where they were found. What the catalog
+/// had comes first; without that, what most of the shards agree on.
+pub(super) fn merge_stripe(id: StripeId, n: usize, before: Option<&v1::Stripe>, copies: &Copies) -> Option<v1::Stripe> {
+    let checked = copies.iter().filter_map(|(_, holding)| CheckedStripe::new(holding.info.clone()?).ok());
+    let infos: Vec<v1::StripeInfo> = checked.map(|stripe| stripe.info).collect();
+    let mut stripe = before.cloned().or_else(|| {
+        let (data_len, data_crc) = commonest(infos.iter().map(|info| (info.data_len, info.data_crc)))?;
+        Some(v1::Stripe { part: id.part, index: id.index, data_len, data_crc, ..Default::default() })
+    })?;
+    stripe.digests.resize(n, Vec::new());
+    for (index, digest) in stripe.digests.iter_mut().enumerate().filter(|(_, digest)| digest.is_empty()) {
+        let agreeing = infos.iter().filter(|info| info.data_crc == stripe.data_crc);
+        let given = agreeing.filter_map(|info| info.digests.get(index)).filter(|digest| !digest.is_empty());
+        *digest = commonest(given).cloned().unwrap_or_default();
+    }
+    stripe.nodes.resize(stripe.digests.len(), 0);
+
+    let intact = |(_, holding): &&(NodeId, v1::Holding)| {
+        !holding.damaged && stripe.digests.get(holding.index as usize) == Some(&holding.digest)
+    };
+    let seats: Vec<(usize, u64)> =
+        copies.iter().filter(intact).map(|(node, holding)| (holding.index as usize, node.0)).collect();
+    for &(index, node) in &seats {
+        let confirmed = |nodes: &[u64], index: usize| seats.contains(&(index, nodes[index]));
+        let elsewhere = stripe.nodes.iter().position(|&other| other == node);
+        if !confirmed(&stripe.nodes, index) && elsewhere.is_none_or(|other| !confirmed(&stripe.nodes, other)) {
+            elsewhere.into_iter().for_each(|other| stripe.nodes[other] = 0);
+            stripe.nodes[index] = node;
+        }
+    }
+    Some(stripe)
+}

@@ -1,0 +1,149 @@
+//! Rebuilding a lost, outdated or damaged catalog from what the nodes hold.
+//!
+//! Recovery merges: it can be run on any catalog, and again when more nodes are back. It assumes
+//! nothing of how the catalog's records fit together, as a hole leaves each as of some other moment.
+//!
+//! 1. `buckets` restores the buckets from the nodes' copy of their list.
+//! 2. `uploads` restores uploads and objects from labels.
+//! 3. `stripes` applies the deletions that the nodes know of, and writes each stripe's record from
+//!    the shards that they hold.
+//! 4. `loose_ends` removes the entries that now lead nowhere.
+
+mod buckets;
+mod evidence;
+mod loose_ends;
+mod stripes;
+mod uploads;
+
+use std::collections::BTreeSet;
+
+use regrow_proto::{
+    id::UploadId,
+    v1::{self, RecoveryReport},
+};
+
+use crate::{
+    catalog::keys,
+    error::{Error, Result},
+    leader::Leader,
+    membership::GREETING_DEADLINE,
+    survey::inventories::{Inventories, Purpose},
+};
+
+impl Leader {
+    /// Ends the term when it is done, so that the next one starts on the recovered catalog.
+    pub async fn recover(&self, request: v1::RecoverRequest) -> Result<RecoveryReport> {
+        let _one_at_a_time = self.locks.lock(keys::UPLOADS.into()).await;
+        if self.ended.is_cancelled() {
+            return Err(Error::not_leading());
+        }
+        if request.discard_unclaimed {
+            self.check_nothing_is_out_of_reach()?;
+        }
+        // Clients are refused from here until a recovery ends, so one that cannot end must not begin.
+        if self.check_trusted().is_ok() {
+            self.check_none_is_ailing()?;
+            self.check_answered(&self.inventories_for_recovery().await)?;
+        }
+        self.prepare_recovery().await?;
+        self.check_none_is_ailing()?;
+        let _alone = self.background.write().await;
+        let mut report = RecoveryReport::default();
+        let bucket_list = self.restore_buckets().await?;
+        self.restore_uploads(request.discard_unclaimed, &mut report).await?;
+        self.restore_stripes(&mut report).await?;
+        self.remove_loose_ends(&mut report).await?;
+        self.remove_deleted_buckets(&bucket_list).await?;
+
+        let forgiven_before = self.strangers.lock().latest_term.max(self.term) + 1;
+        self.change_cluster(|cluster| (cluster.distrust, cluster.forgiven_before) = (String::new(), forgiven_before))
+            .await?;
+        tracing::info!(objects = report.objects, restored = report.restored, "the catalog is recovered");
+        self.ended.cancel();
+        Ok(report)
+    }
+
+    /// With nodes away, or not yet known, a whole object looks like unclaimed shards.
+    fn check_nothing_is_out_of_reach(&self) -> Result<()> {
+        let refuse =
+            |why: String| Err(Error::Refused(format!("--discard-unclaimed could delete whole objects: {why}")));
+        if self.check_trusted().is_err() {
+            return refuse("run `regrow recover` without it first, and read what that leaves out".into());
+        }
+        let view = self.view();
+        if let Some(away) = view.members().find(|member| !member.is_up()) {
+            return refuse(format!("start node {}, or forget it", away.name()));
+        }
+        match view.members().find(|member| member.index_had_hole) {
+            Some(mending) => refuse(format!("wait until node {} has checked its shards", mending.name())),
+            None => Ok(()),
+        }
+    }
+
+    /// A node that runs but does not serve would be left out unnoticed. Once it is lost, that is as it should be.
+    fn check_none_is_ailing(&self) -> Result<()> {
+        let view = self.view();
+        let ailing = view.members().filter(|member| member.is_ailing() && !member.record.lost);
+        match ailing.filter_map(|member| Some((member.name(), member.reason.as_ref()?))).next() {
+            Some((name, reason)) => Err(Error::Refused(format!(
+                "node {name} is suspect, as {reason}: mend or stop it, and run `regrow recover` again"
+            ))),
+            None => Ok(()),
+        }
+    }
+
+    async fn inventories_for_recovery(&self) -> Inventories<'_> {
+        Inventories::open(self, Purpose::Recovery, UploadId::FIRST).await
+    }
+
+    fn check_answered(&self, inventories: &Inventories<'_>) -> Result<()> {
+        let Some(node) = inventories.unanswered().next() else { return Ok(()) };
+        let name = self.view().name(node);
+        Err(Error::Refused(format!(
+            "node {name} is up but does not answer: mend or stop it, and run `regrow recover` again"
+        )))
+    }
+
+    /// Takes on the callers' cluster if the catalog has none, stops serving, and lets the nodes join.
+    async fn prepare_recovery(&self) -> Result<()> {
+        if self.cluster.lock().importing {
+            self.check_trusted()?;
+        }
+        // Every node that runs has called by then.
+        tokio::time::sleep(self.policy.suspect_after.saturating_sub(self.age())).await;
+        let mut cluster = self.cluster.lock().id;
+        if self.members.lock().is_empty() {
+            let calling: BTreeSet<u64> =
+                self.strangers.lock().recent(self.now_ms()).iter().map(|(_, cluster)| *cluster).collect();
+            cluster = match calling.iter().collect::<Vec<_>>()[..] {
+                [only] => *only,
+                [] => return Err(Error::Refused("no node has called this coordinator: start the nodes first".into())),
+                _ => {
+                    return Err(Error::Refused(
+                        "nodes of several clusters are calling: stop those that do not belong".into(),
+                    ));
+                }
+            };
+        } else if self.buckets.read().await.is_empty()
+            && let Some((_, theirs)) = self.strangers.lock().recent(self.now_ms()).iter().find(|(_, of)| *of != cluster)
+        {
+            return Err(Error::Refused(format!(
+                "nodes of cluster {theirs:016x} are calling, but empty nodes came first and began a new cluster here: \
+                 stop those, empty their directories and the coordinator's, recover, and only then start them"
+            )));
+        }
+        self.change_cluster(|record| {
+            record.id = cluster;
+            if record.distrust.is_empty() {
+                record.distrust = "a recovery of the catalog has not finished".into();
+            }
+        })
+        .await?;
+        while self.strangers.lock().recent(self.now_ms()).iter().any(|(_, theirs)| *theirs == cluster) {
+            tokio::time::sleep(self.heartbeat_interval()).await;
+        }
+        // The last of them to be admitted is a member once it has been greeted.
+        tokio::time::sleep(self.heartbeat_interval() + GREETING_DEADLINE).await;
+        Ok(())
+    }
+}

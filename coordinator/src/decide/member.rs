@@ -1,0 +1,183 @@
+//! One node, as the coordinator sees it.
+
+use std::{fmt, sync::Arc};
+
+use regrow_proto::{id::NodeId, v1::HeartbeatRequest};
+
+use super::{
+    absence::Absence,
+    reach::{Failure, Pings},
+};
+use crate::catalog::records::NodeRecord;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Liveness {
+    /// It serves shards.
+    Up,
+    /// It does not, and is expected back. Its shards are not rebuilt yet.
+    Suspect,
+    Lost,
+}
+
+impl Liveness {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Up => "up",
+            Self::Suspect => "suspect",
+            Self::Lost => "lost",
+        }
+    }
+}
+
+/// How things stand with a node's heartbeats.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Contact {
+    /// None has come in this term.
+    Unheard,
+    Heard,
+    Silent,
+    /// Its last one said that it was stopping.
+    Left,
+    /// An empty directory has started at its address.
+    Displaced,
+}
+
+/// Why a node is not up.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Reason {
+    Silent,
+    Stopped,
+    Displaced,
+    /// In the node's own words.
+    Trouble(String),
+    Unreachable {
+        url: String,
+        cause: Failure,
+    },
+    CutOff {
+        url: String,
+    },
+    Looping {
+        setbacks: u32,
+    },
+}
+
+impl fmt::Display for Reason {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Silent => f.write_str("it sends no heartbeats"),
+            Self::Stopped => f.write_str("it was stopped"),
+            Self::Displaced => f.write_str("an empty directory has started at its address"),
+            Self::Trouble(trouble) => f.write_str(trouble),
+            Self::Unreachable { url, cause } => write!(f, "it sends heartbeats but does not answer at {url} ({cause})"),
+            Self::CutOff { url } => write!(f, "it sends heartbeats but does not answer other nodes at {url}"),
+            Self::Looping { setbacks } => write!(f, "it has failed or restarted {setbacks} times in a row"),
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Member {
+    pub record: Arc<NodeRecord>,
+    pub liveness: Liveness,
+    /// `None` if and only if it is up.
+    pub reason: Option<Reason>,
+    pub contact: Contact,
+    /// Its last heartbeat, or the start of the term.
+    pub heard_ms: u64,
+    pub absence: Absence,
+    /// It is up, but slow to answer, and may be about to turn out hung.
+    pub lagging: bool,
+    pub shards: u64,
+    pub stored_bytes: u64,
+    pub free_bytes: u64,
+    pub index_had_hole: bool,
+    pub faults: u64,
+    /// This and the next three are from its last heartbeat.
+    pub(super) process: u64,
+    pub(super) incarnation: u64,
+    pub(super) trouble: String,
+    pub(super) disk_wait_ms: u64,
+    pub(super) pings: Pings,
+    /// `None` while a ping is on its way.
+    pub(super) next_ping_ms: Option<u64>,
+    pub(super) cut_off: bool,
+}
+
+/// What tells the process that sent a heartbeat from others. A node of release 1 has only its incarnation.
+pub(crate) fn process_of(beat: &HeartbeatRequest) -> u64 {
+    if beat.process == 0 { beat.incarnation } else { beat.process }
+}
+
+impl Member {
+    pub(super) fn new(record: NodeRecord, now_ms: u64) -> Self {
+        Self {
+            liveness: if record.lost { Liveness::Lost } else { Liveness::Suspect },
+            record: Arc::new(record),
+            reason: Some(Reason::Silent),
+            contact: Contact::Unheard,
+            heard_ms: now_ms,
+            absence: Absence::default(),
+            lagging: false,
+            shards: 0,
+            stored_bytes: 0,
+            free_bytes: 0,
+            index_had_hole: false,
+            faults: 0,
+            process: 0,
+            incarnation: 0,
+            trouble: String::new(),
+            disk_wait_ms: 0,
+            pings: Pings::default(),
+            next_ping_ms: Some(now_ms),
+            cut_off: false,
+        }
+    }
+
+    pub fn id(&self) -> NodeId {
+        NodeId(self.record.id)
+    }
+
+    pub fn is_up(&self) -> bool {
+        self.liveness == Liveness::Up
+    }
+
+    /// Whether it is not up although its heartbeats arrive.
+    pub fn is_ailing(&self) -> bool {
+        self.contact == Contact::Heard && !self.is_up()
+    }
+
+    pub fn name(&self) -> String {
+        if self.record.name.is_empty() { self.id().to_string() } else { self.record.name.clone() }
+    }
+
+    /// What keeps it from serving shards at this moment, if anything.
+    pub(super) fn fault(&self) -> Option<Reason> {
+        let url = || self.record.peer_url.clone();
+        match self.contact {
+            Contact::Displaced => Some(Reason::Displaced),
+            Contact::Heard | Contact::Left if !self.trouble.is_empty() => Some(Reason::Trouble(self.trouble.clone())),
+            Contact::Left => Some(Reason::Stopped),
+            Contact::Unheard | Contact::Silent => Some(Reason::Silent),
+            Contact::Heard => match self.pings.unreachable() {
+                Some(cause) => Some(Reason::Unreachable { url: url(), cause: cause.clone() }),
+                None => self.cut_off.then(|| Reason::CutOff { url: url() }),
+            },
+        }
+    }
+
+    /// Whether it served shards when it was last judged, even if it was not trusted to go on.
+    pub(super) fn was_serving(&self) -> bool {
+        matches!(self.reason, None | Some(Reason::Looping { .. }))
+    }
+
+    pub(super) fn set(&mut self, liveness: Liveness) {
+        self.liveness = liveness;
+        let lost = liveness == Liveness::Lost;
+        if self.record.lost != lost {
+            let record = Arc::make_mut(&mut self.record);
+            record.lost = lost;
+            record.lost_at = None;
+        }
+    }
+}

@@ -1,0 +1,159 @@
+//! Making sure, at the commit, that every stripe still has its write quorum.
+//!
+//! The writer saw each stripe made durable, but that may have been days ago. An upload that has
+//! since lost shards must not take the place of a good object.
+
+use std::{collections::BTreeMap, ops::Range, time::Duration};
+
+use futures::{StreamExt, stream};
+use regrow_codec::Code;
+use regrow_daemon::record::decode;
+use regrow_proto::{
+    codes,
+    id::{NodeId, RequestId, StripeId, UploadId},
+    limits::MAX_BATCH,
+    v1,
+};
+use tokio::time::{Instant, sleep, timeout};
+
+use crate::{
+    catalog::{Batch, backend::Key, records::UploadRecord},
+    error::{Error, Result},
+    leader::Leader,
+    repair::backlog::Concern,
+};
+
+/// The nodes have only just vouched for the shards of an upload this young, and are not asked again.
+const FRESH_MS: u64 = 2000;
+/// With one last round of probes, this stays within the deadline of a client's call.
+const HEALING_PATIENCE: Duration = Duration::from_secs(8);
+const PROBE_PATIENCE: Duration = Duration::from_secs(4);
+const FIRST_PAUSE: Duration = Duration::from_millis(100);
+const STRIPES_AT_ONCE: usize = 1024;
+const PROBES_AT_ONCE: usize = 64;
+
+/// The stripes that a commit would publish.
+pub(super) struct Stripes<'a> {
+    /// Those that came with the request, and are not in the catalog yet.
+    pub fresh: &'a Batch,
+    /// The others are in this range of the catalog, and belong to one of these parts, which are sorted.
+    pub recorded: Range<Key>,
+    pub parts: &'a [u32],
+    /// How many there must be in all.
+    pub count: u64,
+}
+
+struct ShortStripe {
+    id: StripeId,
+    live: usize,
+}
+
+/// Repeats an attempt to commit for as long as it finds a stripe short and repair may make that
+/// up. The upload is unlocked between attempts, as repair needs its lock.
+pub(super) async fn while_healing<T, F: Future<Output = Result<T>>>(attempt: impl Fn() -> F) -> Result<T> {
+    let give_up = Instant::now() + HEALING_PATIENCE;
+    let mut pause = FIRST_PAUSE;
+    loop {
+        match attempt().await {
+            Err(Error::ShortStripe { .. }) if Instant::now() + pause < give_up => sleep(pause).await,
+            outcome => return outcome,
+        }
+        pause *= 2;
+    }
+}
+
+impl Leader {
+    /// Refuses unless each stripe of a locked upload has its write quorum on nodes that are up.
+    /// Those that do not are recorded, and handed to repair.
+    pub(super) async fn check_quorum(&self, id: UploadId, upload: &UploadRecord, stripes: Stripes<'_>) -> Result<()> {
+        let code = codes::from_description(&upload.code)?;
+        let mut page: Vec<v1::Stripe> =
+            stripes.fresh.0.values().flatten().map(|value| decode(value)).collect::<Result<_, _>>()?;
+        let all_came_now = page.len() as u64 == stripes.count;
+        let is_young = self.now_ms().checked_sub(upload.touched_ms).is_some_and(|age_ms| age_ms < FRESH_MS);
+        if all_came_now && is_young && self.have_quorum_by_membership(&code, &page) {
+            return Ok(());
+        }
+
+        let mut recorded = self.catalog.scan(stripes.recorded);
+        let mut found = 0;
+        loop {
+            while page.len() < STRIPES_AT_ONCE
+                && let Some(stripe) = recorded.next::<v1::Stripe>().await?
+            {
+                page.extend(stripes.parts.binary_search(&stripe.part).is_ok().then_some(stripe));
+            }
+            if page.is_empty() {
+                break;
+            }
+            found += page.len() as u64;
+            let short = self.probe_for_quorum(id, &code, &std::mem::take(&mut page)).await;
+            if !short.is_empty() {
+                self.catalog.write_after(Batch(stripes.fresh.0.clone()), Batch::default()).await?;
+                return Err(self.hand_to_repair(&code, &short));
+            }
+        }
+        if found != stripes.count {
+            return Err(Error::InvalidPart("the catalog has lost stripes of this upload: send its parts again".into()));
+        }
+        Ok(())
+    }
+
+    fn have_quorum_by_membership(&self, code: &Code, stripes: &[v1::Stripe]) -> bool {
+        let view = self.view();
+        let holders_up = |stripe: &v1::Stripe| stripe.nodes.iter().filter(|&&node| view.is_up(NodeId(node))).count();
+        stripes.iter().all(|stripe| holders_up(stripe) >= codes::write_quorum(code))
+    }
+
+    /// Asks the holders that are up until every stripe has its quorum, and returns those that do not.
+    async fn probe_for_quorum(&self, upload: UploadId, code: &Code, stripes: &[v1::Stripe]) -> Vec<ShortStripe> {
+        let view = self.view();
+        let by_id: BTreeMap<StripeId, &v1::Stripe> =
+            stripes.iter().map(|stripe| (upload.stripe(stripe.part, stripe.index), stripe)).collect();
+        let mut by_node: BTreeMap<NodeId, Vec<Vec<u8>>> = BTreeMap::new();
+        for (id, stripe) in &by_id {
+            let holders = stripe.nodes.iter().copied().map(NodeId).filter(|&node| view.is_up(node));
+            holders.for_each(|node| by_node.entry(node).or_default().push(id.to_vec()));
+        }
+        let request_id = RequestId::random();
+        let mut probes = Vec::new();
+        for (&node, ids) in &by_node {
+            for ids in ids.chunks(MAX_BATCH) {
+                let request = v1::ProbeRequest { node: node.0, stripes: ids.to_vec(), verify: Vec::new() };
+                let probe = self.fleet.probe(view.url(node), request_id, request);
+                probes.push(async move { (node, probe.await.unwrap_or_default().holdings) });
+            }
+        }
+
+        let quorum = codes::write_quorum(code);
+        let mut short: BTreeMap<StripeId, usize> = by_id.keys().map(|&id| (id, 0)).collect();
+        let mut answers = stream::iter(probes).buffer_unordered(PROBES_AT_ONCE);
+        while !short.is_empty()
+            && let Ok(Some((node, holdings))) = timeout(PROBE_PATIENCE, answers.next()).await
+        {
+            for holding in holdings.iter().filter(|holding| holding.is_sound()) {
+                let Ok(id) = StripeId::parse(&holding.stripe) else { continue };
+                let Some(live) = short.get_mut(&id) else { continue };
+                let index = holding.index as usize;
+                let stripe = by_id[&id];
+                if stripe.nodes.get(index) == Some(&node.0) && stripe.digests.get(index) == Some(&holding.digest) {
+                    *live += 1;
+                }
+                if *live == quorum {
+                    short.remove(&id);
+                }
+            }
+        }
+        short.into_iter().map(|(id, live)| ShortStripe { id, live }).collect()
+    }
+
+    /// Returns the refusal for the writer.
+    fn hand_to_repair(&self, code: &Code, short: &[ShortStripe]) -> Error {
+        for stripe in short {
+            let concern = Concern { deficient: true, probe: true, holds_up_commit: true, ..Concern::default() };
+            self.repairs.add(stripe.id, concern);
+        }
+        let have = short.iter().map(|stripe| stripe.live).min().unwrap_or(0);
+        Error::ShortStripe { have, need: codes::write_quorum(code), healing: have >= code.k() }
+    }
+}

@@ -1,0 +1,110 @@
+//! Streaming ranges of a shard to a reader.
+
+use std::{collections::VecDeque, ops::Range, sync::Arc};
+
+use futures::{StreamExt, stream::BoxStream};
+use regrow_proto::{
+    connect::within,
+    limits::{FRAME_LEN, Invalid, required},
+    shard_io::IDLE_DEADLINE,
+    v1,
+};
+use tonic::Status;
+
+use crate::{
+    Node,
+    store::{self, Opened, Reader, ShardKey},
+};
+
+/// What a stream holds while its reader takes nothing: a frame that is being sent, and the next.
+const HELD_BY_A_STREAM: usize = 2 * FRAME_LEN;
+
+/// Streams ranges of a shard, reading a frame at a time as the receiver takes them.
+pub(crate) async fn send(
+    node: Arc<Node>,
+    request: v1::ReadShardRequest,
+) -> Result<BoxStream<'static, Result<v1::Frame, Status>>, Status> {
+    let len: usize = request.ranges.iter().map(|range| range.len as usize).sum();
+    let memory =
+        within(IDLE_DEADLINE, async { Ok(node.budgets.sending.take(len.min(HELD_BY_A_STREAM)).await) }).await?;
+    let (mut sender, first) = node.read_disk(move |node| Sender::open(node, request)?.next_frame(node)).await?;
+    let stream = async_stream::try_stream! {
+        let _memory = memory;
+        if !first.data.is_empty() {
+            yield first;
+        }
+        while sender.left > 0 {
+            let frame;
+            (sender, frame) = node.read_disk(move |node| sender.next_frame(node)).await?;
+            yield frame;
+        }
+    };
+    Ok(stream.boxed())
+}
+
+/// Ranges must ascend, so that no request can ask for more than the shard. Those that touch are joined.
+fn checked_ranges(ranges: &[v1::ByteRange], shard_len: usize) -> Result<VecDeque<Range<usize>>, Invalid> {
+    let mut joined: VecDeque<Range<usize>> = VecDeque::new();
+    for range in ranges {
+        let range = range.offset as usize..range.offset as usize + range.len as usize;
+        if joined.back().is_some_and(|last| range.start < last.end) || range.end > shard_len {
+            return Err(Invalid(format!("ranges must ascend and lie within the shard's {shard_len} bytes")));
+        }
+        match joined.back_mut().filter(|last| last.end == range.start) {
+            Some(last) => last.end = range.end,
+            None => joined.push_back(range),
+        }
+    }
+    Ok(joined)
+}
+
+/// A read of a shard. Its methods block.
+pub(crate) struct Sender {
+    reader: Reader,
+    ranges: VecDeque<Range<usize>>,
+    /// Bytes that have yet to be read.
+    pub left: usize,
+}
+
+impl Sender {
+    pub fn open(node: &Node, request: v1::ReadShardRequest) -> Result<Self, Status> {
+        node.check_addressee(request.node)?;
+        let name = required("shard", request.shard)?;
+        let reader = node.open_shard(ShardKey::named(&name)?, &name.digest)?;
+        let ranges = checked_ranges(&request.ranges, reader.len())?;
+        Ok(Self { reader, left: ranges.iter().map(Range::len).sum(), ranges })
+    }
+
+    pub fn next_frame(mut self, node: &Node) -> Result<(Self, v1::Frame), Status> {
+        let len = self.left.min(FRAME_LEN);
+        let mut data = Vec::with_capacity(len);
+        while let Some(range) = self.ranges.front_mut().filter(|_| data.len() < len) {
+            let run = range.start..range.end.min(range.start + len - data.len());
+            range.start = run.end;
+            if run.end == range.end {
+                self.ranges.pop_front();
+            }
+            node.read_shard(&mut self.reader, run, &mut data)?;
+        }
+        self.reader.close_file();
+        self.left -= len;
+        node.counters.served_bytes.add(len as u64);
+        Ok((self, v1::Frame::new(data.into())))
+    }
+}
+
+impl Node {
+    /// Whatever this or a read finds out goes to the coordinator with the next heartbeat.
+    pub fn open_shard(&self, key: ShardKey, digest: &[u8]) -> store::Result<Reader> {
+        let Opened { reader, recovered } =
+            self.store.open_shard(key, digest).inspect_err(|error| self.report_failure(key, error))?;
+        if recovered {
+            self.report_recovery(key);
+        }
+        Ok(reader)
+    }
+
+    pub fn read_shard(&self, reader: &mut Reader, range: Range<usize>, out: &mut Vec<u8>) -> store::Result<()> {
+        self.store.read(reader, range, out).inspect_err(|error| self.report_failure(reader.key(), error))
+    }
+}

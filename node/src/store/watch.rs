@@ -1,0 +1,58 @@
+//! Timing the disk operations that are under way, so that one which hangs is seen from outside.
+
+use std::{
+    collections::BTreeMap,
+    time::{Duration, Instant},
+};
+
+use parking_lot::Mutex;
+
+#[derive(Default)]
+pub(super) struct Watch(Mutex<Running>);
+
+#[derive(Default)]
+struct Running {
+    begun: u64,
+    /// By their number, and so the oldest first.
+    operations: BTreeMap<u64, (Access, Instant)>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Access {
+    Read,
+    Write,
+}
+
+/// The operation that has been under way the longest.
+pub(crate) struct Wait {
+    pub access: Access,
+    pub time: Duration,
+}
+
+/// An operation, which is timed until this is dropped.
+pub(super) struct Timed<'a> {
+    watch: &'a Watch,
+    number: u64,
+}
+
+impl Watch {
+    /// An operation must be of bounded size, such as one shard, so that a busy disk does not look hung.
+    pub fn time(&self, access: Access) -> Timed<'_> {
+        let mut running = self.0.lock();
+        running.begun += 1;
+        let number = running.begun;
+        running.operations.insert(number, (access, Instant::now()));
+        Timed { watch: self, number }
+    }
+
+    pub fn longest_wait(&self) -> Option<Wait> {
+        let running = self.0.lock();
+        running.operations.values().next().map(|&(access, began)| Wait { access, time: began.elapsed() })
+    }
+}
+
+impl Drop for Timed<'_> {
+    fn drop(&mut self) {
+        self.watch.0.lock().operations.remove(&self.number);
+    }
+}
