@@ -6,9 +6,12 @@ use futures::future::try_join_all;
 use regrow_proto::codes;
 
 use super::{backend::Store, embedded::Embedded, *};
-use crate::simulation::{
-    Dice,
-    world::{BUCKET, World},
+use crate::{
+    Policy,
+    simulation::{
+        Dice,
+        world::{BUCKET, World, policy},
+    },
 };
 
 async fn lead(store: &dyn Store) -> Lead {
@@ -68,13 +71,14 @@ async fn records_are_ordered_paged_and_kept_across_terms(store: &dyn Store) {
 }
 
 async fn a_huge_object_commits_and_pages(store: Box<dyn Store>, stripes: u32) {
-    let world = World::start(codes::from_profile(&Default::default()).unwrap(), Dice::new(0), Some(store));
+    let policy =
+        Policy { grace: Duration::from_secs(3600), ..policy(codes::from_profile(&Default::default()).unwrap()) };
+    let world = World::start(policy, Dice::new(0), Some(store));
     (0..6).for_each(|_| _ = world.add_node(String::new(), None));
     while world.status().await.nodes.len() < 6 {
         tokio::time::sleep(Duration::from_millis(50)).await;
     }
-    let bucket = v1::CreateBucketRequest { bucket: BUCKET.into(), profile: String::new() };
-    world.ask(async |leader| leader.create_bucket(bucket.clone()).await).await.unwrap();
+    world.create_bucket(BUCKET).await;
     let upload = world.put("huge", stripes).await.unwrap();
 
     let open = v1::OpenRequest { bucket: BUCKET.into(), key: "huge".into(), stripes: 0 };

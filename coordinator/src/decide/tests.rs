@@ -9,7 +9,8 @@ use regrow_proto::{
 
 use super::{
     balance::Balancer,
-    members::{Change, Liveness, Members},
+    member::Liveness,
+    members::{Change, Members, Timeouts},
     stripe::{Case, Seen, Verdict},
 };
 
@@ -29,9 +30,9 @@ fn beat(node: u64, zone: &str, stored_bytes: u64, free_bytes: u64) -> v1::Heartb
 
 /// Nodes 1, 2, … in these zones. Suspect after 1 second, lost after 3.
 fn members(zones: &str) -> Members {
-    let mut members = Members::new(Vec::new(), 1000, 3000, 0);
+    let mut members = Members::new(Vec::new(), &[], Timeouts { suspect_after_ms: 1000, lost_after_ms: 3000 }, 0);
     for (node, zone) in (1..).zip(zones.chars()) {
-        members.heartbeat(&beat(node, &zone.to_string(), 0, GIB), 0);
+        members.heartbeat(&beat(node, &zone.to_string(), 0, GIB), None, 0);
     }
     members
 }
@@ -40,7 +41,7 @@ fn members(zones: &str) -> Members {
 fn silence(members: &mut Members, silent: &[u64], until_ms: u64) {
     for now_ms in (100..=until_ms).step_by(100) {
         for member in members.view().members().filter(|member| !silent.contains(&member.id().0)) {
-            members.heartbeat(&beat(member.id().0, &member.record.zone, 0, GIB), now_ms);
+            members.heartbeat(&beat(member.id().0, &member.record.zone, 0, GIB), None, now_ms);
         }
         members.tick(now_ms);
     }
@@ -51,8 +52,16 @@ fn decide(members: &mut Members, seen: &Seen) -> Verdict {
     let code = codes::from_profile(&Default::default()).unwrap();
     let stripe =
         v1::Stripe { data_len: 1000, nodes: (1..=6).collect(), digests: vec![vec![9; 16]; 6], ..Default::default() };
-    Case { view: &members.view(), code: &code, stripe: &stripe, seen, shunned: &[], relocate: None }
-        .decide(&mut StdRng::seed_from_u64(0))
+    Case {
+        view: &members.view(),
+        code: &code,
+        stripe: &stripe,
+        seen,
+        shunned: &[],
+        relocate: None,
+        holds_up_commit: false,
+    }
+    .decide(&mut StdRng::seed_from_u64(0))
 }
 
 #[test]
@@ -103,7 +112,7 @@ fn stripes_spread_as_evenly_as_the_zones_allow() {
 fn placement_follows_free_space() {
     let mut members = members("");
     for (node, free_bytes) in [(1, GIB), (2, 3 * GIB), (3, 10)] {
-        members.heartbeat(&beat(node, "", 0, free_bytes), 0);
+        members.heartbeat(&beat(node, "", 0, free_bytes), None, 0);
     }
     let (view, rng, mut chosen) = (members.view(), &mut StdRng::seed_from_u64(0), BTreeMap::<u64, u32>::new());
     (0..4000).for_each(|_| *chosen.entry(view.place(1, &[], 100, rng)[0].0).or_default() += 1);
@@ -114,7 +123,7 @@ fn placement_follows_free_space() {
 fn a_new_node_is_filled_up_to_its_share_and_no_further() {
     let mut members = members("");
     for (node, stored) in [(1, 300), (2, 300), (3, 0)] {
-        members.heartbeat(&beat(node, "", stored, 1000 - stored), 0);
+        members.heartbeat(&beat(node, "", stored, 1000 - stored), None, 0);
     }
     let view = members.view();
     let moves = |slack| {
@@ -135,9 +144,9 @@ fn a_coordinator_that_was_frozen_does_not_blame_the_nodes() {
 #[test]
 fn a_node_that_has_taken_its_leave_is_suspect_until_it_starts_again() {
     let (mut members, last) = (members("a"), beat(1, "a", 0, GIB));
-    members.heartbeat(&v1::HeartbeatRequest { leaving: true, ..last.clone() }, 0);
-    members.heartbeat(&last, 0);
+    members.farewell(&last, 0);
+    members.heartbeat(&last, None, 0);
     assert!(!members.view().is_up(NodeId(1)));
-    members.heartbeat(&v1::HeartbeatRequest { incarnation: last.incarnation + 1, ..last }, 0);
+    members.heartbeat(&v1::HeartbeatRequest { incarnation: last.incarnation + 1, ..last }, None, 0);
     assert!(members.view().is_up(NodeId(1)));
 }

@@ -13,15 +13,19 @@ use crate::{
     error::{Error, Result},
 };
 
+pub type Entries = BTreeMap<Key, Vec<u8>>;
+
 #[derive(Clone)]
 pub struct Disk {
-    pub entries: Arc<Mutex<BTreeMap<Key, Vec<u8>>>>,
+    pub entries: Arc<Mutex<Entries>>,
+    /// A read that would return this key fails.
+    pub unreadable_key: Arc<Mutex<Option<Key>>>,
     dice: Dice,
 }
 
 impl Disk {
     pub fn new(dice: Dice) -> Self {
-        Self { entries: Arc::default(), dice }
+        Self { entries: Arc::default(), unreadable_key: Arc::default(), dice }
     }
 
     pub fn get<T: Message + Default>(&self, key: &[u8]) -> Option<T> {
@@ -39,10 +43,13 @@ impl Store for Disk {
 #[async_trait]
 impl Backend for Disk {
     async fn range(&self, keys: Range<Key>, limit: usize) -> Result<Vec<(Key, Vec<u8>)>> {
-        let page =
+        let page: Vec<_> =
             self.entries.lock().range(keys).take(limit).map(|(key, value)| (key.clone(), value.clone())).collect();
         // What was read is a little old by the time that it is used.
         self.dice.pause(3).await;
+        if self.unreadable_key.lock().as_ref().is_some_and(|bad| page.iter().any(|(key, _)| key == bad)) {
+            return Err(Error::Unavailable("a page cannot be read".into()));
+        }
         Ok(page)
     }
 

@@ -2,6 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
+use parking_lot::Mutex;
 use regrow_codec::Code;
 use regrow_proto::{
     codes,
@@ -9,11 +10,13 @@ use regrow_proto::{
     v1,
 };
 use tokio::time::sleep;
+use tokio_util::task::AbortOnDropHandle;
 
 use super::{
     Dice,
-    disk::Disk,
-    nodes::{Network, Node, digest},
+    disk::Entries,
+    network::Network,
+    nodes::{Node, State, digest},
 };
 use crate::{
     Policy,
@@ -24,42 +27,52 @@ use crate::{
 };
 
 pub const BUCKET: &str = "b";
-const NODE_CAPACITY: u64 = 1 << 40;
 
 pub struct World {
     pub network: Network,
     pub office: Office,
     pub dice: Dice,
+    /// The time of day, as the next term will see it.
+    pub clock: Arc<Mutex<Clock>>,
+}
+
+/// An upload whose shards are stored, and which its writer holds.
+pub struct Staged {
+    pub id: UploadId,
+    commit: v1::CommitRequest,
+    _holding: AbortOnDropHandle<()>,
+}
+
+pub fn policy(code: Code) -> Policy {
+    Policy {
+        code,
+        suspect_after: Duration::from_secs(4),
+        lost_after: Duration::from_secs(12),
+        grace: Duration::from_secs(8),
+        upload_expiry: Duration::from_secs(20),
+        remember_deletions: Duration::from_secs(3600),
+        audit_every: Duration::from_secs(45),
+        repair_limit: None,
+        rebalance_slack: 4 << 20,
+    }
 }
 
 impl World {
     /// Starts a coordinator on `store`, or on the simulated disk.
-    pub fn start(code: Code, dice: Dice, store: Option<Box<dyn Store>>) -> Self {
-        let policy = Policy {
-            code,
-            suspect_after: Duration::from_secs(4),
-            lost_after: Duration::from_secs(12),
-            grace: Duration::from_secs(if store.is_some() { 3600 } else { 8 }),
-            upload_expiry: Duration::from_secs(20),
-            audit_every: Duration::from_secs(45),
-            repair_limit: None,
-            rebalance_slack: 4 << 20,
-        };
-        let network = Network { nodes: Arc::default(), disk: Disk::new(dice.clone()), dice: dice.clone() };
+    pub fn start(policy: Policy, dice: Dice, store: Option<Box<dyn Store>>) -> Self {
+        let network = Network::new(&dice);
         let store = store.unwrap_or_else(|| Box::new(network.disk.clone()));
-        let world = Self { network: network.clone(), office: Office::vacant(), dice: dice.clone() };
-        let (office, clock) = (world.office.clone(), Clock::starting_at(1_000_000));
+        let clock = Arc::new(Mutex::new(Clock::starting_at(1_000_000_000)));
+        let world =
+            Self { network: network.clone(), office: Office::vacant(), dice: dice.clone(), clock: clock.clone() };
+        let office = world.office.clone();
         tokio::spawn(async move {
             loop {
                 let term = async {
-                    Leader::start(
-                        store.try_lead().await?,
-                        policy.clone(),
-                        Arc::new(network.clone()),
-                        clock,
-                        dice.below(1 << 32) as u64,
-                    )
-                    .await
+                    let lead = store.try_lead().await?;
+                    let clock = *clock.lock();
+                    Leader::start(lead, policy.clone(), Arc::new(network.clone()), clock, dice.below(1 << 32) as u64)
+                        .await
                 };
                 if let Ok(leader) = term.await {
                     office.set(Ok(leader.clone()));
@@ -78,11 +91,25 @@ impl World {
         let mut nodes = self.network.nodes.lock();
         let id = nodes.len() as u64 + 1;
         let peer_url = address.unwrap_or_else(|| format!("node-{id}"));
-        let mut node = Node::default();
-        (node.running, node.beat) = (true, v1::HeartbeatRequest { node: id, zone, peer_url, ..Default::default() });
-        nodes.insert(id, node);
+        nodes.insert(id, Node::new(v1::HeartbeatRequest { node: id, zone, peer_url, ..Default::default() }));
         tokio::spawn(beat(self.network.clone(), self.office.clone(), id));
         id
+    }
+
+    pub fn node<T>(&self, id: u64, look: impl FnOnce(&mut Node) -> T) -> T {
+        look(self.network.nodes.lock().get_mut(&id).unwrap())
+    }
+
+    pub fn set_state(&self, id: u64, state: State) {
+        self.node(id, |node| node.enter(state));
+    }
+
+    /// Ends the term, if there is one, and waits until its work has stopped.
+    pub async fn end_term(&self) {
+        if let Ok(leader) = self.office.leader() {
+            leader.ended.cancel();
+            leader.finished().await;
+        }
     }
 
     /// Repeats a call until a leader has answered it.
@@ -99,57 +126,104 @@ impl World {
         self.ask(async |leader| Ok(leader.status())).await.unwrap()
     }
 
+    pub async fn create_bucket(&self, name: &str) {
+        let bucket = v1::CreateBucketRequest { bucket: name.into(), profile: String::new() };
+        self.ask(async |leader| leader.create_bucket(bucket.clone()).await).await.unwrap();
+    }
+
     /// Writes an object of full stripes as a client would. It may give up before it commits.
     pub async fn put(&self, key: &str, stripes: u32) -> Result<UploadId> {
+        let staged = self.stage(key, stripes).await?;
+        if self.dice.mishap(0.1) {
+            return Err(Error::Refused("the client died".into()));
+        }
+        self.commit(&staged).await.map(|()| staged.id)
+    }
+
+    /// Like a client of release 1, it leaves its last stripes unrecorded.
+    pub async fn stage(&self, key: &str, stripes: u32) -> Result<Staged> {
         let begin = v1::BeginRequest { bucket: BUCKET.into(), key: key.into(), ..Default::default() };
         let ticket = self.ask(async |leader| leader.begin(begin.clone()).await).await?;
-        let (id, code) = (UploadId::parse(&ticket.upload)?, codes::from_description(&ticket.code)?);
+        let id = UploadId::parse(&ticket.upload)?;
+        let holding = self.hold(id, ticket.hold_every_ms);
+        let (record, content) = self.write_part(&ticket, stripes).await?;
+        let commit = v1::CommitRequest { record: Some(record), content: Some(content), condition: None };
+        Ok(Staged { id, commit, _holding: holding })
+    }
+
+    /// Stores a part's stripes. Returns those that are left to record, and the part's content.
+    pub async fn write_part(&self, ticket: &v1::Ticket, stripes: u32) -> Result<(v1::RecordRequest, v1::Content)> {
         let mut record = v1::RecordRequest { upload: ticket.upload.clone(), ..Default::default() };
         for first in (0..stripes).step_by(64) {
             if first > 0 {
                 self.ask(async |leader| leader.record(record.clone()).await).await?;
             }
-            let place = v1::PlaceRequest { upload: id.to_vec(), stripes: (stripes - first).min(64), avoid: Vec::new() };
+            let count = (stripes - first).min(64);
+            let place = v1::PlaceRequest { upload: ticket.upload.clone(), stripes: count, avoid: Vec::new() };
             let placements = self.ask(async |leader| leader.place(place.clone()).await).await?.stripes;
-            let write = |(index, placement): (u32, v1::Placement)| {
-                self.write_stripe(id, &code, index, ticket.stripe_len, placement.nodes)
-            };
+            let write = |(index, placement): (u32, v1::Placement)| self.write_stripe(ticket, index, placement.nodes);
             record.stripes = (first..).zip(placements).map(write).collect::<Result<_>>()?;
         }
-        if self.dice.mishap(0.1) {
-            return Err(Error::Refused("the client died".into()));
-        }
         let size = u64::from(stripes) * u64::from(ticket.stripe_len);
-        let content = v1::Content { size, md5: vec![0; 16], blake3: vec![0; 32], ..Default::default() };
-        let commit = v1::CommitRequest { record: Some(record), content: Some(content), condition: None };
-        self.ask(async |leader| leader.commit(commit.clone()).await).await.map(|_| id)
+        Ok((record, v1::Content { size, md5: vec![0; 16], blake3: vec![0; 32], ..Default::default() }))
     }
 
-    fn write_stripe(
-        &self,
-        id: UploadId,
-        code: &Code,
-        index: u32,
-        data_len: u32,
-        mut nodes: Vec<u64>,
-    ) -> Result<v1::Stripe> {
+    /// Records a staged upload's last stripes, as today's client does after a second.
+    pub async fn record(&self, staged: &Staged) -> Result<()> {
+        self.ask(async |leader| leader.record(staged.commit.record.clone().unwrap()).await).await.map(drop)
+    }
+
+    pub async fn commit(&self, staged: &Staged) -> Result<()> {
+        self.ask(async |leader| leader.commit(staged.commit.clone()).await).await.map(drop)
+    }
+
+    /// Renews a hold on an upload until the handle is dropped.
+    pub fn hold(&self, id: UploadId, every_ms: u32) -> AbortOnDropHandle<()> {
+        let office = self.office.clone();
+        let renew = async move || office.leader()?.hold(v1::HoldRequest { upload: id.to_vec() }).await;
+        AbortOnDropHandle::new(tokio::spawn(async move {
+            loop {
+                let renewed = renew().await.is_ok();
+                sleep(Duration::from_millis(if renewed { every_ms.into() } else { 250 })).await;
+            }
+        }))
+    }
+
+    fn write_stripe(&self, ticket: &v1::Ticket, index: u32, mut nodes: Vec<u64>) -> Result<v1::Stripe> {
+        let id = UploadId::parse(&ticket.upload)?;
+        let code = codes::from_description(&ticket.code)?;
         nodes.resize(code.n(), 0);
-        let digests = (0..code.n() as u32).map(|shard| digest(id.stripe(0, index), shard)).collect();
-        let mut stripe = v1::Stripe { part: 0, index, data_len, data_crc: 0, nodes, digests };
+        let digests = (0..code.n() as u32).map(|shard| digest(id.stripe(ticket.part, index), shard)).collect();
+        let mut stripe =
+            v1::Stripe { part: ticket.part, index, data_len: ticket.stripe_len, data_crc: 0, nodes, digests };
         let (info, mut all) = (stripe.info(id, code.description()), self.network.nodes.lock());
         for (shard, slot) in (0..).zip(&mut stripe.nodes) {
-            let stored = all.get_mut(slot).filter(|node| node.running).map(|node| node.store(&info, shard));
+            let stored = all.get_mut(slot).filter(|node| node.serves()).map(|node| node.store(&info, shard));
             // A node may store its shard and have its answer lost.
             if stored.is_none() || self.dice.mishap(0.03) {
                 *slot = 0;
             }
         }
-        let enough = stripe.nodes.iter().filter(|&&node| node != 0).count() >= codes::write_quorum(code);
+        let enough = stripe.nodes.iter().filter(|&&node| node != 0).count() >= codes::write_quorum(&code);
         enough.then_some(stripe).ok_or_else(|| Error::Refused("too few shards were stored".into()))
+    }
+
+    pub async fn delete(&self, key: &str) -> Result<()> {
+        let request = v1::DeleteRequest { bucket: BUCKET.into(), key: key.into(), condition: None };
+        self.ask(async |leader| leader.delete(request.clone()).await).await.map(drop)
     }
 
     pub async fn forget(&self, node: u64) -> Result<()> {
         self.ask(async |leader| leader.forget(v1::NodeName { node: NodeId(node).to_string() }).await).await.map(drop)
+    }
+
+    /// Ends the term, changes the catalog behind the coordinator's back, and waits for the next
+    /// term to have heard from the nodes.
+    pub async fn tamper(&self, change: impl FnOnce(&mut Entries)) -> Arc<Leader> {
+        self.end_term().await;
+        change(&mut self.network.disk.entries.lock());
+        sleep(Duration::from_secs(5)).await;
+        self.office.leader().unwrap()
     }
 }
 
@@ -157,15 +231,11 @@ async fn beat(network: Network, office: Office, id: u64) {
     loop {
         network.dice.pause(1600).await;
         let beat = match &network.nodes.lock()[&id] {
-            node if node.destroyed => return,
-            node if !node.running => continue,
-            node => {
-                let stored_bytes = node.shards.len() as u64 * (2 << 20);
-                let (shards, free_bytes) = (node.shards.len() as u64, NODE_CAPACITY - stored_bytes);
-                v1::HeartbeatRequest { shards, stored_bytes, free_bytes, ..node.beat.clone() }
-            }
+            node if node.is_destroyed() => return,
+            node => node.heartbeat(),
         };
-        let Some(leader) = office.leader().ok().filter(|_| !network.dice.mishap(0.1)) else { continue };
+        let leader = office.leader().ok().filter(|_| !network.dice.mishap(0.1));
+        let Some((beat, leader)) = beat.zip(leader) else { continue };
         let sent = beat.suspicions.len();
         if let Ok(answer) = leader.heartbeat(beat).await {
             let mut nodes = network.nodes.lock();

@@ -1,0 +1,140 @@
+//! One test for each fault that needs a particular order of events, on virtual time and a network
+//! that loses nothing.
+
+mod collection;
+mod commits;
+mod liveness;
+mod recovery;
+mod repair;
+
+use std::{ops::Deref, time::Duration};
+
+use regrow_proto::{
+    codes,
+    id::{NodeId, UploadId},
+    v1,
+};
+use tokio::time::{Instant, sleep};
+
+use super::{
+    Dice,
+    network::VIOLATION,
+    world::{BUCKET, World, policy},
+};
+use crate::{
+    Policy,
+    catalog::{keys, records::UploadRecord},
+};
+
+const SECOND: Duration = Duration::from_secs(1);
+
+/// A cluster of the default profile, with the bucket `b`. Its nodes are numbered from 1.
+struct Scene(World);
+
+impl Scene {
+    async fn new(nodes: usize) -> Self {
+        Self::with(nodes, |_| ()).await
+    }
+
+    async fn with(nodes: usize, adjust: impl FnOnce(&mut Policy)) -> Self {
+        let mut policy = policy(codes::from_profile(&Default::default()).unwrap());
+        // Shards move only when a test gives them cause to.
+        policy.rebalance_slack = u64::MAX;
+        adjust(&mut policy);
+        let scene = Self(World::start(policy, Dice::new(1), None));
+        scene.add_nodes(nodes).await;
+        scene.create_bucket(BUCKET).await;
+        scene
+    }
+
+    async fn add_nodes(&self, count: usize) {
+        (0..count).for_each(|_| _ = self.add_node(String::new(), None));
+        sleep(3 * SECOND).await;
+    }
+
+    /// Puts objects of one stripe, under the keys 0, 1, 2 and so on.
+    async fn fill(&self, count: usize) -> Vec<UploadId> {
+        let mut uploads = Vec::new();
+        for key in 0..count {
+            uploads.push(self.put(&key.to_string(), 1).await.unwrap());
+        }
+        self.until_healthy().await;
+        uploads
+    }
+
+    /// Waits for something to hold, and fails if it takes more than so many seconds.
+    async fn within(&self, seconds: u32, what: &str, holds: impl AsyncFn() -> bool) {
+        let give_up = Instant::now() + seconds * SECOND;
+        while !holds().await {
+            assert!(
+                Instant::now() < give_up,
+                "not within {seconds} s: {what}\n{:#?}",
+                self.office.leader().map(|leader| leader.status())
+            );
+            sleep(SECOND / 10).await;
+        }
+    }
+
+    async fn until_healthy(&self) {
+        self.within(60, "the cluster is healthy", async || self.status().await.is_healthy()).await;
+    }
+
+    async fn node_status(&self, id: u64) -> v1::NodeStatus {
+        self.status().await.nodes.into_iter().find(|node| node.id == NodeId(id).to_string()).unwrap()
+    }
+
+    async fn until_node_is(&self, id: u64, state: &str, seconds: u32) {
+        self.within(seconds, &format!("node {id} is {state}"), async || self.node_status(id).await.state == state)
+            .await;
+    }
+
+    async fn has_notice(&self, words: &str) -> bool {
+        self.status().await.notices.iter().any(|notice| notice.contains(words))
+    }
+
+    async fn shards_rebuilt(&self) -> u64 {
+        self.status().await.repair.unwrap().shards_rebuilt
+    }
+
+    async fn current(&self, key: &str) -> Option<UploadId> {
+        self.ask(async |leader| leader.current(BUCKET, key).await).await.ok()
+    }
+
+    fn upload(&self, id: UploadId) -> Option<UploadRecord> {
+        self.network.disk.get(&keys::upload(id))
+    }
+
+    /// The nodes that the catalog names for an upload's first stripe.
+    fn holders(&self, id: UploadId) -> Vec<u64> {
+        self.network.disk.get::<v1::Stripe>(&keys::stripe(id.stripe(0, 0))).unwrap().nodes
+    }
+
+    /// The nodes that really have a shard of an upload.
+    fn nodes_with(&self, id: UploadId) -> Vec<u64> {
+        let nodes = self.network.nodes.lock();
+        nodes.iter().filter(|(_, node)| !node.is_destroyed() && node.has_shard_of(id)).map(|(id, _)| *id).collect()
+    }
+
+    /// Ends a term every `term` seconds, for `seconds` in all.
+    async fn hold_elections(&self, term: u32, seconds: u32) {
+        for _ in 0..seconds / term {
+            sleep(term * SECOND).await;
+            self.end_term().await;
+        }
+    }
+}
+
+impl Deref for Scene {
+    type Target = World;
+
+    fn deref(&self) -> &World {
+        &self.0
+    }
+}
+
+impl Drop for Scene {
+    fn drop(&mut self) {
+        let violation = VIOLATION.take();
+        assert!(violation.is_none() || std::thread::panicking(), "{violation:?}");
+    }
+}

@@ -1,0 +1,172 @@
+//! Catalogs that are lost, old, or full of holes.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use rand::{Rng, SeedableRng, rngs::StdRng};
+use regrow_daemon::record::{decode, encode};
+use regrow_proto::{codes, v1};
+use tokio::time::sleep;
+
+use super::{SECOND, Scene};
+use crate::{
+    catalog::{keys, records::ClusterRecord},
+    error::Error,
+    leader::Clock,
+    simulation::{disk::Entries, nodes::Shard, world::BUCKET},
+};
+
+impl Scene {
+    async fn recover_after(&self, change: impl FnOnce(&mut Entries)) -> v1::RecoveryReport {
+        self.tamper(change).await.recover(v1::RecoverRequest::default()).await.unwrap()
+    }
+
+    fn snapshot(&self) -> Entries {
+        self.network.disk.entries.lock().clone()
+    }
+
+    async fn bucket_names(&self) -> Vec<String> {
+        let listing = self.ask(async |leader| leader.list_buckets(Default::default()).await).await.unwrap();
+        listing.buckets.into_iter().map(|bucket| bucket.name).collect()
+    }
+
+    async fn delete_bucket(&self, name: &str) {
+        self.ask(async |leader| leader.delete_bucket(v1::BucketName { bucket: name.into() }).await).await.unwrap();
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn losing_the_catalog_in_the_middle_of_an_overwrite_leaves_a_version() {
+    let scene = Scene::new(12).await;
+    let old = scene.fill(1).await[0];
+    let staged = scene.stage("0", 1).await.unwrap();
+    *scene.network.loses_label.lock() = |label| !label.retired;
+    let unacknowledged = tokio::time::timeout(3 * SECOND, scene.commit(&staged)).await;
+    assert!(unacknowledged.is_err());
+    assert_eq!(scene.current("0").await, Some(staged.id));
+    scene.recover_after(Entries::clear).await;
+    assert_eq!(scene.current("0").await, Some(old));
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_code_that_a_stray_shard_claims_is_not_believed() {
+    let code = codes::from_profile(&Default::default()).unwrap();
+    let of_another_family = codes::from_profile(&"rs:n=9,k=2".parse().unwrap()).unwrap();
+    for (claimed, claimants) in [(code.widen(9).unwrap(), 1), (of_another_family, 2)] {
+        let scene = Scene::new(6).await;
+        let id = scene.fill(1).await[0];
+        for node in 1..=claimants {
+            let claim = |shard: &mut Shard| shard.info.code = claimed.description().to_vec();
+            scene.node(node, |node| node.shards.values_mut().for_each(claim));
+        }
+        scene.recover_after(Entries::clear).await;
+        assert_eq!(scene.upload(id).unwrap().code, code.description());
+        assert_eq!(scene.holders(id).len(), 6);
+        scene.until_healthy().await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_old_copy_is_seen_for_what_it_is_although_the_clock_was_set_back() {
+    let scene = Scene::new(6).await;
+    // Both timelines begin a term from the same catalog, with the clock behind its last term.
+    let set_back = || *scene.clock.lock() = Clock::starting_at(1000);
+    scene.end_term().await;
+    let old_copy = scene.snapshot();
+    set_back();
+    sleep(5 * SECOND).await;
+    scene.fill(1).await;
+    let leader = scene
+        .tamper(|entries| {
+            set_back();
+            *entries = old_copy;
+        })
+        .await;
+    assert!(matches!(leader.check_ready(), Err(Error::NeedsRecovery(why)) if why.contains("old copy")));
+}
+
+#[tokio::test(start_paused = true)]
+async fn empty_buckets_come_back_and_deleted_ones_do_not() {
+    for start_from_old_copy in [false, true] {
+        let scene = Scene::new(6).await;
+        scene.create_bucket("deleted").await;
+        let old_copy = scene.snapshot();
+        sleep(2 * SECOND).await;
+        scene.delete_bucket("deleted").await;
+        scene.create_bucket("new").await;
+        // At once, when only the first few nodes have heard.
+        scene.recover_after(|entries| *entries = if start_from_old_copy { old_copy } else { Entries::new() }).await;
+        assert_eq!(scene.bucket_names().await, [BUCKET, "new"]);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_import_that_is_refused_half_way_leaves_the_catalog_fit_for_recovery() {
+    let scene = Scene::new(6).await;
+    let id = scene.fill(1).await[0];
+    let leader = scene.tamper(Entries::clear).await;
+    let page = |key: &[u8]| {
+        Some(v1::CatalogPage { changes: vec![v1::CatalogChange { key: key.into(), value: Some(vec![1]) }] })
+    };
+    leader.import(v1::ImportRequest { first: true, page: page(b"o/stale") }).await.unwrap();
+    leader.import(v1::ImportRequest { first: false, page: page(b"z/of a later release") }).await.unwrap_err();
+    assert_eq!(scene.recover_after(|_| ()).await.objects, 1);
+    assert_eq!(scene.current("0").await, Some(id));
+}
+
+#[tokio::test(start_paused = true)]
+async fn objects_that_are_missing_from_the_catalog_keep_the_cluster_from_being_healthy() {
+    let scene = Scene::new(6).await;
+    let id = scene.fill(2).await[0];
+    scene.tamper(|entries| entries.retain(|key, _| !key.starts_with(&keys::upload(id)))).await;
+    assert!(scene.has_notice("know of and the catalog does not: 1").await);
+    assert!(!scene.status().await.is_healthy());
+    scene.recover_after(|_| ()).await;
+    scene.until_healthy().await;
+}
+
+/// A hole leaves each record as it was at some moment of its own.
+#[tokio::test(start_paused = true)]
+async fn recovery_mends_any_mix_of_old_and_new_records() {
+    for seed in 0..12 {
+        println!("seed {seed}");
+        let rng = &mut StdRng::seed_from_u64(seed);
+        let scene = Scene::with(6, |policy| policy.audit_every = 5 * SECOND).await;
+        let mut objects = BTreeMap::new();
+        let mut history = vec![scene.snapshot()];
+        for _ in 0..40 {
+            let key = rng.random_range(0..10).to_string();
+            if objects.remove(&key).is_some() && rng.random_bool(0.5) {
+                scene.delete(&key).await.unwrap();
+            } else {
+                let staged = scene.stage(&key, 2).await.unwrap();
+                history.push(scene.snapshot());
+                scene.commit(&staged).await.unwrap();
+                objects.insert(key, staged.id);
+            }
+            sleep(SECOND).await;
+            history.push(scene.snapshot());
+        }
+
+        let make_holes = |entries: &mut Entries| {
+            let all: BTreeSet<_> = history.iter().flat_map(Entries::keys).collect();
+            for key in all.into_iter().filter(|key| keys::TABLES.iter().any(|table| key.starts_with(table))) {
+                match history[rng.random_range(0..history.len())].get(key) {
+                    _ if rng.random_bool(0.5) => {}
+                    Some(value) => drop(entries.insert(key.clone(), value.clone())),
+                    None => drop(entries.remove(key)),
+                }
+            }
+            let mut cluster: ClusterRecord = decode(&entries[keys::CLUSTER]).unwrap();
+            cluster.distrust = "it has a hole".into();
+            entries.insert(keys::CLUSTER.into(), encode(&cluster));
+        };
+        assert_eq!(scene.recover_after(make_holes).await.objects, objects.len() as u64);
+        sleep(30 * SECOND).await;
+        for key in (0..10).map(|key| key.to_string()) {
+            assert_eq!(scene.current(&key).await, objects.get(&key).copied(), "key {key}");
+        }
+        let status = scene.status().await;
+        assert!(status.is_healthy() && status.census.unwrap().objects == objects.len() as u64, "{status:#?}");
+        assert!(objects.values().all(|&id| scene.nodes_with(id).len() == 6));
+    }
+}
