@@ -1,6 +1,6 @@
 //! Several coordinators on a real etcd. These need the feature `etcd`, and `etcd` and `etcdctl` on the path.
 
-use std::time::Duration;
+use std::{collections::BTreeSet, time::Duration};
 
 use regrow_client::Error;
 use regrow_proto::v1::{self, node_client::NodeClient};
@@ -14,7 +14,84 @@ use crate::{
         replicated::{EtcdMembers, Replicated},
         run, until,
     },
+    raw::fetch_from,
 };
+
+const ENABLE_AUTHENTICATION: [&str; 3] = ["user add root:hunter2", "user grant-role root root", "auth enable"];
+
+/// Runs commands one after another, each as soon as etcd takes it.
+async fn etcdctl(etcd: &EtcdMembers, flags: &[&str], commands: &[&str]) {
+    for words in commands {
+        until(words, async || {
+            let mut etcdctl = Command::new("etcdctl");
+            etcdctl.args(["--endpoints", &etcd.urls[0]]).args(flags).args(words.split(' '));
+            let ran = run(etcdctl.kill_on_drop(true), &[]).await;
+            if ran.success || ran.stderr.contains("already exists") { Ok(()) } else { Err(ran.stderr) }
+        })
+        .await;
+    }
+}
+
+/// The sum, over all members, of those of etcd's own series whose lines have all these words.
+async fn etcd_metric(etcd: &EtcdMembers, words: &[&str]) -> f64 {
+    let mut sum = 0.0;
+    for url in &etcd.urls {
+        let page = fetch_from(url.trim_start_matches("http://"), "GET /metrics", None).await.body;
+        let series = page.lines().filter(|line| words.iter().all(|word| line.contains(word)));
+        sum += series.filter_map(|line| line.rsplit(' ').next()?.parse::<f64>().ok()).sum::<f64>();
+    }
+    sum
+}
+
+#[tokio::test]
+async fn an_ordinary_user_keeps_its_term_when_its_token_expires_and_is_told_that_it_cannot_compact() {
+    let setup = Setup::new(3).with("default_profile", "rs:n=3,k=2");
+    let etcd = EtcdMembers::start("http", &setup.host, &["--auth-token-ttl=1".into(), "--bcrypt-cost=4".into()]);
+    let ordinary_user = [
+        "user add regrow:secret",
+        "role add regrow",
+        "role grant-permission regrow --prefix=true readwrite /regrow/",
+        "user grant-role regrow regrow",
+    ];
+    etcdctl(&etcd, &[], &[&ordinary_user[..], &ENABLE_AUTHENTICATION].concat()).await;
+    let setup = setup.with("etcd", etcd.urls.join(",")).with("etcd_user", "regrow").with("etcd_password", "secret");
+    let cluster = setup.start().await;
+    cluster.until_notice("etcd refuses to compact its history").await;
+
+    // On a busy machine etcd's own elections can end a term too, so any quiet stretch will do.
+    let terms = || cluster.coordinator.log().matches("leading").count();
+    let expiries = async || etcd_metric(&etcd, &["grpc_server_handled_total", r#""Unauthenticated""#]).await;
+    let streams = async || etcd_metric(&etcd, &["grpc_server_started_total", r#""LeaseKeepAlive""#]).await;
+    until("a term and its lease's stream outlast a token", async || {
+        let before = (terms(), streams().await);
+        let expired = expiries().await;
+        until("a token expires", async || (expiries().await > expired).then_some(()).ok_or("none".into())).await;
+        cluster.put("k", 1000).await;
+        let after = (terms(), streams().await);
+        (before == after).then_some(()).ok_or(format!("terms and streams go from {before:?} to {after:?}"))
+    })
+    .await;
+    cluster.check("k", 1000).await;
+}
+
+#[tokio::test]
+async fn repair_and_collection_go_on_although_no_term_lasts_as_long_as_their_timeouts() {
+    let mut cluster = Replicated::start(Setup::new(0).with("grace", "10s").with("lost_after", "10s"), 6).await;
+    cluster.fill(2).await;
+    cluster.add_nodes(1, |_, _| ()).await;
+    cluster.nodes[0].kill().await;
+    cluster.client.delete("b", "o1").await.unwrap();
+    until("one object is repaired and the other collected", async || {
+        cluster.leader_and_standby().await.0.restart().await;
+        // The length of a term.
+        tokio::time::sleep(Duration::from_secs(3)).await;
+        let held = cluster.held().await;
+        let stripes: BTreeSet<_> = held.iter().map(|(stripe, ..)| stripe).collect();
+        (held.len() == 6 && stripes.len() == 1).then_some(()).ok_or(format!("{held:?}"))
+    })
+    .await;
+    assert!(!cluster.until_tidy().await.notices.iter().any(|notice| notice.contains("compact")));
+}
 
 #[tokio::test]
 async fn nothing_is_lost_while_leaders_are_killed_and_frozen_and_etcd_members_die() {
@@ -115,15 +192,7 @@ async fn a_cluster_moves_from_sled_to_a_secured_etcd_and_back() {
         ["ca.pem", "daemon.pem", "daemon.key"].map(|name| cluster.path("certs").join(name).display().to_string());
     let flags = [format!("--trusted-ca-file={ca}"), format!("--cert-file={cert}"), format!("--key-file={key}")];
     let etcd = EtcdMembers::start("https", &host, &flags);
-    for words in ["user add root:hunter2", "user grant-role root root", "auth enable"] {
-        until(words, async || {
-            let mut etcdctl = Command::new("etcdctl");
-            etcdctl.args(["--endpoints", &etcd.urls[0], "--cacert", &ca, "--cert", &cert, "--key", &key]);
-            let ran = run(etcdctl.args(words.split(' ')).kill_on_drop(true), &[]).await;
-            if ran.success || ran.stderr.contains("already exists") { Ok(()) } else { Err(ran.stderr) }
-        })
-        .await;
-    }
+    etcdctl(&etcd, &["--cacert", &ca, "--cert", &cert, "--key", &key], &ENABLE_AUTHENTICATION).await;
 
     let on_sled = cluster.coordinator.settings.clone();
     let mut on_etcd = on_sled.clone();

@@ -13,6 +13,7 @@ mod library;
 mod observability;
 mod operations;
 mod protocol;
+mod races;
 mod raw;
 mod s3;
 mod security;

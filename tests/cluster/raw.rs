@@ -90,7 +90,11 @@ pub struct Page {
 
 /// One plain HTTP request; `line` is like `GET /metrics`.
 pub async fn fetch(daemon: &Daemon, line: &str, authorization: Option<&str>) -> Page {
-    let mut stream = TcpStream::connect(daemon.address()).await.unwrap();
+    fetch_from(daemon.address(), line, authorization).await
+}
+
+pub async fn fetch_from(address: &str, line: &str, authorization: Option<&str>) -> Page {
+    let mut stream = TcpStream::connect(address).await.unwrap();
     let header = authorization.map(|value| format!("Authorization: {value}\r\n")).unwrap_or_default();
     stream.write_all(format!("{line} HTTP/1.0\r\n{header}\r\n").as_bytes()).await.unwrap();
     let mut answer = String::new();

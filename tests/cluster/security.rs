@@ -40,7 +40,7 @@ const RIGHTS: [(&str, &str); 4] = [
     (
         CLUSTER,
         "Membership/Heartbeat Node/RestoreShard Node/HelperProducts Node/Rebuild Node/Probe Node/Inventory \
-         Node/Discard Node/PutLabels Node/Scrub",
+         Node/Discard Node/PutLabels Node/Scrub Node/Ping Node/PutBucketPages Node/GetBucketPage",
     ),
 ];
 

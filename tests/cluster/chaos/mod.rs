@@ -11,8 +11,11 @@
 //! let counts = workload.finish().await;
 //! ```
 
+#[cfg(target_os = "linux")]
+mod faults;
 mod model;
-mod signals;
+#[cfg(target_os = "linux")]
+mod run;
 mod workload;
 
 pub use workload::Workload;

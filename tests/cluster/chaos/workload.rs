@@ -17,15 +17,19 @@ use tokio::task::JoinSet;
 use super::model::{Call, History, Value};
 use crate::harness::{STRIPE, data, seed, until};
 
-const BUCKET: &str = "chaos";
+pub const BUCKET: &str = "chaos";
 const CLIENTS: u64 = 4;
 /// Keys that all clients fight over. Other keys are written once, and must last to the end.
 const HOT_KEYS: u32 = 6;
+/// Long enough for several faults to come between a slow put's shards and its commit.
+const SLOWEST_PUT_MS: u64 = 8000;
 
 /// What a run did.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Counts {
     pub puts: u64,
+    /// Of the puts, those that waited between storing their shards and their commit.
+    pub slow_puts: u64,
     pub deletes: u64,
     pub reads: u64,
     /// Writes that ended in an error, and so may or may not have been made.
@@ -55,7 +59,20 @@ impl Workload {
         let (stopping, histories, counts) = Default::default();
         let shared = Arc::new(Shared { client: client.clone(), clock: AtomicU64::new(1), stopping, histories, counts });
         let work = |number| shared.clone().work(StdRng::seed_from_u64(seed().wrapping_add(number)));
-        Self { clients: (1..=CLIENTS).map(work).collect(), shared }
+        let mut clients: JoinSet<()> = (1..=CLIENTS).map(work).collect();
+        clients.spawn(shared.clone().put_slowly(StdRng::seed_from_u64(seed().wrapping_sub(1))));
+        Self { clients, shared }
+    }
+
+    /// The latest keys whose one put has been acknowledged, so that their objects stay to the end.
+    pub fn kept_keys(&self, count: usize) -> Vec<String> {
+        let histories = self.shared.histories.lock().unwrap();
+        let acknowledged = |(key, history): (&String, &History)| Some((history.writes.first()?.ended, key.clone()));
+        let mut kept: Vec<_> =
+            histories.iter().filter(|(key, _)| key.starts_with("kept/")).filter_map(acknowledged).collect();
+        kept.retain(|(ended, _)| *ended != u64::MAX);
+        kept.sort_unstable();
+        kept.into_iter().rev().take(count).map(|(_, key)| key).collect()
     }
 
     /// Waits for one more put and one more read to succeed.
@@ -129,6 +146,19 @@ impl Shared {
             }
             // Keeps calls that fail at once from crowding out the daemons.
             tokio::time::sleep(Duration::from_millis(rng.random_range(0..60))).await;
+        }
+    }
+
+    async fn put_slowly(self: Arc<Self>, mut rng: StdRng) {
+        while !self.stopping.load(SeqCst) {
+            let began = self.tick();
+            let key =
+                if rng.random() { format!("kept/{began}") } else { format!("hot/{}", rng.random_range(0..HOT_KEYS)) };
+            let staged = self.client.put(BUCKET, &key).metadata("put", began.to_string()).stage(&body(began)[..]).await;
+            tokio::time::sleep(Duration::from_millis(rng.random_range(0..SLOWEST_PUT_MS))).await;
+            let outcome = async { staged?.commit().await.map(drop) }.await;
+            self.counts.lock().unwrap().slow_puts += u64::from(outcome.is_ok());
+            self.wrote(&key, Some(began), began, outcome);
         }
     }
 

@@ -1,10 +1,19 @@
-//! Faults that have lost data in other stores, each with shards in sled and in files.
+//! Faults that have lost data in other stores. Those that depend on the store run with shards in sled
+//! and in files.
 
 mod absence;
 mod corruption;
 mod crashes;
+#[cfg(target_os = "linux")]
+mod disks;
+mod holes;
+mod identity;
 mod loss;
+#[cfg(target_os = "linux")]
+mod power_cut;
+mod slow_puts;
 mod space;
 mod stalls;
 mod traffic;
+mod unreachable;
 mod wrong_catalog;

@@ -1,6 +1,6 @@
 //! A coordinator and its nodes.
 
-use std::{collections::BTreeMap, net::TcpListener, path::PathBuf};
+use std::{collections::BTreeMap, net::TcpListener, ops::Range, path::PathBuf};
 
 use futures::future::join_all;
 use regrow_client::{Client, ClientBuilder, Error, reports::ClusterStatus};
@@ -80,7 +80,14 @@ impl Cluster {
     }
 
     /// Starts more nodes, each adjusted by its number first, and waits until they are up.
-    pub async fn add_nodes(&mut self, count: usize, mut adjust: impl FnMut(usize, &mut Daemon)) {
+    pub async fn add_nodes(&mut self, count: usize, adjust: impl FnMut(usize, &mut Daemon)) {
+        for number in self.start_nodes(count, adjust).await {
+            self.until_node_is(number, "up").await;
+        }
+    }
+
+    /// Starts more nodes, each adjusted by its number first, and returns their numbers.
+    pub async fn start_nodes(&mut self, count: usize, mut adjust: impl FnMut(usize, &mut Daemon)) -> Range<usize> {
         let first = self.nodes.len();
         for number in first..first + count {
             let mut node = self.setup.daemon("node", self.path(&format!("node{number}")));
@@ -89,9 +96,7 @@ impl Cluster {
             self.nodes.push(node);
         }
         join_all(self.nodes[first..].iter_mut().map(Daemon::start)).await;
-        for number in first..first + count {
-            self.until_node_is(number, "up").await;
-        }
+        first..first + count
     }
 
     /// The `regrow` program, set up for this cluster and run in its folder.
@@ -148,6 +153,10 @@ impl Cluster {
         let id = &self.nodes[number].id;
         let test = |status: &ClusterStatus| status.nodes.iter().any(|node| node.id == *id && node.state == state);
         self.until_status(&format!("node{number} is {state}"), test).await
+    }
+
+    pub async fn until_notice(&self, words: &str) -> ClusterStatus {
+        self.until_status(words, |status| status.notices.iter().any(|notice| notice.contains(words))).await
     }
 
     /// Waits until the cluster is healthy with nothing pending. After a kill, first wait until it

@@ -19,6 +19,8 @@ use super::{regrow, without_settings};
 pub struct Daemon {
     role: &'static str,
     pub dir: PathBuf,
+    /// Beside its first directory, wherever it is moved to later.
+    log: PathBuf,
     /// Its settings by key, which the next start uses.
     pub settings: BTreeMap<String, String>,
     /// A program and its arguments to start it through, which must become the daemon's process.
@@ -36,6 +38,7 @@ impl Daemon {
         Self {
             role,
             dir: dir.into(),
+            log: dir.with_extension("log"),
             settings,
             wrapper: Vec::new(),
             url: String::new(),
@@ -64,7 +67,7 @@ impl Daemon {
         }
         command.args([self.role, "--supervised", "--json"]).env("REGROW_DIR", &self.dir);
         command.envs(self.settings.iter().map(|(key, value)| (format!("REGROW_{}", key.to_uppercase()), value)));
-        let log = fs::File::options().create(true).append(true).open(self.dir.with_extension("log")).unwrap();
+        let log = fs::File::options().create(true).append(true).open(&self.log).unwrap();
         let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(log).spawn().unwrap();
         let Some(line) = BufReader::new(child.stdout.take().unwrap()).lines().next_line().await.unwrap() else {
             child.wait().await.unwrap();
@@ -121,7 +124,7 @@ impl Daemon {
 
     /// All that it has logged, over all its starts.
     pub fn log(&self) -> String {
-        fs::read_to_string(self.dir.with_extension("log")).unwrap_or_default()
+        fs::read_to_string(&self.log).unwrap_or_default()
     }
 }
 

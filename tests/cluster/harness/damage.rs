@@ -42,11 +42,16 @@ pub fn flip_in_file(path: &Path, needle: &[u8]) -> bool {
     flip(&mut bytes, needle) && fs::write(path, bytes).is_ok()
 }
 
-/// Changes values through sled, so that only the node's own checksums can tell.
-fn flip_in_sled(dir: &Path, needle: &[u8]) -> bool {
+/// Opens the database of a daemon that has stopped.
+pub fn open_sled(dir: &Path) -> sled::Db {
     let conf = String::from_utf8_lossy(&fs::read(dir.join("conf")).unwrap()).into_owned();
     let segment_size = conf.lines().find_map(|line| line.strip_prefix("segment_size: ")).unwrap().parse().unwrap();
-    let db = sled::Config::new().path(dir).segment_size(segment_size).flush_every_ms(None).open().unwrap();
+    sled::Config::new().path(dir).segment_size(segment_size).flush_every_ms(None).open().unwrap()
+}
+
+/// Changes values through sled, so that only the node's own checksums can tell.
+fn flip_in_sled(dir: &Path, needle: &[u8]) -> bool {
+    let db = open_sled(dir);
     let mut found = false;
     for tree in db.tree_names().into_iter().map(|name| db.open_tree(name).unwrap()) {
         for (key, mut value) in tree.iter().map(|entry| entry.map(|(key, value)| (key, value.to_vec())).unwrap()) {
@@ -61,6 +66,12 @@ fn flip_in_sled(dir: &Path, needle: &[u8]) -> bool {
 }
 
 impl Daemon {
+    /// Starts it after a test has had its database open. sled's own threads let go of the lock a
+    /// moment after it is dropped.
+    pub async fn start_after_tampering(&mut self) {
+        super::until("the daemon starts", async || self.try_start().await).await;
+    }
+
     /// Kills it, and starts it again at the same address with an empty directory.
     pub async fn wipe(&mut self) {
         self.kill().await;
@@ -97,8 +108,7 @@ impl Cluster {
         if !files_under(&node.dir.join("spill")).iter().any(|file| flip_in_file(file, needle)) {
             node.stop().await;
             assert!(flip_in_sled(&node.dir.join("sled"), needle), "the shard is not on its node's disk");
-            // sled's own threads let go of its lock a moment after it is dropped.
-            super::until("the node starts", async || node.try_start().await).await;
+            node.start_after_tampering().await;
             self.until_node_is(number, "up").await;
         }
         number

@@ -78,5 +78,8 @@ relay_the_rest! {
     discard(DiscardRequest) -> Empty;
     put_labels(PutLabelsRequest) -> Empty;
     scrub(NodeScrubRequest) -> ScrubProgress;
+    ping(PingRequest) -> PingResponse;
+    put_bucket_pages(PutBucketPagesRequest) -> BucketPages;
+    get_bucket_page(GetBucketPageRequest) -> BucketPage;
     @streams write_shard, restore_shard;
 }

@@ -3,6 +3,8 @@
 mod cluster;
 mod daemon;
 mod damage;
+#[cfg(target_os = "linux")]
+mod grey;
 mod liar;
 pub mod proxy;
 #[cfg(feature = "etcd")]
@@ -18,8 +20,8 @@ use std::{
 
 pub use cluster::{Cluster, Setup};
 pub use daemon::Daemon;
-pub use damage::{NEEDLE_LEN, copy_dir, files_under, flip_in_file};
-pub use proxy::{Proxies, settled, traffic};
+pub use damage::{NEEDLE_LEN, copy_dir, files_under, flip_in_file, open_sled};
+pub use proxy::{Proxies, Proxy, settled, traffic};
 pub(crate) use routines::in_both_stores;
 pub use routines::{Store, objects};
 use tokio::{io::AsyncWriteExt, process::Command};

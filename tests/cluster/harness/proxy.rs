@@ -1,4 +1,4 @@
-//! TCP proxies in front of nodes, which count bytes outside the product and can slow them or hold them back.
+//! TCP proxies in front of nodes, which count bytes outside the product and can slow them, hold them back or cut them off.
 
 use std::{
     io,
@@ -18,7 +18,7 @@ use tokio::{
 };
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{Cluster, until};
+use super::{Cluster, Daemon, until};
 
 /// A limited link may catch up by this much, as timers wake late.
 const BURST: Duration = Duration::from_millis(10);
@@ -35,6 +35,8 @@ struct Shared {
     /// Bytes that the node may send on each connection.
     allowance: watch::Sender<u64>,
     stalls: AtomicU64,
+    /// While this is true, every connection is closed.
+    refusing: watch::Sender<bool>,
     link: OnceLock<Arc<Link>>,
 }
 
@@ -55,20 +57,34 @@ pub struct Proxies {
 impl Cluster {
     /// Starts more nodes that are reached only through proxies.
     pub async fn add_proxied_nodes(&mut self, count: usize, proxies: &mut Proxies) {
+        self.add_adjusted_proxied_nodes(count, proxies, |_, _| ()).await;
+    }
+
+    pub async fn add_adjusted_proxied_nodes(
+        &mut self,
+        count: usize,
+        proxies: &mut Proxies,
+        adjust: impl Fn(usize, &mut Daemon),
+    ) {
         assert_eq!(proxies.peers.len(), self.nodes.len(), "every node has its proxies");
         for _ in 0..count {
             proxies.peers.push(Proxy::start(&self.setup.host).await);
             proxies.clients.push(Proxy::start(&self.setup.host).await);
         }
-        self.add_nodes(count, |number, node| {
-            node.set("advertise", &proxies.peers[number].url);
-            node.set("advertise_client", &proxies.clients[number].url);
-        })
-        .await;
-        for (number, node) in self.nodes.iter().enumerate() {
+        let added = self
+            .start_nodes(count, |number, node| {
+                node.set("advertise", &proxies.peers[number].url);
+                node.set("advertise_client", &proxies.clients[number].url);
+                adjust(number, node);
+            })
+            .await;
+        for number in added.clone() {
             for proxy in [&proxies.peers[number], &proxies.clients[number]] {
-                proxy.lead_to(node.address());
+                proxy.lead_to(self.nodes[number].address());
             }
+        }
+        for number in added {
+            self.until_node_is(number, "up").await;
         }
     }
 }
@@ -100,13 +116,15 @@ impl Proxy {
     pub async fn start(host: &str) -> Self {
         let listener = TcpListener::bind((host, 0)).await.unwrap();
         let url = format!("http://{}", listener.local_addr().unwrap());
-        let (target, bytes, stalls, link) = Default::default();
-        let shared = Arc::new(Shared { target, bytes, allowance: watch::Sender::new(u64::MAX), stalls, link });
+        let (target, bytes, stalls, refusing, link) = Default::default();
+        let shared =
+            Arc::new(Shared { target, bytes, allowance: watch::Sender::new(u64::MAX), stalls, refusing, link });
         let serving = shared.clone();
         let serve = async move {
             let mut connections = JoinSet::new();
             while let Ok((caller, _)) = listener.accept().await {
                 connections.spawn(serving.clone().relay(caller));
+                while connections.try_join_next().is_some() {}
             }
         };
         Self { url, shared, _serving: AbortOnDropHandle::new(tokio::spawn(serve)) }
@@ -122,13 +140,33 @@ impl Proxy {
         self.shared.allowance.send_replace(64 << 10);
     }
 
+    /// Lets requests through, and holds back every answer.
+    pub fn stall_answers(&self) {
+        self.shared.allowance.send_replace(0);
+    }
+
+    /// Closes every connection, new ones too.
+    pub fn refuse(&self) {
+        self.shared.refusing.send_replace(true);
+    }
+
+    /// Times that a connection has been stalled.
+    pub fn stalls(&self) -> u64 {
+        self.shared.stalls.load(SeqCst)
+    }
+
     pub async fn until_stalled(&self) {
-        let stalled = async || (self.shared.stalls.load(SeqCst) > 0).then_some(()).ok_or("none".into());
+        self.until_more_stalls_than(0).await;
+    }
+
+    pub async fn until_more_stalls_than(&self, count: u64) {
+        let stalled = async || (self.stalls() > count).then_some(()).ok_or("none".into());
         until("a transfer stalls", stalled).await;
     }
 
     pub fn release(&self) {
         self.shared.allowance.send_replace(u64::MAX);
+        self.shared.refusing.send_replace(false);
     }
 }
 
@@ -151,7 +189,10 @@ impl Shared {
         caller.set_nodelay(true)?;
         node.set_nodelay(true)?;
         let ((from_caller, to_caller), (from_node, to_node)) = (caller.split(), node.split());
+        let mut refusing = self.refusing.subscribe();
         tokio::select! {
+            biased;
+            _ = refusing.wait_for(|refusing| *refusing) => Ok(()),
             ended = self.pump(from_caller, to_node, false) => ended,
             ended = self.pump(from_node, to_caller, true) => ended,
         }

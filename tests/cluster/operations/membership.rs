@@ -132,15 +132,16 @@ async fn nodes_and_coordinators_of_different_clusters_refuse_each_other() {
 async fn a_node_that_is_heard_but_cannot_be_reached_is_named() {
     let mut cluster = Setup::new(3).with("default_profile", "rs:n=3,k=2").start().await;
     let wrong = cluster.nodes[0].url.clone();
-    cluster.add_nodes(1, |_, node| node.set("advertise", &wrong)).await;
+    cluster.start_nodes(1, |_, node| node.set("advertise", &wrong)).await;
     let named = |notice: &String| notice.contains("node3 sends heartbeats but does not answer");
     cluster.until_status("it is named", |status| status.notices.iter().any(named)).await;
-    cluster.until_noticed().await;
-    cluster.cli(&["recover"]).await.fails_with("node3 is up but does not answer");
+    cluster.until_node_is(0, "up").await;
+    cluster.cli(&["recover"]).await.fails_with("node3 is suspect, as it sends heartbeats but does not answer");
     cluster.put("k", 1000).await;
 
     cluster.nodes[3].settings.remove("advertise");
     cluster.nodes[3].restart().await;
+    cluster.until_noticed().await;
     assert!(!cluster.until_tidy().await.notices.iter().any(named));
     cluster.check("k", 1000).await;
 }

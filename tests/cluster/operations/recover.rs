@@ -61,13 +61,12 @@ async fn a_lost_catalog_comes_back_with_names_metadata_and_the_newest_versions()
     cluster.until_noticed().await;
     client.admin().widen_bucket("b", 7).await.unwrap();
     let id = cluster.until_healthy().await.cluster;
-    let (before, mut buckets) = (described(&cluster).await, client.buckets().await.unwrap());
+    let (before, buckets) = (described(&cluster).await, client.buckets().await.unwrap());
 
     switch_catalog(&mut cluster, "empty").await;
     let [count, .., incomplete, unclaimed] = recover(&cluster, &[]).await;
     assert_eq!((count, incomplete, unclaimed), (before.len() as u64 + 1, 0, 1));
     assert_eq!(described(&cluster).await, before);
-    buckets.retain(|bucket| bucket.name != "empty");
     assert_eq!(client.buckets().await.unwrap(), buckets);
     assert!(matches!(open.parts(0).await, Err(Error::NoSuchUpload(_))));
     let status = cluster.until_healthy().await;

@@ -45,7 +45,8 @@ async fn files_that_are_deleted_or_cut_short_regrow() {
     fs::remove_file(&files[0]).unwrap();
     fs::File::options().write(true).open(&files[1]).unwrap().set_len(100).unwrap();
     cluster.until_noticed().await;
-    assert_eq!(cluster.cli(&["scrub", "--json"]).await.json()["shards_damaged"], 2);
+    let report = cluster.cli(&["scrub", "--json"]).await.json();
+    assert_eq!((&report["shards_unreadable"], &report["shards_damaged"]), (&1.into(), &1.into()));
     cluster.until_tidy().await;
     cluster.check_without(&objects, &[&[1, 2]]).await;
 }

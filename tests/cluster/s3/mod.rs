@@ -7,7 +7,7 @@ mod wire;
 use tokio::{io::AsyncWriteExt, net::TcpStream};
 use wire::{Answer, Request};
 
-use crate::harness::{Cluster, Daemon, STRIPE, Setup, data, until};
+use crate::harness::{Cluster, Daemon, Proxies, STRIPE, Setup, data, until};
 
 /// A cluster with the bucket `b`, and a gateway.
 async fn start(setup: Setup) -> (Cluster, Daemon) {
@@ -59,6 +59,38 @@ async fn the_library_and_s3_see_the_same_objects() {
     cluster.check("k", 1000).await;
     let attributes = cluster.client.stat("b", "k").await.unwrap().attributes;
     assert_eq!((attributes.content_type.as_deref(), &*attributes.metadata["owner"]), (Some("image/png"), "dev"));
+}
+
+#[tokio::test]
+async fn a_copy_onto_itself_does_not_undo_a_write_that_came_while_it_ran() {
+    let (mut cluster, gateway) = start(Setup::new(0)).await;
+    let mut proxies = Proxies::default();
+    cluster.add_proxied_nodes(6, &mut proxies).await;
+    let unhindered =
+        cluster.setup.client().coordinators([&cluster.coordinator.url]).peer_addresses(true).build().unwrap();
+    // The source of a copy needs a bucket name that S3 allows.
+    unhindered.ensure_bucket("files").await.unwrap();
+    for deletes in [false, true] {
+        unhindered.put("files", "k").send(&data("k", 1_000_000)[..]).await.unwrap();
+        let stalls = || proxies.clients.iter().map(|proxy| proxy.stalls()).sum::<u64>();
+        let before = stalls();
+        proxies.clients.iter().for_each(|proxy| proxy.stall_transfers());
+        let copy = Request::new(&gateway.url, "PUT", "/files/k").header("x-amz-copy-source", "/files/k");
+        let copy = copy.header("x-amz-metadata-directive", "REPLACE");
+        let overtake = async {
+            until("the copy is reading", async || (stalls() > before).then_some(()).ok_or("no stall".into())).await;
+            if deletes {
+                unhindered.delete("files", "k").await.unwrap();
+            } else {
+                unhindered.put("files", "k").send(&b"later"[..]).await.unwrap();
+            }
+            proxies.clients.iter().for_each(|proxy| proxy.release());
+        };
+        let (answer, ()) = tokio::join!(copy.send(""), overtake);
+        assert_eq!(answer.code(), if deletes { "NoSuchKey" } else { "PreconditionFailed" });
+        let size = unhindered.stat("files", "k").await.ok().map(|object| object.size);
+        assert_eq!(size, if deletes { None } else { Some(5) });
+    }
 }
 
 #[tokio::test]

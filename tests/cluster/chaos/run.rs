@@ -1,0 +1,187 @@
+//! The workload under every kind of fault. `CHAOS_FAULTS` sets the run's length.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use futures::future::{join, join_all};
+use rand::{
+    Rng, SeedableRng,
+    rngs::StdRng,
+    seq::{IndexedRandom, IteratorRandom},
+};
+use regrow_client::{Client, reports::ClusterStatus};
+use regrow_proto::v1::{self, node_client::NodeClient};
+use tokio::time::sleep;
+use tonic::transport::Channel;
+
+use super::{
+    Workload,
+    faults::{Fault, Links, NODES, inflict, start_cluster},
+    workload::BUCKET,
+};
+use crate::harness::{Cluster, seed, until};
+
+/// Long enough for some absences to count as losses.
+const LONGEST_FAULT_MS: u64 = 2500;
+/// One round in this many has a fault that lasts until the cluster has healed round it.
+const LASTING_EVERY: usize = 12;
+const LASTING_FAULTS: [Fault; 5] =
+    [Fault::Deaf, Fault::NoDescriptors, Fault::FailingWrites, Fault::Freeze, Fault::Mute];
+const CHECKED_KEYS: usize = 8;
+
+struct Run {
+    cluster: Cluster,
+    links: Links,
+    workload: Workload,
+    rng: StdRng,
+    node_faults: BTreeMap<Fault, usize>,
+    coordinator_faults: BTreeMap<Fault, usize>,
+    /// Times that `healthy` was checked against the nodes.
+    claims: usize,
+}
+
+/// What is needed to check a claim of health while a node is being tormented.
+struct Auditor {
+    client: Client,
+    /// The nodes that serve, by their id.
+    nodes: BTreeMap<String, Channel>,
+}
+
+impl Auditor {
+    fn new(cluster: &Cluster, left_out: Option<usize>) -> Self {
+        let serving = cluster.nodes.iter().enumerate().filter(|(number, _)| Some(*number) != left_out);
+        Self {
+            client: cluster.client.clone(),
+            nodes: serving.map(|(_, node)| (node.id.clone(), node.channel())).collect(),
+        }
+    }
+
+    async fn status(&self) -> Result<ClusterStatus, String> {
+        self.client.admin().status().await.map_err(|error| error.to_string())
+    }
+
+    /// If `status` says `healthy`, checks that each shard of the latest objects is on a node that serves.
+    async fn check_claim_of_health(&self, workload: &Workload) -> Result<(), String> {
+        let keys = workload.kept_keys(CHECKED_KEYS);
+        let status = self.status().await?;
+        if !status.is_healthy() {
+            return Err(format!("{status:#?}"));
+        }
+        for key in keys {
+            let layout = async || self.client.admin().locate(BUCKET, &key, 0).await.unwrap().stripes.remove(0);
+            let stripe = layout().await;
+            for (index, node) in stripe.nodes.iter().enumerate() {
+                let is_there = self.holds(node, &stripe.id, index).await;
+                let has_moved_since = async || layout().await.nodes[index] != *node;
+                assert!(is_there || has_moved_since().await, "`healthy`, though {node:?} lacks shard {index} of {key}");
+            }
+        }
+        Ok(())
+    }
+
+    async fn holds(&self, node: &str, stripe: &str, index: usize) -> bool {
+        let Some(channel) = self.nodes.get(node) else { return false };
+        let stripes = vec![hex::decode(stripe).unwrap()];
+        let request =
+            v1::ProbeRequest { node: u64::from_str_radix(node, 16).unwrap(), verify: stripes.clone(), stripes };
+        let answer = NodeClient::new(channel.clone()).probe(request).await.unwrap().into_inner();
+        answer.holdings.iter().any(|holding| holding.index as usize == index && holding.is_sound())
+    }
+}
+
+impl Run {
+    fn faults(&self) -> usize {
+        self.node_faults.values().chain(self.coordinator_faults.values()).sum()
+    }
+
+    /// Strikes two nodes, and often the coordinator, each for a random time.
+    async fn brief_round(&mut self) {
+        let Self { cluster, links, rng, .. } = self;
+        let mut strikes = Vec::new();
+        for (number, node) in cluster.nodes.iter_mut().enumerate().choose_multiple(rng, 2) {
+            // The rarest so far, so that even a short run has every kind.
+            let suitable = Fault::OF_NODES.into_iter().filter(|fault| fault.suits_node(number));
+            let fault = suitable.min_by_key(|fault| (self.node_faults.get(fault), rng.random::<u32>())).unwrap();
+            *self.node_faults.entry(fault).or_default() += 1;
+            strikes.push((fault, node, Some(links.of(number))));
+        }
+        if self.coordinator_faults.is_empty() || rng.random_bool(0.4) {
+            let fault = *Fault::OF_THE_COORDINATOR.choose(rng).unwrap();
+            *self.coordinator_faults.entry(fault).or_default() += 1;
+            strikes.push((fault, &mut cluster.coordinator, None));
+        }
+        let strikes = strikes.into_iter().map(|(fault, daemon, links)| {
+            let [before, length] = [500, LONGEST_FAULT_MS].map(|most| Duration::from_millis(rng.random_range(0..most)));
+            async move {
+                sleep(before).await;
+                inflict(fault, daemon, links, async { sleep(length).await }).await;
+            }
+        });
+        join_all(strikes.collect::<Vec<_>>()).await;
+        let auditor = Auditor::new(&self.cluster, None);
+        let (_, claim) = join(self.workload.until_progress(), auditor.check_claim_of_health(&self.workload)).await;
+        self.claims += usize::from(claim.is_ok());
+    }
+
+    /// Strikes one node until it is lost and the cluster says that it is healthy without it.
+    async fn lasting_round(&mut self) {
+        let number = self.rng.random_range(0..NODES);
+        let fault = *LASTING_FAULTS.choose(&mut self.rng).unwrap();
+        *self.node_faults.entry(fault).or_default() += 1;
+        let auditor = Auditor::new(&self.cluster, Some(number));
+        self.cluster.until_node_is(number, "up").await;
+        let until_healed = async {
+            let is_lost = async || {
+                auditor.status().await.and_then(|status| match &*status.nodes[number].state {
+                    "lost" => Ok(()),
+                    other => Err(format!("it {other} under {fault:?}")),
+                })
+            };
+            until(&format!("node{number} is lost"), is_lost).await;
+            until("the cluster is healthy", async || auditor.check_claim_of_health(&self.workload).await).await;
+        };
+        inflict(fault, &mut self.cluster.nodes[number], Some(self.links.of(number)), until_healed).await;
+        self.claims += 1;
+    }
+}
+
+#[tokio::test]
+async fn no_acknowledged_write_is_lost_no_read_is_stale_and_healthy_is_true_under_every_kind_of_fault() {
+    let wanted: usize =
+        std::env::var("CHAOS_FAULTS").map_or(18, |faults| faults.parse().expect("CHAOS_FAULTS is a number"));
+    let (cluster, links) = start_cluster().await;
+    let mut run = Run {
+        workload: Workload::start(&cluster.client).await,
+        cluster,
+        links,
+        rng: StdRng::seed_from_u64(seed()),
+        node_faults: BTreeMap::new(),
+        coordinator_faults: BTreeMap::new(),
+        claims: 0,
+    };
+    run.workload.until_progress().await;
+    for round in 0.. {
+        if run.faults() >= wanted {
+            break;
+        } else if round % LASTING_EVERY == 3 {
+            println!("{} faults so far", run.faults());
+            run.lasting_round().await;
+        } else {
+            run.brief_round().await;
+        }
+    }
+
+    let faults = run.faults();
+    let Run { cluster, workload, node_faults, coordinator_faults, claims, links: _links, .. } = run;
+    let counts = workload.finish().await;
+    cluster.until_noticed().await;
+    cluster.until_tidy().await;
+    println!("{faults} faults. Of nodes: {node_faults:?}. Of the coordinator: {coordinator_faults:?}.");
+    println!("{claims} claims of health were checked. {counts:?}");
+    assert!(counts.objects > 0, "nothing was left to check");
+    for daemon in cluster.nodes.iter().chain([&cluster.coordinator]) {
+        let log = daemon.log();
+        let false_alarm =
+            log.lines().find(|line| ["is damaged", "has a hole", "panicked"].iter().any(|words| line.contains(words)));
+        assert_eq!(false_alarm, None, "none of these faults damages anything");
+    }
+}

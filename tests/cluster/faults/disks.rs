@@ -1,0 +1,162 @@
+//! Disks that fail for a while, or hang, under a node that goes on running.
+
+use std::fs;
+
+use regrow_client::reports::ClusterStatus;
+use regrow_proto::v1::{self, node_client::NodeClient};
+use tonic::transport::Channel;
+
+use crate::harness::{NEEDLE_LEN, STRIPE, Setup, Store, files_under, flip_in_file, in_both_stores, objects, until};
+
+in_both_stores!(a_node_whose_writes_fail_is_suspect_and_comes_back_by_itself);
+
+#[tokio::test]
+async fn a_moment_without_file_descriptors_marks_no_shard_as_damaged() {
+    let mut cluster = Store::Files.nodes(6).with("suspect_after", "5s").start().await;
+    let objects = objects("o", 3, &[200_000]);
+    cluster.put_all(&objects).await;
+    let before = cluster.until_tidy().await.repair.unwrap();
+    cluster.nodes[..3].iter().for_each(|node| node.exhaust_descriptors());
+    cluster.client.admin().start_scrub().await.unwrap();
+    assert!(cluster.client.get("b", "o0").await.unwrap().bytes().await.is_err());
+    let say_why =
+        |status: &ClusterStatus| status.nodes[..3].iter().all(|node| node.reason.contains("Too many open files"));
+    assert!(!cluster.until_status("the three say why they do not serve", say_why).await.is_healthy());
+
+    cluster.nodes[..3].iter().for_each(|node| node.lift_limits());
+    let status = cluster.until_tidy().await;
+    assert!(status.nodes.iter().all(|node| node.faults == 0), "{status:#?}");
+    assert_eq!(status.repair.unwrap().shards_rebuilt, before.shards_rebuilt);
+    assert!(cluster.nodes.iter().all(|node| !node.log().contains("a shard is damaged")));
+    cluster.check_without(&objects, &[&[3, 4]]).await;
+}
+
+#[tokio::test]
+async fn files_that_are_out_of_reach_for_a_while_count_again_unprompted() {
+    let cluster = Store::Files.nodes(6).start().await;
+    cluster.fill(1).await;
+    let rename = |from: &str, to: &str| {
+        cluster.nodes[..3].iter().for_each(|node| fs::rename(node.dir.join(from), node.dir.join(to)).unwrap());
+    };
+    rename("spill", "unmounted");
+    let report = cluster.cli(&["scrub", "--json"]).await.json();
+    assert_eq!((&report["shards_damaged"], &report["shards_unreadable"]), (&0.into(), &3.into()));
+    let status = cluster.until_status("the object is named", |status| status.health == "unavailable").await;
+    assert!(status.events.iter().any(|event| event.text.contains("could not read shard")), "{status:#?}");
+
+    rename("unmounted", "spill");
+    cluster.until_tidy().await;
+    cluster.check("o0", 50_000).await;
+}
+
+#[tokio::test]
+async fn damaged_shards_that_pass_their_check_again_count_again() {
+    let mut cluster = Store::Files.nodes(6).start().await;
+    cluster.fill(1).await;
+    let mut intact = Vec::new();
+    for index in 0..3 {
+        let (number, shard) = cluster.shard("o0", 0, index).await;
+        let file = files_under(&cluster.nodes[number].dir.join("spill")).remove(0);
+        assert!(flip_in_file(&file, &shard[..NEEDLE_LEN]));
+        intact.push((number, file, shard));
+    }
+    assert_eq!(cluster.cli(&["scrub", "--json"]).await.json()["shards_damaged"], 3);
+    cluster.until_status("the object is named", |status| status.health == "unavailable").await;
+
+    // This is how release 1 left the shards that it had only failed to open.
+    for (number, file, shard) in intact {
+        cluster.nodes[number].stop().await;
+        fs::write(file, shard).unwrap();
+        cluster.nodes[number].start().await;
+    }
+    cluster.until_tidy().await;
+    cluster.check("o0", 50_000).await;
+}
+
+#[tokio::test]
+async fn a_node_whose_reads_hang_is_rebuilt_and_comes_back_by_itself() {
+    let mut cluster = Store::Files.nodes(6).with("lost_after", "4s").start().await;
+    let objects = objects("o", 4, &[200_000]);
+    cluster.put_all(&objects).await;
+    cluster.nodes[0].set("disk_timeout", "1s");
+    cluster.nodes[0].restart().await;
+    cluster.until_tidy().await;
+    cluster.add_nodes(1, |_, _| ()).await;
+
+    // Nobody reads, so only the node's own check can meet the fault.
+    let hung = cluster.nodes[0].hang_reads();
+    cluster.until_notice("node0 cannot serve shards, as its disk hangs").await;
+    cluster.until_node_is(0, "lost").await;
+    assert!(cluster.until_healthy().await.repair.unwrap().shards_rebuilt >= 4);
+    assert_eq!(cluster.cli(&["scrub", "--json"]).await.json()["silent_nodes"][0], "node0");
+
+    hung.release();
+    cluster.until_node_is(0, "up").await;
+    cluster.until_tidy().await;
+    cluster.check_without(&objects, &[&[1, 2]]).await;
+}
+
+async fn a_node_whose_writes_fail_is_suspect_and_comes_back_by_itself(store: Store) {
+    let mut cluster = store.nodes(5).start().await;
+    cluster.add_nodes(1, |_, node| node.survive_failing_writes()).await;
+    let mut objects = cluster.fill(3).await;
+    cluster.nodes[5].fail_writes();
+    let during = self::objects("during", 3, &[40_000]);
+    cluster.put_all(&during).await;
+    objects.extend(during);
+    assert!(!cluster.until_notice("File too large").await.is_healthy());
+    assert_eq!(cluster.until_node_is(5, "suspect").await.nodes[5].faults, 0);
+
+    cluster.nodes[5].lift_limits();
+    cluster.nodes[5].until_writable().await;
+    cluster.until_tidy().await;
+    cluster.check_without(&objects, &[&[0, 1]]).await;
+}
+
+#[tokio::test]
+async fn daemons_raise_their_limit_of_open_files() {
+    let mut cluster = Setup::new(1).start().await;
+    for daemon in [&mut cluster.coordinator, &mut cluster.nodes[0]] {
+        daemon.wrapper = ["sh", "-c", r#"ulimit -Sn 100; exec "$@""#, "sh"].map(String::from).to_vec();
+        daemon.restart().await;
+        let limits = fs::read_to_string(format!("/proc/{}/limits", daemon.pid())).unwrap();
+        let line = limits.lines().find_map(|line| line.strip_prefix("Max open files")).unwrap();
+        let soft_and_hard: Vec<_> = line.split_whitespace().take(2).collect();
+        assert_eq!(soft_and_hard[0], soft_and_hard[1]);
+    }
+}
+
+#[tokio::test]
+async fn readers_that_take_nothing_hold_no_files_and_only_so_much_memory() {
+    const ADMITTED: usize = 256;
+    let cluster = Store::Files.nodes(2).with("default_profile", "rs:n=2,k=1").start().await;
+    cluster.put("k", STRIPE / 2).await;
+    cluster.until_tidy().await;
+    let node = &cluster.nodes[0];
+    let v1::Holding { stripe, index, digest, .. } = node.inventory().await.remove(0);
+    let request = v1::ReadShardRequest {
+        node: node.number(),
+        shard: Some(v1::ShardName { stripe, index, digest }),
+        ranges: vec![v1::ByteRange { offset: 0, len: STRIPE as u32 / 2 }],
+    };
+    let connect = || Channel::from_shared(node.url.clone()).unwrap().initial_stream_window_size(1024).connect_lazy();
+    let mut clients = [connect(), connect()].map(NodeClient::new);
+    let mut stalled = Vec::new();
+    for number in 0..ADMITTED {
+        stalled.push(clients[number % 2].read_shard(request.clone()).await.unwrap());
+    }
+    let open_shards = || {
+        let descriptors = fs::read_dir(format!("/proc/{}/fd", node.pid())).unwrap().flatten();
+        descriptors
+            .filter_map(|entry| fs::read_link(entry.path()).ok())
+            .filter(|path| path.starts_with(node.dir.join("spill")))
+            .count()
+    };
+    until("no shard's file is open", async || (open_shards() == 0).then_some(()).ok_or(open_shards().to_string()))
+        .await;
+
+    let mut one_more = std::pin::pin!(clients[0].read_shard(request));
+    assert!(tokio::time::timeout(std::time::Duration::from_millis(500), &mut one_more).await.is_err());
+    stalled.pop();
+    one_more.await.unwrap();
+}

@@ -1,0 +1,96 @@
+//! Making a node's disk fail or hang while the node goes on running. None of it needs root.
+
+use std::{fs, os::unix::fs::FileTypeExt, path::PathBuf};
+
+use regrow_proto::v1::{self, node_client::NodeClient};
+use rustix::{
+    fs::{CWD, FileType, Mode, RenameFlags, mknodat, renameat_with},
+    process::{Pid, Resource, Rlimit, getrlimit, prlimit},
+};
+
+use super::{Daemon, files_under, until};
+
+/// Spill files that have changed places with pipes, so that opening them blocks.
+#[must_use]
+pub struct HungFiles(Vec<Swap>);
+
+struct Swap {
+    in_the_store: PathBuf,
+    aside: PathBuf,
+}
+
+impl Daemon {
+    fn set_soft_limit(&self, resource: Resource, current: Option<u64>) {
+        let limit = Rlimit { current, maximum: getrlimit(resource).maximum };
+        prlimit(Pid::from_raw(self.pid() as i32), resource, limit).unwrap();
+    }
+
+    /// From now on it can open no file, and make or take no connection.
+    pub fn exhaust_descriptors(&self) {
+        self.set_soft_limit(Resource::Nofile, Some(3));
+    }
+
+    /// Has its next start ignore the signal with which [`Daemon::fail_writes`] would kill it.
+    pub fn survive_failing_writes(&mut self) {
+        self.wrapper = ["sh", "-c", r#"trap '' XFSZ; exec "$@""#, "sh"].map(String::from).to_vec();
+    }
+
+    /// From now on every write to a file fails, also to its log.
+    pub fn fail_writes(&self) {
+        self.set_soft_limit(Resource::Fsize, Some(0));
+    }
+
+    pub fn lift_limits(&self) {
+        for resource in [Resource::Nofile, Resource::Fsize] {
+            self.set_soft_limit(resource, getrlimit(resource).maximum);
+        }
+    }
+
+    /// Waits until a node can sync its store.
+    pub async fn until_writable(&self) {
+        let nothing = v1::WriteShardsRequest::default();
+        let sync = async || NodeClient::new(self.channel()).write_shards(nothing.clone()).await;
+        until("the node can write", async || sync().await.map_err(|status| status.to_string())).await;
+    }
+
+    /// From now on every read of the shards that a node has spilled so far hangs.
+    pub fn hang_reads(&self) -> HungFiles {
+        let folder = self.dir.with_extension("aside");
+        fs::create_dir_all(&folder).unwrap();
+        let mut swaps = Vec::new();
+        for (number, in_the_store) in files_under(&self.dir.join("spill")).into_iter().enumerate() {
+            let aside = folder.join(number.to_string());
+            mknodat(CWD, &aside, FileType::Fifo, Mode::RWXU, 0).unwrap();
+            let swap = Swap { in_the_store, aside };
+            // A second name for the pipe, as the node may delete the first while it waits on it.
+            fs::hard_link(&swap.aside, swap.pipe()).unwrap();
+            swap.exchange();
+            swaps.push(swap);
+        }
+        HungFiles(swaps)
+    }
+}
+
+impl Swap {
+    fn pipe(&self) -> PathBuf {
+        self.aside.with_extension("pipe")
+    }
+
+    /// Does nothing if the node has deleted the file meanwhile.
+    fn exchange(&self) {
+        let _ = renameat_with(CWD, &self.aside, CWD, &self.in_the_store, RenameFlags::EXCHANGE);
+    }
+}
+
+impl HungFiles {
+    /// Puts the files back, and lets the reads that hang end in an error.
+    pub fn release(self) {
+        let is_pipe = |path: &PathBuf| fs::metadata(path).is_ok_and(|metadata| metadata.file_type().is_fifo());
+        self.0.iter().filter(|swap| is_pipe(&swap.in_the_store)).for_each(Swap::exchange);
+        for swap in self.0 {
+            drop(fs::File::options().read(true).write(true).open(swap.pipe()).unwrap());
+            fs::remove_file(swap.pipe()).unwrap();
+            fs::remove_file(swap.aside).unwrap();
+        }
+    }
+}
