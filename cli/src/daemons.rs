@@ -232,7 +232,9 @@ pub async fn node(args: NodeArgs, global: &Global, stop: CancellationToken) -> R
 fn restart_node(address: SocketAddr) -> Result<()> {
     tracing::warn!("the disk takes writes again, so the node restarts to open its store afresh");
     let args = std::env::args_os().skip(1).filter(|arg| !arg.to_string_lossy().starts_with(RESTARTED_FLAG));
-    let error = Command::new(std::env::current_exe()?).args(args).arg(format!("{RESTARTED_FLAG}{address}")).exec();
+    // After an upgrade, the file that this process was started from has lost its name.
+    let program = std::env::current_exe().ok().filter(|path| path.exists()).unwrap_or_else(|| "/proc/self/exe".into());
+    let error = Command::new(program).args(args).arg(format!("{RESTARTED_FLAG}{address}")).exec();
     Err(error).context("the node cannot restart itself: start it again")
 }
 

@@ -6,6 +6,7 @@
 use std::{
     fs::{self, File},
     io,
+    os::unix::fs::FileExt,
     path::Path,
 };
 
@@ -28,7 +29,27 @@ struct Syncs {
     finished: u64,
     /// After a failed sync the kernel may have dropped the unwritten pages, and a later sync would
     /// succeed without them. So the first failure stands until the process restarts.
-    failure: Option<String>,
+    failure: Option<Failure>,
+}
+
+/// Why a database takes no more writes.
+#[derive(Clone, Debug)]
+pub struct Failure {
+    /// For people.
+    pub cause: String,
+    /// The disk works, and had no room.
+    pub is_full: bool,
+}
+
+impl From<&io::Error> for Failure {
+    fn from(error: &io::Error) -> Self {
+        Self { cause: error.to_string(), is_full: is_full(error) }
+    }
+}
+
+/// Whether an error says only that the disk, or the user's quota of it, is used up.
+pub fn is_full(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
 }
 
 impl Database {
@@ -65,14 +86,19 @@ impl Database {
         Ok(self.file.metadata()?.len())
     }
 
+    /// Reads some of the file from the disk, and returns how many bytes there were.
+    pub fn read_raw(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
+        self.file.read_at(buffer, offset)
+    }
+
     /// Why nothing more can be made durable, if that is so.
-    pub fn failure(&self) -> Option<String> {
+    pub fn failure(&self) -> Option<Failure> {
         self.syncs.lock().failure.clone()
     }
 
     /// Notes that sled has refused a write. It refuses all later ones too, until it is opened again.
-    pub fn fail(&self, cause: &sled::Error) {
-        self.syncs.lock().failure.get_or_insert_with(|| cause.to_string());
+    pub fn fail(&self, cause: &io::Error) {
+        self.syncs.lock().failure.get_or_insert_with(|| cause.into());
     }
 
     /// Blocks until everything written before the call would survive a power cut. Callers that
@@ -92,12 +118,15 @@ impl Database {
             });
             syncs.finished += 1;
             if let Err(error) = result {
-                syncs.failure = Some(error.to_string());
+                syncs.failure = Some(Failure::from(&error));
                 drop_cached_pages(&self.file);
             }
             self.finished.notify_all();
         }
-        syncs.failure.as_ref().map_or(Ok(()), |failure| Err(io::Error::other(format!("cannot sync: {failure}"))))
+        syncs
+            .failure
+            .as_ref()
+            .map_or(Ok(()), |failure| Err(io::Error::other(format!("cannot sync: {}", failure.cause))))
     }
 }
 

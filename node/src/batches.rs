@@ -56,7 +56,7 @@ pub(crate) async fn read(node: Arc<Node>, request: v1::ReadShardsRequest) -> Res
         log(request_id);
         let sender = Sender::open(node, required("shard", read)?)?;
         at_most("bytes in a read of a batch", sender.left, MAX_BATCHED_LEN)?;
-        sender.next_frame(node).map(|(_, frame)| Some(frame))
+        sender.next_frame(node, MAX_BATCHED_LEN).map(|(_, frame)| Some(frame))
     };
     Ok(node.read_disk(move |node| request.items.into_iter().map(|item| read(node, item)).collect()).await)
 }

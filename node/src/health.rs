@@ -8,12 +8,14 @@ use tokio::{sync::Notify, time::timeout};
 
 use crate::{
     Node,
-    store::{self, Access, ShardKey},
+    store::{self, Access, ShardKey, Trial},
 };
 
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 /// Between two checks, however many errors ask for one.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(250);
+/// Checks in a row that a disk must pass before a store that has failed is opened on it again.
+const CHECKS_BEFORE_REOPENING: u32 = 4;
 
 #[derive(Default)]
 pub(crate) struct Health {
@@ -29,7 +31,9 @@ impl Node {
             let operation = if wait.access == Access::Read { "read" } else { "write" };
             format!("its disk hangs: a {operation} has not ended within {:?}", self.config.disk_timeout)
         });
-        let unwritable = || self.store.write_failure().map(|cause| format!("its store cannot be written: {cause}"));
+        // A store that has run out of room still serves reads.
+        let failure = self.store.write_failure().filter(|failure| !failure.is_full);
+        let unwritable = || failure.map(|failure| format!("its store cannot be written: {}", failure.cause));
         let trouble = hung.or_else(unwritable).or_else(|| self.health.finding.lock().clone());
         trouble.as_deref().map(short_cause)
     }
@@ -46,38 +50,53 @@ impl Node {
 /// and its end. Returns when the store has failed and could be opened again.
 pub(crate) async fn watch(node: &Arc<Node>) {
     let pause = LONGEST_PAUSE.min(node.config.disk_timeout / 2);
-    let mut cursor = None;
+    let mut checker = Checker::default();
     loop {
         tokio::time::sleep(SHORTEST_PAUSE).await;
         let after_error = timeout(pause, node.health.error_seen.notified()).await.is_ok();
         let checked = node.clone();
         // Outside the budgets, so that it does not queue behind a busy disk's other work.
-        let report = blocking(move || check(&checked, cursor, after_error)).await;
-        if report.worth_reopening {
+        checker = blocking(move || checker.check(&checked, after_error)).await;
+        if checker.may_reopen {
             return;
         }
-        cursor = report.cursor;
-        if report.finding.is_some() {
+        if checker.finding.is_some() || node.store.write_failure().is_some() {
             node.health.error_seen.notify_one();
         }
-        *node.health.finding.lock() = report.finding;
+        node.health.finding.lock().clone_from(&checker.finding);
     }
 }
 
-struct Report {
+/// What the checks so far have shown.
+#[derive(Default)]
+struct Checker {
     finding: Option<String>,
     /// The last shard that was tried.
     cursor: Option<ShardKey>,
-    worth_reopening: bool,
+    /// Checks in a row that the disk has passed since the store failed.
+    passed: u32,
+    may_reopen: bool,
 }
 
-fn check(node: &Node, mut cursor: Option<ShardKey>, after_error: bool) -> Report {
-    let store = &node.store;
-    let writing = store.try_writing().map_err(|cause| format!("it cannot write to its disk: {cause}"));
-    let reading = store.try_reading(&mut cursor).map_err(|cause| format!("it cannot read its shards: {cause}"));
-    // Only then, as a write that fails in sled cannot be tried again without a restart.
-    if after_error && writing.is_ok() {
-        store.try_sled();
+impl Checker {
+    fn check(mut self, node: &Node, after_error: bool) -> Self {
+        let store = &node.store;
+        let writing = store.try_writing().map_err(|cause| format!("it cannot write to its disk: {cause}"));
+        let reading =
+            store.try_reading(&mut self.cursor).map_err(|cause| format!("it cannot read its shards: {cause}"));
+        let has_written = writing == Ok(Trial::Written);
+        self.finding = writing.and(reading).err();
+        // Only then, as a write that fails in sled cannot be tried again without a restart.
+        if after_error && has_written {
+            store.try_sled();
+        }
+
+        let Some(failure) = store.write_failure() else { return self };
+        self.passed = if has_written && self.finding.is_none() { self.passed + 1 } else { 0 };
+        if self.passed == CHECKS_BEFORE_REOPENING {
+            self.passed = 0;
+            self.may_reopen = store.is_safe_to_reopen(&failure).unwrap_or(false);
+        }
+        self
     }
-    Report { finding: writing.and(reading).err(), cursor, worth_reopening: store.is_worth_reopening() }
 }

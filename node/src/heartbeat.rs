@@ -96,6 +96,9 @@ impl Heart {
         }
         let _or_the_last_figure = timeout(MEASURING_PATIENCE, node.read_disk(|node| node.store.free_bytes())).await;
         self.take_in(node.trouble());
+        if self.trouble.is_some() && node.coordinator_is_old.load(Ordering::Relaxed) {
+            return Ok(Ok(RETRY_PAUSE));
+        }
         let request = self.describe(node);
         let response = match self.send(node, &request, DEADLINE).await {
             Ok(response) => response,
@@ -108,6 +111,7 @@ impl Heart {
         } else if response.cluster != request.cluster {
             return Ok(Err(Status::failed_precondition("the coordinator belongs to another cluster")));
         }
+        node.coordinator_is_old.store(!response.heeds_trouble, Ordering::Relaxed);
         node.hole_is_untold.store(false, Ordering::Relaxed);
         node.suspicions.delivered(request.suspicions.len());
         if let Some(mark) = response.mark {

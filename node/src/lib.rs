@@ -8,6 +8,7 @@ mod budget;
 mod health;
 mod heartbeat;
 mod helper;
+mod holdings;
 mod identity;
 mod metrics;
 mod newcomer;
@@ -124,6 +125,8 @@ struct Node {
     process: u64,
     /// The index had a hole at the start, and no heartbeat has told the coordinator yet.
     hole_is_untold: AtomicBool,
+    /// The last coordinator that answered is of release 1, and knows only damage and silence.
+    coordinator_is_old: AtomicBool,
 }
 
 impl Daemon {
@@ -146,6 +149,7 @@ impl Daemon {
             }
             Ok::<_, Error>(Node {
                 hole_is_untold: AtomicBool::new(store.had_hole()),
+                coordinator_is_old: AtomicBool::new(false),
                 config,
                 identity,
                 store,

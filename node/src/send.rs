@@ -4,9 +4,7 @@ use std::{collections::VecDeque, ops::Range, sync::Arc};
 
 use futures::{StreamExt, stream::BoxStream};
 use regrow_proto::{
-    connect::within,
     limits::{FRAME_LEN, Invalid, required},
-    shard_io::IDLE_DEADLINE,
     v1,
 };
 use tonic::Status;
@@ -18,6 +16,8 @@ use crate::{
 
 /// What a stream holds while its reader takes nothing: a frame that is being sent, and the next.
 const HELD_BY_A_STREAM: usize = 2 * FRAME_LEN;
+/// For a stream that finds the budget used up. It is slower, but no stalled reader can keep it out.
+const SMALL_FRAME_LEN: usize = 16 << 10;
 
 /// Streams ranges of a shard, reading a frame at a time as the receiver takes them.
 pub(crate) async fn send(
@@ -25,9 +25,10 @@ pub(crate) async fn send(
     request: v1::ReadShardRequest,
 ) -> Result<BoxStream<'static, Result<v1::Frame, Status>>, Status> {
     let len: usize = request.ranges.iter().map(|range| range.len as usize).sum();
-    let memory =
-        within(IDLE_DEADLINE, async { Ok(node.budgets.sending.take(len.min(HELD_BY_A_STREAM)).await) }).await?;
-    let (mut sender, first) = node.read_disk(move |node| Sender::open(node, request)?.next_frame(node)).await?;
+    let memory = node.budgets.sending.try_take(len.min(HELD_BY_A_STREAM));
+    let frame_len = if memory.is_some() { FRAME_LEN } else { SMALL_FRAME_LEN };
+    let (mut sender, first) =
+        node.read_disk(move |node| Sender::open(node, request)?.next_frame(node, frame_len)).await?;
     let stream = async_stream::try_stream! {
         let _memory = memory;
         if !first.data.is_empty() {
@@ -35,7 +36,7 @@ pub(crate) async fn send(
         }
         while sender.left > 0 {
             let frame;
-            (sender, frame) = node.read_disk(move |node| sender.next_frame(node)).await?;
+            (sender, frame) = node.read_disk(move |node| sender.next_frame(node, frame_len)).await?;
             yield frame;
         }
     };
@@ -75,8 +76,8 @@ impl Sender {
         Ok(Self { reader, left: ranges.iter().map(Range::len).sum(), ranges })
     }
 
-    pub fn next_frame(mut self, node: &Node) -> Result<(Self, v1::Frame), Status> {
-        let len = self.left.min(FRAME_LEN);
+    pub fn next_frame(mut self, node: &Node, frame_len: usize) -> Result<(Self, v1::Frame), Status> {
+        let len = self.left.min(frame_len);
         let mut data = Vec::with_capacity(len);
         while let Some(range) = self.ranges.front_mut().filter(|_| data.len() < len) {
             let run = range.start..range.end.min(range.start + len - data.len());

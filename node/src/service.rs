@@ -53,22 +53,6 @@ impl Node {
         }
         Ok(())
     }
-
-    /// The shards held of these stripes. Those of `verify` are checked first, and so is any that
-    /// was damaged or unreadable, so that repair never goes by an old verdict.
-    fn probe(&self, stripes: &[StripeId], verify: &[StripeId]) -> store::Result<v1::Holdings> {
-        let noted = self.store.probe(stripes)?;
-        let mut checked_any = false;
-        for holding in &noted.holdings {
-            let Ok(key) = ShardKey::new(&holding.stripe, holding.index) else { continue };
-            if !holding.is_sound() || verify.contains(&key.stripe) {
-                // The verdict goes into the shard's record, and so into the answer.
-                let _ = self.store.verify(key).inspect_err(|error| self.notice(error));
-                checked_any = true;
-            }
-        }
-        if checked_any { self.store.probe(stripes) } else { Ok(noted) }
-    }
 }
 
 impl Service {
@@ -138,7 +122,7 @@ impl node_server::Node for Service {
     async fn inventory(&self, request: Request<v1::InventoryRequest>) -> Answer<v1::Holdings> {
         let v1::InventoryRequest { node, after_stripe, detail } = request.into_inner();
         let after = (!after_stripe.is_empty()).then(|| StripeId::parse(&after_stripe)).transpose()?;
-        self.on_store(node, Access::Read, move |node| node.store.inventory(after, detail)).await
+        self.on_store(node, Access::Read, move |node| node.inventory(after, detail)).await
     }
 
     async fn discard(&self, request: Request<v1::DiscardRequest>) -> Answer<Empty> {

@@ -35,7 +35,7 @@ impl Leader {
         if missing > 0 {
             notices.push(format!(
                 "objects that the nodes know of and the catalog does not: {missing}. Nothing has been deleted. Run \
-                 `regrow recover`"
+                 `regrow recover`. What it leaves out may be left of deleted objects, which --discard-unclaimed removes"
             ));
         }
         let undecodable = findings.tally.undecodable_uploads;
@@ -102,6 +102,9 @@ impl Leader {
                 "node {name} has failed or restarted {setbacks} times in a row, and stays lost until it has served \
                  for {}: read its log",
                 format_duration(std::time::Duration::from_millis(self.policy.timeouts().steady_ms()))
+            )),
+            None if member.reaches_no_peer() => Some(format!(
+                "node {name} reaches none of the nodes that it pings, so it cannot rebuild shards: check the network"
             )),
             Some(Reason::Silent | Reason::Stopped | Reason::Displaced) | None => None,
         }

@@ -95,6 +95,9 @@ impl Leader {
         }
         let last =
             page.cluster.as_ref().map_or_else(Batch::default, |cluster| Batch::of(keys::CLUSTER.into(), cluster));
+        if page.cluster.is_some() {
+            self.restart_stopwatch().await?;
+        }
         self.catalog.write_after(page.changes, last).await?;
         if page.cluster.is_some() {
             self.ended.cancel();

@@ -14,11 +14,13 @@ pub(crate) struct Absence {
     pub setbacks: u32,
     /// Time for which it has served since the last of them.
     serving_ms: u64,
+    /// What the last setback added to `absent_ms`, while that can still be excused.
+    last_charge_ms: Option<u64>,
 }
 
 impl Absence {
     pub fn resume(absent_ms: u64, setbacks: u32) -> Self {
-        Self { absent_ms, setbacks, serving_ms: 0 }
+        Self { absent_ms, setbacks, ..Self::default() }
     }
 
     pub fn pass_away(&mut self, elapsed_ms: u64) {
@@ -31,9 +33,19 @@ impl Absence {
 
     /// The node has stopped serving, or has restarted, as much as `unnoticed_ms` ago.
     pub fn set_back(&mut self, unnoticed_ms: u64) {
-        self.absent_ms += if self.setbacks == 0 { unnoticed_ms } else { self.serving_ms };
+        let charge_ms = if self.setbacks == 0 { unnoticed_ms } else { self.serving_ms };
+        self.absent_ms += charge_ms;
+        self.last_charge_ms = Some(charge_ms);
         self.setbacks = self.setbacks.saturating_add(1);
         self.serving_ms = 0;
+    }
+
+    /// Takes the last setback back, as it was probably none of the node's own.
+    pub fn excuse(&mut self) {
+        if let Some(charge_ms) = self.last_charge_ms.take() {
+            self.absent_ms -= charge_ms;
+            self.setbacks -= 1;
+        }
     }
 
     /// The node is first heard in this term, and says that it has served for `serving_ms`.

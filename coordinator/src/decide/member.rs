@@ -147,6 +147,10 @@ impl Member {
         self.contact == Contact::Heard && !self.is_up()
     }
 
+    pub fn reaches_no_peer(&self) -> bool {
+        self.pings.reaches_nobody()
+    }
+
     pub fn name(&self) -> String {
         if self.record.name.is_empty() { self.id().to_string() } else { self.record.name.clone() }
     }

@@ -7,13 +7,14 @@ use std::{
 
 use regrow_proto::{
     id::NodeId,
+    limits::MAX_PINGED_PEERS,
     v1::{HeartbeatRequest, Mark, PingRequest, PingResponse, ping_request::Peer},
 };
 
 use super::{
     absence::Absence,
     member::{Contact, Liveness, Member, Reason, process_of},
-    reach::{self, Failure, PeerPings, Pings, WITNESSES},
+    reach::{Failure, Pings, Testimony, WITNESSES},
     view::View,
 };
 use crate::catalog::records::{AbsenceRecord, NodeRecord};
@@ -220,8 +221,16 @@ impl Members {
         let heard = || self.nodes.values().filter(|member| member.contact == Contact::Heard);
         let ring: Vec<&Member> = heard().collect();
         let ping = |(position, member): (usize, &Member)| {
-            let next = ring.iter().cycle().skip(position + 1).take(WITNESSES.min(ring.len() - 1));
-            let peers = next.map(|peer| Peer { node: peer.record.id, url: peer.record.peer_url.clone() }).collect();
+            let mut peers = Vec::new();
+            let mut in_good_standing = 0;
+            // Those that are cut off do not count, so that every node has witnesses that are not.
+            for peer in ring.iter().cycle().skip(position + 1).take(MAX_PINGED_PEERS.min(ring.len() - 1)) {
+                peers.push(Peer { node: peer.record.id, url: peer.record.peer_url.clone() });
+                in_good_standing += usize::from(!peer.cut_off);
+                if in_good_standing == WITNESSES {
+                    break;
+                }
+            }
             PingRequest { node: member.record.id, peers }
         };
         let is_due = |(_, member): &(usize, &Member)| member.next_ping_ms.is_some_and(|due_ms| due_ms <= now_ms);
@@ -253,8 +262,8 @@ impl Members {
         // Time in which the coordinator itself was not running says nothing about the nodes.
         let gap_ms = now_ms - std::mem::replace(&mut self.ticked_ms, now_ms);
         let observed_ms = if gap_ms > timeouts.suspect_after_ms / 2 { 0 } else { gap_ms };
-        let slowdown = if is_mass_failure(self.nodes.values()) { MASS_FAILURE_SLOWDOWN } else { 1 };
-        let testimony = self.testimony();
+        let many_are_suspect = is_mass_failure(self.nodes.values());
+        let mut testimony = self.testimony();
 
         let mut changes = Vec::new();
         for member in self.nodes.values_mut() {
@@ -262,8 +271,11 @@ impl Members {
             let silent_ms = now_ms - member.heard_ms;
             if member.was_serving() {
                 member.absence.pass_serving(observed_ms);
+            } else if many_are_suspect {
+                member.absence.excuse();
+                member.absence.pass_away(observed_ms.div_ceil(MASS_FAILURE_SLOWDOWN.into()));
             } else {
-                member.absence.pass_away(observed_ms.div_ceil(slowdown.into()));
+                member.absence.pass_away(observed_ms);
             }
             if member.contact == Contact::Heard && silent_ms > timeouts.suspect_after_ms {
                 member.contact = Contact::Silent;
@@ -271,8 +283,8 @@ impl Members {
             // Of a node that has just died, the peers' word would only be a worse reason.
             let is_late = silent_ms > timeouts.lagging_ms() || member.pings.is_failing();
             if !is_late {
-                let testimony = testimony.get(&member.id()).map_or(&[][..], Vec::as_slice);
-                member.cut_off = reach::is_cut_off(testimony, member.cut_off);
+                let said = testimony.remove(&member.id()).unwrap_or_default();
+                member.cut_off = said.shows_cut_off(member.cut_off);
             }
             changes.extend(judge(member, timeouts, now_ms));
             member.lagging = member.is_up() && (is_late || member.disk_wait_ms > timeouts.lagging_ms());
@@ -282,10 +294,13 @@ impl Members {
     }
 
     /// What the witnesses of each node say of it.
-    fn testimony(&self) -> BTreeMap<NodeId, Vec<PeerPings>> {
-        let mut testimony: BTreeMap<NodeId, Vec<PeerPings>> = BTreeMap::new();
+    fn testimony(&self) -> BTreeMap<NodeId, Testimony> {
+        let mut testimony: BTreeMap<NodeId, Testimony> = BTreeMap::new();
         for witness in self.nodes.values().filter(|witness| witness.contact == Contact::Heard) {
-            witness.pings.testimony().iter().for_each(|pings| testimony.entry(pings.node).or_default().push(*pings));
+            for &pings in witness.pings.testimony() {
+                let said = testimony.entry(pings.node).or_default();
+                if witness.cut_off { said.by_the_cut_off.push(pings) } else { said.by_the_rest.push(pings) }
+            }
         }
         testimony
     }

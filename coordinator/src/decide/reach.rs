@@ -73,19 +73,31 @@ impl Pings {
         (self.failures >= STRIKES).then_some(&self.cause)
     }
 
+    /// Whether it has failed for some time to reach any of its peers.
+    pub fn reaches_nobody(&self) -> bool {
+        !self.peers.is_empty() && self.peers.iter().all(|peer| peer.failures >= STRIKES)
+    }
+
     /// What the node says of its peers. One that reaches none of them says more about itself.
     pub fn testimony(&self) -> &[PeerPings] {
         if self.peers.iter().any(|peer| peer.failures == 0) { &self.peers } else { &[] }
     }
 }
 
-/// Whether a node's peers cannot reach it, given what they say. Without enough to go by, it stays as it `was`.
-pub(crate) fn is_cut_off(testimony: &[PeerPings], was: bool) -> bool {
-    let failing_for = |times: u32| testimony.iter().filter(|pings| pings.failures >= times).count();
-    if was {
-        let reached = testimony.len() - failing_for(1);
-        reached == 0 || failing_for(1) >= QUORUM
-    } else {
-        failing_for(STRIKES) >= QUORUM
+/// What the witnesses of one node say of it.
+#[derive(Default)]
+pub(crate) struct Testimony {
+    pub by_the_rest: Vec<PeerPings>,
+    /// By witnesses that are cut off themselves. They cannot condemn a node, and can clear one only
+    /// if nobody else is left to.
+    pub by_the_cut_off: Vec<PeerPings>,
+}
+
+impl Testimony {
+    /// Whether the node's peers cannot reach it. Without enough to go by, it stays as it `was`.
+    pub fn shows_cut_off(&self, was: bool) -> bool {
+        let said = if was && self.by_the_rest.is_empty() { &self.by_the_cut_off } else { &self.by_the_rest };
+        let failing_for = |times: u32| said.iter().filter(|pings| pings.failures >= times).count();
+        if was { failing_for(1) == said.len() || failing_for(1) >= QUORUM } else { failing_for(STRIKES) >= QUORUM }
     }
 }

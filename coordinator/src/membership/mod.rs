@@ -45,7 +45,7 @@ impl Leader {
         }
         // An untrusted catalog gives no mark, so that the nodes keep the evidence against it.
         let mark = self.check_trusted().is_ok().then(|| self.catalog.mark());
-        Ok(HeartbeatResponse { cluster, mark, interval_ms: ms(self.heartbeat_interval()) as u32 })
+        Ok(HeartbeatResponse { cluster, mark, interval_ms: ms(self.heartbeat_interval()) as u32, heeds_trouble: true })
     }
 
     async fn hear(&self, id: NodeId, beat: &HeartbeatRequest) -> Result<Vec<Change>> {

@@ -18,6 +18,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 use crate::{
     catalog::{Batch, backend::Key, records::UploadRecord},
+    decide::member::Liveness,
     error::{Error, Result},
     leader::Leader,
     repair::backlog::Concern,
@@ -46,6 +47,8 @@ pub(super) struct Stripes<'a> {
 struct ShortStripe {
     id: StripeId,
     live: usize,
+    /// Holders that are not lost, and have not said whether they have their shard.
+    unheard: usize,
 }
 
 /// Repeats an attempt to commit for as long as it finds a stripe short and repair may make that
@@ -110,41 +113,47 @@ impl Leader {
         let view = self.view();
         let by_id: BTreeMap<StripeId, &v1::Stripe> =
             stripes.iter().map(|stripe| (upload.stripe(stripe.part, stripe.index), stripe)).collect();
-        let mut by_node: BTreeMap<NodeId, Vec<Vec<u8>>> = BTreeMap::new();
+        let mut by_node: BTreeMap<NodeId, Vec<StripeId>> = BTreeMap::new();
         for (id, stripe) in &by_id {
             let holders = stripe.nodes.iter().copied().map(NodeId).filter(|&node| view.is_up(node));
-            holders.for_each(|node| by_node.entry(node).or_default().push(id.to_vec()));
+            holders.for_each(|node| by_node.entry(node).or_default().push(*id));
         }
         let request_id = RequestId::random();
         let mut probes = Vec::new();
         for (&node, ids) in &by_node {
             for ids in ids.chunks(MAX_BATCH) {
-                let request = v1::ProbeRequest { node: node.0, stripes: ids.to_vec(), verify: Vec::new() };
+                let request = v1::ProbeRequest {
+                    node: node.0,
+                    stripes: ids.iter().map(|id| id.to_vec()).collect(),
+                    verify: Vec::new(),
+                };
                 let probe = self.fleet.probe(view.url(node), request_id, request);
-                probes.push(async move { (node, probe.await.unwrap_or_default().holdings) });
+                probes.push(async move { (node, ids, probe.await) });
             }
         }
 
         let quorum = codes::write_quorum(code);
-        let mut short: BTreeMap<StripeId, usize> = by_id.keys().map(|&id| (id, 0)).collect();
+        let unconfirmed = |(&id, stripe): (&StripeId, &&v1::Stripe)| {
+            let unheard = stripe.nodes.iter().filter(|&&node| view.liveness(NodeId(node)) != Liveness::Lost).count();
+            (id, ShortStripe { id, live: 0, unheard })
+        };
+        let mut short: BTreeMap<StripeId, ShortStripe> = by_id.iter().map(unconfirmed).collect();
         let mut answers = stream::iter(probes).buffer_unordered(PROBES_AT_ONCE);
         while !short.is_empty()
-            && let Ok(Some((node, holdings))) = timeout(PROBE_PATIENCE, answers.next()).await
+            && let Ok(Some((node, ids, answer))) = timeout(PROBE_PATIENCE, answers.next()).await
         {
-            for holding in holdings.iter().filter(|holding| holding.is_sound()) {
-                let Ok(id) = StripeId::parse(&holding.stripe) else { continue };
-                let Some(live) = short.get_mut(&id) else { continue };
-                let index = holding.index as usize;
-                let stripe = by_id[&id];
-                if stripe.nodes.get(index) == Some(&node.0) && stripe.digests.get(index) == Some(&holding.digest) {
-                    *live += 1;
-                }
-                if *live == quorum {
-                    short.remove(&id);
+            let Ok(answer) = answer else { continue };
+            for id in ids {
+                let Some(tally) = short.get_mut(id) else { continue };
+                tally.unheard -= 1;
+                tally.live +=
+                    usize::from(answer.holdings.iter().any(|holding| is_recorded(holding, node, *id, by_id[id])));
+                if tally.live == quorum {
+                    short.remove(id);
                 }
             }
         }
-        short.into_iter().map(|(id, live)| ShortStripe { id, live }).collect()
+        short.into_values().collect()
     }
 
     /// Returns the refusal for the writer.
@@ -154,6 +163,16 @@ impl Leader {
             self.repairs.add(stripe.id, concern);
         }
         let have = short.iter().map(|stripe| stripe.live).min().unwrap_or(0);
-        Error::ShortStripe { have, need: codes::write_quorum(code), healing: have >= code.k() }
+        let healing = short.iter().all(|stripe| stripe.live + stripe.unheard >= code.k());
+        Error::ShortStripe { have, need: codes::write_quorum(code), healing }
     }
+}
+
+/// Whether this is the sound shard that a stripe's record counts on this node for.
+fn is_recorded(holding: &v1::Holding, node: NodeId, id: StripeId, stripe: &v1::Stripe) -> bool {
+    let index = holding.index as usize;
+    StripeId::parse(&holding.stripe).is_ok_and(|held| held == id)
+        && holding.is_sound()
+        && stripe.nodes.get(index) == Some(&node.0)
+        && stripe.digests.get(index) == Some(&holding.digest)
 }

@@ -212,6 +212,10 @@ impl Leader {
     /// Holds are stored, so that a new term need not wait for every reader and writer to renew theirs.
     pub async fn hold(&self, request: v1::HoldRequest) -> Result<Empty> {
         let id = UploadId::parse(&request.upload)?;
+        // A recovery rewrites records without their locks, and starts every grace time afresh.
+        if self.check_trusted().is_err() {
+            return Ok(Empty {});
+        }
         let (_lock, mut upload) = self.lock_upload(id).await?;
         let is_recent = self.stopwatch.since(upload.used_ms, self.now_ms()) < i64::from(self.hold_every_ms() / 2);
         match upload.state() {

@@ -201,9 +201,8 @@ impl Pass<'_> {
     }
 
     async fn living(&mut self, id: UploadId, upload: &UploadRecord) -> Result<()> {
-        if upload.state() == State::Open && self.is_due(upload, false) {
-            self.collector.collect(id);
-        }
+        let mut is_labelled = false;
+        let has_label = |copies: &Copies| copies.iter().any(|(_, holding)| holding.labelled);
         let code = codes::from_description(&upload.code)?;
         let mut parts = upload.parts.clone();
         parts.sort_unstable();
@@ -215,6 +214,7 @@ impl Pass<'_> {
             // Shards that the catalog has no stripe for: of a part that is being written, or was left out.
             let before = |next: StripeId| next.upload == id && recorded.is_none_or(|recorded| next < recorded);
             while let Some((unrecorded, copies)) = self.inventories.next_if(before).await {
+                is_labelled |= has_label(&copies);
                 if !wants(unrecorded.part) && self.is_due(upload, true) {
                     self.collector.discard_stripe(unrecorded, copies);
                 }
@@ -222,6 +222,7 @@ impl Pass<'_> {
             let Some((stripe, stripe_id)) = stripe.zip(recorded) else { break };
             let copies =
                 self.inventories.next_if(|next| next == stripe_id).await.map_or(Vec::new(), |(_, copies)| copies);
+            is_labelled |= has_label(&copies);
             if wants(stripe.part) {
                 worst = worst.min(self.look_at(stripe_id, upload, &code, &stripe, copies));
                 found += 1;
@@ -230,12 +231,29 @@ impl Pass<'_> {
             }
             self.collector.flush_if_full().await?;
         }
+        if upload.state() == State::Open && is_labelled {
+            self.check_was_committed_since(id).await?;
+        } else if upload.state() == State::Open && self.is_due(upload, false) {
+            self.collector.collect(id);
+        }
         // Only recovery, with nodes away, leaves an object without a record for each stripe. An
         // object that was collected while this read it has none either, and is no loss.
         let lacking = found < upload.part_sizes.iter().map(|&size| upload.stripe_count(size)).sum()
             && self.leader.catalog.upload(id).await?.is_some_and(|now| now.state() == State::Committed);
         self.outcome.tally.count_upload(upload, &code, if lacking { 0 } else { worst });
         Ok(())
+    }
+
+    /// Labels are sent only after a commit. If the catalog still has the upload as open, it has lost
+    /// that commit, and would collect an object as abandoned.
+    async fn check_was_committed_since(&self, id: UploadId) -> Result<()> {
+        if self.leader.catalog.upload(id).await?.is_some_and(|now| now.state() == State::Open) {
+            let why =
+                format!("this catalog is damaged: the nodes know that upload {id} was committed, and it does not");
+            tracing::error!("{why}; run `regrow recover`");
+            self.leader.change_cluster(|cluster| cluster.distrust = why).await?;
+        }
+        self.leader.check_trusted()
     }
 
     /// Hands a stripe to repair if it needs anything, and returns how many live shards it has.

@@ -35,6 +35,8 @@ pub(super) struct Bodies {
     spill_above: Option<u64>,
     /// Held while a folder is made, so that nobody finds it there before it is durable.
     making_folder: Mutex<()>,
+    /// Added to sled's ids. It is 0 unless a hole has set sled's counter back.
+    id_offset: u64,
 }
 
 /// A body that its shard's record may or may not point to.
@@ -50,14 +52,20 @@ struct Intent {
 }
 
 impl Bodies {
-    pub fn open(db: &sled::Db, config: &Config) -> Result<Self> {
+    pub fn open(db: &sled::Db, config: &Config, highest_id: u64) -> Result<Self> {
         Ok(Self {
             pieces: Pieces::open(db)?,
             intents: db.open_tree("intents")?,
             spill_dir: config.dir.join("spill"),
             spill_above: config.spill_above,
             making_folder: Mutex::new(()),
+            id_offset: highest_id.saturating_sub(db.generate_id()?),
         })
+    }
+
+    /// A number that no body or serial has.
+    pub fn new_id(&self, database: &Database) -> Result<u64> {
+        Ok(database.sled().generate_id()? + self.id_offset + 1)
     }
 
     /// Frees the bodies that a crash left without a record.
@@ -114,7 +122,7 @@ impl Bodies {
         data: &[u8],
     ) -> Result<ShardRecord> {
         let crcs = data.chunks(PIECE_LEN).map(check::crc32).collect();
-        let body = database.sled().generate_id()? + 1;
+        let body = self.new_id(database)?;
         let mut record = ShardRecord {
             info,
             serial: body,
@@ -138,7 +146,8 @@ impl Bodies {
             Place::File => database.sync().and_then(|()| self.write_file(body, data)).map_err(Error::from),
         };
         if let Err(error) = written {
-            self.free(&record)?;
+            let is_anothers = matches!(&error, Error::Io(error) if error.kind() == io::ErrorKind::AlreadyExists);
+            if is_anothers { self.keep(&record) } else { self.free(&record) }?;
             return Err(error);
         }
         Ok(record)

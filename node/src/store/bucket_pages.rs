@@ -18,19 +18,20 @@ use super::{Access, Error, Result, Store};
 pub(super) struct BucketPages {
     dir: PathBuf,
     /// The stored pages without their bodies. Never held across disk work, as heartbeats read it.
-    heads: Mutex<BTreeMap<u32, BucketPage>>,
+    pub heads: Mutex<BTreeMap<u32, BucketPage>>,
     writing: Mutex<()>,
 }
 
 impl BucketPages {
-    pub fn open(node_dir: &Path) -> Result<Self> {
+    /// A page that cannot be read counts as none, and so is sent again.
+    pub fn open(node_dir: &Path) -> Self {
         let pages = Self { dir: node_dir.join("buckets"), heads: Mutex::default(), writing: Mutex::new(()) };
         for number in 0..BUCKET_PAGES {
-            if let Some(page) = pages.read(number)? {
+            if let Ok(Some(page)) = pages.read(number) {
                 pages.keep_head(page);
             }
         }
-        Ok(pages)
+        pages
     }
 
     fn path(&self, number: u32) -> PathBuf {
@@ -41,7 +42,6 @@ impl BucketPages {
         self.heads.lock().insert(page.number, BucketPage { body: Vec::new(), ..page });
     }
 
-    /// A damaged page counts as none, and so is sent again.
     fn read(&self, number: u32) -> Result<Option<BucketPage>> {
         let bytes = match fs::read(self.path(number)) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),

@@ -6,35 +6,42 @@ use std::{
     path::Path,
 };
 
-use regrow_daemon::database::drop_cached_pages;
+use regrow_daemon::database::{Failure, drop_cached_pages, is_full};
 
 use super::{Access, Error, Result, ShardKey, Store, body::ReadFailure};
 
 const TRIAL_LEN: usize = 4 << 10;
 /// One shard that cannot be read is that shard's fault. This many in a row are the disk's.
 const TRIED_SHARDS: usize = 3;
-/// Room that sled needs to write a snapshot and begin a segment when it opens.
+/// When sled opens, it begins a segment, and writes a snapshot of up to this part of its file.
 const ROOM_TO_OPEN: u64 = 16 << 20;
+const FILE_BYTES_A_SNAPSHOT_BYTE: u64 = 64;
 const TRIAL_NOTE: &str = "trial";
+const READ_THROUGH_LEN: usize = 1 << 20;
+
+/// How a trial write went that did not fail.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Trial {
+    Written,
+    NoRoom,
+}
 
 impl Store {
-    /// Writes, syncs and reads back a nameless file wherever shards are kept. A full disk passes.
-    pub fn try_writing(&self) -> io::Result<()> {
+    /// Writes, syncs and reads back a nameless file wherever shards are kept.
+    pub fn try_writing(&self) -> io::Result<Trial> {
         let _timed = self.watch.time(Access::Write);
         let spill_dir = Some(self.bodies.spill_dir()).filter(|dir| dir.is_dir());
-        for dir in [self.space.dir()].into_iter().chain(spill_dir) {
-            match write_and_read_back(dir) {
-                Err(error) if matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded) => {}
-                outcome => outcome?,
-            }
+        match [self.space.dir()].into_iter().chain(spill_dir).try_for_each(write_and_read_back) {
+            Ok(()) => Ok(Trial::Written),
+            Err(error) if is_full(&error) => Ok(Trial::NoRoom),
+            Err(error) => Err(error),
         }
-        Ok(())
     }
 
     /// Writes through sled. If that fails, [`Store::write_failure`] says so from then on.
     pub fn try_sled(&self) {
         let _timed = self.watch.time(Access::Write);
-        if let Err(cause @ sled::Error::Io(_)) = self.database.sled().insert(TRIAL_NOTE, &rand::random::<[u8; 8]>()) {
+        if let Err(sled::Error::Io(cause)) = self.database.sled().insert(TRIAL_NOTE, &rand::random::<[u8; 8]>()) {
             self.database.fail(&cause);
         }
         let _noted_by_the_database = self.database.sync();
@@ -72,10 +79,31 @@ impl Store {
         })
     }
 
-    /// Whether sled has failed for good, while the disk would now let it start afresh.
-    pub fn is_worth_reopening(&self) -> bool {
-        let has_room = || self.space.available_bytes().is_ok_and(|bytes| bytes >= ROOM_TO_OPEN);
-        self.write_failure().is_some() && has_room() && self.try_writing().is_ok()
+    /// Whether sled could be opened afresh without harm.
+    ///
+    /// While it opens, sled takes a read that fails for the end of its log, and erases all that
+    /// follows. So after the disk has failed, the whole file is read first.
+    pub fn is_safe_to_reopen(&self, after: &Failure) -> io::Result<bool> {
+        let needed = ROOM_TO_OPEN + self.database.file_len()? / FILE_BYTES_A_SNAPSHOT_BYTE;
+        if self.space.available_bytes()? < needed {
+            return Ok(false);
+        }
+        if !after.is_full {
+            self.read_through()?;
+        }
+        Ok(true)
+    }
+
+    fn read_through(&self) -> io::Result<()> {
+        let mut buffer = vec![0; READ_THROUGH_LEN];
+        let mut offset = 0;
+        loop {
+            let _timed = self.watch.time(Access::Read);
+            match self.database.read_raw(&mut buffer, offset)? {
+                0 => return Ok(()),
+                len => offset += len as u64,
+            }
+        }
     }
 }
 

@@ -35,6 +35,8 @@ pub(super) struct Index {
 pub(super) struct Contents {
     pub usage: Usage,
     pub has_hole: bool,
+    /// Of any body or serial.
+    pub highest_id: u64,
 }
 
 impl Index {
@@ -42,9 +44,12 @@ impl Index {
         let shards = db.open_tree("shards")?;
         let mut found = Checksum::default();
         let mut usage = Usage::default();
+        let mut highest_id = 0;
         let scanned = checksum::scan(&shards, |key, value| {
             found.replace(key, None, Some(value));
-            usage.add(&ShardRecord::read(value).map_err(io::Error::other)?);
+            let record = ShardRecord::read(value).map_err(io::Error::other)?;
+            usage.add(&record);
+            highest_id = highest_id.max(record.body).max(record.serial);
             Ok(())
         });
         scanned.map_err(|cause| Error::Unlistable(cause.to_string()))?;
@@ -52,7 +57,7 @@ impl Index {
         let expected: Option<Checksums> = db.get(NOTE)?.map(|note| decode(&note)).transpose()?;
         let has_hole = expected.is_some_and(|expected| found.0 != expected.before && found.0 != expected.after);
         let index = Self { shards, notes: sled::Tree::clone(db), checksum: Mutex::new(found) };
-        Ok((index, Contents { usage, has_hole }))
+        Ok((index, Contents { usage, has_hole, highest_id }))
     }
 
     /// Takes the index as it was found for the true one from now on.
@@ -74,10 +79,14 @@ impl Index {
         let mut after = *checksum;
         after.replace(&key, self.shards.get(&key)?.as_deref(), new.as_deref());
         self.notes.insert(NOTE, encode(&Checksums { before: checksum.0, after: after.0 }))?;
-        match new {
-            Some(value) => self.shards.insert(key, value)?,
-            None => self.shards.remove(key)?,
+        let written = match &new {
+            Some(value) => self.shards.insert(&key, &value[..]),
+            None => self.shards.remove(&key),
         };
+        // sled may make the change, and then fail at some chore on another page.
+        if written.is_err() && self.shards.get(&key)?.as_deref() != new.as_deref() {
+            written?;
+        }
         *checksum = after;
         Ok(())
     }

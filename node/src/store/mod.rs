@@ -26,7 +26,7 @@ use std::{
 use parking_lot::Mutex;
 use prost::Message;
 use regrow_daemon::{
-    database::Database,
+    database::{Database, Failure},
     record::{Unreadable, decode, encode},
 };
 use regrow_proto::{check, codes::CheckedStripe, id::UploadId, v1::Mark};
@@ -40,7 +40,7 @@ use self::{
     space::Space,
     watch::{Wait, Watch},
 };
-pub(crate) use self::{body::Reader, record::ShardKey, soundness::Opened, space::Usage, watch::Access};
+pub(crate) use self::{body::Reader, checks::Trial, record::ShardKey, soundness::Opened, space::Usage, watch::Access};
 use crate::Config;
 
 const SEGMENT_SIZE: usize = 2 << 20;
@@ -121,8 +121,8 @@ impl Store {
         let store = Self {
             index,
             labels: db.open_tree("labels")?,
-            bodies: Bodies::open(db, config)?,
-            bucket_pages: BucketPages::open(&config.dir)?,
+            bodies: Bodies::open(db, config, contents.highest_id)?,
+            bucket_pages: BucketPages::open(&config.dir),
             space: Space::new(config, contents.usage),
             watch: Watch::default(),
             open: Mutex::new(true),
@@ -153,7 +153,7 @@ impl Store {
     }
 
     /// Why the store can make nothing durable until it is opened again, if that is so.
-    pub fn write_failure(&self) -> Option<String> {
+    pub fn write_failure(&self) -> Option<Failure> {
         self.database.failure()
     }
 
@@ -185,9 +185,9 @@ impl Store {
         Ok(self.space.measure_free_bytes(self.database.file_len()?)?)
     }
 
-    /// What [`Store::free_bytes`] last returned. This does not touch the disk.
+    /// What [`Store::free_bytes`] last returned, or 0 if nothing can be written. This does not touch the disk.
     pub fn last_free_bytes(&self) -> u64 {
-        self.space.last_free_bytes()
+        if self.write_failure().is_some() { 0 } else { self.space.last_free_bytes() }
     }
 
     /// A small record of the node's own.

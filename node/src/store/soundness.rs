@@ -92,7 +92,7 @@ impl Store {
     pub fn adopt(&self, key: ShardKey, digest: &[u8]) -> Result<()> {
         let body = self.open_shard(key, digest)?.reader.body();
         self.verify(key)?;
-        let serial = self.database.sled().generate_id()? + 1;
+        let serial = self.bodies.new_id(&self.database)?;
         self.amend(key, body, |record| record.serial = serial)?;
         self.sync()
     }

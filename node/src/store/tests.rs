@@ -2,7 +2,7 @@ use std::{path::Path, time::Duration};
 
 use regrow_proto::{
     codes,
-    v1::{Label, StripeInfo},
+    v1::{BucketPage, Label, StripeInfo},
 };
 
 use super::*;
@@ -147,4 +147,49 @@ fn sled_writes_each_piece_once_and_makes_no_blob() {
     let (file_len, stored) = (store.database.file_len().unwrap(), store.usage().bytes);
     assert!(file_len < stored + stored / 8, "{file_len} bytes hold {stored}");
     assert_eq!(std::fs::read_dir(dir.path().join("sled/blobs")).unwrap().count(), 0);
+}
+
+#[test]
+fn ids_stay_above_those_in_use_when_a_hole_has_set_the_counter_back() {
+    let dir = tempfile::tempdir().unwrap();
+    let config = config(dir.path(), Some(0));
+    let mut store = Store::open(&config).unwrap();
+    let in_use = store.bodies.new_id(&store.database).unwrap() + 1000;
+    store.bodies = Bodies::open(store.database.sled(), &config, in_use).unwrap();
+    assert!(store.bodies.new_id(&store.database).unwrap() > in_use);
+
+    // A file whose record fell into the hole is in the way of the next body.
+    let next = store.bodies.new_id(&store.database).unwrap() + 1;
+    let orphan = dir.path().join(format!("spill/{:x}/{:03x}", next >> 12, next & 0xfff));
+    std::fs::create_dir_all(orphan.parent().unwrap()).unwrap();
+    std::fs::write(&orphan, "kept").unwrap();
+    let (stripe, _, data) = shard(1, 100, 7);
+    store.put(&stripe, 0, &data, Existing::Keep).unwrap_err();
+    store.put(&stripe, 0, &data, Existing::Keep).unwrap();
+    assert_eq!(std::fs::read(orphan).unwrap(), b"kept");
+}
+
+#[test]
+fn a_bucket_page_gives_way_only_to_a_later_one_and_a_damaged_one_counts_as_none() {
+    let dir = tempfile::tempdir().unwrap();
+    let store = Store::open(&config(dir.path(), None)).unwrap();
+    let page = |revision: u64| BucketPage {
+        number: 7,
+        mark: Some(Mark { term: 1, revision }),
+        sent_ms: 0,
+        hash: check::crc64(&[[revision as u8]]),
+        body: vec![revision as u8],
+    };
+    for (sent, kept) in [(2, 2), (1, 2), (3, 3)] {
+        store.put_bucket_page(page(sent)).unwrap();
+        assert_eq!((store.bucket_page(7).unwrap(), store.buckets_hash()), (page(kept), page(kept).hash));
+    }
+    let file = dir.path().join("buckets/07");
+    let intact = std::fs::read(&file).unwrap();
+    for damaged_at in [0, intact.len() - 1] {
+        let mut bytes = intact.clone();
+        bytes[damaged_at] ^= 2;
+        std::fs::write(&file, bytes).unwrap();
+        assert!(BucketPages::open(dir.path()).heads.lock().is_empty());
+    }
 }

@@ -92,6 +92,11 @@ impl Workload {
         let Self { shared, clients } = self;
         shared.stopping.store(true, SeqCst);
         clients.join_all().await;
+        // An upload in parts that a fault cut short would stay open for days.
+        for open in shared.client.uploads(BUCKET, "", None).await.unwrap().uploads {
+            let aborted = shared.client.multipart(BUCKET, &open.key, &open.id).abort().await;
+            assert!(matches!(aborted, Ok(()) | Err(Error::NoSuchUpload(_))), "{aborted:?}");
+        }
 
         let keys: Vec<String> = shared.histories.lock().unwrap().keys().cloned().collect();
         let last_read = async |key: &String| {

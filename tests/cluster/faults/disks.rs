@@ -6,7 +6,9 @@ use regrow_client::reports::ClusterStatus;
 use regrow_proto::v1::{self, node_client::NodeClient};
 use tonic::transport::Channel;
 
-use crate::harness::{NEEDLE_LEN, STRIPE, Setup, Store, files_under, flip_in_file, in_both_stores, objects, until};
+use crate::harness::{
+    Image, NEEDLE_LEN, STRIPE, Setup, Store, files_under, flip_in_file, in_both_stores, objects, until,
+};
 
 in_both_stores!(a_node_whose_writes_fail_is_suspect_and_comes_back_by_itself);
 
@@ -74,6 +76,68 @@ async fn damaged_shards_that_pass_their_check_again_count_again() {
 }
 
 #[tokio::test]
+async fn recovery_checks_damaged_shards_again_before_it_gives_an_object_up() {
+    let mut cluster = Store::Files.nodes(6).with("suspect_after", "4s").start().await;
+    cluster.fill(1).await;
+    let files: Vec<_> = cluster.nodes[..3].iter().flat_map(|node| files_under(&node.dir.join("spill"))).collect();
+    let intact: Vec<_> = files.iter().map(|file| fs::read(file).unwrap()).collect();
+    files.iter().for_each(|file| fs::write(file, "cut short").unwrap());
+    assert_eq!(cluster.cli(&["scrub", "--json"]).await.json()["shards_damaged"], 3);
+    cluster.coordinator.kill().await;
+    files.iter().zip(intact).for_each(|(file, bytes)| fs::write(file, bytes).unwrap());
+    cluster.coordinator.dir = cluster.path("empty");
+    cluster.coordinator.start().await;
+    assert_eq!(cluster.client.admin().recover().await.unwrap().objects, 1);
+    cluster.check("o0", 50_000).await;
+}
+
+#[tokio::test]
+#[ignore = "needs root"]
+async fn a_disk_that_is_full_to_its_last_byte_is_no_failure_and_takes_shards_again_by_itself() {
+    let mut cluster = Setup::new(5).with("reserve", "1MiB").start().await;
+    let disk = Image::format(&cluster, 128 << 20);
+    disk.mount();
+    cluster.add_nodes(1, |_, node| node.dir = disk.mount_point.join("node")).await;
+    let mut objects = cluster.fill(4).await;
+    let filler = disk.fill();
+    // Each change of the catalog has the node write down a new mark.
+    until("the store has run out of room", async || {
+        cluster.put("during", 1000).await;
+        cluster.nodes[5].sync().await.err().ok_or("it has not".into())
+    })
+    .await;
+    objects.push(("during".into(), 1000));
+    cluster.restart_coordinator(&[]).await;
+    assert_eq!(cluster.until_noticed().await.nodes[5].free_bytes, 0);
+    cluster.check_without(&objects[..4], &[&[0, 1]]).await;
+
+    fs::remove_file(filler).unwrap();
+    cluster.nodes[5].until_writable().await;
+    cluster.until_noticed().await;
+    cluster.shorten_grace().await;
+    cluster.until_tidy().await;
+    cluster.check_all(&objects).await;
+}
+
+#[tokio::test]
+#[ignore = "needs root"]
+async fn a_node_whose_file_system_is_frozen_is_suspect_until_it_thaws() {
+    let mut cluster = Setup::new(5).with("disk_timeout", "2s").start().await;
+    let disk = Image::format(&cluster, 256 << 20);
+    disk.mount();
+    cluster.add_nodes(1, |_, node| node.dir = disk.mount_point.join("node")).await;
+    let objects = cluster.fill(4).await;
+    {
+        let _frozen = disk.freeze();
+        assert!(!cluster.until_notice("node5 cannot serve shards, as its disk hangs: a write").await.is_healthy());
+        cluster.put("during", 100_000).await;
+    }
+    cluster.until_node_is(5, "up").await;
+    cluster.until_tidy().await;
+    cluster.check_without(&objects, &[&[0, 1]]).await;
+}
+
+#[tokio::test]
 async fn a_node_whose_reads_hang_is_rebuilt_and_comes_back_by_itself() {
     let mut cluster = Store::Files.nodes(6).with("lost_after", "4s").start().await;
     let objects = objects("o", 4, &[200_000]);
@@ -127,8 +191,8 @@ async fn daemons_raise_their_limit_of_open_files() {
 }
 
 #[tokio::test]
-async fn readers_that_take_nothing_hold_no_files_and_only_so_much_memory() {
-    const ADMITTED: usize = 256;
+async fn readers_that_take_nothing_hold_no_files_and_keep_nobody_out() {
+    const STREAMS_IN_THE_BUDGET: usize = 256;
     let cluster = Store::Files.nodes(2).with("default_profile", "rs:n=2,k=1").start().await;
     cluster.put("k", STRIPE / 2).await;
     cluster.until_tidy().await;
@@ -142,7 +206,7 @@ async fn readers_that_take_nothing_hold_no_files_and_only_so_much_memory() {
     let connect = || Channel::from_shared(node.url.clone()).unwrap().initial_stream_window_size(1024).connect_lazy();
     let mut clients = [connect(), connect()].map(NodeClient::new);
     let mut stalled = Vec::new();
-    for number in 0..ADMITTED {
+    for number in 0..STREAMS_IN_THE_BUDGET {
         stalled.push(clients[number % 2].read_shard(request.clone()).await.unwrap());
     }
     let open_shards = || {
@@ -155,8 +219,10 @@ async fn readers_that_take_nothing_hold_no_files_and_only_so_much_memory() {
     until("no shard's file is open", async || (open_shards() == 0).then_some(()).ok_or(open_shards().to_string()))
         .await;
 
-    let mut one_more = std::pin::pin!(clients[0].read_shard(request));
-    assert!(tokio::time::timeout(std::time::Duration::from_millis(500), &mut one_more).await.is_err());
-    stalled.pop();
-    one_more.await.unwrap();
+    let mut one_more = NodeClient::new(node.channel()).read_shard(request).await.unwrap().into_inner();
+    let mut frame_lens = Vec::new();
+    while let Some(frame) = one_more.message().await.unwrap() {
+        frame_lens.push(frame.data.len());
+    }
+    assert_eq!((frame_lens.iter().sum(), frame_lens.iter().max()), (STRIPE / 2, Some(&(16 << 10))));
 }

@@ -3,68 +3,18 @@
 //! All the daemons share one ext4 image. Shutting that down without a flush of its journal drops
 //! whatever was not synced, which SIGKILL does not. A disk's own cache is not modelled.
 
-use std::{
-    fs::{self, File},
-    path::PathBuf,
-    process::Command,
-    time::Duration,
-};
+use std::time::Duration;
 
 use futures::future::join_all;
 use rand::{Rng, SeedableRng, rngs::StdRng};
-use rustix::ioctl::{Setter, ioctl, opcode};
 
 use crate::{
     chaos::Workload,
-    harness::{Cluster, Daemon, Setup, seed},
+    harness::{Cluster, Daemon, Image, Setup, seed},
 };
 
 const CUTS: usize = 6;
 const IMAGE_LEN: u64 = 4 << 30;
-
-/// A file system of its own, which is unmounted when this is dropped.
-struct Disk {
-    image: PathBuf,
-    mount_point: PathBuf,
-}
-
-fn must_succeed(command: &mut Command) {
-    let output = command.output().unwrap();
-    assert!(output.status.success(), "{command:?}: {}", String::from_utf8_lossy(&output.stderr));
-}
-
-impl Disk {
-    fn format(cluster: &Cluster) -> Self {
-        let disk = Self { image: cluster.path("image"), mount_point: cluster.path("disk") };
-        File::create(&disk.image).unwrap().set_len(IMAGE_LEN).unwrap();
-        fs::create_dir(&disk.mount_point).unwrap();
-        must_succeed(Command::new("mkfs.ext4").arg("-q").arg(&disk.image));
-        disk
-    }
-
-    fn mount(&self) {
-        must_succeed(Command::new("mount").args(["-o", "loop"]).arg(&self.image).arg(&self.mount_point));
-    }
-
-    #[allow(unsafe_code, reason = "this ioctl has no safe wrapper")]
-    fn cut_power(&self) {
-        const SHUTDOWN: rustix::ioctl::Opcode = opcode::read::<u32>(b'X', 125);
-        const NO_LOG_FLUSH: u32 = 2;
-        let root = File::open(&self.mount_point).unwrap();
-        // SAFETY: EXT4_IOC_SHUTDOWN reads one u32, and writes nothing.
-        unsafe { ioctl(&root, Setter::<SHUTDOWN, u32>::new(NO_LOG_FLUSH)) }.unwrap();
-    }
-
-    fn unmount(&self) {
-        must_succeed(Command::new("umount").arg(&self.mount_point));
-    }
-}
-
-impl Drop for Disk {
-    fn drop(&mut self) {
-        let _ = Command::new("umount").arg("--lazy").arg(&self.mount_point).output();
-    }
-}
 
 fn daemons(cluster: &mut Cluster) -> impl Iterator<Item = &mut Daemon> {
     cluster.nodes.iter_mut().chain([&mut cluster.coordinator])
@@ -74,7 +24,7 @@ fn daemons(cluster: &mut Cluster) -> impl Iterator<Item = &mut Daemon> {
 #[ignore = "needs root"]
 async fn a_power_cut_loses_nothing_that_was_acknowledged() {
     let mut cluster = Setup::new(0).with("grace", "4s").with("audit_every", "5s").start().await;
-    let disk = Disk::format(&cluster);
+    let disk = Image::format(&cluster, IMAGE_LEN);
     disk.mount();
     cluster.coordinator.dir = disk.mount_point.join("coordinator");
     cluster.coordinator.restart().await;

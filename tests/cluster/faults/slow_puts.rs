@@ -1,5 +1,7 @@
 //! Puts that outlast the nodes which they began on.
 
+use std::time::Duration;
+
 use regrow_client::Error;
 use tokio::io::AsyncWriteExt;
 
@@ -39,7 +41,9 @@ async fn a_put_that_has_lost_its_quorum_is_refused_and_the_old_object_stays() {
     let mut cluster = Setup::new(6).start().await;
     cluster.client.ensure_bucket("b").await.unwrap();
     cluster.client.put("b", "k").profile("rs:n=6,k=1".parse().unwrap()).send(&data("k", 1000)[..]).await.unwrap();
-    let staged = cluster.client.put("b", "k").stage(&b"new"[..]).await.unwrap();
+    let hasty =
+        cluster.setup.client().coordinators([&cluster.coordinator.url]).retry_for(Duration::ZERO).build().unwrap();
+    let staged = hasty.put("b", "k").stage(&b"new"[..]).await.unwrap();
     for node in &mut cluster.nodes[..3] {
         node.kill().await;
     }

@@ -46,11 +46,14 @@ impl Daemon {
         }
     }
 
-    /// Waits until a node can sync its store.
+    /// Has a node sync its store.
+    pub async fn sync(&self) -> Result<(), String> {
+        let answer = NodeClient::new(self.channel()).write_shards(v1::WriteShardsRequest::default()).await;
+        answer.map(drop).map_err(|status| status.to_string())
+    }
+
     pub async fn until_writable(&self) {
-        let nothing = v1::WriteShardsRequest::default();
-        let sync = async || NodeClient::new(self.channel()).write_shards(nothing.clone()).await;
-        until("the node can write", async || sync().await.map_err(|status| status.to_string())).await;
+        until("the node can write", async || self.sync().await).await;
     }
 
     /// From now on every read of the shards that a node has spilled so far hangs.

@@ -5,6 +5,8 @@ mod daemon;
 mod damage;
 #[cfg(target_os = "linux")]
 mod grey;
+#[cfg(target_os = "linux")]
+mod image;
 mod liar;
 pub mod proxy;
 #[cfg(feature = "etcd")]
@@ -21,6 +23,8 @@ use std::{
 pub use cluster::{Cluster, Setup};
 pub use daemon::Daemon;
 pub use damage::{NEEDLE_LEN, copy_dir, files_under, flip_in_file, open_sled};
+#[cfg(target_os = "linux")]
+pub use image::Image;
 pub use proxy::{Proxies, Proxy, settled, traffic};
 pub(crate) use routines::in_both_stores;
 pub use routines::{Store, objects};

@@ -55,6 +55,7 @@ impl Leader {
         self.remove_loose_ends(&mut report).await?;
         self.remove_deleted_buckets(&bucket_list).await?;
 
+        self.restart_stopwatch().await?;
         let forgiven_before = self.strangers.lock().latest_term.max(self.term) + 1;
         self.change_cluster(|cluster| (cluster.distrust, cluster.forgiven_before) = (String::new(), forgiven_before))
             .await?;
@@ -76,6 +77,16 @@ impl Leader {
         }
         match view.members().find(|member| member.index_had_hole) {
             Some(mending) => refuse(format!("wait until node {} has checked its shards", mending.name())),
+            None => Ok(()),
+        }
+    }
+
+    fn check_all_are_read(&self, inventories: &Inventories<'_>) -> Result<()> {
+        match self.view().members().find(|member| !inventories.is_answering(member.id())) {
+            Some(away) => Err(Error::Refused(format!(
+                "--discard-unclaimed could delete whole objects, as node {} has gone: run `regrow recover` without it",
+                away.name()
+            ))),
             None => Ok(()),
         }
     }

@@ -31,6 +31,10 @@ pub(super) enum Finding {
 impl Leader {
     pub(super) async fn restore_uploads(&self, discard_unclaimed: bool, report: &mut RecoveryReport) -> Result<()> {
         let mut inventories = self.inventories_for_recovery().await;
+        if discard_unclaimed {
+            // A node may have gone since the recovery began.
+            self.check_all_are_read(&inventories)?;
+        }
         while inventories.peek().is_some() {
             let mut batch = Vec::new();
             while batch.len() < UPLOADS_AT_ONCE
@@ -113,8 +117,6 @@ impl Leader {
         let key = keys::object(&upload.bucket, &upload.key);
         let _lock = self.locks.lock(key.clone()).await;
         let current: Option<Summary> = self.catalog.get(key.clone()).await?;
-        // Its label has a reading of the lost catalog's stopwatch.
-        self.touch(&mut upload);
         let mut batch = Batch::of(keys::upload(id), &upload);
         leave_open(id, &upload, &mut batch);
         let mut finding = Finding::Nothing;

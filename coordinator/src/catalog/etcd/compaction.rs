@@ -5,13 +5,15 @@ use std::{sync::Arc, time::Duration};
 
 use etcd_client::{Client, GetOptions};
 use parking_lot::Mutex;
-use regrow_proto::refusal::describe;
-use tokio::time::sleep;
-use tonic::Code;
+use regrow_proto::refusal::{describe, is_transient};
+use tokio::time::{Instant, sleep};
+use tonic::{Code, Status};
 
 use super::members::{DEADLINE, Members};
 
 const COMPACT_EVERY: Duration = Duration::from_secs(30);
+/// etcd's own compaction runs at least hourly, once it has begun.
+const RELY_ON_OTHERS_FOR: Duration = Duration::from_secs(3 * 3600);
 
 /// Why etcd does not compact, while that is so.
 pub(super) type Refusal = Arc<Mutex<Option<String>>>;
@@ -20,15 +22,15 @@ pub(super) type Refusal = Arc<Mutex<Option<String>>>;
 /// history from before the previous round.
 pub(super) async fn run(members: Arc<Members>, term_began: i64, refusal: Refusal) {
     let mut revision = term_began;
+    let mut others = Others { oldest_seen: term_began, compacted_at: None };
     loop {
         let compact = |mut client: Client| async move { Ok(client.compact(revision, None).await) };
         match members.once(DEADLINE, compact).await {
-            Ok(Err(error)) if !is_compacted(&error) && !is_compacted_by_others(&members, term_began).await => {
-                let cause = match &error {
-                    etcd_client::Error::GRpcStatus(status) => describe(status),
-                    other => other.to_string(),
-                };
-                if refusal.lock().replace(cause.clone()).is_none() {
+            Ok(Err(etcd_client::Error::GRpcStatus(status))) if is_refusal(&status) => {
+                let cause = describe(&status);
+                if others.are_compacting(&members, revision).await {
+                    *refusal.lock() = None;
+                } else if refusal.lock().replace(cause.clone()).is_none() {
                     tracing::warn!(cause, "etcd refuses to compact its history");
                 }
             }
@@ -44,14 +46,27 @@ pub(super) async fn run(members: Arc<Members>, term_began: i64, refusal: Refusal
     }
 }
 
-fn is_compacted(error: &etcd_client::Error) -> bool {
-    matches!(error, etcd_client::Error::GRpcStatus(status) if status.code() == Code::OutOfRange)
+/// `OutOfRange` says that the history is gone already.
+fn is_refusal(status: &Status) -> bool {
+    !is_transient(status) && status.code() != Code::OutOfRange
 }
 
-/// Whether the history of this term has begun to go all the same, as when etcd compacts by itself.
-async fn is_compacted_by_others(members: &Members, term_began: i64) -> bool {
-    let key = members.leader_key();
-    let at_the_start = GetOptions::new().with_revision(term_began);
-    let read = |mut client: Client| async move { Ok(client.get(key, Some(at_the_start)).await) };
-    matches!(members.once(DEADLINE, read).await, Ok(Err(error)) if is_compacted(&error))
+/// Whether the history goes all the same, as when etcd is set to compact by itself.
+struct Others {
+    oldest_seen: i64,
+    compacted_at: Option<Instant>,
+}
+
+impl Others {
+    async fn are_compacting(&mut self, members: &Members, revision: i64) -> bool {
+        let key = members.leader_key();
+        let as_it_was = GetOptions::new().with_revision(self.oldest_seen);
+        let read = |mut client: Client| async move { Ok(client.get(key, Some(as_it_was)).await) };
+        if let Ok(Err(etcd_client::Error::GRpcStatus(status))) = members.once(DEADLINE, read).await
+            && status.code() == Code::OutOfRange
+        {
+            *self = Self { oldest_seen: revision, compacted_at: Some(Instant::now()) };
+        }
+        self.compacted_at.is_some_and(|time| time.elapsed() < RELY_ON_OTHERS_FOR)
+    }
 }

@@ -78,6 +78,17 @@ async fn a_commit_has_its_stripes_healed_without_waiting_for_suspect_nodes() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_commit_that_slow_holders_keep_from_its_quorum_is_worth_repeating() {
+    let scene = Scene::new(6).await;
+    let staged = scene.stage("0", 1).await.unwrap();
+    sleep(3 * SECOND).await;
+    (1..=3).for_each(|id| scene.set_state(id, State::Hung));
+    assert!(matches!(scene.commit(&staged).await, Err(Error::ShortStripe { healing: true, .. })));
+    (1..=3).for_each(|id| scene.set_state(id, State::Serving));
+    scene.commit(&staged).await.unwrap();
+}
+
+#[tokio::test(start_paused = true)]
 async fn one_hung_holder_does_not_hold_up_a_commit() {
     let scene = Scene::new(6).await;
     let staged = scene.stage("0", 1).await.unwrap();

@@ -94,8 +94,22 @@ async fn many_silent_nodes_at_once_start_no_repair_for_ten_times_as_long() {
     sleep(60 * SECOND).await;
     assert!(scene.has_notice("many nodes are suspect at once").await);
     assert_eq!(scene.shards_rebuilt().await, 0);
-    scene.until_node_is(1, "lost", 60).await;
+    scene.until_node_is(1, "lost", 70).await;
     scene.within(20, "repair begins", async || scene.shards_rebuilt().await > 0).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_link_that_keeps_dropping_at_the_coordinator_gets_no_node_lost() {
+    let scene = Scene::with(12, |policy| policy.lost_after = 100 * SECOND).await;
+    scene.fill(5).await;
+    for _ in 0..20 {
+        (1..=6).for_each(|id| scene.set_state(id, State::Mute));
+        sleep(7 * SECOND).await;
+        (1..=6).for_each(|id| scene.set_state(id, State::Serving));
+        sleep(20 * SECOND).await;
+        assert!(scene.status().await.is_healthy());
+    }
+    assert_eq!(scene.shards_rebuilt().await, 0);
 }
 
 #[tokio::test(start_paused = true)]

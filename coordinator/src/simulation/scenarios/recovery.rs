@@ -124,6 +124,36 @@ async fn objects_that_are_missing_from_the_catalog_keep_the_cluster_from_being_h
     scene.until_healthy().await;
 }
 
+#[tokio::test(start_paused = true)]
+async fn an_object_whose_commit_is_missing_from_the_catalog_is_not_collected_as_abandoned() {
+    let scene = Scene::new(6).await;
+    let staged = scene.stage("0", 1).await.unwrap();
+    let (id, open) = (staged.id, scene.snapshot()[&keys::upload(staged.id)].clone());
+    scene.commit(&staged).await.unwrap();
+    drop(staged);
+    let leader = scene.tamper(|entries| drop(entries.insert(keys::upload(id), open))).await;
+    sleep(60 * SECOND).await;
+    assert!(matches!(leader.check_ready(), Err(Error::NeedsRecovery(why)) if why.contains("damaged")));
+    scene.recover_after(|_| ()).await;
+    assert_eq!((scene.current("0").await, scene.nodes_with(id).len()), (Some(id), 6));
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_import_gives_every_upload_its_whole_grace_time() {
+    let scene = Scene::new(6).await;
+    let id = scene.stage("0", 1).await.unwrap().id;
+    let export = scene.office.leader().unwrap().export();
+    let pages: Vec<_> = futures::TryStreamExt::try_collect(export).await.unwrap();
+    let leader = scene.tamper(Entries::clear).await;
+    sleep(60 * SECOND).await;
+    for (number, page) in pages.into_iter().enumerate() {
+        leader.import(v1::ImportRequest { first: number == 0, page: Some(page) }).await.unwrap();
+    }
+    sleep(6 * SECOND).await;
+    assert_eq!(scene.nodes_with(id).len(), 6);
+    scene.within(10, "it is collected", async || scene.nodes_with(id).is_empty()).await;
+}
+
 /// A hole leaves each record as it was at some moment of its own.
 #[tokio::test(start_paused = true)]
 async fn recovery_mends_any_mix_of_old_and_new_records() {

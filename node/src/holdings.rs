@@ -1,0 +1,47 @@
+//! Telling the coordinator what the node holds, without an old verdict where it would act on one.
+
+use std::sync::atomic::Ordering;
+
+use regrow_proto::{id::StripeId, v1::Holdings};
+
+use crate::{
+    Node,
+    store::{Result, ShardKey},
+};
+
+impl Node {
+    /// The shards held of these stripes. Those of `verify` are checked first.
+    pub fn probe(&self, stripes: &[StripeId], verify: &[StripeId]) -> Result<Holdings> {
+        self.recheck(verify, || self.store.probe(stripes))
+    }
+
+    /// A page of all the shards. An audit only raises suspicions, but a recovery, which is what
+    /// asks for `detail`, goes by what it is told.
+    pub fn inventory(&self, after: Option<StripeId>, detail: bool) -> Result<Holdings> {
+        let list = || self.store.inventory(after, detail);
+        if detail { self.recheck(&[], list) } else { list().map(|holdings| self.as_the_coordinator_reads(holdings)) }
+    }
+
+    /// Lists shards after checking those that were damaged or unreadable, and those of `verify`.
+    fn recheck(&self, verify: &[StripeId], list: impl Fn() -> Result<Holdings>) -> Result<Holdings> {
+        let noted = list()?;
+        let mut checked_any = false;
+        for holding in &noted.holdings {
+            let Ok(key) = ShardKey::new(&holding.stripe, holding.index) else { continue };
+            if !holding.is_sound() || verify.contains(&key.stripe) {
+                // The verdict goes into the shard's record, and so into the next list.
+                let _ = self.store.verify(key).inspect_err(|error| self.notice(error));
+                checked_any = true;
+            }
+        }
+        Ok(self.as_the_coordinator_reads(if checked_any { list()? } else { noted }))
+    }
+
+    /// A coordinator of release 1 would count an unreadable shard as sound.
+    fn as_the_coordinator_reads(&self, mut holdings: Holdings) -> Holdings {
+        if self.coordinator_is_old.load(Ordering::Relaxed) {
+            holdings.holdings.iter_mut().for_each(|holding| holding.damaged |= holding.unreadable);
+        }
+        holdings
+    }
+}

@@ -1,0 +1,82 @@
+//! An ext4 file system in a file, which a test can fill, freeze or cut the power to. It needs root.
+
+use std::{
+    fs::{self, File},
+    io::Write,
+    path::PathBuf,
+    process::Command,
+};
+
+use rustix::ioctl::{Setter, ioctl, opcode};
+
+use super::Cluster;
+
+/// A file system of its own, which is unmounted when this is dropped.
+pub struct Image {
+    image: PathBuf,
+    pub mount_point: PathBuf,
+}
+
+fn must_succeed(command: &mut Command) {
+    let output = command.output().unwrap();
+    assert!(output.status.success(), "{command:?}: {}", String::from_utf8_lossy(&output.stderr));
+}
+
+impl Image {
+    pub fn format(cluster: &Cluster, len: u64) -> Self {
+        let disk = Self { image: cluster.path("image"), mount_point: cluster.path("disk") };
+        File::create(&disk.image).unwrap().set_len(len).unwrap();
+        fs::create_dir(&disk.mount_point).unwrap();
+        must_succeed(Command::new("mkfs.ext4").args(["-q", "-m0"]).arg(&disk.image));
+        disk
+    }
+
+    pub fn mount(&self) {
+        must_succeed(Command::new("mount").args(["-o", "loop"]).arg(&self.image).arg(&self.mount_point));
+    }
+
+    /// Shuts the file system down without a flush of its journal, which drops whatever was not synced.
+    #[allow(unsafe_code, reason = "this ioctl has no safe wrapper")]
+    pub fn cut_power(&self) {
+        const SHUTDOWN: rustix::ioctl::Opcode = opcode::read::<u32>(b'X', 125);
+        const NO_LOG_FLUSH: u32 = 2;
+        let root = File::open(&self.mount_point).unwrap();
+        // SAFETY: EXT4_IOC_SHUTDOWN reads one u32, and writes nothing.
+        unsafe { ioctl(&root, Setter::<SHUTDOWN, u32>::new(NO_LOG_FLUSH)) }.unwrap();
+    }
+
+    /// Takes all the room that is left with one file, and returns that.
+    pub fn fill(&self) -> PathBuf {
+        let path = self.mount_point.join("filler");
+        let mut filler = File::create(&path).unwrap();
+        for len in [1 << 20, 1 << 10, 1] {
+            while filler.write_all(&vec![0; len]).is_ok() {}
+            filler.sync_all().unwrap();
+        }
+        path
+    }
+
+    /// Makes every write hang, until the result is dropped.
+    pub fn freeze(&self) -> Frozen<'_> {
+        must_succeed(Command::new("fsfreeze").arg("--freeze").arg(&self.mount_point));
+        Frozen(self)
+    }
+
+    pub fn unmount(&self) {
+        must_succeed(Command::new("umount").arg(&self.mount_point));
+    }
+}
+
+impl Drop for Image {
+    fn drop(&mut self) {
+        let _ = Command::new("umount").arg("--lazy").arg(&self.mount_point).output();
+    }
+}
+
+pub struct Frozen<'a>(&'a Image);
+
+impl Drop for Frozen<'_> {
+    fn drop(&mut self) {
+        let _ = Command::new("fsfreeze").arg("--unfreeze").arg(&self.0.mount_point).output();
+    }
+}
