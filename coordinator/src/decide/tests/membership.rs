@@ -1,0 +1,323 @@
+use regrow_proto::{id::NodeId, v1};
+
+use super::{GIB, beat, members};
+use crate::{
+    catalog::records::{AbsenceRecord, NodeRecord},
+    decide::{
+        member::{Liveness, Reason},
+        members::{Change, Members, Timeouts},
+    },
+};
+
+const TIMEOUTS: Timeouts = Timeouts { suspect_after_ms: 5000, lost_after_ms: 100_000 };
+const FIRST: NodeId = NodeId(1);
+const NOBODY: [u64; 0] = [];
+
+/// Nodes 1, 2, … that beat and are pinged every second, unless a test says otherwise.
+struct Watched {
+    members: Members,
+    now_ms: u64,
+    beats: Vec<v1::HeartbeatRequest>,
+    silent: Vec<u64>,
+    /// Whether the first node reaches the second. The coordinator is 0.
+    reaches: fn(u64, u64) -> bool,
+    pings: usize,
+}
+
+impl Watched {
+    fn new(count: u64) -> Self {
+        let mut watched = Self {
+            members: Members::new(Vec::new(), &[], TIMEOUTS, 0),
+            now_ms: 0,
+            beats: (1..=count).map(|node| v1::HeartbeatRequest { process: 1, ..beat(node, "", 0, GIB) }).collect(),
+            silent: Vec::new(),
+            reaches: |_, _| true,
+            pings: 0,
+        };
+        watched.pass(1);
+        watched
+    }
+
+    fn answer(&self, from: u64, to: u64) -> Result<(), String> {
+        if (self.reaches)(from, to) { Ok(()) } else { Err("refused".into()) }
+    }
+
+    fn pass(&mut self, seconds: u64) -> Vec<Change> {
+        let mut changes = Vec::new();
+        for _ in 0..seconds {
+            self.now_ms += 1000;
+            changes.extend(self.members.tick(self.now_ms));
+            for beat in self.beats.iter().filter(|beat| !self.silent.contains(&beat.node)) {
+                let greeting = self.members.needs_greeting(beat).then(|| self.answer(0, beat.node));
+                changes.extend(self.members.heartbeat(beat, greeting, self.now_ms));
+            }
+            for ping in self.members.due_pings(self.now_ms) {
+                let failures =
+                    ping.peers.iter().map(|peer| self.answer(ping.node, peer.node).err().unwrap_or_default());
+                let answer = v1::PingResponse { process: 1, failures: failures.collect() };
+                let outcome = self.answer(0, ping.node).map(|()| answer);
+                self.members.pinged(&ping, outcome, self.now_ms);
+                self.pings += 1;
+            }
+        }
+        changes
+    }
+
+    fn those(&mut self, liveness: Liveness) -> Vec<u64> {
+        self.members.view().members().filter(|member| member.liveness == liveness).map(|member| member.id().0).collect()
+    }
+
+    fn reason(&self) -> Option<Reason> {
+        self.members.get(FIRST).unwrap().reason.clone()
+    }
+
+    /// Goes on with what this term would have stored.
+    fn new_term(&mut self) {
+        let records = self.members.view().members().map(|member| NodeRecord::clone(&member.record)).collect();
+        self.members = Members::new(records, &self.members.absences(), TIMEOUTS, self.now_ms);
+    }
+}
+
+#[test]
+fn a_coordinator_that_was_frozen_does_not_blame_the_nodes() {
+    let mut members = members("a");
+    assert_eq!(members.tick(60_000), []);
+    let changes: Vec<_> = (601..=612).flat_map(|tenths| members.tick(tenths * 100)).collect();
+    assert_eq!(changes, [Change::Became(NodeId(1), Liveness::Suspect)]);
+}
+
+#[test]
+fn a_node_that_has_taken_its_leave_is_suspect_until_it_starts_again() {
+    let (mut members, last) = (members("a"), beat(1, "a", 0, GIB));
+    members.farewell(&last, 0);
+    members.heartbeat(&last, None, 0);
+    assert!(!members.view().is_up(NodeId(1)));
+    members.heartbeat(&v1::HeartbeatRequest { incarnation: last.incarnation + 1, ..last }, None, 0);
+    assert!(members.view().is_up(NodeId(1)));
+}
+
+#[test]
+fn a_silent_node_is_suspect_and_then_lost_on_time_and_each_change_is_told_once() {
+    let mut watched = Watched::new(4);
+    watched.silent = vec![1];
+    assert_eq!(watched.pass(5), []);
+    assert_eq!(watched.pass(1), [Change::Became(FIRST, Liveness::Suspect)]);
+    assert_eq!(watched.pass(94), []);
+    assert_eq!(watched.pass(1), [Change::Became(FIRST, Liveness::Lost), Change::RecordChanged(FIRST)]);
+    let mark = |revision| v1::Mark { term: 1, revision };
+    for now in [mark(1), mark(2)] {
+        let record = watched.members.record_to_store(FIRST, now).unwrap();
+        assert_eq!((record.lost, record.lost_at), (true, Some(mark(1))));
+    }
+
+    watched.new_term();
+    assert_eq!(watched.those(Liveness::Lost), [1]);
+    watched.pass(1);
+    assert_eq!((watched.those(Liveness::Lost), watched.members.view().awaits_anyone()), (vec![1], false));
+    watched.silent.clear();
+    assert_eq!(watched.pass(1), [Change::Arrived(FIRST), Change::RecordChanged(FIRST)]);
+    let record = watched.members.record_to_store(FIRST, mark(3)).unwrap();
+    assert_eq!((record.lost, record.lost_at), (false, None));
+}
+
+#[test]
+fn a_node_that_is_up_has_its_shards_checked_only_when_it_gives_cause() {
+    let mut watched = Watched::new(2);
+    assert_eq!(watched.pass(3), []);
+    watched.beats[0].incarnation += 1;
+    assert_eq!(watched.pass(3), [Change::Arrived(FIRST)]);
+    watched.beats[0].index_had_hole = true;
+    assert_eq!(watched.pass(3), [Change::FoundHole(FIRST)]);
+    watched.beats[0].index_had_hole = false;
+    assert_eq!(watched.pass(3), [Change::Arrived(FIRST)]);
+    watched.beats[0].free_bytes = 0;
+    assert_eq!(watched.pass(3), []);
+    watched.beats[0].free_bytes = GIB;
+    assert_eq!(watched.pass(3), [Change::HasRoom]);
+    watched.beats[0].trouble = "its disk hangs".into();
+    watched.beats[0].incarnation += 1;
+    assert_eq!(watched.pass(3), [Change::Became(FIRST, Liveness::Suspect)]);
+    assert!(watched.members.get(FIRST).unwrap().is_ailing() && !watched.members.get(NodeId(2)).unwrap().is_ailing());
+}
+
+#[test]
+fn only_an_empty_directory_at_a_nodes_address_makes_that_node_lost() {
+    for (cluster, lost, arrival) in
+        [(0, vec![1], Change::ArrivedEmpty(NodeId(3))), (1, vec![], Change::Arrived(NodeId(3)))]
+    {
+        let mut watched = Watched::new(2);
+        let newcomer = v1::HeartbeatRequest { cluster, peer_url: "1".into(), ..beat(3, "", 0, GIB) };
+        assert_eq!(watched.members.heartbeat(&newcomer, Some(Ok(())), watched.now_ms).last(), Some(&arrival));
+        assert_eq!(watched.those(Liveness::Lost), lost);
+    }
+}
+
+#[test]
+fn a_node_is_greeted_when_it_is_another_process_at_another_address_or_back_from_silence() {
+    let mut watched = Watched::new(1);
+    let known = watched.beats[0].clone();
+    assert!(!watched.members.needs_greeting(&known));
+    assert!(watched.members.needs_greeting(&v1::HeartbeatRequest { process: 2, ..known.clone() }));
+    assert!(watched.members.needs_greeting(&v1::HeartbeatRequest { peer_url: "moved".into(), ..known.clone() }));
+    assert_eq!(watched.members.farewell(&v1::HeartbeatRequest { process: 2, ..known.clone() }, watched.now_ms), []);
+    watched.silent = vec![1];
+    watched.pass(6);
+    assert!(watched.members.needs_greeting(&known));
+    assert_eq!(watched.members.farewell(&known, watched.now_ms), []);
+    assert_eq!(watched.reason(), Some(Reason::Silent));
+}
+
+#[test]
+fn the_coordinator_believes_three_failed_pings_and_one_that_is_answered() {
+    let mut watched = Watched::new(4);
+    watched.pass(20);
+    assert_eq!(watched.pings, 4 * 5, "one every five seconds");
+    watched.reaches = |from, to| (from, to) != (0, 1);
+    assert_eq!(watched.pass(7), []);
+    assert_eq!(watched.members.view().laggards(), [FIRST]);
+    assert_eq!(watched.pass(1), [Change::Became(FIRST, Liveness::Suspect)]);
+    watched.reaches = |_, _| true;
+    assert_eq!(watched.pass(2), [Change::Arrived(FIRST)]);
+}
+
+#[test]
+fn a_node_is_cut_off_only_on_the_word_of_two_peers_that_reach_others() {
+    let not_up_when = |reaches: fn(u64, u64) -> bool| {
+        let mut watched = Watched::new(12);
+        watched.reaches = reaches;
+        watched.pass(40);
+        let suspect = watched.those(Liveness::Suspect);
+        assert_eq!(watched.pass(20), [], "it has settled");
+        watched.reaches = |_, _| true;
+        watched.pass(8);
+        assert_eq!(watched.those(Liveness::Suspect), NOBODY, "it ends with its cause");
+        suspect
+    };
+    assert_eq!(not_up_when(|from, to| (from, to) != (4, 5)), NOBODY);
+    assert_eq!(not_up_when(|from, to| !matches!((from, to), (3 | 4, 5))), [5]);
+    assert_eq!(not_up_when(|from, _| !matches!(from, 3 | 4)), NOBODY, "two that reach nobody");
+    let a_rack_on_its_own = |from, to| from == 0 || (4..=6).contains(&from) == (4..=6).contains(&to);
+    assert_eq!(not_up_when(a_rack_on_its_own), [4, 5, 6]);
+}
+
+#[test]
+fn peers_are_not_believed_at_once_nor_about_a_node_that_is_going_silent() {
+    let mut watched = Watched::new(6);
+    watched.reaches = |from, to| from == 0 || to != 1;
+    assert_eq!(watched.pass(7), []);
+    assert_eq!(watched.pass(1), [Change::Became(FIRST, Liveness::Suspect)]);
+
+    let mut watched = Watched::new(6);
+    watched.pass(3);
+    watched.reaches = |from, to| from == 0 || to != 1;
+    watched.silent = vec![1];
+    assert_eq!(watched.pass(5), []);
+}
+
+#[test]
+fn a_node_that_reaches_no_peer_is_known_for_it() {
+    let mut watched = Watched::new(6);
+    watched.reaches = |from, _| from != 1;
+    let isolated =
+        |watched: &mut Watched| watched.members.view().members().filter(|member| member.reaches_no_peer()).count();
+    watched.pass(6);
+    assert_eq!(isolated(&mut watched), 0);
+    watched.pass(2);
+    assert_eq!((isolated(&mut watched), isolated(&mut Watched::new(1))), (1, 0));
+}
+
+#[test]
+fn a_node_lags_if_its_disk_or_its_heartbeat_is_slow_unless_most_do() {
+    let mut watched = Watched::new(4);
+    watched.beats[0].disk_wait_ms = 2000;
+    watched.silent = vec![2];
+    watched.pass(2);
+    assert_eq!(watched.members.view().laggards(), []);
+    watched.beats[0].disk_wait_ms = 2001;
+    watched.pass(2);
+    let view = watched.members.view();
+    assert!(view.laggards() == [FIRST, NodeId(2)] && view.lags(FIRST) && !view.lags(NodeId(3)));
+    watched.silent.clear();
+    watched.beats[..3].iter_mut().for_each(|beat| beat.disk_wait_ms = 9000);
+    watched.pass(2);
+    assert_eq!(watched.members.view().laggards(), []);
+}
+
+#[test]
+fn restarts_use_up_lost_after_unless_the_node_serves_for_a_minute_in_between() {
+    for (between_s, lost_at_restart) in [(30, Some(5)), (59, Some(3)), (62, None)] {
+        let mut watched = Watched::new(4);
+        let is_lost_after_restart = |_: &u64| {
+            watched.pass(between_s - 1);
+            watched.beats[0].process += 1;
+            watched.pass(1);
+            watched.those(Liveness::Lost) == [1]
+        };
+        assert_eq!((1..10).find(is_lost_after_restart), lost_at_restart, "every {between_s} s");
+        if lost_at_restart.is_some() {
+            assert_eq!(watched.pass(59), []);
+            assert_eq!(watched.pass(1), [Change::Arrived(FIRST), Change::RecordChanged(FIRST)]);
+        }
+        watched.pass(60);
+        assert_eq!(watched.members.absences(), []);
+    }
+}
+
+#[test]
+fn a_new_term_goes_on_with_each_clock_but_first_lets_the_node_call() {
+    let mut watched = Watched::new(4);
+    watched.silent = vec![1];
+    for _ in 0..25 {
+        watched.new_term();
+        assert!(watched.members.view().awaits_anyone());
+        watched.pass(4);
+        assert_eq!(watched.members.absences().len(), 1, "nodes that call are charged nothing");
+    }
+    assert_eq!(watched.those(Liveness::Lost), NOBODY);
+    for _ in 0..10 {
+        watched.new_term();
+        watched.pass(4);
+    }
+    assert_eq!(watched.those(Liveness::Lost), [1]);
+
+    let overdue = AbsenceRecord { node: 1, absent_ms: 200_000, setbacks: 1, cut_off: false };
+    let resume = || Members::new(vec![NodeRecord { id: 1, ..Default::default() }], &[overdue], TIMEOUTS, 0);
+    let mut members = resume();
+    assert_eq!(members.tick(2500), []);
+    assert_eq!(members.tick(2600)[0], Change::Became(FIRST, Liveness::Lost));
+    for (serving_ms, still_running) in [(59_000, 1), (60_000, 0)] {
+        let mut members = resume();
+        members.heartbeat(&v1::HeartbeatRequest { serving_ms, ..beat(1, "", 0, GIB) }, Some(Ok(())), 100);
+        assert_eq!((members.view().is_up(FIRST), members.absences().len()), (true, still_running));
+    }
+}
+
+#[test]
+fn clocks_run_slowly_while_at_least_three_nodes_and_over_a_third_are_suspect() {
+    for (nodes, silent, absent_ms) in [(4, 2, 26_000), (9, 3, 26_000), (8, 3, 2000)] {
+        let mut watched = Watched::new(nodes);
+        watched.silent = (1..=silent).collect();
+        watched.pass(26);
+        assert_eq!(watched.members.absences()[0].absent_ms, absent_ms, "{silent} of {nodes}");
+    }
+}
+
+#[test]
+fn an_operator_drains_and_forgets_nodes() {
+    let mut members = members("aa");
+    members.update(&NodeRecord { id: 1, draining: true, ..Default::default() });
+    members.heartbeat(&beat(1, "b", 0, GIB), None, 0);
+    members.count_fault(FIRST);
+    assert!(
+        members
+            .get(FIRST)
+            .is_some_and(|member| member.record.draining && member.record.zone == "b" && member.faults == 1)
+    );
+    assert_eq!(members.view().open().count(), 1);
+    for id in [1, 2] {
+        assert!(!members.is_empty() && !members.is_forgotten(NodeId(id)));
+        members.update(&NodeRecord { id, forgotten: true, ..Default::default() });
+        assert!(members.is_forgotten(NodeId(id)) && members.view().liveness(NodeId(id)) == Liveness::Lost);
+    }
+    assert!(members.is_empty());
+}

@@ -1,0 +1,56 @@
+use std::collections::BTreeMap;
+
+use rand::{SeedableRng, rngs::StdRng};
+use regrow_proto::id::NodeId;
+
+use super::{GIB, beat, members};
+use crate::decide::{balance::Balancer, stripe::may_move};
+
+#[test]
+fn stripes_spread_as_evenly_as_the_zones_allow() {
+    let (view, rng) = (members("aaaaaabbbc").view(), &mut StdRng::seed_from_u64(0));
+    for _ in 0..100 {
+        let nodes = view.place(6, &[], 1, rng);
+        let mut counts = ["a", "b", "c"].map(|zone| view.count_in(zone, &nodes));
+        counts.sort_unstable();
+        assert_eq!(counts, [1, 2, 3]);
+    }
+}
+
+#[test]
+fn placement_follows_free_space() {
+    let mut members = members("");
+    for (node, free_bytes) in [(1, GIB), (2, 3 * GIB), (3, 10)] {
+        members.heartbeat(&beat(node, "", 0, free_bytes), None, 0);
+    }
+    let (view, rng, mut chosen) = (members.view(), &mut StdRng::seed_from_u64(0), BTreeMap::<u64, u32>::new());
+    (0..4000).for_each(|_| *chosen.entry(view.place(1, &[], 100, rng)[0].0).or_default() += 1);
+    assert!((900..1100).contains(&chosen[&1]) && !chosen.contains_key(&3), "{chosen:?}");
+}
+
+#[test]
+fn a_new_node_is_filled_up_to_its_share_and_no_further() {
+    let mut members = members("");
+    for (node, stored) in [(1, 300), (2, 300), (3, 0)] {
+        members.heartbeat(&beat(node, "", stored, 1000 - stored), None, 0);
+    }
+    let view = members.view();
+    let moves = |slack| {
+        let mut balancer = Balancer::new(&view, slack);
+        std::iter::from_fn(|| balancer.propose(&view, &[NodeId(1), NodeId(2)], 10)).count()
+    };
+    assert_eq!((moves(0), moves(200)), (20, 0));
+}
+
+#[test]
+fn a_move_neither_makes_the_zones_less_even_nor_puts_two_shards_on_one_node() {
+    let view = members("aaabbb").view();
+    let allows = |holders: &[u64], from: u64, to: u64, shard_len: u64| {
+        let holders: Vec<_> = holders.iter().copied().map(NodeId).collect();
+        may_move(&view, &holders, NodeId(from), NodeId(to), shard_len)
+    };
+    assert!(allows(&[1, 2, 4], 1, 3, 1) && allows(&[1, 2, 4], 1, 5, 1));
+    assert!(!allows(&[1, 2, 4], 4, 3, 1) && !allows(&[1, 4], 1, 5, 1));
+    assert!(!allows(&[1, 2, 4], 1, 2, 1), "it has a shard of the stripe already");
+    assert!(!allows(&[1, 2, 4], 1, 3, GIB), "it has no room");
+}
