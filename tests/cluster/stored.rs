@@ -61,6 +61,11 @@ async fn every_stored_version_reads_repairs_recovers_and_imports() {
         cluster.coordinator.start().await;
         cluster.add_nodes(NODES, |_, _| ()).await;
         cluster.until_healthy().await;
+        // An earlier release would not keep up the checksums, and must refuse these from now on.
+        for daemon in [&cluster.coordinator, &cluster.nodes[0]] {
+            let identity = std::fs::read_to_string(daemon.dir.join("regrow.json")).unwrap();
+            assert!(identity.contains(r#""format": 2"#), "{identity}");
+        }
         assert_eq!(cluster.cli(&["scrub", "--json"]).await.json()["shards_damaged"], 0);
         check_all(&cluster).await;
 

@@ -23,7 +23,7 @@ use crate::harness::{Cluster, seed, until};
 /// Long enough for some absences to count as losses.
 const LONGEST_FAULT_MS: u64 = 2500;
 /// One round in this many has a fault that lasts until the cluster has healed round it.
-const LASTING_EVERY: usize = 12;
+const LASTING_EVERY: usize = 20;
 const LASTING_FAULTS: [Fault; 5] =
     [Fault::Deaf, Fault::NoDescriptors, Fault::FailingWrites, Fault::Freeze, Fault::Mute];
 const CHECKED_KEYS: usize = 8;
@@ -93,11 +93,11 @@ impl Run {
         self.node_faults.values().chain(self.coordinator_faults.values()).sum()
     }
 
-    /// Strikes two nodes, and often the coordinator, each for a random time.
+    /// Strikes three nodes, and often the coordinator, each for a random time.
     async fn brief_round(&mut self) {
         let Self { cluster, links, rng, .. } = self;
         let mut strikes = Vec::new();
-        for (number, node) in cluster.nodes.iter_mut().enumerate().choose_multiple(rng, 2) {
+        for (number, node) in cluster.nodes.iter_mut().enumerate().choose_multiple(rng, 3) {
             // The rarest so far, so that even a short run has every kind.
             let suitable = Fault::OF_NODES.into_iter().filter(|fault| fault.suits_node(number));
             let fault = suitable.min_by_key(|fault| (self.node_faults.get(fault), rng.random::<u32>())).unwrap();
@@ -162,7 +162,7 @@ async fn no_acknowledged_write_is_lost_no_read_is_stale_and_healthy_is_true_unde
     for round in 0.. {
         if run.faults() >= wanted {
             break;
-        } else if round % LASTING_EVERY == 3 {
+        } else if round % LASTING_EVERY == 2 {
             println!("{} faults so far", run.faults());
             run.lasting_round().await;
         } else {

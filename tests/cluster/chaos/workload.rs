@@ -21,6 +21,9 @@ pub const BUCKET: &str = "chaos";
 const CLIENTS: u64 = 4;
 /// Keys that all clients fight over. Other keys are written once, and must last to the end.
 const HOT_KEYS: u32 = 6;
+/// Beyond this many keys, only slow puts add more. Each lost node costs a repair of them all, and a
+/// long run would come to do little else.
+const ENOUGH_KEYS: usize = 200;
 /// Long enough for several faults to come between a slow put's shards and its commit.
 const SLOWEST_PUT_MS: u64 = 8000;
 
@@ -134,9 +137,10 @@ impl Shared {
     async fn work(self: Arc<Self>, mut rng: StdRng) {
         while !self.stopping.load(SeqCst) {
             let hot = format!("hot/{}", rng.random_range(0..HOT_KEYS));
+            let wants_more_keys = self.histories.lock().unwrap().len() < ENOUGH_KEYS;
             match rng.random_range(0..20) {
-                0..2 => self.put(&format!("kept/{}", self.tick()), false).await,
-                2..7 => self.put(&hot, false).await,
+                0..2 if wants_more_keys => self.put(&format!("kept/{}", self.tick()), false).await,
+                0..7 => self.put(&hot, false).await,
                 7 => self.put(&hot, true).await,
                 8..10 => self.delete(&hot).await,
                 10..15 => drop(self.read(&hot, None).await),
@@ -150,7 +154,7 @@ impl Shared {
                 }
             }
             // Keeps calls that fail at once from crowding out the daemons.
-            tokio::time::sleep(Duration::from_millis(rng.random_range(0..60))).await;
+            tokio::time::sleep(Duration::from_millis(rng.random_range(0..200))).await;
         }
     }
 
