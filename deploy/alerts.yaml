@@ -58,6 +58,13 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} has a tenth of its room left, or less."
 
+      - alert: RegrowDiskTrouble
+        expr: regrow_node_disk_trouble == 1
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "The disk of {{ $labels.instance }} hangs or fails. `regrow status` gives the error."
+
       - alert: RegrowShardsDamaged
         expr: increase(regrow_node_damaged_shards_total[1h]) > 0
         labels: {severity: warning}

@@ -13,6 +13,7 @@ tests:
       - {series: regrow_repair_rebuilt_shards_total, values: 0+1x60 60x120}
       - {series: regrow_node_free_bytes, values: 50x60 5x120}
       - {series: regrow_node_stored_bytes, values: 50x60 95x120}
+      - {series: regrow_node_disk_trouble, values: 0x60 1x120}
       - {series: regrow_node_damaged_shards_total, values: 0x60 1+1x120}
       - {series: 'regrow_requests_total{code="NotFound"}', values: 0+1x180}
       - {series: 'regrow_requests_total{code="Internal"}', values: 0x60 1+1x120}
@@ -22,7 +23,7 @@ tests:
         exp_samples: []
       - expr: count(ALERTS{alertstate="firing", alertname!="RegrowNoLeader"})
         eval_time: 170m
-        exp_samples: [{labels: "{}", value: 9}]
+        exp_samples: [{labels: "{}", value: 10}]
       - expr: count(ALERTS{alertstate="firing", alertname="RegrowNoLeader"})
         eval_time: 185m
         exp_samples: [{labels: "{}", value: 1}]
