@@ -27,10 +27,7 @@ use crate::{
         records::{BucketRecord, ClocksRecord, ClusterRecord},
     },
     clocks::{self, Stopwatch},
-    decide::{
-        members::{Members, Timeouts},
-        view::View,
-    },
+    decide::{judgement::Timeouts, members::Members, view::View},
     error::{Error, Result},
     fleet::Fleet,
     labels::Labeller,

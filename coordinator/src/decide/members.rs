@@ -13,7 +13,8 @@ use regrow_proto::{
 
 use super::{
     absence::Absence,
-    member::{Contact, Liveness, Member, Reason, process_of},
+    judgement::{Change, Timeouts, judge, take_in},
+    member::{Contact, Liveness, Member, process_of},
     reach::{Failure, Pings, Testimony, WITNESSES},
     view::View,
 };
@@ -24,46 +25,6 @@ const SOME_ROOM: u64 = 8 << 20;
 const PING_AGAIN_AFTER_FAILURE_MS: u64 = 1000;
 /// While many nodes are suspect at once, their clocks run this many times slower.
 pub(crate) const MASS_FAILURE_SLOWDOWN: u32 = 10;
-
-/// What a heartbeat, a ping or the passing of time has changed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Change {
-    /// A node is up whose shards have to be checked: it was away, has restarted, or has not been
-    /// heard in this term.
-    Arrived(NodeId),
-    /// A node without shards is up.
-    ArrivedEmpty(NodeId),
-    /// A node has become suspect or lost.
-    Became(NodeId, Liveness),
-    /// A node's record has changed between lost and not lost, and has to be stored.
-    RecordChanged(NodeId),
-    /// A node has started with a hole in its index.
-    FoundHole(NodeId),
-    /// A full node has room again.
-    HasRoom,
-}
-
-#[derive(Clone, Copy)]
-pub(crate) struct Timeouts {
-    pub suspect_after_ms: u64,
-    pub lost_after_ms: u64,
-}
-
-impl Timeouts {
-    /// How long a node has to serve for its setbacks to be forgotten.
-    pub fn steady_ms(self) -> u64 {
-        self.lost_after_ms.min(60_000)
-    }
-
-    /// A node lags if a heartbeat is this late, or a disk operation this slow.
-    fn lagging_ms(self) -> u64 {
-        (self.suspect_after_ms * 2 / 5).max(2000)
-    }
-
-    fn ping_every_ms(self) -> u64 {
-        self.suspect_after_ms.clamp(1000, 10_000)
-    }
-}
 
 pub(crate) struct Members {
     nodes: BTreeMap<NodeId, Member>,
@@ -339,63 +300,4 @@ pub(crate) fn is_mass_failure<'a>(members: impl Iterator<Item = &'a Member> + Cl
     let count = |liveness: Liveness| members.clone().filter(|member| member.liveness == liveness).count();
     let suspect = count(Liveness::Suspect);
     suspect >= 3 && 2 * suspect > count(Liveness::Up)
-}
-
-/// Notes what a heartbeat says.
-fn take_in(member: &mut Member, beat: &HeartbeatRequest, timeouts: Timeouts, now_ms: u64) {
-    let is_first_of_the_term = member.contact == Contact::Unheard;
-    let has_restarted = member.process != process_of(beat);
-    let silent_ms = now_ms - member.heard_ms;
-    member.contact = Contact::Heard;
-    member.heard_ms = now_ms;
-    member.process = process_of(beat);
-    member.incarnation = beat.incarnation;
-    member.trouble.clone_from(&beat.trouble);
-    member.disk_wait_ms = beat.disk_wait_ms;
-    member.shards = beat.shards;
-    member.stored_bytes = beat.stored_bytes;
-    member.free_bytes = beat.free_bytes;
-    member.index_had_hole = beat.index_had_hole;
-
-    if member.fault().is_some() {
-        return;
-    }
-    if is_first_of_the_term {
-        member.absence.take_up(beat.serving_ms, timeouts.suspect_after_ms);
-    } else if has_restarted && member.was_serving() {
-        member.absence.set_back(silent_ms);
-    }
-    member.absence.end_if_steady(timeouts.steady_ms());
-}
-
-/// Brings a node's liveness in line with what is known of it.
-fn judge(member: &mut Member, timeouts: Timeouts, now_ms: u64) -> Vec<Change> {
-    let fault = member.fault();
-    let silent_ms = now_ms - member.heard_ms;
-    if fault.is_some() && member.was_serving() {
-        member.absence.set_back(silent_ms);
-    }
-    // Whatever earlier terms have counted, a node first gets the time to call this one.
-    let may_yet_call = member.contact == Contact::Unheard && silent_ms <= timeouts.suspect_after_ms / 2;
-    let is_overdue = member.absence.absent_ms > timeouts.lost_after_ms && !may_yet_call;
-    let looping = Reason::Looping { setbacks: member.absence.setbacks };
-    let reason = fault.or((is_overdue && member.absence.is_looping()).then_some(looping));
-    let liveness = match reason {
-        None => Liveness::Up,
-        Some(Reason::Displaced) => Liveness::Lost,
-        Some(_) if is_overdue || member.liveness == Liveness::Lost => Liveness::Lost,
-        Some(_) => Liveness::Suspect,
-    };
-
-    let (id, before) = (member.id(), member.liveness);
-    member.reason = reason;
-    member.set(liveness);
-    let mut changes = Vec::new();
-    if liveness != before {
-        changes.push(if liveness == Liveness::Up { Change::Arrived(id) } else { Change::Became(id, liveness) });
-        if liveness == Liveness::Lost || before == Liveness::Lost {
-            changes.push(Change::RecordChanged(id));
-        }
-    }
-    changes
 }

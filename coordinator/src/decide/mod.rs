@@ -3,6 +3,7 @@
 
 mod absence;
 pub(crate) mod balance;
+pub(crate) mod judgement;
 pub(crate) mod member;
 pub(crate) mod members;
 pub(crate) mod reach;

@@ -14,7 +14,7 @@ use regrow_proto::{
 pub(crate) use self::admission::{GREETING_DEADLINE, Strangers};
 use crate::{
     catalog::{Batch, keys},
-    decide::members::Change,
+    decide::judgement::Change,
     error::{Error, Result},
     leader::{Leader, ms},
     repair::backlog::Concern,

@@ -73,6 +73,8 @@ pub(super) struct Job {
     pub stripe: v1::Stripe,
     pub verdict: Verdict,
     seen: Seen,
+    /// A node that was to be asked has given no answer, so a suspicion about it stands.
+    lacks_an_answer: bool,
     /// Something went wrong that may not go wrong again.
     pub failed: bool,
     /// The stripe has changed, and may need another step.
@@ -126,7 +128,7 @@ impl Job {
 
     fn note_findings(&mut self) {
         let live = self.verdict.live.len();
-        self.concern.deficient = live < self.code.n();
+        self.concern.deficient = live < self.code.n() || (self.concern.deficient && self.lacks_an_answer);
         self.concern.shard_len = Some(self.shard_len());
         self.concern.margin = Some(live as i32 - self.code.k() as i32);
     }
@@ -139,7 +141,7 @@ impl Job {
             // The next census shows what was found.
             leader.surveys.ask(Occasion::Changed);
         }
-        let turn = if self.failed {
+        let turn = if self.failed || self.lacks_an_answer {
             self.concern.probe = true;
             retry(&mut self.concern, leader)
         } else if self.again {
@@ -207,7 +209,18 @@ async fn load(leader: &Leader, batch: Vec<(StripeId, Concern)>) -> Vec<Job> {
         match read(id).await {
             Ok(Some((upload, code, stripe))) => {
                 let (verdict, seen) = Default::default();
-                jobs.push(Job { id, concern, upload, code, stripe, verdict, seen, failed: false, again: false });
+                jobs.push(Job {
+                    id,
+                    concern,
+                    upload,
+                    code,
+                    stripe,
+                    verdict,
+                    seen,
+                    lacks_an_answer: false,
+                    failed: false,
+                    again: false,
+                });
             }
             Ok(None) => leader.repairs.backlog.lock().give_back(id, None),
             Err(error) => {
@@ -227,7 +240,7 @@ async fn probe(round: &Round<'_>, jobs: &mut [Job]) {
     for (position, job) in jobs.iter_mut().enumerate() {
         for node in job.nodes_to_ask(view) {
             if round.avoided().contains(&node) {
-                job.failed = true;
+                job.lacks_an_answer = true;
             } else {
                 asked.entry(node).or_default().push(position);
             }
@@ -248,7 +261,7 @@ async fn probe(round: &Round<'_>, jobs: &mut [Job]) {
             let job = &mut jobs[position];
             let Ok(answer) = &answer else {
                 note(&mut job.concern.shunned, node);
-                job.failed = true;
+                job.lacks_an_answer = true;
                 continue;
             };
             let stripe = job.id.to_vec();

@@ -4,8 +4,9 @@ use super::{GIB, beat, members};
 use crate::{
     catalog::records::{AbsenceRecord, NodeRecord},
     decide::{
+        judgement::{Change, Timeouts},
         member::{Liveness, Reason},
-        members::{Change, Members, Timeouts},
+        members::Members,
     },
 };
 

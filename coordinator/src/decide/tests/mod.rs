@@ -4,7 +4,7 @@ mod stripes;
 
 use regrow_proto::v1;
 
-use super::members::{Members, Timeouts};
+use super::{judgement::Timeouts, members::Members};
 
 const GIB: u64 = 1 << 30;
 

@@ -46,6 +46,20 @@ async fn a_node_that_is_merely_slow_still_takes_part_where_it_is_needed() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn reported_damage_keeps_the_cluster_from_being_healthy_while_its_node_gives_no_answer() {
+    let scene = Scene::new(6).await;
+    let id = scene.fill(1).await[0];
+    let holder = scene.holders(id)[0];
+    scene.set_state(holder, State::Hung);
+    scene.node(holder, |node| node.damage(id.stripe(0, 0), 0));
+    sleep(2 * SECOND).await;
+    while scene.node_status(holder).await.state == "up" {
+        assert!(!scene.status().await.is_healthy());
+        sleep(SECOND / 10).await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn shards_that_could_not_be_read_for_a_moment_cost_no_repair() {
     let scene = Scene::new(7).await;
     let id = scene.fill(1).await[0];
