@@ -1,14 +1,18 @@
 //! Whether the node can serve shards. Its heartbeats carry the answer to the coordinator.
 
-use std::{sync::Arc, time::Duration};
+use std::{convert::Infallible, sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
+use regrow_daemon::database::Failure;
 use regrow_proto::{blocking, limits::short_cause};
-use tokio::{sync::Notify, time::timeout};
+use tokio::{
+    sync::Notify,
+    time::{sleep, timeout},
+};
 
 use crate::{
     Node,
-    store::{self, Access, ShardKey, Trial},
+    store::{self, Access, ShardKey, Store, Trial},
 };
 
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
@@ -46,57 +50,70 @@ impl Node {
     }
 }
 
-/// Checks the disk every few seconds, and after every error, so that an idle node notices a fault
-/// and its end. Returns when the store has failed and could be opened again.
+/// Watches the disk. Returns when the store has failed, and could be opened again.
 pub(crate) async fn watch(node: &Arc<Node>) {
+    let store_has_failed = async {
+        loop {
+            match node.store.write_failure() {
+                Some(failure) => return failure,
+                None => sleep(SHORTEST_PAUSE).await,
+            }
+        }
+    };
+    let failure = tokio::select! {
+        failure = store_has_failed => failure,
+        never = check_regularly(node) => match never {},
+    };
+    until_fit_to_reopen(node, failure).await;
+}
+
+/// Checks the disk every few seconds, and after every error, so that an idle node notices a fault
+/// and its end. The checks run outside the budgets, so they do not queue behind a busy disk's other work.
+async fn check_regularly(node: &Arc<Node>) -> Infallible {
     let pause = LONGEST_PAUSE.min(node.config.disk_timeout / 2);
-    let mut checker = Checker::default();
+    // The last shard that was tried.
+    let mut cursor = None;
     loop {
-        tokio::time::sleep(SHORTEST_PAUSE).await;
+        sleep(SHORTEST_PAUSE).await;
         let after_error = timeout(pause, node.health.error_seen.notified()).await.is_ok();
         let checked = node.clone();
-        // Outside the budgets, so that it does not queue behind a busy disk's other work.
-        checker = blocking(move || checker.check(&checked, after_error)).await;
-        if checker.may_reopen {
-            return;
-        }
-        if checker.finding.is_some() || node.store.write_failure().is_some() {
+        let finding;
+        (finding, cursor) = blocking(move || (check(&checked.store, &mut cursor, after_error).err(), cursor)).await;
+        if finding.is_some() {
             node.health.error_seen.notify_one();
         }
-        node.health.finding.lock().clone_from(&checker.finding);
+        *node.health.finding.lock() = finding;
     }
 }
 
-/// What the checks so far have shown.
-#[derive(Default)]
-struct Checker {
-    finding: Option<String>,
-    /// The last shard that was tried.
-    cursor: Option<ShardKey>,
-    /// Checks in a row that the disk has passed since the store failed.
-    passed: u32,
-    may_reopen: bool,
+fn check(store: &Store, cursor: &mut Option<ShardKey>, after_error: bool) -> Result<(), String> {
+    let trial = try_writing(store)?;
+    // Only then, as a write that fails in sled cannot be tried again without a restart.
+    if after_error && trial == Trial::Written {
+        store.try_sled();
+    }
+    store.try_reading(cursor).map_err(|cause| format!("it cannot read its shards: {cause}"))
 }
 
-impl Checker {
-    fn check(mut self, node: &Node, after_error: bool) -> Self {
-        let store = &node.store;
-        let writing = store.try_writing().map_err(|cause| format!("it cannot write to its disk: {cause}"));
-        let reading =
-            store.try_reading(&mut self.cursor).map_err(|cause| format!("it cannot read its shards: {cause}"));
-        let has_written = writing == Ok(Trial::Written);
-        self.finding = writing.and(reading).err();
-        // Only then, as a write that fails in sled cannot be tried again without a restart.
-        if after_error && has_written {
-            store.try_sled();
-        }
+fn try_writing(store: &Store) -> Result<Trial, String> {
+    store.try_writing().map_err(|cause| format!("it cannot write to its disk: {cause}"))
+}
 
-        let Some(failure) = store.write_failure() else { return self };
-        self.passed = if has_written && self.finding.is_none() { self.passed + 1 } else { 0 };
-        if self.passed == CHECKS_BEFORE_REOPENING {
-            self.passed = 0;
-            self.may_reopen = store.is_safe_to_reopen(&failure).unwrap_or(false);
+/// This asks only the disk. A sled that has failed gives its old error for some reads too.
+async fn until_fit_to_reopen(node: &Arc<Node>, failure: Failure) {
+    let mut passed = 0;
+    loop {
+        sleep(SHORTEST_PAUSE).await;
+        let tried = node.clone();
+        let trial = blocking(move || try_writing(&tried.store)).await;
+        passed = if trial == Ok(Trial::Written) { passed + 1 } else { 0 };
+        *node.health.finding.lock() = trial.err();
+        if passed == CHECKS_BEFORE_REOPENING {
+            let (checked, failure) = (node.clone(), failure.clone());
+            if blocking(move || checked.store.is_safe_to_reopen(&failure)).await.unwrap_or(false) {
+                return;
+            }
+            passed = 0;
         }
-        self
     }
 }

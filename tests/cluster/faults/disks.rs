@@ -177,6 +177,26 @@ async fn a_node_whose_writes_fail_is_suspect_and_comes_back_by_itself(store: Sto
     cluster.check_without(&objects, &[&[0, 1]]).await;
 }
 
+/// After a failed write, sled itself fails some reads until it is opened again.
+#[tokio::test]
+async fn shards_that_cannot_be_read_do_not_keep_a_node_from_reopening_its_store() {
+    let mut cluster = Store::Files.nodes(5).start().await;
+    cluster.add_nodes(1, |_, node| node.survive_failing_writes()).await;
+    cluster.put_all(&objects("o", 3, &[40_000])).await;
+    cluster.until_tidy().await;
+    let node = &cluster.nodes[5];
+    node.fail_writes();
+    cluster.client.create_bucket("has-the-node-write-a-mark", None).await.unwrap();
+    until("the store has failed", async || node.sync().await.err().ok_or("it has not".into())).await;
+    for file in files_under(&node.dir.join("spill")) {
+        fs::remove_file(&file).unwrap();
+        fs::create_dir(file).unwrap();
+    }
+    node.lift_limits();
+    node.until_writable().await;
+    cluster.until_notice("node5 cannot serve shards, as it cannot read its shards").await;
+}
+
 #[tokio::test]
 async fn daemons_raise_their_limit_of_open_files() {
     let mut cluster = Setup::new(1).start().await;
