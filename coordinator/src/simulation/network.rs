@@ -7,6 +7,7 @@ use parking_lot::Mutex;
 use regrow_proto::{
     codes,
     id::{RequestId, StripeId, UploadId},
+    limits::{MAX_PAGE, at_most},
     v1::{self, fault::Kind, order::Method},
 };
 use tokio::time::{Instant, sleep};
@@ -230,6 +231,7 @@ impl Fleet for Network {
     }
 
     async fn discard(&self, _: &str, _: RequestId, request: v1::DiscardRequest) -> Result<v1::Empty, Status> {
+        at_most("shards and uploads", request.shards.len() + request.uploads.len(), MAX_PAGE)?;
         request.shards.iter().for_each(|order| self.check_replacement_was_seen(order));
         let disk = self.disk.clone();
         self.call(request.node, move |nodes| {

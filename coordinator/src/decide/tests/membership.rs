@@ -322,3 +322,55 @@ fn an_operator_drains_and_forgets_nodes() {
     }
     assert!(members.is_empty());
 }
+
+#[test]
+fn a_node_that_does_not_answer_its_greeting_is_not_up_and_its_record_follows_its_heartbeats() {
+    let mut members = members("");
+    let first = v1::HeartbeatRequest { name: "one".into(), client_url: "outside".into(), ..beat(1, "", 0, GIB) };
+    assert_eq!(members.heartbeat(&first, Some(Err("refused".into())), 0), []);
+    let member = members.get(FIRST).unwrap();
+    assert_eq!(
+        (member.liveness, member.name(), &*member.record.client_url),
+        (Liveness::Suspect, "one".into(), "outside")
+    );
+}
+
+#[test]
+fn being_cut_off_outlasts_a_term_and_not_a_restart() {
+    let mut watched = Watched::new(6);
+    watched.reaches = |from, to| from == 0 || to != 1;
+    watched.pass(10);
+    watched.new_term();
+    watched.pass(1);
+    assert_eq!(watched.those(Liveness::Suspect), [1]);
+    watched.pass(5);
+    watched.beats[0].process += 1;
+    assert_eq!(watched.pass(3), [Change::Arrived(FIRST)], "what its peers said of the old process is forgotten");
+}
+
+#[test]
+fn each_node_pings_the_next_three() {
+    for (nodes, last_nodes_peers) in [(2, &[1][..]), (3, &[1, 2]), (6, &[1, 2, 3])] {
+        let mut members = members(&"a".repeat(nodes));
+        let pings = members.due_pings(0);
+        assert_eq!(pings[nodes - 1].peers.iter().map(|peer| peer.node).collect::<Vec<_>>(), last_nodes_peers);
+        assert_eq!((pings.len(), members.due_pings(60_000).len()), (nodes, 0), "one at a time for each node");
+    }
+}
+
+#[test]
+fn setbacks_add_up_across_terms_unless_many_nodes_shared_them() {
+    let setbacks_of_the_first = |silent: u64| {
+        let mut watched = Watched::new(8);
+        for _ in 0..3 {
+            watched.silent = (1..=silent).collect();
+            watched.pass(8);
+            watched.silent.clear();
+            watched.pass(10);
+            watched.new_term();
+            watched.pass(1);
+        }
+        watched.members.absences().first().map_or(0, |absence| absence.setbacks)
+    };
+    assert_eq!((setbacks_of_the_first(1), setbacks_of_the_first(4)), (3, 0));
+}

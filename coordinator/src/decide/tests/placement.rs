@@ -43,6 +43,23 @@ fn a_new_node_is_filled_up_to_its_share_and_no_further() {
 }
 
 #[test]
+fn one_survey_sets_only_so_much_moving_and_fills_no_node_beyond_its_share() {
+    let moves = |stored: [u64; 3], shard_len: u64| {
+        let mut members = members("");
+        for (node, stored) in (1..).zip(stored) {
+            members.heartbeat(&beat(node, "", stored, 100 * GIB - stored), None, 0);
+        }
+        let view = members.view();
+        let mut balancer = Balancer::new(&view, 0);
+        std::iter::from_fn(|| balancer.propose(&view, &[NodeId(1), NodeId(2)], shard_len)).take(10_000).count()
+    };
+    assert_eq!(moves([30 * GIB, 30 * GIB, 0], GIB / 8), 8);
+    assert_eq!(moves([30 * GIB, 30 * GIB, 0], 1), 4096);
+    assert_eq!(moves([30 * GIB, 30 * GIB, 0], 0), 0);
+    assert_eq!(moves([300, 300, 0], 70), 2, "a third would overfill it");
+}
+
+#[test]
 fn a_move_neither_makes_the_zones_less_even_nor_puts_two_shards_on_one_node() {
     let view = members("aaabbb").view();
     let allows = |holders: &[u64], from: u64, to: u64, shard_len: u64| {

@@ -5,7 +5,7 @@ use regrow_proto::{
     v1::{self, order::Method},
 };
 
-use super::{members, silence};
+use super::{beat, members, silence};
 use crate::{
     catalog::records::NodeRecord,
     decide::{
@@ -196,6 +196,24 @@ fn nodes_that_have_failed_a_stripe_are_used_only_if_there_are_no_others() {
     assert_eq!(rebuild.method, Method::Reconstruct);
     assert_eq!(rebuild.participants(&one_bad_helper.code).map(|node| node.0).collect::<Vec<_>>(), [3, 4, 5, 6, 1]);
     assert_eq!(lacking("aaaaaa").shunning(&[2, 3]).step().unwrap().0, Method::Regenerate);
+}
+
+#[test]
+fn a_rebuild_needs_only_as_many_of_its_sources_as_its_method_reads() {
+    let code = codes::from_profile(&"nmbr:n=6,k=2,d=3".parse().unwrap()).unwrap();
+    let sources: Vec<_> = (0..5).map(|index| (index, NodeId(index as u64 + 1))).collect();
+    for (method, senders) in [(Method::Reconstruct, 2), (Method::Regenerate, 3), (Method::Widen, 4)] {
+        let rebuild = Rebuild { method, sources: sources.clone(), targets: Vec::new() };
+        assert_eq!(rebuild.senders(&code), &sources[..senders]);
+    }
+}
+
+#[test]
+fn a_shard_is_not_rebuilt_on_a_node_without_room_for_it() {
+    let mut situation = Situation::new("aaaaaaa").silent(&[1], LOST_MS);
+    situation.members.heartbeat(&beat(7, "a", 0, 100), None, LOST_MS);
+    situation.members.tick(LOST_MS);
+    assert!(situation.decide().waiting);
 }
 
 #[test]

@@ -1,6 +1,6 @@
 //! When garbage goes, and when it must not.
 
-use regrow_proto::id::UploadId;
+use regrow_proto::{id::UploadId, limits::MAX_PAGE};
 use tokio::time::sleep;
 
 use super::{SECOND, Scene};
@@ -103,6 +103,56 @@ async fn a_suspect_node_keeps_the_records_of_deleted_objects_and_frees_their_sha
     assert_eq!(scene.nodes_with(id), [1]);
     scene.set_state(1, State::Serving);
     scene.within(5, "its shard is freed", async || scene.nodes_with(id).is_empty()).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_upload_that_is_held_or_committed_just_after_it_was_found_due_is_not_collected() {
+    for commits in [false, true] {
+        let scene = Scene::new(6).await;
+        let staged = scene.stage("0", 1).await.unwrap();
+        let leader = scene.office.leader().unwrap();
+        // The writer's calls queue for the lock, and the collector behind them.
+        let lock = leader.locks.lock(keys::upload(staged.id)).await;
+        let unlock_late = async {
+            sleep(12 * SECOND).await;
+            drop(lock);
+        };
+        tokio::join!(unlock_late, async {
+            if commits {
+                scene.commit(&staged).await.unwrap();
+            }
+        });
+        sleep(5 * SECOND).await;
+        assert_eq!(scene.nodes_with(staged.id).len(), 6);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_collection_that_a_crash_cut_short_is_finished() {
+    let scene = Scene::new(6).await;
+    let id = scene.fill(1).await[0];
+    let stripe = keys::stripe(id.stripe(0, 0));
+    let record = scene.network.disk.entries.lock()[&stripe].clone();
+    scene.delete("0").await.unwrap();
+    scene.within(12, "its shards are gone", async || scene.nodes_with(id).is_empty()).await;
+    scene.tamper(|entries| drop(entries.insert(stripe, record))).await;
+    let is_gone = async || scene.network.disk.entries.lock().range(keys::under(keys::UPLOADS)).count() == 0;
+    scene.within(120, "all its records are gone", is_gone).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn more_garbage_than_one_call_can_name_is_collected_by_one_survey() {
+    let scene = Scene::with(6, |policy| policy.lost_after = 3600 * SECOND).await;
+    let uploads = scene.fill(MAX_PAGE + 50).await;
+    scene.set_state(1, State::Stopped);
+    scene.until_node_is(1, "suspect", 6).await;
+    for key in 0..uploads.len() {
+        scene.delete(&key.to_string()).await.unwrap();
+    }
+    let shards_on = |node| scene.node(node, |node| node.shards.len());
+    scene.within(120, "the nodes that are up are empty", async || (2..=6).all(|node| shards_on(node) == 0)).await;
+    scene.set_state(1, State::Serving);
+    scene.within(30, "the node that was away is empty too", async || shards_on(1) == 0).await;
 }
 
 /// Deletes the first and the last of these objects, and waits for both to be collected.

@@ -134,23 +134,25 @@ async fn parts_and_their_completion_need_their_quorum_too() {
 
 #[tokio::test(start_paused = true)]
 async fn a_part_that_its_object_left_out_is_collected_after_the_grace_time() {
+    // More than one call to a node can name.
+    const MANY_STRIPES: u32 = 1100;
     let scene = Scene::with(6, |policy| policy.audit_every = 3600 * SECOND).await;
     let upload = scene.stage_part().await;
     scene.commit_part(&upload).await.unwrap();
-    let mut recorded = upload.commit.clone();
     for is_recorded in [true, false] {
         let ticket = scene.ask(async |leader| leader.begin_part(upload.name.clone()).await).await.unwrap();
-        let (record, _) = scene.write_part(&ticket, 1).await.unwrap();
+        let (record, content) = scene.write_part(&ticket, if is_recorded { MANY_STRIPES } else { 1 }).await.unwrap();
         if is_recorded {
-            recorded = v1::CommitPartRequest { record: Some(record), part: ticket.part, number: 2, ..recorded };
+            let recorded =
+                v1::CommitPartRequest { record: Some(record), part: ticket.part, number: 2, content: Some(content) };
             scene.ask(async |leader| leader.commit_part(recorded.clone()).await).await.unwrap();
         }
     }
     scene.complete(&upload).await.unwrap();
     let shards = || scene.network.nodes.lock().values().map(|node| node.shards.len()).sum::<usize>();
     sleep(7 * SECOND).await;
-    assert_eq!(shards(), 18);
-    scene.within(6, "only the chosen part is left", async || shards() == 6).await;
+    assert_eq!(shards(), 6 * (MANY_STRIPES as usize + 2));
+    scene.within(90, "only the chosen part is left", async || shards() == 6).await;
     assert!(scene.network.nodes.lock().values().all(|node| node.shards.keys().all(|(stripe, _)| stripe.part == 0)));
     let stripes = keys::stripes_of(upload.id);
     assert_eq!(scene.network.disk.entries.lock().range(stripes).count(), 1);
