@@ -12,7 +12,9 @@ use crate::{
     harness::{
         STRIPE, Setup, data,
         replicated::{EtcdMembers, Replicated},
-        run, until,
+        run,
+        strict_etcd::StrictEtcd,
+        until,
     },
     raw::fetch_from,
 };
@@ -54,7 +56,8 @@ async fn an_ordinary_user_keeps_its_term_when_its_token_expires_and_is_told_that
         "user grant-role regrow regrow",
     ];
     etcdctl(&etcd, &[], &[&ordinary_user[..], &ENABLE_AUTHENTICATION].concat()).await;
-    let setup = setup.with("etcd", etcd.urls.join(",")).with("etcd_user", "regrow").with("etcd_password", "secret");
+    let strict = StrictEtcd::before(&etcd.urls[0], &setup.host);
+    let setup = setup.with("etcd", &strict.url).with("etcd_user", "regrow").with("etcd_password", "secret");
     let cluster = setup.start().await;
     cluster.until_notice("etcd refuses to compact its history").await;
 

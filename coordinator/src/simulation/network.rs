@@ -41,7 +41,7 @@ pub struct Network {
     pub disk: Disk,
     pub dice: Dice,
     /// Labels for which this holds are lost on their way.
-    pub loses_label: Arc<Mutex<fn(&v1::Label) -> bool>>,
+    pub loses_label: Arc<Mutex<LabelTest>>,
     /// When the coordinator last had word of each sound copy from a probe.
     shown: Arc<Mutex<BTreeMap<Copy, Instant>>>,
 }
@@ -52,6 +52,8 @@ struct Copy {
     stripe: StripeId,
     index: u32,
 }
+
+type LabelTest = fn(&v1::Label) -> bool;
 
 fn lost() -> Status {
     Status::unavailable("no answer")

@@ -13,6 +13,8 @@ pub mod proxy;
 pub mod replicated;
 mod routines;
 mod shards;
+#[cfg(feature = "etcd")]
+pub mod strict_etcd;
 
 use std::{
     process::Stdio,

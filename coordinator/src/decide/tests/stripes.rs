@@ -217,6 +217,12 @@ fn a_shard_is_not_rebuilt_on_a_node_without_room_for_it() {
 }
 
 #[test]
+fn a_node_that_lacks_its_own_shard_is_not_given_another_of_the_stripe() {
+    let step = Situation::new("aaaaaa").silent(&[1], LOST_MS).seen(2, &[]).step();
+    assert_eq!(step, Some((Method::Reconstruct, vec![(1, 2)])));
+}
+
+#[test]
 fn widening_comes_after_repair_and_needs_one_helper_more() {
     let widened = |zones| {
         let mut situation = Situation::in_profile("nmbr:n=6,k=2,d=3", zones);

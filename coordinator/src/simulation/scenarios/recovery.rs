@@ -154,6 +154,19 @@ async fn an_import_gives_every_upload_its_whole_grace_time() {
     scene.within(10, "it is collected", async || scene.nodes_with(id).is_empty()).await;
 }
 
+#[tokio::test(start_paused = true)]
+async fn an_object_that_lacks_the_record_of_a_stripe_is_unreadable_and_keeps_that_stripes_shards() {
+    let scene = Scene::with(6, |policy| policy.audit_every = 5 * SECOND).await;
+    let id = scene.put("0", 3).await.unwrap();
+    scene.tamper(|entries| drop(entries.remove(&keys::stripe(id.stripe(0, 1))))).await;
+    sleep(30 * SECOND).await;
+    let status = scene.status().await;
+    assert_eq!((status.census.unwrap().unreadable_objects, status.repair.unwrap().pending), (1, 0));
+    assert!((1..=6).all(|node| scene.node(node, |node| node.shards.len()) == 3));
+    scene.recover_after(|_| ()).await;
+    scene.until_healthy().await;
+}
+
 /// A hole leaves each record as it was at some moment of its own.
 #[tokio::test(start_paused = true)]
 async fn recovery_mends_any_mix_of_old_and_new_records() {
