@@ -199,12 +199,21 @@ pub async fn node(args: NodeArgs, global: &Global, stop: CancellationToken) -> R
     ensure!(bytes(settings.scrub_rate) != Some(0), "scrub_rate cannot be 0: raise scrub_every to scrub less");
     let disk_timeout = time(settings.disk_timeout, 30);
     ensure!(disk_timeout >= Duration::from_secs(1), "disk_timeout must be 1s or more");
+    let volume_size = bytes(settings.volume_size).unwrap_or(32 << 20);
+    let volume_sizes = regrow_node::MIN_VOLUME_SIZE..=regrow_node::MAX_VOLUME_SIZE;
+    ensure!(
+        volume_sizes.contains(&volume_size),
+        "volume_size must be from {} to {}",
+        output::size(*volume_sizes.start()),
+        output::size(*volume_sizes.end())
+    );
     let listen = socket_address(settings.listen.as_deref().unwrap_or("127.0.0.1:7401"))?;
     let daemon = regrow_node::Daemon::open(regrow_node::Config {
         listen: args.restarted_at.unwrap_or(listen),
         dir: dir(&settings)?,
         coordinators: settings.coordinators(),
         spill_above: bytes(settings.spill_above),
+        volume_size,
         reserve: bytes(settings.reserve).unwrap_or(1 << 30),
         capacity: bytes(settings.capacity),
         scrub_every: time(settings.scrub_every, 7 * DAY),
@@ -230,7 +239,7 @@ pub async fn node(args: NodeArgs, global: &Global, stop: CancellationToken) -> R
 /// Replaces this process with a new node at the same address. It keeps its process id, so whoever
 /// supervises it notices nothing. Returns only if that fails.
 fn restart_node(address: SocketAddr) -> Result<()> {
-    tracing::warn!("the disk takes writes again, so the node restarts to open its store afresh");
+    tracing::warn!("the store has failed and the disk takes writes, so the node restarts to open the store afresh");
     let args = std::env::args_os().skip(1).filter(|arg| !arg.to_string_lossy().starts_with(RESTARTED_FLAG));
     // After an upgrade, the file that this process was started from has lost its name.
     let program = std::env::current_exe().ok().filter(|path| path.exists()).unwrap_or_else(|| "/proc/self/exe".into());

@@ -239,9 +239,9 @@ impl StripeReader {
             }
             let seat = &self.holders[&index].seat;
             match shard_io::read_verified(&self.client.0.connector, self.id, &self.stripe, seat).await {
-                Ok(shard) => {
+                Ok(fetched) => {
                     indices.push(index);
-                    shards.push(shard);
+                    shards.push(fetched.shard);
                 }
                 Err(status) => self.rule_out(index, &status),
             }

@@ -3,7 +3,7 @@
 use std::fmt;
 
 use regrow_daemon::metrics::{Metrics, Samples};
-use regrow_proto::v1::ClusterStatus;
+use regrow_proto::v1::{ClusterStatus, NodeStatus};
 
 use crate::service::Office;
 
@@ -20,6 +20,9 @@ fn cluster(out: &mut Samples<'_, '_>, status: ClusterStatus) -> fmt::Result {
     out.gauges("health", "1 for the cluster's state", "state", &health)?;
     let in_state = |state: &str| status.nodes.iter().filter(|node| node.state == state).count() as u64;
     out.gauges("nodes", "Nodes by state", "state", &["up", "suspect", "lost"].map(|state| (state, in_state(state))))?;
+    let total_of_up = |figure: fn(&NodeStatus) -> u64| {
+        status.nodes.iter().filter(|node| node.state == "up").map(figure).fold(0, u64::saturating_add)
+    };
     let exposed = status.zones.iter().filter(|zone| !zone.survivable && status.zones.len() > 1).count();
     out.gauge(
         "unsurvivable_zones",
@@ -27,6 +30,12 @@ fn cluster(out: &mut Samples<'_, '_>, status: ClusterStatus) -> fmt::Result {
         exposed as u64,
     )?;
     out.counter("node_faults", "Damaged shards and wrong products", status.nodes.iter().map(|node| node.faults).sum())?;
+    out.gauge("stored_bytes", "Bytes of shards on the nodes that are up", total_of_up(|node| node.stored_bytes))?;
+    out.gauge(
+        "reclaimable_bytes",
+        "Disk that their vacuums could give back",
+        total_of_up(|node| node.reclaimable_bytes),
+    )?;
 
     let census = status.census.unwrap_or_default();
     out.gauge("objects", "Objects", census.objects)?;

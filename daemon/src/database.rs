@@ -6,7 +6,6 @@
 use std::{
     fs::{self, File},
     io,
-    os::unix::fs::FileExt,
     path::Path,
 };
 
@@ -55,6 +54,22 @@ pub fn is_full(error: &io::Error) -> bool {
 impl Database {
     /// Opens or makes the database in `path`. The segment size of an existing one cannot change.
     pub fn open(path: &Path, segment_size: usize, cache_capacity: u64) -> io::Result<Self> {
+        let database =
+            Self::open_with(path, sled::Config::new().segment_size(segment_size).cache_capacity(cache_capacity))?;
+        write_through(&database.file);
+        Ok(database)
+    }
+
+    /// As [`Database::open`], for a database in which nothing is ever replaced. sled then runs no
+    /// thread to flush it and to clean its segments, and its writes need not be synchronous.
+    pub fn open_without_cleaning(path: &Path, segment_size: usize, cache_capacity: u64) -> io::Result<Self> {
+        Self::open_with(
+            path,
+            sled::Config::new().segment_size(segment_size).cache_capacity(cache_capacity).flush_every_ms(None),
+        )
+    }
+
+    fn open_with(path: &Path, config: sled::Config) -> io::Result<Self> {
         directory::create_durably(path)?;
         for entry in fs::read_dir(path)? {
             let entry = entry?.path();
@@ -62,12 +77,11 @@ impl Database {
                 fs::remove_file(entry)?;
             }
         }
-        let config = sled::Config::new().path(path).segment_size(segment_size).cache_capacity(cache_capacity);
+        let config = config.path(path);
         // Some kinds of damage make sled panic while it recovers.
         let db = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| config.open()))
             .map_err(|_| io::Error::other("sled could not recover its log"))??;
         let file = File::open(path.join("db"))?;
-        write_through(&file);
         File::open(path.join("conf"))?.sync_all()?;
         directory::sync(path)?;
         let database = Self { db, file, syncs: Mutex::default(), finished: Condvar::new() };
@@ -84,11 +98,6 @@ impl Database {
     /// Bytes in the database file, which sled reuses but seldom gives back.
     pub fn file_len(&self) -> io::Result<u64> {
         Ok(self.file.metadata()?.len())
-    }
-
-    /// Reads some of the file from the disk, and returns how many bytes there were.
-    pub fn read_raw(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
-        self.file.read_at(buffer, offset)
     }
 
     /// Why nothing more can be made durable, if that is so.

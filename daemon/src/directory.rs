@@ -58,7 +58,7 @@ impl Directory {
     }
 
     /// Marks a directory of an earlier format as one of today's, so that earlier releases refuse
-    /// it. They would change its store without keeping up the store's checksum.
+    /// it. They would change a part of its store, and know nothing of the rest.
     pub fn upgrade(&self, identity: &mut Identity) -> io::Result<()> {
         if identity.format < FORMAT {
             identity.format = FORMAT;
@@ -115,6 +115,27 @@ pub fn replace_durably(path: &Path, contents: &[u8]) -> io::Result<()> {
 /// Makes a directory's entries durable.
 pub fn sync(path: &Path) -> io::Result<()> {
     File::open(path)?.sync_all()
+}
+
+/// Takes a file that does not exist for an answer, and not for an error.
+pub fn if_present<T>(outcome: io::Result<T>) -> io::Result<Option<T>> {
+    match outcome {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+        other => other.map(Some),
+    }
+}
+
+/// Removes a directory with all that is in it, if there is one.
+pub fn remove_if_present(path: &Path) -> io::Result<()> {
+    if_present(fs::remove_dir_all(path)).map(drop)
+}
+
+/// The names in a directory, or none if there is no directory at that path.
+pub fn names(path: &Path) -> io::Result<Vec<String>> {
+    match fs::read_dir(path) {
+        Err(error) if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory) => Ok(Vec::new()),
+        entries => entries?.map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned())).collect(),
+    }
 }
 
 #[cfg(test)]

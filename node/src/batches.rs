@@ -2,14 +2,21 @@
 
 use std::sync::Arc;
 
+use prost::bytes::Bytes;
 use regrow_proto::{
+    codes::CheckedStripe,
     id::RequestId,
     limits::{MAX_BATCH, MAX_BATCHED_LEN, at_most, required},
     v1,
 };
 use tonic::Status;
 
-use crate::{Node, receive::wrong_length, send::Sender, store::Existing};
+use crate::{
+    Node,
+    receive::wrong_length,
+    send::Sender,
+    store::{self, Existing},
+};
 
 /// The call carries one item's request id, so the others' are logged here.
 fn log(id: u64) {
@@ -29,25 +36,41 @@ pub(crate) async fn write(node: Arc<Node>, request: v1::WriteShardsRequest) -> R
             if write.data.len() != stripe.geometry.shard_len {
                 return Err(wrong_length(stripe.geometry.shard_len));
             }
-            Ok((stripe, index, write.data))
+            Ok(Checked { stripe, index, data: write.data })
         };
         checked.push(check.await);
     }
-    node.write_disk(move |node| {
-        let (mut staged, mut bytes) = (Vec::new(), 0);
-        let outcomes = checked.into_iter().map(|shard| {
-            let (stripe, index, data) = shard?;
+    node.write_disk(move |node| store(node, checked).inspect_err(|error| node.notice(error)))
+        .await
+        .map_err(Status::from)
+}
+
+/// A shard whose request is in order.
+struct Checked {
+    stripe: CheckedStripe,
+    index: u32,
+    data: Bytes,
+}
+
+fn store(node: &Node, shards: Vec<Result<Checked, Status>>) -> store::Result<v1::BatchResponse> {
+    let mut staged = Vec::new();
+    let mut lengths = Vec::new();
+    for shard in shards {
+        lengths.push(shard.and_then(|Checked { stripe, index, data }| {
+            let len = data.len() as u64;
             staged
-                .push(node.store.stage(&stripe, index, &data, Existing::Keep).inspect_err(|error| node.notice(error))?);
-            bytes += data.len() as u64;
-            Ok(None)
-        });
-        let response = outcomes.collect();
-        node.store.commit(staged)?;
-        node.counters.received_bytes.add(bytes);
-        Ok(response)
-    })
-    .await
+                .push(node.store.stage(&stripe, index, data, Existing::Keep).inspect_err(|error| node.notice(error))?);
+            Ok(len)
+        }));
+    }
+    let mut outcomes = node.store.put_staged(&staged)?.into_iter();
+    let answer = |len: Result<u64, Status>| {
+        let len = len?;
+        outcomes.next().transpose()?;
+        node.counters.received_bytes.add(len);
+        Ok(None)
+    };
+    Ok(lengths.into_iter().map(answer).collect())
 }
 
 pub(crate) async fn read(node: Arc<Node>, request: v1::ReadShardsRequest) -> Result<v1::BatchResponse, Status> {

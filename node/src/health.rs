@@ -3,7 +3,6 @@
 use std::{convert::Infallible, sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
-use regrow_daemon::database::Failure;
 use regrow_proto::{blocking, limits::short_cause};
 use tokio::{
     sync::Notify,
@@ -53,18 +52,14 @@ impl Node {
 /// Watches the disk. Returns when the store has failed, and could be opened again.
 pub(crate) async fn watch(node: &Arc<Node>) {
     let store_has_failed = async {
-        loop {
-            match node.store.write_failure() {
-                Some(failure) => return failure,
-                None => sleep(SHORTEST_PAUSE).await,
-            }
+        while node.store.write_failure().is_none() {
+            sleep(SHORTEST_PAUSE).await;
         }
     };
-    let failure = tokio::select! {
-        failure = store_has_failed => failure,
+    tokio::select! {
+        () = store_has_failed => until_fit_to_reopen(node).await,
         never = check_regularly(node) => match never {},
-    };
-    until_fit_to_reopen(node, failure).await;
+    }
 }
 
 /// Checks the disk every few seconds, and after every error, so that an idle node notices a fault
@@ -90,7 +85,7 @@ fn check(store: &Store, cursor: &mut Option<ShardKey>, after_error: bool) -> Res
     let trial = try_writing(store)?;
     // Only then, as a write that fails in sled cannot be tried again without a restart.
     if after_error && trial == Trial::Written {
-        store.try_sled();
+        store.try_index();
     }
     store.try_reading(cursor).map_err(|cause| format!("it cannot read its shards: {cause}"))
 }
@@ -100,7 +95,7 @@ fn try_writing(store: &Store) -> Result<Trial, String> {
 }
 
 /// This asks only the disk. A sled that has failed gives its old error for some reads too.
-async fn until_fit_to_reopen(node: &Arc<Node>, failure: Failure) {
+async fn until_fit_to_reopen(node: &Arc<Node>) {
     let mut passed = 0;
     loop {
         sleep(SHORTEST_PAUSE).await;
@@ -109,8 +104,8 @@ async fn until_fit_to_reopen(node: &Arc<Node>, failure: Failure) {
         passed = if trial == Ok(Trial::Written) { passed + 1 } else { 0 };
         *node.health.finding.lock() = trial.err();
         if passed == CHECKS_BEFORE_REOPENING {
-            let (checked, failure) = (node.clone(), failure.clone());
-            if blocking(move || checked.store.is_safe_to_reopen(&failure)).await.unwrap_or(false) {
+            let checked = node.clone();
+            if blocking(move || checked.store.has_room_to_reopen()).await.unwrap_or(false) {
                 return;
             }
             passed = 0;

@@ -89,11 +89,6 @@ impl Heart {
     /// One heartbeat. The outer error ends the node; the inner one is worth another try.
     async fn once(&mut self, node: &Arc<Node>) -> Result<Result<Duration, Status>, Error> {
         let failed = |cause: String| Error::Store(node.config.dir.clone(), cause);
-        if let Some(damage) = node.store.lasting_damage() {
-            self.trouble = Some(damage.to_string());
-            self.leave(node).await;
-            return Err(failed(damage.to_string()));
-        }
         let _or_the_last_figure = timeout(MEASURING_PATIENCE, node.read_disk(|node| node.store.free_bytes())).await;
         self.take_in(node.trouble());
         if self.trouble.is_some() && node.coordinator_is_old.load(Ordering::Relaxed) {
@@ -114,6 +109,7 @@ impl Heart {
         node.coordinator_is_old.store(!response.heeds_trouble, Ordering::Relaxed);
         node.hole_is_untold.store(false, Ordering::Relaxed);
         node.suspicions.delivered(request.suspicions.len());
+        node.vacuumer.allow_freeing_strays(response.may_free_strays);
         if let Some(mark) = response.mark {
             self.save_mark(node, mark);
         }
@@ -138,9 +134,10 @@ impl Heart {
         if is_saving || mark.order() <= node.store.mark().order() {
             return;
         }
+        node.store.raise_mark(mark);
         let node = node.clone();
         self.saving_mark = Some(tokio::task::spawn_blocking(move || {
-            if let Err(error) = node.store.raise_mark(mark).and_then(|()| node.store.sync()) {
+            if let Err(error) = node.store.sync() {
                 node.notice(&error);
             }
         }));
@@ -190,6 +187,7 @@ impl Heart {
             disk_wait_ms: node.store.longest_wait().map_or(0, |wait| wait.time.as_millis() as u64),
             buckets_hash: Some(node.store.buckets_hash()),
             index_had_hole: node.store.had_hole() || node.hole_is_untold.load(Ordering::Relaxed),
+            upkeep: Some(node.upkeep()),
         }
     }
 }

@@ -30,7 +30,7 @@ impl Identity {
         })
     }
 
-    /// Marks the directory as one of today's format, once its store has opened.
+    /// Marks the directory as one of today's format, which earlier releases refuse.
     pub fn upgrade(&self) -> io::Result<()> {
         self.directory.upgrade(&mut self.cluster.lock().1)
     }

@@ -1,4 +1,4 @@
-//! Regrow's storage node: it keeps shards in sled, computes helper products from them, and
+//! Regrow's storage node: it keeps shards in volumes of sled, computes helper products from them, and
 //! rebuilds lost ones as a newcomer.
 //!
 //! This crate serves the `regrow` program and may change with it.
@@ -18,6 +18,7 @@ mod send;
 mod service;
 mod store;
 mod suspicions;
+mod vacuum;
 
 use std::{
     io,
@@ -37,9 +38,20 @@ use regrow_proto::{
 use tokio_util::sync::CancellationToken;
 
 use crate::{
-    budget::Budgets, health::Health, identity::Identity, metrics::Counters, scrub::Scrubber, store::Store,
+    budget::Budgets,
+    health::Health,
+    identity::Identity,
+    metrics::Counters,
+    scrub::Scrubber,
+    store::{OldLayout, Store},
     suspicions::Suspicions,
+    vacuum::Vacuumer,
 };
+
+/// The least `volume_size`. Below it, a volume's folders and small files would take a noticeable share.
+pub const MIN_VOLUME_SIZE: u64 = 1 << 20;
+/// The greatest `volume_size`. sled keeps the volume that is being written in memory.
+pub const MAX_VOLUME_SIZE: u64 = 256 << 20;
 
 /// A node's settings.
 #[derive(Clone, Debug)]
@@ -60,6 +72,8 @@ pub struct Config {
     pub zone: String,
     /// Shards larger than this go to files of their own.
     pub spill_above: Option<u64>,
+    /// A volume is sealed when it has this many bytes, or fewer on a small disk.
+    pub volume_size: u64,
     /// Disk space to leave free.
     pub reserve: u64,
     /// The most shard bytes to hold, if the disk is not the only limit.
@@ -99,7 +113,7 @@ pub enum Error {
 pub enum Ending {
     /// It was asked to.
     Stopped,
-    /// Its disk failed a write and works again. sled takes no more writes until a new process opens it.
+    /// Its store has failed, and its disk works. The store takes no more writes until a new process opens it.
     NeedsRestart,
 }
 
@@ -118,15 +132,46 @@ struct Node {
     connector: Connector,
     suspicions: Suspicions,
     scrubber: Scrubber,
+    vacuumer: Vacuumer,
     counters: Counters,
     budgets: Budgets,
     health: Health,
     /// Tells this process from any other that has, or had, the same identity. Never 0.
     process: u64,
-    /// The index had a hole at the start, and no heartbeat has told the coordinator yet.
+    /// The index was rebuilt at the start, and no heartbeat has told the coordinator yet.
     hole_is_untold: AtomicBool,
     /// The last coordinator that answered is of release 1, and knows only damage and silence.
     coordinator_is_old: AtomicBool,
+}
+
+impl Node {
+    fn open(config: Config, connector: Connector) -> Result<Self, Error> {
+        let dir = config.dir.clone();
+        let unusable = |error| Error::Directory(dir.clone(), error);
+        let failed = |error: store::Error| Error::Store(dir.clone(), error.to_string());
+        let identity = Identity::open(&dir).map_err(unusable)?;
+        // Up to here, release 1 can still open the directory.
+        let old_layout = OldLayout::open(&dir).map_err(failed)?;
+        identity.upgrade().map_err(unusable)?;
+        let store = Store::open(&config, old_layout).map_err(failed)?;
+        let node = Self {
+            hole_is_untold: AtomicBool::new(store.had_hole()),
+            coordinator_is_old: AtomicBool::new(false),
+            scrubber: Scrubber::open(&store).map_err(failed)?,
+            config,
+            identity,
+            store,
+            connector,
+            suspicions: Suspicions::default(),
+            vacuumer: Vacuumer::default(),
+            counters: Counters::default(),
+            budgets: Budgets::default(),
+            health: Health::default(),
+            process: rand::random::<u64>().max(1),
+        };
+        node.call_the_roll().map_err(failed)?;
+        Ok(node)
+    }
 }
 
 impl Daemon {
@@ -138,31 +183,8 @@ impl Daemon {
         let coordinators =
             Coordinators::new(&connector, &config.coordinators).map_err(|error| Error::Setup(error.0))?;
         let heart = heartbeat::Heart::new(&config, &connector, &listener, coordinators)?;
-        let node = blocking(move || {
-            let identity = Identity::open(&config.dir).map_err(|error| Error::Directory(config.dir.clone(), error))?;
-            let failed = |error: store::Error| Error::Store(config.dir.clone(), error.to_string());
-            let store = Store::open(&config).map_err(failed)?;
-            let scrubber = Scrubber::open(&store).map_err(failed)?;
-            identity.upgrade().map_err(|error| Error::Directory(config.dir.clone(), error))?;
-            if store.had_hole() {
-                tracing::error!("the index of shards has a hole. Nothing was deleted, and what is missing regrows");
-            }
-            Ok::<_, Error>(Node {
-                hole_is_untold: AtomicBool::new(store.had_hole()),
-                coordinator_is_old: AtomicBool::new(false),
-                config,
-                identity,
-                store,
-                connector,
-                suspicions: Suspicions::default(),
-                scrubber,
-                counters: Counters::default(),
-                budgets: Budgets::default(),
-                health: Health::default(),
-                process: rand::random::<u64>().max(1),
-            })
-        });
-        Ok(Self { node: Arc::new(node.await?), listener, heart })
+        let node = blocking(move || Node::open(config, connector)).await?;
+        Ok(Self { node: Arc::new(node), listener, heart })
     }
 
     /// Where the node listens.
@@ -201,6 +223,7 @@ impl Daemon {
             outcome = futures::future::try_join(serving, beating) => outcome.map(|_| Ending::Stopped),
             () = health::watch(&node) => return Ok(Ending::NeedsRestart),
             never = scrub::run(&node) => match never {},
+            never = vacuum::run(&node) => match never {},
         };
         let closed = close(&node).await.map_err(|cause| Error::Store(node.config.dir.clone(), cause));
         outcome.and_then(|ending| closed.map(|()| ending))

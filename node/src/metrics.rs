@@ -31,6 +31,17 @@ pub(crate) struct Counters {
     pub rebuilt_shards: Counter,
     pub damaged_shards: Counter,
     pub unreadable_shards: Counter,
+    pub vacuumed_bytes: Counter,
+}
+
+impl Counters {
+    /// A number that changes whenever the node works for a client or for repair.
+    pub fn traffic(&self) -> u64 {
+        [&self.received_bytes, &self.served_bytes, &self.product_bytes, &self.rebuilt_shards]
+            .map(Counter::get)
+            .iter()
+            .sum()
+    }
 }
 
 pub(crate) fn metrics(node: Arc<Node>) -> Metrics {
@@ -40,6 +51,14 @@ pub(crate) fn metrics(node: Arc<Node>) -> Metrics {
         out.gauge("node_stored_bytes", "Bytes of shards held", usage.bytes)?;
         out.gauge("node_spilled_bytes", "Bytes of shards held in files", usage.spilled_bytes)?;
         out.gauge("node_free_bytes", "Room for more shards", node.store.last_free_bytes())?;
+        let upkeep = node.upkeep();
+        out.gauge("node_reclaimable_bytes", "Disk that the vacuum could give back", upkeep.reclaimable_bytes)?;
+        out.gauge("node_stray_bytes", "Bytes of files that no record points to", upkeep.stray_bytes)?;
+        out.gauge("node_volumes", "Volumes held", upkeep.volumes)?;
+        out.gauge("node_damaged_volumes", "Volumes that are damaged or missing", upkeep.damaged_volumes)?;
+        let unconverted_bytes = upkeep.old_layout.map_or(0, |old| old.live_bytes);
+        out.gauge("node_unconverted_bytes", "Live bytes in the layout of release 1", unconverted_bytes)?;
+        out.counter("node_vacuumed_bytes", "Bytes that the vacuum has copied", counters.vacuumed_bytes.get())?;
         out.gauge("node_disk_trouble", "1 while the disk hangs or fails", node.trouble().is_some().into())?;
         out.counter("node_received_bytes", "Bytes of shards received and stored", counters.received_bytes.get())?;
         out.counter("node_served_bytes", "Bytes of shards sent to readers", counters.served_bytes.get())?;

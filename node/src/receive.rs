@@ -43,7 +43,7 @@ pub(crate) async fn receive(
         within(WRITE_DEADLINE, buffer.fill(first.data, stream.map_ok(|message| message.data))).await?;
     node.write_disk(move |node| {
         let _memory = memory;
-        node.store.put(&stripe, index, &shard, existing).inspect_err(|error| node.notice(error))
+        node.store.put(&stripe, index, shard.into(), existing).inspect_err(|error| node.notice(error))
     })
     .await?;
     node.counters.received_bytes.add(len as u64);

@@ -9,10 +9,9 @@ use tokio::sync::Notify;
 
 use crate::{
     Node,
-    store::{self, ShardKey, Store},
+    store::{self, SCRUB, ShardKey, Store},
 };
 
-const NOTE: &str = "scrub";
 /// A step ends after this many shards or bytes, and then saves its place.
 const STEP_SHARDS: usize = 256;
 const STEP_BYTES: u64 = 4 << 20;
@@ -24,13 +23,13 @@ const TROUBLE_PAUSE: Duration = Duration::from_secs(1);
 
 /// Stored, so that a restart goes on where the scrub was.
 #[derive(Clone, PartialEq, prost::Message)]
-struct State {
+pub(crate) struct State {
     #[prost(message, required, tag = 1)]
     progress: ScrubProgress,
     /// The last shard checked; empty at the start.
     #[prost(bytes, tag = 2)]
     cursor: Vec<u8>,
-    /// It is not throttled, as an operator asked for it or the index had a hole.
+    /// It is not throttled, as an operator asked for it or the index was rebuilt.
     #[prost(bool, tag = 3)]
     on_demand: bool,
     /// When the last scrub ended, or the node was made.
@@ -54,10 +53,10 @@ pub(crate) struct Scrubber {
 
 impl Scrubber {
     pub fn open(store: &Store) -> store::Result<Self> {
-        let state = store.note(NOTE)?.unwrap_or_else(|| State { finished_ms: wall_clock_ms(), ..State::default() });
-        store.set_note(NOTE, &state)?;
+        let state = store.note(SCRUB)?.unwrap_or_else(|| State { finished_ms: wall_clock_ms(), ..State::default() });
+        store.set_note(SCRUB, &state)?;
         let scrubber = Self { state: Mutex::new(state), starts: Mutex::new(0), started: Notify::new() };
-        // What sled skipped may have held the bodies of shards as well as records.
+        // A rebuild reads only the heads of entries, and forgets which shards were damaged.
         if store.had_hole() {
             scrubber.start(store, Pace::Full)?;
         }
@@ -73,7 +72,7 @@ impl Scrubber {
         self.state.lock().clone_from(&state);
         *starts += 1;
         self.started.notify_one();
-        store.set_note(NOTE, &state)
+        store.set_note(SCRUB, &state)
     }
 
     pub fn progress(&self) -> ScrubProgress {
@@ -148,9 +147,10 @@ fn step(node: &Node) -> store::Result<Duration> {
     let pause = if state.on_demand { 0.0 } else { cost as f64 / node.config.scrub_rate.max(1) as f64 };
     let starts_now = node.scrubber.starts.lock();
     if *starts_now == starts {
-        node.store.set_note(NOTE, &state)?;
+        node.store.set_note(SCRUB, &state)?;
         if !state.progress.running {
             node.store.forget_hole()?;
+            node.vacuumer.look_for_strays();
         }
         *node.scrubber.state.lock() = state;
     }

@@ -11,7 +11,7 @@ use tonic::Status;
 
 use crate::{
     Node,
-    store::{self, Opened, Reader, ShardKey},
+    store::{self, Key, Opened, Reader, ShardKey},
 };
 
 /// What a stream holds while its reader takes nothing: a frame that is being sent, and the next.
@@ -79,6 +79,7 @@ impl Sender {
     pub fn next_frame(mut self, node: &Node, frame_len: usize) -> Result<(Self, v1::Frame), Status> {
         let len = self.left.min(frame_len);
         let mut data = Vec::with_capacity(len);
+        let read_before = self.reader.bytes_read();
         while let Some(range) = self.ranges.front_mut().filter(|_| data.len() < len) {
             let run = range.start..range.end.min(range.start + len - data.len());
             range.start = run.end;
@@ -87,10 +88,11 @@ impl Sender {
             }
             node.read_shard(&mut self.reader, run, &mut data)?;
         }
-        self.reader.close_file();
+        self.reader.pause();
         self.left -= len;
         node.counters.served_bytes.add(len as u64);
-        Ok((self, v1::Frame::new(data.into())))
+        let disk_read_bytes = self.reader.bytes_read() - read_before;
+        Ok((self, v1::Frame { disk_read_bytes, ..v1::Frame::new(data.into()) }))
     }
 }
 
@@ -106,6 +108,10 @@ impl Node {
     }
 
     pub fn read_shard(&self, reader: &mut Reader, range: Range<usize>, out: &mut Vec<u8>) -> store::Result<()> {
-        self.store.read(reader, range, out).inspect_err(|error| self.report_failure(reader.key(), error))
+        self.store.read(reader, range, out).inspect_err(|error| {
+            if let Key::Shard(shard) = reader.key() {
+                self.report_failure(shard, error);
+            }
+        })
     }
 }

@@ -149,9 +149,8 @@ impl node_server::Node for Service {
         let mark = mark.unwrap_or_default();
         self.on_store(node, Access::Write, move |node| {
             node.store.fence(mark.term)?;
-            node.store.raise_mark(mark)?;
-            uploads.into_iter().zip(&labels).try_for_each(|(upload, label)| node.store.put_label(upload, label))?;
-            node.store.sync().map(|()| Empty {})
+            node.store.raise_mark(mark);
+            node.store.put_labels(uploads.into_iter().zip(labels).collect()).map(|()| Empty {})
         })
         .await
     }

@@ -9,6 +9,13 @@ impl v1::Mark {
     }
 }
 
+impl v1::BucketPage {
+    /// Compares the copies of a page by when they were sent.
+    pub fn order(&self) -> (u64, u64) {
+        self.mark.unwrap_or_default().order()
+    }
+}
+
 impl v1::Summary {
     /// The object's size.
     pub fn size(&self) -> u64 {

@@ -25,7 +25,7 @@ pub const WRITE_DEADLINE: Duration = Duration::from_secs(60);
 impl Frame {
     /// A frame of `data` with its checksum.
     pub fn new(data: Bytes) -> Self {
-        Self { crc: check::crc32(&data), data }
+        Self { crc: check::crc32(&data), data, disk_read_bytes: 0 }
     }
 
     /// The frame's data, if it arrived unchanged.
@@ -115,7 +115,7 @@ pub fn needed_bytes(plan: &Plan, input: usize, geometry: &Geometry) -> Vec<Range
 }
 
 /// Reads ranges of a shard, and gives each checked run of bytes to `sink` with the position of its
-/// range in `ranges` and its offset in that range.
+/// range in `ranges` and its offset in that range. Returns what the node says that it read from its files.
 pub async fn read(
     connector: &Connector,
     id: RequestId,
@@ -123,15 +123,20 @@ pub async fn read(
     seat: &Seat,
     ranges: &[Range<usize>],
     mut sink: impl FnMut(usize, usize, Bytes),
-) -> Result<(), Status> {
+) -> Result<u64, Status> {
     let request = ReadShardRequest {
         node: seat.node,
         shard: Some(stripe.shard_name(seat.index)),
         ranges: ranges.iter().map(|range| ByteRange { offset: range.start as u32, len: range.len() as u32 }).collect(),
     };
     let len: usize = ranges.iter().map(Range::len).sum();
+    let mut disk_read_bytes = 0;
+    let mut unpack = |frame: Frame| {
+        disk_read_bytes += frame.disk_read_bytes;
+        frame.checked()
+    };
     let (mut data, mut stream) = if len.max(request.encoded_len()) <= MAX_BATCHED_LEN {
-        (read_in_batch(connector, id, &seat.url, request).await?.checked()?, None)
+        (unpack(read_in_batch(connector, id, &seat.url, request).await?)?, None)
     } else {
         let mut node = connector.node(&seat.url)?;
         (Bytes::new(), Some(within(IDLE_DEADLINE, node.read_shard(connector.request(id, request))).await?.into_inner()))
@@ -141,7 +146,7 @@ pub async fn read(
         while done < range.len() {
             if data.is_empty() {
                 let frame = next_frame(&mut stream).await?;
-                data = frame.ok_or_else(|| Status::data_loss("the node sent too few bytes"))?.checked()?;
+                data = unpack(frame.ok_or_else(|| Status::data_loss("the node sent too few bytes"))?)?;
             }
             let run = data.split_to(data.len().min(range.len() - done));
             let offset = done;
@@ -153,7 +158,8 @@ pub async fn read(
     if !data.is_empty() || next_frame(&mut stream).await?.is_some() {
         return Err(Status::data_loss("the node sent too many bytes"));
     }
-    Ok(())
+    // A node of release 1 does not say, and has read at least what it sent.
+    Ok(disk_read_bytes.max(len as u64))
 }
 
 async fn next_frame(stream: &mut Option<Streaming<Frame>>) -> Result<Option<Frame>, Status> {
@@ -163,6 +169,16 @@ async fn next_frame(stream: &mut Option<Streaming<Frame>>) -> Result<Option<Fram
     }
 }
 
+/// A shard, or parts of one, and what fetching it has cost.
+pub struct Fetched {
+    /// The bytes.
+    pub shard: Vec<u8>,
+    /// How many of them were sent.
+    pub network_bytes: u64,
+    /// What their node read from its files.
+    pub disk_read_bytes: u64,
+}
+
 /// Reads ranges of a shard into their places in a shard-sized buffer that is zero elsewhere.
 pub async fn read_sparse(
     connector: &Connector,
@@ -170,13 +186,13 @@ pub async fn read_sparse(
     stripe: &CheckedStripe,
     seat: &Seat,
     ranges: &[Range<usize>],
-) -> Result<Vec<u8>, Status> {
+) -> Result<Fetched, Status> {
     let mut shard = vec![0; stripe.geometry.shard_len];
-    read(connector, id, stripe, seat, ranges, |position, offset, run| {
+    let disk_read_bytes = read(connector, id, stripe, seat, ranges, |position, offset, run| {
         shard[ranges[position].start + offset..][..run.len()].copy_from_slice(&run);
     })
     .await?;
-    Ok(shard)
+    Ok(Fetched { shard, network_bytes: ranges.iter().map(|range| range.len() as u64).sum(), disk_read_bytes })
 }
 
 /// Reads a whole shard and checks it against the digest from its upload.
@@ -185,10 +201,10 @@ pub async fn read_verified(
     id: RequestId,
     stripe: &CheckedStripe,
     seat: &Seat,
-) -> Result<Vec<u8>, Status> {
+) -> Result<Fetched, Status> {
     let whole = 0..stripe.geometry.shard_len;
-    let shard = read_sparse(connector, id, stripe, seat, &[whole]).await?;
+    let fetched = read_sparse(connector, id, stripe, seat, &[whole]).await?;
     let expected = stripe.shard_name(seat.index).digest;
-    let verified = crate::blocking(move || (check::digest(&shard) == expected).then_some(shard)).await;
+    let verified = crate::blocking(move || (check::digest(&fetched.shard) == expected).then_some(fetched)).await;
     verified.ok_or_else(|| Status::data_loss("the shard does not match its digest"))
 }

@@ -64,6 +64,11 @@ fn node_row(node: &NodeStatus) -> Vec<String> {
     if node.draining {
         state += ", draining";
     }
+    match node.layout.as_str() {
+        "converting" => state += ", converting",
+        "old" => state += ", old layout",
+        _ => {}
+    }
     if node.faults > 0 {
         state += &format!(", {}", count(node.faults, "fault"));
     }
@@ -75,6 +80,7 @@ fn node_row(node: &NodeStatus) -> Vec<String> {
         &state,
         &node.shards.to_string(),
         &size(node.stored_bytes),
+        &size(node.reclaimable_bytes),
         &size(node.free_bytes),
         &node.address,
     ];
@@ -87,7 +93,9 @@ fn text(status: &ClusterStatus) -> String {
     let (objects, bytes) = (count(census.objects, "object"), size(census.object_bytes));
     let mut sections = vec![format!("{}: {up} of {} nodes up, {objects} ({bytes})", status.health, status.nodes.len())];
     if !status.nodes.is_empty() {
-        let heading = ["NODE", "ID", "ZONE", "STATE", "SHARDS", "STORED", "FREE", "ADDRESS"].map(String::from).to_vec();
+        let heading = ["NODE", "ID", "ZONE", "STATE", "SHARDS", "STORED", "RECLAIMABLE", "FREE", "ADDRESS"]
+            .map(String::from)
+            .to_vec();
         sections.push(table(&[heading].into_iter().chain(status.nodes.iter().map(node_row)).collect::<Vec<_>>()));
     }
 

@@ -1,7 +1,8 @@
 //! What the operator should know or do now, most urgent first.
 
+use bytesize::ByteSize;
 use humantime::format_duration;
-use regrow_proto::codes;
+use regrow_proto::{codes, v1::Upkeep};
 
 use crate::{
     decide::{
@@ -22,6 +23,9 @@ impl Leader {
         notices.extend(self.node_notices(view, findings));
         notices.extend(self.repair_notices(view, waiting));
         notices.extend(self.housekeeping_notices(view, findings));
+        for notice in [damaged_volumes, conversion, strays] {
+            notices.extend(view.up().filter_map(|member| notice(&member.name(), member.upkeep?)).take(NAMED_NODES));
+        }
         notices
     }
 
@@ -71,8 +75,8 @@ impl Leader {
         }
         for member in view.up().filter(|member| member.index_had_hole).take(NAMED_NODES) {
             notices.push(format!(
-                "node {} found a hole in its index of shards. Nothing has been deleted: it is checking every shard, \
-                 and what it has lost regrows. Check its disk",
+                "node {} has had to rebuild its index of shards. Nothing has been deleted: it is checking every \
+                 shard, and what it has lost regrows. Check its disk",
                 member.name()
             ));
         }
@@ -154,4 +158,42 @@ impl Leader {
         }
         notices
     }
+}
+
+fn damaged_volumes(name: &str, upkeep: Upkeep) -> Option<String> {
+    let count = upkeep.damaged_volumes;
+    (count > 0).then(|| {
+        format!(
+            "volumes of node {name} that are damaged or missing: {count}. Their shards regrow, and their space then \
+             comes back. Check its disk"
+        )
+    })
+}
+
+fn conversion(name: &str, upkeep: Upkeep) -> Option<String> {
+    let old = upkeep.old_layout?;
+    Some(if old.waits_for_repair {
+        format!(
+            "node {name} keeps its database of the old layout until the damaged shards in it are repaired or deleted"
+        )
+    } else if old.lacking_bytes > 0 {
+        format!(
+            "node {name} stays on the old layout, in which deleting frees no space, as converting needs {} more on its \
+             disk. Free that much, delete objects, or `regrow drain` it until it starts converting",
+            ByteSize(old.lacking_bytes)
+        )
+    } else {
+        format!("node {name} is converting its store to volumes, and has {} left to move", ByteSize(old.live_bytes))
+    })
+}
+
+fn strays(name: &str, upkeep: Upkeep) -> Option<String> {
+    (upkeep.strays > 0).then(|| {
+        format!(
+            "files on node {name} that no record points to: {} ({}). They are freed once the cluster is healthy and \
+             has no unclaimed shards",
+            upkeep.strays,
+            ByteSize(upkeep.stray_bytes)
+        )
+    })
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use regrow_proto::{
     codes, report,
-    v1::{ClusterStatus, NodeStatus},
+    v1::{ClusterStatus, NodeStatus, Upkeep},
 };
 
 use crate::{
@@ -12,6 +12,14 @@ use crate::{
     leader::Leader,
     survey::{Findings, tally::Tally},
 };
+
+fn layout(upkeep: Upkeep) -> &'static str {
+    match upkeep.old_layout {
+        None => "volumes",
+        Some(old) if old.lacking_bytes > 0 || old.waits_for_repair => "old",
+        Some(_) => "converting",
+    }
+}
 
 impl Leader {
     pub fn node_status(&self, member: &Member, tally: &Tally) -> NodeStatus {
@@ -32,6 +40,9 @@ impl Leader {
             silent_ms: self.now_ms().saturating_sub(member.heard_ms),
             reason: member.reason.as_ref().map(ToString::to_string).unwrap_or_default(),
             absent_ms: member.absence.absent_ms,
+            reclaimable_bytes: member.upkeep.map_or(0, |upkeep| upkeep.reclaimable_bytes),
+            stray_bytes: member.upkeep.map_or(0, |upkeep| upkeep.stray_bytes),
+            layout: member.upkeep.map(layout).unwrap_or_default().into(),
         })
     }
 

@@ -16,8 +16,10 @@ pub(crate) enum Change {
     Became(NodeId, Liveness),
     /// A node's record has changed between lost and not lost, and has to be stored.
     RecordChanged(NodeId),
-    /// A node has started with a hole in its index.
+    /// A node has had to rebuild its index.
     FoundHole(NodeId),
+    /// A node has found files that no record points to.
+    FoundStrays(NodeId),
     /// A full node has room again.
     HasRoom,
 }
@@ -59,6 +61,7 @@ pub(super) fn take_in(member: &mut Member, beat: &HeartbeatRequest, timeouts: Ti
     member.stored_bytes = beat.stored_bytes;
     member.free_bytes = beat.free_bytes;
     member.index_had_hole = beat.index_had_hole;
+    member.upkeep = beat.upkeep;
 
     if member.fault().is_some() {
         return;

@@ -2,7 +2,10 @@
 
 use std::{fmt, sync::Arc};
 
-use regrow_proto::{id::NodeId, v1::HeartbeatRequest};
+use regrow_proto::{
+    id::NodeId,
+    v1::{HeartbeatRequest, Upkeep},
+};
 
 use super::{
     absence::Absence,
@@ -92,6 +95,8 @@ pub(crate) struct Member {
     pub stored_bytes: u64,
     pub free_bytes: u64,
     pub index_had_hole: bool,
+    /// `None` until it has said, which a node of release 1 never does.
+    pub upkeep: Option<Upkeep>,
     pub faults: u64,
     /// This and the next three are from its last heartbeat.
     pub(super) process: u64,
@@ -123,6 +128,7 @@ impl Member {
             stored_bytes: 0,
             free_bytes: 0,
             index_had_hole: false,
+            upkeep: None,
             faults: 0,
             process: 0,
             incarnation: 0,

@@ -149,6 +149,9 @@ impl Members {
             // Its scrub has ended, and what that found must be known before the cluster is healthy.
             changes.push(Change::Arrived(id));
         }
+        if beat.upkeep.unwrap_or_default().strays > member.upkeep.unwrap_or_default().strays {
+            changes.push(Change::FoundStrays(id));
+        }
         take_in(member, beat, self.timeouts, now_ms);
         changes.extend(judge(member, self.timeouts, now_ms));
         if was_up && member.is_up() {

@@ -45,7 +45,21 @@ impl Leader {
         }
         // An untrusted catalog gives no mark, so that the nodes keep the evidence against it.
         let mark = self.check_trusted().is_ok().then(|| self.catalog.mark());
-        Ok(HeartbeatResponse { cluster, mark, interval_ms: ms(self.heartbeat_interval()) as u32, heeds_trouble: true })
+        let has_strays = beat.upkeep.is_some_and(|upkeep| upkeep.strays > 0);
+        Ok(HeartbeatResponse {
+            cluster,
+            mark,
+            interval_ms: ms(self.heartbeat_interval()) as u32,
+            heeds_trouble: true,
+            may_free_strays: has_strays && self.is_whole_without_strays_of(id),
+        })
+    }
+
+    /// A healthy cluster has seen n shards of every stripe in the nodes' inventories, and a stray is
+    /// in none of those. Unclaimed shards may belong to an object that `recover` has yet to bring back.
+    fn is_whole_without_strays_of(&self, id: NodeId) -> bool {
+        let status = self.status();
+        self.view().is_up(id) && status.is_healthy() && status.census.is_some_and(|census| census.unclaimed_shards == 0)
     }
 
     async fn hear(&self, id: NodeId, beat: &HeartbeatRequest) -> Result<Vec<Change>> {
@@ -105,7 +119,10 @@ impl Leader {
             Change::ArrivedEmpty(id) => (id, Occasion::Reshaped),
             Change::Became(id, _) => (id, Occasion::ShardsLost),
             Change::HasRoom => return self.surveys.ask(Occasion::Reshaped),
-            Change::FoundHole(id) => return self.blame(id, "found a hole in its index of shards"),
+            Change::FoundHole(id) => return self.blame(id, "has had to rebuild its index of shards"),
+            Change::FoundStrays(id) => {
+                return self.event(format!("node {} found files that no record points to", self.view().name(id)));
+            }
             Change::RecordChanged(_) => return,
         };
         self.surveys.ask(occasion);

@@ -11,7 +11,7 @@ use regrow_proto::{
     codes::CheckedStripe,
     id::RequestId,
     limits::{Invalid, MAX_BATCH, MAX_SHARD_LEN, at_most, required},
-    shard_io,
+    shard_io::{self, Fetched},
     v1::{self, fault::Kind, order::Method},
 };
 use tonic::{Code, Status};
@@ -76,9 +76,10 @@ fn store_all(node: &Node, mut jobs: Vec<Job>) -> Result<Vec<v1::Outcome>, Status
         let seat = job.targets[0].clone();
         let digest = job.stripe.shard_name(seat.index).digest;
         let result = match job.shard.take() {
-            Some(shard) => {
-                node.store.stage(&job.stripe, seat.index, &shard, Existing::Replace).map(|shard| staged.push(shard))
-            }
+            Some(shard) => node
+                .store
+                .stage(&job.stripe, seat.index, shard.into(), Existing::Replace)
+                .map(|shard| staged.push(shard)),
             None if job.method == Method::Adopt => {
                 node.store.adopt(ShardKey { stripe: job.stripe.id, index: seat.index }, &digest)
             }
@@ -98,7 +99,7 @@ fn store_all(node: &Node, mut jobs: Vec<Job>) -> Result<Vec<v1::Outcome>, Status
             }
         }
     }
-    node.store.commit(staged)?;
+    node.store.put_staged(&staged)?.into_iter().collect::<store::Result<()>>()?;
     Ok(jobs.into_iter().map(|job| job.outcome).collect())
 }
 
@@ -163,18 +164,17 @@ impl Job {
         self.blame(seat, kind, &regrow_proto::refusal::describe(status));
     }
 
-    fn count_read(&mut self, bytes: usize) {
-        self.outcome.network_bytes += bytes as u64;
-        self.outcome.disk_read_bytes += bytes as u64;
+    /// Counts what fetching a shard has cost, and gives its bytes.
+    fn count(&mut self, fetched: Fetched) -> Vec<u8> {
+        self.outcome.network_bytes += fetched.network_bytes;
+        self.outcome.disk_read_bytes += fetched.disk_read_bytes;
+        fetched.shard
     }
 
     async fn copy(&mut self, node: &Node, id: RequestId) {
         let source = self.sources[0].clone();
         match shard_io::read_verified(&node.connector, id, &self.stripe, &source).await {
-            Ok(shard) => {
-                self.count_read(shard.len());
-                self.shard = Some(shard);
-            }
+            Ok(fetched) => self.shard = Some(self.count(fetched)),
             Err(status) => self.blame_for(&source, &status),
         }
     }

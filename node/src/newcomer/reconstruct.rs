@@ -72,10 +72,7 @@ async fn from_needed_ranges(node: &Node, id: RequestId, job: &mut Job) -> Option
     let mut inputs = Vec::new();
     for (input, read) in join_all(reads.collect::<Vec<_>>()).await.into_iter().enumerate() {
         match read {
-            Ok(shard) => {
-                job.count_read(ranges[input].iter().map(ExactSizeIterator::len).sum());
-                inputs.push(shard);
-            }
+            Ok(fetched) => inputs.push(job.count(fetched)),
             Err(status) => job.blame_for(&seats[input], &status),
         }
     }
@@ -90,10 +87,9 @@ async fn from_verified_shards(node: &Node, id: RequestId, job: &mut Job) -> Opti
             break;
         }
         match shard_io::read_verified(&node.connector, id, &job.stripe, &seat).await {
-            Ok(shard) => {
-                job.count_read(shard.len());
+            Ok(fetched) => {
                 seats.push(seat);
-                inputs.push(shard);
+                inputs.push(job.count(fetched));
             }
             Err(status) => job.blame_for(&seat, &status),
         }

@@ -2,7 +2,7 @@
 
 use std::{
     collections::BTreeMap,
-    fs, io,
+    fs,
     path::{Path, PathBuf},
 };
 
@@ -43,10 +43,7 @@ impl BucketPages {
     }
 
     fn read(&self, number: u32) -> Result<Option<BucketPage>> {
-        let bytes = match fs::read(self.path(number)) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
-            read => read?,
-        };
+        let Some(bytes) = directory::if_present(fs::read(self.path(number)))? else { return Ok(None) };
         match decode::<BucketPage>(&bytes) {
             Ok(page) => Ok((page.number == number && page.hash == crc64(&[&page.body])).then_some(page)),
             Err(Unreadable::Damaged) => Ok(None),
@@ -61,8 +58,7 @@ impl Store {
         let pages = &self.bucket_pages;
         let _timed = self.watch.time(Access::Write);
         let _writing = pages.writing.lock();
-        let order = |page: &BucketPage| page.mark.unwrap_or_default().order();
-        if pages.heads.lock().get(&page.number).is_some_and(|stored| order(stored) > order(&page)) {
+        if pages.heads.lock().get(&page.number).is_some_and(|stored| stored.order() > page.order()) {
             return Ok(());
         }
         directory::create_durably(&pages.dir)?;

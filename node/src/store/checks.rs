@@ -6,18 +6,17 @@ use std::{
     path::Path,
 };
 
-use regrow_daemon::database::{Failure, drop_cached_pages, is_full};
+use regrow_daemon::database::{drop_cached_pages, is_full};
 
-use super::{Access, Error, Result, ShardKey, Store, body::ReadFailure};
+use super::{Access, Error, Key, Reader, Result, ShardKey, Store, failure::ReadFailure};
 
 const TRIAL_LEN: usize = 4 << 10;
 /// One shard that cannot be read is that shard's fault. This many in a row are the disk's.
 const TRIED_SHARDS: usize = 3;
-/// When sled opens, it begins a segment, and writes a snapshot of up to this part of its file.
-const ROOM_TO_OPEN: u64 = 16 << 20;
-const FILE_BYTES_A_SNAPSHOT_BYTE: u64 = 64;
+/// When sled opens the index, it begins a segment, and writes a snapshot of up to this part of its file.
+const ROOM_TO_OPEN: u64 = 1 << 20;
+const FILE_BYTES_A_SNAPSHOT_BYTE: u64 = 8;
 const TRIAL_NOTE: &str = "trial";
-const READ_THROUGH_LEN: usize = 1 << 20;
 
 /// How a trial write went that did not fail.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -30,7 +29,7 @@ impl Store {
     /// Writes, syncs and reads back a nameless file wherever shards are kept.
     pub fn try_writing(&self) -> io::Result<Trial> {
         let _timed = self.watch.time(Access::Write);
-        let spill_dir = Some(self.bodies.spill_dir()).filter(|dir| dir.is_dir());
+        let spill_dir = Some(self.spill.dir()).filter(|dir| dir.is_dir());
         match [self.space.dir()].into_iter().chain(spill_dir).try_for_each(write_and_read_back) {
             Ok(()) => Ok(Trial::Written),
             Err(error) if is_full(&error) => Ok(Trial::NoRoom),
@@ -38,13 +37,11 @@ impl Store {
         }
     }
 
-    /// Writes through sled. If that fails, [`Store::write_failure`] says so from then on.
-    pub fn try_sled(&self) {
+    /// Writes to the index. If that fails, [`Store::write_failure`] says so from then on.
+    pub fn try_index(&self) {
         let _timed = self.watch.time(Access::Write);
-        if let Err(sled::Error::Io(cause)) = self.database.sled().insert(TRIAL_NOTE, &rand::random::<[u8; 8]>()) {
-            self.database.fail(&cause);
-        }
-        let _noted_by_the_database = self.database.sync();
+        let _noted_by_the_index =
+            self.index.set_note(TRIAL_NOTE, &rand::random::<u64>(), None).and_then(|()| self.index.sync());
     }
 
     /// Reads the start of the shards after `cursor` until one can be read, and moves the cursor on.
@@ -69,41 +66,19 @@ impl Store {
 
     /// Returns the disk's error, if it gives one. A missing file is an answer, and not a failure of the disk.
     fn read_first_byte(&self, key: ShardKey) -> Result<Option<io::Error>> {
+        let key = Key::Shard(key);
         let Some(record) = self.record(key)? else { return Ok(None) };
         let _timed = self.watch.time(Access::Read);
-        let mut reader = self.bodies.reader(key, record);
+        let mut reader = Reader::new(key, record);
         let first_byte = 0..reader.len().min(1);
-        Ok(match reader.read(first_byte, &mut Vec::new()) {
+        Ok(match self.read_in_place(&mut reader, first_byte, &mut Vec::new()) {
             Err(ReadFailure::Failed(error)) if error.kind() != io::ErrorKind::NotFound => Some(error),
             _ => None,
         })
     }
 
-    /// Whether sled could be opened afresh without harm.
-    ///
-    /// While it opens, sled takes a read that fails for the end of its log, and erases all that
-    /// follows. So after the disk has failed, the whole file is read first.
-    pub fn is_safe_to_reopen(&self, after: &Failure) -> io::Result<bool> {
-        let needed = ROOM_TO_OPEN + self.database.file_len()? / FILE_BYTES_A_SNAPSHOT_BYTE;
-        if self.space.available_bytes()? < needed {
-            return Ok(false);
-        }
-        if !after.is_full {
-            self.read_through()?;
-        }
-        Ok(true)
-    }
-
-    fn read_through(&self) -> io::Result<()> {
-        let mut buffer = vec![0; READ_THROUGH_LEN];
-        let mut offset = 0;
-        loop {
-            let _timed = self.watch.time(Access::Read);
-            match self.database.read_raw(&mut buffer, offset)? {
-                0 => return Ok(()),
-                len => offset += len as u64,
-            }
-        }
+    pub fn has_room_to_reopen(&self) -> io::Result<bool> {
+        Ok(self.space.available_bytes()? >= ROOM_TO_OPEN + self.index.file_len()? / FILE_BYTES_A_SNAPSHOT_BYTE)
     }
 }
 

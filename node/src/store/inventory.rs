@@ -1,7 +1,5 @@
 //! Telling the coordinator what the store holds.
 
-use std::sync::OnceLock;
-
 use parking_lot::Mutex;
 use prost::Message;
 use regrow_proto::{
@@ -11,20 +9,16 @@ use regrow_proto::{
 };
 
 use super::{
-    Access, Error, Result, Store,
-    record::{ShardKey, ShardRecord},
+    Access, Error, Key, Reader, Result, ShardKey, Store,
+    record::{Record, Soundness},
 };
 
 const MAX_PAGE_BYTES: usize = 1 << 20;
 
-/// What has gone wrong in listing the shards. A node that cannot say what it holds must not count
-/// as up, or nothing that it has lost would ever be repaired.
+/// A page that could not be listed, until it can be again. A node that cannot say what it holds
+/// must not count as up, or nothing that it has lost would ever be repaired.
 #[derive(Default)]
-pub(super) struct Listings {
-    damage: OnceLock<String>,
-    /// A page that failed for another reason, until it can be listed again.
-    failed: Mutex<Option<FailedPage>>,
-}
+pub(super) struct FailedListing(Mutex<Option<FailedPage>>);
 
 #[derive(Clone, Copy)]
 struct FailedPage {
@@ -32,23 +26,25 @@ struct FailedPage {
 }
 
 impl Store {
-    /// Why the shards can never be listed again, if that is so.
-    pub fn lasting_damage(&self) -> Option<Error> {
-        self.listings.damage.get().cloned().map(Error::Unlistable)
+    pub(super) fn retry_failed_listing(&self) -> Result<()> {
+        let failed = self.failed_listing.0.lock().take();
+        failed.map_or(Ok(()), |page| self.inventory(page.after, false).map(drop))
     }
 
-    pub(super) fn retry_failed_listing(&self) -> Result<()> {
-        let failed = self.listings.failed.lock().take();
-        failed.map_or(Ok(()), |page| self.inventory(page.after, false).map(drop))
+    /// The names of up to `limit` shards that follow `after`.
+    pub fn keys_after(&self, after: Option<ShardKey>, limit: usize) -> Result<Vec<ShardKey>> {
+        let _timed = self.watch.time(Access::Read);
+        let start = after.map(ShardKey::to_vec).unwrap_or_default();
+        self.index.shards_after(&start).take(limit).map(|entry| Ok(entry?.0)).collect()
     }
 
     /// The shards held of these stripes.
     pub fn probe(&self, stripes: &[StripeId]) -> Result<Holdings> {
         let _timed = self.watch.time(Access::Read);
         let mut page = Page { store: self, detail: false, holdings: Holdings::default(), upload: None, bytes: 0 };
-        for entry in stripes.iter().flat_map(|stripe| self.index.shards.scan_prefix(stripe.to_vec())).take(MAX_PAGE) {
+        for entry in stripes.iter().flat_map(|stripe| self.index.shards_within(&stripe.to_vec())).take(MAX_PAGE) {
             let (key, record) = entry?;
-            page.push(ShardKey::parse(&key)?, &record)?;
+            page.push(key, record)?;
         }
         Ok(page.holdings)
     }
@@ -56,27 +52,21 @@ impl Store {
     /// A page of the shards that follow a stripe. It never ends in the middle of a stripe.
     pub fn inventory(&self, after: Option<StripeId>, detail: bool) -> Result<Holdings> {
         let _timed = self.watch.time(Access::Read);
-        self.list(after, detail).inspect_err(|error| match error {
-            Error::Sled(damage @ sled::Error::Corruption { .. }) => {
-                self.listings.damage.get_or_init(|| damage.to_string());
-            }
-            _ => *self.listings.failed.lock() = Some(FailedPage { after }),
-        })
+        self.list(after, detail).inspect_err(|_| *self.failed_listing.0.lock() = Some(FailedPage { after }))
     }
 
     fn list(&self, after: Option<StripeId>, detail: bool) -> Result<Holdings> {
-        let start = after.map_or_else(Vec::new, |stripe| [stripe.to_vec(), vec![0xff; 5]].concat());
+        let start = after.map(|stripe| ShardKey { stripe, index: u32::MAX }.to_vec()).unwrap_or_default();
         let mut page = Page { store: self, detail, holdings: Holdings::default(), upload: None, bytes: 0 };
         let mut last = None;
-        for entry in self.index.shards.range(start..) {
+        for entry in self.index.shards_after(&start) {
             let (key, record) = entry?;
-            let key = ShardKey::parse(&key)?;
             let full = page.holdings.holdings.len() >= MAX_PAGE || page.bytes >= MAX_PAGE_BYTES;
             if last.replace(key.stripe) != Some(key.stripe) && full {
                 page.holdings.more = true;
                 break;
             }
-            page.push(key, &record)?;
+            page.push(key, record)?;
         }
         Ok(page.holdings)
     }
@@ -92,24 +82,33 @@ struct Page<'a> {
 }
 
 impl Page<'_> {
-    fn push(&mut self, key: ShardKey, record: &[u8]) -> Result<()> {
-        let record = ShardRecord::read(record)?;
+    fn push(&mut self, key: ShardKey, mut record: Record) -> Result<()> {
+        let mut info = None;
+        if self.detail {
+            match self.store.details(&mut Reader::new(Key::Shard(key), record.clone())) {
+                Ok(details) => info = details.map(|details| details.info),
+                Err(Error::Missing) => return Ok(()),
+                Err(Error::Damaged) => record.set_soundness(Soundness::Damaged),
+                Err(error) if error.is_lasting() => record.set_soundness(Soundness::Unreadable),
+                Err(error) => return Err(error),
+            }
+        }
         let upload = key.stripe.upload;
         let (labelled, label) = match self.upload {
             Some((last, labelled)) if last == upload => (labelled, None),
             _ if self.detail => self.store.label(upload).map(|label| (label.is_some(), label))?,
-            _ => (self.store.label_head(upload)?.is_some(), None),
+            _ => (self.store.has_label(upload)?, None),
         };
         self.upload = Some((upload, labelled));
         let holding = Holding {
             stripe: key.stripe.to_vec(),
             index: key.index,
-            digest: record.digest(key.index).to_vec(),
             serial: record.serial,
-            damaged: record.damaged,
-            unreadable: record.unreadable,
+            damaged: record.soundness() == Soundness::Damaged,
+            unreadable: record.soundness() == Soundness::Unreadable,
+            digest: record.summary.digest,
             labelled,
-            info: self.detail.then_some(record.info),
+            info,
             label,
         };
         self.bytes += holding.encoded_len();

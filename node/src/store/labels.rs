@@ -1,65 +1,94 @@
 //! Labels: what the node keeps of manifests, so that a lost catalog can be rebuilt.
-//!
-//! A label is stored in chunks, under its upload's id and one byte of chunk number. The first
-//! chunk is a record, and the others are the rest of its body.
 
-use regrow_daemon::record::{decode, encode};
-use regrow_proto::{id::UploadId, v1::Label};
+use std::collections::{BTreeMap, BTreeSet};
 
-use super::{Access, Result, Store, body::PIECE_LEN};
+use regrow_proto::{check, id::UploadId, v1::Label};
 
-fn chunk_key(upload: UploadId, chunk: usize) -> Vec<u8> {
-    [&upload.0[..], &[chunk as u8]].concat()
+use super::{
+    Access, Error, Key, Result, Store,
+    log::Change,
+    record::{Entry, Record, Summary},
+};
+
+impl Summary {
+    pub(super) fn of_label(label: &Label) -> Self {
+        Self {
+            digest: check::digest(&label.body),
+            len: label.body.len() as u32,
+            retired: label.retired,
+            ..Self::default()
+        }
+    }
+}
+
+/// Retirement is final. Otherwise a label is written once, and again only if it cannot be read.
+fn supersedes(label: &Label, stored: &Record) -> bool {
+    match (stored.summary.retired, label.retired) {
+        (true, false) => false,
+        (false, true) => true,
+        _ => !stored.is_sound(),
+    }
 }
 
 impl Store {
-    /// Writes a label, if the node has a shard of its upload. It is durable after the next sync.
-    pub fn put_label(&self, upload: UploadId, label: &Label) -> Result<()> {
-        let _timed = self.watch.time(Access::Write);
-        let _lock = self.lock()?;
-        let stored = self.label_head(upload)?;
-        if stored.as_ref().is_some_and(|stored| stored.retired || !label.retired) || !self.has_shard_of(upload)? {
-            return Ok(());
+    /// Stores labels durably, apart from those of uploads that the node has no shard of.
+    pub fn put_labels(&self, labels: Vec<(UploadId, Label)>) -> Result<()> {
+        let mut latest: BTreeMap<UploadId, Label> = BTreeMap::new();
+        for (upload, label) in labels {
+            if latest.get(&upload).is_none_or(|earlier| label.retired && !earlier.retired) {
+                latest.insert(upload, label);
+            }
         }
-        let mut chunks = label.body.chunks(PIECE_LEN);
-        let head =
-            Label { upload: Vec::new(), retired: label.retired, body: chunks.next().unwrap_or_default().to_vec() };
-        // The head goes last, so a label that has one is whole. A retired label is only a head.
-        for (number, chunk) in chunks.enumerate() {
-            self.labels.insert(chunk_key(upload, number + 1), chunk)?;
+        let _locked = self.locks.lock(latest.keys().copied().map(Key::Label));
+        let mut changes = Vec::new();
+        for (upload, label) in latest {
+            let key = Key::Label(upload);
+            let stored = self.record(key)?;
+            if stored.as_ref().is_none_or(|stored| supersedes(&label, stored)) && self.has_shard_of(upload)? {
+                let summary = Some(Summary::of_label(&label));
+                let ends = stored.map(|stored| stored.place);
+                let entry = Entry { key: key.to_vec(), summary, ends, ..Entry::default() };
+                changes.push(Change { entry, bytes: label.body.into() });
+            }
         }
-        self.labels.insert(chunk_key(upload, 0), encode(&head))?;
-        Ok(())
+        self.commit(changes)
     }
 
-    /// The start of a label. One that cannot be read counts as none, and so is written again.
-    pub(super) fn label_head(&self, upload: UploadId) -> Result<Option<Label>> {
-        Ok(self.labels.get(chunk_key(upload, 0))?.and_then(|bytes| decode(&bytes).ok()))
+    /// One that cannot be read counts as none, and so is sent again.
+    pub(super) fn has_label(&self, upload: UploadId) -> Result<bool> {
+        Ok(self.record(Key::Label(upload))?.is_some_and(|record| record.is_sound()))
     }
 
     pub(super) fn label(&self, upload: UploadId) -> Result<Option<Label>> {
-        let Some(mut label) = self.label_head(upload)? else { return Ok(None) };
-        label.upload = upload.to_vec();
-        if !label.retired {
-            for chunk in self.labels.range(chunk_key(upload, 1)..chunk_key(upload, 255)).values() {
-                label.body.extend_from_slice(&chunk?);
+        let key = Key::Label(upload);
+        let Some(record) = self.record(key)? else { return Ok(None) };
+        match self.read_whole(key, record.clone()) {
+            Ok(whole) => {
+                Ok(Some(Label { upload: upload.to_vec(), retired: record.summary.retired, body: whole.bytes }))
             }
+            Err(error) if error.is_lasting() => Ok(None),
+            // It has been retired or deleted meanwhile.
+            Err(Error::Missing) => self.label(upload),
+            Err(error) => Err(error),
         }
-        Ok(Some(label))
     }
 
-    pub(super) fn drop_unused_label(&self, upload: UploadId) -> Result<()> {
-        let _timed = self.watch.time(Access::Write);
-        let _lock = self.lock()?;
-        if !self.has_shard_of(upload)? {
-            for key in self.labels.scan_prefix(upload.0).keys() {
-                self.labels.remove(key?)?;
+    pub(super) fn drop_unused_labels(&self, uploads: &BTreeSet<UploadId>) -> Result<()> {
+        let _locked = self.locks.lock(uploads.iter().copied().map(Key::Label));
+        let mut changes = Vec::new();
+        for &upload in uploads {
+            let key = Key::Label(upload);
+            if let Some(record) = self.record(key)?
+                && !self.has_shard_of(upload)?
+            {
+                changes.push(Change::deletion(key, &record));
             }
         }
-        Ok(())
+        self.commit(changes)
     }
 
-    fn has_shard_of(&self, upload: UploadId) -> Result<bool> {
-        Ok(self.index.shards.scan_prefix(upload.0).next().transpose()?.is_some())
+    pub(super) fn has_shard_of(&self, upload: UploadId) -> Result<bool> {
+        let _timed = self.watch.time(Access::Read);
+        Ok(self.index.shards_within(&upload.0).next().transpose()?.is_some())
     }
 }

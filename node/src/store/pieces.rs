@@ -1,88 +1,109 @@
-//! The pieces of shard bodies in sled, each written to disk only once.
-//!
-//! sled rewrites a whole page when it splits it, and after ten changes. Appended in the plain way,
-//! each piece is written several times, and the dead copies waste most of a byte per byte. So keys
-//! go in well ahead with empty values, and pages split while they are tiny. A split leaves a page
-//! with nine keys, and filling those is one change short of a rewrite.
+//! Reading a shard that is checked in pieces of 16 KiB: one in a spill file, or in the old layout.
 
-use std::ops::Range;
+use std::{fs::File, ops::Range, os::unix::fs::FileExt, path::PathBuf};
 
-use parking_lot::Mutex;
+use regrow_proto::check::crc32;
 
-/// Empty keys beyond those in use: enough that the page that is still growing has none of those.
-const AHEAD: u64 = 32;
+use super::{failure::ReadFailure, old::PiecesInSled};
 
-/// sled evicts from each of its 256 cache shards only at every 64th access to that shard, whatever
-/// its capacity. A page that is read once would so stay with 63 others, and random reads would fill
-/// gigabytes. Touching each page this often leaves about two to a shard.
-const TOUCHES: usize = 32;
-const PAGE_KEYS: u64 = 9;
+pub(super) const PIECE_LEN: usize = 16 << 10;
 
-pub(super) struct Pieces {
-    /// A piece's number, big-endian, to its bytes.
-    tree: sled::Tree,
-    /// The keys that are there, empty, and not yet given out; or why the end of the tree cannot be read.
-    spare: Mutex<sled::Result<Range<u64>>>,
+pub(super) fn crcs(shard: &[u8]) -> Vec<u32> {
+    shard.chunks(PIECE_LEN).map(crc32).collect()
 }
 
-impl Pieces {
-    pub fn open(db: &sled::Db) -> sled::Result<Self> {
-        let tree = db.open_tree("pieces")?;
-        Ok(Self { spare: Mutex::new(next_number(&tree).map(|next| next..next)), tree })
+/// Where the pieces come from.
+pub(super) enum Origin {
+    /// All of them, already fetched.
+    Memory(Vec<u8>),
+    File {
+        path: PathBuf,
+        open: Option<File>,
+    },
+    Sled(PiecesInSled),
+}
+
+pub(super) struct PieceReader {
+    origin: Origin,
+    len: usize,
+    crcs: Vec<u32>,
+    /// The number of the piece in `piece`, which has been checked.
+    loaded: Option<usize>,
+    piece: Vec<u8>,
+    pub bytes_read: u64,
+}
+
+impl PieceReader {
+    pub fn new(origin: Origin, len: usize, crcs: Vec<u32>) -> Self {
+        Self { origin, len, crcs, loaded: None, piece: Vec::new(), bytes_read: 0 }
     }
 
-    pub fn tree(&self) -> sled::Tree {
-        self.tree.clone()
-    }
-
-    /// Gives out `count` consecutive numbers, and returns the first.
-    pub fn reserve(&self, count: usize) -> sled::Result<u64> {
-        let mut spare = self.spare.lock();
-        let spare = spare.as_mut().map_err(|error| error.clone())?;
-        let first = spare.start;
-        while spare.end < first + count as u64 + AHEAD {
-            self.tree.insert(spare.end.to_be_bytes(), &[])?;
-            spare.end += 1;
+    /// Gives up the descriptor until the next read.
+    pub fn pause(&mut self) {
+        if let Origin::File { open, .. } = &mut self.origin {
+            *open = None;
         }
-        spare.start += count as u64;
-        Ok(first)
     }
 
-    pub fn fill<'a>(&self, first: u64, pieces: impl Iterator<Item = &'a [u8]>) -> sled::Result<()> {
-        (first..).zip(pieces).try_for_each(|(number, piece)| self.tree.insert(number.to_be_bytes(), piece).map(drop))
-    }
-
-    /// Pieces on a page that sled cannot read cannot be removed either. Leaving them costs only space.
-    pub fn remove(&self, numbers: Range<u64>) -> sled::Result<()> {
-        // sled merges a page that has few keys left into the one before, and rewrites both. So the
-        // values go first, and then the keys from the last, which leaves those merges nothing to copy.
-        let emptied = numbers.clone().try_for_each(|number| self.tree.insert(number.to_be_bytes(), &[]).map(drop));
-        let remove = |number: u64| self.tree.remove(number.to_be_bytes()).map(drop);
-        match emptied.and_then(|()| numbers.rev().try_for_each(remove)) {
-            Err(error @ sled::Error::Corruption { .. }) => {
-                tracing::warn!(%error, "a damaged page of the store cannot be freed");
-                Ok(())
+    /// Appends checked bytes to `out`.
+    pub fn read(&mut self, mut range: Range<usize>, out: &mut Vec<u8>) -> Result<(), ReadFailure> {
+        while !range.is_empty() {
+            let number = range.start / PIECE_LEN;
+            let skip = range.start % PIECE_LEN;
+            if skip == 0 && range.len() >= PIECE_LEN {
+                let whole_pieces = range.len() / PIECE_LEN;
+                self.fetch(number..number + whole_pieces, out)?;
+                range.start += whole_pieces * PIECE_LEN;
+            } else {
+                let take = range.len().min(PIECE_LEN - skip);
+                let short = || ReadFailure::WrongBytes("a piece is short".into());
+                out.extend_from_slice(self.piece(number)?.get(skip..skip + take).ok_or_else(short)?);
+                range.start += take;
             }
-            other => other,
         }
+        Ok(())
     }
-}
 
-/// Reads a piece; `follows` says that the reader has just had the one before.
-pub(super) fn read(tree: &sled::Tree, number: u64, follows: bool) -> sled::Result<Option<sled::IVec>> {
-    if !follows || number.is_multiple_of(PAGE_KEYS) {
-        (0..TOUCHES).try_for_each(|_| tree.contains_key(number.to_be_bytes()).map(drop))?;
+    fn piece(&mut self, number: usize) -> Result<&[u8], ReadFailure> {
+        if self.loaded.take() != Some(number) {
+            let mut piece = std::mem::take(&mut self.piece);
+            piece.clear();
+            self.fetch(number..number + 1, &mut piece)?;
+            self.piece = piece;
+        }
+        self.loaded = Some(number);
+        Ok(&self.piece)
     }
-    tree.get(number.to_be_bytes())
-}
 
-/// The last key, which is a spare one. The spare ones before it are removed; it stays, so that no
-/// number is ever given out twice.
-fn next_number(tree: &sled::Tree) -> sled::Result<u64> {
-    let Some((last, _)) = tree.last()? else { return Ok(0) };
-    while let Some((key, _)) = tree.get_lt(&last)?.filter(|(_, piece)| piece.is_empty()) {
-        tree.remove(key)?;
+    /// Appends whole pieces to `out`, and checks them there.
+    fn fetch(&mut self, numbers: Range<usize>, out: &mut Vec<u8>) -> Result<(), ReadFailure> {
+        let wanted = self.len.min(numbers.start * PIECE_LEN)..self.len.min(numbers.end * PIECE_LEN);
+        let from = out.len();
+        match &mut self.origin {
+            Origin::Memory(bytes) => out.extend_from_slice(bytes.get(wanted.clone()).unwrap_or_default()),
+            Origin::File { path, open } => {
+                let file = match open {
+                    Some(file) => file,
+                    None => open.insert(File::open(path)?),
+                };
+                out.resize(from + wanted.len(), 0);
+                file.read_exact_at(&mut out[from..], wanted.start as u64)?;
+                self.bytes_read += wanted.len() as u64;
+            }
+            Origin::Sled(pieces) => {
+                for number in numbers.clone() {
+                    self.bytes_read += pieces.read(number, out)?;
+                }
+            }
+        }
+        if out.len() - from != wanted.len() {
+            return Err(ReadFailure::WrongBytes("a piece is short".into()));
+        }
+        for (number, piece) in numbers.zip(out[from..].chunks(PIECE_LEN)) {
+            if self.crcs.get(number) != Some(&crc32(piece)) {
+                return Err(ReadFailure::WrongBytes(format!("piece {number} does not match its checksum")));
+            }
+        }
+        Ok(())
     }
-    let number = last.as_ref().try_into().map_err(std::io::Error::other)?;
-    Ok(u64::from_be_bytes(number))
 }

@@ -1,134 +1,122 @@
-//! A shard's key and record.
+//! What the store writes: entries in volumes, and records in the index.
 
-use std::{fmt, ops::Range};
+use regrow_proto::v1::{Mark, StripeInfo};
 
-use regrow_daemon::record::{Unreadable, decode};
-use regrow_proto::{
-    check,
-    id::StripeId,
-    limits::Invalid,
-    v1::{ShardName, StripeInfo},
-};
+use super::volume::{OLD_LAYOUT, chunk};
 
-use super::{Result, body::ReadFailure};
-
-/// Stored as the stripe's id, then the index as a big-endian u32.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct ShardKey {
-    pub stripe: StripeId,
-    pub index: u32,
+/// Where an entry begins. Places sort in the order in which they were written.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, prost::Message)]
+pub(super) struct Place {
+    #[prost(uint64, tag = 1)]
+    pub volume: u64,
+    /// In the volume's file. In the old layout it is only a name: the CRC-64 of the key.
+    #[prost(uint64, tag = 2)]
+    pub offset: u64,
 }
 
-impl ShardKey {
-    pub fn new(stripe: &[u8], index: u32) -> Result<Self, Invalid> {
-        Ok(Self { stripe: StripeId::parse(stripe)?, index })
-    }
-
-    pub fn named(name: &ShardName) -> Result<Self, Invalid> {
-        Self::new(&name.stripe, name.index)
-    }
-
-    pub fn parse(bytes: &[u8]) -> Result<Self> {
-        let (stripe, index) = bytes.split_last_chunk().ok_or(Unreadable::Damaged)?;
-        Ok(Self::new(stripe, u32::from_be_bytes(*index)).map_err(|_| Unreadable::Damaged)?)
-    }
-
-    pub fn to_vec(self) -> Vec<u8> {
-        [&self.stripe.to_vec()[..], &self.index.to_be_bytes()].concat()
-    }
-}
-
-impl fmt::Display for ShardKey {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}/{}", self.stripe, self.index)
-    }
-}
-
-/// Where a shard's bytes are.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, prost::Enumeration)]
-pub(super) enum Place {
-    /// In the record itself.
-    Inline = 0,
-    /// In the tree of pieces.
-    Pieces = 1,
-    /// In a file of their own.
-    File = 2,
-}
-
-/// What the last read of a shard showed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Soundness {
-    Sound,
-    Unreadable,
-    Damaged,
-}
-
+/// One change to the store. It stores something, deletes something, or raises the mark.
 #[derive(Clone, PartialEq, prost::Message)]
-pub(super) struct ShardRecord {
+pub(super) struct Entry {
+    /// Empty for a mark.
+    #[prost(bytes, tag = 1)]
+    pub key: Vec<u8>,
+    /// What the key holds from now on; absent for a deletion.
+    #[prost(message, optional, tag = 2)]
+    pub summary: Option<Summary>,
+    #[prost(message, optional, tag = 3)]
+    pub details: Option<Details>,
+    /// The entry that this one deletes or replaces.
+    #[prost(message, optional, tag = 4)]
+    pub ends: Option<Place>,
+    /// The vacuum wrote it, so the shard keeps its serial.
+    #[prost(bool, tag = 5)]
+    pub is_copy: bool,
+    #[prost(message, optional, tag = 6)]
+    pub mark: Option<Mark>,
+}
+
+/// What both the volume and the index say about a shard or a label.
+#[derive(Clone, PartialEq, prost::Message)]
+pub(super) struct Summary {
+    #[prost(bytes, tag = 1)]
+    pub digest: Vec<u8>,
+    #[prost(uint32, tag = 2)]
+    pub len: u32,
+    /// User bytes in a shard's stripe.
+    #[prost(uint32, tag = 3)]
+    pub data_len: u32,
+    /// The spill file that has the bytes; absent if they follow the entry in its volume.
+    #[prost(uint64, optional, tag = 4)]
+    pub file: Option<u64>,
+    /// A label's object was deleted or replaced.
+    #[prost(bool, tag = 5)]
+    pub retired: bool,
+}
+
+impl Summary {
+    /// Its bytes that are in the volume.
+    pub fn len_in_volume(&self) -> usize {
+        if self.file.is_some() { 0 } else { self.len as usize }
+    }
+}
+
+/// What only the volume says about a shard, so that the index stays small.
+#[derive(Clone, PartialEq, prost::Message)]
+pub(super) struct Details {
     /// With every shard's digest, so that the catalog's record can be rebuilt from any one node.
     #[prost(message, required, tag = 1)]
     pub info: StripeInfo,
-    /// Changes each time the shard is stored or adopted.
-    #[prost(uint64, tag = 2)]
-    pub serial: u64,
-    /// Names its body, and its file if it has one. Never reused.
-    #[prost(uint64, tag = 3)]
-    pub body: u64,
-    #[prost(enumeration = "Place", tag = 4)]
-    pub place: i32,
-    #[prost(uint32, tag = 5)]
-    pub len: u32,
-    /// CRC-32C of each piece.
-    #[prost(fixed32, repeated, tag = 6)]
-    pub crcs: Vec<u32>,
-    #[prost(bytes, tag = 7)]
-    pub inline: Vec<u8>,
-    #[prost(bool, tag = 8)]
-    pub damaged: bool,
-    /// The number of the first of its pieces in sled, which are consecutive.
-    #[prost(uint64, tag = 9)]
-    pub first_piece: u64,
-    #[prost(bool, tag = 10)]
-    pub unreadable: bool,
+    /// The CRC-32C of each piece of a spill file.
+    #[prost(fixed32, repeated, tag = 2)]
+    pub file_crcs: Vec<u32>,
 }
 
-impl ShardRecord {
-    /// A record that cannot be read stands for a damaged shard, which repair then replaces.
-    pub fn read(bytes: &[u8]) -> Result<Self> {
-        match decode(bytes) {
-            Err(Unreadable::Damaged) => Ok(Self { damaged: true, ..Self::default() }),
-            other => Ok(other?),
+/// What the last read of a shard or a label showed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, prost::Enumeration)]
+pub(super) enum Soundness {
+    Sound = 0,
+    Unreadable = 1,
+    Damaged = 2,
+}
+
+/// The index's record of a shard or a label.
+#[derive(Clone, PartialEq, prost::Message)]
+pub(super) struct Record {
+    #[prost(message, required, tag = 1)]
+    pub summary: Summary,
+    #[prost(message, required, tag = 2)]
+    pub place: Place,
+    /// How far from its place the blocks of each chunk begin. Empty in the old layout.
+    #[prost(uint64, repeated, tag = 3)]
+    pub chunks: Vec<u64>,
+    /// Changes each time the shard is stored or adopted.
+    #[prost(fixed64, tag = 4)]
+    pub serial: u64,
+    #[prost(enumeration = "Soundness", tag = 5)]
+    pub soundness: i32,
+}
+
+impl Record {
+    pub fn is_sound(&self) -> bool {
+        self.soundness() == Soundness::Sound
+    }
+
+    /// The bytes that its entry takes in its volume.
+    pub fn span(&self) -> u64 {
+        let len = self.summary.len_in_volume();
+        match self.chunks.last() {
+            Some(last) => last + chunk::stored_len(chunk::data_len(len, self.chunks.len() - 1)) as u64,
+            None => len as u64,
         }
     }
 
-    pub fn soundness(&self) -> Soundness {
-        if self.damaged {
-            Soundness::Damaged
-        } else if self.unreadable {
-            Soundness::Unreadable
-        } else {
-            Soundness::Sound
-        }
+    /// How long its volume's file must be to hold it.
+    pub fn end(&self) -> u64 {
+        if self.place.volume == OLD_LAYOUT { 0 } else { self.place.offset + self.span() }
     }
+}
 
-    pub fn set_soundness(&mut self, soundness: Soundness) {
-        self.damaged = soundness == Soundness::Damaged;
-        self.unreadable = soundness == Soundness::Unreadable;
-    }
-
-    /// The numbers of its pieces in sled.
-    pub fn pieces(&self) -> Range<u64> {
-        self.first_piece..self.first_piece + if self.place() == Place::Pieces { self.crcs.len() as u64 } else { 0 }
-    }
-
-    pub fn check(&self, number: usize, piece: &[u8]) -> Result<(), ReadFailure> {
-        if self.crcs.get(number) != Some(&check::crc32(piece)) {
-            return Err(ReadFailure::WrongBytes(format!("piece {number} does not match its checksum")));
-        }
-        Ok(())
-    }
-
-    pub fn digest(&self, index: u32) -> &[u8] {
-        self.info.digests.get(index as usize).map_or(&[], Vec::as_slice)
-    }
+/// A serial is drawn at random, so that not even a rebuilt index repeats one.
+pub(super) fn new_serial() -> u64 {
+    rand::random::<u64>().max(1)
 }

@@ -1,4 +1,4 @@
-//! How much the store holds, and how much more it can.
+//! How much more the store can hold, and what it keeps free so that it can always delete.
 
 use std::{
     io,
@@ -7,69 +7,75 @@ use std::{
 };
 
 use parking_lot::Mutex;
+use regrow_proto::v1;
 
-use super::record::{Place, ShardRecord};
-use crate::Config;
+use super::{Access, Error, Result, Store, index::Account, volume::OLD_LAYOUT};
+use crate::{Config, MIN_VOLUME_SIZE};
 
-/// A cautious figure for the bytes of disk that sled takes for each byte that it holds.
-const SLED_COST: u64 = 3;
-/// A cautious figure for a shard's record and its share of a label.
-const RECORD_LEN: u64 = 1024;
-
-/// Counters, as sled can count only by scanning.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub(crate) struct Usage {
-    pub shards: u64,
-    pub bytes: u64,
-    /// Of `bytes`, those in files.
-    pub spilled_bytes: u64,
-}
-
-impl Usage {
-    pub(super) fn add(&mut self, record: &ShardRecord) {
-        self.apply(record, u64::saturating_add);
-    }
-
-    fn apply(&mut self, record: &ShardRecord, change: fn(u64, u64) -> u64) {
-        self.shards = change(self.shards, 1);
-        self.bytes = change(self.bytes, record.len.into());
-        if record.place() == Place::File {
-            self.spilled_bytes = change(self.spilled_bytes, record.len.into());
-        }
-    }
-}
+/// A volume takes at most this part of its file system, so that the room to vacuum one is small beside it.
+const VOLUMES_A_DISK: u64 = 64;
+/// Cautious figures for what deleting a shard or a label adds to the log and the index, and what storing one does.
+const DELETION_BYTES: u64 = 256;
+const ENTRY_BYTES: u64 = 1024;
+/// For folders, lists and the index's snapshot at the next start.
+const SUNDRY_BYTES: u64 = 1 << 20;
 
 pub(super) struct Space {
-    usage: Mutex<Usage>,
     dir: PathBuf,
     reserve: u64,
     capacity: Option<u64>,
-    last_free_bytes: AtomicU64,
+    volume_size: u64,
+    /// To shards that are being written.
+    promised_bytes: AtomicU64,
+    /// As last measured, for heartbeats, which do not touch the disk.
+    room: Mutex<Room>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(super) struct Room {
+    /// What the file system has left, the reserve included.
+    pub available: u64,
+    /// Of that, what new shards may take.
+    pub on_disk: u64,
+    /// The same, within the node's capacity.
+    pub free: u64,
+    /// What must be freed before the old layout can be converted; 0 if it can, or if there is none.
+    pub lacking_for_conversion: u64,
+    pub reclaimable_in_index: u64,
+}
+
+/// Room that no other shard gets until this is dropped.
+pub(super) struct Promise<'a> {
+    space: &'a Space,
+    bytes: u64,
+}
+
+impl Drop for Promise<'_> {
+    fn drop(&mut self) {
+        self.space.promised_bytes.fetch_sub(self.bytes, Ordering::Relaxed);
+    }
 }
 
 impl Space {
-    pub fn new(config: &Config, usage: Usage) -> Self {
-        Self {
-            usage: Mutex::new(usage),
+    pub fn new(config: &Config) -> io::Result<Self> {
+        let disk = rustix::fs::statvfs(&config.dir)?;
+        let fits_the_disk = (disk.f_blocks * disk.f_frsize / VOLUMES_A_DISK).max(MIN_VOLUME_SIZE);
+        Ok(Self {
             dir: config.dir.clone(),
             reserve: config.reserve,
             capacity: config.capacity,
-            last_free_bytes: AtomicU64::new(0),
-        }
-    }
-
-    pub fn usage(&self) -> Usage {
-        *self.usage.lock()
+            volume_size: config.volume_size.min(fits_the_disk),
+            promised_bytes: AtomicU64::new(0),
+            room: Mutex::default(),
+        })
     }
 
     pub fn dir(&self) -> &Path {
         &self.dir
     }
 
-    pub fn replace(&self, old: Option<&ShardRecord>, new: Option<&ShardRecord>) {
-        let mut usage = self.usage.lock();
-        old.inspect(|record| usage.apply(record, u64::saturating_sub));
-        new.inspect(|record| usage.add(record));
+    pub fn volume_size(&self) -> u64 {
+        self.volume_size
     }
 
     /// What the file system has left, the reserve included.
@@ -77,26 +83,97 @@ impl Space {
         let disk = rustix::fs::statvfs(&self.dir)?;
         Ok(disk.f_bavail * disk.f_frsize)
     }
+}
 
-    pub fn measure_free_bytes(&self, sled_file_len: u64) -> io::Result<u64> {
-        let usage = self.usage();
-        let on_disk = room(self.available_bytes()?, self.reserve, sled_file_len, &usage);
-        let free_bytes = self.capacity.map_or(on_disk, |capacity| on_disk.min(capacity.saturating_sub(usage.bytes)));
-        self.last_free_bytes.store(free_bytes, Ordering::Relaxed);
-        Ok(free_bytes)
+/// What lays claim to a disk's free space.
+#[derive(Clone, Copy)]
+struct Claims {
+    reserve: u64,
+    /// For deleting everything, vacuuming and restarting. It is part of the reserve, and kept even if that is less.
+    upkeep: u64,
+    /// For a copy of what is live in the old layout.
+    conversion: u64,
+}
+
+impl Claims {
+    /// A conversion may use the reserve, as it ends by freeing more than it took.
+    fn lacking_for_conversion(self, available: u64) -> u64 {
+        if self.conversion == 0 { 0 } else { (self.conversion + self.upkeep).saturating_sub(available) }
     }
 
-    pub fn last_free_bytes(&self) -> u64 {
-        self.last_free_bytes.load(Ordering::Relaxed)
+    fn room_for_shards(self, available: u64) -> u64 {
+        let conversion = if self.lacking_for_conversion(available) == 0 { self.conversion } else { 0 };
+        available.saturating_sub(self.reserve.max(self.upkeep)).saturating_sub(conversion)
     }
 }
 
-/// Deleting leaves holes in sled's file that the file system cannot see. They count as room while
-/// half the reserve is left, so that a full node takes shards again once objects are deleted.
-fn room(available: u64, reserve: u64, sled_file_len: u64, usage: &Usage) -> u64 {
-    let in_sled = usage.bytes.saturating_sub(usage.spilled_bytes) + usage.shards * RECORD_LEN;
-    let holes = if available > reserve / 2 { sled_file_len.saturating_sub(SLED_COST * in_sled) } else { 0 };
-    available.saturating_sub(reserve) + holes / SLED_COST
+fn room_to_copy(account: Account) -> u64 {
+    account.live_bytes + account.live_bytes / 32 + account.live_entries * ENTRY_BYTES
+}
+
+impl Store {
+    pub(super) fn measure_room(&self) -> Result<Room> {
+        let _timed = self.watch.time(Access::Read);
+        let ledger = &self.index.ledger;
+        let largest_volume = ledger.largest_volume_len().max(self.space.volume_size);
+        let claims = Claims {
+            reserve: self.space.reserve,
+            upkeep: 2 * largest_volume + self.index.file_len()? + ledger.live_entries() * DELETION_BYTES + SUNDRY_BYTES,
+            conversion: ledger.account(OLD_LAYOUT).map_or(0, room_to_copy),
+        };
+        let available = self.space.available_bytes()?;
+        let on_disk = claims.room_for_shards(available);
+        let within_capacity = self.space.capacity.unwrap_or(u64::MAX).saturating_sub(self.usage().bytes);
+        let mut room = self.space.room.lock();
+        *room = Room {
+            available,
+            on_disk,
+            free: on_disk.min(within_capacity),
+            lacking_for_conversion: claims.lacking_for_conversion(available),
+            ..*room
+        };
+        Ok(*room)
+    }
+
+    pub(super) fn note_reclaimable_in_index(&self, bytes: u64) {
+        self.space.room.lock().reclaimable_in_index = bytes;
+    }
+
+    /// Bytes of shards that there is room for.
+    pub fn free_bytes(&self) -> Result<u64> {
+        Ok(self.measure_room()?.free)
+    }
+
+    /// What [`Store::free_bytes`] last returned, or 0 if nothing can be written. This does not touch the disk.
+    pub fn last_free_bytes(&self) -> u64 {
+        if self.write_failure().is_some() { 0 } else { self.space.room.lock().free }
+    }
+
+    pub(super) fn promise_room(&self, bytes: u64) -> Result<Promise<'_>> {
+        let promised_to_others = self.space.promised_bytes.fetch_add(bytes, Ordering::Relaxed);
+        let promise = Promise { space: &self.space, bytes };
+        let room = self.measure_room()?;
+        let free = room.free.min(room.on_disk.saturating_sub(promised_to_others));
+        if free <= bytes { Err(Error::Full(free)) } else { Ok(promise) }
+    }
+
+    /// What the vacuum has yet to do, but for strays. This does not touch the disk.
+    pub fn upkeep(&self) -> v1::Upkeep {
+        let room = *self.space.room.lock();
+        let accounts = self.index.ledger.accounts();
+        let old_layout = accounts.iter().find(|account| account.is_old_layout()).map(|old| v1::upkeep::OldLayout {
+            live_bytes: old.live_bytes,
+            lacking_bytes: room.lacking_for_conversion,
+            waits_for_repair: old.live_entries > 0 && !old.has_sound_entries(),
+        });
+        v1::Upkeep {
+            reclaimable_bytes: accounts.iter().map(Account::reclaimable_bytes).sum::<u64>() + room.reclaimable_in_index,
+            volumes: accounts.iter().filter(|account| !account.is_old_layout()).count() as u64,
+            damaged_volumes: accounts.iter().filter(|account| account.is_damaged).count() as u64,
+            old_layout,
+            ..v1::Upkeep::default()
+        }
+    }
 }
 
 #[cfg(test)]
@@ -104,11 +181,18 @@ mod tests {
     use super::*;
 
     #[test]
-    fn holes_in_sled_count_as_room_only_while_half_the_reserve_is_left() {
-        let full = Usage { shards: 0, bytes: 450, spilled_bytes: 0 };
-        assert_eq!(room(1500, 1000, 900, &full), 500);
-        assert_eq!(room(990, 1000, 900, &full), 0);
-        assert_eq!(room(990, 1000, 900, &Usage::default()), 300);
-        assert_eq!(room(500, 1000, 900, &Usage::default()), 0);
+    fn room_for_upkeep_is_kept_whatever_the_reserve() {
+        assert_eq!(Claims { reserve: 1000, upkeep: 100, conversion: 0 }.room_for_shards(1500), 500);
+        assert_eq!(Claims { reserve: 0, upkeep: 100, conversion: 0 }.room_for_shards(1500), 1400);
+        assert_eq!(Claims { reserve: 0, upkeep: 100, conversion: 0 }.lacking_for_conversion(50), 0);
+    }
+
+    #[test]
+    fn a_conversion_that_fits_keeps_its_room_and_one_that_does_not_keeps_none() {
+        let claims = Claims { reserve: 300, upkeep: 100, conversion: 1000 };
+        let outcome = |available| (claims.lacking_for_conversion(available), claims.room_for_shards(available));
+        assert_eq!(outcome(1500), (0, 200));
+        assert_eq!(outcome(1100), (0, 0));
+        assert_eq!(outcome(900), (200, 600));
     }
 }

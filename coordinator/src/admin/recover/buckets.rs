@@ -48,7 +48,6 @@ impl Leader {
 
     /// For each page, a node that has its latest version, and that version without its body.
     async fn latest_bucket_pages(&self) -> Result<BTreeMap<u32, (NodeId, BucketPage)>> {
-        let order = |page: &BucketPage| page.mark.unwrap_or_default().order();
         let mut latest: BTreeMap<u32, (NodeId, BucketPage)> = BTreeMap::new();
         let nodes: Vec<NodeId> = self.view().up().map(|member| member.id()).collect();
         for node in nodes {
@@ -58,7 +57,7 @@ impl Leader {
                 answer => answer.map_err(|status| self.no_bucket_list(node, &status))?,
             };
             for page in pages {
-                if latest.get(&page.number).is_none_or(|(_, other)| order(other) < order(&page)) {
+                if latest.get(&page.number).is_none_or(|(_, other)| other.order() < page.order()) {
                     latest.insert(page.number, (node, page));
                 }
             }

@@ -38,6 +38,7 @@ function figures({ nodes, census, repair }) {
     html("section", {}, html("h2", {}, title), html("strong", {}, value), quiet(detail));
   const up = nodes.filter((node) => node.state === "up");
   const total = (field) => size(up.reduce((sum, node) => sum + node[field], 0));
+  const space = `${total("stored_bytes")} held, ${total("reclaimable_bytes")} reclaimable, ${total("free_bytes")} free`;
   const outlook = [
     `${count(repair.shards_rebuilt, "shard")} rebuilt`,
     repair.waiting > 0 && `${number(repair.waiting)} waiting`,
@@ -45,7 +46,7 @@ function figures({ nodes, census, repair }) {
   ];
   const share = repair.reed_solomon_bytes > 0 && Math.round((100 * repair.network_bytes) / repair.reed_solomon_bytes);
   return [
-    figure("Nodes up", `${up.length} of ${nodes.length}`, `${total("stored_bytes")} held, ${total("free_bytes")} free`),
+    figure("Nodes up", `${up.length} of ${nodes.length}`, space),
     figure("Objects", number(census.objects), `${size(census.object_bytes)} in ${count(census.stripes, "stripe")}`),
     figure("Stripes to repair", number(repair.pending), outlook.filter(Boolean).join(", ")),
     figure(
@@ -59,7 +60,12 @@ function figures({ nodes, census, repair }) {
 function nodeCard(node) {
   const room = Math.max(node.stored_bytes + node.free_bytes, 1);
   const absence = node.state === "up" ? "" : ` ${duration(node.absent_ms / 1000)}`;
-  const remarks = [node.reason, node.draining && "draining", node.faults > 0 && count(node.faults, "fault")].filter(Boolean);
+  const remarks = [
+    node.reason,
+    node.draining && "draining",
+    { converting: "converting", old: "old layout" }[node.layout],
+    node.faults > 0 && count(node.faults, "fault"),
+  ].filter(Boolean);
   return html(
     "div",
     { class: `node ${node.state}`, title: `${node.name} (${node.id}) at ${node.address}` },
@@ -71,6 +77,7 @@ function nodeCard(node) {
       html("span", {}, `${count(node.shards, "shard")}, ${size(node.stored_bytes)}`),
       html("span", {}, `${size(node.free_bytes)} free`),
     ),
+    html("div", { class: "quiet" }, `${size(node.reclaimable_bytes)} reclaimable`),
     remarks.length > 0 && html("div", { class: "warning" }, remarks.join(", ")),
   );
 }

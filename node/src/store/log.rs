@@ -1,0 +1,171 @@
+//! The log: entries go to the newest volume, are synced, and only then change the index.
+//!
+//! Callers that arrive while one group of entries is being written make up the next group, and
+//! share its sync. One of them writes it for all.
+
+use std::{
+    io, mem,
+    sync::{Arc, OnceLock},
+};
+
+use parking_lot::{Condvar, Mutex, MutexGuard};
+use prost::bytes::Bytes;
+use regrow_daemon::database::Failure;
+use regrow_proto::v1::Mark;
+
+use super::{
+    Access, Error, Key, Result, Store,
+    index::Listing,
+    record::{Entry, Record},
+    replay,
+    volume::{Name, Writer},
+};
+
+/// An entry that has yet to be written, with the bytes that follow it.
+pub(super) struct Change {
+    pub entry: Entry,
+    pub bytes: Bytes,
+}
+
+impl Change {
+    pub fn deletion(key: Key, record: &Record) -> Self {
+        Self { entry: Entry { key: key.to_vec(), ends: Some(record.place), ..Entry::default() }, bytes: Bytes::new() }
+    }
+
+    pub fn mark(mark: Mark) -> Self {
+        Self { entry: Entry { mark: Some(mark), ..Entry::default() }, bytes: Bytes::new() }
+    }
+}
+
+pub(super) struct Log {
+    queue: Mutex<Queue>,
+    group_written: Condvar,
+    head: Mutex<Head>,
+    /// After a failed write, what the volume holds is known only when it has been replayed.
+    failure: OnceLock<Failure>,
+}
+
+#[derive(Default)]
+struct Queue {
+    waiting: Vec<Change>,
+    /// How it went for the group that is waiting.
+    outcome: Arc<OnceLock<io::Result<()>>>,
+    is_writing: bool,
+    is_closed: bool,
+}
+
+struct Head {
+    /// `None` from when a volume is sealed until the next entry comes. A start never goes on with an old volume.
+    writer: Option<Writer>,
+    next_number: u64,
+    /// The latest mark in a volume.
+    mark: Mark,
+}
+
+impl Log {
+    pub fn new(next_number: u64, mark: Mark) -> Self {
+        let head = Mutex::new(Head { writer: None, next_number, mark });
+        Self { queue: Mutex::default(), group_written: Condvar::new(), head, failure: OnceLock::new() }
+    }
+
+    pub fn failure(&self) -> Option<Failure> {
+        self.failure.get().cloned()
+    }
+
+    /// Refuses further changes.
+    pub fn close(&self) {
+        self.queue.lock().is_closed = true;
+    }
+
+    /// Makes sure that nothing more is written to a volume.
+    pub fn seal(&self, volume: u64) {
+        self.head.lock().writer.take_if(|writer| writer.name().number == volume);
+    }
+
+    /// Keeps volumes from being begun while `look` runs.
+    pub fn while_still<T>(&self, look: impl FnOnce() -> T) -> T {
+        let _head = self.head.lock();
+        look()
+    }
+}
+
+impl Store {
+    /// Makes changes and the latest mark durable, and has them take effect. The caller holds the
+    /// locks of their keys. After an error, any of them may still do so.
+    pub(super) fn commit(&self, changes: Vec<Change>) -> Result<()> {
+        let mut queue = self.log.queue.lock();
+        if queue.is_closed {
+            return Err(Error::Closed);
+        }
+        queue.waiting.extend(changes);
+        let outcome = queue.outcome.clone();
+        self.log.group_written.wait_while(&mut queue, |queue| queue.is_writing && outcome.get().is_none());
+        let written = outcome.get_or_init(|| {
+            let group = mem::take(&mut queue.waiting);
+            queue.outcome = Arc::default();
+            queue.is_writing = true;
+            let written = MutexGuard::unlocked(&mut queue, || self.write_group(group));
+            queue.is_writing = false;
+            self.log.group_written.notify_all();
+            written
+        });
+        written.as_ref().copied().map_err(|error| io::Error::new(error.kind(), error.to_string()).into())
+    }
+
+    fn write_group(&self, group: Vec<Change>) -> io::Result<()> {
+        let _timed = self.watch.time(Access::Write);
+        if let Some(failure) = self.write_failure() {
+            return Err(io::Error::other(format!("the store cannot be written: {}", failure.cause)));
+        }
+        let mut head = self.log.head.lock();
+        let mark = self.mark();
+        let new_mark = (mark != head.mark).then(|| Change::mark(mark));
+        let mut changes = new_mark.into_iter().chain(group).peekable();
+        while changes.peek().is_some() {
+            let mut writer = match head.writer.take() {
+                Some(writer) => writer,
+                None => self.begin_volume(&mut head, mark)?,
+            };
+            self.fill_volume(&mut writer, &mut changes).map_err(|error| self.fail_log(error))?;
+            head.mark = mark;
+            head.writer = (!writer.is_full(self.space.volume_size())).then_some(writer);
+        }
+        Ok(())
+    }
+
+    /// Each volume begins with the mark, so that the vacuum need never move one.
+    fn begin_volume(&self, head: &mut Head, mark: Mark) -> io::Result<Writer> {
+        let name = Name::new(head.next_number);
+        let mut writer = self.volumes.draft(name)?;
+        head.next_number += 1;
+        let mut publish = || {
+            self.volumes.publish(&writer)?;
+            self.index.list(Listing { name, is_partly_read: false })?;
+            writer.append(Change::mark(mark).entry, &[])
+        };
+        publish().map_err(|error| self.fail_log(error))?;
+        Ok(writer)
+    }
+
+    /// Writes changes until they run out or the volume is full, and at least one.
+    fn fill_volume(&self, writer: &mut Writer, changes: &mut impl Iterator<Item = Change>) -> Result<()> {
+        for Change { entry, bytes } in changes {
+            writer.append(entry, &bytes)?;
+            if writer.is_full(self.space.volume_size()) {
+                break;
+            }
+        }
+        let entries = writer.sync()?;
+        self.index.ledger.note_file_len(writer.name().number, writer.file_len()?);
+        entries.iter().try_for_each(|found| replay::apply(&self.index, found))
+    }
+
+    fn fail_log(&self, error: Error) -> io::Error {
+        let error = match error {
+            Error::Io(error) | Error::Sled(sled::Error::Io(error)) => error,
+            other => io::Error::other(other),
+        };
+        self.log.failure.get_or_init(|| Failure::from(&error));
+        error
+    }
+}

@@ -1,0 +1,149 @@
+//! Storing, reading and deleting.
+
+use regrow_proto::v1::BucketPage;
+
+use super::*;
+
+#[test]
+fn a_shard_is_written_once_and_freed_whole() {
+    for (spill_above, data_len) in [(None, 100), (None, 900_000), (Some(0), 300_000)] {
+        let rig = Rig::new(spill_above);
+        let shard = Shard::new(1, data_len);
+        let other = Shard::with_seed(1, data_len, 2);
+        assert!(matches!(
+            rig.put(&shard.stripe, 0, other.data.clone().into(), Existing::Keep),
+            Err(Error::WrongDigest)
+        ));
+        rig.keep(&shard).unwrap();
+        let first = rig.record_of(&shard);
+        rig.keep(&shard).unwrap();
+        assert!(matches!(rig.keep(&other), Err(Error::Exists)));
+        assert_eq!(rig.record_of(&shard), first);
+        assert_eq!(rig.read_all(&shard).unwrap(), shard.data);
+
+        rig.replace(&other);
+        assert!(matches!(rig.read_all(&shard), Err(Error::Missing)));
+        assert_eq!((rig.usage().shards, rig.usage().bytes), (1, shard.data.len() as u64));
+
+        rig.delete([&shard]);
+        assert_eq!(rig.usage(), Usage::default());
+        assert!(rig.spill.settled_files().unwrap().is_empty());
+    }
+}
+
+#[test]
+fn one_batch_may_have_a_key_several_times() {
+    let rig = Rig::new(None);
+    let shard = Shard::new(1, 1000);
+    let other = Shard::with_seed(1, 1000, 2);
+    let batch = [(&shard, Existing::Keep), (&other, Existing::Keep), (&other, Existing::Replace)];
+    let staged =
+        batch.map(|(shard, existing)| rig.stage(&shard.stripe, 0, shard.data.clone().into(), existing).unwrap());
+    assert!(matches!(rig.put_staged(&staged).unwrap()[..], [Ok(()), Err(Error::Exists), Ok(())]));
+    assert_eq!(rig.read_all(&other).unwrap(), other.data);
+}
+
+#[test]
+fn concurrent_writers_all_get_their_own_shards_stored() {
+    let rig = Rig::new(None);
+    let store = &rig.store;
+    let shards: Vec<_> = (0..96).map(|upload| Shard::new(upload, 200_000)).collect();
+    std::thread::scope(|scope| {
+        for share in shards.chunks(8) {
+            scope.spawn(move || {
+                for shard in share {
+                    store.put(&shard.stripe, 0, shard.data.clone().into(), Existing::Keep).unwrap();
+                    store.put_labels(vec![(shard.upload(), shard.label(false))]).unwrap();
+                }
+            });
+        }
+    });
+    assert_eq!(rig.contents(), labelled(&shards));
+}
+
+#[test]
+fn adoption_voids_an_earlier_order_to_discard() {
+    let rig = Rig::new(None);
+    let shard = Shard::new(1, 100);
+    rig.keep(&shard).unwrap();
+    let before = rig.record_of(&shard).serial;
+    rig.adopt(shard.key, shard.digest()).unwrap();
+    for rig in [rig.after_crash(|_| ()), rig.without_its_index(), rig] {
+        rig.discard(&[(shard.key, before)], &[]).unwrap();
+        assert_eq!(rig.usage().shards, 1);
+        rig.discard(&[(shard.key, rig.record_of(&shard).serial)], &[]).unwrap();
+        assert_eq!(rig.usage().shards, 0);
+    }
+}
+
+#[test]
+fn a_long_label_comes_back_whole_and_retirement_is_final() {
+    let rig = Rig::new(None);
+    let shard = Shard::new(1, 100);
+    let upload = shard.upload();
+    let live = Label { body: bytes(1, 200_000), ..shard.label(false) };
+    let retired = shard.label(true);
+    rig.put_labels(vec![(upload, live.clone())]).unwrap();
+    assert_eq!(rig.label(upload).unwrap(), None);
+    rig.keep(&shard).unwrap();
+    for (sent, kept) in [(&live, &live), (&retired, &retired), (&live, &retired)] {
+        rig.put_labels(vec![(upload, sent.clone())]).unwrap();
+        assert_eq!(rig.label(upload).unwrap().as_ref(), Some(kept));
+    }
+    rig.delete([&shard]);
+    assert_eq!(rig.index.ledger.live_entries(), 0);
+}
+
+#[test]
+fn orders_from_an_earlier_term_are_refused() {
+    let rig = Rig::new(None);
+    rig.fence(5).unwrap();
+    rig.fence(5).unwrap();
+    assert!(matches!(rig.fence(4), Err(Error::Deposed { given: 4, current: 5 })));
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn a_run_costs_little_more_than_itself_and_the_reader_counts_what_the_kernel_does() {
+    const RUN: usize = 16 << 10;
+    let read_so_far = || -> u64 {
+        let counts = fs::read_to_string("/proc/thread-self/io").unwrap();
+        counts.lines().find_map(|line| line.strip_prefix("rchar: ")).unwrap().parse().unwrap()
+    };
+    let rig = Rig::new(None);
+    let shard = Shard::new(1, 4 << 20);
+    rig.keep(&shard).unwrap();
+    for start in [0, 1, 130_000, 1_000_001] {
+        let mut reader = rig.open_shard(shard.key, shard.digest()).unwrap().reader;
+        let before = read_so_far();
+        rig.read(&mut reader, start..start + RUN, &mut Vec::new()).unwrap();
+        let by_the_kernel = read_so_far() - before;
+        // The kernel also counts the reading of its own figures.
+        assert!((reader.bytes_read()..reader.bytes_read() + 256).contains(&by_the_kernel), "{by_the_kernel}");
+        assert!(reader.bytes_read() < RUN as u64 * 105 / 100);
+    }
+}
+
+#[test]
+fn a_bucket_page_gives_way_only_to_a_later_one_and_a_damaged_one_counts_as_none() {
+    let rig = Rig::new(None);
+    let page = |revision: u64| BucketPage {
+        number: 7,
+        mark: Some(Mark { term: 1, revision }),
+        sent_ms: 0,
+        hash: check::crc64(&[[revision as u8]]),
+        body: vec![revision as u8],
+    };
+    for (sent, kept) in [(2, 2), (1, 2), (3, 3)] {
+        rig.put_bucket_page(page(sent)).unwrap();
+        assert_eq!((rig.bucket_page(7).unwrap(), rig.buckets_hash()), (page(kept), page(kept).hash));
+    }
+    let file = rig.path("buckets/07");
+    let intact = fs::read(&file).unwrap();
+    for damaged_at in [0, intact.len() - 1] {
+        let mut bytes = intact.clone();
+        bytes[damaged_at] ^= 2;
+        fs::write(&file, bytes).unwrap();
+        assert!(BucketPages::open(&rig.config.dir).heads.lock().is_empty());
+    }
+}

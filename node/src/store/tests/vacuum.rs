@@ -1,0 +1,139 @@
+//! Giving space back.
+
+use super::*;
+
+#[test]
+fn deleting_half_gives_its_space_back_and_deleting_all_leaves_next_to_nothing() {
+    let rig = Rig::new(None);
+    let shards = rig.fill(160, 300_000);
+    let per_live_byte = || rig.disk_bytes() as f64 / rig.usage().bytes as f64;
+    assert!(!rig.vacuum_a_step());
+    assert!(per_live_byte() < 1.06, "{}", per_live_byte());
+
+    rig.delete(shards.iter().skip(1).step_by(2));
+    let reclaimable = rig.upkeep().reclaimable_bytes as f64 / rig.usage().bytes as f64;
+    assert!((1.0..1.1).contains(&reclaimable), "{reclaimable}");
+    let serial = rig.record_of(&shards[0]).serial;
+    rig.vacuum_fully();
+    assert!(per_live_byte() < 1.22, "{}", per_live_byte());
+    assert_eq!(rig.contents(), labelled(shards.iter().step_by(2)));
+    assert_eq!(rig.record_of(&shards[0]).serial, serial);
+
+    rig.delete(&shards);
+    rig.vacuum_fully();
+    assert!(allocated(&rig.path("volumes")) < 64 << 10);
+}
+
+#[test]
+fn small_shards_their_labels_and_their_records_give_their_space_back() {
+    let rig = Rig::new(None);
+    let shards = rig.fill(12_000, 1000);
+    assert!(rig.index.due_compaction().unwrap().is_none(), "a fresh index counts as wasteful");
+    let full = rig.disk_bytes();
+    let set_aside = rig.measure_room().map(|room| room.available - room.on_disk).unwrap();
+
+    let (kept, deleted): (Vec<_>, Vec<_>) = shards.iter().partition(|shard| shard.data[0] < 13);
+    rig.put_labels(deleted.iter().map(|shard| (shard.upload(), shard.label(true))).collect()).unwrap();
+    rig.delete(deleted);
+    assert!(rig.disk_bytes() < full + set_aside, "deleting took {} of {set_aside}", rig.disk_bytes() - full);
+    rig.vacuum_fully();
+    assert!(rig.disk_bytes() < full / 8, "{} of {full} are left", rig.disk_bytes());
+    for rig in [rig.after_crash(|_| ()), rig.without_its_index(), rig] {
+        assert_eq!(rig.contents(), labelled(kept.iter().copied()));
+    }
+}
+
+#[test]
+fn changes_during_a_compaction_of_the_index_reach_its_successor() {
+    let rig = Rig::new(None);
+    let shards = rig.fill(1500, 100);
+    let mut left: Vec<_> = shards.iter().collect();
+    while rig.path("index/1").exists() {
+        rig.index.compact_a_little().unwrap();
+        rig.delete([left.remove(0), left.pop().unwrap()]);
+        assert_eq!(rig.after_crash(|_| ()).usage(), rig.usage());
+    }
+    assert!(left.len() < shards.len() - 8, "it took only a few steps");
+    rig.close().unwrap();
+    let reopened = rig.after_crash(|_| ());
+    assert!(!reopened.had_hole());
+    assert_eq!(reopened.contents(), labelled(left));
+}
+
+#[test]
+fn a_read_in_progress_survives_the_removal_of_its_volume() {
+    for spill_above in [None, Some(0)] {
+        let rig = Rig::new(spill_above);
+        let shards = rig.fill(4, 500_000);
+        let shard = &shards[0];
+        let mut begun = rig.open_shard(shard.key, shard.digest()).unwrap().reader;
+        let mut only_opened = rig.open_shard(shard.key, shard.digest()).unwrap().reader;
+        let mut out = Vec::new();
+        rig.read(&mut begun, 0..1000, &mut out).unwrap();
+        begun.pause();
+
+        let file = rig.volume_file(shard);
+        rig.index.ledger.note_damage(rig.record_of(shard).place.volume);
+        rig.vacuum_fully();
+        assert!(!rig.config.dir.join(file).exists());
+        rig.read(&mut begun, 1000..shard.data.len(), &mut out).unwrap();
+        rig.read(&mut only_opened, 0..shard.data.len(), &mut out).unwrap();
+        assert!(out == shard.data.repeat(2));
+        assert!(rig.record_of(shard).is_sound());
+    }
+}
+
+#[test]
+fn puts_deletions_and_reads_race_with_the_vacuum() {
+    let rig = Rig::new(None);
+    let store = &rig.store;
+    let steady = rig.fill(8, 200_000);
+    let is_done = AtomicBool::new(false);
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            let mut vacuum = Vacuum::default();
+            while !is_done.load(Ordering::Relaxed) {
+                // Every volume in turn, and not only the emptiest.
+                store.index.ledger.accounts().first().map(|oldest| store.index.ledger.note_damage(oldest.name.number));
+                vacuum.step(store, &|shard, error| panic!("{shard}: {error}")).unwrap();
+            }
+        });
+        let work = || {
+            for round in 0..60 {
+                let shard = Shard::with_seed(100 + round % 4, 200_000, round);
+                rig.replace(&shard);
+                assert!(rig.read_all(&shard).unwrap() == shard.data);
+                let old = &steady[round as usize % steady.len()];
+                assert!(rig.read_all(old).unwrap() == old.data);
+                rig.delete([&Shard::new(100 + (round + 1) % 4, 100)]);
+            }
+        };
+        let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(work));
+        is_done.store(true, Ordering::Relaxed);
+        outcome.unwrap();
+    });
+    assert_eq!(rig.usage().shards, 8 + 3);
+    assert_eq!(rig.without_its_index().contents(), rig.contents());
+}
+
+#[test]
+fn a_label_that_a_crash_left_without_shards_is_not_copied() {
+    let rig = Rig::new(None);
+    let shard = rig.fill(1, 900_000).remove(0);
+    let key = Key::Shard(shard.key);
+    rig.commit(vec![log::Change::deletion(key, &rig.record_of(&shard))]).unwrap();
+    assert_eq!(rig.index.ledger.live_entries(), 1);
+    rig.vacuum_fully();
+    assert_eq!(rig.index.ledger.live_entries(), 0);
+}
+
+#[test]
+fn the_mark_outlives_every_volume_that_it_was_written_to() {
+    let rig = Rig::new(None);
+    let mark = Mark { term: 7, revision: 9 };
+    rig.raise_mark(mark);
+    rig.delete(&rig.fill(8, 900_000));
+    rig.vacuum_fully();
+    assert_eq!(rig.volumes.on_disk().unwrap().len(), 1);
+    assert_eq!([rig.after_crash(|_| ()).mark(), rig.without_its_index().mark()], [mark; 2]);
+}

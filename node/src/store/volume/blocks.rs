@@ -1,0 +1,115 @@
+//! An entry's bytes as blocks, each followed by its checksum.
+//!
+//! Blocks are small, and their checksums lie beside them, so that a read of any range fetches
+//! little more than that range.
+
+use std::{fs::File, ops::Range, os::unix::fs::FileExt, path::PathBuf};
+
+use regrow_proto::check::crc32;
+
+use super::chunk::{self, CHUNK_LEN, Head};
+use crate::store::{
+    failure::ReadFailure,
+    record::{Entry, Record, Summary},
+};
+
+pub const BLOCK_LEN: usize = 512;
+pub const CRC_LEN: usize = 4;
+
+/// Ties checksums to one entry's contents and to their position, so that a block which the disk
+/// gives back in the wrong place fails its check.
+#[derive(Clone, Copy)]
+pub(in crate::store) struct Salt(u32);
+
+impl Salt {
+    pub fn of(summary: &Summary) -> Self {
+        Self(summary.digest.first_chunk().map_or(0, |start| u32::from_be_bytes(*start)))
+    }
+
+    fn checksum(self, number: usize, block: &[u8]) -> [u8; CRC_LEN] {
+        (crc32(block) ^ self.0.wrapping_add(number as u32)).to_be_bytes()
+    }
+}
+
+/// Appends the blocks for `data`, which begins at `start` in its entry.
+pub(super) fn write(salt: Salt, start: usize, data: &[u8], out: &mut Vec<u8>) {
+    for (number, block) in (start / BLOCK_LEN..).zip(data.chunks(BLOCK_LEN)) {
+        out.extend_from_slice(block);
+        out.extend_from_slice(&salt.checksum(number, block));
+    }
+}
+
+/// Reads one entry from its volume's file.
+pub(in crate::store) struct BlockReader {
+    path: PathBuf,
+    file: Option<File>,
+    /// What the last read fetched.
+    fetched: Vec<u8>,
+    pub bytes_read: u64,
+}
+
+impl BlockReader {
+    pub fn new(path: PathBuf) -> Self {
+        Self { path, file: None, fetched: Vec::new(), bytes_read: 0 }
+    }
+
+    /// Gives up the descriptor and the buffer until the next read.
+    pub fn pause(&mut self) {
+        self.file = None;
+        self.fetched = Vec::new();
+    }
+
+    pub fn entry(&mut self, record: &Record) -> Result<Entry, ReadFailure> {
+        let head_len = record.chunks.first().copied().unwrap_or(0);
+        let head = Head::read(self.fetch(record.place.offset, head_len as usize)?).ok();
+        let entry = head.and_then(|head| head.entry).filter(|entry| entry.summary.as_ref() == Some(&record.summary));
+        entry.ok_or_else(|| ReadFailure::WrongBytes("its entry does not match its checksum".into()))
+    }
+
+    /// Appends checked bytes to `out`.
+    pub fn read(&mut self, record: &Record, mut range: Range<usize>, out: &mut Vec<u8>) -> Result<(), ReadFailure> {
+        while !range.is_empty() {
+            let end = range.end.min((range.start / CHUNK_LEN + 1) * CHUNK_LEN);
+            self.read_within_chunk(record, range.start..end, out)?;
+            range.start = end;
+        }
+        Ok(())
+    }
+
+    fn read_within_chunk(
+        &mut self,
+        record: &Record,
+        range: Range<usize>,
+        out: &mut Vec<u8>,
+    ) -> Result<(), ReadFailure> {
+        let len = record.summary.len as usize;
+        let chunk_offset = record.chunks.get(range.start / CHUNK_LEN).filter(|_| range.end <= len);
+        let chunk_offset = chunk_offset.ok_or_else(|| ReadFailure::WrongBytes("its entry is short".into()))?;
+        let first_block = range.start / BLOCK_LEN;
+        let blocks = first_block * BLOCK_LEN..range.end.next_multiple_of(BLOCK_LEN).min(len);
+        let offset = record.place.offset + chunk_offset + chunk::stored_len(blocks.start % CHUNK_LEN) as u64;
+
+        let salt = Salt::of(&record.summary);
+        let fetched = self.fetch(offset, chunk::stored_len(blocks.len()))?;
+        for (number, stored) in (first_block..).zip(fetched.chunks(BLOCK_LEN + CRC_LEN)) {
+            let (block, checksum) = stored.split_at(stored.len() - CRC_LEN);
+            if checksum != salt.checksum(number, block) {
+                return Err(ReadFailure::WrongBytes(format!("block {number} does not match its checksum")));
+            }
+            let start = number * BLOCK_LEN;
+            out.extend_from_slice(&block[range.start.saturating_sub(start)..block.len().min(range.end - start)]);
+        }
+        Ok(())
+    }
+
+    fn fetch(&mut self, offset: u64, len: usize) -> Result<&[u8], ReadFailure> {
+        let file = match &mut self.file {
+            Some(file) => file,
+            None => self.file.insert(File::open(&self.path)?),
+        };
+        self.fetched.resize(len, 0);
+        file.read_exact_at(&mut self.fetched, offset)?;
+        self.bytes_read += len as u64;
+        Ok(&self.fetched)
+    }
+}

@@ -1,0 +1,172 @@
+//! Running the store's vacuum in the background, at a pace that leaves the disk to clients and repair.
+
+use std::{
+    convert::Infallible,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicU64, Ordering},
+    },
+    time::{Duration, Instant},
+};
+
+use regrow_proto::{blocking, v1};
+
+use crate::{
+    Node,
+    store::{self, Step, Strays, Urgency, Vacuum},
+};
+
+/// Between two looks for work.
+const IDLE_PAUSE: Duration = Duration::from_millis(250);
+const PAUSE_AFTER_ERROR: Duration = Duration::from_secs(5);
+const LONGEST_REST: Duration = Duration::from_secs(2);
+const ROLL_CALL_EVERY: Duration = Duration::from_secs(10);
+/// With many volumes, roll calls come less often, and take at most this part of the time.
+const ROLL_CALL_PART: u32 = 100;
+
+/// What the rest of the node sees of the vacuum, and tells it.
+#[derive(Default)]
+pub(crate) struct Vacuumer {
+    strays: AtomicU64,
+    stray_bytes: AtomicU64,
+    strays_are_known: AtomicBool,
+    may_free_strays: AtomicBool,
+}
+
+impl Vacuumer {
+    pub fn look_for_strays(&self) {
+        self.strays_are_known.store(false, Ordering::Relaxed);
+    }
+
+    /// Takes in the coordinator's answer to a heartbeat that told of strays.
+    pub fn allow_freeing_strays(&self, is_allowed: bool) {
+        self.may_free_strays.store(is_allowed, Ordering::Relaxed);
+    }
+
+    fn publish(&self, strays: &Strays) {
+        self.may_free_strays.store(false, Ordering::Relaxed);
+        self.strays.store(strays.count(), Ordering::Relaxed);
+        self.stray_bytes.store(strays.bytes, Ordering::Relaxed);
+    }
+}
+
+impl Node {
+    /// What the vacuum has yet to do. This does not touch the disk.
+    pub fn upkeep(&self) -> v1::Upkeep {
+        v1::Upkeep {
+            strays: self.vacuumer.strays.load(Ordering::Relaxed),
+            stray_bytes: self.vacuumer.stray_bytes.load(Ordering::Relaxed),
+            ..self.store.upkeep()
+        }
+    }
+
+    /// Finds the shards whose volumes are missing or cut short, and reports them.
+    pub fn call_the_roll(&self) -> store::Result<()> {
+        self.store.call_the_roll(&|shard, error| self.report_failure(shard, error))
+    }
+}
+
+struct Job {
+    vacuum: Vacuum,
+    strays: Strays,
+    next_roll_call: Instant,
+    /// The node's traffic at the end of the last step.
+    traffic: u64,
+}
+
+pub(crate) async fn run(node: &Arc<Node>) -> Infallible {
+    let next_roll_call = Instant::now() + ROLL_CALL_EVERY;
+    let mut job = Job { vacuum: Vacuum::default(), strays: Strays::default(), next_roll_call, traffic: 0 };
+    loop {
+        let working = node.clone();
+        let outcome;
+        (outcome, job) = blocking(move || (job.step(&working), job)).await;
+        let pause = outcome.unwrap_or_else(|error| {
+            node.notice(&error);
+            tracing::warn!(%error, "the vacuum cannot go on for now");
+            PAUSE_AFTER_ERROR
+        });
+        tokio::time::sleep(pause).await;
+    }
+}
+
+impl Job {
+    /// Does a little of whatever is due, and returns how long to rest.
+    fn step(&mut self, node: &Node) -> store::Result<Duration> {
+        if node.trouble().is_some() || node.store.write_failure().is_some() {
+            return Ok(IDLE_PAUSE);
+        }
+        let began = Instant::now();
+        if began >= self.next_roll_call {
+            self.next_roll_call = began + ROLL_CALL_EVERY;
+            node.call_the_roll()?;
+            self.next_roll_call = self.next_roll_call.max(began + began.elapsed() * ROLL_CALL_PART);
+        }
+        self.tend_strays(node)?;
+
+        let began = Instant::now();
+        let step = self.vacuum.step(&node.store, &|shard, error| node.report_failure(shard, error));
+        node.counters.vacuumed_bytes.add(std::mem::take(&mut self.vacuum.moved_bytes));
+        let traffic = node.counters.traffic();
+        let load = if std::mem::replace(&mut self.traffic, traffic) == traffic { Load::Idle } else { Load::Busy };
+        Ok(match step? {
+            Step::NothingToDo => IDLE_PAUSE,
+            Step::Worked(urgency) => rest_after(began.elapsed(), urgency, load),
+        })
+    }
+
+    fn tend_strays(&mut self, node: &Node) -> store::Result<()> {
+        let vacuumer = &node.vacuumer;
+        if self.strays.count() > 0 && vacuumer.may_free_strays.load(Ordering::Relaxed) {
+            let strays = std::mem::take(&mut self.strays);
+            vacuumer.publish(&self.strays);
+            node.store.free_strays(&strays)?;
+            tracing::info!(count = strays.count(), bytes = strays.bytes, "freed the strays, as the cluster is healthy");
+        }
+        let were_known = vacuumer.strays_are_known.swap(true, Ordering::Relaxed);
+        if std::mem::take(&mut self.vacuum.has_left_a_stray) || !were_known {
+            self.strays = node.store.find_strays().inspect_err(|_| vacuumer.look_for_strays())?;
+            vacuumer.publish(&self.strays);
+            if self.strays.count() > 0 {
+                tracing::warn!(
+                    count = self.strays.count(),
+                    bytes = self.strays.bytes,
+                    "found files that no record points to"
+                );
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Whether the node has moved any shard for a client or for repair since the vacuum's last step.
+#[derive(Clone, Copy)]
+enum Load {
+    Idle,
+    Busy,
+}
+
+/// The rest is in proportion to the work, so a slow or busy disk is left more time.
+fn rest_after(work: Duration, urgency: Urgency, load: Load) -> Duration {
+    let rest = match (load, urgency) {
+        (Load::Idle, _) => work / 8,
+        (Load::Busy, Urgency::Pressing) => work / 2,
+        (Load::Busy, Urgency::Routine) => work * 4,
+    };
+    rest.min(LONGEST_REST)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_vacuum_always_rests_and_yields_most_when_it_is_not_behind() {
+        let work = Duration::from_millis(80);
+        let idle = rest_after(work, Urgency::Pressing, Load::Idle);
+        let pressing = rest_after(work, Urgency::Pressing, Load::Busy);
+        let routine = rest_after(work, Urgency::Routine, Load::Busy);
+        assert!(Duration::ZERO < idle && idle < pressing && pressing < work && work < routine);
+        assert_eq!(rest_after(Duration::from_secs(60), Urgency::Routine, Load::Busy), LONGEST_REST);
+    }
+}
