@@ -17,4 +17,5 @@ mod races;
 mod raw;
 mod s3;
 mod security;
+mod storage;
 mod stored;

@@ -23,7 +23,7 @@ async fn put_and_repair(cluster: &mut Cluster) -> Vec<usize> {
 }
 
 /// Each series of a scrape, with its labels as they are written.
-async fn scrape(daemon: &Daemon) -> BTreeMap<String, f64> {
+pub async fn scrape(daemon: &Daemon) -> BTreeMap<String, f64> {
     let page = fetch(daemon, "GET /metrics", None).await;
     assert!(page.head.contains("application/openmetrics-text") && page.body.ends_with("# EOF\n"), "{page:?}");
     let series = page.body.lines().filter(|line| !line.starts_with('#')).map(|line| line.rsplit_once(' ').unwrap());
@@ -67,6 +67,7 @@ async fn metrics_and_the_dashboard_agree_with_the_status_after_a_repair() {
         }
     }
     assert_eq!(nodes["regrow_node_shards"], 6.0);
+    assert_eq!(nodes["regrow_node_helper_read_bytes_total"], repair.disk_read_bytes as f64);
     assert_eq!(nodes["regrow_node_product_bytes_total"], repair.network_bytes as f64);
 
     until("the plot shows the repair", async || {

@@ -5,9 +5,9 @@ use std::path::{Path, PathBuf};
 
 use futures::TryStreamExt;
 
-use crate::harness::{Cluster, Setup, copy_dir};
+use crate::harness::{Cluster, Daemon, Setup, copy_dir, files_under, until};
 
-const NODES: usize = 5;
+pub const NODES: usize = 5;
 /// Each is the key of an object in that profile, whose shards are in pieces or in files.
 const PROFILES: [&str; 10] = [
     "nmbr:n=4,k=2,d=3",
@@ -35,11 +35,11 @@ fn contents(key: &str, len: usize) -> Vec<u8> {
     bytes
 }
 
-fn versions() -> PathBuf {
+pub fn versions() -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("../tests/cluster/stored")
 }
 
-async fn check_all(cluster: &Cluster) {
+pub async fn check_all(cluster: &Cluster) {
     let listed: Vec<_> = cluster.client.list("b").objects().try_collect().await.unwrap();
     assert_eq!(listed.len(), objects().count());
     for (key, len) in objects() {
@@ -49,25 +49,45 @@ async fn check_all(cluster: &Cluster) {
     }
 }
 
+/// A coordinator on a copy of a stored cluster. Nodes that are added to it find their directories there.
+pub async fn coordinator_on(version: &Path) -> Cluster {
+    let mut cluster = Setup::new(0).start().await;
+    cluster.coordinator.stop().await;
+    copy_dir(version, &cluster.path(""));
+    cluster.coordinator.dir = cluster.path("catalog");
+    cluster.coordinator.start().await;
+    cluster
+}
+
 #[tokio::test]
 async fn every_stored_version_reads_repairs_recovers_and_imports() {
     let versions: Vec<_> = versions().read_dir().unwrap().map(|entry| entry.unwrap().path()).collect();
     assert!(!versions.is_empty());
     for version in versions {
-        let mut cluster = Setup::new(0).start().await;
-        cluster.coordinator.stop().await;
-        copy_dir(&version, &cluster.path(""));
-        cluster.coordinator.dir = cluster.path("catalog");
-        cluster.coordinator.start().await;
+        let mut cluster = coordinator_on(&version).await;
         cluster.add_nodes(NODES, |_, _| ()).await;
         cluster.until_healthy().await;
-        // An earlier release would not keep up the checksums, and must refuse these from now on.
+        // An earlier release knows nothing of volumes and checksums, and must refuse these from now on.
         for daemon in [&cluster.coordinator, &cluster.nodes[0]] {
             let identity = std::fs::read_to_string(daemon.dir.join("regrow.json")).unwrap();
             assert!(identity.contains(r#""format": 2"#), "{identity}");
         }
         assert_eq!(cluster.cli(&["scrub", "--json"]).await.json()["shards_damaged"], 0);
         check_all(&cluster).await;
+        cluster
+            .until_status("all are converted", |status| status.nodes.iter().all(|node| node.layout == "volumes"))
+            .await;
+
+        // The volumes alone say the same as the index.
+        let held = cluster.held().await;
+        for node in &mut cluster.nodes {
+            node.kill().await;
+            std::fs::remove_dir_all(node.dir.join("index")).unwrap();
+            node.start().await;
+        }
+        assert_eq!(cluster.held().await, held);
+        cluster.until_noticed().await;
+        cluster.until_healthy().await;
 
         // Today's helpers regenerate shards that match the stored digests.
         cluster.nodes[0].wipe().await;
@@ -90,6 +110,27 @@ async fn every_stored_version_reads_repairs_recovers_and_imports() {
     }
 }
 
+/// Has a deletion go into a volume of its own, and the vacuum remove that.
+async fn leave_lists_of_ended_entries(cluster: &mut Cluster) {
+    for node in &mut cluster.nodes {
+        node.restart().await;
+    }
+    cluster.shorten_grace().await;
+    cluster.until_noticed().await;
+    cluster.client.delete("b", "collected").await.unwrap();
+    cluster.until_tidy().await;
+    cluster.restart_coordinator(&[("grace", "10m")]).await;
+    for node in &mut cluster.nodes {
+        node.restart().await;
+    }
+    cluster.restart_coordinator(&[]).await;
+    let has_a_list = |node: &Daemon| files_under(&node.dir).iter().any(|file| file.ends_with("ended"));
+    until("a node has such a list", async || cluster.nodes.iter().any(has_a_list).then_some(()).ok_or("none".into()))
+        .await;
+    cluster.until_noticed().await;
+    cluster.until_healthy().await;
+}
+
 #[tokio::test]
 #[ignore = "writes stored/next, to be renamed and committed when a format changes"]
 async fn write_the_current_version() {
@@ -97,7 +138,7 @@ async fn write_the_current_version() {
     cluster.add_nodes(2, |_, node| node.set("spill_above", "4KiB")).await;
     let client = cluster.client.clone();
     client.ensure_bucket("b").await.unwrap();
-    for (key, len) in objects().chain([("deleted", 10)]) {
+    for (key, len) in objects().chain([("deleted", 10), ("collected", 10)]) {
         let (mut put, bytes) = (client.put("b", key).metadata("key", key), contents(key, len));
         if let Ok(profile) = key.parse() {
             put = put.profile(profile);
@@ -111,6 +152,7 @@ async fn write_the_current_version() {
             put.send(&bytes[..]).await.unwrap();
         }
     }
+    leave_lists_of_ended_entries(&mut cluster).await;
     client.delete("b", "deleted").await.unwrap();
     client.put("b", "open").multipart().await.unwrap().put_part(1, &b"unfinished"[..]).await.unwrap();
     cluster.cli(&["widen", "b/widened", "--n", "5"]).await.ok();

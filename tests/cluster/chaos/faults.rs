@@ -82,6 +82,8 @@ pub async fn start_cluster() -> (Cluster, Links) {
     let adjust = |number: usize, node: &mut Daemon| {
         node.set("coordinator", &to_the_coordinator[number].url);
         node.survive_failing_writes();
+        // So that the vacuum is at work during most faults.
+        node.set("volume_size", "1MiB");
         if spills(number) {
             node.set("spill_above", "4KiB");
         }

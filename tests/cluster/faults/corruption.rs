@@ -1,6 +1,6 @@
 //! Bytes that change on a disk, or on their way.
 
-use crate::harness::{Cluster, NEEDLE_LEN, STRIPE, Setup, Store, flip_in_file, in_both_stores, objects};
+use crate::harness::{Cluster, STRIPE, Setup, Store, flip_in_file, in_both_stores, objects};
 
 in_both_stores!(
     a_helper_with_a_flipped_bit_is_named_and_both_shards_are_restored_exactly,
@@ -38,7 +38,7 @@ async fn a_wrong_product_with_a_right_checksum_is_never_stored_and_its_helper_is
     cluster.check("k", 300_000).await;
 }
 
-/// Checks that a node whose sled file is damaged gets all its shards back, and can then restart.
+/// Checks that a node whose volume is damaged gets all its shards back, and can then restart.
 async fn check_heals(mut cluster: Cluster, victim: usize, objects: &[(String, usize)]) {
     cluster.until_noticed().await;
     cluster.check_all(objects).await;
@@ -57,64 +57,44 @@ async fn three_nodes_with(objects: &[(String, usize)]) -> Cluster {
     cluster
 }
 
-/// sled takes this for a torn write, and drops all that follows it.
+/// Without its index, the node takes this for a torn write.
 #[tokio::test]
-async fn a_flipped_bit_in_the_tail_of_sleds_log_is_healed() {
+async fn a_flipped_bit_in_the_newest_volume_is_healed_also_when_the_index_is_lost() {
     let objects = objects("o", 8, &[100_000]);
     let mut cluster = three_nodes_with(&objects).await;
-    let (victim, shard) = cluster.shard("o3", 0, 0).await;
+    let victim = cluster.flip_bit("o3", 0, 0).await;
     let node = &mut cluster.nodes[victim];
     node.stop().await;
-    assert!(flip_in_file(&node.dir.join("sled/db"), &shard[..NEEDLE_LEN]));
+    std::fs::remove_dir_all(node.dir.join("index")).unwrap();
     node.start().await;
     check_heals(cluster, victim, &objects).await;
 }
 
 #[tokio::test]
-async fn a_flipped_bit_in_an_old_page_of_sled_is_healed() {
+async fn a_flipped_bit_in_a_sealed_volume_is_healed() {
     let objects = objects("o", 3, &[STRIPE]);
     let mut cluster = three_nodes_with(&objects).await;
-    let mut shards = Vec::new();
-    for (key, _) in &objects {
-        let index = cluster.holders(key).await.iter().position(|&number| number == 0).unwrap();
-        shards.push(cluster.shard(key, 0, index).await.1);
-    }
-    // After a restart, sled reads a page only when it is needed, unless it is in the last segment.
-    let node = &mut cluster.nodes[0];
-    node.restart().await;
-    node.stop().await;
-    let file = node.dir.join("sled/db");
-    let intact = std::fs::read(&file).unwrap();
-    for run in shards.iter().flat_map(|shard| shard.chunks_exact(1 << 19).skip(1)) {
-        std::fs::write(&file, &intact).unwrap();
-        assert!(flip_in_file(&file, &run[..NEEDLE_LEN]));
-        match node.try_start().await {
-            Ok(()) => return check_heals(cluster, 0, &objects).await,
-            Err(refusal) => assert!(refusal.contains("Nothing was deleted"), "{refusal}"),
-        }
-    }
-    panic!("no page could be damaged without keeping the store shut");
+    let victim = cluster.holders("o1").await[0];
+    cluster.nodes[victim].restart().await;
+    assert_eq!(cluster.flip_bit("o1", 0, 0).await, victim);
+    check_heals(cluster, victim, &objects).await;
 }
 
 #[tokio::test]
-async fn a_node_whose_list_of_shards_is_damaged_says_so_and_makes_way_for_repair() {
+async fn a_node_whose_index_has_a_flipped_bit_rebuilds_it_and_loses_nothing() {
     let mut cluster = Setup::new(6).start().await;
     let objects = cluster.fill(5).await;
+    let rebuilt_before = cluster.repair_totals().await.shards_rebuilt;
     let digest = cluster.nodes[0].inventory().await.swap_remove(0).digest;
-    cluster.put("fills the segment", 2 * STRIPE).await;
-    cluster.until_tidy().await;
     let node = &mut cluster.nodes[0];
     // After a restart, sled reads a page only when it is needed.
     node.restart().await;
     node.stop().await;
-    assert!(flip_in_file(&node.dir.join("sled/db"), &digest));
-    if node.try_start().await.is_ok() {
-        assert!(!node.exited().await);
-    }
-    assert!(node.log().lines().last().unwrap().contains("move the directory aside"), "{}", node.log());
+    assert!(flip_in_file(&node.index_file(), &digest));
+    node.start().await;
+    assert!(node.log().contains("is being rebuilt from the volumes"), "{}", node.log());
 
-    cluster.add_nodes(1, |_, _| ()).await;
-    cluster.lose(0).await;
-    cluster.until_tidy().await;
+    cluster.until_node_is(0, "up").await;
+    assert_eq!(cluster.until_tidy().await.repair.unwrap().shards_rebuilt, rebuilt_before);
     cluster.check_without(&objects, &[&[1, 2]]).await;
 }

@@ -95,8 +95,7 @@ async fn recovery_checks_damaged_shards_again_before_it_gives_an_object_up() {
 #[ignore = "needs root"]
 async fn a_disk_that_is_full_to_its_last_byte_is_no_failure_and_takes_shards_again_by_itself() {
     let mut cluster = Setup::new(5).with("reserve", "1MiB").start().await;
-    let disk = Image::format(&cluster, 128 << 20);
-    disk.mount();
+    let disk = Image::mounted(&cluster, 128 << 20);
     cluster.add_nodes(1, |_, node| node.dir = disk.mount_point.join("node")).await;
     let mut objects = cluster.fill(4).await;
     let filler = disk.fill();
@@ -123,8 +122,7 @@ async fn a_disk_that_is_full_to_its_last_byte_is_no_failure_and_takes_shards_aga
 #[ignore = "needs root"]
 async fn a_node_whose_file_system_is_frozen_is_suspect_until_it_thaws() {
     let mut cluster = Setup::new(5).with("disk_timeout", "2s").start().await;
-    let disk = Image::format(&cluster, 256 << 20);
-    disk.mount();
+    let disk = Image::mounted(&cluster, 256 << 20);
     cluster.add_nodes(1, |_, node| node.dir = disk.mount_point.join("node")).await;
     let objects = cluster.fill(4).await;
     {

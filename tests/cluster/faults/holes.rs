@@ -40,29 +40,28 @@ async fn a_catalog_with_a_hole_deletes_nothing_and_recovery_mends_it() {
 }
 
 #[tokio::test]
-async fn a_node_with_a_hole_in_its_index_says_so_deletes_nothing_and_is_healed() {
+async fn a_node_with_a_hole_in_its_index_says_so_and_rebuilds_it_from_its_volumes() {
     let mut cluster = Store::Sled.nodes(6).with("spill_above", "32KiB").start().await;
     let objects = cluster.fill(10).await;
+    let rebuilt_before = cluster.repair_totals().await.shards_rebuilt;
     let node = &mut cluster.nodes[0];
     node.stop().await;
     let files = files_under(&node.dir.join("spill"));
     {
-        let store = open_sled(&node.dir.join("sled"));
-        // Only a check of every shard finds the pieces that went with the records.
-        for tree in ["shards", "pieces"].map(|name| store.open_tree(name).unwrap()) {
-            tree.iter().keys().step_by(2).for_each(|key| drop(tree.remove(key.unwrap())));
-        }
-        store.flush().unwrap();
+        let index = open_sled(node.index_file().parent().unwrap());
+        index.iter().keys().step_by(2).for_each(|key| drop(index.remove(key.unwrap())));
+        index.flush().unwrap();
     }
     node.start_after_tampering().await;
-    assert!(node.log().contains("the index of shards has a hole"), "{}", node.log());
-    assert!(!files.is_empty() && files.iter().all(|file| file.exists()));
+    assert!(node.log().contains("is being rebuilt from the volumes"), "{}", node.log());
 
     cluster.until_node_is(0, "up").await;
     let status = cluster.until_tidy().await;
-    assert!(status.events.iter().any(|event| event.text.contains("node0 found a hole")), "{status:#?}");
+    assert!(!files.is_empty() && files.iter().all(|file| file.exists()));
+    assert!(status.events.iter().any(|event| event.text.contains("node0 has had to rebuild")), "{status:#?}");
+    assert_eq!(status.repair.unwrap().shards_rebuilt, rebuilt_before);
     assert_eq!(cluster.cli(&["scrub", "--json"]).await.json()["shards_damaged"], 0);
     cluster.nodes[0].restart().await;
-    assert_eq!(cluster.nodes[0].log().matches("has a hole").count(), 1);
+    assert_eq!(cluster.nodes[0].log().matches("is being rebuilt").count(), 1);
     cluster.check_without(&objects, &[&[1, 2]]).await;
 }

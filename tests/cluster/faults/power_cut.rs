@@ -24,13 +24,13 @@ fn daemons(cluster: &mut Cluster) -> impl Iterator<Item = &mut Daemon> {
 #[ignore = "needs root"]
 async fn a_power_cut_loses_nothing_that_was_acknowledged() {
     let mut cluster = Setup::new(0).with("grace", "4s").with("audit_every", "5s").start().await;
-    let disk = Image::format(&cluster, IMAGE_LEN);
-    disk.mount();
+    let disk = Image::mounted(&cluster, IMAGE_LEN);
     cluster.coordinator.dir = disk.mount_point.join("coordinator");
     cluster.coordinator.restart().await;
     let on_the_disk = |number: usize, node: &mut Daemon| {
         node.dir = disk.mount_point.join(format!("node{number}"));
-        if number % 2 == 1 {
+        node.set("volume_size", "1MiB");
+        if number % 3 == 2 {
             node.set("spill_above", "4KiB");
         }
     };
@@ -38,9 +38,12 @@ async fn a_power_cut_loses_nothing_that_was_acknowledged() {
 
     let mut rng = StdRng::seed_from_u64(seed());
     let workload = Workload::start(&cluster.client).await;
-    for _ in 0..CUTS {
+    for cut in 0..CUTS {
         workload.until_progress().await;
         tokio::time::sleep(Duration::from_millis(rng.random_range(0..3000))).await;
+        if cut % 2 == 1 {
+            cluster.until_the_vacuum_is_copying().await;
+        }
         disk.cut_power();
         join_all(daemons(&mut cluster).map(Daemon::kill)).await;
         disk.unmount();
@@ -52,7 +55,10 @@ async fn a_power_cut_loses_nothing_that_was_acknowledged() {
     cluster.until_tidy().await;
     println!("{CUTS} power cuts: {counts:?}");
     assert!(counts.objects > 0, "nothing was left to check");
-    let saw_damage =
-        |daemon: &mut Daemon| ["has a hole", "is damaged"].iter().any(|words| daemon.log().contains(words));
+    let saw_damage = |daemon: &mut Daemon| {
+        ["has a hole", "is damaged", "is being rebuilt", "is missing or cut short"]
+            .iter()
+            .any(|words| daemon.log().contains(words))
+    };
     assert!(!daemons(&mut cluster).any(saw_damage), "a power cut was taken for damage");
 }

@@ -2,6 +2,7 @@
 
 use std::{
     fs,
+    os::unix::fs::{FileExt, MetadataExt},
     path::{Path, PathBuf},
 };
 
@@ -25,21 +26,14 @@ pub fn copy_dir(from: &Path, to: &Path) {
     }
 }
 
-/// Flips a bit wherever `bytes` hold the needle, and says whether they did.
-fn flip(bytes: &mut [u8], needle: &[u8]) -> bool {
-    let mut found = false;
-    for at in 0..(bytes.len() + 1).saturating_sub(needle.len()) {
-        if bytes[at] == needle[0] && bytes[at..].starts_with(needle) {
-            bytes[at] ^= 1;
-            found = true;
-        }
-    }
-    found
-}
-
+/// Flips a bit wherever a file holds the needle, and says whether it did. A daemon may be using the file.
 pub fn flip_in_file(path: &Path, needle: &[u8]) -> bool {
-    let mut bytes = fs::read(path).unwrap();
-    flip(&mut bytes, needle) && fs::write(path, bytes).is_ok()
+    let Ok(bytes) = fs::read(path) else { return false };
+    let places: Vec<_> = memchr::memmem::find_iter(&bytes, needle).collect();
+    for &at in &places {
+        fs::File::options().write(true).open(path).unwrap().write_all_at(&[bytes[at] ^ 1], at as u64).unwrap();
+    }
+    !places.is_empty()
 }
 
 /// Opens the database of a daemon that has stopped.
@@ -49,23 +43,23 @@ pub fn open_sled(dir: &Path) -> sled::Db {
     sled::Config::new().path(dir).segment_size(segment_size).flush_every_ms(None).open().unwrap()
 }
 
-/// Changes values through sled, so that only the node's own checksums can tell.
-fn flip_in_sled(dir: &Path, needle: &[u8]) -> bool {
-    let db = open_sled(dir);
-    let mut found = false;
-    for tree in db.tree_names().into_iter().map(|name| db.open_tree(name).unwrap()) {
-        for (key, mut value) in tree.iter().map(|entry| entry.map(|(key, value)| (key, value.to_vec())).unwrap()) {
-            if flip(&mut value, needle) {
-                tree.insert(key, value).unwrap();
-                found = true;
-            }
-        }
-    }
-    db.flush().unwrap();
-    found
-}
-
 impl Daemon {
+    /// The files that hold a node's entries, the oldest first.
+    pub fn volume_files(&self) -> Vec<PathBuf> {
+        files_under(&self.dir.join("volumes")).into_iter().filter(|file| file.ends_with("db")).collect()
+    }
+
+    /// The file of the database in which a node has its index.
+    pub fn index_file(&self) -> PathBuf {
+        files_under(&self.dir.join("index")).into_iter().rfind(|file| file.ends_with("db")).unwrap()
+    }
+
+    /// Bytes of disk that its directory takes.
+    pub fn disk_bytes(&self) -> u64 {
+        let entries = walkdir::WalkDir::new(&self.dir).into_iter().flatten();
+        entries.filter_map(|entry| entry.metadata().ok()).map(|metadata| metadata.blocks() * 512).sum()
+    }
+
     /// Starts it after a test has had its database open. sled's own threads let go of the lock a
     /// moment after it is dropped.
     pub async fn start_after_tampering(&mut self) {
@@ -102,15 +96,12 @@ impl Cluster {
     }
 
     /// Flips the first bit of a shard on its node's disk, and returns the node.
-    pub async fn flip_bit(&mut self, key: &str, stripe: usize, index: usize) -> usize {
+    pub async fn flip_bit(&self, key: &str, stripe: usize, index: usize) -> usize {
         let (number, shard) = self.shard(key, stripe, index).await;
-        let (node, needle) = (&mut self.nodes[number], &shard[..NEEDLE_LEN]);
-        if !files_under(&node.dir.join("spill")).iter().any(|file| flip_in_file(file, needle)) {
-            node.stop().await;
-            assert!(flip_in_sled(&node.dir.join("sled"), needle), "the shard is not on its node's disk");
-            node.start_after_tampering().await;
-            self.until_node_is(number, "up").await;
-        }
+        let node = &self.nodes[number];
+        let files = [files_under(&node.dir.join("spill")), node.volume_files()].concat();
+        let flipped = files.iter().filter(|file| flip_in_file(file, &shard[..NEEDLE_LEN])).count();
+        assert!(flipped > 0, "the shard is not on its node's disk");
         number
     }
 }

@@ -23,11 +23,13 @@ fn must_succeed(command: &mut Command) {
 }
 
 impl Image {
-    pub fn format(cluster: &Cluster, len: u64) -> Self {
+    /// Makes one of this size in the cluster's folder.
+    pub fn mounted(cluster: &Cluster, len: u64) -> Self {
         let disk = Self { image: cluster.path("image"), mount_point: cluster.path("disk") };
         File::create(&disk.image).unwrap().set_len(len).unwrap();
         fs::create_dir(&disk.mount_point).unwrap();
         must_succeed(Command::new("mkfs.ext4").args(["-q", "-m0"]).arg(&disk.image));
+        disk.mount();
         disk
     }
 

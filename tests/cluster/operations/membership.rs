@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use crate::harness::{Setup, files_under, until};
+use crate::harness::{Setup, copy_dir, files_under, until};
 
 #[tokio::test]
 async fn a_drained_node_holds_nothing_and_once_forgotten_cannot_return() {
@@ -86,8 +86,11 @@ async fn the_cluster_is_not_healthy_from_the_moment_that_a_node_has_stopped() {
 async fn a_store_that_will_not_open_is_reported_and_left_as_it_is() {
     let mut cluster = Setup::new(6).start().await;
     let objects = cluster.fill(4).await;
-    for daemon in [&mut cluster.nodes[0], &mut cluster.coordinator] {
-        daemon.stop().await;
+    // A node depends on one database only while it still has the old layout.
+    let mut of_release_1 = cluster.setup.daemon("node", cluster.path("old"));
+    copy_dir(&crate::stored::versions().join("1/node0"), &of_release_1.dir);
+    cluster.coordinator.stop().await;
+    for daemon in [&mut of_release_1, &mut cluster.coordinator] {
         let (dir, conf) = (daemon.dir.clone(), daemon.dir.join("sled/conf"));
         let contents = || files_under(&dir).iter().map(|file| fs::read(file).unwrap()).collect::<Vec<_>>();
         let intact = fs::read(&conf).unwrap();
@@ -98,7 +101,9 @@ async fn a_store_that_will_not_open_is_reported_and_left_as_it_is() {
         assert!(contents() == damaged);
         fs::write(&conf, intact).unwrap();
         daemon.start().await;
+        daemon.kill().await;
     }
+    cluster.coordinator.start().await;
     assert_eq!(cluster.until_tidy().await.repair.unwrap().shards_rebuilt, 0);
     cluster.check_without(&objects, &[&[1, 2]]).await;
 }

@@ -7,7 +7,7 @@ use crate::harness::{STRIPE, Setup, Store, files_under, in_both_stores};
 in_both_stores!(a_scrub_on_demand_finds_damage_and_has_it_repaired, a_read_has_what_it_finds_damaged_repaired);
 
 async fn a_scrub_on_demand_finds_damage_and_has_it_repaired(store: Store) {
-    let mut cluster = store.nodes(6).start().await;
+    let cluster = store.nodes(6).start().await;
     cluster.fill(4).await;
     let (_, shard) = cluster.shard("o0", 0, 5).await;
     let node = cluster.flip_bit("o0", 0, 5).await;
@@ -21,7 +21,7 @@ async fn a_scrub_on_demand_finds_damage_and_has_it_repaired(store: Store) {
 }
 
 async fn a_read_has_what_it_finds_damaged_repaired(store: Store) {
-    let mut cluster = store.nodes(6).start().await;
+    let cluster = store.nodes(6).start().await;
     cluster.fill(1).await;
     let (_, shard) = cluster.shard("o0", 0, 0).await;
     let node = cluster.flip_bit("o0", 0, 0).await;

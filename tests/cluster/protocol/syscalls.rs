@@ -67,7 +67,7 @@ async fn check_durable(trace: &Path, what: &str, bytes: &[u8], acknowledged: Dur
             let mut syncs = calls.iter().filter(|call| call.is_sync && call.file == file);
             syncs.any(|sync| sync.began >= write.ended && sync.ended <= acknowledged)
         };
-        let named = write.file.ends_with("sled/db") || synced(write.file.parent().unwrap());
+        let named = write.file.ends_with("db") || synced(write.file.parent().unwrap());
         Ok((write.file.clone(), synced(&write.file) && named))
     };
     let (file, durable) = until(&format!("{what} shows in the trace"), evidence).await;
@@ -86,9 +86,11 @@ async fn a_node_acknowledges_shards_labels_and_rebuilds_only_after_their_syscall
     let (node, mut client) = (traced.number(), NodeClient::new(traced.channel()));
     let check_shard = async |what: &str, info: &v1::StripeInfo, shard: &[u8], spilled: bool| {
         let acknowledged = now();
-        for end in [&shard[..NEEDLE_LEN], &shard[shard.len() - NEEDLE_LEN..]] {
+        // A volume has a checksum after every 512 bytes.
+        let last_run = (shard.len() - NEEDLE_LEN) / NEEDLE_LEN * NEEDLE_LEN;
+        for end in [&shard[..NEEDLE_LEN], &shard[last_run..][..NEEDLE_LEN]] {
             let file = check_durable(&trace, what, end, acknowledged).await;
-            assert_eq!(!file.ends_with("sled/db"), spilled, "{what} went to {}", file.display());
+            assert_eq!(!file.ends_with("db"), spilled, "{what} went to {}", file.display());
         }
         check_durable(&trace, &format!("the record of {what}"), &info.digests[2], acknowledged).await;
     };
