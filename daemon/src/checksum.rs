@@ -4,9 +4,11 @@
 //! opens without a word. What is left is a mix of old and new entries that never existed together.
 //! The store therefore keeps this checksum beside its entries, and compares the two at each start.
 
-use std::{io, panic::AssertUnwindSafe};
+use std::io;
 
 use regrow_proto::check::crc64;
+
+use crate::database::without_panicking;
 
 /// The sum of the CRCs of some entries. It does not depend on the order in which they came and went.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -22,14 +24,13 @@ impl Checksum {
 
 /// Shows `visit` every entry of a tree. sled panics on some kinds of hole, which gives an error here.
 pub fn scan(tree: &sled::Tree, mut visit: impl FnMut(&[u8], &[u8]) -> io::Result<()>) -> io::Result<()> {
-    let scanning = AssertUnwindSafe(|| {
+    without_panicking(|| {
         for entry in tree {
             let (key, value) = entry?;
             visit(&key, &value)?;
         }
         Ok(())
-    });
-    std::panic::catch_unwind(scanning).unwrap_or_else(|_| Err(io::Error::other("sled cannot follow its own pages")))
+    })?
 }
 
 #[cfg(test)]

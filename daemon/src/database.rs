@@ -1,11 +1,12 @@
 //! sled, made durable.
 //!
-//! docs/architecture.md lists the care that sled 0.34 needs. One part of it falls to callers: sled
+//! docs/storage.md lists the care that sled 0.34 needs. One part of it falls to callers: sled
 //! never syncs a page of over a quarter of a segment, so 16 of their values must stay under that.
 
 use std::{
     fs::{self, File},
     io,
+    panic::{AssertUnwindSafe, catch_unwind},
     path::Path,
 };
 
@@ -36,19 +37,35 @@ struct Syncs {
 pub struct Failure {
     /// For people.
     pub cause: String,
-    /// The disk works, and had no room.
-    pub is_full: bool,
+    kind: io::ErrorKind,
+}
+
+impl Failure {
+    /// Whether the disk works, and only had no room.
+    pub fn is_full(&self) -> bool {
+        is_full(&self.kind.into())
+    }
+
+    /// The error for an operation that this failure prevents. It is of the same kind as the first one.
+    pub fn to_error(&self) -> io::Error {
+        io::Error::new(self.kind, format!("nothing can be made durable: {}", self.cause))
+    }
 }
 
 impl From<&io::Error> for Failure {
     fn from(error: &io::Error) -> Self {
-        Self { cause: error.to_string(), is_full: is_full(error) }
+        Self { cause: error.to_string(), kind: error.kind() }
     }
 }
 
 /// Whether an error says only that the disk, or the user's quota of it, is used up.
 pub fn is_full(error: &io::Error) -> bool {
     matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
+}
+
+/// Runs `work`, and gives an error if it panics. Some kinds of damage make sled do that.
+pub fn without_panicking<T>(work: impl FnOnce() -> T) -> io::Result<T> {
+    catch_unwind(AssertUnwindSafe(work)).map_err(|_| io::Error::other("sled cannot follow its own pages"))
 }
 
 impl Database {
@@ -78,9 +95,7 @@ impl Database {
             }
         }
         let config = config.path(path);
-        // Some kinds of damage make sled panic while it recovers.
-        let db = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| config.open()))
-            .map_err(|_| io::Error::other("sled could not recover its log"))??;
+        let db = without_panicking(|| config.open())??;
         let file = File::open(path.join("db"))?;
         File::open(path.join("conf"))?.sync_all()?;
         directory::sync(path)?;
@@ -132,10 +147,7 @@ impl Database {
             }
             self.finished.notify_all();
         }
-        syncs
-            .failure
-            .as_ref()
-            .map_or(Ok(()), |failure| Err(io::Error::other(format!("cannot sync: {}", failure.cause))))
+        syncs.failure.as_ref().map_or(Ok(()), |failure| Err(failure.to_error()))
     }
 }
 
@@ -166,6 +178,17 @@ fn write_through(_: &File) {}
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_sync_after_a_failure_still_tells_a_full_disk_from_a_broken_one() {
+        for (kind, is_only_full) in [(io::ErrorKind::StorageFull, true), (io::ErrorKind::Other, false)] {
+            let scratch = tempfile::tempdir().unwrap();
+            let database = Database::open(scratch.path(), 1 << 20, 1 << 20).unwrap();
+            database.fail(&kind.into());
+            assert_eq!(is_full(&database.sync().unwrap_err()), is_only_full);
+            assert_eq!(database.failure().unwrap().is_full(), is_only_full);
+        }
+    }
 
     #[test]
     fn a_half_written_snapshot_does_not_keep_the_database_shut() {

@@ -25,6 +25,13 @@ pub struct Identity {
     pub cluster: Option<String>,
 }
 
+impl Identity {
+    /// Whether an earlier release can still open the directory.
+    pub fn has_an_earlier_format(&self) -> bool {
+        self.format < FORMAT
+    }
+}
+
 /// A data directory that this process has to itself.
 #[derive(Debug)]
 pub struct Directory {
@@ -60,7 +67,7 @@ impl Directory {
     /// Marks a directory of an earlier format as one of today's, so that earlier releases refuse
     /// it. They would change a part of its store, and know nothing of the rest.
     pub fn upgrade(&self, identity: &mut Identity) -> io::Result<()> {
-        if identity.format < FORMAT {
+        if identity.has_an_earlier_format() {
             identity.format = FORMAT;
             self.save(identity)?;
         }

@@ -35,7 +35,7 @@ impl Node {
             format!("its disk hangs: a {operation} has not ended within {:?}", self.config.disk_timeout)
         });
         // A store that has run out of room still serves reads.
-        let failure = self.store.write_failure().filter(|failure| !failure.is_full);
+        let failure = self.store.write_failure().filter(|failure| !failure.is_full());
         let unwritable = || failure.map(|failure| format!("its store cannot be written: {}", failure.cause));
         let trouble = hung.or_else(unwritable).or_else(|| self.health.finding.lock().clone());
         trouble.as_deref().map(short_cause)

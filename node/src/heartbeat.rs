@@ -94,6 +94,7 @@ impl Heart {
         if self.trouble.is_some() && node.coordinator_is_old.load(Ordering::Relaxed) {
             return Ok(Ok(RETRY_PAUSE));
         }
+        let strays_told = node.vacuumer.latest_search();
         let request = self.describe(node);
         let response = match self.send(node, &request, DEADLINE).await {
             Ok(response) => response,
@@ -109,7 +110,7 @@ impl Heart {
         node.coordinator_is_old.store(!response.heeds_trouble, Ordering::Relaxed);
         node.hole_is_untold.store(false, Ordering::Relaxed);
         node.suspicions.delivered(request.suspicions.len());
-        node.vacuumer.allow_freeing_strays(response.may_free_strays);
+        node.vacuumer.allow_freeing_strays(response.may_free_strays.then_some(strays_told));
         if let Some(mark) = response.mark {
             self.save_mark(node, mark);
         }
@@ -170,7 +171,8 @@ impl Heart {
         v1::HeartbeatRequest {
             node: node.identity.node().0,
             cluster: node.identity.cluster(),
-            incarnation: node.process.wrapping_add(overflows),
+            // A change has the coordinator read the node's inventory, which shows what no suspicion names.
+            incarnation: node.process.wrapping_add(overflows + node.store.lost_labels()),
             name: node.config.name.clone(),
             zone: node.config.zone.clone(),
             peer_url: self.peer_url.clone(),

@@ -30,6 +30,10 @@ impl Identity {
         })
     }
 
+    pub fn has_an_earlier_format(&self) -> bool {
+        self.cluster.lock().1.has_an_earlier_format()
+    }
+
     /// Marks the directory as one of today's format, which earlier releases refuse.
     pub fn upgrade(&self) -> io::Result<()> {
         self.directory.upgrade(&mut self.cluster.lock().1)

@@ -38,14 +38,8 @@ use regrow_proto::{
 use tokio_util::sync::CancellationToken;
 
 use crate::{
-    budget::Budgets,
-    health::Health,
-    identity::Identity,
-    metrics::Counters,
-    scrub::Scrubber,
-    store::{OldLayout, Store},
-    suspicions::Suspicions,
-    vacuum::Vacuumer,
+    budget::Budgets, health::Health, identity::Identity, metrics::Counters, scrub::Scrubber, store::Store,
+    suspicions::Suspicions, vacuum::Vacuumer,
 };
 
 /// The least `volume_size`. Below it, a volume's folders and small files would take a noticeable share.
@@ -103,6 +97,11 @@ pub enum Error {
          start the node empty; its shards then regrow from the others"
     )]
     Store(PathBuf, String),
+    /// Its store needs some room to open.
+    #[error(
+        "the disk of {0} is too full to open the shard store. Nothing was deleted. Free some space, and start again"
+    )]
+    DiskFull(PathBuf),
     /// The coordinator has turned it away for good.
     #[error("{0}")]
     Refused(String),
@@ -148,12 +147,18 @@ impl Node {
     fn open(config: Config, connector: Connector) -> Result<Self, Error> {
         let dir = config.dir.clone();
         let unusable = |error| Error::Directory(dir.clone(), error);
-        let failed = |error: store::Error| Error::Store(dir.clone(), error.to_string());
+        let failed = |error: store::Error| {
+            if error.is_disk_full() {
+                Error::DiskFull(dir.clone())
+            } else {
+                Error::Store(dir.clone(), error.to_string())
+            }
+        };
         let identity = Identity::open(&dir).map_err(unusable)?;
+        let open_store = if identity.has_an_earlier_format() { Store::open_from_format_1 } else { Store::open };
+        let store = open_store(&config).map_err(failed)?;
         // Up to here, release 1 can still open the directory.
-        let old_layout = OldLayout::open(&dir).map_err(failed)?;
         identity.upgrade().map_err(unusable)?;
-        let store = Store::open(&config, old_layout).map_err(failed)?;
         let node = Self {
             hole_is_untold: AtomicBool::new(store.had_hole()),
             coordinator_is_old: AtomicBool::new(false),

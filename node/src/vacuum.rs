@@ -4,11 +4,12 @@ use std::{
     convert::Infallible,
     sync::{
         Arc,
-        atomic::{AtomicBool, AtomicU64, Ordering},
+        atomic::{AtomicBool, Ordering},
     },
     time::{Duration, Instant},
 };
 
+use parking_lot::Mutex;
 use regrow_proto::{blocking, v1};
 
 use crate::{
@@ -20,6 +21,7 @@ use crate::{
 const IDLE_PAUSE: Duration = Duration::from_millis(250);
 const PAUSE_AFTER_ERROR: Duration = Duration::from_secs(5);
 const LONGEST_REST: Duration = Duration::from_secs(2);
+const PAUSE_AFTER_FAILED_SEARCH: Duration = Duration::from_secs(60);
 const ROLL_CALL_EVERY: Duration = Duration::from_secs(10);
 /// With many volumes, roll calls come less often, and take at most this part of the time.
 const ROLL_CALL_PART: u32 = 100;
@@ -27,10 +29,20 @@ const ROLL_CALL_PART: u32 = 100;
 /// What the rest of the node sees of the vacuum, and tells it.
 #[derive(Default)]
 pub(crate) struct Vacuumer {
-    strays: AtomicU64,
-    stray_bytes: AtomicU64,
+    strays: Mutex<KnownStrays>,
     strays_are_known: AtomicBool,
-    may_free_strays: AtomicBool,
+}
+
+/// Counts the searches for strays.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) struct Search(u64);
+
+#[derive(Clone, Copy, Default)]
+struct KnownStrays {
+    search: Search,
+    count: u64,
+    bytes: u64,
+    may_be_freed: bool,
 }
 
 impl Vacuumer {
@@ -38,26 +50,32 @@ impl Vacuumer {
         self.strays_are_known.store(false, Ordering::Relaxed);
     }
 
-    /// Takes in the coordinator's answer to a heartbeat that told of strays.
-    pub fn allow_freeing_strays(&self, is_allowed: bool) {
-        self.may_free_strays.store(is_allowed, Ordering::Relaxed);
+    pub fn latest_search(&self) -> Search {
+        self.strays.lock().search
+    }
+
+    /// Takes in the coordinator's answer to a heartbeat. It holds only for the strays which that heartbeat told of.
+    pub fn allow_freeing_strays(&self, allowed: Option<Search>) {
+        let mut strays = self.strays.lock();
+        strays.may_be_freed = allowed == Some(strays.search);
+    }
+
+    fn may_free_strays(&self) -> bool {
+        self.strays.lock().may_be_freed
     }
 
     fn publish(&self, strays: &Strays) {
-        self.may_free_strays.store(false, Ordering::Relaxed);
-        self.strays.store(strays.count(), Ordering::Relaxed);
-        self.stray_bytes.store(strays.bytes, Ordering::Relaxed);
+        let mut known = self.strays.lock();
+        let search = Search(known.search.0 + 1);
+        *known = KnownStrays { search, count: strays.count(), bytes: strays.bytes, may_be_freed: false };
     }
 }
 
 impl Node {
     /// What the vacuum has yet to do. This does not touch the disk.
     pub fn upkeep(&self) -> v1::Upkeep {
-        v1::Upkeep {
-            strays: self.vacuumer.strays.load(Ordering::Relaxed),
-            stray_bytes: self.vacuumer.stray_bytes.load(Ordering::Relaxed),
-            ..self.store.upkeep()
-        }
+        let strays = *self.vacuumer.strays.lock();
+        v1::Upkeep { strays: strays.count, stray_bytes: strays.bytes, ..self.store.upkeep() }
     }
 
     /// Finds the shards whose volumes are missing or cut short, and reports them.
@@ -70,13 +88,20 @@ struct Job {
     vacuum: Vacuum,
     strays: Strays,
     next_roll_call: Instant,
+    /// Strays are left alone until then, so that a lasting error with them does not hold up the vacuum.
+    strays_rest_until: Instant,
     /// The node's traffic at the end of the last step.
     traffic: u64,
 }
 
 pub(crate) async fn run(node: &Arc<Node>) -> Infallible {
-    let next_roll_call = Instant::now() + ROLL_CALL_EVERY;
-    let mut job = Job { vacuum: Vacuum::default(), strays: Strays::default(), next_roll_call, traffic: 0 };
+    let mut job = Job {
+        vacuum: Vacuum::default(),
+        strays: Strays::default(),
+        next_roll_call: Instant::now() + ROLL_CALL_EVERY,
+        strays_rest_until: Instant::now(),
+        traffic: 0,
+    };
     loop {
         let working = node.clone();
         let outcome;
@@ -102,7 +127,13 @@ impl Job {
             node.call_the_roll()?;
             self.next_roll_call = self.next_roll_call.max(began + began.elapsed() * ROLL_CALL_PART);
         }
-        self.tend_strays(node)?;
+        if began >= self.strays_rest_until
+            && let Err(error) = self.tend_strays(node)
+        {
+            tracing::warn!(%error, "files that no record points to cannot be looked for or freed for now");
+            self.strays_rest_until = Instant::now() + PAUSE_AFTER_FAILED_SEARCH;
+            node.vacuumer.look_for_strays();
+        }
 
         let began = Instant::now();
         let step = self.vacuum.step(&node.store, &|shard, error| node.report_failure(shard, error));
@@ -117,7 +148,7 @@ impl Job {
 
     fn tend_strays(&mut self, node: &Node) -> store::Result<()> {
         let vacuumer = &node.vacuumer;
-        if self.strays.count() > 0 && vacuumer.may_free_strays.load(Ordering::Relaxed) {
+        if self.strays.count() > 0 && vacuumer.may_free_strays() {
             let strays = std::mem::take(&mut self.strays);
             vacuumer.publish(&self.strays);
             node.store.free_strays(&strays)?;
@@ -125,7 +156,7 @@ impl Job {
         }
         let were_known = vacuumer.strays_are_known.swap(true, Ordering::Relaxed);
         if std::mem::take(&mut self.vacuum.has_left_a_stray) || !were_known {
-            self.strays = node.store.find_strays().inspect_err(|_| vacuumer.look_for_strays())?;
+            self.strays = node.store.find_strays()?;
             vacuumer.publish(&self.strays);
             if self.strays.count() > 0 {
                 tracing::warn!(
@@ -159,6 +190,17 @@ fn rest_after(work: Duration, urgency: Urgency, load: Load) -> Duration {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn leave_to_free_strays_does_not_pass_to_those_found_since_it_was_asked_for() {
+        let vacuumer = Vacuumer::default();
+        let asked_for = vacuumer.latest_search();
+        vacuumer.publish(&Strays::default());
+        vacuumer.allow_freeing_strays(Some(asked_for));
+        assert!(!vacuumer.may_free_strays());
+        vacuumer.allow_freeing_strays(Some(vacuumer.latest_search()));
+        assert!(vacuumer.may_free_strays());
+    }
 
     #[test]
     fn the_vacuum_always_rests_and_yields_most_when_it_is_not_behind() {

@@ -23,10 +23,19 @@ impl ReadFailure {
     }
 }
 
+/// What a disk answers for a bad sector, and a file system for damage to its own records.
+const DAMAGE: &[Errno] = &[
+    Errno::IO,
+    Errno::BADMSG,
+    #[cfg(target_os = "linux")]
+    Errno::UCLEAN,
+];
+
 pub(super) fn is_the_files_fault(error: &io::Error) -> bool {
-    let is_not_a_file =
-        matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::IsADirectory | io::ErrorKind::NotADirectory);
-    is_not_a_file || Errno::from_io_error(error) == Some(Errno::IO)
+    use io::ErrorKind::{IsADirectory, NotADirectory, NotFound, PermissionDenied};
+
+    let is_out_of_reach = matches!(error.kind(), NotFound | IsADirectory | NotADirectory | PermissionDenied);
+    is_out_of_reach || Errno::from_io_error(error).is_some_and(|errno| DAMAGE.contains(&errno))
 }
 
 impl From<io::Error> for ReadFailure {
@@ -44,5 +53,17 @@ impl From<sled::Error> for ReadFailure {
             sled::Error::Corruption { .. } => Self::WrongBytes(error.to_string()),
             other => Self::Failed(other.into()),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_file_is_blamed_for_damage_and_not_for_what_the_process_lacks() {
+        let blames = |errno: Errno| is_the_files_fault(&errno.into());
+        assert!([Errno::IO, Errno::BADMSG, Errno::NOENT, Errno::ACCESS, Errno::NOTDIR].into_iter().all(blames));
+        assert!(![Errno::MFILE, Errno::NFILE, Errno::NOMEM, Errno::NOSPC].into_iter().any(blames));
     }
 }

@@ -10,12 +10,11 @@ use std::{
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use prost::bytes::Bytes;
-use regrow_daemon::database::Failure;
+use regrow_daemon::database::{Failure, without_panicking};
 use regrow_proto::v1::Mark;
 
 use super::{
     Access, Error, Key, Result, Store,
-    index::Listing,
     record::{Entry, Record},
     replay,
     volume::{Name, Writer},
@@ -99,23 +98,31 @@ impl Store {
         }
         queue.waiting.extend(changes);
         let outcome = queue.outcome.clone();
-        self.log.group_written.wait_while(&mut queue, |queue| queue.is_writing && outcome.get().is_none());
-        let written = outcome.get_or_init(|| {
-            let group = mem::take(&mut queue.waiting);
-            queue.outcome = Arc::default();
-            queue.is_writing = true;
-            let written = MutexGuard::unlocked(&mut queue, || self.write_group(group));
-            queue.is_writing = false;
-            self.log.group_written.notify_all();
-            written
-        });
-        written.as_ref().copied().map_err(|error| io::Error::new(error.kind(), error.to_string()).into())
+        loop {
+            match outcome.get() {
+                Some(Ok(())) => return Ok(()),
+                Some(Err(error)) => return Err(io::Error::new(error.kind(), error.to_string()).into()),
+                None if queue.is_writing => self.log.group_written.wait(&mut queue),
+                None => self.write_waiting_group(&mut queue),
+            }
+        }
+    }
+
+    /// Writes for all who wait. The queue is unlocked meanwhile, so that the next group can gather.
+    fn write_waiting_group(&self, queue: &mut MutexGuard<Queue>) {
+        let group = mem::take(&mut queue.waiting);
+        let outcome = mem::take(&mut queue.outcome);
+        queue.is_writing = true;
+        let written = MutexGuard::unlocked(queue, || without_panicking(|| self.write_group(group)));
+        outcome.get_or_init(|| written.unwrap_or_else(|error| Err(self.fail_log(error.into()))));
+        queue.is_writing = false;
+        self.log.group_written.notify_all();
     }
 
     fn write_group(&self, group: Vec<Change>) -> io::Result<()> {
         let _timed = self.watch.time(Access::Write);
         if let Some(failure) = self.write_failure() {
-            return Err(io::Error::other(format!("the store cannot be written: {}", failure.cause)));
+            return Err(failure.to_error());
         }
         let mut head = self.log.head.lock();
         let mark = self.mark();
@@ -140,7 +147,7 @@ impl Store {
         head.next_number += 1;
         let mut publish = || {
             self.volumes.publish(&writer)?;
-            self.index.list(Listing { name, is_partly_read: false })?;
+            self.index.list(name)?;
             writer.append(Change::mark(mark).entry, &[])
         };
         publish().map_err(|error| self.fail_log(error))?;

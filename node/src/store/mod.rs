@@ -32,13 +32,16 @@ use std::{
     io,
     sync::{
         Arc,
-        atomic::{AtomicBool, Ordering},
+        atomic::{AtomicBool, AtomicU64, Ordering},
     },
 };
 
 use parking_lot::{Mutex, RwLock};
 use prost::Message;
-use regrow_daemon::{database::Failure, record::Unreadable};
+use regrow_daemon::{
+    database::{Failure, is_full},
+    record::Unreadable,
+};
 use regrow_proto::v1::Mark;
 
 use self::{
@@ -47,7 +50,9 @@ use self::{
     inventory::FailedListing,
     locks::KeyLocks,
     log::Log,
+    old::OldLayout,
     record::Record,
+    replay::Recovered,
     space::Space,
     spill::Spill,
     volume::Volumes,
@@ -57,7 +62,6 @@ pub(crate) use self::{
     checks::Trial,
     index::Usage,
     key::{Key, ShardKey},
-    old::OldLayout,
     reader::Reader,
     shards::Existing,
     soundness::Opened,
@@ -103,6 +107,23 @@ pub(crate) enum Error {
 }
 
 impl Error {
+    /// Whether the file system has refused a write for lack of room.
+    pub fn is_disk_full(&self) -> bool {
+        matches!(self, Self::Io(error) | Self::Sled(sled::Error::Io(error)) if is_full(error))
+    }
+
+    /// Whether a database that cannot be opened is at fault itself, so that trying again would not help.
+    fn shows_damage(&self) -> bool {
+        let is_from_its_contents = |error: &io::Error| error.raw_os_error().is_none() && !is_full(error);
+        match self {
+            Self::Io(error) | Self::Sled(sled::Error::Io(error)) => {
+                is_from_its_contents(error) || failure::is_the_files_fault(error)
+            }
+            Self::Unreadable(Unreadable::Newer(_)) => false,
+            _ => true,
+        }
+    }
+
     /// Whether a read has failed for a cause in the file, so that trying again soon would not help.
     fn is_lasting(&self) -> bool {
         match self {
@@ -122,7 +143,7 @@ pub(crate) struct Store {
     locks: KeyLocks,
     spill: Spill,
     spill_above: Option<u64>,
-    /// `None` once it has been converted, or if the directory never had one.
+    /// `None` once it has been converted, if the directory never had one, or if it is too damaged to open.
     old_layout: RwLock<Option<Arc<OldLayout>>>,
     bucket_pages: BucketPages,
     space: Space,
@@ -131,12 +152,22 @@ pub(crate) struct Store {
     mark: Mutex<Mark>,
     failed_listing: FailedListing,
     had_hole: AtomicBool,
+    lost_labels: AtomicU64,
 }
 
 impl Store {
-    pub fn open(config: &Config, old_layout: Option<OldLayout>) -> Result<Self> {
+    /// Opens a directory that release 1 can still open, and leaves it so if that fails.
+    pub fn open_from_format_1(config: &Config) -> Result<Self> {
+        // An index from an earlier attempt may be out of date, as release 1 may have run since.
+        Index::remove(&config.dir)?;
+        Self::open(config).inspect_err(|_| {
+            let _only_to_free_its_space = Index::remove(&config.dir);
+        })
+    }
+
+    pub fn open(config: &Config) -> Result<Self> {
         let volumes = Volumes::open(&config.dir)?;
-        let index = replay::open_index(&config.dir, &volumes, old_layout.as_ref())?;
+        let Recovered { index, old_layout } = replay::recover(&config.dir, &volumes)?;
         let mark = index.note(MARK)?.unwrap_or_default();
         let listed = index.ledger.accounts().into_iter().map(|account| account.name);
         let highest_volume = listed.chain(volumes.on_disk()?).map(|name| name.number).max().unwrap_or(0);
@@ -152,6 +183,7 @@ impl Store {
             mark: Mutex::new(mark),
             failed_listing: FailedListing::default(),
             had_hole: AtomicBool::new(index.note::<()>(HOLE)?.is_some()),
+            lost_labels: AtomicU64::new(0),
             volumes,
             index,
         };
@@ -189,6 +221,11 @@ impl Store {
         self.index.remove_note(HOLE)?;
         self.had_hole.store(false, Ordering::Relaxed);
         Ok(())
+    }
+
+    /// How many labels have turned out damaged or unreadable since the store was opened.
+    pub fn lost_labels(&self) -> u64 {
+        self.lost_labels.load(Ordering::Relaxed)
     }
 
     pub fn usage(&self) -> Usage {

@@ -10,7 +10,7 @@ use std::{
 
 use regrow_daemon::{
     checksum,
-    database::Database,
+    database::{Database, without_panicking},
     record::{Unreadable, decode},
 };
 use regrow_proto::{
@@ -73,7 +73,7 @@ pub(super) struct ShardRecord {
     pub first_piece: u64,
 }
 
-pub(crate) struct OldLayout {
+pub(super) struct OldLayout {
     database: Database,
     shards: sled::Tree,
     pieces: sled::Tree,
@@ -89,21 +89,23 @@ impl OldLayout {
             return Ok(None);
         }
         let database = Database::open_without_cleaning(&dir, SEGMENT_SIZE, CACHE_CAPACITY)?;
-        let db = database.sled();
-        let shards = db.open_tree("shards")?;
-        let pieces = db.open_tree("pieces")?;
-        let labels = db.open_tree("labels")?;
+        let open_tree = |name| Ok::<_, Error>(without_panicking(|| database.sled().open_tree(name))??);
+        let shards = open_tree("shards")?;
+        let pieces = open_tree("pieces")?;
+        let labels = open_tree("labels")?;
         Ok(Some(Self { database, shards, pieces, labels }))
     }
 
     /// One of the node's own small records, in its stored form.
     pub(super) fn note(&self, name: &str) -> Result<Option<sled::IVec>> {
-        Ok(self.database.sled().get(name)?)
+        Ok(without_panicking(|| self.database.sled().get(name))??)
     }
 
     /// Shows `visit` a record for each shard and label.
     pub(super) fn for_each(&self, mut visit: impl FnMut(Key, Record) -> Result<()>) -> Result<()> {
-        let unlistable = |cause: io::Error| Error::Unlistable(cause.to_string());
+        // The errors of `visit` travel through the scan, and say nothing against the old database.
+        let unlistable =
+            |cause: io::Error| cause.downcast::<Error>().unwrap_or_else(|cause| Error::Unlistable(cause.to_string()));
         let mut visit_shard = |key: &[u8], value: &[u8]| {
             let key = ShardKey::parse(key)?;
             visit(Key::Shard(key), shard_record(key, value)?)
@@ -154,22 +156,26 @@ impl OldLayout {
     }
 
     fn shard(&self, key: ShardKey) -> Result<ShardRecord, ReadFailure> {
-        let shard = self.shards.get(key.to_vec())?.and_then(|value| decode(&value).ok());
+        let shard = read(|| self.shards.get(key.to_vec()))?.and_then(|value| decode(&value).ok());
         shard.ok_or_else(|| ReadFailure::WrongBytes("its record is damaged".into()))
     }
 
     fn label(&self, upload: UploadId) -> Result<Label, ReadFailure> {
-        let mut chunks = self.labels.scan_prefix(upload.0).values();
-        let head = chunks.next().transpose()?.and_then(|value| decode::<Label>(&value).ok());
+        let chunks: Vec<_> = read(|| self.labels.scan_prefix(upload.0).values().collect())?;
+        let head = chunks.first().and_then(|value| decode::<Label>(value).ok());
         let mut label = head.ok_or_else(|| ReadFailure::WrongBytes("its record is damaged".into()))?;
         // A retired label is only a head. Any further chunks are left from the live one.
         if !label.retired {
-            for chunk in chunks {
-                label.body.extend_from_slice(&chunk?);
+            for chunk in &chunks[1..] {
+                label.body.extend_from_slice(chunk);
             }
         }
         Ok(label)
     }
+}
+
+fn read<T>(from_sled: impl FnOnce() -> sled::Result<T>) -> Result<T, ReadFailure> {
+    Ok(without_panicking(from_sled).map_err(|error| ReadFailure::WrongBytes(error.to_string()))??)
 }
 
 fn place_of(key: Key) -> Place {
@@ -208,9 +214,9 @@ impl PiecesInSled {
         let key = self.first + number as u64;
         let is_on_a_new_page = self.page.replace(key / PAGE_PIECES) != Some(key / PAGE_PIECES);
         if is_on_a_new_page {
-            (0..TOUCHES).try_for_each(|_| self.tree.contains_key(key.to_be_bytes()).map(drop))?;
+            read(|| (0..TOUCHES).try_for_each(|_| self.tree.contains_key(key.to_be_bytes()).map(drop)))?;
         }
-        let piece = self.tree.get(key.to_be_bytes())?;
+        let piece = read(|| self.tree.get(key.to_be_bytes()))?;
         out.extend_from_slice(&piece.ok_or_else(|| ReadFailure::WrongBytes("a piece is missing".into()))?);
         Ok(if is_on_a_new_page { PAGE_PIECES * PIECE_LEN as u64 } else { 0 })
     }

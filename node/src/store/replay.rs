@@ -8,7 +8,7 @@ use regrow_proto::v1::Mark;
 use super::{
     Error, HOLE, Key, MARK, Result, SCRUB,
     failure::{ReadFailure, is_the_files_fault},
-    index::{Index, Listing, Opened},
+    index::{Index, Loaded},
     old::OldLayout,
     record::{Place, Record, new_serial},
     volume::{Found, List, Name, OLD_LAYOUT, Scanner, Volumes, blocks::BlockReader},
@@ -29,43 +29,61 @@ pub(super) fn apply(index: &Index, found: &Found) -> Result<()> {
     })
 }
 
-/// Removes the record of what an entry ends, unless its key has been stored again since.
+/// Leaves an entry's key without a record, unless it has been stored again since. This is what a
+/// deletion does. It is also all that is left of an entry that replaced another, and was then deleted.
 fn apply_ending(index: &Index, found: &Found) -> Result<()> {
-    let is_spared = |record: &Record| Some(record.place) != found.entry.ends;
-    index.update(Key::parse(&found.entry.key)?, Some(found.place), |old| old.filter(is_spared))
+    let is_later = |record: &Record| record.place > found.place;
+    index.update(Key::parse(&found.entry.key)?, Some(found.place), |old| old.filter(is_later))
+}
+
+pub(super) struct Recovered {
+    pub index: Index,
+    pub old_layout: Option<OldLayout>,
 }
 
 /// Opens the index, and has it take in what it has missed. One that cannot be trusted is rebuilt.
-pub(super) fn open_index(node_dir: &Path, volumes: &Volumes, old: Option<&OldLayout>) -> Result<Index> {
+pub(super) fn recover(node_dir: &Path, volumes: &Volumes) -> Result<Recovered> {
+    let old_layout = OldLayout::open(node_dir);
     let on_disk = volumes.on_disk()?;
     let loss = match Index::open(node_dir)? {
-        Opened::Whole(index) => {
-            let knows_the_old_layout = old.is_none() || index.listing(OLD_LAYOUT)?.is_some();
+        Loaded::Whole(index) => {
+            let has_no_old_layout = matches!(old_layout, Ok(None));
+            let knows_the_old_layout = has_no_old_layout || index.listing(OLD_LAYOUT)?.is_some();
             let applied = index.applied();
-            match volumes_since(applied, &on_disk).filter(|_| knows_the_old_layout) {
-                Some(recent) => {
-                    Replay { index: &index, volumes, start: applied }.run(recent)?;
-                    index.sync()?;
-                    return Ok(*index);
-                }
-                None => Some("it is older than the volumes".to_owned()),
+            if knows_the_old_layout && let Some(recent) = volumes_since(applied, &on_disk) {
+                Replay { index: &index, volumes, start: applied }.run(recent)?;
+                index.sync()?;
+                return Ok(Recovered { index: *index, old_layout: unless_damaged(old_layout)? });
             }
+            Some("it is older than the volumes".to_owned())
         }
-        Opened::Absent => (!on_disk.is_empty()).then(|| "it is missing".to_owned()),
-        Opened::Damaged { cause } => Some(cause),
+        Loaded::Absent => (!on_disk.is_empty()).then(|| "it is missing".to_owned()),
+        Loaded::Damaged { cause } => Some(cause),
     };
 
+    let old_layout = old_layout?;
     let index = Index::create(node_dir)?;
     if let Some(cause) = loss {
         tracing::error!(cause, "the index of shards cannot be used, and is being rebuilt from the volumes");
         index.set_note(HOLE, &(), None)?;
     }
-    if let Some(old) = old {
+    if let Some(old) = &old_layout {
         import(&index, volumes, old)?;
     }
     Replay { index: &index, volumes, start: Place::default() }.run(&on_disk)?;
     index.declare_whole()?;
-    Ok(index)
+    Ok(Recovered { index, old_layout })
+}
+
+/// Once the index knows what is in the old layout, its loss is like that of any other volume.
+fn unless_damaged(old_layout: Result<Option<OldLayout>>) -> Result<Option<OldLayout>> {
+    match old_layout {
+        Err(error) if error.shows_damage() => {
+            tracing::error!(%error, "the database of the old layout cannot be opened");
+            Ok(None)
+        }
+        other => other,
+    }
 }
 
 /// The volumes from the one with this place on, or `None` if there is a gap among them. The vacuum
@@ -77,7 +95,7 @@ fn volumes_since(applied: Place, on_disk: &[Name]) -> Option<&[Name]> {
 }
 
 fn import(index: &Index, volumes: &Volumes, old: &OldLayout) -> Result<()> {
-    index.list(Listing { name: Name::OLD_LAYOUT, is_partly_read: false })?;
+    index.list(Name::OLD_LAYOUT)?;
     let ended = volumes.read_list(Name::OLD_LAYOUT, List::Ended)?;
     old.for_each(|key, record| {
         let is_live = !ended.contains(&record.place.offset);
@@ -109,7 +127,7 @@ impl Replay<'_> {
     fn run(&self, names: &[Name]) -> Result<()> {
         for &name in names {
             match self.index.listing(name.number)? {
-                None => self.index.list(Listing { name, is_partly_read: false })?,
+                None => self.index.list(name)?,
                 // Another folder has its number, so it is a stray.
                 Some(listing) if listing.name != name => continue,
                 Some(_) => {}
@@ -118,7 +136,7 @@ impl Replay<'_> {
             match self.take_in(name, age) {
                 Err(Error::Io(error)) if is_the_files_fault(&error) => {
                     tracing::error!(volume = %name, %error, "a volume cannot be read to its end");
-                    self.index.list(Listing { name, is_partly_read: true })?;
+                    self.index.note_partly_read(name)?;
                     self.index.set_note(HOLE, &(), None)?;
                 }
                 other => other?,

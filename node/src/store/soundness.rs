@@ -4,7 +4,7 @@
 //! which says nothing about its bytes. Neither is final: each use of such a shard checks it again,
 //! and it counts again if it passes.
 
-use std::ops::Range;
+use std::{ops::Range, sync::atomic::Ordering};
 
 use regrow_proto::check;
 
@@ -110,6 +110,9 @@ impl Store {
         };
         // If the note cannot be written, the node's own check of its disk reports that.
         let _ = self.note_soundness(reader, soundness);
+        if matches!(reader.key, Key::Label(_)) && reader.record.is_sound() {
+            self.lost_labels.fetch_add(1, Ordering::Relaxed);
+        }
         if reader.record.summary.file.is_none() && failure.is_the_files_fault() {
             self.index.ledger.note_damage(reader.record.place.volume);
         }

@@ -14,9 +14,10 @@ use crate::{Config, MIN_VOLUME_SIZE};
 
 /// A volume takes at most this part of its file system, so that the room to vacuum one is small beside it.
 const VOLUMES_A_DISK: u64 = 64;
-/// Cautious figures for what deleting a shard or a label adds to the log and the index, and what storing one does.
-const DELETION_BYTES: u64 = 256;
-const ENTRY_BYTES: u64 = 1024;
+/// A cautious figure for what deleting or moving a shard or a label adds to the log and the index.
+pub(super) const CHANGE_BYTES: u64 = 256;
+/// The same for converting one, whose head is not yet counted among its bytes.
+const CONVERSION_BYTES: u64 = 1024;
 /// For folders, lists and the index's snapshot at the next start.
 const SUNDRY_BYTES: u64 = 1 << 20;
 
@@ -35,10 +36,10 @@ pub(super) struct Space {
 pub(super) struct Room {
     /// What the file system has left, the reserve included.
     pub available: u64,
-    /// Of that, what new shards may take.
-    pub on_disk: u64,
-    /// The same, within the node's capacity.
-    pub free: u64,
+    /// Of that, what is not set aside.
+    pub unreserved: u64,
+    /// Of that, what new shards may take, given the node's capacity.
+    pub for_shards: u64,
     /// What must be freed before the old layout can be converted; 0 if it can, or if there is none.
     pub lacking_for_conversion: u64,
     pub reclaimable_in_index: u64,
@@ -101,14 +102,10 @@ impl Claims {
         if self.conversion == 0 { 0 } else { (self.conversion + self.upkeep).saturating_sub(available) }
     }
 
-    fn room_for_shards(self, available: u64) -> u64 {
+    fn unreserved(self, available: u64) -> u64 {
         let conversion = if self.lacking_for_conversion(available) == 0 { self.conversion } else { 0 };
         available.saturating_sub(self.reserve.max(self.upkeep)).saturating_sub(conversion)
     }
-}
-
-fn room_to_copy(account: Account) -> u64 {
-    account.live_bytes + account.live_bytes / 32 + account.live_entries * ENTRY_BYTES
 }
 
 impl Store {
@@ -118,17 +115,17 @@ impl Store {
         let largest_volume = ledger.largest_volume_len().max(self.space.volume_size);
         let claims = Claims {
             reserve: self.space.reserve,
-            upkeep: 2 * largest_volume + self.index.file_len()? + ledger.live_entries() * DELETION_BYTES + SUNDRY_BYTES,
-            conversion: ledger.account(OLD_LAYOUT).map_or(0, room_to_copy),
+            upkeep: 2 * largest_volume + self.index.file_len()? + ledger.live_entries() * CHANGE_BYTES + SUNDRY_BYTES,
+            conversion: ledger.account(OLD_LAYOUT).map_or(0, |old| old.room_to_copy(CONVERSION_BYTES)),
         };
         let available = self.space.available_bytes()?;
-        let on_disk = claims.room_for_shards(available);
+        let unreserved = claims.unreserved(available);
         let within_capacity = self.space.capacity.unwrap_or(u64::MAX).saturating_sub(self.usage().bytes);
         let mut room = self.space.room.lock();
         *room = Room {
             available,
-            on_disk,
-            free: on_disk.min(within_capacity),
+            unreserved,
+            for_shards: unreserved.min(within_capacity),
             lacking_for_conversion: claims.lacking_for_conversion(available),
             ..*room
         };
@@ -141,19 +138,19 @@ impl Store {
 
     /// Bytes of shards that there is room for.
     pub fn free_bytes(&self) -> Result<u64> {
-        Ok(self.measure_room()?.free)
+        Ok(self.measure_room()?.for_shards)
     }
 
     /// What [`Store::free_bytes`] last returned, or 0 if nothing can be written. This does not touch the disk.
     pub fn last_free_bytes(&self) -> u64 {
-        if self.write_failure().is_some() { 0 } else { self.space.room.lock().free }
+        if self.write_failure().is_some() { 0 } else { self.space.room.lock().for_shards }
     }
 
     pub(super) fn promise_room(&self, bytes: u64) -> Result<Promise<'_>> {
         let promised_to_others = self.space.promised_bytes.fetch_add(bytes, Ordering::Relaxed);
         let promise = Promise { space: &self.space, bytes };
         let room = self.measure_room()?;
-        let free = room.free.min(room.on_disk.saturating_sub(promised_to_others));
+        let free = room.for_shards.min(room.unreserved.saturating_sub(promised_to_others));
         if free <= bytes { Err(Error::Full(free)) } else { Ok(promise) }
     }
 
@@ -164,7 +161,7 @@ impl Store {
         let old_layout = accounts.iter().find(|account| account.is_old_layout()).map(|old| v1::upkeep::OldLayout {
             live_bytes: old.live_bytes,
             lacking_bytes: room.lacking_for_conversion,
-            waits_for_repair: old.live_entries > 0 && !old.has_sound_entries(),
+            waits_for_repair: !old.can_be_worked_on(),
         });
         v1::Upkeep {
             reclaimable_bytes: accounts.iter().map(Account::reclaimable_bytes).sum::<u64>() + room.reclaimable_in_index,
@@ -182,15 +179,15 @@ mod tests {
 
     #[test]
     fn room_for_upkeep_is_kept_whatever_the_reserve() {
-        assert_eq!(Claims { reserve: 1000, upkeep: 100, conversion: 0 }.room_for_shards(1500), 500);
-        assert_eq!(Claims { reserve: 0, upkeep: 100, conversion: 0 }.room_for_shards(1500), 1400);
+        assert_eq!(Claims { reserve: 1000, upkeep: 100, conversion: 0 }.unreserved(1500), 500);
+        assert_eq!(Claims { reserve: 0, upkeep: 100, conversion: 0 }.unreserved(1500), 1400);
         assert_eq!(Claims { reserve: 0, upkeep: 100, conversion: 0 }.lacking_for_conversion(50), 0);
     }
 
     #[test]
     fn a_conversion_that_fits_keeps_its_room_and_one_that_does_not_keeps_none() {
         let claims = Claims { reserve: 300, upkeep: 100, conversion: 1000 };
-        let outcome = |available| (claims.lacking_for_conversion(available), claims.room_for_shards(available));
+        let outcome = |available| (claims.lacking_for_conversion(available), claims.unreserved(available));
         assert_eq!(outcome(1500), (0, 200));
         assert_eq!(outcome(1100), (0, 0));
         assert_eq!(outcome(900), (200, 600));

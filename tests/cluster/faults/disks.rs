@@ -107,7 +107,8 @@ async fn a_disk_that_is_full_to_its_last_byte_is_no_failure_and_takes_shards_aga
     .await;
     objects.push(("during".into(), 1000));
     cluster.restart_coordinator(&[]).await;
-    assert_eq!(cluster.until_noticed().await.nodes[5].free_bytes, 0);
+    let full = cluster.until_noticed().await.nodes.remove(5);
+    assert_eq!((full.free_bytes, full.state.as_str()), (0, "up"));
     cluster.check_without(&objects[..4], &[&[0, 1]]).await;
 
     fs::remove_file(filler).unwrap();

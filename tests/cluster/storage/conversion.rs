@@ -16,6 +16,12 @@ async fn a_node_without_room_to_convert_says_so_serves_and_converts_when_there_i
     let dir = disk.mount_point.join("node");
     copy_dir(&cluster.path("node0"), &dir);
     let filler = disk.fill();
+    let mut refused = cluster.setup.daemon("node", cluster.path("refused"));
+    refused.dir.clone_from(&dir);
+    let refusal = refused.try_start().await.unwrap_err();
+    assert!(refusal.contains("is too full to open"), "{refusal}");
+    assert!(fs::read_to_string(dir.join("regrow.json")).unwrap().contains(r#""format": 1"#));
+
     let all_but_a_little = fs::metadata(&filler).unwrap().len() - (5 << 19);
     fs::File::options().write(true).open(&filler).unwrap().set_len(all_but_a_little).unwrap();
     cluster.add_nodes(1, |_, node| node.dir.clone_from(&dir)).await;

@@ -38,6 +38,24 @@ async fn volumes_that_are_missing_or_cut_short_cost_only_their_shards() {
 }
 
 #[tokio::test]
+async fn a_label_that_is_lost_without_its_shard_is_sent_again() {
+    let mut cluster = two_copies().start().await;
+    // The shard fills its volume, so the label begins the next.
+    cluster.put("k", 2 << 20).await;
+    cluster.until_tidy().await;
+    let folder = cluster.nodes[0].volume_files().pop().unwrap().parent().unwrap().to_owned();
+    cluster.nodes[0].restart().await;
+    cluster.until_noticed().await;
+    cluster.until_tidy().await;
+    fs::remove_dir_all(folder).unwrap();
+
+    let node = &cluster.nodes[0];
+    until("the loss is noticed", async || node.log().contains("shard=label").then_some(()).ok_or(node.log())).await;
+    until("the label is back", async || node.inventory().await[0].labelled.then_some(()).ok_or("it is not".into()))
+        .await;
+}
+
+#[tokio::test]
 async fn losing_every_index_and_the_catalog_brings_no_deleted_object_back() {
     let mut cluster = two_copies().start().await;
     let all = objects("o", 60, &[100_000, 500]);

@@ -34,6 +34,8 @@ pub(in crate::store) struct Account {
     pub live_entries: u64,
     /// Of the live entries, those that are damaged or unreadable.
     pub unsound_entries: u64,
+    /// Of those, the shards. The others are labels.
+    pub unsound_shards: u64,
     /// How long its file must be to hold every entry that was live since the start.
     pub end: u64,
     /// Its file is missing, is cut short, or has given wrong bytes.
@@ -56,6 +58,21 @@ impl Account {
 
     pub fn has_sound_entries(&self) -> bool {
         self.live_entries > self.unsound_entries
+    }
+
+    /// Whether the volume has to stay until a shard in it has been rebuilt or deleted.
+    pub fn awaits_repair(&self) -> bool {
+        self.unsound_shards > 0
+    }
+
+    /// Whether the vacuum can move anything out of the volume, or remove it.
+    pub fn can_be_worked_on(&self) -> bool {
+        self.has_sound_entries() || !self.awaits_repair()
+    }
+
+    /// The most that copies of its live entries take, if each adds `overhead` bytes to the index and the log.
+    pub fn room_to_copy(&self, overhead: u64) -> u64 {
+        self.live_bytes + 2 * (self.live_bytes / UNAVOIDABLE_PART) + self.live_entries * overhead
     }
 }
 
@@ -88,6 +105,8 @@ impl Sums {
         account.live_bytes = change(account.live_bytes, record.span());
         account.live_entries = change(account.live_entries, 1);
         account.unsound_entries = change(account.unsound_entries, (!record.is_sound()).into());
+        let is_an_unsound_shard = matches!(key, Key::Shard(_)) && !record.is_sound();
+        account.unsound_shards = change(account.unsound_shards, is_an_unsound_shard.into());
         account.end = account.end.max(record.end());
     }
 }

@@ -19,8 +19,9 @@ use parking_lot::{Mutex, RwLock};
 use prost::Message;
 use regrow_daemon::{
     checksum::{self, Checksum},
-    database::Failure,
-    record::{Unreadable, decode, encode},
+    database::{Failure, without_panicking},
+    directory,
+    record::{decode, encode},
 };
 
 pub(crate) use self::ledger::Usage;
@@ -30,7 +31,7 @@ use self::{
     generation::{Generation, State},
 };
 use super::{
-    Error, Key, Result, ShardKey,
+    Key, Result, ShardKey,
     record::{Place, Record},
     volume::Name,
 };
@@ -69,10 +70,13 @@ pub(super) struct Listing {
     /// A read failed while its entries were taken in, so it may hold some that the index lacks.
     #[prost(bool, tag = 2)]
     pub is_partly_read: bool,
+    /// The offset of its last entry that changed the index. It is set when the next volume is listed.
+    #[prost(uint64, tag = 3)]
+    pub last_entry: u64,
 }
 
 /// What is in the index's folder.
-pub(super) enum Opened {
+pub(super) enum Loaded {
     Whole(Box<Index>),
     Absent,
     Damaged { cause: String },
@@ -100,13 +104,13 @@ fn folder(node_dir: &Path) -> PathBuf {
 
 impl Index {
     /// Reads the whole index, to check it and to add it up.
-    pub fn open(node_dir: &Path) -> Result<Opened> {
-        let opened = Generation::open_latest(&folder(node_dir)).and_then(|found| match found {
+    pub fn open(node_dir: &Path) -> Result<Loaded> {
+        let load = || match Generation::open_latest(&folder(node_dir))? {
             Some((generation, state)) => Self::new(node_dir, generation).load(state),
-            None => Ok(Opened::Absent),
-        });
-        match opened {
-            Err(error) if error.shows_damage() => Ok(Opened::Damaged { cause: error.to_string() }),
+            None => Ok(Loaded::Absent),
+        };
+        match without_panicking(load).unwrap_or_else(|error| Err(error.into())) {
+            Err(error) if error.shows_damage() => Ok(Loaded::Damaged { cause: error.to_string() }),
             other => other,
         }
     }
@@ -116,12 +120,16 @@ impl Index {
         Ok(Self::new(node_dir, Generation::replace_all(&folder(node_dir))?))
     }
 
+    pub fn remove(node_dir: &Path) -> io::Result<()> {
+        directory::remove_if_present(&folder(node_dir))
+    }
+
     fn new(node_dir: &Path, generation: Generation) -> Self {
         let current = RwLock::new(Arc::new(generation));
         Self { dir: folder(node_dir), current, writing: Mutex::default(), ledger: Ledger::default() }
     }
 
-    fn load(mut self, state: State) -> Result<Opened> {
+    fn load(mut self, state: State) -> Result<Loaded> {
         let generation = self.generation();
         let writing = self.writing.get_mut();
         let mut undecodable = None;
@@ -132,14 +140,14 @@ impl Index {
             Ok(())
         })?;
         if ![state.checksum_before, state.checksum_after].contains(&writing.checksum.0) {
-            return Ok(Opened::Damaged { cause: "it has a hole".into() });
+            return Ok(Loaded::Damaged { cause: "it has a hole".into() });
         }
         if let Some(error) = undecodable {
             return Err(error);
         }
         writing.applied = state.applied;
         writing.is_whole = true;
-        Ok(Opened::Whole(Box::new(self)))
+        Ok(Loaded::Whole(Box::new(self)))
     }
 
     pub fn declare_whole(&self) -> Result<()> {
@@ -239,7 +247,29 @@ impl Index {
         self.write(&mut self.writing.lock(), &note_key(name), None, None)
     }
 
-    pub fn list(&self, listing: Listing) -> Result<()> {
+    /// Lists a volume that comes after all entries that have been taken in.
+    pub fn list(&self, name: Name) -> Result<()> {
+        let applied = self.applied();
+        if let Some(previous) = self.listing(applied.volume)? {
+            self.save_listing(Listing { last_entry: applied.offset, ..previous })?;
+        }
+        self.save_listing(Listing { name, ..Listing::default() })
+    }
+
+    pub fn note_partly_read(&self, name: Name) -> Result<()> {
+        self.save_listing(Listing { name, is_partly_read: true, ..Listing::default() })
+    }
+
+    /// The offset of the last entry of a sealed volume that changed the index.
+    pub fn last_entry_of(&self, volume: u64) -> Result<u64> {
+        let applied = self.applied();
+        if applied.volume == volume {
+            return Ok(applied.offset);
+        }
+        Ok(self.listing(volume)?.unwrap_or_default().last_entry)
+    }
+
+    fn save_listing(&self, listing: Listing) -> Result<()> {
         self.write(&mut self.writing.lock(), &volume_key(listing.name.number), Some(encode(&listing)), None)?;
         self.ledger.open_account(listing);
         Ok(())
@@ -302,18 +332,4 @@ fn parsed<K>(
         let (key, value) = entry.inspect_err(|error| generation.fail_if_damaged(error))?;
         Ok((parse_key(&key)?, decode(&value)?))
     })
-}
-
-impl Error {
-    /// Whether an index that cannot be opened is at fault itself, so that a new one would help.
-    fn shows_damage(&self) -> bool {
-        let is_from_its_contents = |error: &io::Error| error.raw_os_error().is_none();
-        match self {
-            Self::Io(error) | Self::Sled(sled::Error::Io(error)) => {
-                is_from_its_contents(error) || super::failure::is_the_files_fault(error)
-            }
-            Self::Unreadable(Unreadable::Newer(_)) => false,
-            _ => true,
-        }
-    }
 }

@@ -111,3 +111,53 @@ fn a_damaged_shard_keeps_the_old_layout_only_until_it_is_repaired() {
     assert!(!rig.path("sled").exists());
     assert_eq!(rig.contents(), labelled(&shards));
 }
+
+#[test]
+fn an_old_database_that_no_longer_opens_costs_only_the_shards_still_in_it() {
+    let (rig, shards) = old_store(6, |_, _| ());
+    rig.replace(&shards[0]);
+    rig.close().unwrap();
+    let damaged = rig.after_crash(|dir| fs::write(dir.join("sled/conf"), "not what sled wrote").unwrap());
+    damaged.call_the_roll(&|shard, error| damaged.report(shard, error)).unwrap();
+    assert_eq!(*damaged.reported.borrow(), shards[1..].iter().map(|shard| shard.key).collect::<Vec<_>>());
+    assert!(damaged.read_all(&shards[0]).unwrap() == shards[0].data);
+
+    shards.iter().for_each(|shard| damaged.keep(shard).unwrap());
+    damaged.vacuum_fully();
+    assert!(!damaged.path("sled").exists());
+    assert_eq!(damaged.contents().len(), shards.len());
+}
+
+#[test]
+fn damage_anywhere_in_the_old_database_is_no_reason_to_panic() {
+    let (rig, _) = old_store(24, |_, _| ());
+    rig.close().unwrap();
+    let intact = fs::read(rig.path("sled/db")).unwrap();
+    for offset in (0..intact.len()).step_by(intact.len() / 12) {
+        let damaged = rig.after_crash(|dir| {
+            let mut bytes = intact.clone();
+            bytes[offset..].iter_mut().take(64).for_each(|byte| *byte = !*byte);
+            fs::write(dir.join("sled/db"), bytes).unwrap();
+        });
+        damaged.call_the_roll(&|shard, error| damaged.report(shard, error)).unwrap();
+        damaged.vacuum_fully();
+        for holding in damaged.inventory(None, false).unwrap().holdings {
+            let key = ShardKey::new(&holding.stripe, 0).unwrap();
+            assert!(damaged.verify(key).is_ok() || damaged.reported.borrow().contains(&key), "at {offset}");
+        }
+    }
+}
+
+#[test]
+fn an_index_that_release_1_has_outdated_is_not_used() {
+    let (first_attempt, _) = old_store(3, |_, _| ());
+    first_attempt.close().unwrap();
+    let (later, shards) = old_store(6, |_, _| ());
+    let dir = tempfile::tempdir().unwrap();
+    for part in ["sled", "spill"] {
+        copy_dir(&later.path(part), &dir.path().join(part));
+    }
+    copy_dir(&first_attempt.path("index"), &dir.path().join("index"));
+    let config = Config { dir: dir.path().to_owned(), ..later.config.clone() };
+    assert_eq!(Store::open_from_format_1(&config).unwrap().usage().shards, shards.len() as u64);
+}

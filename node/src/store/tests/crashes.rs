@@ -122,9 +122,10 @@ fn a_copy_that_a_power_cut_has_torn_never_takes_the_place_of_the_original() {
     let original = rig.record_of(&shards[0]).place;
     let before_the_copy = save_index(&rig);
     rig.index.ledger.note_damage(original.volume);
-    rig.vacuum_a_step();
+    while rig.record_of(&shards[0]).place == original {
+        assert!(rig.vacuum_a_step());
+    }
     let copy = rig.record_of(&shards[0]);
-    assert_ne!(copy.place, original);
 
     let file = rig.volume_file(&shards[0]);
     let crashed = rig.after_crash(|dir| {

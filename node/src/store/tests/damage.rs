@@ -53,6 +53,100 @@ fn damage_to_a_volume_costs_only_what_it_touches_and_the_space_returns_after_rep
 }
 
 #[test]
+fn deletions_that_are_lost_with_their_volume_stay_in_force_through_a_rebuild() {
+    let rig = Rig::new(None);
+    let shards = rig.fill(80, 300_000);
+    rig.close().unwrap();
+    // After a start, the deletions go to a volume of their own. They are too few to have the others vacuumed.
+    let rig = rig.after_crash(|_| ());
+    let mut deletions = Vec::new();
+    for shard in [&shards[0], &shards[40]] {
+        rig.commit(vec![log::Change::deletion(Key::Shard(shard.key), &rig.record_of(shard))]).unwrap();
+        deletions.push(rig.index.applied().offset);
+    }
+    let file = rig.volumes.file(*rig.volumes.on_disk().unwrap().last().unwrap());
+    let file = file.strip_prefix(&rig.config.dir).unwrap();
+    rig.close().unwrap();
+    let rig = rig.after_crash(|_| ());
+    rig.keep(&Shard::new(100, 1000)).unwrap();
+    rig.close().unwrap();
+
+    let harms: [&dyn Fn(&Path); 4] = [
+        &|file| fs::remove_dir_all(file.parent().unwrap()).unwrap(),
+        &|file| overwrite(file, deletions[0] + 20, b"the first"),
+        &|file| overwrite(file, deletions[1] + 20, b"the last"),
+        &|file| fs::File::options().write(true).open(file).unwrap().set_len(deletions[1]).unwrap(),
+    ];
+    for harm in harms {
+        let damaged = rig.after_crash(|dir| harm(&dir.join(file)));
+        damaged.vacuum_fully();
+        assert!(!damaged.config.dir.join(file).exists());
+        assert_eq!(damaged.without_its_index().contents(), rig.contents());
+    }
+}
+
+#[test]
+fn a_deletion_ends_every_earlier_version_even_if_one_between_is_lost() {
+    let mut rig = Rig::new(None);
+    let mut files = Vec::new();
+    for version in 0..2 {
+        let shard = Shard::with_seed(1, 1000, version);
+        rig.replace(&shard);
+        files.push(rig.volume_file(&shard));
+        rig = rig.after_crash(|_| ());
+    }
+    rig.delete([&Shard::new(1, 1000)]);
+    fs::remove_file(rig.config.dir.join(&files[1])).unwrap();
+    assert_eq!(rig.without_its_index().contents(), Contents::new());
+}
+
+#[test]
+fn a_lost_label_is_counted_and_does_not_keep_its_volume() {
+    let rig = Rig::new(None);
+    let shard = Shard::new(1, 1000);
+    rig.keep(&shard).unwrap();
+    let rig = rig.after_crash(|_| ());
+    rig.put_labels(vec![(shard.upload(), shard.label(false))]).unwrap();
+    let newest = *rig.volumes.on_disk().unwrap().last().unwrap();
+    rig.close().unwrap();
+    let damaged = rig.after_crash(|dir| fs::remove_dir_all(dir.join(format!("volumes/{newest}"))).unwrap());
+    damaged.call_the_roll(&|shard, error| damaged.report(shard, error)).unwrap();
+    damaged.vacuum_fully();
+    assert_eq!((damaged.lost_labels(), damaged.upkeep().damaged_volumes), (1, 0));
+    assert_eq!(damaged.contents()[&shard.upload()].label, None);
+}
+
+#[test]
+fn a_volume_whose_folder_has_become_a_file_holds_up_neither_a_start_nor_the_vacuum() {
+    let rig = Rig::new(None);
+    let shards = rig.fill(24, 300_000);
+    let folder = rig.volume_file(&shards[0]).parent().unwrap().to_owned();
+    rig.close().unwrap();
+    let damaged = rig.after_crash(|dir| {
+        fs::remove_dir_all(dir.join(&folder)).unwrap();
+        fs::write(dir.join(&folder), "what a repair of the file system left").unwrap();
+    });
+    damaged.delete(&shards);
+    damaged.vacuum_fully();
+    damaged.free_strays(&damaged.find_strays().unwrap()).unwrap();
+    assert_eq!(fs::read_dir(damaged.after_crash(|_| ()).path("volumes")).unwrap().count(), 1);
+}
+
+#[test]
+fn a_stray_volume_still_learns_of_deletions() {
+    let rig = Rig::new(None);
+    let shards = rig.fill(3, 1000);
+    let rig = rig.after_crash(|_| ());
+    rig.delete(&shards);
+    let rig = rig.after_crash(|_| ());
+    rig.keep(&Shard::new(10, 1000)).unwrap();
+    rig.index.note_partly_read(rig.volumes.on_disk().unwrap()[0]).unwrap();
+    rig.vacuum_fully();
+    assert_eq!(rig.find_strays().unwrap().count(), 1);
+    assert_eq!(rig.without_its_index().contents(), rig.contents());
+}
+
+#[test]
 fn a_volume_that_is_only_out_of_reach_counts_again_when_it_returns() {
     let rig = Rig::new(None);
     let shards = rig.fill(24, 300_000);

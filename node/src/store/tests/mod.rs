@@ -146,7 +146,7 @@ impl Rig {
             disk_timeout: Duration::MAX,
             security: Default::default(),
         };
-        let store = Store::open(&config, OldLayout::open(&config.dir).unwrap()).unwrap();
+        let store = Store::open(&config).unwrap();
         Self { store, vacuum: RefCell::default(), reported: RefCell::default(), config, _dir: dir }
     }
 

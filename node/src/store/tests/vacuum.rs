@@ -30,7 +30,7 @@ fn small_shards_their_labels_and_their_records_give_their_space_back() {
     let shards = rig.fill(12_000, 1000);
     assert!(rig.index.due_compaction().unwrap().is_none(), "a fresh index counts as wasteful");
     let full = rig.disk_bytes();
-    let set_aside = rig.measure_room().map(|room| room.available - room.on_disk).unwrap();
+    let set_aside = rig.measure_room().map(|room| room.available - room.unreserved).unwrap();
 
     let (kept, deleted): (Vec<_>, Vec<_>) = shards.iter().partition(|shard| shard.data[0] < 13);
     rig.put_labels(deleted.iter().map(|shard| (shard.upload(), shard.label(true))).collect()).unwrap();
@@ -136,4 +136,26 @@ fn the_mark_outlives_every_volume_that_it_was_written_to() {
     rig.vacuum_fully();
     assert_eq!(rig.volumes.on_disk().unwrap().len(), 1);
     assert_eq!([rig.after_crash(|_| ()).mark(), rig.without_its_index().mark()], [mark; 2]);
+}
+
+#[test]
+fn a_task_that_keeps_failing_holds_up_no_other() {
+    let rig = Rig::new(None);
+    let shards = rig.fill(36, 300_000);
+    let stuck = rig.config.dir.join(rig.volume_file(&shards[0]));
+    let other = rig.config.dir.join(rig.volume_file(&shards[18]));
+    rig.delete(&shards[..30]);
+    // No folder can be renamed to a name that a full one has.
+    let name = stuck.parent().unwrap().file_name().unwrap().display();
+    let obstacle = rig.path(&format!("volumes/trash-{name}"));
+    fs::create_dir_all(obstacle.join("in the way")).unwrap();
+
+    let mut vacuum = Vacuum::default();
+    let errors = (0..200).filter(|_| vacuum.step(&rig, &|_, _| ()).is_err()).count();
+    assert!(errors > 0 && stuck.exists() && !other.exists());
+    fs::remove_dir_all(obstacle).unwrap();
+    for _ in 0..20 {
+        vacuum.step(&rig, &|_, _| ()).unwrap();
+    }
+    assert!(!stuck.exists());
 }

@@ -1,6 +1,9 @@
 //! Which volume to vacuum next, if any. No I/O.
 
-use crate::store::{index::Account, space::Room};
+use crate::store::{
+    index::Account,
+    space::{CHANGE_BYTES, Room},
+};
 
 /// Reclaimable bytes are left alone up to this share of the live ones. A smaller share would take
 /// less disk, and have the vacuum copy more for each byte that it frees.
@@ -9,8 +12,8 @@ const TOLERATED_PERCENT: u64 = 15;
 const PRESSING_PERCENT: u64 = 18;
 /// Less than this is never worth a copy.
 const LEAST_GAIN: u64 = 128 << 10;
-/// A node that is short of room copies a volume to free as little as this part of it.
-const LEAST_PART_WHEN_SHORT: u64 = 32;
+/// Even a node that is short of room copies no volume to free less than this part of it.
+const LEAST_PART: u64 = 32;
 /// What removing a volume writes, beyond the copies.
 pub(super) const ROOM_TO_REMOVE: u64 = 256 << 10;
 
@@ -26,41 +29,62 @@ pub(super) struct Assessment {
     pub urgency: Urgency,
 }
 
-/// Whether the vacuum can move anything out of a volume, or remove it. Otherwise it waits for repair.
-pub(super) fn can_progress(account: &Account) -> bool {
-    account.has_sound_entries() || account.live_entries == 0
+/// How much of the disk the vacuum could give back, beside what is live.
+struct Waste {
+    reclaimable_bytes: u64,
+    live_bytes: u64,
+    is_short_of_room: bool,
 }
 
-/// `accounts` has the oldest volume first.
-pub(super) fn assess(accounts: &[Account], room: Room) -> Assessment {
-    let newest = accounts.last().map(|account| account.name);
-    let fits = |account: &&Account| account.live_bytes + ROOM_TO_REMOVE <= room.available;
-    let workable = || accounts.iter().filter(|account| !account.is_old_layout() && can_progress(account)).filter(fits);
-    // A volume with a shard that awaits repair cannot be removed, so copying from it gains nothing.
-    let removable = || workable().filter(|account| account.unsound_entries == 0);
-    let reclaimable: u64 = removable().map(Account::reclaimable_bytes).sum();
-    let live: u64 = accounts.iter().filter(|account| !account.is_old_layout()).map(|account| account.live_bytes).sum();
-    let exceeds = |percent: u64| reclaimable > (live / 100 * percent).max(2 * LEAST_GAIN);
-    let is_short_of_room = room.on_disk < reclaimable;
+impl Waste {
+    fn exceeds(&self, percent: u64) -> bool {
+        self.reclaimable_bytes > (self.live_bytes / 100 * percent).max(2 * LEAST_GAIN)
+    }
+
+    fn urgency(&self) -> Urgency {
+        if self.is_short_of_room || self.exceeds(PRESSING_PERCENT) { Urgency::Pressing } else { Urgency::Routine }
+    }
+
+    fn justifies_copying(&self, account: &Account) -> bool {
+        let gain = account.reclaimable_bytes();
+        let gains_something = gain >= account.disk_bytes() / LEAST_PART;
+        let is_needed = self.exceeds(TOLERATED_PERCENT) || (self.is_short_of_room && gain >= LEAST_GAIN);
+        gains_something && is_needed
+    }
+}
+
+fn has_room_to_evacuate(account: &Account, room: Room) -> bool {
+    account.room_to_copy(CHANGE_BYTES) + ROOM_TO_REMOVE <= room.available
+}
+
+/// In thousandths.
+fn reclaimable_share(account: &Account) -> u64 {
+    account.reclaimable_bytes() * 1000 / account.disk_bytes().max(1)
+}
+
+/// `accounts` has the oldest volume first. Those in `passed_over` are not chosen.
+pub(super) fn assess(accounts: &[Account], room: Room, passed_over: &[u64]) -> Assessment {
+    let volumes = accounts.iter().filter(|account| !account.is_old_layout());
+    let workable = volumes.clone().filter(|account| {
+        account.can_be_worked_on() && has_room_to_evacuate(account, room) && !passed_over.contains(&account.name.number)
+    });
+    let removable = workable.clone().filter(|account| !account.awaits_repair());
+    let reclaimable_bytes = removable.clone().map(Account::reclaimable_bytes).sum();
+    let waste = Waste {
+        reclaimable_bytes,
+        live_bytes: volumes.map(|account| account.live_bytes).sum(),
+        is_short_of_room: room.unreserved < reclaimable_bytes,
+    };
 
     // Removing the newest volume begins another, which has nothing live either.
+    let newest = accounts.last().map(|account| account.name);
     let candidates =
-        || removable().filter(|account| Some(account.name) != newest || account.reclaimable_bytes() >= LEAST_GAIN);
-    let is_worthwhile = |account: &&Account| {
-        let gain = account.reclaimable_bytes();
-        let gains_something = gain >= account.disk_bytes() / LEAST_PART_WHEN_SHORT;
-        gains_something && (exceeds(TOLERATED_PERCENT) || (is_short_of_room && gain >= LEAST_GAIN))
-    };
-    let empty = candidates().find(|account| account.live_entries == 0);
-    let damaged = || workable().find(|account| account.is_damaged);
-    let emptiest = || {
-        candidates()
-            .filter(is_worthwhile)
-            .max_by_key(|account| account.reclaimable_bytes() * 1024 / account.disk_bytes().max(1))
-    };
-
-    let urgency = if is_short_of_room || exceeds(PRESSING_PERCENT) { Urgency::Pressing } else { Urgency::Routine };
-    Assessment { victim: empty.or_else(damaged).or_else(emptiest).copied(), urgency }
+        removable.filter(|account| Some(account.name) != newest || account.reclaimable_bytes() >= LEAST_GAIN);
+    let empty = candidates.clone().find(|account| account.live_entries == 0);
+    let damaged = workable.clone().find(|account| account.is_damaged);
+    let emptiest =
+        candidates.filter(|account| waste.justifies_copying(account)).max_by_key(|account| reclaimable_share(account));
+    Assessment { victim: empty.or(damaged).or(emptiest).copied(), urgency: waste.urgency() }
 }
 
 #[cfg(test)]
@@ -71,8 +95,8 @@ mod tests {
     const MIB: u64 = 1 << 20;
     const ROOMY: Room = Room {
         available: 1 << 40,
-        on_disk: 1 << 40,
-        free: 1 << 40,
+        unreserved: 1 << 40,
+        for_shards: 1 << 40,
         lacking_for_conversion: 0,
         reclaimable_in_index: 0,
     };
@@ -90,15 +114,15 @@ mod tests {
     }
 
     fn victim(accounts: &[Account], room: Room) -> Option<u64> {
-        assess(accounts, room).victim.map(|account| account.name.number)
+        assess(accounts, room, &[]).victim.map(|account| account.name.number)
     }
 
     #[test]
     fn a_little_waste_is_tolerated_and_more_is_taken_from_the_emptiest_volume() {
         assert_eq!(victim(&volumes(&[95, 80, 99]), ROOMY), None);
         assert_eq!(victim(&volumes(&[85, 70, 99]), ROOMY), Some(2));
-        assert_eq!(assess(&volumes(&[85, 70, 99]), ROOMY).urgency, Urgency::Routine);
-        assert_eq!(assess(&volumes(&[60, 70, 99]), ROOMY).urgency, Urgency::Pressing);
+        assert_eq!(assess(&volumes(&[85, 70, 99]), ROOMY, &[]).urgency, Urgency::Routine);
+        assert_eq!(assess(&volumes(&[60, 70, 99]), ROOMY, &[]).urgency, Urgency::Pressing);
     }
 
     #[test]
@@ -107,21 +131,21 @@ mod tests {
         assert_eq!(victim(&accounts, ROOMY), Some(21));
         accounts[20].file_len = 100;
         assert_eq!(victim(&accounts, ROOMY), None);
-        assert_eq!(victim(&accounts[20..], Room { on_disk: 0, ..ROOMY }), None);
+        assert_eq!(victim(&accounts[20..], Room { unreserved: 0, ..ROOMY }), None);
     }
 
     #[test]
     fn a_full_node_takes_small_gains_but_only_from_volumes_that_it_has_room_to_copy() {
         let accounts = volumes(&[99, 94, 99]);
-        assert_eq!(victim(&accounts, Room { on_disk: 0, ..ROOMY }), Some(2));
-        assert_eq!(victim(&accounts, Room { on_disk: 0, available: 90 * MIB, ..ROOMY }), None);
-        assert_eq!(victim(&volumes(&[99, 98]), Room { on_disk: 0, ..ROOMY }), None);
+        assert_eq!(victim(&accounts, Room { unreserved: 0, ..ROOMY }), Some(2));
+        assert_eq!(victim(&accounts, Room { unreserved: 0, available: 95 * MIB, ..ROOMY }), None);
+        assert_eq!(victim(&volumes(&[99, 98]), Room { unreserved: 0, ..ROOMY }), None);
     }
 
     #[test]
     fn a_damaged_volume_is_emptied_of_what_is_sound_and_then_waits_for_repair() {
         let mut accounts = volumes(&[99, 99]);
-        accounts[0] = Account { is_damaged: true, unsound_entries: 1, ..accounts[0] };
+        accounts[0] = Account { is_damaged: true, unsound_entries: 1, unsound_shards: 1, ..accounts[0] };
         assert_eq!(victim(&accounts, ROOMY), Some(1));
         accounts[0] = Account { live_entries: 1, live_bytes: MIB, ..accounts[0] };
         assert_eq!(victim(&accounts, ROOMY), None);

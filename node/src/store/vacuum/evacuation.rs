@@ -1,8 +1,8 @@
 //! Moving what is live out of one volume, and removing it.
 
-use std::{collections::BTreeMap, fs::File, io, mem};
+use std::{fs::File, io, mem};
 
-use super::Report;
+use super::{Report, endings::Endings};
 use crate::store::{
     Access, Error, Key, Reader, Result, Store,
     failure::is_the_files_fault,
@@ -10,25 +10,26 @@ use crate::store::{
     log::Change,
     record::{Entry, Place, Record, Soundness},
     soundness::Whole,
-    volume::{List, Name, Scanner},
+    volume::{Name, OLD_LAYOUT, Scanner},
 };
 
 /// A step ends after it has found this many live bytes, or looked at this many entries.
 const STEP_BYTES: u64 = 4 << 20;
 const STEP_ENTRIES: usize = 512;
-const MAX_UNSAVED_ENDINGS: usize = 1 << 16;
 
 pub(super) struct Evacuation {
     name: Name,
     stage: Stage,
-    /// Entries in other volumes that this one's entries have ended. With this volume gone, a
-    /// rebuilt index would take them for live, so they go into those volumes' lists.
-    endings: Vec<Place>,
+    endings: Endings,
+    /// The older volumes that are yet to be compared with the index, as damage has hidden some of
+    /// this one's entries. Those may have ended entries in any of them.
+    uncompared: Vec<Name>,
     /// It may hold entries that the index does not know of.
     is_partly_read: bool,
 }
 
 enum Stage {
+    Beginning,
     /// Going through the volume's entries.
     Scanning(Box<Scanner>),
     /// Going through the index, for the live entries that scanning did not find.
@@ -69,32 +70,41 @@ impl Batch {
 }
 
 impl Evacuation {
-    pub fn begin(store: &Store, account: Account) -> Result<Self> {
-        let name = account.name;
-        let _timed = store.watch.time(Access::Read);
-        store.log.seal(name.number);
-        let stage = Stage::Searching { after: None };
-        let mut evacuation = Self { name, stage, endings: Vec::new(), is_partly_read: account.is_partly_read };
-        if !account.is_old_layout() {
-            match File::open(store.volumes.file(name)) {
-                Ok(file) => evacuation.stage = Stage::Scanning(Box::new(Scanner::new(file, name, 0))),
-                Err(error) => evacuation.give_up_scanning(error)?,
-            }
+    pub fn new(store: &Store, account: Account) -> Self {
+        store.log.seal(account.name.number);
+        Self {
+            name: account.name,
+            stage: Stage::Beginning,
+            endings: Endings::default(),
+            uncompared: Vec::new(),
+            is_partly_read: account.is_partly_read,
         }
-        Ok(evacuation)
+    }
+
+    pub fn volume(&self) -> u64 {
+        self.name.number
     }
 
     pub fn step(&mut self, store: &Store, report: Report) -> Result<Progress> {
         let mut batch = Batch::default();
         self.stage = match mem::replace(&mut self.stage, Stage::Finishing) {
+            Stage::Beginning => self.open(store)?,
             Stage::Scanning(scanner) => self.scan(store, scanner, &mut batch)?,
             Stage::Searching { after } => self.search(store, after, &mut batch)?,
             Stage::Finishing => return self.finish(store),
         };
-        if self.endings.len() >= MAX_UNSAVED_ENDINGS {
-            self.save_endings(store)?;
-        }
         Ok(Progress::Moved { bytes: self.move_out(store, &batch.keys, report)? })
+    }
+
+    fn open(&mut self, store: &Store) -> Result<Stage> {
+        if self.name.number == OLD_LAYOUT {
+            return Ok(Stage::Searching { after: None });
+        }
+        let _timed = store.watch.time(Access::Read);
+        match File::open(store.volumes.file(self.name)) {
+            Ok(file) => Ok(Stage::Scanning(Box::new(Scanner::new(file, self.name, 0)))),
+            Err(error) => self.give_up_scanning(store, error),
+        }
     }
 
     fn scan(&mut self, store: &Store, mut scanner: Box<Scanner>, batch: &mut Batch) -> Result<Stage> {
@@ -102,10 +112,13 @@ impl Evacuation {
         while !batch.is_full() {
             let found = match scanner.next_entry() {
                 Ok(Some(found)) => found,
-                Ok(None) => return Ok(Stage::Searching { after: None }),
-                Err(Error::Io(error)) => {
-                    return self.give_up_scanning(error).map(|()| Stage::Searching { after: None });
+                Ok(None) => {
+                    if !scanner.has_found_all_up_to(store.index.last_entry_of(self.name.number)?) {
+                        self.note_hidden_entries(store);
+                    }
+                    return Ok(Stage::Searching { after: None });
                 }
+                Err(Error::Io(error)) => return self.give_up_scanning(store, error),
                 Err(error) => return Err(error),
             };
             batch.looked_at += 1;
@@ -117,7 +130,9 @@ impl Evacuation {
             let live_place = record.as_ref().map(|record| record.place);
             // What a torn entry would have ended is still live.
             let has_ended_elsewhere = |ended: &Place| ended.volume != self.name.number && Some(*ended) != live_place;
-            self.endings.extend(found.entry.ends.filter(has_ended_elsewhere));
+            if let Some(ended) = found.entry.ends.filter(has_ended_elsewhere) {
+                self.endings.add(store, ended)?;
+            }
             if let Some(record) = record.filter(|record| record.place == found.place) {
                 batch.add(key, &record);
             }
@@ -125,16 +140,25 @@ impl Evacuation {
         Ok(Stage::Scanning(scanner))
     }
 
-    fn give_up_scanning(&mut self, error: io::Error) -> Result<()> {
+    fn give_up_scanning(&mut self, store: &Store, error: io::Error) -> Result<Stage> {
         if !is_the_files_fault(&error) {
             return Err(error.into());
         }
         self.is_partly_read |= error.kind() != io::ErrorKind::NotFound;
-        Ok(())
+        self.note_hidden_entries(store);
+        Ok(Stage::Searching { after: None })
+    }
+
+    fn note_hidden_entries(&mut self, store: &Store) {
+        // Of a volume that was only partly read, the index does not know every live entry.
+        let can_be_compared = |account: &Account| account.name < self.name && !account.is_partly_read;
+        let older = store.index.ledger.accounts().into_iter().filter(can_be_compared);
+        self.uncompared = older.map(|account| account.name).collect();
     }
 
     fn search(&self, store: &Store, after: Option<Key>, batch: &mut Batch) -> Result<Stage> {
-        if !store.index.ledger.account(self.name.number).is_some_and(|account| account.has_sound_entries()) {
+        let has_something_to_move = |account: Account| account.live_entries > 0 && account.can_be_worked_on();
+        if !store.index.ledger.account(self.name.number).is_some_and(has_something_to_move) {
             return Ok(Stage::Finishing);
         }
         let _timed = store.watch.time(Access::Read);
@@ -167,30 +191,17 @@ impl Evacuation {
         Ok(bytes)
     }
 
-    fn save_endings(&mut self, store: &Store) -> Result<()> {
-        let mut by_volume: BTreeMap<u64, Vec<u64>> = BTreeMap::new();
-        for place in self.endings.drain(..) {
-            by_volume.entry(place.volume).or_default().push(place.offset);
-        }
-        for (volume, offsets) in by_volume {
-            let Some(account) = store.index.ledger.account(volume) else { continue };
-            let _timed = store.watch.time(Access::Write);
-            match store.volumes.extend_list(account.name, List::Ended, &offsets) {
-                // That volume has to go too, and must not hold this one up.
-                Err(error) if is_the_files_fault(&error) => drop(store.index.ledger.note_damage(volume)),
-                other => other?,
-            }
-        }
-        Ok(())
-    }
-
     fn finish(&mut self, store: &Store) -> Result<Progress> {
         let number = self.name.number;
         let Some(account) = store.index.ledger.account(number) else { return Ok(Progress::Removed) };
         if account.live_entries > 0 {
             return Ok(Progress::WaitsForRepair);
         }
-        self.save_endings(store)?;
+        if let Some(older) = self.uncompared.pop() {
+            self.endings.recover_from_index(store, older)?;
+            return Ok(Progress::Moved { bytes: 0 });
+        }
+        self.endings.save(store)?;
         // No replay may begin in a volume that is gone, and a later volume has to have the mark.
         if store.index.applied().volume <= number {
             store.commit(vec![Change::mark(store.mark())])?;
@@ -213,10 +224,22 @@ impl Evacuation {
     }
 }
 
+/// Whether a label is past saving. The coordinator sends it again if the node should have it, so
+/// an unreadable one is kept only while its volume has to stay anyway.
+fn is_given_up(store: &Store, label: &Record) -> bool {
+    match label.soundness() {
+        Soundness::Sound => false,
+        Soundness::Unreadable => {
+            !store.index.ledger.account(label.place.volume).is_some_and(|account| account.awaits_repair())
+        }
+        Soundness::Damaged => true,
+    }
+}
+
 /// A copy of a shard or a label, or the deletion of a useless label. A shard that fails its check stays where it is.
 fn change_that_moves(store: &Store, key: Key, record: &Record, report: Report) -> Result<Option<Change>> {
     if let Key::Label(upload) = key
-        && (record.soundness() == Soundness::Damaged || !store.has_shard_of(upload)?)
+        && (is_given_up(store, record) || !store.has_shard_of(upload)?)
     {
         return Ok(Some(Change::deletion(key, record)));
     }

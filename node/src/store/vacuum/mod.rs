@@ -4,13 +4,22 @@
 //! a volume with fewer live entries than before.
 
 mod choice;
+mod endings;
 mod evacuation;
 mod roll_call;
 mod strays;
 
+use std::{
+    collections::BTreeMap,
+    time::{Duration, Instant},
+};
+
 use self::evacuation::{Evacuation, Progress};
 pub(crate) use self::{choice::Urgency, strays::Strays};
-use super::{Access, Error, Result, ShardKey, Store, space::Room, volume::OLD_LAYOUT};
+use super::{Access, Error, Result, ShardKey, Store, index::Account, space::Room, volume::OLD_LAYOUT};
+
+/// A task that has failed gives way to the others for this long, or until they are done.
+const POSTPONEMENT: Duration = Duration::from_secs(60);
 
 /// Is told of each shard that the vacuum finds damaged or unreadable.
 pub(crate) type Report<'a> = &'a dyn Fn(ShardKey, &Error);
@@ -21,10 +30,18 @@ pub(crate) struct Vacuum {
     evacuation: Option<Evacuation>,
     /// The evacuation of the old layout, which is long, and so gives way to all other work.
     conversion: Option<Evacuation>,
+    /// The tasks that have failed lately, and when.
+    postponed: BTreeMap<Task, Instant>,
     /// Bytes of shards and labels that it has copied.
     pub moved_bytes: u64,
     /// It has left a volume as a stray, and nobody has looked for strays since.
     pub has_left_a_stray: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Task {
+    CompactIndex,
+    Evacuate { volume: u64 },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -34,15 +51,18 @@ pub(crate) enum Step {
 }
 
 impl Vacuum {
-    /// Does a few megabytes of whatever is due. After an error, the next step begins that work afresh.
+    /// Does a few megabytes of whatever is due. After an error, that task later begins afresh.
     pub fn step(&mut self, store: &Store, report: Report) -> Result<Step> {
+        self.postponed.retain(|_, failed| failed.elapsed() < POSTPONEMENT);
         let room = store.measure_room()?;
-        let assessment = choice::assess(&store.index.ledger.accounts(), room);
+        let assessment = choice::assess(&store.index.ledger.accounts(), room, &self.postponed_volumes());
         if let Some(victim) = assessment.victim.filter(|_| self.evacuation.is_none()) {
-            self.evacuation = Some(Evacuation::begin(store, victim)?);
+            self.evacuation = Some(Evacuation::new(store, victim));
         }
         // Before the volumes, as deletions make the index grow for as long as they go on.
-        if compact_index(store, room)? {
+        if !self.postponed.contains_key(&Task::CompactIndex)
+            && compact_index(store, room).inspect_err(|_| self.postpone(Task::CompactIndex))?
+        {
             return Ok(Step::Worked(assessment.urgency));
         }
         if let Some(evacuation) = self.evacuation.take() {
@@ -50,18 +70,34 @@ impl Vacuum {
             return Ok(Step::Worked(assessment.urgency));
         }
 
-        let can_convert = room.lacking_for_conversion == 0 && room.available >= choice::ROOM_TO_REMOVE;
-        let Some(old) = store.index.ledger.account(OLD_LAYOUT).filter(|old| can_convert && choice::can_progress(old))
-        else {
-            return Ok(Step::NothingToDo);
+        let has_room_to_convert = room.lacking_for_conversion == 0 && room.available >= choice::ROOM_TO_REMOVE;
+        if has_room_to_convert
+            && !self.postponed.contains_key(&Task::Evacuate { volume: OLD_LAYOUT })
+            && let Some(old) = store.index.ledger.account(OLD_LAYOUT).filter(Account::can_be_worked_on)
+        {
+            let conversion = self.conversion.take().unwrap_or_else(|| Evacuation::new(store, old));
+            self.conversion = self.advance(conversion, store, report)?;
+            return Ok(Step::Worked(Urgency::Routine));
+        }
+        self.postponed.clear();
+        Ok(Step::NothingToDo)
+    }
+
+    fn postpone(&mut self, task: Task) {
+        self.postponed.insert(task, Instant::now());
+    }
+
+    fn postponed_volumes(&self) -> Vec<u64> {
+        let volume_of = |task: &Task| match task {
+            Task::Evacuate { volume } => Some(*volume),
+            Task::CompactIndex => None,
         };
-        let conversion = self.conversion.take().map_or_else(|| Evacuation::begin(store, old), Ok)?;
-        self.conversion = self.advance(conversion, store, report)?;
-        Ok(Step::Worked(Urgency::Routine))
+        self.postponed.keys().filter_map(volume_of).collect()
     }
 
     fn advance(&mut self, mut evacuation: Evacuation, store: &Store, report: Report) -> Result<Option<Evacuation>> {
-        match evacuation.step(store, report)? {
+        let task = Task::Evacuate { volume: evacuation.volume() };
+        match evacuation.step(store, report).inspect_err(|_| self.postpone(task))? {
             Progress::Moved { bytes } => {
                 self.moved_bytes += bytes;
                 return Ok(Some(evacuation));

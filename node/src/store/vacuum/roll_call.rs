@@ -13,6 +13,7 @@ impl Store {
         for account in ledger.accounts() {
             let _timed = self.watch.time(Access::Read);
             let file_len = match self.volumes.file_len(account.name) {
+                Ok(_) if account.is_old_layout() && self.old_layout().is_none() => None,
                 Err(error) if is_the_files_fault(&error) => None,
                 other => other?,
             };
@@ -20,7 +21,7 @@ impl Store {
             if file_len.is_some_and(|len| len >= account.end) {
                 continue;
             }
-            if ledger.note_damage(account.name.number) && account.live_entries > 0 {
+            if ledger.note_damage(account.name.number) {
                 let folder = self.volumes.folder(account.name);
                 tracing::error!(volume = %folder.display(), entries = account.live_entries, "a volume is missing or cut short");
             }

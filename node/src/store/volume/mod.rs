@@ -29,9 +29,10 @@ pub(super) use self::{
 pub(super) const OLD_LAYOUT: u64 = 0;
 /// What a volume's two folders and its small files take on a common file system.
 const FOLDER_BYTES: u64 = 16 << 10;
-/// A volume has this name until it is ready, and that one while it is being removed.
+/// A volume has this name until it is ready.
 const DRAFT: &str = "new";
-const TRASH: &str = "trash";
+/// A volume's name has this in front while it is being removed.
+const TRASH: &str = "trash-";
 
 /// What a volume's folder is named after.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, prost::Message)]
@@ -77,7 +78,9 @@ impl Volumes {
         let volumes = Self { dir: node_dir.join("volumes"), old_layout_dir: super::old::dir(node_dir) };
         directory::create_durably(&volumes.dir)?;
         directory::remove_if_present(&volumes.dir.join(DRAFT))?;
-        directory::remove_if_present(&volumes.dir.join(TRASH))?;
+        for name in directory::names(&volumes.dir)?.iter().filter(|name| name.starts_with(TRASH)) {
+            delete_trash(&volumes.dir.join(name));
+        }
         Ok(volumes)
     }
 
@@ -104,13 +107,21 @@ impl Volumes {
 
     /// Removes a volume in one durable step, and then frees its space.
     pub fn remove(&self, name: Name) -> io::Result<()> {
-        let trash = self.dir.join(TRASH);
-        directory::remove_if_present(&trash)?;
+        let trash = self.dir.join(format!("{TRASH}{name}"));
         let folder = self.folder(name);
         if directory::if_present(fs::rename(&folder, &trash))?.is_some() {
             directory::sync(folder.parent().unwrap_or(&self.dir))?;
         }
-        directory::remove_if_present(&trash)
+        delete_trash(&trash);
+        Ok(())
+    }
+}
+
+/// A damaged volume may resist this. That costs its space, and the next start tries again.
+fn delete_trash(path: &Path) {
+    let deleted = if path.is_file() { fs::remove_file(path) } else { directory::remove_if_present(path) };
+    if let Err(error) = deleted {
+        tracing::warn!(folder = %path.display(), %error, "a volume that is no longer needed cannot be deleted");
     }
 }
 

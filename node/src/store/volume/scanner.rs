@@ -53,6 +53,9 @@ pub(in crate::store) struct Scanner {
     offset: u64,
     /// The number that the next chunk should have. Should sled ever write a value again, the second copy has less.
     next_number: u64,
+    has_met_a_gap: bool,
+    /// Where the last entry that it has found begins.
+    last_entry: u64,
     window: Vec<u8>,
     window_offset: u64,
 }
@@ -60,12 +63,27 @@ pub(in crate::store) struct Scanner {
 impl Scanner {
     pub fn new(file: File, name: Name, offset: u64) -> Self {
         let marker = Finder::new(&name.marker.to_be_bytes()).into_owned();
-        Self { file, volume: name.number, marker, offset, next_number: 0, window: Vec::new(), window_offset: 0 }
+        Self {
+            file,
+            volume: name.number,
+            marker,
+            offset,
+            next_number: 0,
+            has_met_a_gap: false,
+            last_entry: 0,
+            window: Vec::new(),
+            window_offset: 0,
+        }
     }
 
     /// Makes it see what has been written to the file since its last read.
     pub fn refresh(&mut self) {
         self.window.clear();
+    }
+
+    /// Whether it has found every entry from the start of the volume up to the one at this offset.
+    pub fn has_found_all_up_to(&self, offset: u64) -> bool {
+        !self.has_met_a_gap && self.last_entry >= offset
     }
 
     /// The next entry that has all its chunks.
@@ -75,15 +93,18 @@ impl Scanner {
             if head.number < self.next_number {
                 continue;
             }
+            if head.number > self.next_number {
+                self.has_met_a_gap = true;
+                unfinished = None;
+            }
             if let Some(entry) = head.entry {
                 unfinished = Some(Found { entry, place: Place { volume: self.volume, offset }, chunks: Vec::new() });
-            } else if head.number > self.next_number {
-                unfinished = None;
             }
             self.next_number = head.number + 1;
             if let Some(found) = &mut unfinished {
                 found.chunks.push(blocks_offset - found.place.offset);
                 if found.is_complete() {
+                    self.last_entry = found.place.offset;
                     return Ok(unfinished);
                 }
             }

@@ -6,6 +6,9 @@
 //!
 //! sled moves pages out of a segment once half of that segment is dead. Here only the empty keys
 //! and the splits ever die, and [`MAX_VALUES`] keeps all of them together under half a segment.
+//!
+//! These figures are sled 0.34.7's `PAGE_CONSOLIDATION_THRESHOLD`, `Node::should_split` and
+//! `SEGMENT_CLEANUP_THRESHOLD`. The tests of this module fail if a value is ever written twice.
 
 use std::{
     fs::{self, File},
