@@ -115,15 +115,14 @@ async fn leave_lists_of_ended_entries(cluster: &mut Cluster) {
     for node in &mut cluster.nodes {
         node.restart().await;
     }
-    cluster.shorten_grace().await;
     cluster.until_noticed().await;
     cluster.client.delete("b", "collected").await.unwrap();
     cluster.until_tidy().await;
-    cluster.restart_coordinator(&[("grace", "10m")]).await;
     for node in &mut cluster.nodes {
         node.restart().await;
     }
-    cluster.restart_coordinator(&[]).await;
+    // A change of the catalog has each node write a mark, and so begin a newer volume.
+    cluster.client.create_bucket("empty", None).await.unwrap();
     let has_a_list = |node: &Daemon| files_under(&node.dir).iter().any(|file| file.ends_with("ended"));
     until("a node has such a list", async || cluster.nodes.iter().any(has_a_list).then_some(()).ok_or("none".into()))
         .await;
@@ -134,7 +133,10 @@ async fn leave_lists_of_ended_entries(cluster: &mut Cluster) {
 #[tokio::test]
 #[ignore = "writes stored/next, to be renamed and committed when a format changes"]
 async fn write_the_current_version() {
-    let mut cluster = Setup::new(NODES - 2).with("default_profile", PROFILES[0]).start().await;
+    // The coordinator is never restarted, as sled would then add a segment of 16 MiB to the catalog's file.
+    let setup =
+        Setup::new(NODES - 2).with("default_profile", PROFILES[0]).with("grace", "3s").with("audit_every", "1s");
+    let mut cluster = setup.start().await;
     cluster.add_nodes(2, |_, node| node.set("spill_above", "4KiB")).await;
     let client = cluster.client.clone();
     client.ensure_bucket("b").await.unwrap();
@@ -153,9 +155,9 @@ async fn write_the_current_version() {
         }
     }
     leave_lists_of_ended_entries(&mut cluster).await;
-    client.delete("b", "deleted").await.unwrap();
     client.put("b", "open").multipart().await.unwrap().put_part(1, &b"unfinished"[..]).await.unwrap();
     cluster.cli(&["widen", "b/widened", "--n", "5"]).await.ok();
+    client.delete("b", "deleted").await.unwrap();
 
     let next = versions().join("next");
     std::fs::create_dir_all(&next).unwrap();
