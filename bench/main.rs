@@ -6,6 +6,7 @@
 #[path = "../tests/cluster/harness/mod.rs"]
 mod harness;
 
+mod disk;
 #[cfg(feature = "etcd")]
 mod etcd;
 mod load;
@@ -62,7 +63,7 @@ async fn main() {
             "large" => speed::large(&mut table).await,
             "small" => speed::small(&mut table).await,
             "repair" => repair::run(&mut table).await,
-            "disk" => usage::on_disk(&mut table).await,
+            "disk" => disk::run(&mut table).await,
             "count" => scale::by_count(&mut table).await,
             "size" => scale::by_size(&mut table).await,
             #[cfg(feature = "etcd")]

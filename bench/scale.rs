@@ -2,8 +2,8 @@
 
 use std::{process::Stdio, time::Duration};
 
-use futures::TryStreamExt;
-use regrow_client::Client;
+use futures::{StreamExt, TryStreamExt, stream};
+use regrow_client::{Client, ObjectSummary};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     process::Child,
@@ -11,9 +11,9 @@ use tokio::{
 
 use crate::{
     GIB, MIB, Mode, Table,
-    harness::{Cluster, data},
+    harness::{Cluster, Daemon, data},
     load::{CLIENTS, Verb, megabytes_a_second, seconds, small_objects},
-    usage::{allocated, peak_megabytes, processor_seconds, settle_disk},
+    usage::{peak_megabytes, processor_seconds, settle_disk},
 };
 
 /// Operations that are timed at each count.
@@ -82,12 +82,34 @@ pub async fn by_count(table: &mut Table) {
         table.set(
             "catalog on disk, bytes an object",
             mode.column(),
-            allocated(&cluster.coordinator.dir) as f64 / stored as f64,
+            cluster.coordinator.disk_bytes() as f64 / stored as f64,
         );
-        let on_nodes: u64 = cluster.nodes.iter().map(|node| allocated(&node.dir)).sum();
+        let on_nodes: u64 = cluster.nodes.iter().map(Daemon::disk_bytes).sum();
         table.set("4 KiB objects, bytes on the nodes' disks an object", mode.column(), on_nodes as f64 / stored as f64);
         table.set("catalog records, bytes an object", mode.column(), records as f64 / stored as f64);
+        let left = delete_nine_in_ten(&mut cluster).await;
+        table.set(
+            "disk on the nodes a minute after deleting nine in ten, over that before",
+            mode.column(),
+            left as f64 / on_nodes as f64,
+        );
     }
+}
+
+/// Returns the disk that the nodes take a minute after the objects have been collected.
+async fn delete_nine_in_ten(cluster: &mut Cluster) -> u64 {
+    cluster.restart_coordinator(&[("grace", "2s")]).await;
+    cluster.until_noticed().await;
+    let client = &cluster.client;
+    let objects: Vec<_> = client.list("b").objects().try_collect().await.unwrap();
+    let doomed = objects.iter().enumerate().filter(|(position, _)| position % 10 != 0);
+    let delete = async |(_, object): (usize, &ObjectSummary)| assert!(client.delete("b", &object.key).await.unwrap());
+    stream::iter(doomed).for_each_concurrent(CLIENTS, delete).await;
+    while client.admin().status().await.unwrap().nodes.iter().any(|node| node.shards > objects.len() as u64 / 10) {
+        tokio::time::sleep(Duration::from_secs(1)).await;
+    }
+    tokio::time::sleep(Duration::from_secs(60)).await;
+    cluster.nodes.iter().map(Daemon::disk_bytes).sum()
 }
 
 /// Runs the `regrow` program to its end while `pipe` feeds or drains it. Returns the seconds that

@@ -1,14 +1,5 @@
 //! Disk, memory and processor time.
 
-use std::{os::unix::fs::MetadataExt, path::Path};
-
-use crate::{
-    GIB, MIB, Mode, Table,
-    harness::{Cluster, STRIPE},
-};
-
-const OBJECT_LEN: usize = 8 * MIB;
-
 /// Writes out what an earlier measurement left in the page cache.
 pub fn settle_disk() {
     rustix::fs::sync();
@@ -31,33 +22,8 @@ pub fn processor_seconds(pid: u32) -> f64 {
     fields.map(|ticks| ticks.parse::<f64>().unwrap() / 100.0).sum()
 }
 
-/// Bytes of disk under a path.
-pub fn allocated(path: &Path) -> u64 {
-    let entries = walkdir::WalkDir::new(path).into_iter().flatten();
-    entries.filter_map(|entry| entry.metadata().ok()).map(|metadata| metadata.blocks() * 512).sum()
-}
-
-pub async fn on_disk(table: &mut Table) {
-    let objects = GIB / OBJECT_LEN;
-    let per_byte = |cluster: &Cluster, user_bytes: usize| {
-        cluster.nodes.iter().map(|node| allocated(&node.dir)).sum::<u64>() as f64 / user_bytes as f64
-    };
-    for mode in Mode::BOTH {
-        let cluster = mode.setup(6).with("grace", "2s").start().await;
-        let put_every = async |step: usize| {
-            for number in (0..objects).step_by(step) {
-                cluster.put(&number.to_string(), OBJECT_LEN).await;
-            }
-        };
-        put_every(1).await;
-        table.set("bytes on disk per user byte, fresh (the code's: 2.40)", mode.column(), per_byte(&cluster, GIB));
-        for number in (0..objects).step_by(2) {
-            cluster.client.delete("b", &number.to_string()).await.unwrap();
-        }
-        let shards = (objects / 2 * OBJECT_LEN.div_ceil(STRIPE)) as u64;
-        cluster.until_status("half is collected", |status| status.nodes.iter().all(|node| node.shards == shards)).await;
-        table.set("the same after deleting half", mode.column(), per_byte(&cluster, GIB / 2));
-        put_every(2).await;
-        table.set("the same after putting that half again", mode.column(), per_byte(&cluster, GIB));
-    }
+/// One of the kernel's counts of a process's input and output.
+pub fn io_count(pid: u32, name: &str) -> u64 {
+    let counts = std::fs::read_to_string(format!("/proc/{pid}/io")).unwrap();
+    counts.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(": ")).unwrap().parse().unwrap()
 }
