@@ -181,7 +181,7 @@ enum Load {
 fn rest_after(work: Duration, urgency: Urgency, load: Load) -> Duration {
     let rest = match (load, urgency) {
         (Load::Idle, _) => work / 8,
-        (Load::Busy, Urgency::Pressing) => work / 2,
+        (Load::Busy, Urgency::Pressing) => work / 4,
         (Load::Busy, Urgency::Routine) => work * 4,
     };
     rest.min(LONGEST_REST)

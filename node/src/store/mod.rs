@@ -7,6 +7,7 @@
 mod bucket_pages;
 mod checks;
 mod failure;
+mod file;
 mod index;
 mod inventory;
 mod key;

@@ -1,10 +1,10 @@
 //! Reading a shard that is checked in pieces of 16 KiB: one in a spill file, or in the old layout.
 
-use std::{fs::File, ops::Range, os::unix::fs::FileExt, path::PathBuf};
+use std::ops::Range;
 
 use regrow_proto::check::crc32;
 
-use super::{failure::ReadFailure, old::PiecesInSled};
+use super::{failure::ReadFailure, file::LazyFile, old::PiecesInSled};
 
 pub(super) const PIECE_LEN: usize = 16 << 10;
 
@@ -16,10 +16,7 @@ pub(super) fn crcs(shard: &[u8]) -> Vec<u32> {
 pub(super) enum Origin {
     /// All of them, already fetched.
     Memory(Vec<u8>),
-    File {
-        path: PathBuf,
-        open: Option<File>,
-    },
+    File(LazyFile),
     Sled(PiecesInSled),
 }
 
@@ -40,8 +37,8 @@ impl PieceReader {
 
     /// Gives up the descriptor until the next read.
     pub fn pause(&mut self) {
-        if let Origin::File { open, .. } = &mut self.origin {
-            *open = None;
+        if let Origin::File(file) = &mut self.origin {
+            file.pause();
         }
     }
 
@@ -81,11 +78,7 @@ impl PieceReader {
         let from = out.len();
         match &mut self.origin {
             Origin::Memory(bytes) => out.extend_from_slice(bytes.get(wanted.clone()).unwrap_or_default()),
-            Origin::File { path, open } => {
-                let file = match open {
-                    Some(file) => file,
-                    None => open.insert(File::open(path)?),
-                };
+            Origin::File(file) => {
                 out.resize(from + wanted.len(), 0);
                 file.read_exact_at(&mut out[from..], wanted.start as u64)?;
                 self.bytes_read += wanted.len() as u64;

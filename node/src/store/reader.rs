@@ -5,6 +5,7 @@ use std::{io, ops::Range};
 use super::{
     Key, Store,
     failure::ReadFailure,
+    file::LazyFile,
     pieces::{Origin, PieceReader},
     record::{Details, Record},
     volume::{OLD_LAYOUT, blocks::BlockReader},
@@ -110,7 +111,7 @@ impl Store {
     fn source(&self, reader: &mut Reader) -> Result<Source, ReadFailure> {
         if let Some(file) = reader.record.summary.file {
             let crcs = self.details_in_place(reader)?.unwrap_or_default().file_crcs;
-            let origin = Origin::File { path: self.spill.path(file), open: None };
+            let origin = Origin::File(LazyFile::new(self.spill.path(file)));
             Ok(Source::Pieces(PieceReader::new(origin, reader.len(), crcs)))
         } else if reader.record.place.volume == OLD_LAYOUT {
             self.old_layout().ok_or_else(|| is_gone("the old database"))?.reader(reader.key).map(Source::Pieces)

@@ -3,13 +3,14 @@
 //! Blocks are small, and their checksums lie beside them, so that a read of any range fetches
 //! little more than that range.
 
-use std::{fs::File, ops::Range, os::unix::fs::FileExt, path::PathBuf};
+use std::{ops::Range, path::PathBuf};
 
 use regrow_proto::check::crc32;
 
 use super::chunk::{self, CHUNK_LEN, Head};
 use crate::store::{
     failure::ReadFailure,
+    file::LazyFile,
     record::{Entry, Record, Summary},
 };
 
@@ -41,8 +42,7 @@ pub(super) fn write(salt: Salt, start: usize, data: &[u8], out: &mut Vec<u8>) {
 
 /// Reads one entry from its volume's file.
 pub(in crate::store) struct BlockReader {
-    path: PathBuf,
-    file: Option<File>,
+    file: LazyFile,
     /// What the last read fetched.
     fetched: Vec<u8>,
     pub bytes_read: u64,
@@ -50,12 +50,12 @@ pub(in crate::store) struct BlockReader {
 
 impl BlockReader {
     pub fn new(path: PathBuf) -> Self {
-        Self { path, file: None, fetched: Vec::new(), bytes_read: 0 }
+        Self { file: LazyFile::new(path), fetched: Vec::new(), bytes_read: 0 }
     }
 
     /// Gives up the descriptor and the buffer until the next read.
     pub fn pause(&mut self) {
-        self.file = None;
+        self.file.pause();
         self.fetched = Vec::new();
     }
 
@@ -103,12 +103,8 @@ impl BlockReader {
     }
 
     fn fetch(&mut self, offset: u64, len: usize) -> Result<&[u8], ReadFailure> {
-        let file = match &mut self.file {
-            Some(file) => file,
-            None => self.file.insert(File::open(&self.path)?),
-        };
         self.fetched.resize(len, 0);
-        file.read_exact_at(&mut self.fetched, offset)?;
+        self.file.read_exact_at(&mut self.fetched, offset)?;
         self.bytes_read += len as u64;
         Ok(&self.fetched)
     }
