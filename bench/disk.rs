@@ -23,6 +23,30 @@ const MINUTE: Duration = Duration::from_secs(60);
 /// The disk for each live byte at which space counts as having come back.
 const AIM: f64 = 1.25;
 const RUN_LEN: u32 = 16 << 10;
+/// 25 MB a second, which replaces all that a node holds in 40 seconds.
+const STEADY_PUT_EVERY: Duration = Duration::from_millis(160);
+
+#[derive(Clone, Copy)]
+enum Pace {
+    Steady,
+    FlatOut,
+}
+
+impl Pace {
+    fn name(self) -> &'static str {
+        match self {
+            Self::Steady => "steadily",
+            Self::FlatOut => "flat out",
+        }
+    }
+
+    fn time_a_put(self) -> Duration {
+        match self {
+            Self::Steady => STEADY_PUT_EVERY,
+            Self::FlatOut => Duration::ZERO,
+        }
+    }
+}
 
 /// Two nodes with a whole copy each, so that a node's share of the one disk is not too far from a disk of its own.
 struct Pair {
@@ -36,16 +60,18 @@ impl Pair {
         let cluster = mode.setup(2).with("default_profile", "rs:n=2,k=1").with("grace", "2s").start().await;
         cluster.client.ensure_bucket("b").await.unwrap();
         let pair = Self { cluster, body: data("object", OBJECT_LEN), objects: bytes / OBJECT_LEN };
-        pair.put(0..pair.objects).await;
+        pair.put(0..pair.objects, Pace::FlatOut).await;
         pair.until_it_holds(pair.objects).await;
         pair
     }
 
-    async fn put(&self, numbers: impl IntoIterator<Item = usize>) {
-        let put = async |number: usize| {
+    async fn put(&self, numbers: impl IntoIterator<Item = usize>, pace: Pace) {
+        let began = Instant::now();
+        let put = async |(turn, number): (u32, usize)| {
+            tokio::time::sleep_until((began + pace.time_a_put() * turn).into()).await;
             self.cluster.client.put("b", &number.to_string()).send(&self.body[..]).await.unwrap();
         };
-        stream::iter(numbers).for_each_concurrent(PUTS_AT_ONCE, put).await;
+        stream::iter((0..).zip(numbers)).for_each_concurrent(PUTS_AT_ONCE, put).await;
     }
 
     async fn until_it_holds(&self, objects: usize) {
@@ -73,7 +99,10 @@ pub async fn run(table: &mut Table) {
             let mut set = |measure: &str, value| set(&format!("{megabytes} MB a node: {measure}"), value);
             delete_half(&Pair::holding(mode, megabytes * MB).await, &mut set).await;
         }
-        overwrite(&Pair::holding(mode, 1000 * MB).await, &mut set).await;
+        for pace in [Pace::Steady, Pace::FlatOut] {
+            let mut set = |measure: &str, value| set(&format!("overwriting {}: {measure}", pace.name()), value);
+            overwrite(&Pair::holding(mode, 1000 * MB).await, pace, &mut set).await;
+        }
         cold_runs(mode, &mut set).await;
     }
 }
@@ -98,12 +127,12 @@ async fn delete_half(pair: &Pair, set: &mut impl FnMut(&str, f64)) {
     set("the same ratio after a minute, or then", pair.disk_a_byte(left));
 }
 
-/// Replaces objects at random, as fast as it can. The first round only brings the volumes into their steady state.
-async fn overwrite(pair: &Pair, set: &mut impl FnMut(&str, f64)) {
-    const ROUNDS: usize = 3;
+/// Replaces objects at random. The first round only brings the volumes into their steady state.
+async fn overwrite(pair: &Pair, pace: Pace, set: &mut impl FnMut(&str, f64)) {
+    const ROUNDS: usize = 2;
     let mut rng = StdRng::seed_from_u64(seed());
     let mut random_objects = |count| (0..count).map(|_| rng.random_range(0..pair.objects)).collect::<Vec<_>>();
-    pair.put(random_objects(pair.objects)).await;
+    pair.put(random_objects(pair.objects), pace).await;
 
     let written_before = io_count(pair.node().pid(), "write_bytes");
     let began = Instant::now();
@@ -117,15 +146,15 @@ async fn overwrite(pair: &Pair, set: &mut impl FnMut(&str, f64)) {
         }
     };
     tokio::select! {
-        () = pair.put(random_objects(ROUNDS * pair.objects)) => {}
+        () = pair.put(random_objects(ROUNDS * pair.objects), pace) => {}
         () = sample => {}
     }
     let put_bytes = (ROUNDS * pair.objects * OBJECT_LEN) as f64;
-    set("overwriting: MB/s", put_bytes / 1e6 / began.elapsed().as_secs_f64());
-    set("overwriting: disk over the shards' bytes, mean", ratios.iter().sum::<f64>() / ratios.len() as f64);
-    set("overwriting: the same at its worst", ratios.into_iter().fold(0.0, f64::max));
+    set("MB/s", put_bytes / 1e6 / began.elapsed().as_secs_f64());
+    set("disk over the shards' bytes, mean", ratios.iter().sum::<f64>() / ratios.len() as f64);
+    set("the same at its worst", ratios.into_iter().fold(0.0, f64::max));
     let written = io_count(pair.node().pid(), "write_bytes") - written_before;
-    set("overwriting: bytes that a node writes for each byte put", written as f64 / put_bytes);
+    set("bytes that a node writes for each byte put", written as f64 / put_bytes);
 }
 
 /// Reads one run at a random offset from each shard of a node that has just started, with nothing in the page cache.

@@ -15,8 +15,8 @@ const FAIL_OVERS: u32 = 5;
 const OBJECTS: usize = 20_000;
 
 pub async fn measure(table: &mut Table) {
-    let mut cluster = Replicated::start(Mode::Sled.setup(0), 6).await;
-    let mut set = |measure: &str, value| table.set(&format!("etcd: {measure}"), Mode::Sled.column(), value);
+    let mut cluster = Replicated::start(Mode::Volumes.setup(0), 6).await;
+    let mut set = |measure: &str, value| table.set(&format!("etcd: {measure}"), Mode::Volumes.column(), value);
     let client = cluster.client.clone();
     client.ensure_bucket("b").await.unwrap();
     let clients = || vec![client.clone(); CLIENTS];

@@ -28,12 +28,12 @@ const SECTIONS: [&str; 6] = ["large", "small", "repair", "disk", "count", "size"
 /// Where the nodes keep their shards.
 #[derive(Clone, Copy, PartialEq)]
 enum Mode {
-    Sled,
+    Volumes,
     Spilled,
 }
 
 impl Mode {
-    const BOTH: [Self; 2] = [Self::Sled, Self::Spilled];
+    const BOTH: [Self; 2] = [Self::Volumes, Self::Spilled];
 
     /// A cluster with the product's own heartbeat.
     fn setup(self, nodes: usize) -> Setup {
@@ -42,7 +42,7 @@ impl Mode {
     }
 
     fn column(self) -> &'static str {
-        if self == Self::Spilled { "spilled" } else { "sled" }
+        if self == Self::Spilled { "spilled" } else { "volumes" }
     }
 }
 
