@@ -188,6 +188,7 @@ impl Store {
             volumes,
             index,
         };
+        store.remove_obsolete_volumes()?;
         store.measure_volumes()?;
         store.free_bytes()?;
         Ok(store)

@@ -73,6 +73,9 @@ pub(super) struct Listing {
     /// The offset of its last entry that changed the index. It is set when the next volume is listed.
     #[prost(uint64, tag = 3)]
     pub last_entry: u64,
+    /// The vacuum is done with it, so it is no loss if its folder has gone.
+    #[prost(bool, tag = 4)]
+    pub is_obsolete: bool,
 }
 
 /// What is in the index's folder.
@@ -258,6 +261,10 @@ impl Index {
 
     pub fn note_partly_read(&self, name: Name) -> Result<()> {
         self.save_listing(Listing { name, is_partly_read: true, ..Listing::default() })
+    }
+
+    pub fn note_obsolete(&self, name: Name) -> Result<()> {
+        self.save_listing(Listing { name, is_obsolete: true, ..Listing::default() })
     }
 
     /// The offset of the last entry of a sealed volume that changed the index.

@@ -138,6 +138,33 @@ fn the_mark_outlives_every_volume_that_it_was_written_to() {
     assert_eq!([rig.after_crash(|_| ()).mark(), rig.without_its_index().mark()], [mark; 2]);
 }
 
+/// Takes the name that the volume with this file gets while it is removed. Returns the folder that does so.
+fn obstruct_removal(file: &Path) -> PathBuf {
+    let folder = file.parent().unwrap();
+    let obstacle = folder.with_file_name(format!("trash-{}", folder.file_name().unwrap().display()));
+    fs::create_dir_all(obstacle.join("in the way")).unwrap();
+    obstacle
+}
+
+#[test]
+fn a_crash_while_a_volume_is_being_removed_is_not_taken_for_its_loss() {
+    let rig = Rig::new(None);
+    let shards = rig.fill(24, 300_000);
+    let file = rig.volume_file(&shards[0]);
+    rig.delete(&shards[..12]);
+    obstruct_removal(&rig.config.dir.join(&file));
+    let mut vacuum = Vacuum::default();
+    assert!((0..20).any(|_| vacuum.step(&rig, &|_, _| ()).is_err()));
+
+    let just_before = rig.after_crash(|_| ());
+    let just_after = rig.after_crash(|dir| fs::remove_dir_all(dir.join(&file).parent().unwrap()).unwrap());
+    for crashed in [just_before, just_after] {
+        assert_eq!(crashed.upkeep().damaged_volumes, 0);
+        assert!(!crashed.config.dir.join(&file).exists());
+        assert_eq!(crashed.contents(), labelled(&shards[12..]));
+    }
+}
+
 #[test]
 fn a_task_that_keeps_failing_holds_up_no_other() {
     let rig = Rig::new(None);
@@ -145,10 +172,7 @@ fn a_task_that_keeps_failing_holds_up_no_other() {
     let stuck = rig.config.dir.join(rig.volume_file(&shards[0]));
     let other = rig.config.dir.join(rig.volume_file(&shards[18]));
     rig.delete(&shards[..30]);
-    // No folder can be renamed to a name that a full one has.
-    let name = stuck.parent().unwrap().file_name().unwrap().display();
-    let obstacle = rig.path(&format!("volumes/trash-{name}"));
-    fs::create_dir_all(obstacle.join("in the way")).unwrap();
+    let obstacle = obstruct_removal(&stuck);
 
     let mut vacuum = Vacuum::default();
     let errors = (0..200).filter(|_| vacuum.step(&rig, &|_, _| ()).is_err()).count();

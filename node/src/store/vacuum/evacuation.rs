@@ -207,20 +207,41 @@ impl Evacuation {
             store.commit(vec![Change::mark(store.mark())])?;
         }
         let _timed = store.watch.time(Access::Write);
-        store.index.sync()?;
         if self.is_partly_read {
+            store.index.sync()?;
             store.index.unlist(number)?;
             return Ok(Progress::LeftAsStray);
         }
-        if account.is_old_layout() {
-            store.old_layout.write().take();
+        store.index.note_obsolete(self.name)?;
+        store.index.sync()?;
+        store.remove_volume(self.name)?;
+        Ok(Progress::Removed)
+    }
+}
+
+impl Store {
+    /// Removes the volumes that the vacuum was about to remove when the node last stopped.
+    pub(in crate::store) fn remove_obsolete_volumes(&self) -> Result<()> {
+        for Account { name, .. } in self.index.ledger.accounts() {
+            let is_obsolete = self.index.listing(name.number)?.is_some_and(|listing| listing.is_obsolete);
+            if is_obsolete && let Err(error) = self.remove_volume(name) {
+                tracing::warn!(volume = %name, %error, "an empty volume cannot be removed for now");
+            }
         }
-        store.volumes.remove(self.name)?;
-        store.index.unlist(number)?;
-        if account.is_old_layout() {
+        Ok(())
+    }
+
+    fn remove_volume(&self, name: Name) -> Result<()> {
+        let is_old_layout = name.number == OLD_LAYOUT;
+        if is_old_layout {
+            self.old_layout.write().take();
+        }
+        self.volumes.remove(name)?;
+        self.index.unlist(name.number)?;
+        if is_old_layout {
             tracing::info!("all shards have moved to volumes, and the database of the old layout is removed");
         }
-        Ok(Progress::Removed)
+        Ok(())
     }
 }
 
