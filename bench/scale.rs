@@ -50,50 +50,49 @@ pub async fn planning(client: &Client, count: usize) -> f64 {
     took
 }
 
+/// These shards are too small to be spilled, so there is only one mode.
 pub async fn by_count(table: &mut Table) {
-    for mode in Mode::BOTH {
-        let mut cluster = mode.setup(6).start().await;
-        let (client, mut stored) = (cluster.client.clone(), 0);
-        let (admin, clients) = (client.admin(), || vec![client.clone(); CLIENTS]);
-        client.ensure_bucket("b").await.unwrap();
-        for count in [10_000, 100_000] {
-            let mut set =
-                |measure: &str, value| table.set(&format!("{count} objects: {measure}"), mode.column(), value);
-            let per_object = |seconds: f64| seconds * 1e6 / count as f64;
-            small_objects(clients(), Verb::Put, stored..count - SAMPLE).await;
-            let before = processor_seconds(cluster.coordinator.pid());
-            set("put, µs", 1e6 / small_objects(clients(), Verb::Put, count - SAMPLE..count).await.0);
-            let spent = processor_seconds(cluster.coordinator.pid()) - before;
-            set("coordinator's processor time a put, µs", spent * 1e6 / SAMPLE as f64);
-            stored = count;
-            set("get, µs", 1e6 / small_objects(clients(), Verb::Get, 0..SAMPLE).await.0);
-            let list = client.list("b").objects().try_fold(0, async |listed, _| Ok(listed + 1));
-            set("listing, µs an object", per_object(seconds(async { assert_eq!(list.await.unwrap(), count) }).await));
-            set("repair planning, µs an object", per_object(planning(&client, count).await));
-            set("audit, µs an object", per_object(survey(&client, admin.scrub_progress()).await));
-            set("coordinator's peak memory, MB", peak_megabytes([cluster.coordinator.pid()]));
-            set("a node's peak memory, MB", peak_megabytes(cluster.nodes.iter().map(|node| node.pid())));
-            let (node, coordinator) = restarts(&mut cluster).await;
-            set("a node's restart, s", node);
-            set("coordinator's restart, s", coordinator);
-        }
-        cluster.cli(&["catalog", "export", "export"]).await.ok();
-        let records = std::fs::metadata(cluster.path("export")).unwrap().len();
-        table.set(
-            "catalog on disk, bytes an object",
-            mode.column(),
-            cluster.coordinator.disk_bytes() as f64 / stored as f64,
-        );
-        let on_nodes: u64 = cluster.nodes.iter().map(Daemon::disk_bytes).sum();
-        table.set("4 KiB objects, bytes on the nodes' disks an object", mode.column(), on_nodes as f64 / stored as f64);
-        table.set("catalog records, bytes an object", mode.column(), records as f64 / stored as f64);
-        let left = delete_nine_in_ten(&mut cluster).await;
-        table.set(
-            "disk on the nodes a minute after deleting nine in ten, over that before",
-            mode.column(),
-            left as f64 / on_nodes as f64,
-        );
+    let mode = Mode::Volumes;
+    let mut cluster = mode.setup(6).start().await;
+    let (client, mut stored) = (cluster.client.clone(), 0);
+    let (admin, clients) = (client.admin(), || vec![client.clone(); CLIENTS]);
+    client.ensure_bucket("b").await.unwrap();
+    for count in [10_000, 100_000] {
+        let mut set = |measure: &str, value| table.set(&format!("{count} objects: {measure}"), mode.column(), value);
+        let per_object = |seconds: f64| seconds * 1e6 / count as f64;
+        small_objects(clients(), Verb::Put, stored..count - SAMPLE).await;
+        let before = processor_seconds(cluster.coordinator.pid());
+        set("put, µs", 1e6 / small_objects(clients(), Verb::Put, count - SAMPLE..count).await.0);
+        let spent = processor_seconds(cluster.coordinator.pid()) - before;
+        set("coordinator's processor time a put, µs", spent * 1e6 / SAMPLE as f64);
+        stored = count;
+        set("get, µs", 1e6 / small_objects(clients(), Verb::Get, 0..SAMPLE).await.0);
+        let list = client.list("b").objects().try_fold(0, async |listed, _| Ok(listed + 1));
+        set("listing, µs an object", per_object(seconds(async { assert_eq!(list.await.unwrap(), count) }).await));
+        set("repair planning, µs an object", per_object(planning(&client, count).await));
+        set("audit, µs an object", per_object(survey(&client, admin.scrub_progress()).await));
+        set("coordinator's peak memory, MB", peak_megabytes([cluster.coordinator.pid()]));
+        set("a node's peak memory, MB", peak_megabytes(cluster.nodes.iter().map(|node| node.pid())));
+        let (node, coordinator) = restarts(&mut cluster).await;
+        set("a node's restart, s", node);
+        set("coordinator's restart, s", coordinator);
     }
+    cluster.cli(&["catalog", "export", "export"]).await.ok();
+    let records = std::fs::metadata(cluster.path("export")).unwrap().len();
+    table.set(
+        "catalog on disk, bytes an object",
+        mode.column(),
+        cluster.coordinator.disk_bytes() as f64 / stored as f64,
+    );
+    let on_nodes: u64 = cluster.nodes.iter().map(Daemon::disk_bytes).sum();
+    table.set("4 KiB objects, bytes on the nodes' disks an object", mode.column(), on_nodes as f64 / stored as f64);
+    table.set("catalog records, bytes an object", mode.column(), records as f64 / stored as f64);
+    let left = delete_nine_in_ten(&mut cluster).await;
+    table.set(
+        "disk on the nodes a minute after deleting nine in ten, over that before",
+        mode.column(),
+        left as f64 / on_nodes as f64,
+    );
 }
 
 /// Returns the disk that the nodes take a minute after the objects have been collected.
@@ -106,6 +105,8 @@ async fn delete_nine_in_ten(cluster: &mut Cluster) -> u64 {
     let delete = async |(_, object): (usize, &ObjectSummary)| assert!(client.delete("b", &object.key).await.unwrap());
     stream::iter(doomed).for_each_concurrent(CLIENTS, delete).await;
     while client.admin().status().await.unwrap().nodes.iter().any(|node| node.shards > objects.len() as u64 / 10) {
+        // A routine survey would first rest for many times as long as the last one took.
+        survey(client, client.admin().scrub_progress()).await;
         tokio::time::sleep(Duration::from_secs(1)).await;
     }
     tokio::time::sleep(Duration::from_secs(60)).await;

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, fmt};
 
-const COLUMNS: [&str; 4] = ["sled", "spilled", "SeaweedFS", "raw disk"];
+const COLUMNS: [&str; 4] = ["volumes", "spilled", "SeaweedFS", "raw disk"];
 
 #[derive(Default)]
 pub struct Table {
