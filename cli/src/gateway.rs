@@ -5,7 +5,7 @@ use std::{num::NonZeroU16, path::PathBuf};
 use anyhow::{Context, Result, bail};
 use regrow_daemon::access::Security;
 use regrow_gateway::{Config, Gateway, Keys};
-use regrow_proto::connect::Tls;
+use regrow_transport::connect::Tls;
 use serde::Serialize;
 use tokio_util::sync::CancellationToken;
 

@@ -2,7 +2,8 @@
 
 use anyhow::{Result, anyhow};
 use regrow_daemon::probe::probe;
-use regrow_proto::{connect::Connector, refusal::describe};
+use regrow_proto::refusal::describe;
+use regrow_transport::connect::Connector;
 use serde_json::json;
 
 use crate::settings::{self, Global};

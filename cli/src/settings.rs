@@ -13,7 +13,7 @@ use anyhow::{Context, Result, anyhow, bail};
 use config::{Config, File, FileFormat, Source, ValueKind};
 use regrow_client::{Client, ClientBuilder, Profile};
 use regrow_daemon::access::{Right, Security};
-use regrow_proto::connect::{Tls, Token};
+use regrow_transport::connect::{Tls, Token};
 use serde::{Deserialize, Serialize};
 
 use crate::values::{List, Parsed, Size, Time, decode_text};

@@ -4,11 +4,13 @@ use std::{collections::HashMap, fmt, sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
 use regrow_proto::{
-    connect::{Connector, Tls, Token},
-    coordinators::Coordinators,
     id::RequestId,
     refusal::is_transient,
     v1::{NodeAddress, Refusal, Seat},
+};
+use regrow_transport::{
+    connect::{Connector, Tls, Token},
+    coordinators::Coordinators,
 };
 use tokio::{sync::Semaphore, time::Instant};
 use tonic::{Request, Response, Status, transport::Channel};

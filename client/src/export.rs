@@ -3,7 +3,8 @@
 use std::io::SeekFrom;
 
 use prost::Message;
-use regrow_proto::{connect::within, v1};
+use regrow_proto::v1;
+use regrow_transport::connect::within;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncSeek, AsyncSeekExt, AsyncWrite, AsyncWriteExt};
 
 use crate::{

@@ -7,11 +7,11 @@ use futures::{StreamExt, future::join_all, stream::FuturesUnordered};
 use regrow_proto::{
     check,
     codes::{self, CheckedStripe},
-    connect::within,
     id::{RequestId, UploadId},
     refusal::describe,
-    shard_io, v1,
+    v1,
 };
+use regrow_transport::{connect::within, shard_io};
 use tokio::time::{Instant, timeout_at};
 use tonic::{Code, Status};
 

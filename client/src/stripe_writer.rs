@@ -9,9 +9,9 @@ use regrow_proto::{
     check, codes,
     id::{RequestId, UploadId},
     refusal::describe,
-    shard_io::{self, WRITE_DEADLINE},
     v1,
 };
+use regrow_transport::shard_io::{self, WRITE_DEADLINE};
 use tokio::time::{Instant, timeout_at};
 
 use crate::{Client, Error, Result, client::objects, transfer::compute};

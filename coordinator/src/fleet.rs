@@ -3,11 +3,8 @@
 use std::time::Duration;
 
 use async_trait::async_trait;
-use regrow_proto::{
-    connect::{Connector, within},
-    id::RequestId,
-    v1,
-};
+use regrow_proto::{id::RequestId, v1};
+use regrow_transport::connect::{Connector, within};
 use tonic::Status;
 
 #[async_trait]

@@ -29,9 +29,9 @@ use regrow_codec::Code;
 use regrow_daemon::{access::Security, listener::Listener, routes, wall_clock_ms};
 use regrow_proto::{
     blocking,
-    connect::Tls,
     v1::{admin_server, membership_server, objects_server},
 };
+use regrow_transport::connect::Tls;
 use tokio_util::sync::CancellationToken;
 
 use crate::{
@@ -76,7 +76,7 @@ pub struct Etcd {
     /// What all of this cluster's keys start with.
     pub prefix: String,
     /// A user and a password.
-    pub login: Option<(String, regrow_proto::connect::Token)>,
+    pub login: Option<(String, regrow_transport::connect::Token)>,
     /// The authority of its certificates, and a client certificate if it wants one.
     pub tls: Option<Tls>,
 }

@@ -2,7 +2,7 @@
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 use http::{HeaderMap, header::AUTHORIZATION};
-use regrow_proto::connect::{Connector, Tls, Token};
+use regrow_transport::connect::{Connector, Tls, Token};
 use subtle::ConstantTimeEq;
 use tonic::Status;
 

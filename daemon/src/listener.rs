@@ -7,7 +7,7 @@ use hyper_util::{
     rt::{TokioExecutor, TokioIo, TokioTimer},
     server::conn::auto,
 };
-use regrow_proto::connect::{CONNECTION_WINDOW, MAX_HTTP2_FRAME, STREAM_WINDOW, Tls};
+use regrow_transport::connect::{CONNECTION_WINDOW, MAX_HTTP2_FRAME, STREAM_WINDOW, Tls};
 use rustls::{
     RootCertStore, ServerConfig,
     pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},

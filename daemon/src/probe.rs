@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use regrow_proto::connect::{Connector, within};
+use regrow_transport::connect::{Connector, within};
 use tonic::{Status, body::Body};
 use tower::ServiceExt;
 

@@ -7,12 +7,11 @@ use std::{
 
 use regrow_daemon::listener::Listener;
 use regrow_proto::{
-    connect::Connector,
-    coordinators::Coordinators,
     id::RequestId,
     refusal::describe,
     v1::{self, membership_client::MembershipClient, refusal::Kind},
 };
+use regrow_transport::{connect::Connector, coordinators::Coordinators};
 use tokio::{task::JoinHandle, time::timeout};
 use tonic::{Code, Status};
 

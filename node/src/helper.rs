@@ -7,9 +7,9 @@ use regrow_codec::Code;
 use regrow_proto::{
     blocking, codes,
     limits::{Invalid, MAX_BATCH, at_most, required},
-    shard_io::{frames, needed_bytes},
     v1::{self, fault::Kind},
 };
+use regrow_transport::shard_io::{frames, needed_bytes};
 use tonic::Status;
 
 use crate::{

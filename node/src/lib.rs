@@ -31,10 +31,9 @@ use std::{
 use regrow_daemon::{access::Security, listener::Listener, routes};
 use regrow_proto::{
     blocking,
-    connect::Connector,
-    coordinators::Coordinators,
     v1::node_server::{self, NodeServer},
 };
+use regrow_transport::{connect::Connector, coordinators::Coordinators};
 use tokio_util::sync::CancellationToken;
 
 use crate::{

@@ -9,12 +9,10 @@ use std::{pin::pin, sync::Arc, time::Duration};
 
 use futures::{Stream, TryStreamExt};
 use prost::bytes::Bytes;
-use regrow_proto::{
-    codes::CheckedStripe,
+use regrow_proto::{codes::CheckedStripe, limits::required, v1};
+use regrow_transport::{
     connect::within,
-    limits::required,
     shard_io::{IDLE_DEADLINE, WRITE_DEADLINE},
-    v1,
 };
 use tokio::time::{Instant, timeout_at};
 use tonic::{Status, Streaming};

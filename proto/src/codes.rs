@@ -9,7 +9,7 @@ use crate::{
     check::DIGEST_LEN,
     id::{StripeId, UploadId},
     limits::{Invalid, MAX_CODE_LEN, MAX_SHARD_LEN, MAX_STRIPE_LEN, at_most},
-    v1::{Stripe, StripeInfo},
+    v1::{ShardName, Stripe, StripeInfo},
 };
 
 const CACHED_CODES: usize = 32;
@@ -130,6 +130,12 @@ impl CheckedStripe {
     pub async fn check(info: StripeInfo) -> Result<Self, Invalid> {
         load(&info.code).await?;
         Self::new(info)
+    }
+
+    /// The name of one of the stripe's shards.
+    pub fn shard_name(&self, index: u32) -> ShardName {
+        let digest = self.info.digests.get(index as usize).cloned().unwrap_or_default();
+        ShardName { stripe: self.info.id.clone(), index, digest }
     }
 
     /// Checks a shard's index.

@@ -1,18 +1,14 @@
-//! Regrow's gRPC protocol, and the helpers that clients, nodes and coordinators share.
+//! Regrow's gRPC protocol, with its ids, limits and checksums.
 //!
 //! The `.proto` files are the stable interface. The Rust items here serve the other Regrow crates
 //! and may change with them; programs use `regrow-client`.
 
-mod batches;
 pub mod check;
 pub mod codes;
-pub mod connect;
-pub mod coordinators;
 pub mod id;
 pub mod limits;
 mod messages;
 pub mod refusal;
-pub mod shard_io;
 mod task;
 pub mod wire;
 

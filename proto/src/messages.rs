@@ -1,6 +1,12 @@
 //! What follows from the fields of a message.
 
-use crate::v1::{self, condition::Test};
+use bytes::Bytes;
+use tonic::{Code, Status};
+
+use crate::{
+    check,
+    v1::{self, condition::Test},
+};
 
 impl v1::Mark {
     /// The mark in a form that compares in the order of history.
@@ -55,5 +61,41 @@ impl Test {
             Self::Etag(etag) => object.etag() == *etag,
             Self::Upload(upload) => object.upload == *upload,
         }
+    }
+}
+
+impl v1::Frame {
+    /// A frame of `data` with its checksum.
+    pub fn new(data: Bytes) -> Self {
+        Self { crc: check::crc32(&data), data, disk_read_bytes: 0 }
+    }
+
+    /// The frame's data, if it arrived unchanged.
+    pub fn checked(self) -> Result<Bytes, Status> {
+        if check::crc32(&self.data) != self.crc {
+            return Err(Status::data_loss("a frame was damaged on its way"));
+        }
+        Ok(self.data)
+    }
+}
+
+impl From<v1::batch_response::Answer> for Result<v1::Frame, Status> {
+    fn from(answer: v1::batch_response::Answer) -> Self {
+        match Code::from_i32(answer.code) {
+            Code::Ok => Ok(answer.frame.unwrap_or_default()),
+            code => Err(Status::new(code, answer.message)),
+        }
+    }
+}
+
+impl FromIterator<Result<Option<v1::Frame>, Status>> for v1::BatchResponse {
+    fn from_iter<I: IntoIterator<Item = Result<Option<v1::Frame>, Status>>>(outcomes: I) -> Self {
+        let answer = |outcome: Result<_, Status>| match outcome {
+            Ok(frame) => v1::batch_response::Answer { frame, ..Default::default() },
+            Err(status) => {
+                v1::batch_response::Answer { code: status.code().into(), message: status.message().into(), frame: None }
+            }
+        };
+        Self { answers: outcomes.into_iter().map(answer).collect() }
     }
 }

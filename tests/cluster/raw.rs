@@ -2,10 +2,8 @@
 
 use std::time::Duration;
 
-use regrow_proto::{
-    connect::{Connector, Tls, Token},
-    id::RequestId,
-};
+use regrow_proto::id::RequestId;
+use regrow_transport::connect::{Connector, Tls, Token};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::TcpStream,

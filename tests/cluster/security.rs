@@ -6,11 +6,10 @@ use base64::{Engine, prelude::BASE64_STANDARD};
 use prost::Message;
 use regrow_proto::{
     check,
-    connect::Tls,
     id::UploadId,
-    shard_io::write_messages,
     v1::{self, node_client::NodeClient, objects_client::ObjectsClient},
 };
+use regrow_transport::{connect::Tls, shard_io::write_messages};
 use tonic::Code;
 
 use crate::{

@@ -152,7 +152,7 @@ impl Leader {
         let ping = || self.fleet.ping(url, RequestId::random(), PingRequest { node: id.0, peers: Vec::new() });
         // The first try may go to a connection that died with the node's last process.
         let twice = async { if let Ok(answer) = ping().await { Ok(answer) } else { ping().await } };
-        let answer = regrow_proto::connect::within(GREETING_DEADLINE, twice).await;
+        let answer = regrow_transport::connect::within(GREETING_DEADLINE, twice).await;
         answer.map(|answer| answer.process).map_err(|status| describe(&status))
     }
 }

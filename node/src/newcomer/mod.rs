@@ -11,9 +11,9 @@ use regrow_proto::{
     codes::CheckedStripe,
     id::RequestId,
     limits::{Invalid, MAX_BATCH, MAX_SHARD_LEN, at_most, required},
-    shard_io::{self, Fetched},
     v1::{self, fault::Kind, order::Method},
 };
+use regrow_transport::shard_io::{self, Fetched};
 use tonic::{Code, Status};
 
 use crate::{

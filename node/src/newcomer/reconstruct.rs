@@ -6,10 +6,12 @@ use futures::future::join_all;
 use regrow_proto::{
     blocking, check,
     codes::{self, CheckedStripe},
-    connect::within,
     id::RequestId,
-    shard_io::{self, WRITE_DEADLINE, needed_bytes, write_messages},
     v1::{self, fault::Kind, order::Method},
+};
+use regrow_transport::{
+    connect::within,
+    shard_io::{self, WRITE_DEADLINE, needed_bytes, write_messages},
 };
 
 use super::Job;

@@ -5,11 +5,10 @@ use std::collections::BTreeMap;
 use futures::future::join_all;
 use regrow_proto::{
     blocking, check, codes,
-    connect::within,
     id::RequestId,
-    shard_io::IDLE_DEADLINE,
     v1::{self, fault::Kind, order::Method},
 };
+use regrow_transport::{connect::within, shard_io::IDLE_DEADLINE};
 use tonic::Status;
 
 use super::Job;

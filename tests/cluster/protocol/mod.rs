@@ -8,10 +8,10 @@ mod syscalls;
 use bytes::Bytes;
 use regrow_proto::{
     check, codes,
-    connect::Connector,
     id::{RequestId, UploadId},
-    shard_io, v1,
+    v1,
 };
+use regrow_transport::{connect::Connector, shard_io};
 use tonic::{Code, Status};
 
 use crate::{

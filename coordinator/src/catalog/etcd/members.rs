@@ -7,7 +7,8 @@ use std::{
 
 use etcd_client::{Certificate, Client, ConnectOptions, Identity, TlsOptions};
 use parking_lot::Mutex;
-use regrow_proto::{connect::Connector, refusal::describe};
+use regrow_proto::refusal::describe;
+use regrow_transport::connect::Connector;
 use tokio::time::timeout;
 
 use crate::{

@@ -7,14 +7,14 @@ use std::{
 };
 
 use futures::{StreamExt, stream::FuturesUnordered};
-use tokio::time::Instant;
-use tonic::{Response, Status, transport::Channel};
-
-use crate::{
-    connect::{Connector, within},
+use regrow_proto::{
     limits::Invalid,
     refusal::{describe, is_transient},
 };
+use tokio::time::Instant;
+use tonic::{Response, Status, transport::Channel};
+
+use crate::connect::{Connector, within};
 
 /// A coordinator that leaves a ping unanswered this long is frozen or cut off.
 const PATIENCE: Duration = Duration::from_secs(2);

@@ -5,45 +5,15 @@ use std::{ops::Range, time::Duration};
 use bytes::Bytes;
 use prost::Message;
 use regrow_codec::{Geometry, Plan};
+use regrow_proto::{check, codes::CheckedStripe, id::RequestId, limits::{FRAME_LEN, MAX_BATCHED_LEN}, v1::{self, ByteRange, Frame, ReadShardRequest, Seat, ShardHeader, StripeInfo, WriteShardRequest}};
 use tonic::{Status, Streaming};
 
-use crate::{
-    batches::Batches,
-    check,
-    codes::CheckedStripe,
-    connect::{Connector, within},
-    id::RequestId,
-    limits::{FRAME_LEN, MAX_BATCHED_LEN},
-    v1::{self, ByteRange, Frame, ReadShardRequest, Seat, ShardHeader, ShardName, StripeInfo, WriteShardRequest},
-};
+use crate::{batches::Batches, connect::{Connector, within}};
 
 /// How long a stream may be silent.
 pub const IDLE_DEADLINE: Duration = Duration::from_secs(15);
 /// How long a node may take to receive a shard and make it durable.
 pub const WRITE_DEADLINE: Duration = Duration::from_secs(60);
-
-impl Frame {
-    /// A frame of `data` with its checksum.
-    pub fn new(data: Bytes) -> Self {
-        Self { crc: check::crc32(&data), data, disk_read_bytes: 0 }
-    }
-
-    /// The frame's data, if it arrived unchanged.
-    pub fn checked(self) -> Result<Bytes, Status> {
-        if check::crc32(&self.data) != self.crc {
-            return Err(Status::data_loss("a frame was damaged on its way"));
-        }
-        Ok(self.data)
-    }
-}
-
-impl CheckedStripe {
-    /// The name of one of the stripe's shards.
-    pub fn shard_name(&self, index: u32) -> ShardName {
-        let digest = self.info.digests.get(index as usize).cloned().unwrap_or_default();
-        ShardName { stripe: self.info.id.clone(), index, digest }
-    }
-}
 
 /// Cuts bytes into pieces of at most a frame; no bytes make one empty piece.
 pub fn frames(data: Bytes) -> impl Iterator<Item = Bytes> {
@@ -205,6 +175,6 @@ pub async fn read_verified(
     let whole = 0..stripe.geometry.shard_len;
     let fetched = read_sparse(connector, id, stripe, seat, &[whole]).await?;
     let expected = stripe.shard_name(seat.index).digest;
-    let verified = crate::blocking(move || (check::digest(&fetched.shard) == expected).then_some(fetched)).await;
+    let verified = regrow_proto::blocking(move || (check::digest(&fetched.shard) == expected).then_some(fetched)).await;
     verified.ok_or_else(|| Status::data_loss("the shard does not match its digest"))
 }

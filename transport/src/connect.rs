@@ -8,18 +8,18 @@ use std::{
 };
 
 use parking_lot::Mutex;
+use regrow_proto::{
+    id::RequestId,
+    limits::{FRAME_LEN, Invalid},
+    v1::{PingRequest, PingResponse, ReadShardRequest, WriteShardRequest, node_client::NodeClient},
+};
 use tonic::{
     Code, Request, Response, Status,
     metadata::{Ascii, MetadataValue},
     transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Identity},
 };
 
-use crate::{
-    batches::Batches,
-    id::RequestId,
-    limits::{FRAME_LEN, Invalid},
-    v1::{PingRequest, PingResponse, ReadShardRequest, WriteShardRequest, node_client::NodeClient},
-};
+use crate::batches::Batches;
 
 /// HTTP/2 window for one stream.
 pub const STREAM_WINDOW: u32 = 2 << 20;
@@ -127,7 +127,7 @@ impl Connector {
     pub fn channel(&self, address: &str, patience: Duration) -> Result<Channel, Invalid> {
         let url = self.url(address)?;
         let unusable = |error: tonic::transport::Error| {
-            Invalid(format!("cannot use {url}: {}", crate::refusal::describe(&Status::from_error(error.into()))))
+            Invalid(format!("cannot use {url}: {}", regrow_proto::refusal::describe(&Status::from_error(error.into()))))
         };
         let mut endpoint = Endpoint::from_shared(url.clone())
             .map_err(unusable)?

@@ -4,10 +4,9 @@
 //! call is on its way goes in the next.
 
 use futures::{StreamExt, stream::FuturesUnordered};
+use regrow_proto::{id::RequestId, limits::MAX_BATCH, v1};
 use tokio::sync::{mpsc, oneshot};
-use tonic::{Code, Response, Status};
-
-use crate::{id::RequestId, limits::MAX_BATCH, v1};
+use tonic::{Response, Status};
 
 const QUEUED: usize = 4 * MAX_BATCH;
 /// This many go without waiting for the calls before them, up to `MAX_CALLS` at once.
@@ -70,33 +69,13 @@ async fn hand_out(
     }
 }
 
-impl From<v1::batch_response::Answer> for Answer {
-    fn from(answer: v1::batch_response::Answer) -> Self {
-        match Code::from_i32(answer.code) {
-            Code::Ok => Ok(answer.frame.unwrap_or_default()),
-            code => Err(Status::new(code, answer.message)),
-        }
-    }
-}
-
-impl FromIterator<Result<Option<v1::Frame>, Status>> for v1::BatchResponse {
-    fn from_iter<I: IntoIterator<Item = Result<Option<v1::Frame>, Status>>>(outcomes: I) -> Self {
-        let answer = |outcome: Result<_, Status>| match outcome {
-            Ok(frame) => v1::batch_response::Answer { frame, ..Default::default() },
-            Err(status) => {
-                v1::batch_response::Answer { code: status.code().into(), message: status.message().into(), frame: None }
-            }
-        };
-        Self { answers: outcomes.into_iter().map(answer).collect() }
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use std::sync::Arc;
 
     use futures::future::join_all;
     use parking_lot::Mutex;
+    use tonic::Code;
 
     use super::*;
 
