@@ -173,7 +173,11 @@ fn catalog_place(settings: &Settings) -> Result<CatalogPlace> {
     Ok(CatalogPlace::Etcd(Etcd {
         urls: urls.0,
         prefix: settings.etcd_prefix.clone().unwrap_or_else(|| "/regrow/".into()),
-        login: settings.etcd_user.clone().zip(password),
+        login: settings
+            .etcd_user
+            .clone()
+            .zip(password)
+            .map(|(user, password)| regrow_coordinator::Login { user, password }),
         tls: settings::tls("etcd", &settings.etcd_ca, &settings.etcd_cert, &settings.etcd_key)?,
     }))
 }

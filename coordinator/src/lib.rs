@@ -3,106 +3,50 @@
 //! This crate serves the `regrow` program and may change with it.
 
 mod admin;
-mod bucket_pages;
+mod agenda;
+mod buckets;
 mod catalog;
-mod clocks;
+mod config;
 mod dashboard;
 mod decide;
 mod error;
 mod fleet;
-mod labels;
+mod labeller;
+#[cfg(test)]
+mod layers;
 mod leader;
-mod locks;
-mod membership;
 mod metrics;
-mod objects;
-mod patience;
-mod repair;
+mod pages;
+mod profiles;
+mod repairer;
+mod roster;
 mod service;
 #[cfg(test)]
 mod simulation;
-mod survey;
+mod surveyor;
+mod term;
+mod uploads;
 
-use std::{net::SocketAddr, path::PathBuf, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
-use regrow_codec::Code;
-use regrow_daemon::{access::Security, listener::Listener, routes, wall_clock_ms};
+use regrow_daemon::{listener::Listener, routes, wall_clock_ms};
 use regrow_proto::{
     blocking,
     v1::{admin_server, membership_server, objects_server},
 };
-use regrow_transport::connect::Tls;
 use tokio_util::sync::CancellationToken;
 
+pub use crate::config::{CatalogPlace, Config, Etcd, Login, Policy};
 use crate::{
     catalog::{backend::Store, embedded::Embedded},
     dashboard::Dashboard,
-    leader::{Clock, Leader},
+    leader::Leader,
     service::Office,
+    term::{Clock, Environment},
 };
 
 /// How often a coordinator that does not lead tries to.
 const CAMPAIGN_PAUSE: Duration = Duration::from_millis(150);
-
-/// A coordinator's settings.
-#[derive(Clone, Debug)]
-pub struct Config {
-    /// Where to listen.
-    pub listen: SocketAddr,
-    /// The address by which standbys name it while it leads; by default where it listens.
-    pub advertise: Option<String>,
-    /// Where the catalog is kept.
-    pub catalog: CatalogPlace,
-    /// How the cluster is run.
-    pub policy: Policy,
-    /// Tokens and certificates.
-    pub security: Security,
-}
-
-/// Where the catalog is kept.
-#[derive(Clone, Debug)]
-pub enum CatalogPlace {
-    /// In sled in this directory, for one coordinator.
-    Directory(PathBuf),
-    /// In etcd, for several.
-    Etcd(Etcd),
-}
-
-/// How to reach etcd.
-#[derive(Clone, Debug)]
-pub struct Etcd {
-    /// Its members.
-    pub urls: Vec<String>,
-    /// What all of this cluster's keys start with.
-    pub prefix: String,
-    /// A user and a password.
-    pub login: Option<(String, regrow_transport::connect::Token)>,
-    /// The authority of its certificates, and a client certificate if it wants one.
-    pub tls: Option<Tls>,
-}
-
-/// How the cluster is run.
-#[derive(Clone, Debug)]
-pub struct Policy {
-    /// For buckets that are made without a profile.
-    pub code: Code,
-    /// Silence after which a node gets no new shards, and reads avoid it.
-    pub suspect_after: Duration,
-    /// How long a node may fail to serve before its shards are rebuilt elsewhere.
-    pub lost_after: Duration,
-    /// How long the shards of deleted objects and abandoned puts stay after their last use.
-    pub grace: Duration,
-    /// How long an upload in parts stays open after its last part was begun.
-    pub upload_expiry: Duration,
-    /// How long the records of deleted objects wait for a lost node that may have shards of them.
-    pub remember_deletions: Duration,
-    /// Time between routine comparisons of the nodes' inventories with the catalog.
-    pub audit_every: Duration,
-    /// Bytes a second that repairs and moves may send, over the whole cluster.
-    pub repair_limit: Option<u64>,
-    /// Bytes that a node may be short of its share before shards move to it.
-    pub rebalance_slack: u64,
-}
 
 /// Why a coordinator cannot start, or cannot go on.
 #[derive(Debug, thiserror::Error)]
@@ -165,7 +109,7 @@ impl Daemon {
             never = dashboard.record() => match never {},
         };
         if let Ok(leader) = office.leader() {
-            leader.ended.cancel();
+            leader.term().end();
         }
         store.close().await;
         outcome
@@ -179,20 +123,19 @@ async fn lead_when_possible(store: &dyn Store, config: &Config, office: &Office)
     loop {
         let term = async {
             let lead = store.try_lead().await?;
-            Leader::start(
-                lead,
-                config.policy.clone(),
-                fleet.clone(),
-                Clock::starting_at(wall_clock_ms()),
-                rand::random(),
-            )
-            .await
+            let environment = Environment {
+                policy: config.policy.clone(),
+                fleet: fleet.clone(),
+                clock: Clock::starting_at(wall_clock_ms()),
+                seed: rand::random(),
+            };
+            Leader::start(lead, environment).await
         };
         match term.await {
             Ok(leader) => {
-                tracing::info!(term = leader.term, "leading");
+                tracing::info!(term = leader.term().number(), "leading");
                 office.set(Ok(leader.clone()));
-                leader.finished().await;
+                leader.term().finished().await;
                 office.set(Err(error::Error::not_leading()));
                 last_reason.clear();
             }

@@ -11,7 +11,7 @@ pub(crate) fn metrics(office: Office) -> Metrics {
     Metrics::new(move |out| {
         let leader = office.leader();
         out.gauge("leader", "1 on the coordinator that leads", leader.is_ok().into())?;
-        leader.map_or(Ok(()), |leader| cluster(out, leader.status()))
+        leader.map_or(Ok(()), |leader| cluster(out, leader.admin().status()))
     })
 }
 

@@ -1,18 +1,22 @@
-//! The gRPC face of the coordinator: each call goes to the leader, if this coordinator is it.
+//! The gRPC face of the coordinator: each call goes to a part of the leader, if this coordinator is it.
 
 use std::sync::Arc;
 
 use futures::{StreamExt, TryStreamExt, stream::BoxStream};
 use parking_lot::RwLock;
-use regrow_proto::v1::{self, admin_server::Admin, membership_server::Membership, objects_server::Objects};
+use regrow_proto::{
+    joined,
+    v1::{self, admin_server::Admin, membership_server::Membership, objects_server::Objects},
+};
 use tonic::{Request, Response, Status};
+use tracing::Instrument;
 
 use crate::{
     error::{Error, Result},
     leader::Leader,
 };
 
-/// This coordinator's term, or why it has none.
+/// This coordinator's leader, or why it has none.
 #[derive(Clone)]
 pub(crate) struct Office(Arc<RwLock<Result<Arc<Leader>>>>);
 
@@ -21,91 +25,104 @@ impl Office {
         Self(Arc::new(RwLock::new(Err(Error::Unavailable("the coordinator is starting".into())))))
     }
 
-    pub fn set(&self, holder: Result<Arc<Leader>>) {
-        *self.0.write() = holder;
+    pub fn set(&self, leader: Result<Arc<Leader>>) {
+        *self.0.write() = leader;
     }
 
     pub fn leader(&self) -> Result<Arc<Leader>> {
         let leader = self.0.read().clone()?;
-        if leader.ended.is_cancelled() { Err(Error::not_leading()) } else { Ok(leader) }
+        if leader.term().has_ended() { Err(Error::not_leading()) } else { Ok(leader) }
     }
 
     /// The leader, if it can serve clients.
     pub fn ready(&self) -> Result<Arc<Leader>> {
         let leader = self.leader()?;
-        leader.check_ready().map(|()| leader)
+        leader.roster().check_ready()?;
+        Ok(leader)
     }
 }
 
-/// Implements a service by the leader's methods of the same names. `$gate` gets the leader, and
-/// `$mode` is `write` for a call that holds a lock across a write, and so may not be dropped half-way.
+/// Runs a change to its end even if the caller hangs up, so that no lock is released while
+/// its write is still on its way.
+async fn detached<T: Send + 'static>(change: impl Future<Output = Result<T>> + Send + 'static) -> Result<T> {
+    joined(tokio::spawn(change.in_current_span())).await
+}
+
+/// Implements a service by the methods of the same names in the leader's parts. `$gate` gets the leader,
+/// and `$mode` is `write` for a call that keeps a lock across a write, and so may not be dropped half-way.
 macro_rules! delegate {
-    ($service:ident { $($gate:ident $mode:ident $method:ident($request:ident) -> $response:ident;)* } $($rest:tt)*) => {
+    (
+        $service:ident { $($gate:ident $mode:ident $part:ident.$method:ident($request:ident) -> $response:ident;)* }
+        $($rest:tt)*
+    ) => {
         #[tonic::async_trait]
         impl $service for Office {
             $(async fn $method(&self, request: Request<v1::$request>) -> Result<Response<v1::$response>, Status> {
-                let (leader, request) = (self.$gate()?, request.into_inner());
-                Ok(Response::new(delegate!(@$mode leader, $method, request)?))
+                let leader = self.$gate()?;
+                let call = async move { leader.$part().$method(request.into_inner()).await };
+                Ok(Response::new(delegate!(@$mode call).await?))
             })*
             $($rest)*
         }
     };
-    (@read $leader:ident, $method:ident, $request:ident) => {
-        $leader.$method($request).await
+    (@read $call:ident) => {
+        $call
     };
-    (@write $leader:ident, $method:ident, $request:ident) => {
-        $leader.detached(|leader| async move { leader.$method($request).await }).await
+    (@write $call:ident) => {
+        detached($call)
     };
 }
 
 delegate! {
     Objects {
-        ready write create_bucket(CreateBucketRequest) -> Empty;
-        ready write delete_bucket(BucketName) -> Empty;
-        ready read get_bucket(BucketName) -> Bucket;
-        ready read list_buckets(ListBucketsRequest) -> ListBucketsResponse;
-        ready write begin(BeginRequest) -> Ticket;
-        ready read place(PlaceRequest) -> Placements;
-        ready write record(RecordRequest) -> Empty;
-        ready write commit(CommitRequest) -> Object;
-        ready write abort(UploadName) -> Empty;
-        ready write begin_part(UploadName) -> Ticket;
-        ready write commit_part(CommitPartRequest) -> Part;
-        ready write complete(CompleteRequest) -> Object;
-        ready read list_parts(ListPartsRequest) -> ListPartsResponse;
-        ready read list_uploads(ListUploadsRequest) -> ListUploadsResponse;
-        ready read open(OpenRequest) -> OpenResponse;
-        ready read stripes(StripesRequest) -> StripePage;
-        leader write hold(HoldRequest) -> Empty;
-        ready read list(ListRequest) -> ListResponse;
-        ready write delete(DeleteRequest) -> Empty;
+        ready write admin.create_bucket(CreateBucketRequest) -> Empty;
+        ready write admin.delete_bucket(BucketName) -> Empty;
+        ready read buckets.get_bucket(BucketName) -> Bucket;
+        ready read buckets.list_buckets(ListBucketsRequest) -> ListBucketsResponse;
+        ready write uploads.begin(BeginRequest) -> Ticket;
+        ready read uploads.place(PlaceRequest) -> Placements;
+        ready write uploads.record(RecordRequest) -> Empty;
+        ready write uploads.commit(CommitRequest) -> Object;
+        ready write uploads.abort(UploadName) -> Empty;
+        ready write uploads.begin_part(UploadName) -> Ticket;
+        ready write uploads.commit_part(CommitPartRequest) -> Part;
+        ready write uploads.complete(CompleteRequest) -> Object;
+        ready read uploads.list_parts(ListPartsRequest) -> ListPartsResponse;
+        ready read uploads.list_uploads(ListUploadsRequest) -> ListUploadsResponse;
+        ready read uploads.open(OpenRequest) -> OpenResponse;
+        ready read uploads.stripes(StripesRequest) -> StripePage;
+        leader write uploads.hold(HoldRequest) -> Empty;
+        ready read uploads.list(ListRequest) -> ListResponse;
+        ready write uploads.delete(DeleteRequest) -> Empty;
     }
 }
 
-delegate! {
-    Membership {
-        leader write heartbeat(HeartbeatRequest) -> HeartbeatResponse;
+#[tonic::async_trait]
+impl Membership for Office {
+    async fn heartbeat(&self, beat: Request<v1::HeartbeatRequest>) -> Result<Response<v1::HeartbeatResponse>, Status> {
+        let leader = self.leader()?;
+        Ok(Response::new(detached(async move { leader.heartbeat(beat.into_inner()).await }).await?))
     }
 }
 
 delegate! {
     Admin {
-        ready read locate(LocateRequest) -> Layout;
-        ready read scrub(ScrubRequest) -> ScrubReport;
-        ready write drain(DrainRequest) -> NodeStatus;
-        ready write forget(NodeName) -> NodeStatus;
-        ready write widen(WidenRequest) -> WidenResponse;
-        leader write recover(RecoverRequest) -> RecoveryReport;
-        leader write import(ImportRequest) -> Empty;
+        ready read uploads.locate(LocateRequest) -> Layout;
+        ready read admin.scrub(ScrubRequest) -> ScrubReport;
+        ready write admin.drain(DrainRequest) -> NodeStatus;
+        ready write admin.forget(NodeName) -> NodeStatus;
+        ready write admin.widen(WidenRequest) -> WidenResponse;
+        leader write admin.recover(RecoverRequest) -> RecoveryReport;
+        leader write admin.import(ImportRequest) -> Empty;
     }
 
     type ExportStream = BoxStream<'static, Result<v1::CatalogPage, Status>>;
 
     async fn export(&self, _: Request<v1::Empty>) -> Result<Response<Self::ExportStream>, Status> {
-        Ok(Response::new(self.ready()?.export().map_err(Status::from).boxed()))
+        Ok(Response::new(self.ready()?.admin().export().map_err(Status::from).boxed()))
     }
 
     async fn status(&self, _: Request<v1::Empty>) -> Result<Response<v1::ClusterStatus>, Status> {
-        Ok(Response::new(self.leader()?.status()))
+        Ok(Response::new(self.leader()?.admin().status()))
     }
 }

@@ -7,9 +7,9 @@ use regrow_codec::{Code, Geometry, Profile};
 
 use crate::{
     check::DIGEST_LEN,
-    id::{StripeId, UploadId},
+    id::{NodeId, StripeId, UploadId},
     limits::{Invalid, MAX_CODE_LEN, MAX_SHARD_LEN, MAX_STRIPE_LEN, at_most},
-    v1::{ShardName, Stripe, StripeInfo},
+    v1::{Holding, ShardName, Stripe, StripeInfo},
 };
 
 const CACHED_CODES: usize = 32;
@@ -148,10 +148,31 @@ impl CheckedStripe {
 }
 
 impl Stripe {
+    /// Its id, as a stripe of this upload.
+    pub fn id(&self, upload: UploadId) -> StripeId {
+        upload.stripe(self.part, self.index)
+    }
+
+    /// The node that is recorded for a shard, if any.
+    pub fn holder(&self, index: usize) -> Option<NodeId> {
+        self.nodes.get(index).copied().and_then(NodeId::in_slot)
+    }
+
+    /// The nodes that are recorded for its shards.
+    pub fn holders(&self) -> impl Iterator<Item = NodeId> + Clone {
+        self.nodes.iter().copied().filter_map(NodeId::in_slot)
+    }
+
+    /// Whether a node's copy of one of its shards is sound, and is the shard that was uploaded.
+    pub fn is_intact(&self, holding: &Holding) -> bool {
+        let has_its_digest = self.digests.get(holding.index as usize) == Some(&holding.digest);
+        holding.is_sound() && !holding.digest.is_empty() && has_its_digest
+    }
+
     /// The description that nodes need, for a stripe of this upload in this code.
     pub fn info(&self, upload: UploadId, code: &[u8]) -> StripeInfo {
         StripeInfo {
-            id: upload.stripe(self.part, self.index).to_vec(),
+            id: self.id(upload).to_vec(),
             code: code.to_vec(),
             data_len: self.data_len,
             data_crc: self.data_crc,

@@ -5,10 +5,19 @@ use std::{ops::Range, time::Duration};
 use bytes::Bytes;
 use prost::Message;
 use regrow_codec::{Geometry, Plan};
-use regrow_proto::{check, codes::CheckedStripe, id::RequestId, limits::{FRAME_LEN, MAX_BATCHED_LEN}, v1::{self, ByteRange, Frame, ReadShardRequest, Seat, ShardHeader, StripeInfo, WriteShardRequest}};
+use regrow_proto::{
+    check,
+    codes::CheckedStripe,
+    id::RequestId,
+    limits::{FRAME_LEN, MAX_BATCHED_LEN},
+    v1::{self, ByteRange, Frame, ReadShardRequest, Seat, ShardHeader, StripeInfo, WriteShardRequest},
+};
 use tonic::{Status, Streaming};
 
-use crate::{batches::Batches, connect::{Connector, within}};
+use crate::{
+    batches::Batches,
+    connect::{Connector, within},
+};
 
 /// How long a stream may be silent.
 pub const IDLE_DEADLINE: Duration = Duration::from_secs(15);

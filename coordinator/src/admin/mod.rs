@@ -1,8 +1,82 @@
-//! What operators ask of the leader.
+//! Operators' commands and reports, each of which needs several of the other parts.
 
+mod buckets;
 mod nodes;
 mod notices;
 mod recover;
 mod status;
 mod transfer;
 mod widen;
+
+use std::{sync::Arc, time::Duration};
+
+use crate::{
+    agenda::Agenda,
+    buckets::Buckets,
+    catalog::Catalog,
+    error::Result,
+    labeller::Labeller,
+    repairer::Repairer,
+    roster::Roster,
+    surveyor::Surveyor,
+    term::{Progress, Term},
+    uploads::Uploads,
+};
+
+const SAVE_AT_LEAST_EVERY: Duration = Duration::from_secs(30);
+
+/// All that an [`Admin`] is made of.
+pub(crate) struct Parts {
+    pub term: Arc<Term>,
+    pub agenda: Arc<Agenda>,
+    pub buckets: Arc<Buckets>,
+    pub roster: Arc<Roster>,
+    pub labeller: Arc<Labeller>,
+    pub uploads: Arc<Uploads>,
+    pub surveyor: Arc<Surveyor>,
+    pub repairer: Arc<Repairer>,
+}
+
+pub(crate) struct Admin {
+    term: Arc<Term>,
+    agenda: Arc<Agenda>,
+    buckets: Arc<Buckets>,
+    roster: Arc<Roster>,
+    labeller: Arc<Labeller>,
+    uploads: Arc<Uploads>,
+    surveyor: Arc<Surveyor>,
+    repairer: Arc<Repairer>,
+}
+
+impl Admin {
+    pub fn new(parts: Parts) -> Self {
+        let Parts { term, agenda, buckets, roster, labeller, uploads, surveyor, repairer } = parts;
+        Self { term, agenda, buckets, roster, labeller, uploads, surveyor, repairer }
+    }
+
+    /// Saves often while the term is young, so that even a short one hands on most of its time.
+    pub async fn keep_saving_progress(self: Arc<Self>) {
+        loop {
+            let pause = (self.term.age() / 4).clamp(self.term.policy().heartbeat_interval(), SAVE_AT_LEAST_EVERY);
+            tokio::time::sleep(pause).await;
+            if self.save_progress().await.is_err() {
+                return;
+            }
+        }
+    }
+
+    async fn save_progress(&self) -> Result<()> {
+        self.term.save(Progress { absences: self.roster.absences(), survey_position: self.surveyor.position() }).await
+    }
+
+    /// Starts every upload's grace time afresh. That is for records which come from another
+    /// catalog, and for those whose holds were not stored while this one was in doubt.
+    async fn restart_grace_times(&self) -> Result<()> {
+        self.term.stopwatch().restart();
+        self.save_progress().await
+    }
+
+    fn catalog(&self) -> &Catalog {
+        self.term.catalog()
+    }
+}

@@ -4,20 +4,21 @@ use bytesize::ByteSize;
 use humantime::format_duration;
 use regrow_proto::{codes, v1::Upkeep};
 
+use super::Admin;
 use crate::{
     decide::{
         member::{Liveness, Member, Reason},
         members::{MASS_FAILURE_SLOWDOWN, is_mass_failure},
         view::View,
     },
-    leader::Leader,
-    survey::Findings,
+    roster::{Stranger, Twin},
+    surveyor::Findings,
 };
 
 /// Nodes that are named for any one kind of notice.
 const NAMED_NODES: usize = 8;
 
-impl Leader {
+impl Admin {
     pub(super) fn notices(&self, view: &View, findings: &Findings, waiting: u64) -> Vec<String> {
         let mut notices = self.catalog_notices(findings);
         notices.extend(self.node_notices(view, findings));
@@ -52,17 +53,17 @@ impl Leader {
         if let Some(failure) = &findings.failure {
             notices.push(format!("the last survey of the catalog failed, so the counts are out of date: {failure}"));
         }
-        notices.extend(self.catalog.notice());
+        notices.extend(self.catalog().notice());
         notices
     }
 
     fn node_notices(&self, view: &View, findings: &Findings) -> Vec<String> {
         let mut notices = Vec::new();
-        if is_mass_failure(view.members()) && self.age() > self.policy.suspect_after {
+        if is_mass_failure(view.members()) && self.term.age() > self.term.policy().suspect_after {
             notices.push(format!(
                 "many nodes are suspect at once: check the coordinator's own network, and what those nodes share. \
                  Meanwhile they count as lost only after {}. `regrow forget` starts the repair of one at once",
-                format_duration(self.policy.lost_after.saturating_mul(MASS_FAILURE_SLOWDOWN))
+                format_duration(self.term.policy().lost_after.saturating_mul(MASS_FAILURE_SLOWDOWN))
             ));
         }
         notices.extend(view.members().filter_map(|member| self.ailment(member)).take(NAMED_NODES));
@@ -80,7 +81,7 @@ impl Leader {
                 member.name()
             ));
         }
-        for (node, url) in self.strangers.lock().twins(self.now_ms()).into_iter().take(NAMED_NODES) {
+        for Twin { node, url, .. } in self.roster.twins().into_iter().take(NAMED_NODES) {
             notices.push(format!(
                 "a copy of node {}'s directory was started at {url}, and turned away: empty the copy",
                 view.name(node)
@@ -105,7 +106,7 @@ impl Leader {
             Some(Reason::Looping { setbacks }) => Some(format!(
                 "node {name} has failed or restarted {setbacks} times in a row, and stays lost until it has served \
                  for {}: read its log",
-                format_duration(std::time::Duration::from_millis(self.policy.timeouts().steady_ms()))
+                format_duration(std::time::Duration::from_millis(self.term.policy().timeouts().steady_ms()))
             )),
             None if member.reaches_no_peer() => Some(format!(
                 "node {name} reaches none of the nodes that it pings, so it cannot rebuild shards: check the network"
@@ -117,15 +118,15 @@ impl Leader {
     fn repair_notices(&self, view: &View, waiting: u64) -> Vec<String> {
         let mut notices = Vec::new();
         let open = view.open().filter(|member| member.free_bytes > 0).count();
-        let n = self.policy.code.n();
+        let n = self.term.policy().code.n();
         if open < n {
-            let quorum = codes::write_quorum(&self.policy.code);
+            let quorum = codes::write_quorum(&self.term.policy().code);
             notices.push(format!(
                 "nodes that can take shards: {open}. The default profile needs {quorum} to write and {n} to be whole"
             ));
         }
         if waiting > 0 && view.members().any(|member| member.liveness == Liveness::Suspect) {
-            let patience = format_duration(self.policy.lost_after);
+            let patience = format_duration(self.term.policy().lost_after);
             notices.push(format!("repair waits for a suspect node, which counts as lost after {patience}"));
         } else if waiting > 0 {
             notices.push("repair waits for a node to return, or for another node with room".into());
@@ -136,8 +137,8 @@ impl Leader {
     fn housekeeping_notices(&self, view: &View, findings: &Findings) -> Vec<String> {
         let mut notices = Vec::new();
         let is_spent = |member: &&Member| {
-            let holds_nothing = !findings.unsettled && !findings.tally.recorded_shards.contains_key(&member.id());
-            member.liveness == Liveness::Lost && holds_nothing
+            let has_nothing = !findings.unsettled && !findings.tally.recorded_shards.contains_key(&member.id());
+            member.liveness == Liveness::Lost && has_nothing
         };
         for member in view.members().filter(is_spent).take(NAMED_NODES) {
             notices.push(format!(
@@ -153,7 +154,7 @@ impl Leader {
                  and with --discard-unclaimed deletes the rest. Clients are refused while it runs"
             ));
         }
-        if let Some((node, cluster)) = self.strangers.lock().recent(self.now_ms()).first() {
+        if let Some(Stranger { node, cluster, .. }) = self.roster.strangers().first() {
             notices.push(format!("node {node} of another cluster, {cluster:016x}, is calling this coordinator"));
         }
         notices

@@ -3,14 +3,16 @@
 use std::collections::BTreeSet;
 
 use regrow_proto::{
-    codes, report,
-    v1::{ClusterStatus, NodeStatus, Upkeep},
+    codes,
+    id::NodeId,
+    report,
+    v1::{ClusterStatus, NodeStatus, Upkeep, ZoneStatus},
 };
 
+use super::Admin;
 use crate::{
-    decide::member::Member,
-    leader::Leader,
-    survey::{Findings, tally::Tally},
+    decide::{member::Member, view::View},
+    surveyor::{Findings, Tally},
 };
 
 fn layout(upkeep: Upkeep) -> &'static str {
@@ -21,8 +23,8 @@ fn layout(upkeep: Upkeep) -> &'static str {
     }
 }
 
-impl Leader {
-    pub fn node_status(&self, member: &Member, tally: &Tally) -> NodeStatus {
+impl Admin {
+    pub(super) fn node_status(&self, member: &Member, tally: &Tally) -> NodeStatus {
         let recorded = tally.recorded_shards.get(&member.id()).copied().unwrap_or(0);
         report!(NodeStatus {
             id: member.id().to_string(),
@@ -37,7 +39,7 @@ impl Leader {
             stored_bytes: member.stored_bytes,
             free_bytes: member.free_bytes,
             faults: member.faults,
-            silent_ms: self.now_ms().saturating_sub(member.heard_ms),
+            silent_ms: self.term.now_ms().saturating_sub(member.heard_ms),
             reason: member.reason.as_ref().map(ToString::to_string).unwrap_or_default(),
             absent_ms: member.absence.absent_ms,
             reclaimable_bytes: member.upkeep.map_or(0, |upkeep| upkeep.reclaimable_bytes),
@@ -48,53 +50,68 @@ impl Leader {
 
     pub fn status(&self) -> ClusterStatus {
         // In this order: a survey fills the backlog before it ends, so no moment shows neither.
-        let view = self.view();
-        let findings = self.surveys.latest();
-        let Findings { tally, unclaimed, unsettled: surveying, .. } = &findings;
-        let surveying = *surveying;
-        let (deficient, pending, waiting) = {
-            let backlog = self.repairs.backlog.lock();
-            (backlog.any_deficient(), backlog.pending(), backlog.waiting())
-        };
-        let distrust = self.check_trusted().err();
-        let unusable = tally.census.stripes == 0 && view.open().count() < codes::write_quorum(&self.policy.code);
-        let silent_holder = tally.recorded_shards.keys().any(|&node| !view.is_up(node));
-        let has_holes = unclaimed.labelled_uploads > 0
-            || tally.undecodable_uploads > 0
-            || view.up().any(|member| member.index_had_hole);
+        let view = self.roster.view();
+        let findings = self.surveyor.findings();
+        let backlog = self.agenda.repairs().counts();
+        let distrust = self.roster.check_trusted().err();
+
+        let tally = &findings.tally;
         let health = if distrust.is_some() || tally.census.unreadable_objects > 0 || view.up().next().is_none() {
             "unavailable"
-        } else if surveying || deficient || silent_holder || unusable || has_holes {
+        } else if backlog.any_deficient || self.may_lack_redundancy(&view, &findings) {
             "degraded"
         } else {
             "healthy"
         };
-
         let mut nodes: Vec<_> = view.members().map(|member| self.node_status(member, tally)).collect();
         nodes.sort_by(|a, b| (&a.zone, a.name.len(), &a.name).cmp(&(&b.zone, b.name.len(), &b.name)));
-        let zone = |zone: &str| {
-            let exposed = tally.exposed_stripes.get(zone).copied().unwrap_or(0);
-            report!(ZoneStatus { zone: zone.into(), survivable: exposed == 0, exposed_stripes: exposed })
-        };
-        let mut status = report!(ClusterStatus {
-            health: health.into(),
-            cluster: format!("{:016x}", self.cluster.lock().id),
-            zones: nodes.iter().map(|node| node.zone.as_str()).collect::<BTreeSet<_>>().into_iter().map(zone).collect(),
-            nodes: nodes,
-            census: Some(tally.census),
-            surveying: surveying,
-            at_risk: tally.at_risk.clone(),
-        });
-        if surveying && tally.census.stripes == 0 {
-            status.zones.clear();
-        }
-        status.census.iter_mut().for_each(|census| census.unclaimed_shards = unclaimed.shards);
-        status.notices = match distrust {
+        let is_uncounted = findings.unsettled && tally.census.stripes == 0;
+        let zones = if is_uncounted { Vec::new() } else { zones(&nodes, tally) };
+        let mut census = tally.census;
+        census.unclaimed_shards = findings.unclaimed.shards;
+        let notices = match distrust {
             Some(error) => vec![error.to_string()],
-            None => self.notices(&view, &findings, waiting),
+            None => self.notices(&view, &findings, backlog.waiting),
         };
-        let ledger = self.repairs.ledger.lock();
-        (status.repair, status.events) = (Some(ledger.status(self.now_ms(), pending, waiting)), ledger.events());
-        status
+        report!(ClusterStatus {
+            health: health.into(),
+            cluster: format!("{:016x}", self.term.cluster_id()),
+            zones: zones,
+            nodes: nodes,
+            census: Some(census),
+            surveying: findings.unsettled,
+            at_risk: tally.at_risk.clone(),
+            notices: notices,
+            repair: Some(self.repairer.status(backlog)),
+            events: self.agenda.events(),
+        })
     }
+
+    /// Whether something that the backlog does not show keeps the cluster from being healthy.
+    fn may_lack_redundancy(&self, view: &View, findings: &Findings) -> bool {
+        let tally = &findings.tally;
+        let quorum = codes::write_quorum(&self.term.policy().code);
+        let cannot_be_used = tally.census.stripes == 0 && view.open().count() < quorum;
+        let has_silent_holder = tally.recorded_shards.keys().any(|&node| !view.is_up(node));
+        let catalog_has_holes = findings.unclaimed.labelled_uploads > 0 || tally.undecodable_uploads > 0;
+        let a_node_has_holes = view.up().any(|member| member.index_had_hole);
+        findings.unsettled || cannot_be_used || has_silent_holder || catalog_has_holes || a_node_has_holes
+    }
+
+    /// A healthy cluster has seen n shards of every stripe in the nodes' inventories, and a stray is
+    /// in none of those. Unclaimed shards may belong to an object that `recover` has yet to bring back.
+    pub fn is_whole_without_strays_of(&self, node: NodeId) -> bool {
+        let status = self.status();
+        let has_no_unclaimed = status.census.is_some_and(|census| census.unclaimed_shards == 0);
+        self.roster.view().is_up(node) && status.is_healthy() && has_no_unclaimed
+    }
+}
+
+fn zones(nodes: &[NodeStatus], tally: &Tally) -> Vec<ZoneStatus> {
+    let names: BTreeSet<&str> = nodes.iter().map(|node| node.zone.as_str()).collect();
+    let status = |zone: &str| {
+        let exposed = tally.exposed_stripes.get(zone).copied().unwrap_or(0);
+        report!(ZoneStatus { zone: zone.into(), survivable: exposed == 0, exposed_stripes: exposed })
+    };
+    names.into_iter().map(status).collect()
 }

@@ -1,6 +1,6 @@
 //! Exporting and importing the catalog.
 
-use std::{mem, sync::Arc};
+use std::mem;
 
 use futures::Stream;
 use regrow_daemon::record::{decode, encode};
@@ -10,10 +10,15 @@ use regrow_proto::{
 };
 use tokio::sync::broadcast::error::TryRecvError;
 
+use super::Admin;
 use crate::{
-    catalog::{Batch, backend::Key, change_len, keys, records::ClusterRecord},
+    catalog::{
+        Batch,
+        backend::{Changes, Key},
+        change_len, keys,
+        records::ClusterRecord,
+    },
     error::{Error, Result},
-    leader::Leader,
 };
 
 const PAGE_BYTES: usize = 512 << 10;
@@ -37,21 +42,23 @@ fn pages(changes: impl IntoIterator<Item = (Key, Option<Vec<u8>>)>) -> Vec<Catal
     pages
 }
 
-impl Leader {
+impl Admin {
     /// Scans the catalog while writes go on, and sends those writes too. Replayed in order, the
     /// two give the catalog as it was at the last write sent.
-    pub fn export(self: Arc<Self>) -> impl Stream<Item = Result<CatalogPage>> {
+    pub fn export(&self) -> impl Stream<Item = Result<CatalogPage>> + use<> {
+        let term = self.term.clone();
         async_stream::try_stream! {
-            let mut writes = self.catalog.follow();
-            let mut mark = self.catalog.mark();
+            let catalog = term.catalog();
+            let mut writes = catalog.follow();
+            let mut mark = catalog.mark();
             for table in keys::TABLES {
-                let mut scan = self.catalog.scan(keys::under(table));
+                let mut scan = catalog.scan(keys::under(table));
                 loop {
                     let entries = scan.next_page().await?;
                     let ended = entries.is_empty();
                     if ended {
                         // Any write that the scan has seen is in `writes` after this.
-                        self.catalog.write(Batch::default()).await?;
+                        catalog.write(Batch::default()).await?;
                     }
                     let mut changes: Vec<_> = entries.into_iter().map(|(key, value)| (key, Some(value))).collect();
                     loop {
@@ -60,8 +67,8 @@ impl Leader {
                             Err(TryRecvError::Empty) => break,
                             Err(_) => Err(Error::Refused("the catalog changes faster than the export is read".into()))?,
                         };
-                        mark.revision = mark.revision.max(write.0);
-                        changes.extend(write.1.clone().into_iter().filter(|(key, _)| in_a_table(key)));
+                        mark.revision = mark.revision.max(write.revision);
+                        changes.extend(write.changes.clone().into_iter().filter(|(key, _)| in_a_table(key)));
                     }
                     for page in pages(changes) {
                         yield page;
@@ -71,7 +78,7 @@ impl Leader {
                     }
                 }
             }
-            let mut cluster = self.cluster.lock().clone();
+            let mut cluster = term.cluster();
             cluster.terms.pop();
             cluster.terms.push(mark);
             yield CatalogPage { changes: vec![CatalogChange { key: keys::CLUSTER.into(), value: Some(encode(&cluster)) }] };
@@ -81,38 +88,37 @@ impl Leader {
     /// Replays one page of an export. The last, the cluster's own record, ends this term, and the
     /// next one starts on the imported catalog.
     pub async fn import(&self, request: ImportRequest) -> Result<Empty> {
-        // Before asking for the lock: to wait for that is to hold up all repair.
-        self.check_may_import(request.first).await?;
-        let _alone = self.background.write().await;
-        self.check_may_import(request.first).await?;
+        // Before asking for the lock: to wait for that is to stop all repair.
+        self.check_may_import(&request).await?;
+        let _paused = self.term.pause_background_work().await;
+        self.check_may_import(&request).await?;
         let page = match CheckedPage::new(request.page.unwrap_or_default()) {
             Ok(page) => page,
             Err(refusal) => return self.abandon_import().await.and(Err(refusal)),
         };
         if request.first {
-            self.change_cluster(|cluster| cluster.importing = true).await?;
+            self.term.change_cluster(|cluster| cluster.importing = true).await?;
             self.clear_tables().await?;
         }
-        let last =
-            page.cluster.as_ref().map_or_else(Batch::default, |cluster| Batch::of(keys::CLUSTER.into(), cluster));
-        if page.cluster.is_some() {
-            self.restart_stopwatch().await?;
-        }
-        self.catalog.write_after(page.changes, last).await?;
-        if page.cluster.is_some() {
-            self.ended.cancel();
+        match page.cluster {
+            None => self.catalog().write_in_pieces(page.changes).await?,
+            Some(cluster) => {
+                self.restart_grace_times().await?;
+                self.catalog().write_after(page.changes, Batch::of(keys::CLUSTER.into(), &cluster)).await?;
+                self.term.end();
+            }
         }
         Ok(Empty {})
     }
 
-    async fn check_may_import(&self, is_first_page: bool) -> Result<()> {
-        if self.cluster.lock().importing {
+    async fn check_may_import(&self, request: &ImportRequest) -> Result<()> {
+        if self.term.is_importing() {
             return Ok(());
         }
-        if !is_first_page {
+        if !request.first {
             return Err(Error::Refused("no import is under way: start it again".into()));
         }
-        if !self.buckets.read().await.is_empty() || !self.members.lock().is_empty() {
+        if !self.buckets.is_empty().await || !self.roster.is_empty() {
             return Err(Error::Refused("this coordinator has a cluster already: import into an empty one".into()));
         }
         Ok(())
@@ -120,18 +126,18 @@ impl Leader {
 
     /// Leaves the catalog empty, as it was, so that another export or a recovery can fill it.
     async fn abandon_import(&self) -> Result<()> {
-        if self.cluster.lock().importing {
+        if self.term.is_importing() {
             self.clear_tables().await?;
-            self.change_cluster(|cluster| cluster.importing = false).await?;
+            self.term.change_cluster(|cluster| cluster.importing = false).await?;
             // If this term began in the middle of the import, it has nodes and buckets in memory.
-            self.ended.cancel();
+            self.term.end();
         }
         Ok(())
     }
 
     async fn clear_tables(&self) -> Result<()> {
         for table in keys::TABLES {
-            self.catalog.clear(keys::under(table)).await?;
+            self.catalog().clear(keys::under(table)).await?;
         }
         Ok(())
     }
@@ -145,12 +151,15 @@ struct CheckedPage {
 
 impl CheckedPage {
     fn new(page: CatalogPage) -> Result<Self> {
-        let mut checked = Self { changes: Batch::default(), cluster: None };
+        let mut changes = Changes::new();
+        let mut cluster = None;
         for CatalogChange { key, value } in page.changes {
             at_most("bytes in a record", change_len((&key, &value)), MAX_RECORD_LEN)?;
             match value {
-                Some(value) if key == keys::CLUSTER => checked.cluster = Some(decode(&value)?),
-                _ if in_a_table(&key) => drop(checked.changes.0.insert(key, value)),
+                Some(value) if key == keys::CLUSTER => cluster = Some(decode(&value)?),
+                _ if in_a_table(&key) => {
+                    changes.insert(key, value);
+                }
                 _ => {
                     return Err(Error::invalid(
                         "the export has a table that this release does not know: upgrade regrow",
@@ -158,6 +167,6 @@ impl CheckedPage {
                 }
             }
         }
-        Ok(checked)
+        Ok(Self { changes: changes.into(), cluster })
     }
 }

@@ -10,11 +10,14 @@ use regrow_proto::{
     v1::{self, WidenResponse},
 };
 
+use super::Admin;
 use crate::{
-    catalog::{Batch, keys, records::State},
+    agenda::SurveyReason,
+    catalog::{
+        Batch, keys,
+        records::{BucketRecord, State},
+    },
     error::{Error, Result},
-    leader::Leader,
-    survey::Occasion,
 };
 
 const OBJECTS_AT_ONCE: u32 = 256;
@@ -33,53 +36,54 @@ fn check_not_narrowing(description: &[u8], n: usize) -> Result<()> {
     if n < now { Err(Error::invalid(format!("n is {now} already, and can only be raised"))) } else { Ok(()) }
 }
 
-impl Leader {
+impl Admin {
     pub async fn widen(&self, request: v1::WidenRequest) -> Result<WidenResponse> {
         let v1::WidenRequest { bucket, key, n, after } = request;
-        let (n, nodes) = (n as usize, self.view().open().count());
+        let (n, nodes) = (n as usize, self.roster.view().open().count());
         if n > nodes {
             return Err(Error::Refused(format!("n = {n} needs {n} nodes, and there are {nodes}: add nodes first")));
         }
         if !key.is_empty() {
-            let id = self.current(&bucket, &key).await?;
-            check_not_narrowing(&self.catalog.upload(id).await?.ok_or(Error::NoSuchUpload)?.code, n)?;
-            return Ok(WidenResponse { widened: self.widen_upload(id, n).await?, next: String::new() });
+            let id = self.uploads.current(&bucket, &key).await?;
+            check_not_narrowing(&self.catalog().upload(id).await?.ok_or(Error::NoSuchUpload)?.code, n)?;
+            return Ok(WidenResponse { widened: self.widen_upload(id, n).await?.into(), next: String::new() });
         }
         if after.is_empty() {
             self.widen_bucket(&bucket, n).await?;
         }
-        let page = self.list(v1::ListRequest { bucket, after, limit: OBJECTS_AT_ONCE, ..Default::default() }).await?;
+        let listing = v1::ListRequest { bucket, after, limit: OBJECTS_AT_ONCE, ..Default::default() };
+        let page = self.uploads.list(listing).await?;
         let uploads = page.objects.iter().filter_map(|entry| UploadId::parse(&entry.summary.as_ref()?.upload).ok());
-        let widened = try_join_all(uploads.map(|id| self.widen_upload(id, n)).collect::<Vec<_>>()).await?.iter().sum();
+        let outcomes = try_join_all(uploads.map(|id| self.widen_upload(id, n)).collect::<Vec<_>>()).await?;
+        let widened = outcomes.into_iter().filter(|&was_widened| was_widened).count() as u64;
         let next = page.objects.last().filter(|_| page.more).map(|entry| entry.key.clone()).unwrap_or_default();
         Ok(WidenResponse { widened, next })
     }
 
     async fn widen_bucket(&self, name: &str, n: usize) -> Result<()> {
-        let mut buckets = self.buckets.write().await;
-        let mut bucket = buckets.get(name).cloned().ok_or_else(|| Error::NoSuchBucket(name.into()))?;
-        check_not_narrowing(&bucket.code, n)?;
-        if let Some(code) = widened(&bucket.code, n)? {
+        let widen = |bucket: Option<&BucketRecord>| {
+            let bucket = bucket.ok_or_else(|| Error::NoSuchBucket(name.into()))?;
+            check_not_narrowing(&bucket.code, n)?;
+            let Some(code) = widened(&bucket.code, n)? else { return Ok(None) };
             codes::geometry(&code, codes::stripe_len(&code))?;
-            bucket.code = code.description().to_vec();
-            self.catalog.write(Batch::of(keys::bucket(name), &bucket)).await?;
-            buckets.insert(name.into(), bucket);
-            self.bucket_pages.note_change();
-        }
-        Ok(())
+            Ok(Some(BucketRecord { code: code.description().to_vec(), ..bucket.clone() }))
+        };
+        self.buckets.update(name, widen).await
     }
 
-    /// Returns 1 if the upload was widened.
-    async fn widen_upload(&self, id: UploadId, n: usize) -> Result<u64> {
-        let (_lock, mut upload) = self.lock_upload(id).await?;
-        let named = |invalid: Invalid| Error::invalid(format!("cannot widen {:?}: {invalid}", upload.key));
-        let Some(code) = widened(&upload.code, n).map_err(named)?.filter(|_| upload.state() == State::Committed) else {
-            return Ok(0);
-        };
-        codes::geometry(&code, upload.stripe_len as usize).map_err(named)?;
-        upload.code = code.description().to_vec();
-        self.catalog.write(Batch::of(keys::upload(id), &upload)).await?;
-        self.surveys.ask(Occasion::ShardsLost);
-        Ok(1)
+    /// Says whether the upload was widened. It is not if it is wide enough, or no longer an object.
+    async fn widen_upload(&self, id: UploadId, n: usize) -> Result<bool> {
+        let mut upload = self.uploads.lock(id).await?;
+        let record = &mut upload.record;
+        let named = |invalid: Invalid| Error::invalid(format!("cannot widen {:?}: {invalid}", record.key));
+        let Some(code) = widened(&record.code, n).map_err(named)? else { return Ok(false) };
+        if record.state() != State::Committed {
+            return Ok(false);
+        }
+        codes::geometry(&code, record.stripe_len as usize).map_err(named)?;
+        record.code = code.description().to_vec();
+        self.catalog().write(Batch::of(keys::upload(id), record)).await?;
+        self.agenda.surveys().ask(SurveyReason::ShardsLost);
+        Ok(true)
     }
 }

@@ -8,6 +8,7 @@ pub(crate) mod keys;
 pub(crate) mod records;
 #[cfg(test)]
 pub(crate) mod tests;
+mod writer;
 
 use std::{
     collections::VecDeque,
@@ -30,6 +31,7 @@ use tokio_util::sync::CancellationToken;
 use self::{
     backend::{Backend, Changes, Key, Lead, MAX_CHANGE_BYTES, MAX_CHANGES},
     records::UploadRecord,
+    writer::{Write, Writer},
 };
 use crate::error::{Error, Result};
 
@@ -40,7 +42,7 @@ const FOLLOWED_WRITES: usize = 4096;
 
 /// Changes to make together.
 #[derive(Default)]
-pub(crate) struct Batch(pub Changes);
+pub(crate) struct Batch(Changes);
 
 impl Batch {
     pub fn put(&mut self, key: Key, record: &impl Message) -> &mut Self {
@@ -56,15 +58,34 @@ impl Batch {
     pub fn of(key: Key, record: &impl Message) -> Self {
         Self([(key, Some(encode(record)))].into())
     }
+
+    pub fn removing(key: Key) -> Self {
+        Self([(key, None)].into())
+    }
+
+    pub fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+}
+
+impl From<Changes> for Batch {
+    fn from(changes: Changes) -> Self {
+        Self(changes)
+    }
 }
 
 pub(crate) fn change_len((key, value): (&Key, &Option<Vec<u8>>)) -> usize {
     key.len() + value.as_ref().map_or(0, Vec::len)
 }
 
-struct Write {
-    changes: Changes,
-    done: oneshot::Sender<Result<()>>,
+/// Changes that have been made together.
+pub(crate) struct Written {
+    pub revision: u64,
+    pub changes: Changes,
 }
 
 /// The catalog, for the length of one term.
@@ -74,7 +95,7 @@ pub(crate) struct Catalog {
     queue: mpsc::Sender<Write>,
     term: u64,
     revision: Arc<AtomicU64>,
-    written: broadcast::Sender<Arc<(u64, Changes)>>,
+    written: broadcast::Sender<Arc<Written>>,
 }
 
 impl Catalog {
@@ -90,55 +111,14 @@ impl Catalog {
             revision: Arc::default(),
             written: broadcast::Sender::new(FOLLOWED_WRITES),
         };
-        let writer = catalog.writer(queued);
-        (catalog, writer)
-    }
-
-    /// Joins the writes that have queued up into one, with one revision and one sync.
-    fn writer(&self, mut queued: mpsc::Receiver<Write>) -> impl Future<Output = ()> + use<> {
-        let (backend, ended, term) = (self.backend.clone(), self.ended.clone(), self.term);
-        let (revision, written) = (self.revision.clone(), self.written.clone());
-        async move {
-            let mut held_over = None;
-            loop {
-                let Some(mut write) = (if held_over.is_some() { held_over.take() } else { queued.recv().await }) else {
-                    return;
-                };
-                let mut changes = std::mem::take(&mut write.changes);
-                let mut bytes: usize = changes.iter().map(change_len).sum();
-                let mut waiting = vec![write.done];
-                while let Ok(write) = queued.try_recv() {
-                    bytes += write.changes.iter().map(change_len).sum::<usize>();
-                    if changes.len() + write.changes.len() >= MAX_CHANGES || bytes > MAX_CHANGE_BYTES {
-                        held_over = Some(write);
-                        break;
-                    }
-                    changes.extend(write.changes);
-                    waiting.push(write.done);
-                }
-                let mut result = Ok(());
-                if ended.is_cancelled() {
-                    return;
-                } else if changes.len() == 1 && changes.contains_key(keys::CLOCKS) {
-                    // Without a revision, or the mere passing of time would make every export an old copy.
-                    result = backend.apply(&changes).await;
-                } else if !changes.is_empty() {
-                    let next = revision.load(Ordering::SeqCst) + 1;
-                    changes.insert(keys::REVISION.into(), Some(encode(&Mark { term, revision: next })));
-                    result = backend.apply(&changes).await;
-                    if result.is_ok() {
-                        revision.store(next, Ordering::SeqCst);
-                        let _ = written.send(Arc::new((next, changes)));
-                    }
-                }
-                waiting.into_iter().for_each(|done| drop(done.send(result.clone())));
-                if let Err(error) = result {
-                    // The write may yet land. Only a new term, which fences it, can know what is there.
-                    tracing::error!(%error, "a catalog write failed, so this term ends");
-                    return ended.cancel();
-                }
-            }
-        }
+        let writer = Writer {
+            backend: catalog.backend.clone(),
+            ended: catalog.ended.clone(),
+            term,
+            revision: catalog.revision.clone(),
+            written: catalog.written.clone(),
+        };
+        (catalog, writer.run(queued))
     }
 
     /// The latest durable point in the catalog's history.
@@ -151,14 +131,19 @@ impl Catalog {
         self.backend.notice()
     }
 
-    /// Each write from now on, with its revision.
-    pub fn follow(&self) -> broadcast::Receiver<Arc<(u64, Changes)>> {
+    /// Each write from now on.
+    pub fn follow(&self) -> broadcast::Receiver<Arc<Written>> {
         self.written.subscribe()
     }
 
     /// Makes a few changes atomically and durably. An empty batch waits for the writes before it.
     pub async fn write(&self, batch: Batch) -> Result<()> {
         self.write_after(Batch::default(), batch).await
+    }
+
+    /// Makes any number of changes durably, but not atomically.
+    pub async fn write_in_pieces(&self, batch: Batch) -> Result<()> {
+        self.write_after(batch, Batch::default()).await
     }
 
     /// Makes any number of changes, not atomically, and then `last` atomically.
@@ -168,7 +153,8 @@ impl Catalog {
         while let Some((key, value)) = changes.next() {
             bytes += change_len((&key, &value));
             chunk.insert(key, value);
-            if changes.peek().is_none() || chunk.len() >= MAX_CHANGES - 16 || bytes >= MAX_CHANGE_BYTES / 2 {
+            let is_full = chunk.len() >= MAX_CHANGES - 16 || bytes >= MAX_CHANGE_BYTES / 2;
+            if is_full || changes.peek().is_none() {
                 // Writes are made in order and none follows a failure, so the last speaks for all.
                 drop(self.enqueue(std::mem::take(&mut chunk)).await?);
                 bytes = 0;
@@ -188,7 +174,7 @@ impl Catalog {
         loop {
             let page = self.range(keys.clone(), SCAN_PAGE).await?;
             let last = page.len() < SCAN_PAGE;
-            self.write_after(Batch(page.into_iter().map(|(key, _)| (key, None)).collect()), Batch::default()).await?;
+            self.write_in_pieces(Batch(page.into_iter().map(|(key, _)| (key, None)).collect())).await?;
             if last {
                 return Ok(());
             }

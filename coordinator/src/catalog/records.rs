@@ -7,6 +7,36 @@ use regrow_proto::{
     v1::{self, Attributes, Mark, Summary},
 };
 
+/// Orders events, such as commits, across all terms. Unlike a mark, it says nothing of what is stored.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, prost::Message)]
+pub(crate) struct Stamp {
+    #[prost(uint64, tag = 1)]
+    pub term: u64,
+    /// Counts the stamps of the term.
+    #[prost(uint64, tag = 2)]
+    pub serial: u64,
+}
+
+impl Stamp {
+    /// When an object was committed, which orders the versions of its key.
+    pub fn of_object(summary: &Summary) -> Self {
+        let version = summary.version.unwrap_or_default();
+        Self { term: version.term, serial: version.revision }
+    }
+
+    /// The id of an upload that is begun at this stamp.
+    pub fn upload_id(self) -> UploadId {
+        UploadId::new(self.term, self.serial)
+    }
+}
+
+/// The protocol has one message for both.
+impl From<Stamp> for Mark {
+    fn from(stamp: Stamp) -> Self {
+        Self { term: stamp.term, revision: stamp.serial }
+    }
+}
+
 #[derive(Clone, PartialEq, prost::Message)]
 pub(crate) struct ClusterRecord {
     #[prost(fixed64, tag = 1)]
@@ -30,7 +60,8 @@ impl ClusterRecord {
     /// not, it is an old copy.
     pub fn knows(&self, mark: Mark, latest: Mark) -> bool {
         let covers = |known: &Mark| known.term == mark.term && known.revision >= mark.revision;
-        mark.term == 0 || mark.term < self.forgiven_before || covers(&latest) || self.terms.iter().any(covers)
+        let proves_nothing = mark.term == 0 || mark.term < self.forgiven_before;
+        proves_nothing || covers(&latest) || self.terms.iter().any(covers)
     }
 }
 
@@ -87,9 +118,9 @@ pub(crate) struct NodeRecord {
     /// The record stays, so that the node cannot come back with shards that nobody tracks.
     #[prost(bool, tag = 8)]
     pub forgotten: bool,
-    /// While it is lost: it has no shard of any upload that was begun after this mark.
+    /// While it is lost: it has no shard of any upload that was begun after this stamp.
     #[prost(message, optional, tag = 9)]
-    pub lost_at: Option<Mark>,
+    pub lost_at: Option<Stamp>,
 }
 
 #[derive(Clone, PartialEq, prost::Message)]
@@ -168,13 +199,13 @@ impl UploadRecord {
     }
 
     /// The object's first stripe, whose nodes keep its label.
-    pub fn anchor(&self, id: UploadId) -> Option<StripeId> {
+    pub fn first_stripe(&self, id: UploadId) -> Option<StripeId> {
         self.parts.first().map(|&part| id.stripe(part, 0))
     }
 
     /// Orders the versions of a key; least for an upload that was never committed.
-    pub fn version(&self) -> (u64, u64) {
-        self.summary.as_ref().map_or((0, 0), version)
+    pub fn version(&self) -> Stamp {
+        self.summary.as_ref().map(Stamp::of_object).unwrap_or_default()
     }
 
     /// Stripes in a part of this size. An empty part has one.
@@ -182,11 +213,21 @@ impl UploadRecord {
         size.div_ceil(self.stripe_len.max(1).into()).max(1)
     }
 
-    /// Each part's serial, and the bytes of the object that it holds.
-    pub fn spans(&self) -> impl Iterator<Item = (u32, Range<u64>)> + Send {
+    /// Stripes in all the parts of the object.
+    pub fn total_stripes(&self) -> u64 {
+        self.part_sizes.iter().map(|&size| self.stripe_count(size)).sum()
+    }
+
+    /// Bytes in the object.
+    pub fn size(&self) -> u64 {
+        self.part_sizes.iter().sum()
+    }
+
+    /// The object's parts, in order.
+    pub fn spans(&self) -> impl Iterator<Item = Span> + Send {
         self.parts.iter().zip(&self.part_sizes).scan(0, |start, (&part, size)| {
             *start += size;
-            Some((part, *start - size..*start))
+            Some(Span { part, bytes: *start - size..*start })
         })
     }
 
@@ -205,8 +246,11 @@ impl UploadRecord {
     }
 }
 
-pub(crate) fn version(summary: &Summary) -> (u64, u64) {
-    summary.version.unwrap_or_default().order()
+/// Where one part lies in its object.
+pub(crate) struct Span {
+    /// Its serial.
+    pub part: u32,
+    pub bytes: Range<u64>,
 }
 
 /// The body of a label.

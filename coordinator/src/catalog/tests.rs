@@ -58,7 +58,7 @@ async fn records_are_ordered_paged_and_kept_across_terms(store: &dyn Store) {
     assert_eq!(catalog.get::<u64>(b"t/".into()).await.unwrap(), None);
 
     let large = (0..40u8).map(|number| (vec![b'l', number], Some(encode(&vec![number; 120 << 10]))));
-    catalog.write_after(Batch(large.collect()), Batch::default()).await.unwrap();
+    catalog.write_in_pieces(Batch(large.collect())).await.unwrap();
     catalog.clear(key(3)..key(698)).await.unwrap();
     catalog.ended.cancel();
     assert!(catalog.write(Batch::of(key(4), &4u64)).await.is_err());
@@ -82,9 +82,11 @@ async fn a_huge_object_commits_and_pages(store: Box<dyn Store>, stripes: u32) {
     let upload = world.put("huge", stripes).await.unwrap();
 
     let open = v1::OpenRequest { bucket: BUCKET.into(), key: "huge".into(), stripes: 0 };
-    let size = world.ask(async |leader| leader.open(open.clone()).await).await.unwrap().object.unwrap().part_sizes[0];
+    let size =
+        world.ask(async |leader| leader.uploads().open(open.clone()).await).await.unwrap().object.unwrap().part_sizes
+            [0];
     let last = v1::StripesRequest { upload: upload.to_vec(), offset: size - 1, len: 1 };
-    let page = world.ask(async |leader| leader.stripes(last.clone()).await).await.unwrap();
+    let page = world.ask(async |leader| leader.uploads().stripes(last.clone()).await).await.unwrap();
     assert_eq!((page.stripes.len(), page.stripes[0].index), (1, stripes - 1));
 }
 

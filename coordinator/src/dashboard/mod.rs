@@ -61,8 +61,8 @@ impl Dashboard {
     pub async fn record(&self) -> std::convert::Infallible {
         loop {
             if let Ok(leader) = self.office.leader() {
-                let totals = leader.repairs.ledger.lock().totals.clone();
-                self.history.lock().push(leader.term, leader.now_ms(), &totals);
+                let totals = leader.repairer().totals();
+                self.history.lock().push(leader.term().number(), leader.term().now_ms(), &totals);
             }
             tokio::time::sleep(history::PERIOD).await;
         }
@@ -85,9 +85,9 @@ async fn status(State(dashboard): State<Dashboard>) -> Response {
         Ok(leader) => leader,
         Err(reason) => return Json(json!({ "standby": reason.to_string() })).into_response(),
     };
-    let recent = leader.repairs.ledger.lock().recent(leader.now_ms());
-    let history = dashboard.history.lock().samples(leader.term);
-    Json(json!({ "status": leader.status(), "recent_repairs": recent, "history": history })).into_response()
+    let recent = leader.repairer().recent();
+    let history = dashboard.history.lock().samples(leader.term().number());
+    Json(json!({ "status": leader.admin().status(), "recent_repairs": recent, "history": history })).into_response()
 }
 
 #[derive(Deserialize)]
@@ -99,7 +99,7 @@ struct Wanted {
 }
 
 async fn locate(State(dashboard): State<Dashboard>, Query(Wanted { bucket, key, offset }): Query<Wanted>) -> Response {
-    let layout = async { dashboard.office.ready()?.locate(v1::LocateRequest { bucket, key, offset }).await };
+    let layout = async { dashboard.office.ready()?.uploads().locate(v1::LocateRequest { bucket, key, offset }).await };
     let error = match layout.await {
         Ok(layout) => return Json(layout).into_response(),
         Err(error) => error,

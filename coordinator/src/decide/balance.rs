@@ -4,7 +4,10 @@ use std::collections::BTreeMap;
 
 use regrow_proto::id::NodeId;
 
-use super::{stripe::may_move, view::View};
+use super::{
+    stripe::{Move, may_move},
+    view::View,
+};
 
 /// A node is filled once it holds less than this part of its share.
 const FILL_BELOW: f64 = 0.85;
@@ -32,7 +35,8 @@ impl Balancer {
             stored / view.open().map(|member| size(member.stored_bytes, member.free_bytes)).sum::<f64>().max(1.0);
         let mut balancer = Self::default();
         for member in view.open() {
-            let (stored, share) = (member.stored_bytes, (fill * size(member.stored_bytes, member.free_bytes)) as u64);
+            let stored = member.stored_bytes;
+            let share = (fill * size(stored, member.free_bytes)) as u64;
             if stored > share {
                 balancer.excess.insert(member.id(), stored - share);
             } else if (stored as f64) < FILL_BELOW * share as f64 && share - stored > slack {
@@ -42,25 +46,22 @@ impl Balancer {
         balancer
     }
 
-    /// A move of one of a whole stripe's shards, from a node to a node, if one would help.
-    pub fn propose(&mut self, view: &View, holders: &[NodeId], shard_len: u64) -> Option<(NodeId, NodeId)> {
-        if self.deficit.is_empty() || shard_len == 0 || self.bytes >= ROUND_BYTES || self.moves >= ROUND_MOVES {
+    /// A move of one of a whole stripe's shards, if one would help.
+    pub fn propose(&mut self, view: &View, holders: &[NodeId], shard_len: u64) -> Option<Move> {
+        let is_round_full = self.bytes >= ROUND_BYTES || self.moves >= ROUND_MOVES;
+        if self.deficit.is_empty() || shard_len == 0 || is_round_full {
             return None;
         }
         // A move must narrow the gap between the two, so that none is ever undone.
-        let pairs = holders
-            .iter()
-            .filter_map(|from| self.excess.get_key_value(from))
-            .flat_map(|(&from, &excess)| self.deficit.iter().map(move |(&to, &deficit)| (from, excess, to, deficit)));
-        let (from, excess, to, deficit) = pairs
-            .filter(|&(from, excess, to, deficit)| {
-                excess > 0 && deficit >= shard_len && may_move(view, holders, from, to, shard_len)
-            })
-            .max_by_key(|&(_, excess, _, deficit)| excess + deficit)?;
-        self.excess.insert(from, excess.saturating_sub(shard_len));
-        self.deficit.insert(to, deficit - shard_len);
+        let givers = holders.iter().filter(|from| self.excess.get(from).is_some_and(|&excess| excess > 0));
+        let takers = || self.deficit.iter().filter(|&(_, &deficit)| deficit >= shard_len);
+        let moves = givers.flat_map(|&from| takers().map(move |(&to, _)| Move { from, to }));
+        let gap = |candidate: &Move| self.excess[&candidate.from] + self.deficit[&candidate.to];
+        let best = moves.filter(|&candidate| may_move(view, holders, candidate, shard_len)).max_by_key(gap)?;
+        self.excess.entry(best.from).and_modify(|excess| *excess = excess.saturating_sub(shard_len));
+        self.deficit.entry(best.to).and_modify(|deficit| *deficit -= shard_len);
         self.bytes += shard_len;
         self.moves += 1;
-        Some((from, to))
+        Some(best)
     }
 }

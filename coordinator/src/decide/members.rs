@@ -8,7 +8,7 @@ use std::{
 use regrow_proto::{
     id::NodeId,
     limits::MAX_PINGED_PEERS,
-    v1::{HeartbeatRequest, Mark, PingRequest, PingResponse, ping_request::Peer},
+    v1::{HeartbeatRequest, PingRequest, PingResponse, ping_request::Peer},
 };
 
 use super::{
@@ -18,7 +18,7 @@ use super::{
     reach::{Failure, Pings, Testimony, WITNESSES},
     view::View,
 };
-use crate::catalog::records::{AbsenceRecord, NodeRecord};
+use crate::catalog::records::{AbsenceRecord, NodeRecord, Stamp};
 
 /// A node with less room than this counts as full when deciding whether to look again.
 const SOME_ROOM: u64 = 8 << 20;
@@ -270,7 +270,7 @@ impl Members {
     }
 
     /// A node's record, to be stored. If the node has just been lost, `now` goes into it as when.
-    pub fn record_to_store(&mut self, id: NodeId, now: Mark) -> Option<Arc<NodeRecord>> {
+    pub fn record_to_store(&mut self, id: NodeId, now: Stamp) -> Option<Arc<NodeRecord>> {
         let member = self.nodes.get_mut(&id)?;
         if member.record.lost {
             Arc::make_mut(&mut member.record).lost_at.get_or_insert(now);

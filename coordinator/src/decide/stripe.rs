@@ -12,9 +12,29 @@ use regrow_proto::{
 
 use super::{member::Liveness, view::View};
 
-/// A shard's index, and a node.
-pub(crate) type Seat = (usize, NodeId);
-/// What each node that was asked, and answered, holds of a stripe.
+/// One of a stripe's shards on one node.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Seat {
+    pub index: usize,
+    pub node: NodeId,
+}
+
+/// A shard's way from one node to another.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Move {
+    pub from: NodeId,
+    pub to: NodeId,
+}
+
+/// A copy of a shard that its stripe does not need.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct SurplusCopy {
+    pub seat: Seat,
+    /// The serial that it had when it was seen.
+    pub serial: u64,
+}
+
+/// What each node that was asked, and answered, has of a stripe.
 pub(crate) type Seen = BTreeMap<NodeId, Vec<v1::Holding>>;
 
 /// One stripe, and all that is known about it.
@@ -22,14 +42,14 @@ pub(crate) struct Case<'a> {
     pub view: &'a View,
     pub code: &'a Code,
     pub stripe: &'a v1::Stripe,
-    /// A node that is up and not in here is taken to hold what the catalog says.
+    /// A node that is up and not in here is taken to have what the catalog says.
     pub seen: &'a Seen,
     /// Nodes that have just failed this stripe. They are used only if there are no others.
     pub shunned: &'a [NodeId],
-    /// A move that would even out the nodes: from the first to the second.
-    pub relocate: Option<(NodeId, NodeId)>,
+    /// A move that would even out the nodes.
+    pub relocate: Option<Move>,
     /// A commit waits for the stripe to have its write quorum, and cannot wait for suspect nodes.
-    pub holds_up_commit: bool,
+    pub blocks_commit: bool,
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -42,6 +62,10 @@ pub(crate) struct Rebuild {
 }
 
 impl Rebuild {
+    pub fn newcomer(&self) -> NodeId {
+        self.targets[0].node
+    }
+
     /// The sources that will send something, if none of them fails.
     pub fn senders(&self, code: &Code) -> &[Seat] {
         let count = match self.method {
@@ -55,7 +79,7 @@ impl Rebuild {
 
     /// The nodes that it cannot do without.
     pub fn participants(&self, code: &Code) -> impl Iterator<Item = NodeId> {
-        self.senders(code).iter().chain(&self.targets).map(|&(_, node)| node)
+        self.senders(code).iter().chain(&self.targets).map(|seat| seat.node)
     }
 }
 
@@ -64,9 +88,9 @@ pub(crate) struct Verdict {
     /// The shards that can be read now.
     pub live: Vec<Seat>,
     pub rebuild: Option<Rebuild>,
-    /// Copies that the stripe does not need, as the recorded one has just been seen intact. With
-    /// the serial that each had. A damaged or unreadable copy is among them only if the stripe is whole.
-    pub surplus: Vec<(Seat, u64)>,
+    /// Copies that the stripe does not need, as the recorded one has just been seen intact.
+    /// A damaged or unreadable copy is among them only if the stripe is whole.
+    pub surplus: Vec<SurplusCopy>,
     /// Something is left to do that cannot be done until a node returns or is added.
     pub waiting: bool,
 }
@@ -77,142 +101,155 @@ impl Verdict {
     }
 }
 
+/// A copy on a node that the catalog does not name for it.
+struct UnrecordedCopy<'a> {
+    seat: Seat,
+    holding: &'a v1::Holding,
+}
+
 impl Case<'_> {
-    fn holder(&self, index: usize) -> Option<NodeId> {
-        self.stripe.nodes.get(index).copied().and_then(NodeId::in_slot)
+    pub fn decide(&self, rng: &mut impl Rng) -> Verdict {
+        let is_live = |seat: &Seat| self.view.is_up(seat.node) && self.seen_intact(*seat) != Some(false);
+        let live: Vec<Seat> = self.recorded().filter(is_live).collect();
+        let is_whole = live.len() == self.code.n();
+        let waits_for_suspects = !self.blocks_commit || live.len() >= codes::write_quorum(self.code);
+        let is_awaited = |seat: &Seat| waits_for_suspects && self.view.liveness(seat.node) == Liveness::Suspect;
+        let staying: Vec<Seat> = self.recorded().filter(|seat| live.contains(seat) || is_awaited(seat)).collect();
+        // The nodes whose shards stay where they are.
+        let holders: Vec<NodeId> = staying.iter().map(|seat| seat.node).collect();
+        let missing: Vec<usize> = (0..self.code.n()).filter(|&index| !has_index(&staying, index)).collect();
+
+        let is_surplus = |copy: &UnrecordedCopy| {
+            let is_replaced =
+                live.iter().any(|&seat| seat.index == copy.seat.index && self.seen_intact(seat) == Some(true));
+            is_replaced && (is_whole || copy.holding.is_sound())
+        };
+        let surplus = self.unrecorded_copies().filter(is_surplus);
+        let surplus = surplus.map(|copy| SurplusCopy { seat: copy.seat, serial: copy.holding.serial }).collect();
+
+        let mut rebuild = self
+            .adopt(&live)
+            .or_else(|| self.restore(&missing, &live, holders.clone(), rng))
+            .or_else(|| self.drain(&live, &holders, rng));
+        if rebuild.is_none() && is_whole {
+            rebuild = self.spread(&holders, rng).or_else(|| self.even_out(&holders));
+        }
+        let is_draining = holders.iter().any(|&node| self.is_draining(node));
+        let waiting = rebuild.is_none() && (!is_whole || is_draining);
+        Verdict { live, rebuild, surplus, waiting }
     }
 
-    fn digest(&self, index: usize) -> &[u8] {
-        self.stripe.digests.get(index).map_or(&[], Vec::as_slice)
+    /// The shards that the catalog names a node for.
+    fn recorded(&self) -> impl Iterator<Item = Seat> {
+        (0..self.code.n()).filter_map(|index| Some(Seat { index, node: self.stripe.holder(index)? }))
+    }
+
+    /// A shard that widening has yet to make has no digest.
+    fn was_ever_made(&self, index: usize) -> bool {
+        self.stripe.digests.get(index).is_some_and(|digest| !digest.is_empty())
     }
 
     fn shard_len(&self) -> u64 {
         self.code.geometry(self.stripe.data_len as usize).shard_len as u64
     }
 
-    fn is_intact(&self, holding: &v1::Holding) -> bool {
-        holding.is_sound() && !holding.digest.is_empty() && holding.digest == self.digest(holding.index as usize)
-    }
-
     /// Whether the node was seen to have the shard intact; `None` if it was not seen.
-    fn seen_intact(&self, (index, node): Seat) -> Option<bool> {
-        let holdings = self.seen.get(&node)?;
-        Some(holdings.iter().any(|holding| holding.index as usize == index && self.is_intact(holding)))
+    fn seen_intact(&self, seat: Seat) -> Option<bool> {
+        let holdings = self.seen.get(&seat.node)?;
+        Some(holdings.iter().any(|holding| holding.index as usize == seat.index && self.stripe.is_intact(holding)))
     }
 
-    /// Copies on nodes that the catalog does not name for them.
-    fn strays(&self) -> impl Iterator<Item = (Seat, &v1::Holding)> {
+    fn unrecorded_copies(&self) -> impl Iterator<Item = UnrecordedCopy<'_>> {
         let copies = self.seen.iter().flat_map(|(&node, holdings)| {
-            holdings.iter().map(move |holding| ((holding.index as usize, node), holding))
+            let seat_of = move |holding: &v1::Holding| Seat { index: holding.index as usize, node };
+            holdings.iter().map(move |holding| UnrecordedCopy { seat: seat_of(holding), holding })
         });
-        copies.filter(|&((index, node), _)| self.holder(index) != Some(node) && self.view.is_up(node))
-    }
-
-    pub fn decide(&self, rng: &mut impl Rng) -> Verdict {
-        let mut verdict = Verdict::default();
-        let recorded = || (0..self.code.n()).filter_map(|index| Some((index, self.holder(index)?)));
-        verdict.live =
-            recorded().filter(|&seat| self.view.is_up(seat.1) && self.seen_intact(seat) != Some(false)).collect();
-        let whole = verdict.live.len() == self.code.n();
-        let waits_for_suspects = !self.holds_up_commit || verdict.live.len() >= codes::write_quorum(self.code);
-        let stays = |seat: &Seat| {
-            verdict.live.contains(seat) || (waits_for_suspects && self.view.liveness(seat.1) == Liveness::Suspect)
-        };
-        // `holders` are the nodes whose shards stay where they are.
-        let (staying, holders): (Vec<usize>, Vec<NodeId>) = recorded().filter(stays).unzip();
-        let missing: Vec<usize> = (0..self.code.n()).filter(|index| !staying.contains(index)).collect();
-
-        let is_surplus = |((index, _), holding): &(Seat, &v1::Holding)| {
-            let is_replaced = verdict.live.iter().any(|&seat| seat.0 == *index && self.seen_intact(seat) == Some(true));
-            is_replaced && (whole || holding.is_sound())
-        };
-        verdict.surplus = self.strays().filter(is_surplus).map(|(seat, holding)| (seat, holding.serial)).collect();
-
-        verdict.rebuild = self
-            .adopt(&verdict.live)
-            .or_else(|| self.restore(&missing, &verdict.live, holders.clone(), rng))
-            .or_else(|| self.drain(&verdict.live, &holders, rng))
-            .or_else(|| whole.then(|| self.spread(&holders, rng).or_else(|| self.even_out(&holders)))?);
-        let draining = holders.iter().any(|&node| self.is_draining(node));
-        verdict.waiting = verdict.rebuild.is_none() && (!whole || draining);
-        verdict
+        copies.filter(|UnrecordedCopy { seat, .. }| {
+            self.stripe.holder(seat.index) != Some(seat.node) && self.view.is_up(seat.node)
+        })
     }
 
     fn is_draining(&self, node: NodeId) -> bool {
         self.view.get(node).is_some_and(|member| member.record.draining)
     }
 
-    /// Nodes that cannot take another shard of this stripe, as the catalog names them for one.
-    fn named(&self) -> Vec<NodeId> {
-        self.stripe.nodes.iter().copied().filter_map(NodeId::in_slot).collect()
-    }
-
     /// A shard that some node has after all costs no traffic, so it does not wait for a suspect holder.
     fn adopt(&self, live: &[Seat]) -> Option<Rebuild> {
-        let usable = |((index, node), holding): &(Seat, &v1::Holding)| {
-            let is_lacking = live.iter().all(|(live_index, _)| live_index != index);
-            is_lacking && self.is_intact(holding) && !self.stripe.nodes.contains(&node.0)
+        let is_usable = |copy: &UnrecordedCopy| {
+            let has_another_shard = self.stripe.holders().any(|node| node == copy.seat.node);
+            !has_index(live, copy.seat.index) && self.stripe.is_intact(copy.holding) && !has_another_shard
         };
-        let (seat, _) = self.strays().find(usable)?;
-        Some(Rebuild { method: Method::Adopt, sources: Vec::new(), targets: vec![seat] })
+        let copy = self.unrecorded_copies().find(is_usable)?;
+        Some(Rebuild { method: Method::Adopt, sources: Vec::new(), targets: vec![copy.seat] })
     }
 
+    /// A node for one more shard. Those that the catalog names for one cannot take another.
     fn pick(&self, holders: &[NodeId], rng: &mut impl Rng) -> Option<NodeId> {
-        let named = self.named();
-        let fresh = self.view.choose(holders, &[&named[..], self.shunned].concat(), self.shard_len(), rng);
-        fresh.or_else(|| self.view.choose(holders, &named, self.shard_len(), rng))
+        let named: Vec<NodeId> = self.stripe.holders().collect();
+        let untried = self.view.choose(holders, &[&named[..], self.shunned].concat(), self.shard_len(), rng);
+        untried.or_else(|| self.view.choose(holders, &named, self.shard_len(), rng))
     }
 
-    fn restore(
-        &self,
-        missing: &[usize],
-        live: &[Seat],
-        mut holders: Vec<NodeId>,
-        rng: &mut impl Rng,
-    ) -> Option<Rebuild> {
-        let (k, d) = (self.code.k(), self.code.d());
-        if missing.is_empty() || live.len() < k {
+    fn restore(&self, missing: &[usize], live: &[Seat], holders: Vec<NodeId>, rng: &mut impl Rng) -> Option<Rebuild> {
+        if missing.is_empty() || live.len() < self.code.k() {
             return None;
         }
         // Shards that widening has yet to make come after those that were lost.
-        let lost: Vec<usize> = missing.iter().copied().filter(|&index| !self.digest(index).is_empty()).collect();
-        let widening = lost.is_empty();
-        let mut targets = Vec::new();
-        for &index in if widening { &missing[..1] } else { &lost } {
-            // A node that is up and has lost or damaged its shard gets it back.
-            let home = self.holder(index).filter(|&node| self.view.takes(node, self.shard_len()));
-            let node = home.filter(|node| !self.shunned.contains(node)).or_else(|| self.pick(&holders, rng)).or(home);
-            holders.extend(node);
-            targets.extend(node.map(|node| (index, node)));
+        let lost: Vec<usize> = missing.iter().copied().filter(|&index| self.was_ever_made(index)).collect();
+        let is_widening = lost.is_empty();
+        let mut targets = self.targets(if is_widening { &missing[..1] } else { &lost }, holders, rng);
+        let lacks_helpers = is_widening && live.len() <= self.code.d();
+        if targets.is_empty() || lacks_helpers {
+            return None;
         }
-
+        let method = if is_widening { Method::Widen } else { self.cheapest_method(live, targets.len()) };
         let mut sources = live.to_vec();
-        let trusted = sources.iter().filter(|(_, node)| !self.shunned.contains(node)).count();
-        let regenerating = targets.len() * d * self.code.beta();
-        let reconstructing = self.code.message_symbols() + targets.len().saturating_sub(1) * self.code.alpha();
-        let method = match () {
-            () if targets.is_empty() || (widening && live.len() <= d) => return None,
-            () if widening => Method::Widen,
-            () if (trusted >= d || (trusted < k && live.len() >= d)) && regenerating <= reconstructing => {
-                Method::Regenerate
-            }
-            () => Method::Reconstruct,
-        };
         if method != Method::Reconstruct {
             // Any helpers do equally well, so spread the load. Reconstruction is cheapest from the first.
             sources.shuffle(rng);
             targets.truncate(1);
         }
-        sources.sort_by_key(|(_, node)| self.shunned.contains(node));
+        sources.sort_by_key(|seat| self.shunned.contains(&seat.node));
         Some(Rebuild { method, sources, targets })
     }
 
-    fn drain(&self, live: &[Seat], holders: &[NodeId], rng: &mut impl Rng) -> Option<Rebuild> {
-        let &(index, from) = live.iter().find(|(_, node)| self.is_draining(*node))?;
-        Some(copy(index, from, self.pick(&without(holders, from), rng)?))
+    /// A node for each of these shards, as far as there are any.
+    fn targets(&self, indices: &[usize], mut holders: Vec<NodeId>, rng: &mut impl Rng) -> Vec<Seat> {
+        let mut targets = Vec::new();
+        for &index in indices {
+            // A node that is up and has lost or damaged its shard gets it back.
+            let home = self.stripe.holder(index).filter(|&node| self.view.takes(node, self.shard_len()));
+            let untried_home = home.filter(|node| !self.shunned.contains(node));
+            if let Some(node) = untried_home.or_else(|| self.pick(&holders, rng)).or(home) {
+                holders.push(node);
+                targets.push(Seat { index, node });
+            }
+        }
+        targets
     }
 
-    /// Moves a shard out of the fullest zone, if another zone has two fewer and a node for it.
+    /// How to rebuild this many lost shards.
+    fn cheapest_method(&self, live: &[Seat], shards: usize) -> Method {
+        let code = self.code;
+        let trusted = live.iter().filter(|seat| !self.shunned.contains(&seat.node)).count();
+        let needs_shunned_nodes_anyway = trusted < code.k();
+        let helpers = if needs_shunned_nodes_anyway { live.len() } else { trusted };
+        let regenerating_symbols = shards * code.d() * code.beta();
+        let reconstructing_symbols = code.message_symbols() + (shards - 1) * code.alpha();
+        if helpers >= code.d() && regenerating_symbols <= reconstructing_symbols {
+            Method::Regenerate
+        } else {
+            Method::Reconstruct
+        }
+    }
+
+    fn drain(&self, live: &[Seat], holders: &[NodeId], rng: &mut impl Rng) -> Option<Rebuild> {
+        let source = live.iter().find(|seat| self.is_draining(seat.node))?;
+        let others: Vec<NodeId> = holders.iter().copied().filter(|&node| node != source.node).collect();
+        Some(copy(source.index, Move { from: source.node, to: self.pick(&others, rng)? }))
+    }
+
+    /// Moves a shard of a whole stripe out of the fullest zone, if another zone has two fewer and a node for it.
     fn spread(&self, holders: &[NodeId], rng: &mut impl Rng) -> Option<Rebuild> {
         if !self.view.has_zones() {
             return None;
@@ -222,27 +259,30 @@ impl Case<'_> {
         if !self.view.has_room_in_zone_of_at_most(crowd(from).checked_sub(2)?, holders, self.shard_len()) {
             return None;
         }
-        Some(copy(index, from, self.view.choose(holders, &[], self.shard_len(), rng)?))
+        Some(copy(index, Move { from, to: self.view.choose(holders, &[], self.shard_len(), rng)? }))
     }
 
+    /// Makes the move that was proposed for a whole stripe, if it still can be made.
     fn even_out(&self, holders: &[NodeId]) -> Option<Rebuild> {
-        let (from, to) = self.relocate?;
-        let index = holders.iter().position(|node| *node == from)?;
-        may_move(self.view, holders, from, to, self.shard_len()).then(|| copy(index, from, to))
+        let proposed = self.relocate?;
+        let index = holders.iter().position(|&node| node == proposed.from)?;
+        may_move(self.view, holders, proposed, self.shard_len()).then(|| copy(index, proposed))
     }
 }
 
-/// Whether a shard can move between these nodes without making the stripe's zones less even.
-pub(crate) fn may_move(view: &View, holders: &[NodeId], from: NodeId, to: NodeId, shard_len: u64) -> bool {
-    let (left, entered) = (view.zone(from), view.zone(to));
-    let even = left == entered || view.count_in(entered, holders) < view.count_in(left, holders);
-    even && view.takes(to, shard_len) && !holders.contains(&to)
+/// Whether a shard can make a move without making the stripe's zones less even.
+pub(crate) fn may_move(view: &View, holders: &[NodeId], Move { from, to }: Move, shard_len: u64) -> bool {
+    let zone_left = view.zone(from);
+    let zone_entered = view.zone(to);
+    let stays_even =
+        zone_left == zone_entered || view.count_in(zone_entered, holders) < view.count_in(zone_left, holders);
+    stays_even && view.takes(to, shard_len) && !holders.contains(&to)
 }
 
-fn copy(index: usize, from: NodeId, to: NodeId) -> Rebuild {
-    Rebuild { method: Method::Copy, sources: vec![(index, from)], targets: vec![(index, to)] }
+fn copy(index: usize, Move { from, to }: Move) -> Rebuild {
+    Rebuild { method: Method::Copy, sources: vec![Seat { index, node: from }], targets: vec![Seat { index, node: to }] }
 }
 
-fn without(nodes: &[NodeId], left_out: NodeId) -> Vec<NodeId> {
-    nodes.iter().copied().filter(|node| *node != left_out).collect()
+fn has_index(seats: &[Seat], index: usize) -> bool {
+    seats.iter().any(|seat| seat.index == index)
 }

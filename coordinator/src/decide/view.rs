@@ -75,6 +75,22 @@ impl View {
         self.members().any(|member| member.contact == Contact::Unheard && member.liveness != Liveness::Lost)
     }
 
+    /// The nodes with this name or address, or failing those, the nodes whose id starts with it.
+    pub fn called(&self, name: &str) -> Vec<&Member> {
+        if name.is_empty() {
+            return Vec::new();
+        }
+        let is_at = |url: &str| without_scheme(url) == without_scheme(name);
+        let fits = |member: &&Member| {
+            member.record.name == name || is_at(&member.record.peer_url) || is_at(&member.record.client_url)
+        };
+        let named: Vec<_> = self.members().filter(fits).collect();
+        if !named.is_empty() {
+            return named;
+        }
+        self.members().filter(|member| member.id().to_string().starts_with(name)).collect()
+    }
+
     pub fn name(&self, id: NodeId) -> String {
         self.get(id).map_or_else(|| id.to_string(), Member::name)
     }
@@ -153,4 +169,8 @@ impl View {
         rand::seq::SliceRandom::shuffle(&mut chosen[..], rng);
         chosen
     }
+}
+
+fn without_scheme(url: &str) -> &str {
+    url.rsplit_once("://").map_or(url, |(_, address)| address).trim_end_matches('/')
 }

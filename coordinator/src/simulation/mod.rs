@@ -1,11 +1,12 @@
 //! The whole leader on virtual time, against simulated nodes.
 //!
 //! `storm` throws seeded faults at it, and `scenarios` has one test for each fault that needs a
-//! particular order of events.
+//! particular order of events. `parts` tests the leader's parts without those above them.
 
 mod disk;
 mod network;
 mod nodes;
+mod parts;
 mod scenarios;
 mod storm;
 pub(crate) mod world;

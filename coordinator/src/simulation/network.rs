@@ -16,7 +16,7 @@ use tonic::Status;
 use super::{
     Dice,
     disk::Disk,
-    nodes::{Nodes, State, digest},
+    nodes::{Node, Nodes, State, digest},
 };
 use crate::{
     catalog::{keys, records::UploadRecord},
@@ -60,6 +60,15 @@ fn lost() -> Status {
 }
 
 impl Network {
+    /// Adds a node with an empty disk, which sends no heartbeats yet. Returns its id.
+    pub fn add_node(&self, zone: String, address: Option<String>) -> u64 {
+        let mut nodes = self.nodes.lock();
+        let id = nodes.len() as u64 + 1;
+        let peer_url = address.unwrap_or_else(|| format!("node-{id}"));
+        nodes.insert(id, Node::new(v1::HeartbeatRequest { node: id, zone, peer_url, ..Default::default() }));
+        id
+    }
+
     pub fn new(dice: &Dice) -> Self {
         Self {
             nodes: Arc::default(),

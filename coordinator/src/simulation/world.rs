@@ -22,8 +22,9 @@ use crate::{
     Policy,
     catalog::backend::Store,
     error::{Error, Result},
-    leader::{Clock, Leader},
+    leader::Leader,
     service::Office,
+    term::{Clock, Environment},
 };
 
 pub const BUCKET: &str = "b";
@@ -70,13 +71,17 @@ impl World {
             loop {
                 let term = async {
                     let lead = store.try_lead().await?;
-                    let clock = *clock.lock();
-                    Leader::start(lead, policy.clone(), Arc::new(network.clone()), clock, dice.below(1 << 32) as u64)
-                        .await
+                    let environment = Environment {
+                        policy: policy.clone(),
+                        fleet: Arc::new(network.clone()),
+                        clock: *clock.lock(),
+                        seed: dice.below(1 << 32) as u64,
+                    };
+                    Leader::start(lead, environment).await
                 };
                 if let Ok(leader) = term.await {
                     office.set(Ok(leader.clone()));
-                    leader.finished().await;
+                    leader.term().finished().await;
                 }
                 // Never at once, so that a test that ends a term can erase the disk before the next.
                 sleep(Duration::from_millis(1)).await;
@@ -88,10 +93,7 @@ impl World {
 
     /// Starts a node with an empty disk, and returns its id.
     pub fn add_node(&self, zone: String, address: Option<String>) -> u64 {
-        let mut nodes = self.network.nodes.lock();
-        let id = nodes.len() as u64 + 1;
-        let peer_url = address.unwrap_or_else(|| format!("node-{id}"));
-        nodes.insert(id, Node::new(v1::HeartbeatRequest { node: id, zone, peer_url, ..Default::default() }));
+        let id = self.network.add_node(zone, address);
         tokio::spawn(beat(self.network.clone(), self.office.clone(), id));
         id
     }
@@ -107,8 +109,8 @@ impl World {
     /// Ends the term, if there is one, and waits until its work has stopped.
     pub async fn end_term(&self) {
         if let Ok(leader) = self.office.leader() {
-            leader.ended.cancel();
-            leader.finished().await;
+            leader.term().end();
+            leader.term().finished().await;
         }
     }
 
@@ -123,12 +125,12 @@ impl World {
     }
 
     pub async fn status(&self) -> v1::ClusterStatus {
-        self.ask(async |leader| Ok(leader.status())).await.unwrap()
+        self.ask(async |leader| Ok(leader.admin().status())).await.unwrap()
     }
 
     pub async fn create_bucket(&self, name: &str) {
         let bucket = v1::CreateBucketRequest { bucket: name.into(), profile: String::new() };
-        self.ask(async |leader| leader.create_bucket(bucket.clone()).await).await.unwrap();
+        self.ask(async |leader| leader.admin().create_bucket(bucket.clone()).await).await.unwrap();
     }
 
     /// Writes an object of full stripes as a client would. It may give up before it commits.
@@ -143,7 +145,7 @@ impl World {
     /// Like a client of release 1, it leaves its last stripes unrecorded.
     pub async fn stage(&self, key: &str, stripes: u32) -> Result<Staged> {
         let begin = v1::BeginRequest { bucket: BUCKET.into(), key: key.into(), ..Default::default() };
-        let ticket = self.ask(async |leader| leader.begin(begin.clone()).await).await?;
+        let ticket = self.ask(async |leader| leader.uploads().begin(begin.clone()).await).await?;
         let id = UploadId::parse(&ticket.upload)?;
         let holding = self.hold(id, ticket.hold_every_ms);
         let (record, content) = self.write_part(&ticket, stripes).await?;
@@ -156,11 +158,11 @@ impl World {
         let mut record = v1::RecordRequest { upload: ticket.upload.clone(), ..Default::default() };
         for first in (0..stripes).step_by(64) {
             if first > 0 {
-                self.ask(async |leader| leader.record(record.clone()).await).await?;
+                self.ask(async |leader| leader.uploads().record(record.clone()).await).await?;
             }
             let count = (stripes - first).min(64);
             let place = v1::PlaceRequest { upload: ticket.upload.clone(), stripes: count, avoid: Vec::new() };
-            let placements = self.ask(async |leader| leader.place(place.clone()).await).await?.stripes;
+            let placements = self.ask(async |leader| leader.uploads().place(place.clone()).await).await?.stripes;
             let write = |(index, placement): (u32, v1::Placement)| self.write_stripe(ticket, index, placement.nodes);
             record.stripes = (first..).zip(placements).map(write).collect::<Result<_>>()?;
         }
@@ -170,17 +172,17 @@ impl World {
 
     /// Records a staged upload's last stripes, as today's client does after a second.
     pub async fn record(&self, staged: &Staged) -> Result<()> {
-        self.ask(async |leader| leader.record(staged.commit.record.clone().unwrap()).await).await.map(drop)
+        self.ask(async |leader| leader.uploads().record(staged.commit.record.clone().unwrap()).await).await.map(drop)
     }
 
     pub async fn commit(&self, staged: &Staged) -> Result<()> {
-        self.ask(async |leader| leader.commit(staged.commit.clone()).await).await.map(drop)
+        self.ask(async |leader| leader.uploads().commit(staged.commit.clone()).await).await.map(drop)
     }
 
     /// Renews a hold on an upload until the handle is dropped.
     pub fn hold(&self, id: UploadId, every_ms: u32) -> AbortOnDropHandle<()> {
         let office = self.office.clone();
-        let renew = async move || office.leader()?.hold(v1::HoldRequest { upload: id.to_vec() }).await;
+        let renew = async move || office.leader()?.uploads().hold(v1::HoldRequest { upload: id.to_vec() }).await;
         AbortOnDropHandle::new(tokio::spawn(async move {
             loop {
                 let renewed = renew().await.is_ok();
@@ -210,11 +212,13 @@ impl World {
 
     pub async fn delete(&self, key: &str) -> Result<()> {
         let request = v1::DeleteRequest { bucket: BUCKET.into(), key: key.into(), condition: None };
-        self.ask(async |leader| leader.delete(request.clone()).await).await.map(drop)
+        self.ask(async |leader| leader.uploads().delete(request.clone()).await).await.map(drop)
     }
 
     pub async fn forget(&self, node: u64) -> Result<()> {
-        self.ask(async |leader| leader.forget(v1::NodeName { node: NodeId(node).to_string() }).await).await.map(drop)
+        self.ask(async |leader| leader.admin().forget(v1::NodeName { node: NodeId(node).to_string() }).await)
+            .await
+            .map(drop)
     }
 
     /// Ends the term, changes the catalog behind the coordinator's back, and waits for the next

@@ -12,13 +12,10 @@ use tonic::{Code, Status};
 
 use super::evidence::recency;
 use crate::{
-    bucket_pages::page_number,
-    catalog::{
-        Batch, keys,
-        records::{BucketPageRecord, BucketRecord},
-    },
+    admin::Admin,
+    catalog::records::{BucketPageRecord, BucketRecord},
     error::{Error, Result},
-    leader::Leader,
+    labeller::page_number,
 };
 
 /// The latest version of each page that any node has, by its number.
@@ -29,36 +26,41 @@ pub(super) struct ListedPage {
     buckets: Vec<BucketRecord>,
 }
 
-impl Leader {
+/// The latest version of a page, without its body, and a node that has it.
+struct LatestPage {
+    node: NodeId,
+    page: BucketPage,
+}
+
+impl Admin {
     pub(super) async fn restore_buckets(&self) -> Result<BucketList> {
-        let view = self.view();
+        let view = self.roster.view();
         let mut list = BucketList::new();
-        for (number, (node, _)) in self.latest_bucket_pages().await? {
+        for (number, LatestPage { node, .. }) in self.latest_bucket_pages().await? {
             let request = GetBucketPageRequest { node: node.0, number };
-            let page = self.fleet.get_bucket_page(view.url(node), RequestId::random(), request).await;
+            let page = self.term.fleet().get_bucket_page(view.url(node), RequestId::random(), request).await;
             let page = page.map_err(|status| self.no_bucket_list(node, &status))?;
             let record = if page.body.is_empty() { BucketPageRecord::default() } else { decode(&page.body)? };
             for bucket in &record.buckets {
-                self.restore_bucket(bucket.clone()).await?;
+                self.restore_bucket(bucket).await?;
             }
             list.insert(number, ListedPage { sent_ms: page.sent_ms, buckets: record.buckets });
         }
         Ok(list)
     }
 
-    /// For each page, a node that has its latest version, and that version without its body.
-    async fn latest_bucket_pages(&self) -> Result<BTreeMap<u32, (NodeId, BucketPage)>> {
-        let mut latest: BTreeMap<u32, (NodeId, BucketPage)> = BTreeMap::new();
-        let nodes: Vec<NodeId> = self.view().up().map(|member| member.id()).collect();
+    async fn latest_bucket_pages(&self) -> Result<BTreeMap<u32, LatestPage>> {
+        let mut latest: BTreeMap<u32, LatestPage> = BTreeMap::new();
+        let nodes: Vec<NodeId> = self.roster.view().up().map(|member| member.id()).collect();
         for node in nodes {
-            let pages = match self.put_bucket_pages(node, Vec::new()).await {
+            let pages = match self.labeller.bucket_pages().on_node(node).await {
                 // A node of release 1 keeps none.
                 Err(status) if status.code() == Code::Unimplemented => continue,
                 answer => answer.map_err(|status| self.no_bucket_list(node, &status))?,
             };
             for page in pages {
-                if latest.get(&page.number).is_none_or(|(_, other)| other.order() < page.order()) {
-                    latest.insert(page.number, (node, page));
+                if latest.get(&page.number).is_none_or(|other| other.page.order() < page.order()) {
+                    latest.insert(page.number, LatestPage { node, page });
                 }
             }
         }
@@ -68,19 +70,18 @@ impl Leader {
     fn no_bucket_list(&self, node: NodeId, status: &Status) -> Error {
         Error::Refused(format!(
             "node {} is up but does not answer ({}): mend or stop it, and run `regrow recover` again",
-            self.view().name(node),
+            self.roster.view().name(node),
             describe(status)
         ))
     }
 
     /// Stores a bucket's record, unless the catalog has a later one of that name.
-    pub(super) async fn restore_bucket(&self, bucket: BucketRecord) -> Result<()> {
-        let mut buckets = self.buckets.write().await;
-        if buckets.get(&bucket.name).is_none_or(|known| recency(known) < recency(&bucket)) {
-            self.catalog.write(Batch::of(keys::bucket(&bucket.name), &bucket)).await?;
-            buckets.insert(bucket.name.clone(), bucket);
-        }
-        Ok(())
+    pub(super) async fn restore_bucket(&self, bucket: &BucketRecord) -> Result<()> {
+        let keep_later = |known: Option<&BucketRecord>| {
+            let is_later = known.is_none_or(|known| recency(known) < recency(bucket));
+            Ok(is_later.then(|| bucket.clone()))
+        };
+        self.buckets.update(&bucket.name, keep_later).await
     }
 
     /// Removes the empty buckets that a later version of the list does not have.
@@ -90,12 +91,12 @@ impl Leader {
                 page.sent_ms > bucket.created_ms && page.buckets.iter().all(|listed| listed.name != bucket.name)
             })
         };
-        let mut buckets = self.buckets.write().await;
-        let deleted: Vec<String> = buckets.values().filter(was_deleted).map(|bucket| bucket.name.clone()).collect();
+        let deleted: Vec<String> =
+            self.buckets.pin().await.iter().filter(was_deleted).map(|bucket| bucket.name.clone()).collect();
         for name in deleted {
-            if self.catalog.range(keys::under(&keys::object(&name, "")), 1).await?.is_empty() {
-                self.catalog.write(Batch([(keys::bucket(&name), None)].into())).await?;
-                buckets.remove(&name);
+            match self.buckets.delete(&name).await {
+                Ok(_) | Err(Error::BucketNotEmpty(_) | Error::NoSuchBucket(_)) => {}
+                Err(error) => return Err(error),
             }
         }
         Ok(())

@@ -12,8 +12,9 @@ use regrow_proto::{
 
 use crate::{
     catalog::records::{BucketRecord, LabelRecord, State, UploadRecord},
+    decide::stripe::Seat,
     error::Result,
-    survey::inventories::Copies,
+    roster::{ShardCopy, StripeCopies},
 };
 
 /// What the nodes have of one upload.
@@ -34,8 +35,14 @@ fn width(description: &[u8]) -> usize {
 }
 
 /// Orders the records of a bucket's name: it may have been made again, and widened.
-pub(super) fn recency(bucket: &BucketRecord) -> (u64, usize) {
-    (bucket.created_ms, width(&bucket.code))
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Recency {
+    created_ms: u64,
+    width: usize,
+}
+
+pub(super) fn recency(bucket: &BucketRecord) -> Recency {
+    Recency { created_ms: bucket.created_ms, width: width(&bucket.code) }
 }
 
 impl Evidence {
@@ -43,13 +50,14 @@ impl Evidence {
         Self { id, upload: None, bucket: None, first_shards: BTreeMap::new(), claims: BTreeMap::new() }
     }
 
-    pub fn add(&mut self, id: StripeId, copies: Copies) -> Result<()> {
+    pub fn add(&mut self, found: StripeCopies) -> Result<()> {
+        let StripeCopies { stripe: id, copies } = found;
         if id.index == 0 {
             let indices: BTreeSet<_> =
-                copies.iter().filter(|(_, holding)| !holding.damaged).map(|(_, holding)| holding.index).collect();
+                copies.iter().filter(|copy| !copy.holding.damaged).map(|copy| copy.holding.index).collect();
             self.first_shards.insert(id.part, indices.len());
         }
-        for (node, holding) in copies {
+        for ShardCopy { node, holding } in copies {
             if let Some(info) = holding.info {
                 self.claims.entry(info.code).or_default().insert(node);
             }
@@ -96,8 +104,13 @@ fn commonest<T: Ord>(values: impl Iterator<Item = T>) -> Option<T> {
 
 /// The record of a stripe of `n` shards, with its shards where they were found. What the catalog
 /// had comes first; without that, what most of the shards agree on.
-pub(super) fn merge_stripe(id: StripeId, n: usize, before: Option<&v1::Stripe>, copies: &Copies) -> Option<v1::Stripe> {
-    let checked = copies.iter().filter_map(|(_, holding)| CheckedStripe::new(holding.info.clone()?).ok());
+pub(super) fn merge_stripe(
+    id: StripeId,
+    n: usize,
+    before: Option<&v1::Stripe>,
+    copies: &[ShardCopy],
+) -> Option<v1::Stripe> {
+    let checked = copies.iter().filter_map(|copy| CheckedStripe::new(copy.holding.info.clone()?).ok());
     let infos: Vec<v1::StripeInfo> = checked.map(|stripe| stripe.info).collect();
     let mut stripe = before.cloned().or_else(|| {
         let (data_len, data_crc) = commonest(infos.iter().map(|info| (info.data_len, info.data_crc)))?;
@@ -111,18 +124,22 @@ pub(super) fn merge_stripe(id: StripeId, n: usize, before: Option<&v1::Stripe>, 
     }
     stripe.nodes.resize(stripe.digests.len(), 0);
 
-    let intact = |(_, holding): &&(NodeId, v1::Holding)| {
-        !holding.damaged && stripe.digests.get(holding.index as usize) == Some(&holding.digest)
+    let is_intact = |copy: &&ShardCopy| {
+        !copy.holding.damaged && stripe.digests.get(copy.holding.index as usize) == Some(&copy.holding.digest)
     };
-    let seats: Vec<(usize, u64)> =
-        copies.iter().filter(intact).map(|(node, holding)| (holding.index as usize, node.0)).collect();
-    for &(index, node) in &seats {
-        let confirmed = |nodes: &[u64], index: usize| seats.contains(&(index, nodes[index]));
-        let elsewhere = stripe.nodes.iter().position(|&other| other == node);
-        if !confirmed(&stripe.nodes, index) && elsewhere.is_none_or(|other| !confirmed(&stripe.nodes, other)) {
-            elsewhere.into_iter().for_each(|other| stripe.nodes[other] = 0);
-            stripe.nodes[index] = node;
+    let seat_of = |copy: &ShardCopy| Seat { index: copy.holding.index as usize, node: copy.node };
+    let found: Vec<Seat> = copies.iter().filter(is_intact).map(seat_of).collect();
+    for seat in &found {
+        let is_confirmed = |index: usize| found.contains(&Seat { index, node: NodeId(stripe.nodes[index]) });
+        // A node is recorded for at most one shard of a stripe.
+        let its_recorded_index = stripe.nodes.iter().position(|&node| node == seat.node.0);
+        if is_confirmed(seat.index) || its_recorded_index.is_some_and(is_confirmed) {
+            continue;
         }
+        if let Some(index) = its_recorded_index {
+            stripe.nodes[index] = 0;
+        }
+        stripe.nodes[seat.index] = seat.node.0;
     }
     Some(stripe)
 }

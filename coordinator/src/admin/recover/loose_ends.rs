@@ -7,9 +7,9 @@ use regrow_proto::{
 };
 
 use crate::{
+    admin::Admin,
     catalog::{Batch, keys, records::State},
     error::Result,
-    leader::Leader,
 };
 
 #[derive(Default)]
@@ -18,7 +18,7 @@ struct Swept {
     removed: u64,
 }
 
-impl Leader {
+impl Admin {
     pub(super) async fn remove_loose_ends(&self, report: &mut RecoveryReport) -> Result<()> {
         let objects = self.sweep(keys::OBJECTS, State::Committed, |value| Ok(decode::<Summary>(value)?.upload)).await?;
         report.objects = objects.kept;
@@ -29,7 +29,7 @@ impl Leader {
     /// Removes the entries of a table whose upload is not in this state.
     async fn sweep(&self, table: &[u8], state: State, upload_of: impl Fn(&[u8]) -> Result<Vec<u8>>) -> Result<Swept> {
         let mut swept = Swept::default();
-        let mut scan = self.catalog.scan(keys::under(table));
+        let mut scan = self.catalog().scan(keys::under(table));
         loop {
             let page = scan.next_page().await?;
             if page.is_empty() {
@@ -37,7 +37,7 @@ impl Leader {
             }
             let mut removals = Batch::default();
             for (key, value) in page {
-                let upload = self.catalog.upload(UploadId::parse(&upload_of(&value)?)?).await?;
+                let upload = self.catalog().upload(UploadId::parse(&upload_of(&value)?)?).await?;
                 if upload.is_some_and(|upload| upload.state() == state) {
                     swept.kept += 1;
                 } else {
@@ -45,7 +45,7 @@ impl Leader {
                     removals.remove(key);
                 }
             }
-            self.catalog.write_after(removals, Batch::default()).await?;
+            self.catalog().write_in_pieces(removals).await?;
         }
     }
 }

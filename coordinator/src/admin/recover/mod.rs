@@ -1,4 +1,4 @@
-//! Rebuilding a lost, outdated or damaged catalog from what the nodes hold.
+//! Rebuilding a lost, outdated or damaged catalog from what the nodes have.
 //!
 //! Recovery merges: it can be run on any catalog, and again when more nodes are back. It assumes
 //! nothing of how the catalog's records fit together, as a hole leaves each as of some other moment.
@@ -6,7 +6,7 @@
 //! 1. `buckets` restores the buckets from the nodes' copy of their list.
 //! 2. `uploads` restores uploads and objects from labels.
 //! 3. `stripes` applies the deletions that the nodes know of, and writes each stripe's record from
-//!    the shards that they hold.
+//!    the shards that they have.
 //! 4. `loose_ends` removes the entries that now lead nowhere.
 
 mod buckets;
@@ -22,45 +22,56 @@ use regrow_proto::{
     v1::{self, RecoveryReport},
 };
 
+use super::Admin;
 use crate::{
     catalog::keys,
     error::{Error, Result},
-    leader::Leader,
-    membership::GREETING_DEADLINE,
-    survey::inventories::{Inventories, Purpose},
+    roster::{GREETING_DEADLINE, Inventories, Purpose},
 };
 
-impl Leader {
+/// What a recovery does with the shards that make no object.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum UnclaimedShards {
+    Keep,
+    Discard,
+}
+
+impl Admin {
     /// Ends the term when it is done, so that the next one starts on the recovered catalog.
     pub async fn recover(&self, request: v1::RecoverRequest) -> Result<RecoveryReport> {
-        let _one_at_a_time = self.locks.lock(keys::UPLOADS.into()).await;
-        if self.ended.is_cancelled() {
+        let _one_at_a_time = self.term.lock(keys::UPLOADS.into()).await;
+        if self.term.has_ended() {
             return Err(Error::not_leading());
         }
-        if request.discard_unclaimed {
+        let unclaimed = if request.discard_unclaimed { UnclaimedShards::Discard } else { UnclaimedShards::Keep };
+        if unclaimed == UnclaimedShards::Discard {
             self.check_nothing_is_out_of_reach()?;
         }
         // Clients are refused from here until a recovery ends, so one that cannot end must not begin.
-        if self.check_trusted().is_ok() {
+        if self.roster.check_trusted().is_ok() {
             self.check_none_is_ailing()?;
             self.check_answered(&self.inventories_for_recovery().await)?;
         }
         self.prepare_recovery().await?;
         self.check_none_is_ailing()?;
-        let _alone = self.background.write().await;
+        let _paused = self.term.pause_background_work().await;
         let mut report = RecoveryReport::default();
         let bucket_list = self.restore_buckets().await?;
-        self.restore_uploads(request.discard_unclaimed, &mut report).await?;
+        self.restore_uploads(unclaimed, &mut report).await?;
         self.restore_stripes(&mut report).await?;
         self.remove_loose_ends(&mut report).await?;
         self.remove_deleted_buckets(&bucket_list).await?;
 
-        self.restart_stopwatch().await?;
-        let forgiven_before = self.strangers.lock().latest_term.max(self.term) + 1;
-        self.change_cluster(|cluster| (cluster.distrust, cluster.forgiven_before) = (String::new(), forgiven_before))
+        self.restart_grace_times().await?;
+        let forgiven_before = self.roster.latest_term_heard_of().max(self.term.number()) + 1;
+        self.term
+            .change_cluster(|cluster| {
+                cluster.distrust.clear();
+                cluster.forgiven_before = forgiven_before;
+            })
             .await?;
         tracing::info!(objects = report.objects, restored = report.restored, "the catalog is recovered");
-        self.ended.cancel();
+        self.term.end();
         Ok(report)
     }
 
@@ -68,10 +79,10 @@ impl Leader {
     fn check_nothing_is_out_of_reach(&self) -> Result<()> {
         let refuse =
             |why: String| Err(Error::Refused(format!("--discard-unclaimed could delete whole objects: {why}")));
-        if self.check_trusted().is_err() {
+        if self.roster.check_trusted().is_err() {
             return refuse("run `regrow recover` without it first, and read what that leaves out".into());
         }
-        let view = self.view();
+        let view = self.roster.view();
         if let Some(away) = view.members().find(|member| !member.is_up()) {
             return refuse(format!("start node {}, or forget it", away.name()));
         }
@@ -82,7 +93,7 @@ impl Leader {
     }
 
     fn check_all_are_read(&self, inventories: &Inventories<'_>) -> Result<()> {
-        match self.view().members().find(|member| !inventories.is_answering(member.id())) {
+        match self.roster.view().members().find(|member| !inventories.is_answering(member.id())) {
             Some(away) => Err(Error::Refused(format!(
                 "--discard-unclaimed could delete whole objects, as node {} has gone: run `regrow recover` without it",
                 away.name()
@@ -93,7 +104,7 @@ impl Leader {
 
     /// A node that runs but does not serve would be left out unnoticed. Once it is lost, that is as it should be.
     fn check_none_is_ailing(&self) -> Result<()> {
-        let view = self.view();
+        let view = self.roster.view();
         let ailing = view.members().filter(|member| member.is_ailing() && !member.record.lost);
         match ailing.filter_map(|member| Some((member.name(), member.reason.as_ref()?))).next() {
             Some((name, reason)) => Err(Error::Refused(format!(
@@ -104,12 +115,12 @@ impl Leader {
     }
 
     async fn inventories_for_recovery(&self) -> Inventories<'_> {
-        Inventories::open(self, Purpose::Recovery, UploadId::FIRST).await
+        Inventories::open(&self.roster, Purpose::Recovery, UploadId::FIRST).await
     }
 
     fn check_answered(&self, inventories: &Inventories<'_>) -> Result<()> {
         let Some(node) = inventories.unanswered().next() else { return Ok(()) };
-        let name = self.view().name(node);
+        let name = self.roster.view().name(node);
         Err(Error::Refused(format!(
             "node {name} is up but does not answer: mend or stop it, and run `regrow recover` again"
         )))
@@ -117,15 +128,14 @@ impl Leader {
 
     /// Takes on the callers' cluster if the catalog has none, stops serving, and lets the nodes join.
     async fn prepare_recovery(&self) -> Result<()> {
-        if self.cluster.lock().importing {
-            self.check_trusted()?;
+        if self.term.is_importing() {
+            self.roster.check_trusted()?;
         }
         // Every node that runs has called by then.
-        tokio::time::sleep(self.policy.suspect_after.saturating_sub(self.age())).await;
-        let mut cluster = self.cluster.lock().id;
-        if self.members.lock().is_empty() {
-            let calling: BTreeSet<u64> =
-                self.strangers.lock().recent(self.now_ms()).iter().map(|(_, cluster)| *cluster).collect();
+        tokio::time::sleep(self.term.policy().suspect_after.saturating_sub(self.term.age())).await;
+        let mut cluster = self.term.cluster_id();
+        if self.roster.is_empty() {
+            let calling: BTreeSet<u64> = self.roster.strangers().iter().map(|stranger| stranger.cluster).collect();
             cluster = match calling.iter().collect::<Vec<_>>()[..] {
                 [only] => *only,
                 [] => return Err(Error::Refused("no node has called this coordinator: start the nodes first".into())),
@@ -135,26 +145,28 @@ impl Leader {
                     ));
                 }
             };
-        } else if self.buckets.read().await.is_empty()
-            && let Some((_, theirs)) = self.strangers.lock().recent(self.now_ms()).iter().find(|(_, of)| *of != cluster)
+        } else if self.buckets.is_empty().await
+            && let Some(stranger) = self.roster.strangers().iter().find(|stranger| stranger.cluster != cluster)
         {
             return Err(Error::Refused(format!(
-                "nodes of cluster {theirs:016x} are calling, but empty nodes came first and began a new cluster here: \
-                 stop those, empty their directories and the coordinator's, recover, and only then start them"
+                "nodes of cluster {:016x} are calling, but empty nodes came first and began a new cluster here: \
+                 stop those, empty their directories and the coordinator's, recover, and only then start them",
+                stranger.cluster
             )));
         }
-        self.change_cluster(|record| {
-            record.id = cluster;
-            if record.distrust.is_empty() {
-                record.distrust = "a recovery of the catalog has not finished".into();
-            }
-        })
-        .await?;
-        while self.strangers.lock().recent(self.now_ms()).iter().any(|(_, theirs)| *theirs == cluster) {
-            tokio::time::sleep(self.heartbeat_interval()).await;
+        self.term
+            .change_cluster(|record| {
+                record.id = cluster;
+                if record.distrust.is_empty() {
+                    record.distrust = "a recovery of the catalog has not finished".into();
+                }
+            })
+            .await?;
+        while self.roster.strangers().iter().any(|stranger| stranger.cluster == cluster) {
+            tokio::time::sleep(self.term.policy().heartbeat_interval()).await;
         }
         // The last of them to be admitted is a member once it has been greeted.
-        tokio::time::sleep(self.heartbeat_interval() + GREETING_DEADLINE).await;
+        tokio::time::sleep(self.term.policy().heartbeat_interval() + GREETING_DEADLINE).await;
         Ok(())
     }
 }

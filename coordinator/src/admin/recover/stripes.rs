@@ -1,4 +1,4 @@
-//! Bringing each upload of the catalog in line with the shards that the nodes hold.
+//! Bringing each upload of the catalog in line with the shards that the nodes have.
 
 use regrow_proto::{
     codes,
@@ -8,46 +8,49 @@ use regrow_proto::{
 
 use super::{evidence::merge_stripe, uploads::Finding};
 use crate::{
+    admin::Admin,
     catalog::{
         Batch, keys,
-        records::{State, UploadRecord, version},
+        records::{Stamp, State, UploadRecord},
     },
+    decide::member::Member,
     error::Result,
-    leader::Leader,
+    roster::StripeCopies,
 };
 
 const STRIPES_AT_ONCE: usize = 1024;
 /// More attempts at parts than an upload can have begun without its record showing them.
 const UNRECORDED_PARTS: u32 = 1 << 20;
 
-impl Leader {
+impl Admin {
     pub(super) async fn restore_stripes(&self, report: &mut RecoveryReport) -> Result<()> {
         let mut inventories = self.inventories_for_recovery().await;
         // With a node away, an object that seems to have no shards left may only be out of reach.
-        let sees_all =
-            self.view().members().all(|member| (member.is_up() && !member.index_had_hole) || member.record.lost);
-        let mut walk = self.catalog.walk();
+        let shows_all_it_has = |member: &Member| member.is_up() && !member.index_had_hole;
+        let sees_all = self.roster.view().members().all(|member| shows_all_it_has(member) || member.record.lost);
+        let mut walk = self.catalog().walk();
         let mut batch = Batch::default();
         while let Some((id, upload)) = walk.next_upload().await? {
             while inventories.next_if(|stripe| stripe.upload < id).await.is_some() {}
             let code = codes::from_description(&upload.code)?;
             let mut has_shards = false;
             let mut recorded = walk.next_stripe(id).await?;
-            while let Some((stripe_id, copies)) = inventories.next_if(|stripe| stripe.upload == id).await {
+            while let Some(StripeCopies { stripe: stripe_id, copies }) =
+                inventories.next_if(|stripe| stripe.upload == id).await
+            {
                 has_shards = true;
-                let order = |stripe: &v1::Stripe| id.stripe(stripe.part, stripe.index);
-                while recorded.as_ref().is_some_and(|stripe| order(stripe) < stripe_id) {
+                while recorded.as_ref().is_some_and(|stripe| stripe.id(id) < stripe_id) {
                     recorded = walk.next_stripe(id).await?;
                 }
-                let before = recorded.as_ref().filter(|stripe| order(stripe) == stripe_id);
+                let before = recorded.as_ref().filter(|stripe| stripe.id(id) == stripe_id);
                 if upload.state() == State::Committed
                     && let Some(stripe) =
                         merge_stripe(stripe_id, code.n(), before, &copies).filter(|stripe| Some(stripe) != before)
                 {
                     batch.put(keys::stripe(stripe_id), &stripe);
                 }
-                if batch.0.len() >= STRIPES_AT_ONCE {
-                    self.catalog.write_after(std::mem::take(&mut batch), Batch::default()).await?;
+                if batch.len() >= STRIPES_AT_ONCE {
+                    self.catalog().write_in_pieces(std::mem::take(&mut batch)).await?;
                 }
             }
             self.check_answered(&inventories)?;
@@ -60,30 +63,32 @@ impl Leader {
                 State::Retired | State::Collected => report.removed += u64::from(self.remove_up_to(&upload).await?),
             }
         }
-        self.catalog.write_after(batch, Batch::default()).await
+        self.catalog().write_in_pieces(batch).await
     }
 
     /// Makes an open upload in parts fit to go on. A part's serial that was given out twice would
     /// mix the stripes of two attempts.
     async fn reopen(&self, id: UploadId) -> Result<()> {
-        let (_lock, mut upload) = self.lock_upload(id).await?;
+        let mut locked = self.uploads.lock(id).await?;
+        let upload = &mut locked.record;
         upload.next_part = upload.next_part.saturating_add(UNRECORDED_PARTS);
-        let mut batch = Batch::of(keys::upload(id), &upload);
+        let mut batch = Batch::of(keys::upload(id), upload);
         let listed = keys::open_upload(&upload.bucket, &upload.key, id);
-        if self.catalog.get::<v1::OpenUpload>(listed.clone()).await?.is_none() {
-            batch.put(listed, &v1::OpenUpload { key: upload.key, upload: id.to_vec(), created_ms: upload.touched_ms });
+        if self.catalog().get::<v1::OpenUpload>(listed.clone()).await?.is_none() {
+            let open = v1::OpenUpload { key: upload.key.clone(), upload: id.to_vec(), created_ms: upload.touched_ms };
+            batch.put(listed, &open);
         }
-        self.catalog.write(batch).await
+        self.catalog().write(batch).await
     }
 
     /// Settles a committed upload that is not its key's object, as no label has. Says whether that restored it.
     async fn reinstall(&self, id: UploadId, upload: UploadRecord) -> Result<bool> {
-        let current: Option<Summary> = self.catalog.get(keys::object(&upload.bucket, &upload.key)).await?;
+        let current: Option<Summary> = self.catalog().get(keys::object(&upload.bucket, &upload.key)).await?;
         if current.is_some_and(|current| current.upload == id.0) {
             return Ok(false);
         }
         // The walk may have read it just before an earlier upload's turn retired it.
-        let Some(upload) = self.catalog.upload(id).await?.filter(|now| now.state() == State::Committed) else {
+        let Some(upload) = self.catalog().upload(id).await?.filter(|now| now.state() == State::Committed) else {
             return Ok(false);
         };
         Ok(matches!(self.install(id, upload).await?, Finding::Restored))
@@ -93,15 +98,15 @@ impl Leader {
     /// record is left that could get a shard of it deleted, should one turn up after all.
     async fn remove_vanished(&self, id: UploadId, upload: &UploadRecord) -> Result<bool> {
         let key = keys::object(&upload.bucket, &upload.key);
-        let _lock = self.locks.lock(key.clone()).await;
-        let current: Option<Summary> = self.catalog.get(key.clone()).await?;
+        let _lock = self.term.lock(key.clone()).await;
+        let current: Option<Summary> = self.catalog().get(key.clone()).await?;
         let is_current = current.is_some_and(|current| current.upload == id.0);
-        let mut batch = Batch([(keys::upload(id), None)].into());
+        let mut batch = Batch::removing(keys::upload(id));
         if is_current {
             batch.remove(key);
         }
-        self.catalog.write(batch).await?;
-        self.catalog.clear(keys::stripes_of(id)).await?;
+        self.catalog().write(batch).await?;
+        self.catalog().clear(keys::stripes_of(id)).await?;
         Ok(is_current)
     }
 
@@ -111,12 +116,14 @@ impl Leader {
             return Ok(false);
         }
         let key = keys::object(&retired.bucket, &retired.key);
-        let _lock = self.locks.lock(key.clone()).await;
-        let current: Option<Summary> = self.catalog.get(key.clone()).await?;
-        let Some(current) = current.filter(|current| version(current) <= retired.version()) else { return Ok(false) };
-        let mut batch = Batch([(key, None)].into());
-        let _displaced = self.displace(Some(&current), &mut batch).await?;
-        self.catalog.write(batch).await?;
+        let _lock = self.term.lock(key.clone()).await;
+        let current: Option<Summary> = self.catalog().get(key.clone()).await?;
+        let Some(current) = current.filter(|current| Stamp::of_object(current) <= retired.version()) else {
+            return Ok(false);
+        };
+        let mut batch = Batch::removing(key);
+        let _displaced = self.uploads.displace(Some(&current), &mut batch).await?;
+        self.catalog().write(batch).await?;
         Ok(true)
     }
 }

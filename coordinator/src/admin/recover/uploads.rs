@@ -7,15 +7,15 @@ use regrow_proto::{
     v1::{RecoveryReport, Summary},
 };
 
-use super::evidence::Evidence;
+use super::{UnclaimedShards, evidence::Evidence};
 use crate::{
+    admin::Admin,
     catalog::{
         Batch, keys,
-        records::{State, UploadRecord, version},
+        records::{Stamp, State, UploadRecord},
     },
     error::Result,
-    leader::Leader,
-    objects::leave_open,
+    uploads::leave_open,
 };
 
 const UPLOADS_AT_ONCE: usize = 64;
@@ -28,10 +28,10 @@ pub(super) enum Finding {
     Incomplete(String),
 }
 
-impl Leader {
-    pub(super) async fn restore_uploads(&self, discard_unclaimed: bool, report: &mut RecoveryReport) -> Result<()> {
+impl Admin {
+    pub(super) async fn restore_uploads(&self, unclaimed: UnclaimedShards, report: &mut RecoveryReport) -> Result<()> {
         let mut inventories = self.inventories_for_recovery().await;
-        if discard_unclaimed {
+        if unclaimed == UnclaimedShards::Discard {
             // A node may have gone since the recovery began.
             self.check_all_are_read(&inventories)?;
         }
@@ -41,12 +41,12 @@ impl Leader {
                 && let Some(first) = inventories.peek()
             {
                 let mut evidence = Evidence::of(first.upload);
-                while let Some((id, copies)) = inventories.next_if(|id| id.upload == first.upload).await {
-                    evidence.add(id, copies)?;
+                while let Some(found) = inventories.next_if(|id| id.upload == first.upload).await {
+                    evidence.add(found)?;
                 }
                 // Shards whose labels lie on a node that has stopped answering would look unclaimed.
                 self.check_answered(&inventories)?;
-                batch.push(self.restore_upload(evidence, discard_unclaimed));
+                batch.push(self.restore_upload(evidence, unclaimed));
             }
             for finding in try_join_all(batch).await? {
                 match finding {
@@ -55,9 +55,9 @@ impl Leader {
                     Finding::Unclaimed => report.unclaimed_uploads += 1,
                     Finding::Incomplete(name) => {
                         report.incomplete += 1;
-                        report
-                            .incomplete_names
-                            .extend((report.incomplete_names.len() < NAMED_INCOMPLETE).then_some(name));
+                        if report.incomplete_names.len() < NAMED_INCOMPLETE {
+                            report.incomplete_names.push(name);
+                        }
                     }
                 }
             }
@@ -66,70 +66,86 @@ impl Leader {
         self.check_answered(&inventories)
     }
 
-    async fn restore_upload(&self, evidence: Evidence, discard_unclaimed: bool) -> Result<Finding> {
+    async fn restore_upload(&self, evidence: Evidence, unclaimed: UnclaimedShards) -> Result<Finding> {
         let id = evidence.id;
-        let known = self.catalog.upload(id).await?;
-        let unclaimed = async |finding: Finding| {
-            if let Some(code) = evidence.any_code().filter(|_| discard_unclaimed && known.is_none()) {
-                let mut upload = UploadRecord { code: code.description().to_vec(), ..Default::default() };
-                let mut batch = Batch::default();
-                self.retire(id, &mut upload, &mut batch);
-                self.catalog.write(batch).await?;
-            }
-            Ok(finding)
-        };
+        let known = self.catalog().upload(id).await?;
+        let may_discard = unclaimed == UnclaimedShards::Discard && known.is_none();
         let Some(mut upload) = evidence.upload.clone() else {
-            return if known.is_some() { Ok(Finding::Nothing) } else { unclaimed(Finding::Unclaimed).await };
+            if may_discard {
+                self.discard_unclaimed(&evidence).await?;
+            }
+            return Ok(if known.is_some() { Finding::Nothing } else { Finding::Unclaimed });
         };
-        let known_state = known.as_ref().filter(|known| known.summary.is_some()).map(UploadRecord::state);
-        let mut batch = Batch::default();
-        if matches!(known_state, Some(State::Retired | State::Collected)) {
+        let ever_committed = known.as_ref().filter(|known| known.summary.is_some());
+        if ever_committed.is_some_and(|known| matches!(known.state(), State::Retired | State::Collected)) {
             return Ok(Finding::Nothing);
-        } else if upload.state() != State::Committed {
-            self.retire(id, &mut upload, &mut batch);
-            return self.catalog.write(batch).await.map(|()| Finding::Nothing);
+        }
+        if upload.state() != State::Committed {
+            self.store_as_retired(id, &mut upload).await?;
+            return Ok(Finding::Nothing);
         }
 
         let labelled = codes::from_description(&upload.code)?;
         let shards = upload.parts.first().and_then(|part| evidence.first_shards.get(part)).copied().unwrap_or(0);
-        if known_state.is_none() && shards < labelled.k() {
+        if ever_committed.is_none() && shards < labelled.k() {
             if let Some(open) = &known {
                 // The record is from before the commit, and would get the object collected as abandoned.
-                leave_open(id, open, &mut batch);
-                batch.remove(keys::upload(id));
-                self.catalog.write(batch).await?;
-                self.catalog.clear(keys::under(&keys::upload(id))).await?;
-                self.catalog.clear(keys::under(&keys::parts(id))).await?;
+                self.remove_open_upload(id, open).await?;
             }
-            return unclaimed(Finding::Incomplete(format!("{}/{}", upload.bucket, upload.key))).await;
+            if may_discard {
+                self.discard_unclaimed(&evidence).await?;
+            }
+            return Ok(Finding::Incomplete(format!("{}/{}", upload.bucket, upload.key)));
         }
         let known_code = known.as_ref().map(|known| codes::from_description(&known.code)).transpose()?;
         let recorded = known_code.filter(|known| known.n() > labelled.n()).unwrap_or(labelled);
         upload.code = evidence.widest_code(recorded).description().to_vec();
-        if let Some(bucket) = evidence.bucket.clone() {
+        if let Some(bucket) = &evidence.bucket {
             self.restore_bucket(bucket).await?;
         }
         self.install(id, upload).await
     }
 
+    /// Gives unclaimed shards the record that lets them be collected.
+    async fn discard_unclaimed(&self, evidence: &Evidence) -> Result<()> {
+        let Some(code) = evidence.any_code() else { return Ok(()) };
+        let mut upload = UploadRecord { code: code.description().to_vec(), ..UploadRecord::default() };
+        self.store_as_retired(evidence.id, &mut upload).await
+    }
+
+    async fn store_as_retired(&self, id: UploadId, upload: &mut UploadRecord) -> Result<()> {
+        let mut batch = Batch::default();
+        self.uploads.retire(id, upload, &mut batch);
+        self.catalog().write(batch).await
+    }
+
+    async fn remove_open_upload(&self, id: UploadId, upload: &UploadRecord) -> Result<()> {
+        let mut batch = Batch::removing(keys::upload(id));
+        leave_open(id, upload, &mut batch);
+        self.catalog().write(batch).await?;
+        self.catalog().clear(keys::under(&keys::upload(id))).await?;
+        self.catalog().clear(keys::under(&keys::parts(id))).await
+    }
+
     /// Makes a committed upload its key's object, unless the key has a later one.
     pub(super) async fn install(&self, id: UploadId, mut upload: UploadRecord) -> Result<Finding> {
         let key = keys::object(&upload.bucket, &upload.key);
-        let _lock = self.locks.lock(key.clone()).await;
-        let current: Option<Summary> = self.catalog.get(key.clone()).await?;
+        let _lock = self.term.lock(key.clone()).await;
+        let current: Option<Summary> = self.catalog().get(key.clone()).await?;
+        let current_version = current.as_ref().map(Stamp::of_object);
         let mut batch = Batch::of(keys::upload(id), &upload);
         leave_open(id, &upload, &mut batch);
-        let mut finding = Finding::Nothing;
-        let mut _displaced = None;
-        match current.as_ref().map(version).cmp(&Some(upload.version())) {
-            std::cmp::Ordering::Greater => self.retire(id, &mut upload, &mut batch),
-            std::cmp::Ordering::Equal => {}
-            std::cmp::Ordering::Less => {
-                batch.put(key, &upload.summary.clone().unwrap_or_default());
-                _displaced = self.displace(current.as_ref(), &mut batch).await?;
-                finding = Finding::Restored;
-            }
+        if current_version.is_none_or(|version| version < upload.version()) {
+            batch.put(key, &upload.summary.clone().unwrap_or_default());
+            let _displaced = self.uploads.displace(current.as_ref(), &mut batch).await?;
+            self.catalog().write(batch).await?;
+            return Ok(Finding::Restored);
         }
-        self.catalog.write(batch).await.map(|()| finding)
+        let is_superseded = current_version != Some(upload.version());
+        if is_superseded {
+            self.uploads.retire(id, &mut upload, &mut batch);
+        }
+        self.catalog().write(batch).await?;
+        Ok(Finding::Nothing)
     }
 }

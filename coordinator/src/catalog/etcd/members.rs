@@ -12,7 +12,7 @@ use regrow_transport::connect::Connector;
 use tokio::time::timeout;
 
 use crate::{
-    Etcd,
+    Etcd, Login,
     error::{Error, Result},
 };
 
@@ -32,7 +32,7 @@ impl Members {
     pub fn new(etcd: Etcd) -> Result<Self> {
         // A member without a leader of its own then refuses at once, and does not hang.
         let mut options = ConnectOptions::new().with_connect_timeout(SHORT_DEADLINE).with_require_leader(true);
-        if let Some((user, password)) = &etcd.login {
+        if let Some(Login { user, password }) = &etcd.login {
             options = options.with_user(user, password.reveal()).with_auto_token_refresh(true);
         }
         if let Some(tls) = &etcd.tls {

@@ -2,7 +2,7 @@ use regrow_proto::{id::NodeId, v1};
 
 use super::{GIB, beat, members};
 use crate::{
-    catalog::records::{AbsenceRecord, NodeRecord},
+    catalog::records::{AbsenceRecord, NodeRecord, Stamp},
     decide::{
         judgement::{Change, Timeouts},
         member::{Liveness, Reason},
@@ -105,10 +105,10 @@ fn a_silent_node_is_suspect_and_then_lost_on_time_and_each_change_is_told_once()
     assert_eq!(watched.pass(1), [Change::Became(FIRST, Liveness::Suspect)]);
     assert_eq!(watched.pass(94), []);
     assert_eq!(watched.pass(1), [Change::Became(FIRST, Liveness::Lost), Change::RecordChanged(FIRST)]);
-    let mark = |revision| v1::Mark { term: 1, revision };
-    for now in [mark(1), mark(2)] {
+    let stamp = |serial| Stamp { term: 1, serial };
+    for now in [stamp(1), stamp(2)] {
         let record = watched.members.record_to_store(FIRST, now).unwrap();
-        assert_eq!((record.lost, record.lost_at), (true, Some(mark(1))));
+        assert_eq!((record.lost, record.lost_at), (true, Some(stamp(1))));
     }
 
     watched.new_term();
@@ -117,7 +117,7 @@ fn a_silent_node_is_suspect_and_then_lost_on_time_and_each_change_is_told_once()
     assert_eq!((watched.those(Liveness::Lost), watched.members.view().awaits_anyone()), (vec![1], false));
     watched.silent.clear();
     assert_eq!(watched.pass(1), [Change::Arrived(FIRST), Change::RecordChanged(FIRST)]);
-    let record = watched.members.record_to_store(FIRST, mark(3)).unwrap();
+    let record = watched.members.record_to_store(FIRST, stamp(3)).unwrap();
     assert_eq!((record.lost, record.lost_at), (false, None));
 }
 

@@ -4,7 +4,10 @@ use rand::{SeedableRng, rngs::StdRng};
 use regrow_proto::id::NodeId;
 
 use super::{GIB, beat, members};
-use crate::decide::{balance::Balancer, stripe::may_move};
+use crate::decide::{
+    balance::Balancer,
+    stripe::{Move, may_move},
+};
 
 #[test]
 fn stripes_spread_as_evenly_as_the_zones_allow() {
@@ -64,7 +67,7 @@ fn a_move_neither_makes_the_zones_less_even_nor_puts_two_shards_on_one_node() {
     let view = members("aaabbb").view();
     let allows = |holders: &[u64], from: u64, to: u64, shard_len: u64| {
         let holders: Vec<_> = holders.iter().copied().map(NodeId).collect();
-        may_move(&view, &holders, NodeId(from), NodeId(to), shard_len)
+        may_move(&view, &holders, Move { from: NodeId(from), to: NodeId(to) }, shard_len)
     };
     assert!(allows(&[1, 2, 4], 1, 3, 1) && allows(&[1, 2, 4], 1, 5, 1));
     assert!(!allows(&[1, 2, 4], 4, 3, 1) && !allows(&[1, 4], 1, 5, 1));

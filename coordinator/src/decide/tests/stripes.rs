@@ -10,7 +10,7 @@ use crate::{
     catalog::records::NodeRecord,
     decide::{
         members::Members,
-        stripe::{Case, Rebuild, Seen, Verdict},
+        stripe::{Case, Move, Rebuild, Seat, Seen, SurplusCopy, Verdict},
     },
 };
 
@@ -26,8 +26,12 @@ struct Situation {
     stripe: v1::Stripe,
     seen: Seen,
     shunned: Vec<NodeId>,
-    relocate: Option<(NodeId, NodeId)>,
-    holds_up_commit: bool,
+    relocate: Option<Move>,
+    blocks_commit: bool,
+}
+
+fn seat(index: usize, node: u64) -> Seat {
+    Seat { index, node: NodeId(node) }
 }
 
 fn copy_of(index: u32) -> v1::Holding {
@@ -50,7 +54,7 @@ impl Situation {
             seen: Seen::new(),
             shunned: Vec::new(),
             relocate: None,
-            holds_up_commit: false,
+            blocks_commit: false,
         }
     }
 
@@ -74,17 +78,9 @@ impl Situation {
     }
 
     fn decide_with(&mut self, seed: u64) -> Verdict {
-        let Self { members, code, stripe, seen, shunned, relocate, holds_up_commit } = self;
-        Case {
-            view: &members.view(),
-            code,
-            stripe,
-            seen,
-            shunned,
-            relocate: *relocate,
-            holds_up_commit: *holds_up_commit,
-        }
-        .decide(&mut StdRng::seed_from_u64(seed))
+        let Self { members, code, stripe, seen, shunned, relocate, blocks_commit } = self;
+        Case { view: &members.view(), code, stripe, seen, shunned, relocate: *relocate, blocks_commit: *blocks_commit }
+            .decide(&mut StdRng::seed_from_u64(seed))
     }
 
     fn decide(mut self) -> Verdict {
@@ -94,7 +90,7 @@ impl Situation {
     /// The method, and the index and node of each target.
     fn step(self) -> Option<(Method, Vec<(usize, u64)>)> {
         let Rebuild { method, targets, .. } = self.decide().rebuild?;
-        Some((method, targets.into_iter().map(|(index, node)| (index, node.0)).collect()))
+        Some((method, targets.into_iter().map(|seat| (seat.index, seat.node.0)).collect()))
     }
 }
 
@@ -110,7 +106,7 @@ fn a_shard_waits_for_a_suspect_node_and_is_rebuilt_by_the_cheapest_method_for_lo
         let verdict = Situation::new("aaaaaaaaa").silent(silent, for_ms).decide();
         assert_eq!((verdict.waiting, verdict.is_settled()), (rebuild.is_none(), false));
         assert_eq!(verdict.rebuild.as_ref().map(|rebuild| (rebuild.method, rebuild.targets.len())), rebuild);
-        assert!(verdict.rebuild.iter().flat_map(|rebuild| &rebuild.targets).all(|(_, node)| node.0 > 6));
+        assert!(verdict.rebuild.iter().flat_map(|rebuild| &rebuild.targets).all(|seat| seat.node.0 > 6));
     }
 }
 
@@ -135,7 +131,7 @@ fn a_spare_copy_goes_only_once_the_recorded_one_has_been_seen_and_is_adopted_if_
     assert_eq!(with_spare().decide().surplus, []);
     assert_eq!(with_spare().seen(2, &[copy_of(1)]).decide().surplus, [], "another shard was seen");
     let replaced = with_spare().seen(1, &[copy_of(0)]).decide();
-    assert!(replaced.surplus == [((0, NodeId(7)), SERIAL)] && !replaced.is_settled());
+    assert!(replaced.surplus == [SurplusCopy { seat: seat(0, 7), serial: SERIAL }] && !replaced.is_settled());
 
     let wanting = [
         vec![],
@@ -174,7 +170,7 @@ fn an_unsound_copy_is_not_freed_while_its_stripe_is_short() {
 #[test]
 fn a_commit_does_not_wait_for_suspect_nodes_unless_it_has_its_quorum_without_them() {
     let awaited =
-        |suspect: &[u64]| Situation { holds_up_commit: true, ..Situation::new("aaaaaaaa") }.silent(suspect, SUSPECT_MS);
+        |suspect: &[u64]| Situation { blocks_commit: true, ..Situation::new("aaaaaaaa") }.silent(suspect, SUSPECT_MS);
     assert_eq!(awaited(&[1]).step(), None);
     assert_eq!(
         awaited(&[1, 2]).step().map(|(method, targets)| (method, targets.len())),
@@ -201,7 +197,7 @@ fn nodes_that_have_failed_a_stripe_are_used_only_if_there_are_no_others() {
 #[test]
 fn a_rebuild_needs_only_as_many_of_its_sources_as_its_method_reads() {
     let code = codes::from_profile(&"nmbr:n=6,k=2,d=3".parse().unwrap()).unwrap();
-    let sources: Vec<_> = (0..5).map(|index| (index, NodeId(index as u64 + 1))).collect();
+    let sources: Vec<_> = (0..5).map(|index| seat(index, index as u64 + 1)).collect();
     for (method, senders) in [(Method::Reconstruct, 2), (Method::Regenerate, 3), (Method::Widen, 4)] {
         let rebuild = Rebuild { method, sources: sources.clone(), targets: Vec::new() };
         assert_eq!(rebuild.senders(&code), &sources[..senders]);
@@ -234,7 +230,7 @@ fn widening_comes_after_repair_and_needs_one_helper_more() {
     let rebuild = whole.decide_with(0).rebuild.unwrap();
     assert_eq!(
         (rebuild.method, &rebuild.targets[..], rebuild.senders(&whole.code).len()),
-        (Method::Widen, &[(4, NodeId(5))][..], 4)
+        (Method::Widen, &[seat(4, 5)][..], 4)
     );
     assert_eq!(widened("aaaaa").seen(1, &[]).step(), Some((Method::Regenerate, vec![(0, 1)])));
     assert_eq!(widened("aaaaa").silent(&[1], SUSPECT_MS).step(), None);
@@ -248,15 +244,16 @@ fn shards_move_off_a_draining_node_out_of_a_crowded_zone_and_to_even_out_nodes()
     assert_eq!(Situation::new("aaaaaaa").draining(3).step(), Some((Method::Copy, vec![(2, 7)])));
     assert!(Situation::new("aaaaaa").draining(3).decide().waiting);
     let mut between_zones = Situation::new("aaabbbab").draining(4);
-    assert!((0..20).all(|seed| between_zones.decide_with(seed).rebuild.unwrap().targets == [(3, NodeId(8))]));
+    assert!((0..20).all(|seed| between_zones.decide_with(seed).rebuild.unwrap().targets == [seat(3, 8)]));
 
     let spread = Situation::new("aaaabbb").decide().rebuild.unwrap();
-    assert!(spread.sources[0].1.0 <= 4 && spread.targets[0].1 == NodeId(7));
+    assert!(spread.sources[0].node.0 <= 4 && spread.newcomer() == NodeId(7));
     assert!(Situation::new("aaabbbb").decide().is_settled());
     assert!(Situation::new("aaaabba").decide().is_settled());
     assert!(Situation::new("aaaabbb").silent(&[1], SUSPECT_MS).decide().rebuild.is_none());
 
-    let relocating = |to: u64| Situation { relocate: Some((NodeId(2), NodeId(to))), ..Situation::new("aaaaaaa") };
+    let relocating =
+        |to: u64| Situation { relocate: Some(Move { from: NodeId(2), to: NodeId(to) }), ..Situation::new("aaaaaaa") };
     assert_eq!(relocating(7).step(), Some((Method::Copy, vec![(1, 7)])));
     assert_eq!(relocating(3).step(), None);
 }

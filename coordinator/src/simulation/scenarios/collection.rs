@@ -6,8 +6,8 @@ use tokio::time::sleep;
 use super::{SECOND, Scene};
 use crate::{
     catalog::{keys, records},
-    leader::Clock,
     simulation::nodes::State,
+    term::Clock,
 };
 
 #[tokio::test(start_paused = true)]
@@ -112,7 +112,7 @@ async fn an_upload_that_is_held_or_committed_just_after_it_was_found_due_is_not_
         let staged = scene.stage("0", 1).await.unwrap();
         let leader = scene.office.leader().unwrap();
         // The writer's calls queue for the lock, and the collector behind them.
-        let lock = leader.locks.lock(keys::upload(staged.id)).await;
+        let lock = leader.term().lock(keys::upload(staged.id)).await;
         let unlock_late = async {
             sleep(12 * SECOND).await;
             drop(lock);

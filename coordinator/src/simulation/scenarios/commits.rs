@@ -20,9 +20,9 @@ struct InParts {
 impl Scene {
     async fn stage_part(&self) -> InParts {
         let begin = v1::BeginRequest { bucket: BUCKET.into(), key: "0".into(), multipart: true, ..Default::default() };
-        let upload = self.ask(async |leader| leader.begin(begin.clone()).await).await.unwrap().upload;
+        let upload = self.ask(async |leader| leader.uploads().begin(begin.clone()).await).await.unwrap().upload;
         let name = v1::UploadName { bucket: BUCKET.into(), key: "0".into(), upload };
-        let ticket = self.ask(async |leader| leader.begin_part(name.clone()).await).await.unwrap();
+        let ticket = self.ask(async |leader| leader.uploads().begin_part(name.clone()).await).await.unwrap();
         let (record, content) = self.write_part(&ticket, 1).await.unwrap();
         let commit =
             v1::CommitPartRequest { record: Some(record), part: ticket.part, number: 1, content: Some(content) };
@@ -30,13 +30,13 @@ impl Scene {
     }
 
     async fn commit_part(&self, upload: &InParts) -> Result<()> {
-        self.ask(async |leader| leader.commit_part(upload.commit.clone()).await).await.map(drop)
+        self.ask(async |leader| leader.uploads().commit_part(upload.commit.clone()).await).await.map(drop)
     }
 
     async fn complete(&self, upload: &InParts) -> Result<()> {
         let parts = vec![v1::complete_request::Choice { number: 1, md5: vec![0; 16] }];
         let request = v1::CompleteRequest { name: Some(upload.name.clone()), parts, ..Default::default() };
-        self.ask(async |leader| leader.complete(request.clone()).await).await.map(drop)
+        self.ask(async |leader| leader.uploads().complete(request.clone()).await).await.map(drop)
     }
 
     /// Has nodes lose their shards of an upload, with no sign of that in their heartbeats.
@@ -140,12 +140,12 @@ async fn a_part_that_its_object_left_out_is_collected_after_the_grace_time() {
     let upload = scene.stage_part().await;
     scene.commit_part(&upload).await.unwrap();
     for is_recorded in [true, false] {
-        let ticket = scene.ask(async |leader| leader.begin_part(upload.name.clone()).await).await.unwrap();
+        let ticket = scene.ask(async |leader| leader.uploads().begin_part(upload.name.clone()).await).await.unwrap();
         let (record, content) = scene.write_part(&ticket, if is_recorded { MANY_STRIPES } else { 1 }).await.unwrap();
         if is_recorded {
             let recorded =
                 v1::CommitPartRequest { record: Some(record), part: ticket.part, number: 2, content: Some(content) };
-            scene.ask(async |leader| leader.commit_part(recorded.clone()).await).await.unwrap();
+            scene.ask(async |leader| leader.uploads().commit_part(recorded.clone()).await).await.unwrap();
         }
     }
     scene.complete(&upload).await.unwrap();

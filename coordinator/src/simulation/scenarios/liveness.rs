@@ -46,7 +46,7 @@ async fn a_node_that_cannot_be_reached_is_never_up_whether_it_joins_or_a_term_be
     for _ in 0..100 {
         let status = scene.status().await;
         assert!(status.nodes[0].state != "up" && status.nodes[4].state != "up", "{status:#?}");
-        if scene.office.leader().unwrap().age() > 3 * SECOND {
+        if scene.office.leader().unwrap().term().age() > 3 * SECOND {
             scene.end_term().await;
         }
         sleep(SECOND / 10).await;

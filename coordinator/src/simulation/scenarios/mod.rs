@@ -69,7 +69,7 @@ impl Scene {
             assert!(
                 Instant::now() < give_up,
                 "not within {seconds} s: {what}\n{:#?}",
-                self.office.leader().map(|leader| leader.status())
+                self.office.leader().map(|leader| leader.admin().status())
             );
             sleep(SECOND / 10).await;
         }
@@ -97,7 +97,7 @@ impl Scene {
     }
 
     async fn current(&self, key: &str) -> Option<UploadId> {
-        self.ask(async |leader| leader.current(BUCKET, key).await).await.ok()
+        self.ask(async |leader| leader.uploads().current(BUCKET, key).await).await.ok()
     }
 
     fn upload(&self, id: UploadId) -> Option<UploadRecord> {

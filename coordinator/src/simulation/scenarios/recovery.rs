@@ -11,13 +11,13 @@ use super::{SECOND, Scene};
 use crate::{
     catalog::{keys, records::ClusterRecord},
     error::Error,
-    leader::Clock,
     simulation::{disk::Entries, nodes::Shard, world::BUCKET},
+    term::Clock,
 };
 
 impl Scene {
     async fn recover_after(&self, change: impl FnOnce(&mut Entries)) -> v1::RecoveryReport {
-        self.tamper(change).await.recover(v1::RecoverRequest::default()).await.unwrap()
+        self.tamper(change).await.admin().recover(v1::RecoverRequest::default()).await.unwrap()
     }
 
     fn snapshot(&self) -> Entries {
@@ -25,12 +25,14 @@ impl Scene {
     }
 
     async fn bucket_names(&self) -> Vec<String> {
-        let listing = self.ask(async |leader| leader.list_buckets(Default::default()).await).await.unwrap();
+        let listing = self.ask(async |leader| leader.buckets().list_buckets(Default::default()).await).await.unwrap();
         listing.buckets.into_iter().map(|bucket| bucket.name).collect()
     }
 
     async fn delete_bucket(&self, name: &str) {
-        self.ask(async |leader| leader.delete_bucket(v1::BucketName { bucket: name.into() }).await).await.unwrap();
+        self.ask(async |leader| leader.admin().delete_bucket(v1::BucketName { bucket: name.into() }).await)
+            .await
+            .unwrap();
     }
 }
 
@@ -81,7 +83,7 @@ async fn an_old_copy_is_seen_for_what_it_is_although_the_clock_was_set_back() {
             *entries = old_copy;
         })
         .await;
-    assert!(matches!(leader.check_ready(), Err(Error::NeedsRecovery(why)) if why.contains("old copy")));
+    assert!(matches!(leader.roster().check_ready(), Err(Error::NeedsRecovery(why)) if why.contains("old copy")));
 }
 
 #[tokio::test(start_paused = true)]
@@ -107,8 +109,8 @@ async fn an_import_that_is_refused_half_way_leaves_the_catalog_fit_for_recovery(
     let page = |key: &[u8]| {
         Some(v1::CatalogPage { changes: vec![v1::CatalogChange { key: key.into(), value: Some(vec![1]) }] })
     };
-    leader.import(v1::ImportRequest { first: true, page: page(b"o/stale") }).await.unwrap();
-    leader.import(v1::ImportRequest { first: false, page: page(b"z/of a later release") }).await.unwrap_err();
+    leader.admin().import(v1::ImportRequest { first: true, page: page(b"o/stale") }).await.unwrap();
+    leader.admin().import(v1::ImportRequest { first: false, page: page(b"z/of a later release") }).await.unwrap_err();
     assert_eq!(scene.recover_after(|_| ()).await.objects, 1);
     assert_eq!(scene.current("0").await, Some(id));
 }
@@ -133,7 +135,7 @@ async fn an_object_whose_commit_is_missing_from_the_catalog_is_not_collected_as_
     drop(staged);
     let leader = scene.tamper(|entries| drop(entries.insert(keys::upload(id), open))).await;
     sleep(60 * SECOND).await;
-    assert!(matches!(leader.check_ready(), Err(Error::NeedsRecovery(why)) if why.contains("damaged")));
+    assert!(matches!(leader.roster().check_ready(), Err(Error::NeedsRecovery(why)) if why.contains("damaged")));
     scene.recover_after(|_| ()).await;
     assert_eq!((scene.current("0").await, scene.nodes_with(id).len()), (Some(id), 6));
 }
@@ -142,12 +144,12 @@ async fn an_object_whose_commit_is_missing_from_the_catalog_is_not_collected_as_
 async fn an_import_gives_every_upload_its_whole_grace_time() {
     let scene = Scene::new(6).await;
     let id = scene.stage("0", 1).await.unwrap().id;
-    let export = scene.office.leader().unwrap().export();
+    let export = scene.office.leader().unwrap().admin().export();
     let pages: Vec<_> = futures::TryStreamExt::try_collect(export).await.unwrap();
     let leader = scene.tamper(Entries::clear).await;
     sleep(60 * SECOND).await;
     for (number, page) in pages.into_iter().enumerate() {
-        leader.import(v1::ImportRequest { first: number == 0, page: Some(page) }).await.unwrap();
+        leader.admin().import(v1::ImportRequest { first: number == 0, page: Some(page) }).await.unwrap();
     }
     sleep(6 * SECOND).await;
     assert_eq!(scene.nodes_with(id).len(), 6);

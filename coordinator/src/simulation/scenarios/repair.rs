@@ -79,14 +79,14 @@ async fn forget_counts_damage_that_repair_has_yet_to_look_at() {
     let id = scene.fill(1).await[0];
     let holders = scene.holders(id);
     let leader = scene.office.leader().unwrap();
-    let repair_held_up = leader.background.write().await;
+    let repair_paused = leader.term().pause_background_work().await;
     for (index, &node) in (0..2).zip(&holders) {
         scene.node(node, |node| node.damage(id.stripe(0, 0), index));
     }
     sleep(2 * SECOND).await;
     let refusal = scene.forget(holders[5]).await;
     assert!(matches!(&refusal, Err(Error::Refused(why)) if why.contains("could lose 1 objects")), "{refusal:?}");
-    drop(repair_held_up);
+    drop(repair_paused);
     scene.until_healthy().await;
     scene.forget(holders[5]).await.unwrap();
 }
@@ -96,8 +96,8 @@ async fn a_refused_import_does_not_hold_up_repair() {
     let scene = Scene::new(6).await;
     let id = scene.fill(1).await[0];
     let leader = scene.office.leader().unwrap();
-    let _a_long_repair = leader.background.read().await;
-    let import = tokio::time::timeout(SECOND, leader.import(v1::ImportRequest { first: true, page: None }));
+    let _a_long_repair = leader.term().enter_background_work().await;
+    let import = tokio::time::timeout(SECOND, leader.admin().import(v1::ImportRequest { first: true, page: None }));
     assert!(matches!(import.await, Ok(Err(Error::Refused(_)))));
     scene.node(scene.holders(id)[0], |node| node.damage(id.stripe(0, 0), 0));
     scene.within(5, "the shard is rebuilt", async || scene.shards_rebuilt().await == 1).await;

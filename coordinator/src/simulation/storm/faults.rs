@@ -52,12 +52,12 @@ impl Run {
                 }
             }),
             15 => self.drain(id).await,
-            16 => drop(self.world.office.leader().inspect(|leader| leader.ended.cancel())),
+            16 => drop(self.world.office.leader().inspect(|leader| leader.term().end())),
             17 => self.add_node(None),
             18 => {
                 let request = v1::WidenRequest { bucket: BUCKET.into(), key, n: 7, after: String::new() };
                 let _refused_if_missing_or_too_few_nodes =
-                    self.world.ask(async |leader| leader.widen(request.clone()).await).await;
+                    self.world.ask(async |leader| leader.admin().widen(request.clone()).await).await;
             }
             19..22 => self.afflict(id, GREY_STATES[dice.below(GREY_STATES.len())], 1, 90_000),
             22 => self.world.node(id, |node| {
@@ -92,7 +92,8 @@ impl Run {
 
     async fn drain(&mut self, id: u64) {
         let request = v1::DrainRequest { node: NodeId(id).to_string(), cancel: false };
-        if self.world.ask(async |leader| leader.drain(request.clone()).await).await.is_ok() && self.draining.insert(id)
+        if self.world.ask(async |leader| leader.admin().drain(request.clone()).await).await.is_ok()
+            && self.draining.insert(id)
         {
             self.add_node(None);
         }

@@ -95,9 +95,9 @@ impl Run {
 
     async fn lose_the_catalog(&mut self) {
         let leader = self.world.tamper(|entries| entries.clear()).await;
-        let refusal = leader.check_ready();
-        assert!(matches!(refusal, Err(Error::NeedsRecovery(_))), "{refusal:?} with {:?}", leader.cluster.lock());
-        leader.recover(v1::RecoverRequest::default()).await.unwrap();
+        let refusal = leader.roster().check_ready();
+        assert!(matches!(refusal, Err(Error::NeedsRecovery(_))), "{refusal:?} with {:?}", leader.term().cluster());
+        leader.admin().recover(v1::RecoverRequest::default()).await.unwrap();
         // Which nodes were draining is known to the catalog alone.
         self.draining.clear();
     }

@@ -59,7 +59,7 @@ impl Run {
     /// If `status` says `healthy`, checks that every shard can be read, but for faults too new to
     /// have been noticed. Returns whether it did.
     pub(super) fn check_claim_of_health(&self) -> bool {
-        let Some(leader) = self.world.office.leader().ok().filter(|leader| leader.status().is_healthy()) else {
+        let Some(leader) = self.world.office.leader().ok().filter(|leader| leader.admin().status().is_healthy()) else {
             return false;
         };
         let nodes = self.world.network.nodes.lock();
@@ -71,7 +71,7 @@ impl Run {
                     State::Serving | State::Mute => true,
                     State::Stopped | State::Destroyed => node.since.elapsed() < NOTICE_SILENCE,
                     // The count of failed pings starts again with each term.
-                    State::CutFromPeers => node.since.elapsed().min(leader.age()) < NOTICE_GREY_FAULT,
+                    State::CutFromPeers => node.since.elapsed().min(leader.term().age()) < NOTICE_GREY_FAULT,
                     State::Hung | State::Failing | State::Deaf => node.since.elapsed() < NOTICE_GREY_FAULT,
                 };
                 assert!(

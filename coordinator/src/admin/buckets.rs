@@ -1,0 +1,28 @@
+//! Making and deleting buckets.
+
+use regrow_proto::{
+    limits::check_bucket,
+    v1::{self, Empty},
+};
+
+use super::Admin;
+use crate::{error::Result, profiles::code_for};
+
+impl Admin {
+    pub async fn create_bucket(&self, request: v1::CreateBucketRequest) -> Result<Empty> {
+        check_bucket(&request.bucket)?;
+        let code = code_for(&request.profile).await?.unwrap_or_else(|| self.term.policy().code.clone());
+        self.buckets.create(request.bucket, &code).await?;
+        self.labeller.bucket_pages().spread_change().await;
+        Ok(Empty {})
+    }
+
+    pub async fn delete_bucket(&self, request: v1::BucketName) -> Result<Empty> {
+        check_bucket(&request.bucket)?;
+        let after_its_uploads = self.buckets.delete(&request.bucket).await?;
+        self.labeller.bucket_pages().spread_change().await;
+        // None of these can commit any more. Any that this misses expire.
+        self.uploads.abort_all_before(&request.bucket, after_its_uploads).await?;
+        Ok(Empty {})
+    }
+}

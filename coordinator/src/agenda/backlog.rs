@@ -1,0 +1,344 @@
+//! The stripes that need attention, closest to loss first.
+//!
+//! The backlog has a bounded size. A survey finds again the stripes that do not fit.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use regrow_proto::id::{StripeId, UploadId};
+
+use super::{Patience, RepairRequest};
+
+const CAPACITY: usize = 50_000;
+
+/// When a stripe is to be worked on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Turn {
+    Now,
+    /// Now, but it needs a node that lags, so only a worker with long patience takes it.
+    Slowly,
+    /// After a failure, not before this time.
+    At(u64),
+    /// Not until the cluster changes.
+    Parked,
+}
+
+/// A stripe that is handed to a worker.
+pub(crate) struct Assignment {
+    pub stripe: StripeId,
+    pub request: RepairRequest,
+}
+
+/// What a worker has left to do about a stripe.
+pub(crate) struct Pending {
+    pub request: RepairRequest,
+    pub turn: Turn,
+}
+
+/// How much one worker takes at a time.
+#[derive(Clone, Copy)]
+pub(crate) struct BatchLimit {
+    pub stripes: usize,
+    /// A batch is full once one shard of each of its stripes comes to this.
+    pub shard_bytes: usize,
+}
+
+struct Entry {
+    request: RepairRequest,
+    standing: Standing,
+}
+
+enum Standing {
+    Queued(Turn),
+    /// `news` is what has come up since the worker took it, if anything.
+    WithWorker {
+        news: Option<RepairRequest>,
+    },
+}
+
+impl Entry {
+    fn turn(&self) -> Option<Turn> {
+        match self.standing {
+            Standing::Queued(turn) => Some(turn),
+            Standing::WithWorker { .. } => None,
+        }
+    }
+
+    fn is_parked(&self) -> bool {
+        self.turn() == Some(Turn::Parked)
+    }
+
+    fn rank(&self, stripe: StripeId) -> Rank {
+        Rank { margin: self.request.margin.unwrap_or(0), stripe }
+    }
+}
+
+/// Sorts the stripes that are closest to loss first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Rank {
+    margin: i32,
+    stripe: StripeId,
+}
+
+/// Sorts the stripes that wait for another try, the earliest first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Retry {
+    due_ms: u64,
+    stripe: StripeId,
+}
+
+/// Stripes that did not fit.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Overflow {
+    pub stripes: u64,
+    pub deficient: bool,
+    /// Some of them could be worked on now.
+    pub runnable: bool,
+}
+
+/// The backlog in figures, with the stripes that did not fit.
+#[derive(Clone, Copy)]
+pub(crate) struct Counts {
+    pub any_deficient: bool,
+    pub pending: u64,
+    /// Of the pending stripes, those that nothing can be done about for now.
+    pub waiting: u64,
+}
+
+#[derive(Default)]
+pub(super) struct Backlog {
+    entries: BTreeMap<StripeId, Entry>,
+    ready: BTreeSet<Rank>,
+    slow: BTreeSet<Rank>,
+    delayed: BTreeSet<Retry>,
+    parked: BTreeSet<StripeId>,
+    deficient: usize,
+    /// Since the current survey began.
+    overflow: Overflow,
+    /// From before the current survey. It counts until that has ended.
+    earlier_overflow: Overflow,
+}
+
+impl Backlog {
+    fn insert(&mut self, stripe: StripeId, entry: Entry) {
+        match entry.turn() {
+            Some(Turn::Now) => self.ready.insert(entry.rank(stripe)),
+            Some(Turn::Slowly) => self.slow.insert(entry.rank(stripe)),
+            Some(Turn::At(due_ms)) => self.delayed.insert(Retry { due_ms, stripe }),
+            Some(Turn::Parked) => self.parked.insert(stripe),
+            None => false,
+        };
+        self.deficient += usize::from(entry.request.deficient);
+        self.entries.insert(stripe, entry);
+    }
+
+    fn remove(&mut self, stripe: StripeId) -> Option<Entry> {
+        let entry = self.entries.remove(&stripe)?;
+        match entry.turn() {
+            Some(Turn::Now) => self.ready.remove(&entry.rank(stripe)),
+            Some(Turn::Slowly) => self.slow.remove(&entry.rank(stripe)),
+            Some(Turn::At(due_ms)) => self.delayed.remove(&Retry { due_ms, stripe }),
+            Some(Turn::Parked) => self.parked.remove(&stripe),
+            None => false,
+        };
+        self.deficient -= usize::from(entry.request.deficient);
+        Some(entry)
+    }
+
+    fn set_standing(&mut self, stripe: StripeId, standing: Standing) {
+        if let Some(entry) = self.remove(stripe) {
+            self.insert(stripe, Entry { standing, ..entry });
+        }
+    }
+
+    /// Adds a stripe, or adds to what is known of it. `turn` is `Now` or `Parked`.
+    pub fn add(&mut self, stripe: StripeId, request: RepairRequest, turn: Turn) {
+        let Some(mut entry) = self.remove(stripe) else {
+            self.insert(stripe, Entry { request, standing: Standing::Queued(turn) });
+            if self.entries.len() > CAPACITY {
+                self.evict_one();
+            }
+            return;
+        };
+        match &mut entry.standing {
+            Standing::WithWorker { news } => news.get_or_insert_default().absorb(request.clone()),
+            Standing::Queued(Turn::Parked) => entry.standing = Standing::Queued(turn),
+            Standing::Queued(_) => {}
+        }
+        entry.request.absorb(request);
+        self.insert(stripe, entry);
+    }
+
+    /// What cannot be worked on goes first, and then what is furthest from loss.
+    fn evict_one(&mut self) {
+        let least_urgent = self.ready.last().or(self.slow.last()).map(|rank| rank.stripe);
+        let evicted = self.parked.last().copied().or(least_urgent);
+        if let Some(entry) = evicted.and_then(|stripe| self.remove(stripe)) {
+            self.overflow.stripes += 1;
+            self.overflow.deficient |= entry.request.deficient;
+            self.overflow.runnable |= !entry.is_parked();
+        }
+    }
+
+    /// Hands a worker the most urgent stripes.
+    pub fn take(&mut self, patience: Patience, now_ms: u64, limit: BatchLimit) -> Vec<Assignment> {
+        while let Some(&retry) = self.delayed.first().filter(|retry| retry.due_ms <= now_ms) {
+            self.set_standing(retry.stripe, Standing::Queued(Turn::Now));
+        }
+        let mut batch = Vec::new();
+        let mut shard_bytes = 0;
+        while batch.len() < limit.stripes
+            && shard_bytes < limit.shard_bytes
+            && let Some(stripe) = self.most_urgent(patience)
+        {
+            self.set_standing(stripe, Standing::WithWorker { news: None });
+            let request = self.entries[&stripe].request.clone();
+            shard_bytes += request.shard_len.unwrap_or(limit.shard_bytes / 4);
+            batch.push(Assignment { stripe, request });
+        }
+        batch
+    }
+
+    fn most_urgent(&self, patience: Patience) -> Option<StripeId> {
+        let queue = match patience {
+            Patience::Short => &self.ready,
+            Patience::Long => &self.slow,
+        };
+        queue.first().map(|rank| rank.stripe)
+    }
+
+    /// Takes a stripe back from its worker, with what is left to do about it, if anything.
+    pub fn give_back(&mut self, stripe: StripeId, mut left: Option<Pending>) {
+        if let Some(entry) = self.remove(stripe)
+            && let Standing::WithWorker { news: Some(news) } = entry.standing
+        {
+            let pending = left.get_or_insert(Pending { request: RepairRequest::default(), turn: Turn::Now });
+            pending.request.absorb(news);
+            if pending.turn == Turn::Parked {
+                pending.turn = Turn::Now;
+            }
+        }
+        if let Some(Pending { request, turn }) = left {
+            self.insert(stripe, Entry { request, standing: Standing::Queued(turn) });
+        }
+    }
+
+    /// Gives every waiting stripe another look, as the cluster has changed.
+    pub fn wake_all(&mut self) {
+        for (&stripe, entry) in &mut self.entries {
+            entry.request.stuck_at_margin = None;
+            match &mut entry.standing {
+                Standing::Queued(Turn::Now) => {}
+                Standing::Queued(turn) => {
+                    *turn = Turn::Now;
+                    self.ready.insert(entry.rank(stripe));
+                }
+                Standing::WithWorker { news } => {
+                    news.get_or_insert_default();
+                }
+            }
+        }
+        self.parked.clear();
+        self.slow.clear();
+        self.delayed.clear();
+    }
+
+    /// Drops an upload's stripes, but for those that a worker has.
+    pub fn drop_upload(&mut self, upload: UploadId) {
+        let entries = self.entries.range(upload.stripe(0, 0)..=upload.stripe(u32::MAX, u32::MAX));
+        let queued: Vec<_> = entries.filter(|(_, entry)| entry.turn().is_some()).map(|(&stripe, _)| stripe).collect();
+        for stripe in queued {
+            self.remove(stripe);
+        }
+    }
+
+    /// The margin that a worker found when it could do nothing for a stripe.
+    pub fn checked_margin(&self, stripe: StripeId) -> Option<i32> {
+        self.entries.get(&stripe)?.request.stuck_at_margin
+    }
+
+    /// What is suspected of a stripe that is short of shards, and has yet to be looked at again.
+    pub fn unchecked(&self, stripe: StripeId) -> Option<&RepairRequest> {
+        let entry = self.entries.get(&stripe).filter(|entry| !entry.is_parked())?;
+        Some(&entry.request).filter(|request| request.probe && request.deficient)
+    }
+
+    pub fn next_retry_ms(&self) -> Option<u64> {
+        self.delayed.first().map(|retry| retry.due_ms)
+    }
+
+    pub fn begin_survey(&mut self) {
+        self.earlier_overflow = self.overflow();
+        self.overflow = Overflow::default();
+    }
+
+    pub fn end_survey(&mut self) {
+        self.earlier_overflow = Overflow::default();
+    }
+
+    pub fn overflow(&self) -> Overflow {
+        Overflow {
+            stripes: self.overflow.stripes.max(self.earlier_overflow.stripes),
+            deficient: self.overflow.deficient || self.earlier_overflow.deficient,
+            runnable: self.overflow.runnable || self.earlier_overflow.runnable,
+        }
+    }
+
+    pub fn has_ready(&self) -> bool {
+        !self.ready.is_empty() || !self.slow.is_empty()
+    }
+
+    pub fn counts(&self) -> Counts {
+        let overflow = self.overflow();
+        let waiting_outside = if overflow.runnable { 0 } else { overflow.stripes };
+        Counts {
+            any_deficient: self.deficient > 0 || overflow.deficient,
+            pending: self.entries.len() as u64 + overflow.stripes,
+            waiting: self.parked.len() as u64 + waiting_outside,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use regrow_proto::id::NodeId;
+
+    use super::*;
+
+    fn stripe(index: usize) -> StripeId {
+        UploadId::new(1, 1).stripe(0, index as u32)
+    }
+
+    fn short_by(margin: i32) -> RepairRequest {
+        RepairRequest { deficient: true, margin: Some(margin), shard_len: Some(1), ..RepairRequest::default() }
+    }
+
+    fn take(backlog: &mut Backlog, stripes: usize) -> Vec<Assignment> {
+        backlog.take(Patience::Short, 0, BatchLimit { stripes, shard_bytes: 100 })
+    }
+
+    #[test]
+    fn stripes_closest_to_loss_go_first_even_when_the_backlog_overflows() {
+        let mut backlog = Backlog::default();
+        for index in 0..CAPACITY {
+            backlog.add(stripe(index), short_by(1), Turn::Now);
+        }
+        backlog.add(stripe(CAPACITY), short_by(0), Turn::Now);
+        assert_eq!(take(&mut backlog, 1)[0].stripe, stripe(CAPACITY));
+        assert_eq!(backlog.counts().pending, CAPACITY as u64 + 1);
+        assert!(backlog.overflow().runnable);
+    }
+
+    #[test]
+    fn news_that_comes_while_a_worker_has_the_stripe_is_not_lost() {
+        let mut backlog = Backlog::default();
+        backlog.add(stripe(0), short_by(1), Turn::Now);
+        assert_eq!(take(&mut backlog, 8).len(), 1);
+        backlog.add(stripe(0), RepairRequest::unusable_on(NodeId(7)), Turn::Now);
+        assert!(take(&mut backlog, 8).is_empty());
+        backlog.give_back(stripe(0), None);
+        assert!(backlog.counts().any_deficient);
+        assert_eq!(take(&mut backlog, 8)[0].request.also_ask, [NodeId(7)]);
+        backlog.give_back(stripe(0), None);
+        assert!(!backlog.counts().any_deficient);
+    }
+}

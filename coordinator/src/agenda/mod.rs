@@ -1,0 +1,71 @@
+//! What needs attention.
+//!
+//! Any part above may write here. The repairer and the surveyor read, so nobody has to call them.
+//! Nothing here is stored: a new term's first survey finds the work again.
+
+mod backlog;
+mod repair_queue;
+mod request;
+mod survey_requests;
+
+use std::collections::VecDeque;
+
+use parking_lot::Mutex;
+use regrow_proto::{report, v1::Event};
+
+pub(crate) use self::{
+    backlog::{Assignment, BatchLimit, Counts, Pending, Turn},
+    request::{RepairRequest, note_node},
+    survey_requests::{SurveyReason, Wanted},
+};
+use self::{repair_queue::RepairQueue, survey_requests::SurveyRequests};
+use crate::term::Clock;
+
+const KEPT_EVENTS: usize = 64;
+
+/// How long a piece of work waits for the nodes that it needs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Patience {
+    /// Until one of them lags, as other work is waiting.
+    Short,
+    /// For as long as they are up.
+    Long,
+}
+
+pub(crate) struct Agenda {
+    clock: Clock,
+    repairs: RepairQueue,
+    surveys: SurveyRequests,
+    events: Mutex<VecDeque<Event>>,
+}
+
+impl Agenda {
+    pub fn new(clock: Clock) -> Self {
+        Self { clock, repairs: RepairQueue::default(), surveys: SurveyRequests::default(), events: Mutex::default() }
+    }
+
+    /// The stripes for the repairer to look at.
+    pub fn repairs(&self) -> &RepairQueue {
+        &self.repairs
+    }
+
+    /// What the surveyor has been asked for.
+    pub fn surveys(&self) -> &SurveyRequests {
+        &self.surveys
+    }
+
+    /// Logs something that an operator may want to know of, and keeps it for `status`.
+    pub fn tell_operator(&self, text: String) {
+        tracing::info!("{}", text.escape_debug().to_string().replace("\\\"", "\""));
+        let mut events = self.events.lock();
+        if events.len() == KEPT_EVENTS {
+            events.pop_front();
+        }
+        events.push_back(report!(Event { time_ms: self.clock.now_ms(), text: text }));
+    }
+
+    /// The latest of what operators were told, oldest first.
+    pub fn events(&self) -> Vec<Event> {
+        self.events.lock().iter().cloned().collect()
+    }
+}

@@ -1,0 +1,143 @@
+//! The backlog, as the parts share it: who has what in hand, and waking the repairer.
+
+use parking_lot::Mutex;
+use regrow_proto::id::{StripeId, UploadId};
+use tokio::sync::Notify;
+
+use super::{
+    Patience, RepairRequest,
+    backlog::{Assignment, Backlog, BatchLimit, Counts, Overflow, Pending, Turn},
+};
+
+#[derive(Default)]
+pub(crate) struct RepairQueue {
+    backlog: Mutex<Backlog>,
+    workers: Mutex<Workers>,
+    changed: Notify,
+}
+
+/// How many have a batch in hand.
+#[derive(Default, PartialEq)]
+struct Workers {
+    prompt: usize,
+    patient: usize,
+}
+
+impl Workers {
+    fn with(&mut self, patience: Patience) -> &mut usize {
+        match patience {
+            Patience::Short => &mut self.prompt,
+            Patience::Long => &mut self.patient,
+        }
+    }
+}
+
+impl RepairQueue {
+    /// Has a stripe looked at as soon as its urgency allows.
+    pub fn add(&self, stripe: StripeId, request: RepairRequest) {
+        self.backlog.lock().add(stripe, request, Turn::Now);
+        self.changed.notify_one();
+    }
+
+    /// Notes a stripe that nothing can be done about until the cluster changes.
+    pub fn park(&self, stripe: StripeId, request: RepairRequest) {
+        self.backlog.lock().add(stripe, request, Turn::Parked);
+        self.changed.notify_one();
+    }
+
+    /// Gives every waiting stripe another look, as the cluster has changed.
+    pub fn wake_all(&self) {
+        self.backlog.lock().wake_all();
+        self.changed.notify_one();
+    }
+
+    pub fn drop_upload(&self, upload: UploadId) {
+        self.backlog.lock().drop_upload(upload);
+    }
+
+    /// Waits until there may be a batch to take, or room for another worker.
+    pub async fn changed(&self) {
+        self.changed.notified().await;
+    }
+
+    /// Hands out the most urgent stripes, if any is ready. The worker must give back each of them,
+    /// and then call [`Self::end_batch`].
+    pub fn begin_batch(&self, patience: Patience, now_ms: u64, limit: BatchLimit) -> Option<Vec<Assignment>> {
+        let mut workers = self.workers.lock();
+        let batch = self.backlog.lock().take(patience, now_ms, limit);
+        if batch.is_empty() {
+            return None;
+        }
+        *workers.with(patience) += 1;
+        Some(batch)
+    }
+
+    /// Takes a stripe back from its worker, with what is left to do about it, if anything.
+    pub fn give_back(&self, stripe: StripeId, left: Option<Pending>) {
+        self.backlog.lock().give_back(stripe, left);
+    }
+
+    /// Takes a stripe back from its worker, for a patient one.
+    pub fn pass_on(&self, stripe: StripeId, request: RepairRequest) {
+        self.give_back(stripe, Some(Pending { request, turn: Turn::Slowly }));
+        self.changed.notify_one();
+    }
+
+    pub fn end_batch(&self, patience: Patience) {
+        *self.workers.lock().with(patience) -= 1;
+        self.changed.notify_one();
+    }
+
+    pub fn busy_workers(&self, patience: Patience) -> usize {
+        *self.workers.lock().with(patience)
+    }
+
+    /// Whether nothing is being worked on, or ready to be.
+    pub fn is_idle(&self) -> bool {
+        let workers = self.workers.lock();
+        *workers == Workers::default() && !self.backlog.lock().has_ready()
+    }
+
+    /// When the first stripe that has failed gets another try.
+    pub fn next_retry_ms(&self) -> Option<u64> {
+        self.backlog.lock().next_retry_ms()
+    }
+
+    /// The margin that a worker found when it could do nothing for a stripe.
+    pub fn checked_margin(&self, stripe: StripeId) -> Option<i32> {
+        self.backlog.lock().checked_margin(stripe)
+    }
+
+    /// All that is known against a stripe, as of one moment.
+    pub fn doubts(&self, stripe: StripeId) -> Doubts {
+        let backlog = self.backlog.lock();
+        Doubts {
+            checked_margin: backlog.checked_margin(stripe),
+            unchecked: backlog.unchecked(stripe).cloned().unwrap_or_default(),
+        }
+    }
+
+    pub fn begin_survey(&self) {
+        self.backlog.lock().begin_survey();
+    }
+
+    /// The survey has found again whatever did not fit before it began.
+    pub fn end_survey(&self) {
+        self.backlog.lock().end_survey();
+    }
+
+    pub fn overflow(&self) -> Overflow {
+        self.backlog.lock().overflow()
+    }
+
+    pub fn counts(&self) -> Counts {
+        self.backlog.lock().counts()
+    }
+}
+
+pub(crate) struct Doubts {
+    /// The margin that a worker found when it could do nothing for the stripe.
+    pub checked_margin: Option<i32>,
+    /// What is suspected of it, and has yet to be looked at.
+    pub unchecked: RepairRequest,
+}

@@ -1,0 +1,150 @@
+//! The buckets. They are all kept in memory, as well as in the catalog.
+
+use std::{
+    collections::BTreeMap,
+    ops::Bound,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering},
+    },
+};
+
+use regrow_codec::Code;
+use regrow_proto::{
+    codes,
+    id::UploadId,
+    limits::{MAX_PAGE, at_most, check_bucket},
+    v1,
+};
+use tokio::sync::{RwLock, RwLockReadGuard};
+
+use crate::{
+    catalog::{Batch, keys, records::BucketRecord},
+    error::{Error, Result},
+    pages,
+    term::Term,
+};
+
+const MAX_BUCKETS: usize = 100_000;
+
+type Records = BTreeMap<String, BucketRecord>;
+
+pub(crate) struct Buckets {
+    term: Arc<Term>,
+    /// As stored.
+    records: RwLock<Records>,
+    /// How often they have changed in this term. It rises only while they are locked for writing.
+    changes: AtomicU64,
+}
+
+/// The buckets, which cannot change for as long as this is kept.
+pub(crate) struct Pinned<'a> {
+    records: RwLockReadGuard<'a, Records>,
+}
+
+impl Pinned<'_> {
+    pub fn get(&self, name: &str) -> Option<&BucketRecord> {
+        self.records.get(name)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &BucketRecord> {
+        self.records.values()
+    }
+}
+
+impl Buckets {
+    pub async fn load(term: Arc<Term>) -> Result<Self> {
+        let mut records = Records::new();
+        let mut scan = term.catalog().scan(keys::under(keys::BUCKETS));
+        while let Some(bucket) = scan.next::<BucketRecord>().await? {
+            records.insert(bucket.name.clone(), bucket);
+        }
+        Ok(Self { term, records: RwLock::new(records), changes: AtomicU64::new(0) })
+    }
+
+    /// A commit pins the buckets, so that its own cannot go meanwhile.
+    pub async fn pin(&self) -> Pinned<'_> {
+        Pinned { records: self.records.read().await }
+    }
+
+    /// A number that rises with each change of the buckets.
+    pub fn changes(&self) -> u64 {
+        self.changes.load(Ordering::SeqCst)
+    }
+
+    pub async fn is_empty(&self) -> bool {
+        self.records.read().await.is_empty()
+    }
+
+    pub async fn get(&self, name: &str) -> Result<BucketRecord> {
+        check_bucket(name)?;
+        self.records.read().await.get(name).cloned().ok_or_else(|| Error::NoSuchBucket(name.into()))
+    }
+
+    pub async fn get_bucket(&self, request: v1::BucketName) -> Result<v1::Bucket> {
+        describe(&self.get(&request.bucket).await?)
+    }
+
+    pub async fn list_buckets(&self, request: v1::ListBucketsRequest) -> Result<v1::ListBucketsResponse> {
+        let records = self.records.read().await;
+        let page = records.range((Bound::Excluded(request.after), Bound::Unbounded)).take(MAX_PAGE + 1);
+        let mut buckets = page.map(|(_, bucket)| describe(bucket)).collect::<Result<_>>()?;
+        Ok(v1::ListBucketsResponse { more: pages::cut(&mut buckets, MAX_PAGE), buckets })
+    }
+
+    pub async fn create(&self, name: String, code: &Code) -> Result<()> {
+        // Most calls only make sure of a bucket, and those need not delay commits.
+        if self.get(&name).await.is_ok() {
+            return Err(Error::BucketExists(name));
+        }
+        let mut records = self.records.write().await;
+        if records.contains_key(&name) {
+            return Err(Error::BucketExists(name));
+        }
+        at_most("buckets", records.len() + 1, MAX_BUCKETS)?;
+        let bucket = BucketRecord { name, code: code.description().to_vec(), created_ms: self.term.now_ms() };
+        self.store(&mut records, bucket).await
+    }
+
+    /// Replaces the record of a name, if `change` returns one for it. `change` is given the present one.
+    pub async fn update(
+        &self,
+        name: &str,
+        change: impl FnOnce(Option<&BucketRecord>) -> Result<Option<BucketRecord>>,
+    ) -> Result<()> {
+        let mut records = self.records.write().await;
+        match change(records.get(name))? {
+            Some(bucket) => self.store(&mut records, bucket).await,
+            None => Ok(()),
+        }
+    }
+
+    /// Deletes a bucket that has no objects. Returns an id that is later than those that its uploads
+    /// have so far, and earlier than those in any later bucket of its name.
+    pub async fn delete(&self, name: &str) -> Result<UploadId> {
+        let mut records = self.records.write().await;
+        if !records.contains_key(name) {
+            return Err(Error::NoSuchBucket(name.into()));
+        }
+        let catalog = self.term.catalog();
+        if !catalog.range(keys::under(&keys::object(name, "")), 1).await?.is_empty() {
+            return Err(Error::BucketNotEmpty(name.into()));
+        }
+        catalog.write(Batch::removing(keys::bucket(name))).await?;
+        records.remove(name);
+        self.changes.fetch_add(1, Ordering::SeqCst);
+        Ok(self.term.new_upload_id())
+    }
+
+    async fn store(&self, records: &mut Records, bucket: BucketRecord) -> Result<()> {
+        self.term.catalog().write(Batch::of(keys::bucket(&bucket.name), &bucket)).await?;
+        records.insert(bucket.name.clone(), bucket);
+        self.changes.fetch_add(1, Ordering::SeqCst);
+        Ok(())
+    }
+}
+
+fn describe(bucket: &BucketRecord) -> Result<v1::Bucket> {
+    let profile = codes::from_description(&bucket.code)?.profile().to_string();
+    Ok(v1::Bucket { name: bucket.name.clone(), profile, created_ms: bucket.created_ms })
+}

@@ -1,0 +1,153 @@
+//! The copies of records that nodes keep, from which a lost catalog is recovered.
+//!
+//! A label is a copy of an object's record, and lies on the nodes of its first stripe. The list of
+//! buckets lies on every node.
+
+mod bucket_pages;
+
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
+
+use futures::{StreamExt, stream::FuturesUnordered};
+use parking_lot::Mutex;
+use regrow_daemon::record::encode;
+use regrow_proto::{
+    codes,
+    id::{NodeId, RequestId, UploadId},
+    v1::{self, Label, PutLabelsRequest},
+};
+use tokio::sync::{mpsc, oneshot};
+
+use self::bucket_pages::BucketPages;
+pub(crate) use self::bucket_pages::page_number;
+use crate::{
+    agenda::{Agenda, Patience, RepairRequest},
+    buckets::Buckets,
+    catalog::records::{LabelRecord, State, UploadRecord},
+    error::Result,
+    roster::Roster,
+    term::Term,
+};
+
+const QUEUED_LABELS: usize = 1024;
+const BATCH_BYTES: usize = 1 << 20;
+const BATCH_LABELS: usize = 256;
+/// How long a change waits for more copies of its label than the first.
+const LABEL_PATIENCE: Duration = Duration::from_secs(2);
+
+pub(crate) struct Labeller {
+    term: Arc<Term>,
+    agenda: Arc<Agenda>,
+    buckets: Arc<Buckets>,
+    roster: Arc<Roster>,
+    /// One queue a node, so that the labels of concurrent commits share a call and a sync.
+    queues: Mutex<BTreeMap<NodeId, mpsc::Sender<Delivery>>>,
+    bucket_pages: Arc<BucketPages>,
+}
+
+/// A label on its way to one node.
+struct Delivery {
+    label: Arc<Label>,
+    /// Is told whether the node has it durably.
+    stored: oneshot::Sender<bool>,
+}
+
+impl Labeller {
+    pub fn new(term: Arc<Term>, agenda: Arc<Agenda>, buckets: Arc<Buckets>, roster: Arc<Roster>) -> Self {
+        let bucket_pages = Arc::new(BucketPages::new(term.clone(), buckets.clone(), roster.clone()));
+        Self { term, agenda, buckets, roster, queues: Mutex::default(), bucket_pages }
+    }
+
+    /// The nodes' copies of the list of buckets.
+    pub fn bucket_pages(&self) -> &Arc<BucketPages> {
+        &self.bucket_pages
+    }
+
+    /// Labels the nodes of an object's first stripe, and waits for n−k+1 of them: any k include one
+    /// of those. Returns how many answered, as far as it waited. `first_stripe` saves a read of the catalog.
+    pub async fn label_object(
+        &self,
+        id: UploadId,
+        upload: &UploadRecord,
+        first_stripe: Option<v1::Stripe>,
+    ) -> Result<usize> {
+        let Some(stripe_id) = upload.first_stripe(id) else { return Ok(0) };
+        let stripe = match first_stripe {
+            Some(stripe) => Some(stripe),
+            None => self.term.catalog().stripe(stripe_id).await?,
+        };
+        let Some(stripe) = stripe else { return Ok(0) };
+        let nodes: Vec<NodeId> = stripe.holders().collect();
+        let code = codes::from_description(&upload.code)?;
+        let enough = code.n() - code.k() + 1;
+        let stored = match tokio::time::timeout(LABEL_PATIENCE, self.label(id, upload, &nodes, enough)).await {
+            Ok(stored) => stored,
+            Err(_) => self.label(id, upload, &nodes, 1).await,
+        };
+        if stored < enough && upload.state() == State::Committed {
+            self.agenda.repairs().add(stripe_id, RepairRequest { probe: true, ..RepairRequest::default() });
+        }
+        Ok(stored)
+    }
+
+    /// Sends an upload's label to those of the nodes that are up. Returns how many have it
+    /// durably, as soon as `enough` do or all have answered.
+    pub async fn label(&self, id: UploadId, upload: &UploadRecord, nodes: &[NodeId], enough: usize) -> usize {
+        let label = Arc::new(self.label_of(id, upload).await);
+        let view = self.roster.view();
+        let up = nodes.iter().filter(|&&node| view.is_up(node));
+        let mut answers: FuturesUnordered<_> = up.map(|&node| self.post(node, label.clone())).collect();
+        let mut stored = 0;
+        while stored < enough
+            && let Some(answer) = answers.next().await
+        {
+            stored += usize::from(answer == Ok(true));
+        }
+        stored
+    }
+
+    async fn label_of(&self, id: UploadId, upload: &UploadRecord) -> Label {
+        let retired = upload.state() != State::Committed;
+        let record = if retired {
+            LabelRecord { upload: upload.stripped(), bucket: None }
+        } else {
+            LabelRecord { upload: upload.clone(), bucket: self.buckets.pin().await.get(&upload.bucket).cloned() }
+        };
+        Label { upload: id.to_vec(), retired, body: encode(&record) }
+    }
+
+    fn post(&self, node: NodeId, label: Arc<Label>) -> oneshot::Receiver<bool> {
+        let (stored, answer) = oneshot::channel();
+        let mut queues = self.queues.lock();
+        let queue = queues.entry(node).or_insert_with(|| {
+            let (queue, queued) = mpsc::channel(QUEUED_LABELS);
+            self.term.spawn(deliver(self.term.clone(), self.roster.clone(), node, queued));
+            queue
+        });
+        // A label that does not fit is missed for now, and the next audit sends it.
+        let _ = queue.try_send(Delivery { label, stored });
+        answer
+    }
+}
+
+/// Sends a node its labels, as many in each call as have queued up.
+async fn deliver(term: Arc<Term>, roster: Arc<Roster>, node: NodeId, mut queued: mpsc::Receiver<Delivery>) {
+    while let Some(first) = queued.recv().await {
+        let mut bytes = first.label.body.len();
+        let mut batch = vec![first];
+        while batch.len() < BATCH_LABELS
+            && bytes < BATCH_BYTES
+            && let Ok(delivery) = queued.try_recv()
+        {
+            bytes += delivery.label.body.len();
+            batch.push(delivery);
+        }
+        let labels = batch.iter().map(|delivery| Label::clone(&delivery.label)).collect();
+        let request = PutLabelsRequest { node: node.0, mark: Some(term.catalog().mark()), labels };
+        let view = roster.view();
+        let call = term.fleet().put_labels(view.url(node), RequestId::random(), request);
+        let is_stored = roster.ask(node, || Patience::Long, call).await.is_ok();
+        for delivery in batch {
+            let _ = delivery.stored.send(is_stored);
+        }
+    }
+}

@@ -1,0 +1,187 @@
+//! A stripe in a worker's hands, and what the stripes of one batch share.
+
+use std::sync::Arc;
+
+use regrow_codec::Code;
+use regrow_proto::{
+    id::{NodeId, RequestId, StripeId},
+    v1,
+};
+use tonic::Status;
+
+use super::Repairer;
+use crate::{
+    agenda::{Patience, Pending, RepairRequest, SurveyReason, Turn},
+    catalog::records::{State, UploadRecord},
+    decide::{
+        stripe::{Case, Seen, Verdict},
+        view::View,
+    },
+};
+
+const FIRST_RETRY_MS: u64 = 100;
+const LONGEST_RETRY_MS: u64 = 30_000;
+/// After this many tries without a word from a node that lags, a patient worker asks it.
+const TRIES_ROUND_A_LAGGARD: u32 = 3;
+
+/// What the steps of one batch share.
+pub(super) struct Round<'a> {
+    pub repairer: &'a Repairer,
+    pub id: RequestId,
+    pub view: Arc<View>,
+    pub patience: Patience,
+}
+
+impl Round<'_> {
+    /// The nodes that this round does without if it can.
+    pub fn avoided(&self) -> &[NodeId] {
+        if self.patience == Patience::Short { self.view.laggards() } else { &[] }
+    }
+
+    pub async fn ask<T>(&self, node: NodeId, call: impl Future<Output = Result<T, Status>>) -> Result<T, Status> {
+        self.repairer.roster.ask(node, || self.patience, call).await
+    }
+
+    /// Labels these nodes of an object's first stripe, and says whether all of them took the label.
+    pub async fn label(&self, job: &Job, nodes: &[NodeId]) -> bool {
+        let labelling = self.repairer.labeller.label(job.id.upload, &job.upload, nodes, nodes.len());
+        let stored = self.repairer.roster.unless_stuck(nodes, || self.patience, labelling).await;
+        stored.is_ok_and(|stored| stored == nodes.len())
+    }
+}
+
+/// What the catalog has on a stripe.
+pub(super) struct Records {
+    pub upload: UploadRecord,
+    pub code: Code,
+    pub stripe: v1::Stripe,
+}
+
+pub(super) struct Job {
+    pub id: StripeId,
+    pub request: RepairRequest,
+    pub upload: UploadRecord,
+    pub code: Code,
+    pub stripe: v1::Stripe,
+    pub verdict: Verdict,
+    pub seen: Seen,
+    /// A node that was to be asked has given no answer, so a suspicion about it stands.
+    pub lacks_an_answer: bool,
+    /// Something went wrong that may not go wrong again.
+    pub failed: bool,
+    /// The stripe has changed, and may need another step.
+    pub has_changed: bool,
+}
+
+impl Job {
+    pub fn new(id: StripeId, request: RepairRequest, records: Records) -> Self {
+        Self {
+            id,
+            request,
+            upload: records.upload,
+            code: records.code,
+            stripe: records.stripe,
+            verdict: Verdict::default(),
+            seen: Seen::new(),
+            lacks_an_answer: false,
+            failed: false,
+            has_changed: false,
+        }
+    }
+
+    pub fn shard_len(&self) -> usize {
+        self.code.geometry(self.stripe.data_len as usize).shard_len
+    }
+
+    /// Whether this is the first stripe of an object, whose nodes keep its label.
+    pub fn needs_label(&self) -> bool {
+        self.upload.state() == State::Committed && self.upload.first_stripe(self.id.upload) == Some(self.id)
+    }
+
+    pub fn decide(&mut self, round: &Round) {
+        let case = Case {
+            view: &round.view,
+            code: &self.code,
+            stripe: &self.stripe,
+            seen: &self.seen,
+            shunned: &[&self.request.shunned, round.avoided()].concat(),
+            relocate: self.request.relocate,
+            blocks_commit: self.request.blocks_commit,
+        };
+        self.verdict = case.decide(&mut *round.repairer.term.rng());
+    }
+
+    /// Decides again, now that the nodes have said what they have.
+    pub fn decide_after_probing(&mut self, round: &Round) {
+        self.decide(round);
+        // What only the nodes could tell has to be asked again at the next step.
+        let recorded_up = self.stripe.holders().filter(|&node| round.view.is_up(node)).count();
+        self.request.probe |= self.verdict.live.len() < recorded_up;
+        // An unreadable shard may be readable in a moment, and no event would tell.
+        let has_unreadable = self.seen.values().flatten().any(|holding| holding.unreadable);
+        self.failed |= has_unreadable && self.verdict.waiting;
+    }
+
+    /// Whether its next step cannot be taken without a node that this round avoids.
+    pub fn needs_patience(&self, round: &Round) -> bool {
+        let is_avoided = |node: NodeId| round.avoided().contains(&node);
+        match &self.verdict.rebuild {
+            Some(rebuild) => rebuild.participants(&self.code).any(is_avoided),
+            None if self.request.failures < TRIES_ROUND_A_LAGGARD => false,
+            None => self.nodes_to_ask(&round.view).into_iter().any(is_avoided),
+        }
+    }
+
+    /// The nodes to ask about it. None if the catalog alone shows that nothing can be done.
+    pub fn nodes_to_ask(&self, view: &View) -> Vec<NodeId> {
+        let is_suspected = self.request.probe || !self.request.also_ask.is_empty();
+        if !is_suspected && self.verdict.rebuild.is_none() {
+            return Vec::new();
+        }
+        let mut nodes: Vec<_> = self.stripe.holders().chain(self.request.also_ask.iter().copied()).collect();
+        nodes.retain(|&node| view.is_up(node));
+        nodes.sort();
+        nodes.dedup();
+        nodes
+    }
+
+    /// Writes into its request what this worker has found.
+    pub fn note_findings(&mut self) {
+        let live = self.verdict.live.len();
+        let is_still_suspected = self.request.deficient && self.lacks_an_answer;
+        self.request.deficient = live < self.code.n() || is_still_suspected;
+        self.request.shard_len = Some(self.shard_len());
+        self.request.margin = Some(live as i32 - self.code.k() as i32);
+    }
+
+    /// What is left to do about it, if anything.
+    pub fn into_pending(mut self, repairer: &Repairer) -> Option<Pending> {
+        self.note_findings();
+        let is_stuck = self.verdict.waiting && self.request.probe;
+        let stuck_at_margin = if is_stuck { self.request.margin } else { None };
+        if self.request.stuck_at_margin != stuck_at_margin {
+            self.request.stuck_at_margin = stuck_at_margin;
+            // The next census shows what was found.
+            repairer.agenda.surveys().ask(SurveyReason::CountsOutdated);
+        }
+        let mut request = self.request;
+        if self.failed || self.lacks_an_answer {
+            request.probe = true;
+            Some(retry_later(request, repairer.term.now_ms()))
+        } else if self.has_changed {
+            request.failures = 0;
+            Some(Pending { request, turn: Turn::Now })
+        } else if self.verdict.waiting {
+            Some(Pending { request, turn: Turn::Parked })
+        } else {
+            None
+        }
+    }
+}
+
+/// Counts a failure. The pause doubles with each one in a row.
+pub(super) fn retry_later(mut request: RepairRequest, now_ms: u64) -> Pending {
+    let pause_ms = (FIRST_RETRY_MS << request.failures.min(16)).min(LONGEST_RETRY_MS);
+    request.failures += 1;
+    Pending { request, turn: Turn::At(now_ms + pause_ms) }
+}

@@ -1,0 +1,126 @@
+//! What repair has done and is doing, for operators.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use regrow_proto::{
+    id::StripeId,
+    v1::{self, ActiveRepair, RepairStatus, order::Method},
+};
+
+use super::job::Job;
+use crate::agenda::Counts;
+
+const SHOWN_REPAIRS: usize = 32;
+/// Most rebuilds are over between two looks at the dashboard, so they stay in view this long.
+const RECENT_MS: u64 = 5000;
+/// The rate behind the time left is that of the latest seconds in which any work ended.
+const RATE_SECONDS: usize = 30;
+
+#[derive(Default)]
+pub(super) struct Ledger {
+    /// Only its totals are kept here.
+    totals: RepairStatus,
+    active: BTreeMap<StripeId, ActiveRepair>,
+    ended: VecDeque<EndedRepair>,
+    finished: VecDeque<FinishedStripes>,
+}
+
+struct EndedRepair {
+    ended_ms: u64,
+    repair: ActiveRepair,
+}
+
+/// The stripes that were finished in one second.
+struct FinishedStripes {
+    second: u64,
+    count: u64,
+}
+
+impl Ledger {
+    pub fn begin(&mut self, stripe: StripeId, repair: ActiveRepair) {
+        self.active.insert(stripe, repair);
+    }
+
+    pub fn end(&mut self, stripe: StripeId, now_ms: u64) {
+        self.ended.extend(self.active.remove(&stripe).map(|repair| EndedRepair { ended_ms: now_ms, repair }));
+        if self.ended.len() > SHOWN_REPAIRS {
+            self.ended.pop_front();
+        }
+    }
+
+    /// The rebuilds that have just ended, newest first.
+    pub fn recent(&self, now_ms: u64) -> Vec<ActiveRepair> {
+        let recent = self.ended.iter().rev().take_while(|ended| ended.ended_ms + RECENT_MS > now_ms);
+        recent.map(|ended| ended.repair.clone()).collect()
+    }
+
+    /// Counts what a rebuild has cost, whether or not it worked. Moves are counted by their shards instead.
+    pub fn count_traffic(&mut self, method: Method, outcome: &v1::Outcome) {
+        if method != Method::Copy {
+            self.totals.network_bytes += outcome.network_bytes;
+            self.totals.disk_read_bytes += outcome.disk_read_bytes;
+        }
+    }
+
+    /// Counts the shards of a stripe that have just been recorded on their new nodes.
+    pub fn count_shards(&mut self, job: &Job, method: Method, shards: u64, now_ms: u64) {
+        self.count_finished_stripe(now_ms);
+        let totals = &mut self.totals;
+        let bytes = shards * job.shard_len() as u64;
+        match method {
+            Method::Adopt | Method::Unspecified => {}
+            Method::Copy => {
+                totals.shards_moved += shards;
+                totals.bytes_moved += bytes;
+            }
+            Method::Regenerate | Method::Reconstruct | Method::Widen => {
+                totals.shards_rebuilt += shards;
+                totals.bytes_rebuilt += bytes;
+                totals.shards_reconstructed += if method == Method::Reconstruct { shards } else { 0 };
+                // Reed-Solomon reads k of its shards once for all that a stripe has lost, and sends one
+                // to each further newcomer. The read is counted with the stripe's last shard.
+                let k = job.code.k() as u64;
+                let is_whole = job.verdict.live.len() == job.code.n();
+                let sent = if is_whole { k + shards - 1 } else { shards };
+                totals.reed_solomon_bytes += sent * u64::from(job.stripe.data_len).div_ceil(k);
+            }
+        }
+    }
+
+    fn count_finished_stripe(&mut self, now_ms: u64) {
+        let second = now_ms / 1000;
+        match self.finished.back_mut() {
+            Some(latest) if latest.second == second => latest.count += 1,
+            _ => self.finished.push_back(FinishedStripes { second, count: 1 }),
+        }
+        if self.finished.len() > RATE_SECONDS {
+            self.finished.pop_front();
+        }
+    }
+
+    /// Called when there is nothing left, so that the next repair's rate is its own.
+    pub fn rest(&mut self) {
+        self.finished.clear();
+    }
+
+    pub fn totals(&self) -> &RepairStatus {
+        &self.totals
+    }
+
+    pub fn status(&self, now_ms: u64, backlog: Counts) -> RepairStatus {
+        let mut status = self.totals.clone();
+        status.pending = backlog.pending;
+        status.waiting = backlog.waiting;
+        status.seconds_left = self.seconds_for(backlog.pending.saturating_sub(backlog.waiting), now_ms);
+        status.active = self.active.values().take(SHOWN_REPAIRS).cloned().collect();
+        status
+    }
+
+    /// How long some stripes will take at the latest rate; `None` if there are none, or there is no rate yet.
+    fn seconds_for(&self, stripes: u64, now_ms: u64) -> Option<u64> {
+        let earliest = self.finished.front().filter(|_| stripes > 0)?;
+        let span_ms = now_ms - earliest.second * 1000;
+        let finished: u64 = self.finished.iter().map(|finished| finished.count).sum();
+        Some((stripes * span_ms / finished).div_ceil(1000))
+    }
+}

@@ -1,0 +1,148 @@
+//! Working off the backlog: many batches at once, within a bandwidth limit.
+
+mod job;
+mod ledger;
+mod orders;
+mod worker;
+
+use std::{sync::Arc, time::Duration};
+
+use parking_lot::Mutex;
+use regrow_proto::{
+    id::RequestId,
+    limits::MAX_BATCH,
+    v1::{ActiveRepair, RepairStatus},
+};
+use tokio::time::Instant;
+use tracing::Instrument;
+
+use self::ledger::Ledger;
+use crate::{
+    agenda::{Agenda, Assignment, BatchLimit, Counts, Patience, SurveyReason},
+    labeller::Labeller,
+    roster::Roster,
+    term::Term,
+    uploads::Uploads,
+};
+
+const BATCH: BatchLimit = BatchLimit { stripes: MAX_BATCH, shard_bytes: 3 << 20 };
+const MIN_WORKERS: usize = 8;
+const MAX_WORKERS: usize = 1024;
+/// Those that wait for nodes that lag. They come on top of the others, so they delay none.
+const PATIENT_WORKERS: usize = 4;
+const IDLE_CHECK_MS: u64 = 60_000;
+const SHORTEST_PAUSE_MS: u64 = 50;
+
+pub(crate) struct Repairer {
+    term: Arc<Term>,
+    agenda: Arc<Agenda>,
+    roster: Arc<Roster>,
+    labeller: Arc<Labeller>,
+    uploads: Arc<Uploads>,
+    ledger: Mutex<Ledger>,
+    /// When the traffic that has been let through so far will have used up the limit.
+    paced_until: Mutex<Option<Instant>>,
+}
+
+impl Repairer {
+    pub fn new(
+        term: Arc<Term>,
+        agenda: Arc<Agenda>,
+        roster: Arc<Roster>,
+        labeller: Arc<Labeller>,
+        uploads: Arc<Uploads>,
+    ) -> Self {
+        Self { term, agenda, roster, labeller, uploads, ledger: Mutex::default(), paced_until: Mutex::default() }
+    }
+
+    /// What repair has done and is doing, given what the backlog has left.
+    pub fn status(&self, backlog: Counts) -> RepairStatus {
+        self.ledger.lock().status(self.term.now_ms(), backlog)
+    }
+
+    /// The totals since the term began, in a report whose other fields are empty.
+    pub fn totals(&self) -> RepairStatus {
+        self.ledger.lock().totals().clone()
+    }
+
+    /// The rebuilds that have just ended, newest first.
+    pub fn recent(&self) -> Vec<ActiveRepair> {
+        self.ledger.lock().recent(self.term.now_ms())
+    }
+
+    /// Keeps as many workers busy as the cluster has room for.
+    pub async fn run(self: Arc<Self>) {
+        let queue = self.agenda.repairs();
+        let mut was_busy = false;
+        loop {
+            for patience in [Patience::Short, Patience::Long] {
+                let most_workers = self.most_workers(patience);
+                while queue.busy_workers(patience) < most_workers
+                    && self.roster.check_trusted().is_ok()
+                    && let Some(batch) = queue.begin_batch(patience, self.term.now_ms(), BATCH)
+                {
+                    was_busy = true;
+                    self.start_worker(patience, batch);
+                }
+            }
+            if was_busy && queue.is_idle() {
+                was_busy = false;
+                self.come_to_rest();
+            }
+            let retry_in_ms = queue.next_retry_ms().map(|due_ms| due_ms.saturating_sub(self.term.now_ms()));
+            let pause = Duration::from_millis(retry_in_ms.unwrap_or(IDLE_CHECK_MS).max(SHORTEST_PAUSE_MS));
+            let _ = tokio::time::timeout(pause, queue.changed()).await;
+        }
+    }
+
+    fn most_workers(&self, patience: Patience) -> usize {
+        let for_the_limit = match self.term.policy().repair_limit {
+            // More would only queue for the limit, out of the order of urgency.
+            Some(limit) => (limit as usize / BATCH.shard_bytes).clamp(2, MAX_WORKERS),
+            None => MAX_WORKERS,
+        };
+        let for_the_nodes = self.roster.view().up().count().max(MIN_WORKERS);
+        let most = for_the_limit.min(for_the_nodes);
+        match patience {
+            Patience::Short => most,
+            Patience::Long => most.min(PATIENT_WORKERS),
+        }
+    }
+
+    fn start_worker(self: &Arc<Self>, patience: Patience, batch: Vec<Assignment>) {
+        let id = RequestId::random();
+        let repairer = self.clone();
+        let work = async move {
+            worker::work_on(&repairer, id, patience, batch).await;
+            repairer.agenda.repairs().end_batch(patience);
+        };
+        self.term.spawn(work.instrument(tracing::info_span!("repair", request_id = %id)));
+    }
+
+    /// Asks for the surveys that find more work, now that there is none.
+    fn come_to_rest(&self) {
+        self.ledger.lock().rest();
+        if self.agenda.repairs().overflow().runnable {
+            self.agenda.surveys().ask(SurveyReason::BacklogHasRoom);
+        }
+        // Only a survey that finds repair idle rebalances, and it needs the nodes' new figures.
+        let agenda = self.agenda.clone();
+        let until_figures_arrive = 2 * self.term.policy().heartbeat_interval();
+        self.term.spawn(async move {
+            tokio::time::sleep(until_figures_arrive).await;
+            agenda.surveys().ask(SurveyReason::CountsOutdated);
+        });
+    }
+
+    /// Waits until `bytes` more of traffic keep within `repair_limit`.
+    async fn pace(&self, bytes: usize) {
+        let Some(limit) = self.term.policy().repair_limit else { return };
+        let start = {
+            let mut paced_until = self.paced_until.lock();
+            let start = paced_until.map_or(Instant::now(), |until| until.max(Instant::now()));
+            *paced_until = Some(start + Duration::from_secs_f64(bytes as f64 / limit.max(1) as f64));
+            start
+        };
+        tokio::time::sleep_until(start).await;
+    }
+}

@@ -1,0 +1,170 @@
+//! One step for a batch of stripes: read their records, ask their nodes, decide, act.
+//!
+//! The backlog gives a stripe to one worker at a time, and only workers change where its shards
+//! are. Whatever put the stripe there was only a suspicion; the worker acts on what it finds.
+//!
+//! One hung node must not delay a whole batch. So most workers go round the nodes that lag, and
+//! leave the stripes that cannot do without them to a few patient workers.
+
+use std::collections::BTreeMap;
+
+use futures::future::join_all;
+use regrow_proto::{
+    codes,
+    id::{NodeId, RequestId, StripeId},
+    v1::{self, discard_request::Shard},
+};
+
+use super::{
+    Repairer,
+    job::{Job, Records, Round, retry_later},
+    orders,
+};
+use crate::{
+    agenda::{Assignment, Patience, note_node},
+    catalog::Catalog,
+    decide::stripe::SurplusCopy,
+    error::Result,
+};
+
+pub(super) async fn work_on(repairer: &Repairer, id: RequestId, patience: Patience, batch: Vec<Assignment>) {
+    let _working = repairer.term.enter_background_work().await;
+    let mut jobs = load(repairer, batch).await;
+    let round = Round { repairer, id, view: repairer.roster.view(), patience };
+    for job in &mut jobs {
+        job.decide(&round);
+    }
+    probe(&round, &mut jobs).await;
+    for job in &mut jobs {
+        job.decide_after_probing(&round);
+    }
+    pass_on_slow_jobs(&round, &mut jobs);
+
+    discard_surplus(&round, &mut jobs).await;
+    join_all(jobs.iter_mut().map(|job| relabel(&round, job))).await;
+    orders::carry_out(&round, &mut jobs).await;
+    for job in jobs {
+        repairer.agenda.repairs().give_back(job.id, job.into_pending(repairer));
+    }
+}
+
+/// Reads the stripes' records, and gives back those that are no longer wanted.
+async fn load(repairer: &Repairer, batch: Vec<Assignment>) -> Vec<Job> {
+    let queue = repairer.agenda.repairs();
+    let mut jobs = Vec::new();
+    for Assignment { stripe, request } in batch {
+        match read_records(repairer.term.catalog(), stripe).await {
+            Ok(Some(records)) => jobs.push(Job::new(stripe, request, records)),
+            Ok(None) => queue.give_back(stripe, None),
+            Err(error) => {
+                tracing::warn!(%stripe, %error, "cannot read a stripe's record");
+                queue.give_back(stripe, Some(retry_later(request, repairer.term.now_ms())));
+            }
+        }
+    }
+    jobs
+}
+
+/// `None` if the stripe is no longer wanted.
+async fn read_records(catalog: &Catalog, id: StripeId) -> Result<Option<Records>> {
+    let Some(upload) = catalog.upload(id.upload).await?.filter(|upload| upload.wants(id.part)) else {
+        return Ok(None);
+    };
+    let code = codes::from_description(&upload.code)?;
+    Ok(catalog.stripe(id).await?.map(|stripe| Records { upload, code, stripe }))
+}
+
+/// Asks each node once about all of the batch's stripes that concern it.
+async fn probe(round: &Round<'_>, jobs: &mut [Job]) {
+    let mut positions_by_node: BTreeMap<NodeId, Vec<usize>> = BTreeMap::new();
+    for (position, job) in jobs.iter_mut().enumerate() {
+        for node in job.nodes_to_ask(&round.view) {
+            if round.avoided().contains(&node) {
+                job.lacks_an_answer = true;
+            } else {
+                positions_by_node.entry(node).or_default().push(position);
+            }
+        }
+    }
+    let calls = positions_by_node.iter().map(|(&node, positions)| {
+        let concerned = positions.iter().map(|&position| &jobs[position]);
+        let request = v1::ProbeRequest {
+            node: node.0,
+            stripes: concerned.clone().map(|job| job.id.to_vec()).collect(),
+            verify: concerned.filter(|job| job.request.shunned.contains(&node)).map(|job| job.id.to_vec()).collect(),
+        };
+        round.ask(node, round.repairer.term.fleet().probe(round.view.url(node), round.id, request))
+    });
+    let answers = join_all(calls.collect::<Vec<_>>()).await;
+    for ((node, positions), answer) in positions_by_node.into_iter().zip(answers) {
+        for position in positions {
+            let job = &mut jobs[position];
+            let Ok(answer) = &answer else {
+                note_node(&mut job.request.shunned, node);
+                job.lacks_an_answer = true;
+                continue;
+            };
+            let stripe = job.id.to_vec();
+            job.seen.insert(node, answer.holdings.iter().filter(|holding| holding.stripe == stripe).cloned().collect());
+        }
+    }
+    for job in jobs {
+        let has_nothing = |node: &NodeId| job.seen.get(node).is_some_and(Vec::is_empty);
+        job.request.also_ask.retain(|node| !has_nothing(node));
+    }
+}
+
+/// Leaves the jobs that need a node that lags to the patient workers.
+fn pass_on_slow_jobs(round: &Round, jobs: &mut Vec<Job>) {
+    for mut job in jobs.extract_if(.., |job| job.needs_patience(round)) {
+        job.note_findings();
+        round.repairer.agenda.repairs().pass_on(job.id, job.request);
+    }
+}
+
+/// The copies that one node is to delete.
+#[derive(Default)]
+struct Discard {
+    shards: Vec<Shard>,
+    /// Where their jobs are in the batch.
+    positions: Vec<usize>,
+}
+
+async fn discard_surplus(round: &Round<'_>, jobs: &mut [Job]) {
+    if !round.repairer.roster.may_delete() {
+        for job in jobs {
+            job.verdict.waiting |= !job.verdict.surplus.is_empty();
+        }
+        return;
+    }
+    let mut by_node: BTreeMap<NodeId, Discard> = BTreeMap::new();
+    for (position, job) in jobs.iter().enumerate() {
+        for &SurplusCopy { seat, serial } in &job.verdict.surplus {
+            let discard = by_node.entry(seat.node).or_default();
+            discard.positions.push(position);
+            discard.shards.push(Shard { stripe: job.id.to_vec(), index: seat.index as u32, serial });
+        }
+    }
+    let term = &round.repairer.term;
+    let calls = by_node.iter().map(|(&node, discard)| {
+        let shards = discard.shards.clone();
+        let request = v1::DiscardRequest { node: node.0, term: term.number(), shards, uploads: Vec::new() };
+        round.ask(node, term.fleet().discard(round.view.url(node), round.id, request))
+    });
+    let answers = join_all(calls.collect::<Vec<_>>()).await;
+    for (discard, answer) in by_node.values().zip(answers) {
+        for &position in &discard.positions {
+            jobs[position].failed |= answer.is_err();
+        }
+    }
+}
+
+/// Gives an object's label to the nodes of its first stripe that lack it.
+async fn relabel(round: &Round<'_>, job: &mut Job) {
+    let lacks_label =
+        |node: &NodeId| job.seen.get(node).is_some_and(|holdings| holdings.iter().any(|holding| !holding.labelled));
+    let nodes: Vec<NodeId> = job.verdict.live.iter().map(|seat| seat.node).filter(lacks_label).collect();
+    if job.needs_label() && !nodes.is_empty() {
+        job.failed |= !round.label(job, &nodes).await;
+    }
+}

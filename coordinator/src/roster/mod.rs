@@ -1,0 +1,292 @@
+//! The nodes and their states.
+//!
+//! `decide::members` judges the nodes. This part feeds it heartbeats, pings and the passing of time,
+//! stores what it decides, and puts on the agenda what follows from that.
+
+mod admission;
+mod inventories;
+mod strangers;
+mod waiting;
+
+use std::{sync::Arc, time::Duration};
+
+use parking_lot::Mutex;
+use regrow_proto::{
+    id::{NodeId, RequestId, StripeId},
+    limits::{MAX_CAUSE_LEN, MAX_PAGE, at_most},
+    refusal::describe,
+    v1::{HeartbeatRequest, PingRequest, Suspicion},
+};
+
+use self::strangers::Strangers;
+pub(crate) use self::{
+    admission::GREETING_DEADLINE,
+    inventories::{Inventories, Purpose, ShardCopy, StripeCopies},
+    strangers::{Stranger, Twin},
+    waiting::Stuck,
+};
+use crate::{
+    agenda::{Agenda, RepairRequest, SurveyReason},
+    buckets::Buckets,
+    catalog::{
+        Batch, keys,
+        records::{AbsenceRecord, NodeRecord},
+    },
+    decide::{judgement::Change, member::Member, members::Members, view::View},
+    error::{Error, Result},
+    term::Term,
+};
+
+const MAX_NODES: usize = 16_384;
+const MAX_TEXT_LEN: usize = 256;
+/// How long a new leader waits to hear from every node before it serves without some. Their marks
+/// are what shows an old copy of the catalog for what it is.
+const WARM_UP: Duration = Duration::from_millis(1500);
+
+pub(crate) struct Roster {
+    term: Arc<Term>,
+    agenda: Arc<Agenda>,
+    buckets: Arc<Buckets>,
+    members: Mutex<Members>,
+    strangers: Mutex<Strangers>,
+}
+
+impl Roster {
+    pub async fn load(
+        term: Arc<Term>,
+        agenda: Arc<Agenda>,
+        buckets: Arc<Buckets>,
+        absences: &[AbsenceRecord],
+    ) -> Result<Self> {
+        let mut records = Vec::new();
+        let mut scan = term.catalog().scan(keys::under(keys::NODES));
+        while let Some(record) = scan.next().await? {
+            records.push(record);
+        }
+        let members = Members::new(records, absences, term.policy().timeouts(), term.now_ms());
+        Ok(Self { term, agenda, buckets, members: Mutex::new(members), strangers: Mutex::default() })
+    }
+
+    /// A snapshot of the nodes.
+    pub fn view(&self) -> Arc<View> {
+        self.members.lock().view()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.members.lock().is_empty()
+    }
+
+    /// The clocks of the nodes that are away, for the next term.
+    pub fn absences(&self) -> Vec<AbsenceRecord> {
+        self.members.lock().absences()
+    }
+
+    /// The nodes of other clusters that have called lately.
+    pub fn strangers(&self) -> Vec<Stranger> {
+        self.strangers.lock().recent(self.term.now_ms())
+    }
+
+    /// The processes that have lately been turned away for claiming a running node's identity.
+    pub fn twins(&self) -> Vec<Twin> {
+        self.strangers.lock().twins(self.term.now_ms())
+    }
+
+    /// The latest term that any node of this cluster has heard of.
+    pub fn latest_term_heard_of(&self) -> u64 {
+        self.strangers.lock().latest_term()
+    }
+
+    /// Refuses, with what to do about it, while the catalog or the nodes show that the catalog cannot be trusted.
+    pub fn check_trusted(&self) -> Result<()> {
+        self.term.check_catalog_is_whole()?;
+        self.check_not_empty_by_mistake()
+    }
+
+    /// Refuses unless clients can be served.
+    pub fn check_ready(&self) -> Result<()> {
+        self.check_trusted()?;
+        let is_warming_up = self.term.age() < WARM_UP && self.view().awaits_anyone();
+        if is_warming_up {
+            return Err(Error::Unavailable("the coordinator has just started, and is waiting for the nodes".into()));
+        }
+        Ok(())
+    }
+
+    /// Shards are deleted only once every node that may know a later catalog has had its say.
+    pub fn may_delete(&self) -> bool {
+        self.check_trusted().is_ok() && !self.view().awaits_anyone()
+    }
+
+    /// Names a node for a damaged shard or a wrong product.
+    pub fn blame(&self, id: NodeId, what: &str) {
+        self.members.lock().count_fault(id);
+        self.agenda.tell_operator(format!("node {} {what}", self.view().name(id)));
+    }
+
+    /// Makes an operator's change to a node's record, and returns the node with it.
+    pub async fn change_node(&self, id: NodeId, change: impl FnOnce(&mut NodeRecord)) -> Result<Member> {
+        let _lock = self.term.lock(keys::node(id)).await;
+        let mut member = self.find(&id.to_string())?;
+        change(Arc::make_mut(&mut member.record));
+        self.term.catalog().write(Batch::of(keys::node(id), &*member.record)).await?;
+        // Asked for on both sides of the change, so that no status falls between the two.
+        self.agenda.surveys().ask(SurveyReason::ShardsLost);
+        self.members.lock().update(&member.record);
+        self.agenda.surveys().ask(SurveyReason::ShardsLost);
+        Ok(member)
+    }
+
+    /// The node that an operator means by a name, an address or the start of an id.
+    pub fn find(&self, name: &str) -> Result<Member> {
+        let view = self.view();
+        match view.called(name)[..] {
+            [member] => Ok(member.clone()),
+            [] => Err(Error::invalid(format!("no node has the id, name or address {name:?}: see `regrow status`"))),
+            ref several => {
+                let describe = |member: &&Member| format!("{} ({})", member.id(), member.liveness.name());
+                let ids: Vec<_> = several.iter().take(8).map(describe).collect();
+                Err(Error::invalid(format!("{name:?} fits several nodes, so give an id: {}", ids.join(", "))))
+            }
+        }
+    }
+
+    /// Takes in a heartbeat, or refuses its sender. Returns the sender's id.
+    pub async fn take_heartbeat(&self, beat: &HeartbeatRequest) -> Result<NodeId> {
+        let id = NodeId::in_slot(beat.node).ok_or_else(|| Error::invalid("a node's id cannot be 0"))?;
+        check_lengths(beat)?;
+        let suspected: Vec<_> =
+            beat.suspicions.iter().map(|suspicion| StripeId::parse(&suspicion.stripe)).collect::<Result<_, _>>()?;
+        self.admit(id, beat).await?;
+        let changes = self.hear(id, beat).await?;
+        self.act_on(changes).await?;
+        for (suspicion, stripe) in beat.suspicions.iter().zip(suspected) {
+            self.follow_up(id, stripe, suspicion);
+        }
+        Ok(id)
+    }
+
+    async fn hear(&self, id: NodeId, beat: &HeartbeatRequest) -> Result<Vec<Change>> {
+        {
+            let mut members = self.members.lock();
+            if beat.leaving {
+                return Ok(members.farewell(beat, self.term.now_ms()));
+            }
+            let is_routine = !members.needs_greeting(beat) && members.changed_record(beat).is_none();
+            if is_routine {
+                return Ok(members.heartbeat(beat, None, self.term.now_ms()));
+            }
+        }
+        // Of two processes with one identity, the second must find the first admitted.
+        let _lock = self.term.lock(keys::node(id)).await;
+        self.check_may_join(id)?;
+        let needs_greeting = self.members.lock().needs_greeting(beat);
+        let greeting = if needs_greeting { Some(self.greet(id, beat).await?) } else { None };
+        // A node is in the catalog before anything is placed on it.
+        let record = self.members.lock().changed_record(beat);
+        if let Some(record) = record {
+            self.term.catalog().write(Batch::of(keys::node(id), &record)).await?;
+        }
+        Ok(self.members.lock().heartbeat(beat, greeting, self.term.now_ms()))
+    }
+
+    /// Has repair look at a shard that its node has reported.
+    fn follow_up(&self, node: NodeId, stripe: StripeId, suspicion: &Suspicion) {
+        let Suspicion { index, damaged, read_error, .. } = suspicion;
+        let request = if *damaged {
+            self.blame(node, &format!("found shard {index} of stripe {stripe} damaged"));
+            RepairRequest::unusable_on(node)
+        } else if !read_error.is_empty() {
+            let name = self.view().name(node);
+            let text = format!("node {name} could not read shard {index} of stripe {stripe}: {read_error}");
+            self.agenda.tell_operator(text);
+            RepairRequest::unusable_on(node)
+        } else {
+            RepairRequest::missed_by(node)
+        };
+        self.agenda.repairs().add(stripe, request);
+    }
+
+    async fn act_on(&self, changes: Vec<Change>) -> Result<()> {
+        for &change in &changes {
+            self.announce(change);
+        }
+        for change in changes {
+            if let Change::RecordChanged(id) = change {
+                self.store_record(id).await?;
+            }
+        }
+        Ok(())
+    }
+
+    async fn store_record(&self, id: NodeId) -> Result<()> {
+        let _lock = self.term.lock(keys::node(id)).await;
+        let record = self.members.lock().record_to_store(id, self.term.next_stamp());
+        match record {
+            Some(record) => self.term.catalog().write(Batch::of(keys::node(id), &*record)).await,
+            None => Ok(()),
+        }
+    }
+
+    /// Asks for the survey that a change calls for, and tells the operator.
+    fn announce(&self, change: Change) {
+        let surveys = self.agenda.surveys();
+        let tell = |id: NodeId, what: &str| self.agenda.tell_operator(format!("node {} {what}", self.view().name(id)));
+        match change {
+            Change::Arrived(id) => {
+                surveys.ask(SurveyReason::InventoryInDoubt);
+                tell(id, "is up");
+            }
+            Change::ArrivedEmpty(id) => {
+                surveys.ask(SurveyReason::CapacityChanged);
+                tell(id, "is up");
+            }
+            Change::Became(id, liveness) => {
+                surveys.ask(SurveyReason::ShardsLost);
+                match self.view().get(id).and_then(|member| member.reason.as_ref()) {
+                    Some(reason) => tell(id, &format!("is {}: {reason}", liveness.name())),
+                    None => tell(id, &format!("is {}", liveness.name())),
+                }
+            }
+            Change::HasRoom => surveys.ask(SurveyReason::CapacityChanged),
+            Change::FoundHole(id) => self.blame(id, "has had to rebuild its index of shards"),
+            Change::FoundStrays(id) => tell(id, "found files that no record points to"),
+            Change::RecordChanged(_) => {}
+        }
+    }
+
+    /// Lets time pass for the members, and pings them. All that may wait runs apart from this loop,
+    /// so that it does not stop the clock.
+    pub async fn watch(self: Arc<Self>) {
+        loop {
+            tokio::time::sleep(self.term.policy().heartbeat_interval() / 2).await;
+            self.term.stopwatch().tick();
+            let changes = self.members.lock().tick(self.term.now_ms());
+            if !changes.is_empty() {
+                let roster = self.clone();
+                // A write that fails ends the term, and there is nobody else to tell.
+                self.term.spawn(async move { drop(roster.act_on(changes).await) });
+            }
+            let pings = self.members.lock().due_pings(self.term.now_ms());
+            for request in pings {
+                self.term.spawn(self.clone().ping(request));
+            }
+        }
+    }
+
+    async fn ping(self: Arc<Self>, request: PingRequest) {
+        let url = self.view().url(NodeId(request.node)).to_owned();
+        let outcome = self.term.fleet().ping(&url, RequestId::random(), request.clone()).await;
+        self.members.lock().pinged(&request, outcome.map_err(|status| describe(&status)), self.term.now_ms());
+    }
+}
+
+fn check_lengths(beat: &HeartbeatRequest) -> Result<()> {
+    for text in [&beat.name, &beat.zone, &beat.peer_url, &beat.client_url] {
+        at_most("bytes in a node's name, zone or address", text.len(), MAX_TEXT_LEN)?;
+    }
+    at_most("suspicions", beat.suspicions.len(), MAX_PAGE)?;
+    for cause in beat.suspicions.iter().map(|suspicion| &suspicion.read_error).chain([&beat.trouble]) {
+        at_most("bytes in the cause of a fault", cause.len(), MAX_CAUSE_LEN)?;
+    }
+    Ok(())
+}

@@ -1,0 +1,266 @@
+//! A term: the time for which one coordinator leads, and what all of its parts need meanwhile.
+
+mod clock;
+mod locks;
+mod opening;
+mod stopwatch;
+
+use std::{
+    sync::{
+        Arc, OnceLock,
+        atomic::{AtomicU64, Ordering},
+    },
+    time::Duration,
+};
+
+use parking_lot::{Mutex, MutexGuard};
+use rand::{SeedableRng, rngs::StdRng};
+use regrow_proto::{id::UploadId, v1::Mark};
+use tokio::{
+    sync::{RwLock, RwLockReadGuard, RwLockWriteGuard},
+    time::Instant,
+};
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
+
+pub(crate) use self::{clock::Clock, locks::Locked};
+use self::{locks::Locks, opening::Opening, stopwatch::Stopwatch};
+use crate::{
+    catalog::{
+        Batch, Catalog,
+        backend::{Key, Lead},
+        keys,
+        records::{AbsenceRecord, ClocksRecord, ClusterRecord, Stamp},
+    },
+    config::Policy,
+    error::{Error, Result},
+    fleet::Fleet,
+};
+
+/// What a term takes from the world outside the catalog. A simulation supplies its own.
+pub(crate) struct Environment {
+    pub policy: Policy,
+    pub fleet: Arc<dyn Fleet>,
+    pub clock: Clock,
+    /// For all of the term's random choices.
+    pub seed: u64,
+}
+
+/// How far the parts of one term have got, so that the next need not begin again.
+pub(crate) struct Progress {
+    pub absences: Vec<AbsenceRecord>,
+    pub survey_position: UploadId,
+}
+
+pub(crate) struct Term {
+    number: u64,
+    policy: Policy,
+    clock: Clock,
+    /// When its parts had been loaded, and it could first hear nodes and clients.
+    began: OnceLock<Instant>,
+    stopwatch: Stopwatch,
+    catalog: Catalog,
+    fleet: Arc<dyn Fleet>,
+    locks: Locks,
+    /// As stored.
+    cluster: Mutex<ClusterRecord>,
+    background: RwLock<()>,
+    rng: Mutex<StdRng>,
+    next_serial: AtomicU64,
+    ended: CancellationToken,
+    tasks: TaskTracker,
+}
+
+impl Term {
+    /// Opens a new term on the catalog. Also returns what the one before it has handed on.
+    pub async fn open(lead: Lead, environment: Environment) -> Result<(Arc<Self>, Progress)> {
+        let Environment { policy, fleet, clock, seed } = environment;
+        let ended = lead.ended.clone();
+        let end_on_failure = ended.clone().drop_guard();
+        let mut rng = StdRng::seed_from_u64(seed);
+        let Opening { cluster, clocks } = Opening::prepare(&lead, clock.now_ms(), &mut rng).await?;
+
+        let tasks = TaskTracker::new();
+        let (catalog, writer) = Catalog::new(lead, clocks.term);
+        tasks.spawn(ended.clone().run_until_cancelled_owned(writer));
+        let mut opening = Batch::of(keys::CLUSTER.into(), &cluster);
+        opening.put(keys::CLOCKS.into(), &clocks);
+        catalog.write(opening).await?;
+
+        let term = Self {
+            number: clocks.term,
+            policy,
+            clock,
+            began: OnceLock::new(),
+            stopwatch: Stopwatch::resume(&clocks, clock),
+            catalog,
+            fleet,
+            locks: Locks::default(),
+            cluster: Mutex::new(cluster),
+            background: RwLock::default(),
+            rng: Mutex::new(rng),
+            next_serial: AtomicU64::new(1),
+            ended,
+            tasks,
+        };
+        let survey_position = UploadId::parse(&clocks.survey_position).unwrap_or(UploadId::FIRST);
+        end_on_failure.disarm();
+        Ok((Arc::new(term), Progress { absences: clocks.absences, survey_position }))
+    }
+
+    /// Starts the term's age and its stopwatch. The time that loading has taken counts for neither,
+    /// as nobody could be heard meanwhile.
+    pub fn begin(&self) {
+        self.began.get_or_init(Instant::now);
+        self.stopwatch.skip_to_now();
+    }
+
+    pub fn number(&self) -> u64 {
+        self.number
+    }
+
+    pub fn policy(&self) -> &Policy {
+        &self.policy
+    }
+
+    pub fn catalog(&self) -> &Catalog {
+        &self.catalog
+    }
+
+    pub fn fleet(&self) -> &dyn Fleet {
+        &*self.fleet
+    }
+
+    pub fn rng(&self) -> MutexGuard<'_, StdRng> {
+        self.rng.lock()
+    }
+
+    pub fn clock(&self) -> Clock {
+        self.clock
+    }
+
+    pub fn now_ms(&self) -> u64 {
+        self.clock.now_ms()
+    }
+
+    /// For how long nodes and clients have been able to reach this term.
+    pub fn age(&self) -> Duration {
+        self.began.get().map_or(Duration::ZERO, Instant::elapsed)
+    }
+
+    pub fn stopwatch(&self) -> &Stopwatch {
+        &self.stopwatch
+    }
+
+    /// Stores the stopwatch and the parts' progress for the next term.
+    pub async fn save(&self, progress: Progress) -> Result<()> {
+        let clocks = ClocksRecord {
+            term: self.number,
+            stopwatch_ms: self.stopwatch.read(),
+            stopwatch_origin_ms: self.stopwatch.origin_ms(),
+            absences: progress.absences,
+            survey_position: progress.survey_position.to_vec(),
+        };
+        self.catalog.write(Batch::of(keys::CLOCKS.into(), &clocks)).await
+    }
+
+    /// A stamp that no other call, in any term, returns. Later calls return later ones.
+    pub fn next_stamp(&self) -> Stamp {
+        Stamp { term: self.number, serial: self.next_serial.fetch_add(1, Ordering::Relaxed) }
+    }
+
+    pub fn new_upload_id(&self) -> UploadId {
+        self.next_stamp().upload_id()
+    }
+
+    /// Locks one key of the catalog. `locks.rs` gives the order in which to take several.
+    pub async fn lock(&self, key: Key) -> Locked<'_> {
+        self.locks.lock(key).await
+    }
+
+    /// Repair and surveys keep this guard for each step of their work.
+    pub async fn enter_background_work(&self) -> RwLockReadGuard<'_, ()> {
+        self.background.read().await
+    }
+
+    /// Waits for the steps of repair and surveys that are under way, and lets no other begin until
+    /// the guard is dropped.
+    pub async fn pause_background_work(&self) -> RwLockWriteGuard<'_, ()> {
+        self.background.write().await
+    }
+
+    /// Runs a task until it or the term ends. If it panics the term ends, so that the next one
+    /// starts the work afresh.
+    pub fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) {
+        let ended = self.ended.clone();
+        self.tasks.spawn(async move {
+            let end_on_panic = ended.clone().drop_guard();
+            ended.run_until_cancelled(work).await;
+            end_on_panic.disarm();
+        });
+    }
+
+    pub fn end(&self) {
+        self.ended.cancel();
+    }
+
+    pub fn has_ended(&self) -> bool {
+        self.ended.is_cancelled()
+    }
+
+    /// Waits for the term to end, and for its tasks to stop.
+    pub async fn finished(&self) {
+        self.ended.cancelled().await;
+        self.tasks.close();
+        self.tasks.wait().await;
+    }
+
+    pub fn cluster(&self) -> ClusterRecord {
+        self.cluster.lock().clone()
+    }
+
+    pub fn cluster_id(&self) -> u64 {
+        self.cluster.lock().id
+    }
+
+    pub fn is_importing(&self) -> bool {
+        self.cluster.lock().importing
+    }
+
+    /// Whether a node's mark is the first sign that this catalog is an old copy.
+    pub fn is_shown_outdated_by(&self, mark: Mark) -> bool {
+        let cluster = self.cluster.lock();
+        cluster.distrust.is_empty() && !cluster.knows(mark, self.catalog.mark())
+    }
+
+    pub async fn change_cluster(&self, change: impl FnOnce(&mut ClusterRecord)) -> Result<()> {
+        let _lock = self.lock(keys::CLUSTER.into()).await;
+        let mut cluster = self.cluster();
+        change(&mut cluster);
+        self.catalog.write(Batch::of(keys::CLUSTER.into(), &cluster)).await?;
+        *self.cluster.lock() = cluster;
+        Ok(())
+    }
+
+    /// Records that the catalog cannot be trusted until it is recovered.
+    pub async fn distrust_catalog(&self, why: String) -> Result<()> {
+        tracing::error!("{why}; run `regrow recover`");
+        self.change_cluster(|cluster| cluster.distrust = why).await
+    }
+
+    /// Refuses, with what to do about it, while the catalog itself says that it cannot be trusted.
+    pub fn check_catalog_is_whole(&self) -> Result<()> {
+        let cluster = self.cluster.lock();
+        if cluster.importing {
+            let advice = "an import of the catalog has not finished: run `regrow catalog import` again";
+            return Err(Error::NeedsRecovery(advice.into()));
+        }
+        if !cluster.distrust.is_empty() {
+            return Err(Error::NeedsRecovery(format!(
+                "{}. Nothing has been deleted. Run `regrow recover`, unless the coordinator can be started on an intact, \
+                 current catalog",
+                cluster.distrust
+            )));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,199 @@
+//! The atomic changes of a key: committing an upload as its object, and deleting that.
+
+use regrow_proto::{
+    id::UploadId,
+    limits::{check_checksums, check_name, required},
+    v1::{self, Empty, Summary, condition::Test},
+};
+
+use super::{
+    LockedUpload, Upload, Uploads, leave_open,
+    quorum::{Stripes, while_healing},
+    writing::NewStripes,
+};
+use crate::{
+    agenda::SurveyReason,
+    catalog::{Batch, keys, records::State},
+    error::{Error, Result},
+};
+
+/// What a commit knows beyond its upload's record, when it comes to sending labels.
+#[derive(Default)]
+pub(super) struct Published {
+    /// The object's first stripe, if that came with the commit.
+    first_stripe: Option<v1::Stripe>,
+    /// The upload that the commit has retired, and whose label has yet to say so.
+    replaced: Option<Upload>,
+}
+
+impl Uploads {
+    pub async fn commit(&self, request: v1::CommitRequest) -> Result<v1::Object> {
+        let record = required("stripes", request.record)?;
+        let content = checked_content(request.content)?;
+        while_healing(|| self.try_commit(&record, &content, request.condition.as_ref())).await
+    }
+
+    async fn try_commit(
+        &self,
+        request: &v1::RecordRequest,
+        content: &v1::Content,
+        condition: Option<&v1::Condition>,
+    ) -> Result<v1::Object> {
+        let mut upload = self.lock(UploadId::parse(&request.upload)?).await?;
+        if upload.record.multipart {
+            return Err(Error::invalid("an upload in parts is completed, not committed"));
+        }
+        // The answer to the first try may have been lost.
+        let is_repeat = upload.record.summary.is_some();
+        if is_repeat {
+            return self.acknowledge(upload, Published::default()).await;
+        }
+        let new = self.last_stripes(&upload, 0, content.size, request).await?;
+        upload.record.parts = vec![0];
+        upload.record.part_sizes = vec![content.size];
+        let summary = Summary { content: Some(content.clone()), ..Summary::default() };
+        let published = self.publish(&mut upload, summary, condition, new).await?;
+        self.queue_short_stripes(upload.id, request);
+        self.acknowledge(upload, published).await
+    }
+
+    /// A part's last stripes, for the caller to record. Refuses unless the part then has exactly
+    /// `size` bytes, and each of its stripes has its quorum.
+    pub(super) async fn last_stripes(
+        &self,
+        upload: &LockedUpload<'_>,
+        part: u32,
+        size: u64,
+        request: &v1::RecordRequest,
+    ) -> Result<NewStripes> {
+        let new = self.new_stripes(upload.id, &upload.record, request).await?;
+        let expected = upload.record.stripe_count(size);
+        let stripe_len = u64::from(upload.record.stripe_len);
+        let fits = |stripe: &v1::Stripe| {
+            let index = u64::from(stripe.index);
+            let belongs = stripe.part == part && index < expected;
+            belongs && u64::from(stripe.data_len) == stripe_len.min(size - index * stripe_len)
+        };
+        let mut count = new.stripes.len() as u64;
+        let mut all_fit = new.stripes.iter().all(fits);
+        let recorded = keys::stripes_from(upload.id.stripe(part, 0));
+        if !new.are_all_of_their_part {
+            let mut scan = self.catalog().scan(recorded.clone());
+            while let Some(stripe) = scan.next().await? {
+                all_fit &= fits(&stripe);
+                count += 1;
+            }
+        }
+        if !all_fit || count != expected {
+            return Err(Error::invalid(format!("the {count} stripes that were recorded do not make {size} bytes")));
+        }
+        self.check_quorum(upload, Stripes { new: &new, recorded, parts: &[part], count }).await?;
+        Ok(new)
+    }
+
+    /// Makes an open upload its key's object, and retires the one before, in one write.
+    pub(super) async fn publish(
+        &self,
+        upload: &mut LockedUpload<'_>,
+        mut summary: Summary,
+        condition: Option<&v1::Condition>,
+        new: NewStripes,
+    ) -> Result<Published> {
+        let id = upload.id;
+        let record = &mut upload.record;
+        let buckets = self.buckets.pin().await;
+        if buckets.get(&record.bucket).is_none_or(|bucket| bucket.created_ms != record.bucket_created_ms) {
+            return Err(Error::NoSuchBucket(record.bucket.clone()));
+        }
+        let key = keys::object(&record.bucket, &record.key);
+        let object_lock = self.term.lock(key.clone()).await;
+        let current: Option<Summary> = self.catalog().get(key.clone()).await?;
+        check_condition(condition, current.as_ref(), &record.bucket, &record.key)?;
+
+        summary.upload = id.to_vec();
+        summary.modified_ms = self.term.now_ms();
+        summary.version = Some(self.term.next_stamp().into());
+        let mut batch = Batch::of(key, &summary);
+        leave_open(id, record, &mut batch);
+        record.set_state(State::Committed);
+        record.summary = Some(summary);
+        self.touch(record);
+        batch.put(keys::upload(id), record);
+        let replaced = self.displace(current.as_ref(), &mut batch).await?;
+        self.catalog().write_after(new.batch(id), batch).await?;
+        drop(object_lock);
+        drop(buckets);
+
+        self.agenda.surveys().ask(SurveyReason::CountsOutdated);
+        if let Some(replaced) = &replaced {
+            self.after_retiring(replaced.id);
+        }
+        let first_stripe = new.stripes.into_iter().find(|stripe| Some(stripe.id(id)) == record.first_stripe(id));
+        Ok(Published { first_stripe, replaced: replaced.map(LockedUpload::unlock) })
+    }
+
+    /// Answers a commit, once the object would outlive the catalog.
+    pub(super) async fn acknowledge(&self, upload: LockedUpload<'_>, published: Published) -> Result<v1::Object> {
+        let Upload { id, record } = upload.unlock();
+        if record.state() == State::Committed {
+            let labelled_nodes = self.labeller.label_object(id, &record, published.first_stripe).await?;
+            if labelled_nodes == 0 {
+                let message = "the object is committed, but none of its nodes has taken its label";
+                return Err(Error::Unavailable(message.into()));
+            }
+        }
+        // Only now, or a recovery could find the old version retired and no trace of the new one.
+        // It prefers the newer version anyway, so nobody waits for this.
+        if let Some(replaced) = published.replaced {
+            let labeller = self.labeller.clone();
+            self.term.spawn(async move { drop(labeller.label_object(replaced.id, &replaced.record, None).await) });
+        }
+        Ok(record.object())
+    }
+
+    pub async fn delete(&self, request: v1::DeleteRequest) -> Result<Empty> {
+        let v1::DeleteRequest { bucket, key: name, condition } = request;
+        check_name(&bucket, &name)?;
+        self.buckets.get(&bucket).await?;
+        let key = keys::object(&bucket, &name);
+        let object_lock = self.term.lock(key.clone()).await;
+        let current: Option<Summary> = self.catalog().get(key.clone()).await?;
+        let current = current.ok_or_else(|| Error::NoSuchObject(bucket.clone(), name.clone()))?;
+        check_condition(condition.as_ref(), Some(&current), &bucket, &name)?;
+        let mut batch = Batch::removing(key);
+        let deleted = self.displace(Some(&current), &mut batch).await?;
+        self.catalog().write(batch).await?;
+        drop(object_lock);
+        if let Some(Upload { id, record }) = deleted.map(LockedUpload::unlock) {
+            self.after_retiring(id);
+            // An object whose nodes are all gone can be deleted too, so no count is required.
+            self.labeller.label_object(id, &record, None).await?;
+        }
+        Ok(Empty {})
+    }
+}
+
+pub(super) fn checked_content(content: Option<v1::Content>) -> Result<v1::Content> {
+    let content = required("content", content)?;
+    check_checksums(&content.checksums)?;
+    if content.md5.len() != 16 || content.blake3.len() != 32 {
+        return Err(Error::invalid("content needs an MD5 of 16 bytes and a BLAKE3 hash of 32"));
+    }
+    Ok(content)
+}
+
+fn check_condition(
+    condition: Option<&v1::Condition>,
+    current: Option<&Summary>,
+    bucket: &str,
+    key: &str,
+) -> Result<()> {
+    let Some(condition) = condition else { return Ok(()) };
+    // A test from a later release must not pass for no test.
+    let is_met = match (required("test", condition.test.as_ref())?, current) {
+        (Test::Absent(_), None) => true,
+        (_, None) => return Err(Error::NoSuchObject(bucket.into(), key.into())),
+        (test, Some(current)) => test.admits(current),
+    };
+    if is_met { Ok(()) } else { Err(Error::ConditionFailed(key.into())) }
+}

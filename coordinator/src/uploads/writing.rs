@@ -1,0 +1,199 @@
+//! Beginning an upload, and placing and recording its stripes.
+
+use std::collections::BTreeSet;
+
+use regrow_codec::Code;
+use regrow_proto::{
+    check::DIGEST_LEN,
+    codes,
+    id::{NodeId, UploadId},
+    limits::{MAX_BATCH, MAX_PAGE, at_most, check_attributes, check_name},
+    v1::{self, Empty},
+};
+
+use super::{Uploads, check_open};
+use crate::{
+    agenda::{RepairRequest, SurveyReason},
+    catalog::{Batch, keys, records::UploadRecord},
+    decide::view::View,
+    error::{Error, Result},
+    profiles::code_for,
+};
+
+/// The stripes of a writer's request that the catalog lacks.
+#[derive(Default)]
+pub(super) struct NewStripes {
+    pub stripes: Vec<v1::Stripe>,
+    /// The catalog is known to have no other stripe of their part.
+    pub are_all_of_their_part: bool,
+}
+
+impl NewStripes {
+    /// The writes that record them.
+    pub fn batch(&self, upload: UploadId) -> Batch {
+        let mut batch = Batch::default();
+        for stripe in &self.stripes {
+            batch.put(keys::stripe(stripe.id(upload)), stripe);
+        }
+        batch
+    }
+}
+
+impl Uploads {
+    pub async fn begin(&self, request: v1::BeginRequest) -> Result<v1::Ticket> {
+        check_name(&request.bucket, &request.key)?;
+        request.attributes.as_ref().map(check_attributes).transpose()?;
+        let bucket = self.buckets.get(&request.bucket).await?;
+        let code = match code_for(&request.profile).await? {
+            Some(code) => code,
+            None => codes::from_description(&bucket.code)?,
+        };
+        let id = self.term.new_upload_id();
+        let mut upload = UploadRecord {
+            bucket: request.bucket,
+            key: request.key,
+            bucket_created_ms: bucket.created_ms,
+            code: code.description().to_vec(),
+            stripe_len: codes::stripe_len(&code) as u32,
+            multipart: request.multipart,
+            // An upload that is not in parts begins its only part now.
+            next_part: u32::from(!request.multipart),
+            attributes: request.attributes,
+            ..UploadRecord::default()
+        };
+        self.touch(&mut upload);
+        let ticket = self.ticket(id, &upload, 0)?;
+        let mut batch = Batch::of(keys::upload(id), &upload);
+        if upload.multipart {
+            let open = v1::OpenUpload { key: upload.key.clone(), upload: id.to_vec(), created_ms: upload.touched_ms };
+            batch.put(keys::open_upload(&upload.bucket, &upload.key, id), &open);
+        }
+        self.catalog().write(batch).await?;
+        self.agenda.surveys().ask(SurveyReason::CountsOutdated);
+        Ok(ticket)
+    }
+
+    pub(super) fn ticket(&self, id: UploadId, upload: &UploadRecord, part: u32) -> Result<v1::Ticket> {
+        Ok(v1::Ticket {
+            upload: id.to_vec(),
+            part,
+            code: upload.code.clone(),
+            stripe_len: upload.stripe_len,
+            hold_every_ms: self.term.policy().hold_every_ms(),
+            placements: Some(self.placements(upload, 1, &[])?),
+        })
+    }
+
+    pub async fn place(&self, request: v1::PlaceRequest) -> Result<v1::Placements> {
+        at_most("stripes", request.stripes as usize, MAX_BATCH)?;
+        at_most("nodes to avoid", request.avoid.len(), 4 * MAX_PAGE)?;
+        let upload = self.catalog().upload(UploadId::parse(&request.upload)?).await?.ok_or(Error::NoSuchUpload)?;
+        check_open(&upload)?;
+        let avoid: Vec<_> = request.avoid.into_iter().map(NodeId).collect();
+        self.placements(&upload, request.stripes, &avoid)
+    }
+
+    fn placements(&self, upload: &UploadRecord, stripes: u32, avoid: &[NodeId]) -> Result<v1::Placements> {
+        let code = codes::from_description(&upload.code)?;
+        let view = self.roster.view();
+        let shard_len = code.geometry(upload.stripe_len as usize).shard_len as u64;
+        // A writer that asks for replacements takes as many as there are.
+        if avoid.is_empty() {
+            self.check_enough_nodes(&view, codes::write_quorum(&code), shard_len)?;
+        }
+        let rng = &mut *self.term.rng();
+        let place =
+            |_| v1::Placement { nodes: view.place(code.n(), avoid, shard_len, rng).iter().map(|id| id.0).collect() };
+        let stripes: Vec<_> = (0..stripes).map(place).collect();
+        let addresses = view.addresses(stripes.iter().flat_map(|stripe| stripe.nodes.iter().copied()));
+        Ok(v1::Placements { stripes, addresses })
+    }
+
+    fn check_enough_nodes(&self, view: &View, need: usize, shard_len: u64) -> Result<()> {
+        let have = view.open().filter(|member| member.free_bytes > shard_len).take(need).count();
+        if have == need {
+            return Ok(());
+        }
+        if view.awaits_anyone() && self.term.age() < self.term.policy().suspect_after {
+            return Err(Error::Unavailable("the coordinator has not heard from enough nodes yet".into()));
+        }
+        let all = view.members().count();
+        let down = all - view.up().count();
+        let draining = view.up().count() - view.open().count();
+        let full = view.open().count() - have;
+        let cause = format!(
+            "of {all} nodes, {down} are down, {draining} draining and {full} full; add nodes, or choose a profile with a \
+             smaller k"
+        );
+        Err(Error::NotEnoughNodes { have, need, cause })
+    }
+
+    pub async fn record(&self, request: v1::RecordRequest) -> Result<Empty> {
+        let upload = self.lock(UploadId::parse(&request.upload)?).await?;
+        let new = self.new_stripes(upload.id, &upload.record, &request).await?;
+        self.catalog().write_in_pieces(new.batch(upload.id)).await?;
+        self.queue_short_stripes(upload.id, &request);
+        Ok(Empty {})
+    }
+
+    /// Checks a writer's stripes, and returns those that the catalog lacks. One that it has stays
+    /// as it is, as repair may have moved its shards since.
+    pub(super) async fn new_stripes(
+        &self,
+        id: UploadId,
+        upload: &UploadRecord,
+        request: &v1::RecordRequest,
+    ) -> Result<NewStripes> {
+        check_open(upload)?;
+        at_most("stripes", request.stripes.len(), MAX_BATCH)?;
+        at_most("stragglers", request.stragglers.len(), MAX_PAGE)?;
+        let code = codes::from_description(&upload.code)?;
+        let Some(first) = request.stripes.first() else { return Ok(NewStripes::default()) };
+        for (stripe, index) in request.stripes.iter().zip(u64::from(first.index)..) {
+            let is_consecutive = stripe.part == first.part && u64::from(stripe.index) == index;
+            let part_was_begun = stripe.part < upload.next_part;
+            if !is_consecutive || !part_was_begun {
+                return Err(Error::invalid("the stripes must be consecutive ones of a part that was begun"));
+            }
+            check_stripe(stripe, &code, upload.stripe_len)?;
+        }
+        let recorded = self.catalog().range(keys::stripes_from(first.id(id)), request.stripes.len()).await?;
+        let recorded: BTreeSet<_> = recorded.into_iter().map(|(key, _)| key).collect();
+        let is_new = |stripe: &&v1::Stripe| !recorded.contains(&keys::stripe(stripe.id(id)));
+        Ok(NewStripes {
+            stripes: request.stripes.iter().filter(is_new).cloned().collect(),
+            are_all_of_their_part: first.index == 0 && recorded.is_empty(),
+        })
+    }
+
+    /// Hands to repair the stripes that were recorded short of a shard, or on a node that has gone
+    /// meanwhile. Called after the write, so that either this or the survey for that node sees them.
+    pub(super) fn queue_short_stripes(&self, id: UploadId, request: &v1::RecordRequest) {
+        let view = self.roster.view();
+        for stripe in &request.stripes {
+            let is_whole = stripe.nodes.iter().all(|&node| view.is_up(NodeId(node)));
+            let may_stay = stripe.nodes.iter().all(|&node| view.takes(NodeId(node), 0));
+            if !is_whole || !may_stay {
+                let also_ask = request.stragglers.iter().copied().map(NodeId).collect();
+                let repair = RepairRequest { deficient: !is_whole, also_ask, ..RepairRequest::default() };
+                self.agenda.repairs().add(stripe.id(id), repair);
+            }
+        }
+    }
+}
+
+fn check_stripe(stripe: &v1::Stripe, code: &Code, stripe_len: u32) -> Result<()> {
+    at_most("bytes in a stripe", stripe.data_len as usize, stripe_len as usize)?;
+    let n = code.n();
+    let has_all_digests = stripe.digests.len() == n && stripe.digests.iter().all(|digest| digest.len() == DIGEST_LEN);
+    if stripe.nodes.len() != n || !has_all_digests {
+        return Err(Error::invalid(format!("a stripe needs {n} nodes and {n} digests of {DIGEST_LEN} bytes")));
+    }
+    let shards = stripe.holders().count();
+    let distinct_holders = stripe.holders().collect::<BTreeSet<_>>().len();
+    let need = codes::write_quorum(code);
+    if shards < need || distinct_holders < shards {
+        return Err(Error::invalid(format!("a stripe needs at least {need} shards, each on a node of its own")));
+    }
+    Ok(())
+}
