@@ -62,10 +62,12 @@ pub enum Verb {
 /// Has the clients put or get the small objects with these numbers, as fast as they can. Returns
 /// the operations a second, and the 99th percentile of their times in milliseconds.
 pub async fn small_objects(clients: Vec<impl Store>, verb: Verb, numbers: Range<usize>) -> (f64, f64) {
-    let (next, started) = (Arc::new(AtomicUsize::new(numbers.start)), Instant::now());
+    let next = Arc::new(AtomicUsize::new(numbers.start));
+    let started = Instant::now();
     let bodies = Bytes::from(crate::harness::data("small", 1024 * SMALL));
     let work = clients.into_iter().map(|mut client| {
-        let (next, bodies) = (next.clone(), bodies.clone());
+        let next = next.clone();
+        let bodies = bodies.clone();
         tokio::spawn(async move {
             let mut times = Vec::new();
             while let number = next.fetch_add(1, Ordering::Relaxed)

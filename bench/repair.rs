@@ -37,7 +37,8 @@ pub async fn run(table: &mut Table) {
 
 /// On six nodes every lost shard goes to the one replacement, so all that the helpers send shares its link.
 async fn rebuilds(mode: Mode, profile: Option<&str>) -> (f64, [Rebuild; 2]) {
-    let (mut cluster, mut proxies) = (mode.setup(0).start().await, Proxies::default());
+    let mut cluster = mode.setup(0).start().await;
+    let mut proxies = Proxies::default();
     cluster.add_proxied_nodes(6, &mut proxies).await;
     cluster.client.create_bucket("b", profile.map(|spec| spec.parse().unwrap()).as_ref()).await.unwrap();
     cluster.put("large", USER_BYTES).await;

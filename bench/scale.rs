@@ -54,8 +54,10 @@ pub async fn planning(client: &Client, count: usize) -> f64 {
 pub async fn by_count(table: &mut Table) {
     let mode = Mode::Volumes;
     let mut cluster = mode.setup(6).start().await;
-    let (client, mut stored) = (cluster.client.clone(), 0);
-    let (admin, clients) = (client.admin(), || vec![client.clone(); CLIENTS]);
+    let client = cluster.client.clone();
+    let mut stored = 0;
+    let admin = client.admin();
+    let clients = || vec![client.clone(); CLIENTS];
     client.ensure_bucket("b").await.unwrap();
     for count in [10_000, 100_000] {
         let mut set = |measure: &str, value| table.set(&format!("{count} objects: {measure}"), mode.column(), value);
@@ -116,7 +118,8 @@ async fn delete_nine_in_ten(cluster: &mut Cluster) -> u64 {
 /// Runs the `regrow` program to its end while `pipe` feeds or drains it. Returns the seconds that
 /// took, and its peak memory as last seen.
 async fn watched(mut child: Child, pipe: impl Future) -> (f64, f64) {
-    let (pid, mut peak) = (child.id().unwrap(), 0.0f64);
+    let pid = child.id().unwrap();
+    let mut peak = 0.0f64;
     let watch = async {
         while tokio::time::timeout(Duration::from_millis(50), child.wait()).await.is_err() {
             peak = peak.max(peak_megabytes([pid]));
@@ -130,13 +133,15 @@ async fn watched(mut child: Child, pipe: impl Future) -> (f64, f64) {
 pub async fn by_size(table: &mut Table) {
     let block = data("block", 64 * MIB);
     for (mode, gibs) in Mode::BOTH.into_iter().flat_map(|mode| [(mode, 1), (mode, 10)]) {
-        let (mut cluster, len) = (mode.setup(6).start().await, gibs * GIB);
+        let mut cluster = mode.setup(6).start().await;
+        let len = gibs * GIB;
         let mut set =
             |measure: &str, value| table.set(&format!("{gibs} GiB through a pipe: {measure}"), mode.column(), value);
         settle_disk();
         let mut put =
             cluster.command(&["put", "-", "b/large"]).stdin(Stdio::piped()).stdout(Stdio::null()).spawn().unwrap();
-        let (mut input, block) = (put.stdin.take().unwrap(), &block);
+        let mut input = put.stdin.take().unwrap();
+        let block = &block;
         let feed = async move {
             for _ in 0..len / block.len() {
                 input.write_all(block).await.unwrap();

@@ -42,7 +42,8 @@ async fn program() -> PathBuf {
 
 impl Seaweed {
     pub async fn start() -> Self {
-        let (weed, dir) = (program().await, tempfile::tempdir().unwrap());
+        let weed = program().await;
+        let dir = tempfile::tempdir().unwrap();
         let sockets: Vec<_> = (0..10).map(|_| TcpListener::bind((HOST, 0)).unwrap()).collect();
         let ports: Vec<_> = sockets.into_iter().map(|socket| socket.local_addr().unwrap().port()).collect();
         let master = format!("-master={HOST}:{}.{}", ports[0], ports[1]);

@@ -34,7 +34,8 @@ impl EtcdMembers {
 
     pub fn restart(&mut self, member: usize) {
         let cluster: Vec<_> = self.peers.iter().enumerate().map(|(member, peer)| format!("m{member}={peer}")).collect();
-        let (url, peer) = (&self.urls[member], &self.peers[member]);
+        let url = &self.urls[member];
+        let peer = &self.peers[member];
         let log = fs::File::create(self.dir.path().join(format!("m{member}.log"))).unwrap();
         let child = Command::new("etcd")
             .args(["--name", &format!("m{member}"), "--initial-cluster", &cluster.join(",")])

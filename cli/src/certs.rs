@@ -87,7 +87,8 @@ fn params(name: &str, hosts: Vec<String>) -> Result<CertificateParams> {
     let year = 1970 + (regrow_daemon::wall_clock_ms() / YEAR_MS) as i32;
     let mut params = CertificateParams::new(hosts)?;
     params.distinguished_name.push(DnType::CommonName, name);
-    (params.not_before, params.not_after) = (date_time_ymd(year - 1, 1, 1), date_time_ymd(year + VALID_YEARS, 12, 31));
+    params.not_before = date_time_ymd(year - 1, 1, 1);
+    params.not_after = date_time_ymd(year + VALID_YEARS, 12, 31);
     Ok(params)
 }
 

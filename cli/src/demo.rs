@@ -85,7 +85,8 @@ impl Demo {
         self.say(format!("Started a coordinator and {NODES} nodes, each a process of its own."))?;
         let started = Instant::now();
         let (object, hash) = self.store(source).await?;
-        let (profile, took) = (&object.profile, started.elapsed());
+        let profile = &object.profile;
+        let took = started.elapsed();
         self.say(format!(
             "Stored {} in {took:.1?} as {profile}: any {} of a stripe's {} shards give it back.",
             size(object.size),
@@ -133,7 +134,8 @@ impl Demo {
     }
 
     async fn store(&self, (reader, len): Source) -> Result<(ObjectInfo, blake3::Hash)> {
-        let (client, bar) = (&self.cluster.client, output::byte_bar(len));
+        let client = &self.cluster.client;
+        let bar = output::byte_bar(len);
         client.ensure_bucket(BUCKET).await?;
         let mut hasher = blake3::Hasher::new();
         let reader = InspectReader::new(reader, |bytes: &[u8]| _ = hasher.update(bytes));
@@ -149,7 +151,8 @@ impl Demo {
         let node =
             self.cluster.nodes.iter_mut().find(|node| node.id.as_ref() == holder).context("a shard has no node")?;
         node.child.kill().await?;
-        let (name, pid) = (node.name.clone(), node.pid);
+        let name = node.name.clone();
+        let pid = node.pid;
         self.say(format!("Killed {name} (pid {pid}) with SIGKILL."))?;
         Ok(name)
     }

@@ -161,7 +161,8 @@ async fn run_to_end(command: Command, global: &Global) -> Result<()> {
 
 /// A token that SIGTERM or SIGINT cancels.
 fn on_signal() -> io::Result<CancellationToken> {
-    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
     let stop = CancellationToken::new();
     let stopping = stop.clone();
     tokio::spawn(async move {

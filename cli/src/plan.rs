@@ -41,7 +41,8 @@ pub fn run(args: Args, global: &Global) -> Result<()> {
 }
 
 fn explain(profile: &Profile, global: &Global) -> Result<()> {
-    let (own, others) = (planner::figures(profile), planner::comparisons(profile));
+    let own = planner::figures(profile);
+    let others = planner::comparisons(profile);
     let refusal = regrow_proto::codes::from_profile(profile).err().map(|error| error.to_string());
     let mut report = profile_json(profile, &own);
     report["comparisons"] = others.iter().map(figures_json).collect();
@@ -69,7 +70,8 @@ fn explain(profile: &Profile, global: &Global) -> Result<()> {
 
 fn advise(nodes: usize, survive: usize, global: &Global) -> Result<()> {
     let choices = planner::choices(nodes, survive)?;
-    let (mut report, mut rows) = (Vec::new(), vec![headings(&["PROFILE"], &["PICK IT FOR"])]);
+    let mut report = Vec::new();
+    let mut rows = vec![headings(&["PROFILE"], &["PICK IT FOR"])];
     for choice in &choices {
         let mut entry = profile_json(&choice.profile, &choice.figures);
         entry["pick_for"] = choice.pick_for.into();

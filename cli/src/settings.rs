@@ -183,8 +183,8 @@ fn from_file(path: &Path) -> Result<Layer> {
     // The parser's own message quotes the line, which may hold a secret.
     let table = File::from_str(&text, FileFormat::Toml).collect().map_err(|error| {
         let error = error.to_string();
-        let (place, cause) =
-            (error.lines().next().unwrap_or_default(), error.lines().rfind(|line| !line.trim().is_empty()));
+        let place = error.lines().next().unwrap_or_default();
+        let cause = error.lines().rfind(|line| !line.trim().is_empty());
         anyhow!("{}: {place}: {}", path.display(), cause.unwrap_or_default())
     })?;
     let flatten = |(key, value): (String, config::Value)| match value.kind {

@@ -180,7 +180,8 @@ impl Source {
             let _hold = hold;
             let mut located = self.readers(first_page)?;
             let mut fetching = VecDeque::new();
-            let (mut next, mut delivered) = (range.start, 0);
+            let mut next = range.start;
+            let mut delivered = 0;
             loop {
                 while next < range.end && fetching.len() < STRIPES_AHEAD {
                     let (reader, span) = self.stripe_at(&mut located, next..range.end).await?;

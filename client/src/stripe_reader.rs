@@ -126,7 +126,8 @@ impl StripeReader {
         let mut found = Verbatim::new();
         for symbol in range.start / width..range.end.div_ceil(width) {
             let &(shard, packet) = self.stripe.code.locate(symbol).iter().find(|(shard, _)| shards.contains(shard))?;
-            let (start, end) = (range.start.max(symbol * width), range.end.min((symbol + 1) * width));
+            let start = range.start.max(symbol * width);
+            let end = range.end.min((symbol + 1) * width);
             let at = packet * width + start - symbol * width;
             let runs = found.entry(shard).or_default();
             match runs.last_mut() {
@@ -163,7 +164,8 @@ impl StripeReader {
         let CheckedStripe { code, geometry, .. } = &self.stripe;
         let mut shards = shards.to_vec();
         shards.sort_unstable();
-        let (planner, chosen) = (code.clone(), shards.clone());
+        let planner = code.clone();
+        let chosen = shards.clone();
         let plan = regrow_proto::blocking(move || planner.reconstructor(&chosen)).await;
         let plan = plan.map_err(|error| Setback::Fatal(Error::damaged(error)))?;
 
@@ -178,7 +180,8 @@ impl StripeReader {
         };
         let narrow = if sliced { code.geometry(columns.len() * code.message_symbols()) } else { *geometry };
 
-        let (plan_ref, columns) = (&plan, &columns);
+        let plan_ref = &plan;
+        let columns = &columns;
         let fetches = shards.iter().enumerate().map(|(input, &index)| {
             let fetch = async move {
                 let packets: Vec<usize> = plan_ref.needs(input).iter().cloned().flatten().collect();
@@ -232,7 +235,8 @@ impl StripeReader {
     /// their digests.
     async fn read_carefully(&mut self, range: Range<usize>) -> Result<Vec<Bytes>> {
         let CheckedStripe { code, geometry, .. } = self.stripe.clone();
-        let (mut indices, mut shards) = (Vec::new(), Vec::new());
+        let mut indices = Vec::new();
+        let mut shards = Vec::new();
         for index in self.ranked() {
             if shards.len() == code.k() {
                 break;

@@ -57,7 +57,8 @@ impl StripeWriter {
     ) -> Result<Stored> {
         let geometry = self.code.geometry(data_len);
         let _memory = self.client.0.write_memory.acquire_many((geometry.shard_len * self.code.n()) as u32).await;
-        let (code, id) = (self.code.clone(), self.upload.stripe(part, index));
+        let code = self.code.clone();
+        let id = self.upload.stripe(part, index);
         let (info, shards) = compute(data_len, move || {
             let shards = codes::encode(&code, &geometry, &message).map_err(Error::damaged)?;
             let info = v1::StripeInfo {
@@ -96,8 +97,11 @@ impl StripeWriter {
         let mut tried = unanswered.clone();
         let mut sending: FuturesUnordered<_> =
             placement.iter().take(shards.len()).enumerate().map(|(index, address)| send(index, address)).collect();
-        let (need, started) = (codes::write_quorum(&self.code), Instant::now());
-        let (mut nodes, mut have, mut cause) = (vec![0; shards.len()], 0, String::new());
+        let need = codes::write_quorum(&self.code);
+        let started = Instant::now();
+        let mut nodes = vec![0; shards.len()];
+        let mut have = 0;
+        let mut cause = String::new();
         let mut give_up = started + 2 * WRITE_DEADLINE;
 
         while let Ok(Some((seat, result))) = timeout_at(give_up, sending.next()).await {

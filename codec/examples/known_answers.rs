@@ -77,7 +77,8 @@ impl Compiled {
 
 impl Codec for Compiled {
     fn encode(&self, message: &[Symbol]) -> Result<Vec<Vec<Symbol>>> {
-        let (geometry, shards) = (self.geometry(), vec![self.0.alpha(); self.0.n()]);
+        let geometry = self.geometry();
+        let shards = vec![self.0.alpha(); self.0.n()];
         self.run(&*self.0.encoder()?, (&[message], geometry.message_packet_len), (&shards, geometry.packet_len))
     }
 
@@ -94,7 +95,8 @@ impl Codec for Compiled {
 
     fn reconstruct(&self, shards: &Sent) -> Result<Vec<Symbol>> {
         let (indices, shards): (Vec<_>, Vec<_>) = shards.iter().copied().unzip();
-        let (geometry, plan) = (self.geometry(), self.0.reconstructor(&indices)?);
+        let geometry = self.geometry();
+        let plan = self.0.reconstructor(&indices)?;
         let message = (&[self.0.message_symbols()][..], geometry.message_packet_len);
         Ok(self.run(&plan, (&shards, geometry.packet_len), message)?.concat())
     }

@@ -135,7 +135,8 @@ impl FromStr for Profile {
         })?;
         let family: Family = family.trim().parse()?;
         let settings = Settings::parse(settings)?;
-        let (n, k) = (settings.required("n")?, settings.required("k")?);
+        let n = settings.required("n")?;
+        let k = settings.required("k")?;
         let d = match family {
             Family::ReedSolomon => settings.number("d")?.unwrap_or(k),
             _ => settings.required("d")?,

@@ -7,9 +7,12 @@ use regrow_codec::{Code, Family, Symbol, reference::PaperCode};
 
 /// The packet of a shard or product that holds the entry at `(row, column)` of its matrix.
 fn packet_index(code: &Code, packets: usize, row: usize, column: usize) -> usize {
-    let (profile, m) = (code.profile(), code.beta().isqrt());
+    let profile = code.profile();
+    let m = code.beta().isqrt();
     let is_msr = matches!(profile.family(), Family::Nmsr | Family::PmMsr);
-    let (blocks, block, within) = (packets / (m * m), column / m, column % m);
+    let blocks = packets / (m * m);
+    let block = column / m;
+    let within = column % m;
     if profile.to_string().contains("vandermonde") {
         row * blocks * m + column
     } else if is_msr {
@@ -23,8 +26,10 @@ fn packet_index(code: &Code, packets: usize, row: usize, column: usize) -> usize
 
 /// The first codeword in some short packets, as a matrix listed row by row.
 fn first_codeword(stripe: &Stripe, bytes: &[u8]) -> Vec<Symbol> {
-    let (code, len) = (&stripe.code, stripe.geometry.packet_len);
-    let (packets, q) = (bytes.len() / len, code.profile().q() as u64);
+    let code = &stripe.code;
+    let len = stripe.geometry.packet_len;
+    let packets = bytes.len() / len;
+    let q = code.profile().q() as u64;
     let columns = packets / code.beta().isqrt();
     let symbol = |index| {
         let packet = &bytes[packet_index(code, packets, index / columns, index % columns) * len..][..len];
@@ -41,7 +46,8 @@ fn borrowed(sent: &[(usize, Vec<Symbol>)]) -> Vec<(usize, &[Symbol])> {
 fn shards_and_products_are_those_of_the_paper() {
     for spec in SMALL.iter().filter(|spec| !spec.starts_with("rs")) {
         let code = code(spec);
-        let (paper, stripe) = (PaperCode::from_code(&code).unwrap(), Stripe::random(&code, 2, 4));
+        let paper = PaperCode::from_code(&code).unwrap();
+        let stripe = Stripe::random(&code, 2, 4);
         let removed = if spec.contains("msr") { code.d() + 2 - 2 * code.k() } else { 0 };
         let zeros = |len| (0..removed).map(move |node| (node, vec![0; len]));
         let stored = stripe.shards.iter().map(|shard| first_codeword(&stripe, shard));

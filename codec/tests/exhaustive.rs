@@ -39,7 +39,8 @@ fn two_regenerations_disagree_if_one_product_is_wrong() {
     for spec in SMALL {
         let narrow = code(spec);
         let code = narrow.widen(narrow.n() + 1).unwrap_or(narrow);
-        let (lost, d) = (code.n() - 1, code.d());
+        let lost = code.n() - 1;
+        let d = code.d();
         assert!(lost > d, "{spec} has too few helpers");
         let stripe = Stripe::random(&code, 2, 3);
         let helpers = Vec::from_iter(lost - d - 1..lost);

@@ -72,7 +72,8 @@ fn a_degraded_read_fetches_little_more_than_the_message() {
         "pm-msr:n=7,k=3,d=5",
     ] {
         let code = code(spec);
-        let (k, m) = (code.k(), code.beta().isqrt());
+        let k = code.k();
+        let m = code.beta().isqrt();
         for shards in subsets(&Vec::from_iter(0..code.n()), k) {
             let parity = shards.iter().filter(|&&shard| shard >= k).count();
             let spare = if spec.starts_with("nmbr") { parity * m * (m - 1) / 2 } else { 0 };
@@ -87,7 +88,8 @@ fn a_degraded_read_fetches_little_more_than_the_message() {
 fn an_encoder_for_some_shards_gives_those_shards() {
     for spec in SMALL {
         let Stripe { code, geometry, message, shards } = Stripe::random(&code(spec), 4, 7);
-        let (mut last, mut first) = (vec![0; geometry.shard_len], vec![0; geometry.shard_len]);
+        let mut last = vec![0; geometry.shard_len];
+        let mut first = vec![0; geometry.shard_len];
         code.encoder_for(&[code.n() - 1, 0])
             .unwrap()
             .run(&geometry, &[&message], &mut [&mut last, &mut first])
@@ -100,7 +102,8 @@ fn an_encoder_for_some_shards_gives_those_shards() {
 #[test]
 fn plans_are_cached_and_the_least_recently_used_go() {
     let code = code("rs:n=12,k=4");
-    let (kept, dropped) = (code.encoder().unwrap(), code.helper(0).unwrap());
+    let kept = code.encoder().unwrap();
+    let dropped = code.helper(0).unwrap();
     for shards in subsets(&Vec::from_iter(0..12), 4) {
         code.reconstructor(&shards).unwrap();
         assert!(std::sync::Arc::ptr_eq(&kept, &code.clone().encoder().unwrap()));

@@ -49,7 +49,8 @@ fn the_papers_tables_are_reproduced() {
 fn the_default_profile_beside_the_others() {
     let profile = Default::default();
     let costs = |f: &Figures| (f.survives, f.storage_overhead, f.repair_traffic, f.repair_share, f.helper_disk_reads);
-    let (own, others) = (planner::figures(&profile), planner::comparisons(&profile));
+    let own = planner::figures(&profile);
+    let others = planner::comparisons(&profile);
     assert_eq!((costs(&own), own.cut_set_bound), ((2, 2.4, 1.0, 0.4, 5.0), 224));
     assert_eq!(Vec::from_iter(others.iter().map(|f| &f.name[..])), ["PM-MBR", "EPM-MBR", "Reed-Solomon", "3 copies"]);
     assert_eq!([costs(&others[2]), costs(&others[3])], [(2, 1.5, 4.0, 1.0, 4.0), (2, 3.0, 1.0, 1.0, 1.0)]);

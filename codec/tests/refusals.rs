@@ -76,7 +76,8 @@ fn wrong_indices_and_buffers_are_errors() {
     assert_eq!(code.reconstructor(&[0, 1, 1, 3]).unwrap_err(), Error::RepeatedShard(1));
     assert_eq!(code.reconstructor(&[0, 1, 3]).unwrap_err().to_string(), "got 3 shards, need exactly 4");
 
-    let (encoder, mut outputs) = (code.encoder().unwrap(), Vec::from_iter(shards.iter_mut().map(Vec::as_mut_slice)));
+    let encoder = code.encoder().unwrap();
+    let mut outputs = Vec::from_iter(shards.iter_mut().map(Vec::as_mut_slice));
     let fault = |result: Result<(), Error>| result.unwrap_err().to_string();
     assert_eq!(
         fault(encoder.run(&geometry, &[&message[1..]], &mut outputs)),

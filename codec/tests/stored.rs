@@ -79,10 +79,12 @@ fn widening_keeps_the_old_shards_and_regenerates_the_new() {
         "rs:n=6,k=4",
     ] {
         let narrow = code(spec);
-        let (n, wide) = (narrow.n(), narrow.widen(narrow.n() + 2).unwrap());
+        let n = narrow.n();
+        let wide = narrow.widen(narrow.n() + 2).unwrap();
         assert_eq!(narrow.widen(n + 1).unwrap().widen(n + 2).unwrap(), wide);
         assert_eq!(code(&wide.profile().to_string()), wide);
-        let (old, new) = (Stripe::random(&narrow, 9, 9), Stripe::random(&wide, 9, 9));
+        let old = Stripe::random(&narrow, 9, 9);
+        let new = Stripe::random(&wide, 9, 9);
         assert!(old.shards == new.shards[..n], "{spec}");
         assert!(new.regenerate(n + 1, &Vec::from_iter(0..wide.d())) == new.shards[n + 1], "{spec}");
     }

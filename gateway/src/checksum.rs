@@ -37,7 +37,8 @@ pub(crate) use field;
 /// Such a value, with the field for an `Option<Checksum>` filled in.
 macro_rules! with_checksum {
     ($checksum:expr, $holder:expr) => {{
-        let (checksum, mut holder) = ($checksum, $holder);
+        let checksum = $checksum;
+        let mut holder = $holder;
         if let Some(checksum) = checksum {
             *$crate::checksum::field!(holder, checksum.algorithm) = Some(checksum.value);
         }

@@ -46,7 +46,9 @@ impl Counters {
 
 pub(crate) fn metrics(node: Arc<Node>) -> Metrics {
     Metrics::new(move |out| {
-        let (usage, counters, scrubber) = (node.store.usage(), &node.counters, &node.scrubber);
+        let usage = node.store.usage();
+        let counters = &node.counters;
+        let scrubber = &node.scrubber;
         out.gauge("node_shards", "Shards held", usage.shards)?;
         out.gauge("node_stored_bytes", "Bytes of shards held", usage.bytes)?;
         out.gauge("node_spilled_bytes", "Bytes of shards held in files", usage.spilled_bytes)?;

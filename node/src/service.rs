@@ -115,7 +115,8 @@ impl node_server::Node for Service {
 
     async fn probe(&self, request: Request<v1::ProbeRequest>) -> Answer<v1::Holdings> {
         let request = request.into_inner();
-        let (stripes, verify) = (stripe_ids(&request.stripes)?, stripe_ids(&request.verify)?);
+        let stripes = stripe_ids(&request.stripes)?;
+        let verify = stripe_ids(&request.verify)?;
         self.on_store(request.node, Access::Read, move |node| node.probe(&stripes, &verify)).await
     }
 

@@ -214,7 +214,8 @@ async fn a_cluster_moves_from_sled_to_a_secured_etcd_and_back() {
         cluster.until_healthy().await;
         cluster.cli(&["catalog", "export", "export"]).await.ok();
         cluster.coordinator.stop().await;
-        (cluster.coordinator.settings, cluster.coordinator.dir) = (settings, cluster.path(name));
+        cluster.coordinator.settings = settings;
+        cluster.coordinator.dir = cluster.path(name);
         cluster.coordinator.start().await;
         cluster.cli(&["catalog", "import", "export"]).await.ok();
         cluster.until_healthy().await;

@@ -18,7 +18,8 @@ async fn objects_of_every_size_read_back_whole_and_in_ranges_from_any_k_nodes() 
     for len in sizes {
         cluster.put(&len.to_string(), len).await;
     }
-    let (key, len) = ((2 * STRIPE + 1).to_string(), 2 * STRIPE + 1);
+    let key = (2 * STRIPE + 1).to_string();
+    let len = 2 * STRIPE + 1;
     let bytes = data(&key, len);
     for victim in [None, Some(0), Some(1)] {
         if let Some(shard) = victim {
@@ -87,7 +88,8 @@ async fn every_family_and_field_stores_repairs_and_reads() {
 #[tokio::test]
 async fn an_object_keeps_its_attributes_and_a_reader_its_version() {
     let cluster = Setup::new(6).with("grace", "2s").start().await;
-    let (client, old) = (&cluster.client, data("old", 6 * STRIPE));
+    let client = &cluster.client;
+    let old = data("old", 6 * STRIPE);
     client.ensure_bucket("b").await.unwrap();
     let progress = Arc::new(AtomicU64::new(0));
     let seen = progress.clone();
@@ -160,7 +162,8 @@ async fn listings_page_in_byte_order_and_keys_come_back_exactly() {
     assert_eq!(listed, keys);
     join_all(keys.iter().map(|key| cluster.check(key, 3))).await;
 
-    let (mut folders, mut after) = (Vec::new(), Some(String::new()));
+    let mut folders = Vec::new();
+    let mut after = Some(String::new());
     while let Some(marker) = after {
         let page = cluster.client.list("b").delimiter("/").limit(1).after(marker).page().await.unwrap();
         folders.extend(page.prefixes);
@@ -180,7 +183,8 @@ async fn parts_assemble_in_order_and_those_left_out_are_collected() {
     let client = &cluster.client;
     client.ensure_bucket("b").await.unwrap();
     let upload = client.put("b", "k").content_type("a/b").multipart().await.unwrap();
-    let (first, last) = (data("first", STRIPE + 7), data("last", 1000));
+    let first = data("first", STRIPE + 7);
+    let last = data("last", 1000);
     upload.put_part(1, &b"sent again below"[..]).await.unwrap();
     let mut chosen = Vec::new();
     for (number, bytes) in [(7, &last[..]), (3, &[]), (1, &first)] {

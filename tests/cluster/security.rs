@@ -157,7 +157,8 @@ async fn a_writer_cannot_replace_or_remove_committed_shards() {
     let mut objects = ObjectsClient::new(writer.channel.clone());
     let open = v1::OpenRequest { bucket: "b".into(), key: "key".into(), stripes: 1 };
     let opened = objects.open(writer.request(open)).await.unwrap().into_inner();
-    let (upload, page) = (opened.object.unwrap().summary.unwrap().upload, opened.page.unwrap());
+    let upload = opened.object.unwrap().summary.unwrap().upload;
+    let page = opened.page.unwrap();
     let shard_len = cluster.client.admin().locate("b", "key", 0).await.unwrap().stripes[0].shard_len;
 
     for (index, holder) in cluster.holders("key").await.into_iter().enumerate() {
@@ -185,10 +186,12 @@ async fn certificates(dir: &Path, host: &str) -> Tls {
 
 #[tokio::test]
 async fn tls_covers_every_link_and_daemons_must_show_a_certificate() {
-    let (dir, setup) =
-        (tempfile::tempdir().unwrap(), with_tokens(7).with("suspect_after", "5s").with("lost_after", "6s"));
-    let (own, foreign) = (dir.path().join("own"), dir.path().join("foreign"));
-    let (member, outsider) = (certificates(&own, &setup.host).await, certificates(&foreign, &setup.host).await);
+    let dir = tempfile::tempdir().unwrap();
+    let setup = with_tokens(7).with("suspect_after", "5s").with("lost_after", "6s");
+    let own = dir.path().join("own");
+    let foreign = dir.path().join("foreign");
+    let member = certificates(&own, &setup.host).await;
+    let outsider = certificates(&foreign, &setup.host).await;
     let files = [("tls_ca", "ca.pem"), ("tls_cert", "daemon.pem"), ("tls_key", "daemon.key")];
     let setup = files.into_iter().fold(setup, |setup, (key, name)| setup.with(key, own.join(name).display()));
     let mut cluster = setup.start().await;

@@ -141,7 +141,8 @@ async fn write_the_current_version() {
     let client = cluster.client.clone();
     client.ensure_bucket("b").await.unwrap();
     for (key, len) in objects().chain([("deleted", 10), ("collected", 10)]) {
-        let (mut put, bytes) = (client.put("b", key).metadata("key", key), contents(key, len));
+        let mut put = client.put("b", key).metadata("key", key);
+        let bytes = contents(key, len);
         if let Ok(profile) = key.parse() {
             put = put.profile(profile);
         }

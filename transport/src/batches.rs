@@ -28,7 +28,8 @@ impl<T: Send + 'static> Batches<T> {
     {
         let (queue, mut queued) = mpsc::channel::<Parcel<T>>(QUEUED);
         tokio::spawn(async move {
-            let (mut waiting, mut calls) = (Vec::new(), FuturesUnordered::new());
+            let mut waiting = Vec::new();
+            let mut calls = FuturesUnordered::new();
             loop {
                 let room = MAX_BATCH - waiting.len();
                 tokio::select! {

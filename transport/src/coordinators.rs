@@ -62,7 +62,8 @@ impl Coordinators {
         let first = self.current.load(Ordering::Relaxed);
         let mut untried = (1..self.all.len()).map(|step| (first + step) % self.all.len());
         let mut waiting = FuturesUnordered::from_iter([ask(first)]);
-        let (mut failures, mut idle) = (BTreeMap::new(), VecDeque::new());
+        let mut failures = BTreeMap::new();
+        let mut idle = VecDeque::new();
         loop {
             match tokio::time::timeout(ASK_ANOTHER_AFTER, waiting.next()).await {
                 Ok(Some((at, answer))) => {

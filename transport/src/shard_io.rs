@@ -53,9 +53,11 @@ pub async fn write(
         return within(WRITE_DEADLINE, peer.client().write_shard(request)).await.map(drop);
     }
     let batches = peer.writes.get_or_init(|| {
-        let (node, connector) = (peer.client(), connector.credentials());
+        let node = peer.client();
+        let connector = connector.credentials();
         Batches::start(move |writes| {
-            let (mut node, id) = (node.clone(), writes[0].0);
+            let mut node = node.clone();
+            let id = writes[0].0;
             let item =
                 |(id, write): (RequestId, _)| v1::write_shards_request::Item { request_id: id.0, write: Some(write) };
             let request =
@@ -75,9 +77,11 @@ async fn read_in_batch(
 ) -> Result<Frame, Status> {
     let peer = connector.peer(url)?;
     let batches = peer.reads.get_or_init(|| {
-        let (node, connector) = (peer.client(), connector.credentials());
+        let node = peer.client();
+        let connector = connector.credentials();
         Batches::start(move |reads| {
-            let (mut node, id) = (node.clone(), reads[0].0);
+            let mut node = node.clone();
+            let id = reads[0].0;
             let item =
                 |(id, read): (RequestId, _)| v1::read_shards_request::Item { request_id: id.0, read: Some(read) };
             let request = connector.request(id, v1::ReadShardsRequest { items: reads.into_iter().map(item).collect() });

@@ -20,7 +20,8 @@ pub async fn watch(
     patience: Duration,
     mut done: impl FnMut(&ClusterStatus) -> bool,
 ) -> Result<ClusterStatus> {
-    let (started, spinner) = (Instant::now(), output::spinner());
+    let started = Instant::now();
+    let spinner = output::spinner();
     loop {
         let status = client.admin().status().await;
         let late = started.elapsed() >= patience;

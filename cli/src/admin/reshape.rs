@@ -56,7 +56,9 @@ pub struct WidenArgs {
 
 /// Waits until the test passes. Fails if all the work that is left cannot go on.
 async fn finish(client: &Client, done: impl Fn(&ClusterStatus) -> bool) -> Result<ClusterStatus> {
-    let (mut moving, mut changed, mut pending) = (Instant::now(), Instant::now(), None);
+    let mut moving = Instant::now();
+    let mut changed = Instant::now();
+    let mut pending = None;
     let ended = |status: &ClusterStatus| {
         if status.surveying
             || status.repair.as_ref().is_none_or(|repair| repair.waiting == 0 || repair.pending > repair.waiting)
@@ -80,7 +82,8 @@ async fn finish(client: &Client, done: impl Fn(&ClusterStatus) -> bool) -> Resul
 }
 
 pub async fn scrub(args: Waiting, global: &Global) -> Result<()> {
-    let (admin, spinner) = (global.client()?.admin(), output::spinner());
+    let admin = global.client()?.admin();
+    let spinner = output::spinner();
     let mut report = admin.start_scrub().await?;
     if args.no_wait {
         return global.report(&report, format!("the scrub has started on {}", count(report.running.into(), "node")));

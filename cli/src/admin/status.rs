@@ -88,9 +88,11 @@ fn node_row(node: &NodeStatus) -> Vec<String> {
 }
 
 fn text(status: &ClusterStatus) -> String {
-    let (census, repair) = (status.census.unwrap_or_default(), status.repair.clone().unwrap_or_default());
+    let census = status.census.unwrap_or_default();
+    let repair = status.repair.clone().unwrap_or_default();
     let up = status.nodes.iter().filter(|node| node.state == "up").count();
-    let (objects, bytes) = (count(census.objects, "object"), size(census.object_bytes));
+    let objects = count(census.objects, "object");
+    let bytes = size(census.object_bytes);
     let mut sections = vec![format!("{}: {up} of {} nodes up, {objects} ({bytes})", status.health, status.nodes.len())];
     if !status.nodes.is_empty() {
         let heading = ["NODE", "ID", "ZONE", "STATE", "SHARDS", "STORED", "RECLAIMABLE", "FREE", "ADDRESS"]
@@ -102,8 +104,9 @@ fn text(status: &ClusterStatus) -> String {
     let mut facts = vec![("repair", progress(status))];
     if repair.shards_rebuilt > 0 {
         facts.push(("rebuilt", format!("{} ({})", count(repair.shards_rebuilt, "shard"), size(repair.bytes_rebuilt))));
-        let (moved, rival, read) =
-            (size(repair.network_bytes), size(repair.reed_solomon_bytes), size(repair.disk_read_bytes));
+        let moved = size(repair.network_bytes);
+        let rival = size(repair.reed_solomon_bytes);
+        let read = size(repair.disk_read_bytes);
         facts.push(("traffic", format!("{moved}, where Reed-Solomon would move {rival}; {read} read from disk")));
     }
     if repair.shards_moved > 0 {

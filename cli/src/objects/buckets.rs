@@ -20,7 +20,8 @@ pub struct RemoveArgs {
 }
 
 pub async fn make(args: MakeArgs, global: &Global) -> Result<()> {
-    let (client, name) = (global.client()?, args.bucket.trim_end_matches('/'));
+    let client = global.client()?;
+    let name = args.bucket.trim_end_matches('/');
     client.create_bucket(name, args.profile.as_ref()).await?;
     let profile = client.bucket(name).await?.profile.to_string();
     global.report(&json!({ "bucket": name, "profile": profile }), format!("made bucket {name} ({profile})"))

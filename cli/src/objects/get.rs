@@ -123,7 +123,9 @@ fn write_runs(file: &mut File, runs: &[Bytes]) -> io::Result<()> {
 }
 
 async fn get_folder(client: &Client, source: &Address, root: &Path) -> Result<(u64, u64)> {
-    let (bar, lanes, prefix) = (output::byte_bar(None), Lanes::new(), source.folder());
+    let bar = output::byte_bar(None);
+    let lanes = Lanes::new();
+    let prefix = source.folder();
     let listing = client.list(&source.bucket).prefix(&prefix);
     let any = !listing.clone().limit(1).page().await?.objects.is_empty();
     ensure!(any || prefix.is_empty(), "there is no object under {}/{prefix}", source.bucket);

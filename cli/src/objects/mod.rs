@@ -87,7 +87,9 @@ async fn run_all(
     bar: &ProgressBar,
 ) -> Result<(u64, u64)> {
     let mut outcomes = std::pin::pin!(steps.buffer_unordered(AT_ONCE));
-    let (mut objects, mut bytes, mut failures) = (0, 0, 0);
+    let mut objects = 0;
+    let mut bytes = 0;
+    let mut failures = 0;
     while let Some(outcome) = outcomes.next().await {
         match outcome {
             Ok(len) => (objects, bytes) = (objects + 1, bytes + len),
@@ -115,6 +117,7 @@ fn report_all(global: &Global, verb: &str, (objects, bytes): (u64, u64)) -> Resu
 
 /// A progress callback that adds one transfer's bytes to a bar that several share.
 fn advance(bar: &ProgressBar) -> impl Fn(u64) + Send + Sync + use<> {
-    let (bar, last) = (bar.clone(), std::sync::atomic::AtomicU64::new(0));
+    let bar = bar.clone();
+    let last = std::sync::atomic::AtomicU64::new(0);
     move |total| bar.inc(total - last.swap(total, std::sync::atomic::Ordering::Relaxed))
 }

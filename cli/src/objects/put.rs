@@ -92,7 +92,9 @@ pub async fn run(mut args: Args, global: &Global) -> Result<()> {
 
 /// Links to files are stored as those files. Links to folders are not followed.
 async fn put_folder(client: &Client, args: &Args) -> Result<(u64, u64)> {
-    let (bar, lanes, prefix) = (output::byte_bar(None), Lanes::new(), args.target.folder());
+    let bar = output::byte_bar(None);
+    let lanes = Lanes::new();
+    let prefix = args.target.folder();
     let store = async |entry: walkdir::Result<walkdir::DirEntry>| {
         let path = entry?.into_path();
         let Some(relative) = path.strip_prefix(&args.source)?.to_str() else {

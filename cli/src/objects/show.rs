@@ -107,7 +107,9 @@ pub async fn stat(StatArgs { object: address, shards }: StatArgs, global: &Globa
     fields.extend(object.attributes.metadata.iter().map(|(name, value)| ("metadata", format!("{name}={value}"))));
     let mut json = describe(&address.bucket, &object);
     if shards {
-        let (admin, mut stripes, mut offset) = (client.admin(), Vec::new(), 0);
+        let admin = client.admin();
+        let mut stripes = Vec::new();
+        let mut offset = 0;
         while offset < object.size || stripes.is_empty() {
             let page = admin.locate(&address.bucket, &address.key, offset).await?.stripes;
             let Some(last) = page.last() else { break };

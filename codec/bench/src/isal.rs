@@ -46,16 +46,19 @@ impl Isal {
     }
 
     pub fn jobs(&'static self, setup: Setup, n: usize, k: usize) -> Vec<Job> {
-        let (mut matrix, mut inverse) = (vec![0; n * k], vec![0; k * k]);
+        let mut matrix = vec![0; n * k];
+        let mut inverse = vec![0; k * k];
         // SAFETY: the matrix is n × k, so its last k rows and the inverse are k × k.
         unsafe {
             (self.cauchy_matrix)(matrix.as_mut_ptr(), n as c_int, k as c_int);
             let mut last_rows = matrix[(n - k) * k..].to_vec();
             assert_eq!((self.invert_matrix)(last_rows.as_mut_ptr(), inverse.as_mut_ptr(), k as c_int), 0);
         }
-        let (len, lost) = (setup.part_len(k), k.min(n - k));
+        let len = setup.part_len(k);
+        let lost = k.min(n - k);
         let encode = self.multiplier(k, &matrix[k * k..]);
-        let (regenerate, decode) = (self.multiplier(k, &inverse[..k]), self.multiplier(k, &inverse[..lost * k]));
+        let regenerate = self.multiplier(k, &inverse[..k]);
+        let decode = self.multiplier(k, &inverse[..lost * k]);
         let encode_all = {
             let encode = encode.clone();
             move |data: &[u8], shards: &mut [Buffer]| {
@@ -71,14 +74,19 @@ impl Isal {
         };
 
         let data = || setup.data(k * len);
-        let (mut shards, mut decoded) = (setup.blanks(n, len), setup.buffer(&vec![0; k * len]));
+        let mut shards = setup.blanks(n, len);
+        let mut decoded = setup.buffer(&vec![0; k * len]);
         encode_all(&data(), &mut shards);
         let last = || shards[n - k..].iter().map(|shard| setup.buffer(shard)).collect::<Vec<_>>();
-        let (helpers, survivors) = (last(), last());
+        let helpers = last();
+        let survivors = last();
         decode_all(&survivors, &mut decoded);
         assert!(*decoded == *data(), "ISA-L reconstructed a wrong message");
 
-        let (first, second, mut parity, mut shard) = (data(), data(), setup.blanks(n - k, len), setup.blanks(1, len));
+        let first = data();
+        let second = data();
+        let mut parity = setup.blanks(n - k, len);
+        let mut shard = setup.blanks(1, len);
         vec![
             Job::new("ISA-L", Operation::Parity, k * len, move || {
                 encode(&first.chunks(len).collect::<Vec<_>>(), &mut slices_mut(&mut parity));

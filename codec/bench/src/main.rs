@@ -134,7 +134,9 @@ fn print_row(title: &str, cell: impl Fn(Operation, &str) -> Option<String>) {
 }
 
 fn compare(setup: Setup, code: &Code, isal: Option<&'static isal::Isal>) -> Result<()> {
-    let (n, k, d) = (code.n(), code.k(), code.d());
+    let n = code.n();
+    let k = code.k();
+    let d = code.d();
     let (mut jobs, compile_times) = ours::jobs(setup, code)?;
     if n <= 256 {
         jobs.extend(isal.map(|isal| isal.jobs(setup, n, k)).unwrap_or_default());

@@ -13,10 +13,14 @@ type CompileTimes = Vec<(Operation, Duration)>;
 
 /// Runs each operation once to check its result, and notes how long its plan took to compile.
 pub fn jobs(setup: Setup, code: &Code) -> Result<(Vec<Job>, CompileTimes)> {
-    let (n, k, d) = (code.n(), code.k(), code.d());
+    let n = code.n();
+    let k = code.k();
+    let d = code.d();
     let geometry = code.geometry(setup.part_len(code.message_symbols()) * code.message_symbols());
-    let (message_len, shard_len) = (geometry.message_len, geometry.shard_len);
-    let (mut jobs, mut compile_times) = (Vec::new(), Vec::new());
+    let message_len = geometry.message_len;
+    let shard_len = geometry.shard_len;
+    let mut jobs = Vec::new();
+    let mut compile_times = Vec::new();
     type Compile<'a> = &'a dyn Fn() -> std::result::Result<Arc<Plan>, Error>;
     let mut add = |operation, bytes, compile: Compile, inputs: &[&[u8]], mut outputs: Vec<Buffer>| -> Result<_> {
         let start = Instant::now();

@@ -44,7 +44,8 @@ pub fn clay(setup: Setup, n: usize, k: usize, d: usize) -> Result<Vec<Job>> {
     let Some(clay) = code().ok().filter(|clay| clay.sub_chunk_no <= 4096) else { return Ok(Vec::new()) };
     let packet_len = setup.part_len(k * clay.sub_chunk_no).next_multiple_of(2);
     let data = setup.data(k * clay.sub_chunk_no * packet_len);
-    let (bytes, len) = (data.len(), clay.chunk_size(data.len()));
+    let bytes = data.len();
+    let len = clay.chunk_size(data.len());
     let mut shards = setup.blanks(n, len);
     clay.encode_into(&data, &mut slices_mut(&mut shards))?;
 

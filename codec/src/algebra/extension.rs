@@ -65,7 +65,8 @@ impl Extension {
     /// Whether x generates the units; `None` if the field is too large to tell.
     pub fn is_primitive(&self) -> Option<bool> {
         let units = self.order().filter(|&order| order <= MAX_FACTORED)? - 1;
-        let (x, one) = (self.x(), self.one());
+        let x = self.x();
+        let one = self.one();
         let generates = |factor: &u64| self.power(&x, units / factor) != one;
         Some(x != self.zero() && integers::prime_factors(units).iter().all(generates))
     }

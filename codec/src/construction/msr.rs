@@ -44,7 +44,8 @@ impl Framed<'_> {
 
 impl<'a> Msr<'a> {
     pub fn new(code: &'a Construction) -> Self {
-        let (m, blocks) = (code.shape.m, code.shape.blocks());
+        let m = code.shape.m;
+        let blocks = code.shape.blocks();
         let points: Vec<_> = code.points.iter().map(|&point| code.extension.element(point)).collect();
         let lambdas = points.iter().map(|point| code.extension.power(point, blocks as u64)).collect();
         let layout = |blocks| match code.shape.form {
@@ -112,7 +113,8 @@ impl<'a> Msr<'a> {
 
     /// Finds the blocks of S2 off its diagonal, from what the nodes of a frame hold in its basis.
     fn off_diagonals<'b>(&'b self, builder: &mut Builder, nodes: &'b [usize], held: Matrix<Value>) -> Framed<'b> {
-        let (m, size) = (self.m, self.blocks * self.m);
+        let m = self.m;
+        let size = self.blocks * self.m;
         let block = |s: usize, t: usize| held.part(s * m, t * m, m, m);
         let mut framed = Framed {
             nodes,
@@ -132,7 +134,8 @@ impl<'a> Msr<'a> {
     /// Completes S2 from `columns`: the first column of each block of one more node, in the frame's
     /// basis. The node's equation for such a column has one unknown left, in a diagonal block.
     fn diagonals(&self, builder: &mut Builder, framed: &mut Framed, node: usize, columns: &[Value]) {
-        let (extension, m) = (&self.code.extension, self.m);
+        let extension = &self.code.extension;
+        let m = self.m;
         let minus_one = Matrix::new(1, 1, vec![extension.negative(&extension.one())]);
         let mut equation = self.rows_in(framed.nodes, &[node]).beside(&minus_one);
         for (t, column) in columns.chunks(m).enumerate() {
@@ -160,7 +163,9 @@ impl<'a> Msr<'a> {
         held: &Matrix<Value>,
         back: &Matrix<Element>,
     ) -> Framed<'b> {
-        let (size, frame, last) = (self.blocks * self.m, &nodes[..self.blocks], nodes[self.blocks]);
+        let size = self.blocks * self.m;
+        let frame = &nodes[..self.blocks];
+        let last = nodes[self.blocks];
         let into_frame = self.code.expand(&self.phi(frame));
         let in_frame = builder.right(&held.part(0, 0, size, size), into_frame.clone());
         let mut framed = self.off_diagonals(builder, frame, in_frame);
@@ -192,7 +197,9 @@ impl<'a> Msr<'a> {
 
     /// The upper triangles of S1 and S2, which are the message of the Vandermonde form.
     fn triangles(&self, builder: &mut Builder, framed: &Framed, back: &Matrix<Element>) -> Vec<Value> {
-        let (extension, a, size) = (&self.code.extension, self.blocks, self.blocks * self.m);
+        let extension = &self.code.extension;
+        let a = self.blocks;
+        let size = self.blocks * self.m;
 
         let minus_lambda = |row, column: usize| {
             extension.negative(&extension.product(&back[(row, column)], &self.lambdas[framed.nodes[column]]))

@@ -26,7 +26,8 @@ pub(super) struct Lambda<'a> {
 
 impl<'a> Lambda<'a> {
     pub fn new(extension: &'a Extension, value: &'a Element) -> Self {
-        let (field, m) = (extension.field(), extension.degree());
+        let field = extension.field();
+        let m = extension.degree();
         let matrix = extension.matrix(value);
         let first = Matrix::new(1, m, extension.one());
         let mut vectors = std::iter::successors(Some(first), |u| Some(u.times(field, &matrix)));
@@ -45,7 +46,8 @@ impl<'a> Lambda<'a> {
         st: &Matrix<Value>,
         ts: &Matrix<Value>,
     ) -> Matrix<Value> {
-        let (extension, m) = (self.extension, self.extension.degree());
+        let extension = self.extension;
+        let m = self.extension.degree();
         let at_self = other.minimal_polynomial.iter().rev().fold(extension.zero(), |sum, &coefficient| {
             let mut sum = extension.product(&sum, self.value);
             sum[0] = extension.field().add(sum[0], coefficient);
@@ -83,7 +85,8 @@ impl<'a> Lambda<'a> {
 
     /// The first `count` columns of the recurrence that starts at `first`.
     fn recur(&self, builder: &mut Builder, r: &Matrix<Value>, first: Vec<Value>, count: usize) -> Matrix<Value> {
-        let (field, m) = (self.extension.field(), self.extension.degree());
+        let field = self.extension.field();
+        let m = self.extension.degree();
         let step = builder.map(self.extension.matrix(self.value).beside(&Matrix::identity(field, m).negated(field)));
         let mut columns = vec![first];
         for j in 0..count - 1 {

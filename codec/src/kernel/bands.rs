@@ -27,7 +27,8 @@ pub(super) fn bands(matrix: &Matrix<Symbol>) -> Vec<Band> {
     let mut left: Vec<_> = (0..matrix.rows()).rev().collect();
     let mut bands = Vec::new();
     while let Some(first) = left.pop() {
-        let (mut rows, mut loaded) = (vec![first], bits[first].clone());
+        let mut rows = vec![first];
+        let mut loaded = bits[first].clone();
         while rows.len() < BAND_ROWS {
             let shared =
                 |&at: &usize| bits[left[at]].iter().zip(&loaded).map(|(a, b)| (a & b).count_ones()).sum::<u32>();

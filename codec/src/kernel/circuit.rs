@@ -45,7 +45,8 @@ pub(super) struct Factor {
 
 impl Factor {
     pub fn new(field: &Field, constant: Symbol) -> Self {
-        let (bits, mask) = (field.order().ilog2() as usize, field.order() - 1);
+        let bits = field.order().ilog2() as usize;
+        let mask = field.order() - 1;
         let image = |byte: usize| {
             let symbol = |shift| field.mul(constant, (byte >> shift & mask) as Symbol) << shift;
             (0..8).step_by(bits).map(symbol).sum::<Symbol>() as u8
@@ -63,7 +64,8 @@ impl Factor {
 impl Circuit {
     /// No row of the matrix may be zero.
     pub fn new(field: &Field, matrix: &Matrix<Symbol>) -> Self {
-        let (inputs, outputs) = (matrix.columns(), matrix.rows());
+        let inputs = matrix.columns();
+        let outputs = matrix.rows();
         assert!((0..outputs).all(|row| matrix.row(row).iter().any(|&entry| entry != 0)));
         let body = if !packing::tiles_a_byte(field.order()) {
             Body::Words(field.clone(), matrix.clone())

@@ -52,21 +52,24 @@ proptest! {
         misalignment in 0..64_usize,
         seed: u64,
     ) {
-        let (field, mut random) = (Field::new(q).unwrap(), StdRng::seed_from_u64(seed));
+        let field = Field::new(q).unwrap();
+        let mut random = StdRng::seed_from_u64(seed);
         let matrix = Matrix::from_fn(rows, columns, |row, column| {
             random.random_range(Symbol::from(column == row % columns)..q as Symbol)
         });
         let input: Vec<u8> = random.random_iter().take(misalignment + calls * columns * len).collect();
         let input = &input[misalignment..];
         let expected: Vec<u8> = (0..calls * rows * len).map(|index| {
-            let (call, row) = (index / len / rows, index / len % rows);
+            let call = index / len / rows;
+            let row = index / len % rows;
             let byte = |column| input[(call * columns + column) * len + index % len];
             (0..columns).fold(0, |sum, column| sum ^ plain_product(&field, matrix[(row, column)], byte(column)))
         }).collect();
 
         let packets = |buffer, call, count| (0..count).map(move |packet| Place::new(buffer, call * count + packet));
         let places = (0..calls).flat_map(|call| packets(0, call, columns).chain(packets(1, call, rows))).collect();
-        let (circuits, steps) = (vec![Circuit::new(&field, &matrix)], vec![Step { circuit: 0, places }]);
+        let circuits = vec![Circuit::new(&field, &matrix)];
+        let steps = vec![Step { circuit: 0, places }];
         let program = Program::new([1, calls * columns], [1, calls * rows], circuits, steps, Vec::new());
         for &kernel in Kernel::available() {
             let mut fenced = vec![0x77; expected.len() + 128];

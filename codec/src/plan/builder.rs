@@ -118,7 +118,8 @@ impl Builder {
 
     /// `packets · matrixᵀ`.
     pub fn right(&mut self, packets: &Matrix<Value>, matrix: Matrix<Symbol>) -> Matrix<Value> {
-        let (columns, map) = (matrix.rows(), self.map(matrix));
+        let columns = matrix.rows();
+        let map = self.map(matrix);
         let entries = (0..packets.rows()).flat_map(|row| self.apply(map, packets.row(row))).collect();
         Matrix::new(packets.rows(), columns, entries)
     }

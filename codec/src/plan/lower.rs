@@ -96,7 +96,8 @@ fn place_steps(calls: &[LiveCall], mut places: Vec<Option<Place>>, scratch: usiz
     for (index, call) in calls.iter().enumerate() {
         values(call).into_iter().for_each(|value| last_call[value] = index as u32);
     }
-    let (mut free, mut scratch_packets) = (Vec::new(), 0);
+    let mut free = Vec::new();
+    let mut scratch_packets = 0;
     let mut steps: Vec<Step> = Vec::new();
     let mut step_first_result = 0;
     for (index, call) in calls.iter().enumerate() {

@@ -28,7 +28,8 @@ pub(super) struct Group {
 
 impl Group {
     fn new(q: usize, message_bytes: usize) -> Self {
-        let (mut symbols, mut range) = (0, 1_u128);
+        let mut symbols = 0;
+        let mut range = 1_u128;
         while range < 1 << (8 * message_bytes) {
             range *= q as u128;
             symbols += 1;

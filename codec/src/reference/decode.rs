@@ -10,7 +10,8 @@ fn upper_triangle(matrix: &Symbols) -> Vec<Symbol> {
 impl PaperCode {
     /// `received` is (M′S + M″Tᵀ, M′T).
     pub(super) fn decode_mbr(&self, rows: &Symbols, received: &Symbols) -> Vec<Symbol> {
-        let (field, b) = (&self.field, rows.rows());
+        let field = &self.field;
+        let b = rows.rows();
         let rest = self.width() - b;
         let inverse = self.invert(&rows.part(0, 0, b, b));
         let t = inverse.times(field, &received.part(0, b, b, rest));
@@ -21,7 +22,10 @@ impl PaperCode {
 
     /// `received` is ΦS1 + ΛΦS2, and Γ = `received`·Φᵀ = W + ΛQ.
     pub(super) fn decode_msr(&self, nodes: &[usize], rows: &Symbols, received: &Symbols) -> Vec<Symbol> {
-        let (field, k, m, width) = (&self.field, self.shape.k, self.shape.m, self.width());
+        let field = &self.field;
+        let k = self.shape.k;
+        let m = self.shape.m;
+        let width = self.width();
         let gamma = received.times(field, &rows.part(0, 0, k * m, width).transposed());
         let block = |s: usize, t: usize| gamma.part(s * m, t * m, m, m);
         let lambda = |s: usize| &self.lambdas[nodes[s]];
@@ -47,7 +51,8 @@ impl PaperCode {
 
     /// Solves AQ − QBᵀ = C as (B⁻¹ ⊗ A − I)·vec(Q) = vec(C·B⁻ᵀ).
     fn sylvester(&self, a: &Symbols, b: &Symbols, c: &Symbols) -> Symbols {
-        let (field, m) = (&self.field, self.shape.m);
+        let field = &self.field;
+        let m = self.shape.m;
         let b_inverse = self.invert(b);
         let kronecker = Matrix::from_fn(m * m, m * m, |row, column| {
             field.mul(b_inverse[(row / m, column / m)], a[(row % m, column % m)])

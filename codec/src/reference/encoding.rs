@@ -44,7 +44,9 @@ impl PaperCode {
         polynomial: &[Symbol],
         exponents: &[u64],
     ) -> Result<Self, Error> {
-        let (n, q, m) = (exponents.len(), field.order(), polynomial.len().saturating_sub(1));
+        let n = exponents.len();
+        let q = field.order();
+        let m = polynomial.len().saturating_sub(1);
         let shape = Shape { family, form: Form::Vandermonde, n, k, d, q, m };
         check(&shape)?;
         let extension = Extension::new(field, polynomial)?;
@@ -89,7 +91,8 @@ impl PaperCode {
 
     /// M_j = (I A_j A_j² …).
     fn vandermonde(shape: Shape, extension: &Extension, points: &[Element]) -> Self {
-        let (field, m) = (extension.field(), shape.m);
+        let field = extension.field();
+        let m = shape.m;
         let row = |point| {
             let block = block(&shape, extension, point);
             let powers =
@@ -105,7 +108,8 @@ impl PaperCode {
     /// The appendix's systematic form: k unit rows, then a Cauchy matrix whose first row and first
     /// column are scaled to ones.
     fn cauchy(shape: Shape, extension: &Extension, points: &[Element]) -> Self {
-        let (field, Shape { n, k, d, m, .. }) = (extension.field(), shape);
+        let field = extension.field();
+        let Shape { n, k, d, m, .. } = shape;
         let distance = |node: usize, column: usize| {
             block(&shape, extension, &points[d + node - k - 1]).minus(field, &block(&shape, extension, &points[column]))
         };
@@ -120,7 +124,9 @@ impl PaperCode {
 
     /// Changes basis so that the first k − 1 block rows of Φ are the identity.
     fn in_systematic_basis(self) -> Self {
-        let (field, m, width) = (&self.field, self.shape.m, self.width());
+        let field = &self.field;
+        let m = self.shape.m;
+        let width = self.width();
         let phi = |row: &Symbols| row.part(0, 0, m, width);
         let change = self.invert(&Matrix::stacked(width, self.rows[..self.shape.k - 1].iter().map(phi)));
         let row = |(row, lambda): (_, &Symbols)| {
@@ -145,7 +151,8 @@ fn check(shape: &Shape) -> Result<(), Error> {
 
 /// The m × m block that stands for an element.
 fn block(shape: &Shape, extension: &Extension, element: &Element) -> Symbols {
-    let (field, m) = (extension.field(), shape.m);
+    let field = extension.field();
+    let m = shape.m;
     if shape.family == Family::NmbrSubspace {
         // Row j is Ψ(element · u_j), for the basis u_j = x^j.
         return Matrix::from_rows(m, extension.powers(&extension.x()).take(m).map(|u| extension.product(element, &u)));

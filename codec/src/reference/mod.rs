@@ -58,7 +58,8 @@ impl PaperCode {
     pub fn encode(&self, message: &[Symbol]) -> Result<Vec<Vec<Symbol>>, Error> {
         Error::check_count("message symbols", message.len(), self.message_symbols())?;
         self.field.check_symbols(message)?;
-        let (b, width) = (self.shape.k * self.shape.m, self.width());
+        let b = self.shape.k * self.shape.m;
+        let width = self.width();
         let entry = |row: usize, column: usize| match (self.shape.kind(), row.min(column), row.max(column)) {
             (Kind::Msr, ..) => message[row / width * message.len() / 2 + triangle_index(width, row % width, column)],
             (_, low, high) if high < b => message[triangle_index(b, low, high)],
@@ -79,7 +80,9 @@ impl PaperCode {
 
     /// The shard of the node `lost`, from d pairs of a helper and its product.
     pub fn regenerate(&self, lost: usize, products: &[(usize, &[Symbol])]) -> Result<Vec<Symbol>, Error> {
-        let (field, m, width) = (&self.field, self.shape.m, self.width());
+        let field = &self.field;
+        let m = self.shape.m;
+        let width = self.width();
         Error::check_count("helpers", products.len(), self.shape.d)?;
         Error::check_shards(self.shape.n, products.iter().map(|(helper, _)| helper).chain([&lost]))?;
         let (rows, received) = self.collect(products, m)?;

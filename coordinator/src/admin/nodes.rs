@@ -99,7 +99,8 @@ impl Admin {
     }
 
     pub async fn scrub(&self, request: v1::ScrubRequest) -> Result<ScrubReport> {
-        let (view, id) = (self.roster.view(), RequestId::random());
+        let view = self.roster.view();
+        let id = RequestId::random();
         let ask = |member: &Member| {
             let request = v1::NodeScrubRequest { node: member.id().0, start: request.start };
             self.term.fleet().scrub(view.url(member.id()), id, request)

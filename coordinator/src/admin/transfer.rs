@@ -29,7 +29,9 @@ fn in_a_table(key: &[u8]) -> bool {
 }
 
 fn pages(changes: impl IntoIterator<Item = (Key, Option<Vec<u8>>)>) -> Vec<CatalogPage> {
-    let (mut pages, mut page, mut bytes) = (Vec::new(), CatalogPage::default(), 0);
+    let mut pages = Vec::new();
+    let mut page = CatalogPage::default();
+    let mut bytes = 0;
     for (key, value) in changes {
         bytes += change_len((&key, &value));
         page.changes.push(CatalogChange { key, value });

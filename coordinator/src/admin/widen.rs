@@ -39,7 +39,8 @@ fn check_not_narrowing(description: &[u8], n: usize) -> Result<()> {
 impl Admin {
     pub async fn widen(&self, request: v1::WidenRequest) -> Result<WidenResponse> {
         let v1::WidenRequest { bucket, key, n, after } = request;
-        let (n, nodes) = (n as usize, self.roster.view().open().count());
+        let n = n as usize;
+        let nodes = self.roster.view().open().count();
         if n > nodes {
             return Err(Error::Refused(format!("n = {n} needs {n} nodes, and there are {nodes}: add nodes first")));
         }

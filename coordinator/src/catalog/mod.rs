@@ -148,7 +148,8 @@ impl Catalog {
 
     /// Makes any number of changes, not atomically, and then `last` atomically.
     pub async fn write_after(&self, first: Batch, last: Batch) -> Result<()> {
-        let (mut chunk, mut bytes) = (Changes::new(), 0);
+        let mut chunk = Changes::new();
+        let mut bytes = 0;
         let mut changes = first.0.into_iter().peekable();
         while let Some((key, value)) = changes.next() {
             bytes += change_len((&key, &value));

@@ -33,7 +33,8 @@ async fn term(store: &dyn Store, term: u64) -> Catalog {
 }
 
 async fn all(catalog: &Catalog, prefix: &[u8]) -> Vec<u64> {
-    let (mut scan, mut values) = (catalog.scan(keys::under(prefix)), Vec::new());
+    let mut scan = catalog.scan(keys::under(prefix));
+    let mut values = Vec::new();
     while let Some(value) = scan.next().await.unwrap() {
         values.push(value);
     }
@@ -138,7 +139,8 @@ mod on_etcd {
     #[tokio::test]
     async fn etcd_has_one_leader_and_refuses_the_writes_of_a_deposed_one() {
         let etcd = start();
-        let (first, second) = (store(&etcd, "first"), store(&etcd, "second"));
+        let first = store(&etcd, "first");
+        let second = store(&etcd, "second");
         let deposed = lead(&first).await;
         assert!(second.try_lead().await.err().unwrap().to_string().contains("first leads"));
         deposed.ended.cancel();

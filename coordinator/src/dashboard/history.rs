@@ -31,7 +31,8 @@ impl History {
         if self.samples.len() == KEPT_SAMPLES {
             self.samples.pop_front();
         }
-        let (network_bytes, reed_solomon_bytes) = (totals.network_bytes, totals.reed_solomon_bytes);
+        let network_bytes = totals.network_bytes;
+        let reed_solomon_bytes = totals.reed_solomon_bytes;
         self.samples.push_back(Sample { time_ms, network_bytes, reed_solomon_bytes });
     }
 

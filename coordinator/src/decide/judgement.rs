@@ -93,7 +93,8 @@ pub(super) fn judge(member: &mut Member, timeouts: Timeouts, now_ms: u64) -> Vec
         Some(_) => Liveness::Suspect,
     };
 
-    let (id, before) = (member.id(), member.liveness);
+    let id = member.id();
+    let before = member.liveness;
     member.reason = reason;
     member.set(liveness);
     let mut changes = Vec::new();

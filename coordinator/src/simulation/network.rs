@@ -85,7 +85,9 @@ impl Network {
         node: u64,
         serve: impl FnOnce(&mut Nodes) -> Result<T, Status> + Send + 'static,
     ) -> Result<T, Status> {
-        let (nodes, dice, late) = (self.nodes.clone(), self.dice.clone(), self.dice.mishap(0.03));
+        let nodes = self.nodes.clone();
+        let dice = self.dice.clone();
+        let late = self.dice.mishap(0.03);
         if self.dice.mishap(0.03) {
             self.dice.pause(3000).await;
             return Err(lost());
@@ -215,7 +217,8 @@ impl Fleet for Network {
 
     async fn inventory(&self, _: &str, _: RequestId, request: v1::InventoryRequest) -> Result<v1::Holdings, Status> {
         self.call(request.node, move |nodes| {
-            let (node, mut page) = (&nodes[&request.node], v1::Holdings::default());
+            let node = &nodes[&request.node];
+            let mut page = v1::Holdings::default();
             let after = StripeId::parse(&request.after_stripe).unwrap_or(UploadId::new(0, 0).stripe(0, 0));
             for holding in node.shards.range((after, u32::MAX)..).map(|shard| node.holding(shard, request.detail)) {
                 if page.holdings.len() >= INVENTORY_PAGE
@@ -271,7 +274,8 @@ impl Fleet for Network {
             return Err(lost());
         }
         self.call(request.node, move |nodes| {
-            let (node, mark) = (nodes.get_mut(&request.node).unwrap(), request.mark.unwrap());
+            let node = nodes.get_mut(&request.node).unwrap();
+            let mark = request.mark.unwrap();
             node.fence(mark.term)?;
             node.raise_mark(mark);
             for label in request.labels {

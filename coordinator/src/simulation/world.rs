@@ -198,7 +198,8 @@ impl World {
         let digests = (0..code.n() as u32).map(|shard| digest(id.stripe(ticket.part, index), shard)).collect();
         let mut stripe =
             v1::Stripe { part: ticket.part, index, data_len: ticket.stripe_len, data_crc: 0, nodes, digests };
-        let (info, mut all) = (stripe.info(id, code.description()), self.network.nodes.lock());
+        let info = stripe.info(id, code.description());
+        let mut all = self.network.nodes.lock();
         for (shard, slot) in (0..).zip(&mut stripe.nodes) {
             let stored = all.get_mut(slot).filter(|node| node.serves()).map(|node| node.store(&info, shard));
             // A node may store its shard and have its answer lost.

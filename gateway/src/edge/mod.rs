@@ -135,7 +135,8 @@ impl Edge {
     }
 
     async fn serve(self: Arc<Self>, request: Request) -> Response {
-        let (started, trace) = (Instant::now(), Trace::default());
+        let started = Instant::now();
+        let trace = Trace::default();
         let sends_body = request.version() < Version::HTTP_2 && !request.method().is_safe();
         let mut response = self.delegate(request, &trace).await.unwrap_or_else(refusal);
         match response.status() {

@@ -27,7 +27,8 @@ impl Store {
         let attempts =
             objects.into_iter().map(|object| async move { (self.delete_entry(bucket, &object).await, object) });
         let mut outcomes = stream::iter(attempts).buffered(DELETES_IN_FLIGHT);
-        let (mut deleted, mut errors) = (Vec::new(), Vec::new());
+        let mut deleted = Vec::new();
+        let mut errors = Vec::new();
         while let Some((outcome, ObjectIdentifier { key, version_id, .. })) = outcomes.next().await {
             match outcome {
                 Ok(()) if quiet == Some(true) => {}

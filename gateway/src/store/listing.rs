@@ -180,7 +180,8 @@ impl Store {
         let query = Query::new(input.prefix, input.delimiter, input.max_uploads, &input.encoding_type)?;
         let key_marker = input.key_marker.unwrap_or_default();
         let id_marker = input.upload_id_marker.filter(|id| !id.is_empty() && !key_marker.is_empty());
-        let (mut uploads, mut prefixes) = (Vec::new(), Vec::new());
+        let mut uploads = Vec::new();
+        let mut prefixes = Vec::new();
         // The last entry that was listed, and the last upload that was read.
         let mut listed = (key_marker.clone(), id_marker.clone());
         let mut read = listed.clone();

@@ -155,7 +155,8 @@ impl Store {
 
     pub(super) async fn parts(&self, request: S3Request<ListPartsInput>) -> S3Result<ListPartsOutput> {
         let input = request.input;
-        let (len, marker) = (page_len(input.max_parts)?, input.part_number_marker.unwrap_or(0));
+        let len = page_len(input.max_parts)?;
+        let marker = input.part_number_marker.unwrap_or(0);
         let after = u32::try_from(marker).map_err(|_| s3_error!(InvalidArgument, "part-number-marker is negative"))?;
         let page = self.client.multipart(&input.bucket, &input.key, &input.upload_id).parts(after).await.s3()?;
         let scheme = scheme_of(&page.attributes)?;
@@ -203,7 +204,8 @@ fn choices(named: &[CompletedPart]) -> S3Result<Vec<(u32, String)>> {
 }
 
 async fn stored_parts(upload: &Multipart) -> S3Result<(HashMap<u32, PartInfo>, Option<Scheme>)> {
-    let (mut parts, mut after) = (HashMap::new(), 0);
+    let mut parts = HashMap::new();
+    let mut after = 0;
     loop {
         let page = upload.parts(after).await.s3()?;
         after = page.parts.last().map_or(MAX_PARTS, |part| part.number);
@@ -248,7 +250,8 @@ fn object_checksum(
     headers: &HeaderMap,
     parts: &[(Option<Checksum>, u64)],
 ) -> S3Result<Option<Checksum>> {
-    let (claimed, scope) = (Checksum::sent(headers)?, header(headers, SCOPE)?);
+    let claimed = Checksum::sent(headers)?;
+    let scope = header(headers, SCOPE)?;
     let scheme = match (started_with, &claimed) {
         (Some(scheme), _) => scheme,
         (None, Some(claimed)) => Scheme::new(claimed.algorithm, scope.or(Some(claimed.scope().name())))?,

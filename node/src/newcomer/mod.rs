@@ -107,8 +107,11 @@ impl Job {
     fn new(order: v1::Order, this: u64) -> Result<Self, Invalid> {
         let method = order.method();
         let stripe = CheckedStripe::new(required("stripe", order.stripe)?)?;
-        let (sources, targets) = (order.sources, order.targets);
-        let (n, k, d) = (stripe.code.n(), stripe.code.k(), stripe.code.d());
+        let sources = order.sources;
+        let targets = order.targets;
+        let n = stripe.code.n();
+        let k = stripe.code.k();
+        let d = stripe.code.d();
         let (sources_needed, most_targets) = match method {
             Method::Regenerate => (d, 1),
             Method::Widen => (d + 1, 1),

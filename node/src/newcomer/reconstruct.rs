@@ -64,7 +64,8 @@ pub(super) async fn run(node: &Node, id: RequestId, job: &mut Job) {
 async fn from_needed_ranges(node: &Node, id: RequestId, job: &mut Job) -> Option<Shards> {
     let stripe = job.stripe.clone();
     let seats = job.sources[..stripe.code.k()].to_vec();
-    let (code, indices) = (stripe.code.clone(), indices(&seats));
+    let code = stripe.code.clone();
+    let indices = indices(&seats);
     let plan = blocking(move || code.reconstructor(&indices)).await.ok()?;
     let ranges: Vec<_> = (0..seats.len()).map(|input| needed_bytes(&plan, input, &stripe.geometry)).collect();
     let reads = seats
@@ -83,7 +84,8 @@ async fn from_needed_ranges(node: &Node, id: RequestId, job: &mut Job) -> Option
 
 /// Fetches whole shards until k have matched their digests.
 async fn from_verified_shards(node: &Node, id: RequestId, job: &mut Job) -> Option<Shards> {
-    let (mut seats, mut inputs) = (Vec::new(), Vec::new());
+    let mut seats = Vec::new();
+    let mut inputs = Vec::new();
     for seat in job.sources.clone() {
         if inputs.len() == job.stripe.code.k() {
             break;

@@ -107,7 +107,9 @@ async fn fetch(node: &Node, id: RequestId, jobs: &[Job], wanted: &mut [Wanted]) 
 /// A lost shard must match its digest from upload. A new one has none, so it is regenerated from
 /// two different sets of d among d+1 products, which disagree if any one product is wrong.
 fn regenerate(job: &mut Job, products: &[Vec<u8>]) -> Option<Vec<u8>> {
-    let (code, geometry, lost) = (&job.stripe.code, &job.stripe.geometry, job.targets[0].index as usize);
+    let code = &job.stripe.code;
+    let geometry = &job.stripe.geometry;
+    let lost = job.targets[0].index as usize;
     let from = |first: usize| {
         let helpers: Vec<_> = job.sources[first..][..code.d()].iter().map(|seat| seat.index as usize).collect();
         let plan = code.regenerator(lost, &helpers).ok()?;

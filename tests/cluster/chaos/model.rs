@@ -68,7 +68,9 @@ fn the_model_allows_races_and_rejects_lost_stale_and_invented_values() {
         let calls = |calls: &[_]| calls.iter().map(|&(value, began, ended)| Call { value, began, ended }).collect();
         History { writes: calls(writes), reads: calls(reads) }.check().is_ok()
     };
-    let (a, b, unknown) = (Some(1), Some(2), u64::MAX);
+    let a = Some(1);
+    let b = Some(2);
+    let unknown = u64::MAX;
     assert!(allows(&[(a, 1, 2), (b, 3, 9)], &[(a, 4, 5), (b, 6, 7)]), "either, during an overwrite");
     assert!(allows(&[(a, 1, unknown), (b, 2, 3)], &[(b, 4, 5), (a, 6, 7)]), "a failed put that lands late");
     assert!(allows(&[(a, 1, 2), (None, 3, 4)], &[(None, 5, 6)]), "a deletion");

@@ -173,13 +173,15 @@ impl Shared {
 
     async fn put(&self, key: &str, in_parts: bool) {
         let began = self.tick();
-        let (put, bytes) = (self.client.put(BUCKET, key).metadata("put", began.to_string()), body(began));
+        let put = self.client.put(BUCKET, key).metadata("put", began.to_string());
+        let bytes = body(began);
         let outcome = async {
             // A layout leaves out the stripes of empty parts, which would then count as left over.
             if !in_parts || bytes.len() < 3 {
                 return put.send(&bytes[..]).await;
             }
-            let (upload, (head, tail)) = (put.multipart().await?, bytes.split_at(bytes.len() / 3));
+            let upload = put.multipart().await?;
+            let (head, tail) = bytes.split_at(bytes.len() / 3);
             let (first, second) = tokio::try_join!(upload.put_part(1, head), upload.put_part(2, tail))?;
             upload.complete(&[(1, first.etag), (2, second.etag)], None).await
         };

@@ -43,7 +43,8 @@ async fn a_returning_node_brings_no_old_version_back_and_frees_its_stale_shards(
 async fn shards_that_a_node_missed_appear_unprompted_and_the_rest_cost_no_repair(store: Store) {
     let mut cluster = store.nodes(6).start().await;
     cluster.fill(5).await;
-    let (before, kept) = (cluster.repair_totals().await, cluster.nodes[0].inventory().await);
+    let before = cluster.repair_totals().await;
+    let kept = cluster.nodes[0].inventory().await;
     cluster.nodes[0].kill().await;
     // Some are written before the coordinator has noticed, and some after.
     let missed = objects("missed", 6, &[40_000, 0, 5]);
@@ -86,7 +87,8 @@ async fn a_flapping_node_costs_one_repair_and_leaves_no_duplicates(store: Store)
     cluster.add_nodes(1, |_, _| ()).await;
     cluster.restart_coordinator(&[("suspect_after", "250ms"), ("lost_after", "400ms"), ("audit_every", "2s")]).await;
     for flap in 0..20 {
-        let (killed, too_late) = (flap % 4 >= 2, flap % 2 == 1);
+        let killed = flap % 4 >= 2;
+        let too_late = flap % 2 == 1;
         cluster.until_node_is(0, "up").await;
         if killed {
             cluster.nodes[0].kill().await;
@@ -112,7 +114,8 @@ async fn a_flapping_node_costs_one_repair_and_leaves_no_duplicates(store: Store)
 async fn nodes_on_each_others_addresses_cause_no_repair_and_no_mix_up(store: Store) {
     let mut cluster = store.nodes(7).start().await;
     let objects = cluster.fill(8).await;
-    let (before, held) = (cluster.repair_totals().await, cluster.held().await);
+    let before = cluster.repair_totals().await;
+    let held = cluster.held().await;
     let opened_before = cluster.client.get("b", &objects[0].0).await.unwrap();
 
     let addresses: Vec<String> = cluster.nodes.iter().map(|node| node.address().into()).collect();

@@ -12,7 +12,8 @@ async fn a_helper_with_a_flipped_bit_is_named_and_both_shards_are_restored_exact
     // Each shard is one piece, so any product reads the flipped bit.
     cluster.put("k", 30_000).await;
     cluster.until_tidy().await;
-    let ((_, damaged), (victim, destroyed)) = (cluster.shard("k", 0, 1).await, cluster.shard("k", 0, 4).await);
+    let (_, damaged) = cluster.shard("k", 0, 1).await;
+    let (victim, destroyed) = cluster.shard("k", 0, 4).await;
     let helper = cluster.flip_bit("k", 0, 1).await;
     cluster.nodes[victim].wipe().await;
 
@@ -26,7 +27,8 @@ async fn a_wrong_product_with_a_right_checksum_is_never_stored_and_its_helper_is
     let mut cluster = store.nodes(6).with("suspect_after", "5s").start().await;
     cluster.put("k", 300_000).await;
     cluster.until_tidy().await;
-    let (liar, (victim, destroyed)) = (cluster.holders("k").await[0], cluster.shard("k", 0, 5).await);
+    let liar = cluster.holders("k").await[0];
+    let (victim, destroyed) = cluster.shard("k", 0, 5).await;
     let _lying = cluster.put_liar_before(liar).await;
     cluster.nodes[victim].wipe().await;
 

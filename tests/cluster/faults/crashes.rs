@@ -59,11 +59,13 @@ async fn interrupted_put(cluster: &mut Cluster, bytes: &[u8], victim: Victim, mo
 async fn a_put_is_all_or_nothing_whoever_is_killed_and_its_leftovers_are_collected(store: Store) {
     let mut cluster = store.nodes(6).with("suspect_after", "5s").start().await;
     cluster.put("k", 10_000).await;
-    let (mut old, mut rng) = (data("k", 10_000), StdRng::seed_from_u64(seed()));
+    let mut old = data("k", 10_000);
+    let mut rng = StdRng::seed_from_u64(seed());
     for moment in [Moment::Streaming, Moment::Ending, Moment::Ending] {
         for victim in [Victim::Client, Victim::Node, Victim::Coordinator] {
             let len = rng.random_range(1..200_000) + if moment == Moment::Streaming { STRIPE } else { 0 };
-            let (new, lag) = (data(&format!("{len}"), len), Duration::from_micros(rng.random_range(0..20_000)));
+            let new = data(&format!("{len}"), len);
+            let lag = Duration::from_micros(rng.random_range(0..20_000));
             cluster.until_healthy().await;
             let acknowledged = interrupted_put(&mut cluster, &new, victim, moment, lag).await;
             let read = cluster.client.get("b", "k").await.unwrap().bytes().await.unwrap().to_vec();
@@ -82,7 +84,8 @@ async fn a_put_is_all_or_nothing_whoever_is_killed_and_its_leftovers_are_collect
 }
 
 async fn a_drain_keeps_its_source_when_the_destination_and_another_node_die(store: Store) {
-    let (mut cluster, mut proxies) = (store.nodes(0).start().await, Proxies::default());
+    let mut cluster = store.nodes(0).start().await;
+    let mut proxies = Proxies::default();
     cluster.add_proxied_nodes(6, &mut proxies).await;
     let objects = objects("o", 4, &[400_000]);
     cluster.put_all(&objects).await;

@@ -22,7 +22,8 @@ in_both_stores!(
 async fn healthy_after_a_node_is_replaced_under_writes_means_any_two_more_can_go(store: Store) {
     let mut cluster = store.nodes(6).with("lost_after", "2s").start().await;
     let mut objects = cluster.fill(5).await;
-    let (client, stop) = (cluster.client.clone(), Arc::new(AtomicBool::new(false)));
+    let client = cluster.client.clone();
+    let stop = Arc::new(AtomicBool::new(false));
     let stopped = stop.clone();
     let writer = tokio::spawn(async move {
         let mut written = Vec::new();
@@ -50,7 +51,8 @@ async fn healthy_after_a_node_is_replaced_under_writes_means_any_two_more_can_go
 async fn an_emptied_directory_is_refilled_without_any_read(store: Store) {
     let mut cluster = store.nodes(6).start().await;
     let objects = cluster.fill(7).await;
-    let (before, old_id) = (cluster.repair_totals().await, cluster.nodes[0].id.clone());
+    let before = cluster.repair_totals().await;
+    let old_id = cluster.nodes[0].id.clone();
     cluster.nodes[0].wipe().await;
     let status = cluster.until_tidy().await;
     assert!(status.nodes.iter().any(|node| node.id == old_id && node.state == "lost"));

@@ -19,7 +19,8 @@ in_both_stores!(
 );
 
 async fn a_helper_frozen_in_a_repair_is_given_up_for_the_other_nodes(store: Store) {
-    let (mut cluster, mut proxies) = (store.nodes(0).with("suspect_after", "5s").start().await, Proxies::default());
+    let mut cluster = store.nodes(0).with("suspect_after", "5s").start().await;
+    let mut proxies = Proxies::default();
     cluster.add_proxied_nodes(6, &mut proxies).await;
     cluster.put("k", 2_000_000).await;
     let before = cluster.until_tidy().await.repair.unwrap();
@@ -40,12 +41,14 @@ async fn a_helper_frozen_in_a_repair_is_given_up_for_the_other_nodes(store: Stor
 
 async fn a_node_frozen_in_a_read_or_a_write_is_gone_round(store: Store) {
     let setup = store.nodes(0).with("suspect_after", "5s").with("audit_every", "2s");
-    let (mut cluster, mut proxies) = (setup.start().await, Proxies::default());
+    let mut cluster = setup.start().await;
+    let mut proxies = Proxies::default();
     cluster.add_proxied_nodes(6, &mut proxies).await;
     cluster.put("read", 2_000_000).await;
     cluster.until_tidy().await;
     let holders = cluster.holders("read").await;
-    let (node, proxy) = (&cluster.nodes[holders[0]], &proxies.clients[holders[0]]);
+    let node = &cluster.nodes[holders[0]];
+    let proxy = &proxies.clients[holders[0]];
     proxy.stall_transfers();
     tokio::join!(cluster.check("read", 2_000_000), async {
         proxy.until_stalled().await;
@@ -56,8 +59,10 @@ async fn a_node_frozen_in_a_read_or_a_write_is_gone_round(store: Store) {
 
     // Another client, which has no reason yet to avoid any node.
     let client = cluster.setup.client().coordinators([&cluster.coordinator.url]).build().unwrap();
-    let (bytes, (mut input, reader)) = (data("written", STRIPE + 100_000), tokio::io::duplex(64 << 10));
-    let (node, proxy) = (&cluster.nodes[holders[1]], &proxies.clients[holders[1]..][..1]);
+    let bytes = data("written", STRIPE + 100_000);
+    let (mut input, reader) = tokio::io::duplex(64 << 10);
+    let node = &cluster.nodes[holders[1]];
+    let proxy = &proxies.clients[holders[1]..][..1];
     let before = traffic(proxy);
     let feed = async {
         input.write_all(&bytes[..STRIPE]).await.unwrap();
@@ -77,7 +82,8 @@ async fn a_node_frozen_in_a_read_or_a_write_is_gone_round(store: Store) {
 async fn a_stalled_put_get_or_repair_of_a_large_object_moves_only_a_few_stripes(store: Store) {
     const STRIPES: usize = 20;
     let stripe = STRIPE as u64;
-    let (mut cluster, mut proxies) = (store.nodes(0).with("suspect_after", "1m").start().await, Proxies::default());
+    let mut cluster = store.nodes(0).with("suspect_after", "1m").start().await;
+    let mut proxies = Proxies::default();
     cluster.add_proxied_nodes(6, &mut proxies).await;
     cluster.client.ensure_bucket("b").await.unwrap();
     let bytes = data("large", STRIPES * STRIPE);
@@ -94,7 +100,8 @@ async fn a_stalled_put_get_or_repair_of_a_large_object_moves_only_a_few_stripes(
     tokio::join!(cluster.client.put("b", "large").send(source), thaw).0.unwrap();
     cluster.until_tidy().await;
 
-    let (mut download, before) = (cluster.client.get("b", "large").await.unwrap(), traffic(&proxies.clients));
+    let mut download = cluster.client.get("b", "large").await.unwrap();
+    let before = traffic(&proxies.clients);
     let mut read = download.try_next().await.unwrap().unwrap().to_vec();
     let fetched = settled(2 * stripe, || traffic(&proxies.clients) - before).await;
     assert!(fetched <= 6 * stripe, "a stalled get fetched {fetched} bytes");

@@ -8,7 +8,8 @@ in_both_stores!(repair_moves_d_beta_and_reads_move_what_was_asked);
 
 async fn repair_moves_d_beta_and_reads_move_what_was_asked(store: Store) {
     const LEN: usize = 2 * STRIPE + 500_000;
-    let (mut cluster, mut proxies) = (store.nodes(0).with("suspect_after", "1m").start().await, Proxies::default());
+    let mut cluster = store.nodes(0).with("suspect_after", "1m").start().await;
+    let mut proxies = Proxies::default();
     cluster.add_proxied_nodes(6, &mut proxies).await;
     cluster.client.ensure_bucket("b").await.unwrap();
     let specs = ["nmbr:n=6,k=4,d=5", "nmsr:n=6,k=3,d=4"];
@@ -41,7 +42,8 @@ async fn repair_moves_d_beta_and_reads_move_what_was_asked(store: Store) {
             // and its client goes on avoiding that node.
             let healthy_read = async || {
                 let client = cluster.setup.client().coordinators([&cluster.coordinator.url]).build().unwrap();
-                let (download, start) = (client.get("b", spec).await.unwrap(), traffic(&proxies.clients));
+                let download = client.get("b", spec).await.unwrap();
+                let start = traffic(&proxies.clients);
                 let read = download.range(range.start as u64..range.end as u64).unwrap().bytes().await.unwrap();
                 assert!(read == bytes[range.clone()]);
                 let counted = (traffic(&proxies.clients) - start) as usize;

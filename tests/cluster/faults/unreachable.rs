@@ -4,7 +4,8 @@ use crate::harness::{Cluster, Proxies, Setup};
 
 /// Nodes of which node0 cannot be reached, with objects that they all have a shard of.
 async fn with_node0_unreachable(setup: Setup, nodes: usize) -> (Cluster, Proxies) {
-    let (mut cluster, mut proxies) = (setup.start().await, Proxies::default());
+    let mut cluster = setup.start().await;
+    let mut proxies = Proxies::default();
     cluster.add_proxied_nodes(nodes, &mut proxies).await;
     cluster.fill(3).await;
     proxies.peers[0].refuse();

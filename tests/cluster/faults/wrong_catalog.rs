@@ -24,7 +24,8 @@ async fn an_empty_or_old_catalog_deletes_nothing_and_says_what_to_do(store: Stor
     cluster.put("later", 30_000).await;
     objects.extend([("staged".into(), 30_000), ("later".into(), 30_000)]);
     cluster.until_tidy().await;
-    let (held, current) = (cluster.held().await, cluster.coordinator.dir.clone());
+    let held = cluster.held().await;
+    let current = cluster.coordinator.dir.clone();
 
     cluster.coordinator.dir = cluster.path("empty");
     cluster.shorten_grace().await;

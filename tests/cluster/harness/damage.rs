@@ -79,7 +79,8 @@ impl Cluster {
     pub async fn shard(&self, key: &str, stripe: usize, index: usize) -> (usize, Vec<u8>) {
         let layout = self.stripes("b", key).await.swap_remove(stripe);
         let number = self.nodes.iter().position(|node| node.id == layout.nodes[index]).unwrap();
-        let (node, stripe) = (&self.nodes[number], hex::decode(layout.id).unwrap());
+        let node = &self.nodes[number];
+        let stripe = hex::decode(layout.id).unwrap();
         let named = |holding: &v1::Holding| holding.stripe == stripe && holding.index as usize == index;
         let v1::Holding { stripe, index, digest, .. } = node.inventory().await.into_iter().find(named).unwrap();
         let request = v1::ReadShardRequest {

@@ -18,7 +18,8 @@ impl Cluster {
     /// Restarts a node behind a liar, which serves until the handle is dropped.
     pub async fn put_liar_before(&mut self, number: usize) -> AbortOnDropHandle<()> {
         let incoming = TcpIncoming::bind(format!("{}:0", self.setup.host).parse().unwrap()).unwrap();
-        let (url, node) = (format!("http://{}", incoming.local_addr().unwrap()), &mut self.nodes[number]);
+        let url = format!("http://{}", incoming.local_addr().unwrap());
+        let node = &mut self.nodes[number];
         let service = node_server::NodeServer::new(Liar(NodeClient::new(node.channel())));
         let serving = tokio::spawn(async { Server::builder().serve_with_incoming(service, incoming).await.unwrap() });
         node.set("advertise", &url);

@@ -188,7 +188,8 @@ impl Shared {
         let mut node = TcpStream::connect(self.target.get().ok_or(io::ErrorKind::NotConnected)?).await?;
         caller.set_nodelay(true)?;
         node.set_nodelay(true)?;
-        let ((from_caller, to_caller), (from_node, to_node)) = (caller.split(), node.split());
+        let (from_caller, to_caller) = caller.split();
+        let (from_node, to_node) = node.split();
         let mut refusing = self.refusing.subscribe();
         tokio::select! {
             biased;
@@ -204,7 +205,9 @@ impl Shared {
         mut to: impl AsyncWrite + Unpin,
         limited: bool,
     ) -> io::Result<()> {
-        let (mut buffer, mut carried, mut allowance) = (vec![0; 32 << 10], 0, self.allowance.subscribe());
+        let mut buffer = vec![0; 32 << 10];
+        let mut carried = 0;
+        let mut allowance = self.allowance.subscribe();
         while let len @ 1.. = from.read(&mut buffer).await? {
             carried += len as u64;
             if limited && carried > *allowance.borrow() {

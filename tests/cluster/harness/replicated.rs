@@ -34,7 +34,8 @@ impl Replicated {
     /// The coordinator that leads, and the one that stands by. Both must be running.
     pub async fn leader_and_standby(&mut self) -> (&mut Daemon, &mut Daemon) {
         let leads = async |daemon: &Daemon| AdminClient::new(daemon.channel()).status(Empty {}).await.is_ok();
-        let (first, second) = (&mut self.cluster.coordinator, &mut self.other);
+        let first = &mut self.cluster.coordinator;
+        let second = &mut self.other;
         let first_leads = until("one coordinator leads", async || match (leads(first).await, leads(second).await) {
             (first, second) if first != second => Ok(first),
             both => Err(format!("{both:?}")),

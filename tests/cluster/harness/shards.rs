@@ -25,7 +25,8 @@ impl Daemon {
 
     /// Every shard that a node has, by its own account.
     pub async fn inventory(&self) -> Vec<v1::Holding> {
-        let (mut node, mut holdings) = (NodeClient::new(self.channel()), Vec::<v1::Holding>::new());
+        let mut node = NodeClient::new(self.channel());
+        let mut holdings = Vec::<v1::Holding>::new();
         loop {
             let after_stripe = holdings.last().map(|holding| holding.stripe.clone()).unwrap_or_default();
             let request = v1::InventoryRequest { node: self.number(), after_stripe, detail: false };
@@ -86,7 +87,8 @@ impl Cluster {
     pub async fn until_tidy(&self) -> ClusterStatus {
         until("the nodes hold exactly what the catalog says", async || {
             self.until_healthy().await;
-            let (recorded, held) = (self.recorded().await, self.held().await);
+            let recorded = self.recorded().await;
+            let held = self.held().await;
             let lacking: Vec<_> = recorded.difference(&held).take(8).collect();
             let extra: Vec<_> = held.difference(&recorded).take(8).collect();
             (recorded == held).then_some(()).ok_or(format!("them lack {lacking:?} and have {extra:?}"))

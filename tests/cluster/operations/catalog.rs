@@ -8,12 +8,14 @@ use crate::harness::Setup;
 #[tokio::test]
 async fn an_export_restores_everything_and_an_outdated_one_calls_for_recovery() {
     let mut cluster = Setup::new(6).with("suspect_after", "4s").start().await;
-    let (client, objects) = (cluster.client.clone(), cluster.fill(5).await);
+    let client = cluster.client.clone();
+    let objects = cluster.fill(5).await;
     client.create_bucket("empty", None).await.unwrap();
     let open = client.put("b", "open").multipart().await.unwrap();
     let etag = open.put_part(1, &b"a part"[..]).await.unwrap().etag;
     cluster.until_healthy().await;
-    let (before, buckets) = (described(&cluster).await, client.buckets().await.unwrap());
+    let before = described(&cluster).await;
+    let buckets = client.buckets().await.unwrap();
     cluster.cli(&["catalog", "export", "export"]).await.ok();
     cluster.cli(&["catalog", "import", "export"]).await.fails_with("import into an empty one");
 

@@ -58,7 +58,8 @@ async fn a_node_that_returns_in_time_costs_no_repair_even_with_a_spare_at_hand()
     let mut cluster = Setup::new(6).start().await;
     cluster.fill(5).await;
     cluster.add_nodes(1, |_, _| ()).await;
-    let (before, held) = (cluster.repair_totals().await, cluster.held().await);
+    let before = cluster.repair_totals().await;
+    let held = cluster.held().await;
     cluster.nodes[0].kill().await;
     let status = cluster.until_status("all five wait", |status| status.repair.as_ref().unwrap().waiting == 5).await;
     assert_eq!(status.health, "degraded");
@@ -91,7 +92,8 @@ async fn a_store_that_will_not_open_is_reported_and_left_as_it_is() {
     copy_dir(&crate::stored::versions().join("1/node0"), &of_release_1.dir);
     cluster.coordinator.stop().await;
     for daemon in [&mut of_release_1, &mut cluster.coordinator] {
-        let (dir, conf) = (daemon.dir.clone(), daemon.dir.join("sled/conf"));
+        let dir = daemon.dir.clone();
+        let conf = daemon.dir.join("sled/conf");
         let contents = || files_under(&dir).iter().map(|file| fs::read(file).unwrap()).collect::<Vec<_>>();
         let intact = fs::read(&conf).unwrap();
         fs::write(&conf, "not what sled wrote").unwrap();
@@ -113,7 +115,8 @@ async fn nodes_and_coordinators_of_different_clusters_refuse_each_other() {
     let setup = || Setup::new(3).with("default_profile", "rs:n=3,k=2").start();
     let (mut ours, theirs) = tokio::join!(setup(), setup());
     let objects = ours.fill(3).await;
-    let (held, home) = (ours.held().await, ours.coordinator.url.clone());
+    let held = ours.held().await;
+    let home = ours.coordinator.url.clone();
 
     // A cluster without data may be the mistake, so the node goes on calling.
     ours.nodes[0].set("coordinator", &theirs.coordinator.url);

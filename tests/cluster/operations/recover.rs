@@ -35,7 +35,8 @@ fn setup(nodes: usize) -> Setup {
 #[tokio::test]
 async fn a_lost_catalog_comes_back_with_names_metadata_and_the_newest_versions() {
     let mut cluster = setup(7).start().await;
-    let (client, mut objects) = (cluster.client.clone(), cluster.fill(5).await);
+    let client = cluster.client.clone();
+    let mut objects = cluster.fill(5).await;
     objects.extend([("two stripes/é\n".into(), STRIPE + 5), ("overwritten".into(), 2000)]);
     for len in [70_000, 0] {
         cluster.put("overwritten", len).await;
@@ -47,7 +48,8 @@ async fn a_lost_catalog_comes_back_with_names_metadata_and_the_newest_versions()
     }
     client.delete("b", "deleted").await.unwrap();
 
-    let (upload, whole) = (client.put("b", "parts").multipart().await.unwrap(), data("parts", 30_000));
+    let upload = client.put("b", "parts").multipart().await.unwrap();
+    let whole = data("parts", 30_000);
     upload.put_part(3, &b"left out"[..]).await.unwrap();
     let last = upload.put_part(2, &whole[9000..]).await.unwrap().etag;
     let first = upload.put_part(1, &whole[..9000]).await.unwrap().etag;
@@ -61,7 +63,8 @@ async fn a_lost_catalog_comes_back_with_names_metadata_and_the_newest_versions()
     cluster.until_noticed().await;
     client.admin().widen_bucket("b", 7).await.unwrap();
     let id = cluster.until_healthy().await.cluster;
-    let (before, buckets) = (described(&cluster).await, client.buckets().await.unwrap());
+    let before = described(&cluster).await;
+    let buckets = client.buckets().await.unwrap();
 
     switch_catalog(&mut cluster, "empty").await;
     let [count, .., incomplete, unclaimed] = recover(&cluster, &[]).await;

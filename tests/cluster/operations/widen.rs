@@ -12,7 +12,8 @@ async fn widening_grows_shards_from_helper_products_and_they_alone_serve_reads()
         cluster.client.put("b", spec).profile(spec.parse().unwrap()).send(&data(spec, 30_000)[..]).await.unwrap();
         all.push((spec.into(), 30_000));
     }
-    let (before, held) = (cluster.until_tidy().await.repair.unwrap(), cluster.held().await);
+    let before = cluster.until_tidy().await.repair.unwrap();
+    let held = cluster.held().await;
     cluster.cli(&["widen", "b", "--n", "6"]).await.fails_with("add nodes first");
     cluster.cli(&["widen", "b", "--n", "3"]).await.fails_with("can only be raised");
 

@@ -14,9 +14,12 @@ fn content(size: u64) -> Option<v1::Content> {
 #[tokio::test]
 async fn the_coordinator_refuses_bad_requests_and_keeps_what_it_has() {
     let cluster = Setup::new(3).with("default_profile", "rs:n=3,k=2").with("suspect_after", "1m").start().await;
-    let (daemon, kept) = (&cluster.coordinator, cluster.fill(2).await);
-    let (mut objects, mut admin) = (ObjectsClient::new(daemon.channel()), AdminClient::new(daemon.channel()));
-    let (memory, long) = (peak_memory(daemon), "\u{1}".repeat(1 << 20));
+    let daemon = &cluster.coordinator;
+    let kept = cluster.fill(2).await;
+    let mut objects = ObjectsClient::new(daemon.channel());
+    let mut admin = AdminClient::new(daemon.channel());
+    let memory = peak_memory(daemon);
+    let long = "\u{1}".repeat(1 << 20);
 
     let begin = |key: &str, profile: &str| v1::BeginRequest {
         bucket: "b".into(),

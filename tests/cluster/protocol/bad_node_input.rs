@@ -10,10 +10,13 @@ use crate::harness::{Setup, data};
 #[tokio::test]
 async fn a_node_refuses_bad_requests_and_keeps_what_it_has() {
     let cluster = Setup::new(1).start().await;
-    let (daemon, (info, shards)) = (&cluster.nodes[0], stripe(1, 50_000));
-    let (node, mut client) = (daemon.number(), NodeClient::new(daemon.channel()));
+    let daemon = &cluster.nodes[0];
+    let (info, shards) = stripe(1, 50_000);
+    let node = daemon.number();
+    let mut client = NodeClient::new(daemon.channel());
     write_shard(daemon, &info, 0, &shards[0]).await.unwrap();
-    let (held, memory) = (daemon.inventory().await, peak_memory(daemon));
+    let held = daemon.inventory().await;
+    let memory = peak_memory(daemon);
 
     let with = |change: &dyn Fn(&mut v1::StripeInfo)| {
         let mut changed = info.clone();

@@ -25,7 +25,8 @@ const LATE_TERM: u64 = 1 << 62;
 /// A stripe that no catalog knows of, and its shards.
 fn stripe(number: u64, len: usize) -> (v1::StripeInfo, Vec<Bytes>) {
     let code = codes::from_profile(&"nmbr:n=3,k=2,d=2".parse().unwrap()).unwrap();
-    let (geometry, mut message) = (code.geometry(len), data(&format!("stripe {number}"), len));
+    let geometry = code.geometry(len);
+    let mut message = data(&format!("stripe {number}"), len);
     let data_crc = check::crc64(&[&message]);
     message.resize(geometry.message_len, 0);
     let shards = codes::encode(&code, &geometry, &message).unwrap();
@@ -72,7 +73,8 @@ fn check_unharmed(daemon: &Daemon, before: usize) {
 
 /// Sends bytes as they are, in place of a method's request.
 async fn send_raw(daemon: &Daemon, method: &str, message: Vec<u8>) -> Result<(), Status> {
-    let (mut grpc, path) = (tonic::client::Grpc::new(daemon.channel()), format!("/regrow.v1.{method}"));
+    let mut grpc = tonic::client::Grpc::new(daemon.channel());
+    let path = format!("/regrow.v1.{method}");
     grpc.ready().await.unwrap();
     grpc.unary(tonic::Request::new(message), path.try_into().unwrap(), Raw).await.map(drop)
 }

@@ -51,7 +51,8 @@ async fn sigterm_ends_daemons_cleanly_even_with_a_call_that_never_finishes() {
     let (info, shards) = stripe(1, 50_000);
     let node = &cluster.nodes[0];
     let start = regrow_transport::shard_io::write_messages(&seat(node, 0), info, shards[0].slice(..100));
-    let (mut client, number) = (regrow_proto::v1::node_client::NodeClient::new(node.channel()), node.number());
+    let mut client = regrow_proto::v1::node_client::NodeClient::new(node.channel());
+    let number = node.number();
     let mut same_connection = client.clone();
     let endless = client.write_shard(start.chain(futures::stream::pending()));
     let stop = async {

@@ -48,8 +48,10 @@ fn parse(line: &str) -> Option<Call> {
     let (name, rest) = rest.split_once('(')?;
     let (file, rest) = rest.split_once('<')?.1.split_once('>')?;
     let (text, result) = rest.rsplit_once(" = ").filter(|(_, result)| !result.starts_with(['-', '?']))?;
-    let (began, took) = (seconds(began)?, seconds(result.rsplit_once('<')?.1.strip_suffix('>')?)?);
-    let (is_sync, file) = (name.contains("sync"), String::from_utf8(hex::decode(file.replace("\\x", "")).ok()?).ok()?);
+    let began = seconds(began)?;
+    let took = seconds(result.rsplit_once('<')?.1.strip_suffix('>')?)?;
+    let is_sync = name.contains("sync");
+    let file = String::from_utf8(hex::decode(file.replace("\\x", "")).ok()?).ok()?;
     let took = if is_sync { took.max(SYNC_DELAY) } else { took };
     Some(Call { is_sync, file: file.into(), text: text.into(), began, ended: began + took })
 }
@@ -83,7 +85,8 @@ async fn a_node_acknowledges_shards_labels_and_rebuilds_only_after_their_syscall
     cluster.coordinator.stop().await;
     let trace = trace(&mut cluster.nodes[0]).await;
     let [traced, helper] = &cluster.nodes[..] else { unreachable!() };
-    let (node, mut client) = (traced.number(), NodeClient::new(traced.channel()));
+    let node = traced.number();
+    let mut client = NodeClient::new(traced.channel());
     let check_shard = async |what: &str, info: &v1::StripeInfo, shard: &[u8], spilled: bool| {
         let acknowledged = now();
         // A volume has a checksum after every 512 bytes.
@@ -110,7 +113,8 @@ async fn a_node_acknowledges_shards_labels_and_rebuilds_only_after_their_syscall
         for index in [0, 1] {
             write_shard(helper, &info, index, &shards[index as usize]).await.unwrap();
         }
-        let (sources, targets) = (vec![seat(helper, 0), seat(helper, 1)], vec![seat(traced, 2)]);
+        let sources = vec![seat(helper, 0), seat(helper, 1)];
+        let targets = vec![seat(traced, 2)];
         let order = v1::Order { method: Method::Regenerate.into(), stripe: Some(info.clone()), sources, targets };
         let answer = client.rebuild(v1::RebuildRequest { node, term: LATE_TERM, orders: vec![order] }).await;
         assert_eq!(answer.unwrap().into_inner().outcomes[0].stored, [2]);
@@ -124,7 +128,8 @@ async fn the_coordinator_acknowledges_buckets_and_commits_only_after_their_sysca
     let mut cluster = Setup::new(3).with("default_profile", "rs:n=3,k=2").with("suspect_after", "10s").start().await;
     let trace = trace(&mut cluster.coordinator).await;
     cluster.until_healthy().await;
-    let (client, bucket) = (&cluster.client, hex::encode(data("bucket", 16)));
+    let client = &cluster.client;
+    let bucket = hex::encode(data("bucket", 16));
     client.create_bucket(&bucket, None).await.unwrap();
     check_durable(&trace, "a bucket", bucket.as_bytes(), now()).await;
 

@@ -35,7 +35,8 @@ async fn a_chunked_body_is_exact_or_refused() {
         cluster.put("k", 10).await;
         let body = data(payload, 2 * CHUNK + 7);
         let chunks: Vec<&[u8]> = body.chunks(CHUNK).collect();
-        let (request, right) = (chunked(&gateway, payload, body.len()), trailer(payload, &body));
+        let request = chunked(&gateway, payload, body.len());
+        let right = trailer(payload, &body);
         let frames = request.frames(&chunks, right.as_deref());
 
         for kept in 0..frames.len() {

@@ -142,7 +142,8 @@ async fn a_large_transfer_waits_its_turn_and_small_ones_pass() {
 #[tokio::test]
 async fn a_put_in_flight_outlives_sigterm() {
     let (cluster, mut gateway) = start(Setup::new(6)).await;
-    let (body, address) = (data("k", 1000), gateway.address().to_owned());
+    let body = data("k", 1000);
+    let address = gateway.address().to_owned();
     let mut put = unfinished_put(&gateway, &body).await;
     until_transfers(&gateway, 1.0).await;
     let finish = async {

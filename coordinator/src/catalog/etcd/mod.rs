@@ -46,7 +46,8 @@ impl Shared {
 #[async_trait]
 impl Store for Shared {
     async fn try_lead(&self) -> Result<Lead> {
-        let (members, key) = (&self.members, &self.members.leader_key());
+        let members = &self.members;
+        let key = &self.members.leader_key();
         let holder =
             members.any(SHORT_DEADLINE, |mut client| async move { client.get(key.clone(), None).await }).await?;
         if let Some(holder) = holder.kvs().first() {
@@ -93,7 +94,8 @@ impl Backend for Fenced {
     async fn range(&self, keys: Range<Key>, limit: usize) -> Result<Vec<(Key, Vec<u8>)>> {
         let skip = self.members.key(&[]).len();
         // All windows are read at the revision of the first. To etcd, 0 means the latest.
-        let (mut page, mut revision) = (Vec::new(), 0);
+        let mut page = Vec::new();
+        let mut revision = 0;
         for window in self.windows.split(keys) {
             let start = &self.members.key(&window.start);
             let options = GetOptions::new().with_range(self.members.key(&window.end)).with_revision(revision);

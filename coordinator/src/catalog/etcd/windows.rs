@@ -59,8 +59,10 @@ mod tests {
 
     /// Pages through sorted keys as etcd would serve them, and returns how many keys it walked.
     fn walked(all: &[Key], page_len: usize) -> usize {
-        let (windows, mut left) = (Windows::default(), Vec::new()..vec![0xff]);
-        let (mut found, mut walked) = (Vec::new(), 0);
+        let windows = Windows::default();
+        let mut left = Vec::new()..vec![0xff];
+        let mut found = Vec::new();
+        let mut walked = 0;
         loop {
             let mut page = Vec::new();
             for window in windows.split(left.clone()) {

@@ -89,7 +89,8 @@ fn a_coordinator_that_was_frozen_does_not_blame_the_nodes() {
 
 #[test]
 fn a_node_that_has_taken_its_leave_is_suspect_until_it_starts_again() {
-    let (mut members, last) = (members("a"), beat(1, "a", 0, GIB));
+    let mut members = members("a");
+    let last = beat(1, "a", 0, GIB);
     members.farewell(&last, 0);
     members.heartbeat(&last, None, 0);
     assert!(!members.view().is_up(NodeId(1)));

@@ -11,7 +11,8 @@ use crate::decide::{
 
 #[test]
 fn stripes_spread_as_evenly_as_the_zones_allow() {
-    let (view, rng) = (members("aaaaaabbbc").view(), &mut StdRng::seed_from_u64(0));
+    let view = members("aaaaaabbbc").view();
+    let rng = &mut StdRng::seed_from_u64(0);
     for _ in 0..100 {
         let nodes = view.place(6, &[], 1, rng);
         let mut counts = ["a", "b", "c"].map(|zone| view.count_in(zone, &nodes));
@@ -26,7 +27,9 @@ fn placement_follows_free_space() {
     for (node, free_bytes) in [(1, GIB), (2, 3 * GIB), (3, 10)] {
         members.heartbeat(&beat(node, "", 0, free_bytes), None, 0);
     }
-    let (view, rng, mut chosen) = (members.view(), &mut StdRng::seed_from_u64(0), BTreeMap::<u64, u32>::new());
+    let view = members.view();
+    let rng = &mut StdRng::seed_from_u64(0);
+    let mut chosen = BTreeMap::<u64, u32>::new();
     (0..4000).for_each(|_| *chosen.entry(view.place(1, &[], 100, rng)[0].0).or_default() += 1);
     assert!((900..1100).contains(&chosen[&1]) && !chosen.contains_key(&3), "{chosen:?}");
 }

@@ -115,7 +115,8 @@ fn several_shards_are_regenerated_one_by_one_only_while_that_moves_no_more() {
     let method = |profile: &str, lost: &[u64]| {
         Situation::in_profile(profile, "aaaaaaaaaaaaaa").silent(lost, LOST_MS).step().unwrap()
     };
-    let (regenerate, reconstruct) = (Method::Regenerate, Method::Reconstruct);
+    let regenerate = Method::Regenerate;
+    let reconstruct = Method::Reconstruct;
     // Regenerating a shard moves 6 symbols. Reconstructing moves 12, and 3 for each further shard.
     for (lost, expected) in
         [(&[1, 2][..], (regenerate, 1)), (&[1, 2, 3], (regenerate, 1)), (&[1, 2, 3, 4], (reconstruct, 4))]

@@ -130,7 +130,8 @@ async fn objects_that_are_missing_from_the_catalog_keep_the_cluster_from_being_h
 async fn an_object_whose_commit_is_missing_from_the_catalog_is_not_collected_as_abandoned() {
     let scene = Scene::new(6).await;
     let staged = scene.stage("0", 1).await.unwrap();
-    let (id, open) = (staged.id, scene.snapshot()[&keys::upload(staged.id)].clone());
+    let id = staged.id;
+    let open = scene.snapshot()[&keys::upload(staged.id)].clone();
     scene.commit(&staged).await.unwrap();
     drop(staged);
     let leader = scene.tamper(|entries| drop(entries.insert(keys::upload(id), open))).await;

@@ -95,7 +95,8 @@ impl Run {
 
     /// What is not yet as it should be, if anything.
     pub(super) fn disorder(&self, status: &v1::ClusterStatus) -> Option<String> {
-        let (nodes, disk) = (self.world.network.nodes.lock(), &self.world.network.disk);
+        let nodes = self.world.network.nodes.lock();
+        let disk = &self.world.network.disk;
         if let Some((id, _)) = nodes.iter().find(|(_, node)| !node.is_destroyed() && node.beat.cluster == 0) {
             return Some(format!("node {id} has yet to join"));
         }
