@@ -15,28 +15,52 @@ use crate::{
 const USER_BYTES: usize = 512 * MIB;
 const MEGABITS: f64 = 200.0;
 
-/// Seconds, bytes rebuilt, and bytes read from disk.
-type Rebuild = (f64, f64, f64);
+/// What replacing one node took.
+struct Rebuild {
+    seconds: f64,
+    rebuilt_bytes: f64,
+    disk_read_bytes: f64,
+}
+
+impl Rebuild {
+    fn bytes_a_second(&self) -> f64 {
+        self.rebuilt_bytes / self.seconds
+    }
+}
+
+/// What one profile's cluster has shown.
+struct Measured {
+    /// What a read of 4 KiB moved.
+    range_bytes: f64,
+    unlimited: Rebuild,
+    limited: Rebuild,
+}
 
 pub async fn run(table: &mut Table) {
     for mode in Mode::BOTH {
         let mut set = |measure: &str, value| table.set(measure, mode.column(), value);
-        let (range_bytes, ours) = rebuilds(mode, None).await;
-        let (_, rs) = rebuilds(mode, Some(RS)).await;
-        set("a 4 KiB range of a large object, KiB moved", range_bytes / 1024.0);
-        for (link, ours, rs) in [("at 200 Mbit/s", ours[1], rs[1]), ("unlimited", ours[0], rs[0])] {
-            set(&format!("rebuild {link}, MB/s of lost bytes"), megabytes_a_second(ours.1 as usize, ours.0));
-            set(&format!("rebuild {link}, speed over `{RS}` per lost byte"), (ours.1 / ours.0) / (rs.1 / rs.0));
-            set(&format!("rebuild {link}, speed over `{RS}` per user byte"), rs.0 / ours.0);
-            set(&format!("rebuild {link}, seconds per GB of user data"), ours.0 * 1e9 / USER_BYTES as f64);
+        let ours = rebuilds(mode, None).await;
+        let rs = rebuilds(mode, Some(RS)).await;
+        set("a 4 KiB range of a large object, KiB moved", ours.range_bytes / 1024.0);
+        let links = [("at 200 Mbit/s", &ours.limited, &rs.limited), ("unlimited", &ours.unlimited, &rs.unlimited)];
+        for (link, ours, rs) in links {
+            let rate = megabytes_a_second(ours.rebuilt_bytes as usize, ours.seconds);
+            set(&format!("rebuild {link}, MB/s of lost bytes"), rate);
+            set(
+                &format!("rebuild {link}, speed over `{RS}` per lost byte"),
+                ours.bytes_a_second() / rs.bytes_a_second(),
+            );
+            set(&format!("rebuild {link}, speed over `{RS}` per user byte"), rs.seconds / ours.seconds);
+            set(&format!("rebuild {link}, seconds per GB of user data"), ours.seconds * 1e9 / USER_BYTES as f64);
         }
-        set("rebuild, disk bytes read per user byte", ours[0].2 / USER_BYTES as f64);
-        set(&format!("`{RS}`: rebuild, disk bytes read per user byte"), rs[0].2 / USER_BYTES as f64);
+        let reads = |measured: &Measured| measured.unlimited.disk_read_bytes / USER_BYTES as f64;
+        set("rebuild, disk bytes read per user byte", reads(&ours));
+        set(&format!("`{RS}`: rebuild, disk bytes read per user byte"), reads(&rs));
     }
 }
 
 /// On six nodes every lost shard goes to the one replacement, so all that the helpers send shares its link.
-async fn rebuilds(mode: Mode, profile: Option<&str>) -> (f64, [Rebuild; 2]) {
+async fn rebuilds(mode: Mode, profile: Option<&str>) -> Measured {
     let mut cluster = mode.setup(0).start().await;
     let mut proxies = Proxies::default();
     cluster.add_proxied_nodes(6, &mut proxies).await;
@@ -54,7 +78,7 @@ async fn rebuilds(mode: Mode, profile: Option<&str>) -> (f64, [Rebuild; 2]) {
 
     let unlimited = replace(&mut cluster, 0).await;
     limit(&proxies.peers, MEGABITS);
-    (range_bytes, [unlimited, replace(&mut cluster, 6).await])
+    Measured { range_bytes, unlimited, limited: replace(&mut cluster, 6).await }
 }
 
 async fn replace(cluster: &mut Cluster, victim: usize) -> Rebuild {
@@ -73,5 +97,9 @@ async fn replace(cluster: &mut Cluster, victim: usize) -> Rebuild {
     })
     .await;
     let after = cluster.until_healthy().await.repair.unwrap();
-    (took, (after.bytes_rebuilt - before.bytes_rebuilt) as f64, (after.disk_read_bytes - before.disk_read_bytes) as f64)
+    Rebuild {
+        seconds: took,
+        rebuilt_bytes: (after.bytes_rebuilt - before.bytes_rebuilt) as f64,
+        disk_read_bytes: (after.disk_read_bytes - before.disk_read_bytes) as f64,
+    }
 }

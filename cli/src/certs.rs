@@ -45,8 +45,10 @@ pub fn run(args: Args, global: &Global) -> Result<()> {
     }
     fs::create_dir_all(&args.dir).with_context(|| format!("cannot make {}", args.dir.display()))?;
     let file = |name: &str, ending: &str| args.dir.join(format!("{name}.{ending}"));
-    let (ca, ca_key, cert, key) =
-        (file("ca", "pem"), file("ca", "key"), file(&args.name, "pem"), file(&args.name, "key"));
+    let ca = file("ca", "pem");
+    let ca_key = file("ca", "key");
+    let cert = file(&args.name, "pem");
+    let key = file(&args.name, "key");
     ensure!(
         !cert.exists() && !key.exists(),
         "{} exists already: remove it and its key, or choose another --name",

@@ -46,18 +46,23 @@ pub struct Args {
     spill_above: Option<String>,
 }
 
-type Source = (Pin<Box<dyn AsyncRead + Send>>, Option<u64>);
+/// What the demo stores.
+struct Source {
+    reader: Pin<Box<dyn AsyncRead + Send>>,
+    /// If it is known.
+    len: Option<u64>,
+}
 
 pub async fn run(args: Args, global: &Global) -> Result<()> {
     let mut settings = global.settings(&args)?;
     // The story is told for the default profile.
     settings.given.remove("default_profile");
-    let source: Source = match &args.file {
-        Some(path) => open_file(path).await.map(|(file, len)| (Box::pin(file) as _, len))?,
+    let source = match &args.file {
+        Some(path) => open_file(path).await.map(|input| Source { reader: Box::pin(input.file), len: input.len })?,
         None => {
             let mut bytes = vec![0; MADE_UP_LEN];
             rand::rng().fill_bytes(&mut bytes);
-            (Box::pin(Cursor::new(bytes)), Some(MADE_UP_LEN as u64))
+            Source { reader: Box::pin(Cursor::new(bytes)), len: Some(MADE_UP_LEN as u64) }
         }
     };
     let parent = settings.dir.clone().unwrap_or_else(std::env::temp_dir);
@@ -133,7 +138,7 @@ impl Demo {
         Ok(())
     }
 
-    async fn store(&self, (reader, len): Source) -> Result<(ObjectInfo, blake3::Hash)> {
+    async fn store(&self, Source { reader, len }: Source) -> Result<(ObjectInfo, blake3::Hash)> {
         let client = &self.cluster.client;
         let bar = output::byte_bar(len);
         client.ensure_bucket(BUCKET).await?;

@@ -54,14 +54,13 @@ pub async fn run(args: Args, global: &Global, stop: CancellationToken) -> Result
     let url = coordinator.url.clone();
     let gateway = Gateway::start(&launcher, &settings, &dir, &url).await?;
     let s3 = gateway.instructions();
-    let (access_key, secret_key) = gateway.key.unzip();
     let summary = json!({
         "coordinator": coordinator,
         "gateway": gateway.process,
         "nodes": nodes,
         "dir": dir,
-        "s3_access_key": access_key,
-        "s3_secret_key": secret_key,
+        "s3_access_key": gateway.secret_key.as_ref().map(|_| ACCESS_KEY),
+        "s3_secret_key": gateway.secret_key,
     });
     let mut processes: Vec<Process> = [coordinator, gateway.process].into_iter().chain(nodes).collect();
 
@@ -95,11 +94,14 @@ async fn first_to_end(processes: &mut [Process]) -> usize {
     select_all(processes.iter_mut().map(|process| Box::pin(process.child.wait()))).await.1
 }
 
+/// The access key that the gateway is given, if the settings name none.
+const ACCESS_KEY: &str = "regrow";
+
 /// The gateway of the cluster.
 struct Gateway {
     process: Process,
-    /// The access key and secret that it was given, if the settings name none.
-    key: Option<(&'static str, String)>,
+    /// The secret of [`ACCESS_KEY`], if it was given that.
+    secret_key: Option<String>,
 }
 
 impl Gateway {
@@ -108,17 +110,18 @@ impl Gateway {
         let is_usual = settings.listen.as_deref().is_none_or(|listen| listen == DEFAULT_LISTEN);
         let listen =
             settings.s3_listen.as_deref().unwrap_or(if is_usual { gateway::DEFAULT_LISTEN } else { "127.0.0.1:0" });
-        let key = if gateway::keys(settings)?.is_empty() { Some(("regrow", kept_secret(dir)?)) } else { None };
+        let secret_key = if gateway::keys(settings)?.is_empty() { Some(kept_secret(dir)?) } else { None };
         let mut own = vec![("listen", listen), ("coordinator", coordinator)];
-        if let Some((access, secret)) = &key {
-            own.extend([("s3_access_key", *access), ("s3_secret_key", secret)]);
+        if let Some(secret) = &secret_key {
+            own.extend([("s3_access_key", ACCESS_KEY), ("s3_secret_key", secret)]);
         }
-        Ok(Self { process: launcher.start("gateway", "gateway", &own).await?, key })
+        Ok(Self { process: launcher.start("gateway", "gateway", &own).await?, secret_key })
     }
 
     /// Shell lines that connect a client. A key from the settings is not shown.
     fn instructions(&self) -> String {
-        let (access, secret) = self.key.as_ref().map_or(("…", "…"), |(access, secret)| (access, secret));
+        let access = if self.secret_key.is_some() { ACCESS_KEY } else { "…" };
+        let secret = self.secret_key.as_deref().unwrap_or("…");
         format!(
             "  export AWS_ACCESS_KEY_ID={access} AWS_SECRET_ACCESS_KEY={secret}\n  aws --endpoint-url {} s3 ls",
             self.process.url

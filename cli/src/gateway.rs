@@ -5,7 +5,7 @@ use std::{num::NonZeroU16, path::PathBuf};
 use anyhow::{Context, Result, bail};
 use regrow_daemon::access::Security;
 use regrow_gateway::{Config, Gateway, Keys};
-use regrow_transport::connect::Tls;
+use regrow_transport::connect::{Tls, TlsIdentity};
 use serde::Serialize;
 use tokio_util::sync::CancellationToken;
 
@@ -80,7 +80,10 @@ fn tls(settings: &Settings) -> Result<Option<Tls>> {
         own => ("s3_tls", own),
     };
     match files {
-        (Some(cert), Some(key)) => Ok(Some(Tls { authority: Vec::new(), identity: Some((pem(cert)?, pem(key)?)) })),
+        (Some(cert), Some(key)) => Ok(Some(Tls {
+            authority: Vec::new(),
+            identity: Some(TlsIdentity { certificate: pem(cert)?, key: pem(key)? }),
+        })),
         (None, None) => Ok(None),
         _ => bail!("{prefix}_cert and {prefix}_key go together: set both"),
     }

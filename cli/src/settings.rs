@@ -3,7 +3,7 @@
 //! All commands share one flat set of keys, so one file can serve a whole host.
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, BTreeSet},
     net::{SocketAddr, ToSocketAddrs},
     num::NonZeroU16,
     path::{Path, PathBuf},
@@ -12,8 +12,8 @@ use std::{
 use anyhow::{Context, Result, anyhow, bail};
 use config::{Config, File, FileFormat, Source, ValueKind};
 use regrow_client::{Client, ClientBuilder, Profile};
-use regrow_daemon::access::{Right, Security};
-use regrow_transport::connect::{Tls, Token};
+use regrow_daemon::access::{Grant, Right, Security};
+use regrow_transport::connect::{Tls, TlsIdentity, Token};
 use serde::{Deserialize, Serialize};
 
 use crate::values::{List, Parsed, Size, Time, decode_text};
@@ -247,9 +247,10 @@ pub fn tls(
     match (authority, cert, key) {
         (None, None, None) => Ok(None),
         (Some(authority), None, None) => Ok(Some(Tls { authority: pem(authority)?, identity: None })),
-        (Some(authority), Some(cert), Some(key)) => {
-            Ok(Some(Tls { authority: pem(authority)?, identity: Some((pem(cert)?, pem(key)?)) }))
-        }
+        (Some(authority), Some(cert), Some(key)) => Ok(Some(Tls {
+            authority: pem(authority)?,
+            identity: Some(TlsIdentity { certificate: pem(cert)?, key: pem(key)? }),
+        })),
         _ => bail!("{names}_ca, {names}_cert and {names}_key go together: set all three"),
     }
 }
@@ -282,22 +283,20 @@ impl Settings {
     }
 
     /// The tokens that a daemon accepts.
-    pub fn tokens(&self) -> Result<Vec<(Right, Token)>> {
+    pub fn tokens(&self) -> Result<Vec<Grant>> {
         let all = [
             (Right::Cluster, secret("token", &self.token, &self.token_file)?),
             (Right::Admin, secret("admin_token", &self.admin_token, &self.admin_token_file)?),
             (Right::Write, secret("write_token", &self.write_token, &self.write_token_file)?),
             (Right::Read, secret("read_token", &self.read_token, &self.read_token_file)?),
         ];
-        let tokens: Vec<_> = all.into_iter().filter_map(|(right, token)| Some((right, token?))).collect();
-        if tokens.first().is_some_and(|(right, _)| *right != Right::Cluster) {
+        let tokens: Vec<_> =
+            all.into_iter().filter_map(|(right, token)| Some(Grant { right, token: token? })).collect();
+        if tokens.first().is_some_and(|grant| grant.right != Right::Cluster) {
             bail!("tokens for clients need the cluster's own as well: set token or token_file");
         }
-        if tokens
-            .iter()
-            .enumerate()
-            .any(|(at, (_, token))| tokens[..at].iter().any(|(_, other)| other.reveal() == token.reveal()))
-        {
+        let distinct: BTreeSet<&str> = tokens.iter().map(|grant| grant.token.reveal()).collect();
+        if distinct.len() < tokens.len() {
             bail!("two rights have the same token, which gives its holders the higher one: make them differ");
         }
         Ok(tokens)

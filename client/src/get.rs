@@ -50,9 +50,15 @@ pub struct Download {
     range: Range<u64>,
     progress: Progress,
     /// What the stream starts from; taken when it does.
-    opened: Option<(Source, v1::StripePage, Hold)>,
+    opened: Option<Opened>,
     /// The lock is never contended. It makes the type `Sync`, which HTTP bodies need.
     stream: Mutex<BoxStream<'static, Result<Bytes>>>,
+}
+
+struct Opened {
+    source: Source,
+    first_page: v1::StripePage,
+    hold: Hold,
 }
 
 impl Client {
@@ -70,7 +76,11 @@ impl Client {
             range: 0..info.size,
             info,
             progress: Progress::default(),
-            opened: Some((Source { client: self.clone(), id, upload }, opened.page.unwrap_or_default(), hold)),
+            opened: Some(Opened {
+                source: Source { client: self.clone(), id, upload },
+                first_page: opened.page.unwrap_or_default(),
+                hold,
+            }),
             stream: Mutex::new(futures::stream::empty().boxed()),
         })
     }
@@ -145,8 +155,8 @@ impl Stream for Download {
     type Item = Result<Bytes>;
 
     fn poll_next(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Self::Item>> {
-        if let Some((source, page, hold)) = self.opened.take() {
-            self.stream = Mutex::new(source.stream(page, self.span(), self.progress.clone(), hold).boxed());
+        if let Some(Opened { source, first_page, hold }) = self.opened.take() {
+            self.stream = Mutex::new(source.stream(first_page, self.span(), self.progress.clone(), hold).boxed());
         }
         self.stream.get_mut().poll_next_unpin(context)
     }
@@ -165,8 +175,11 @@ struct Source {
     upload: UploadId,
 }
 
-/// A stripe, and the bytes of the object that it holds.
-type Located = (StripeReader, Range<u64>);
+/// A stripe, and where it lies in its object.
+struct Located {
+    reader: StripeReader,
+    span: Range<u64>,
+}
 
 impl Source {
     fn stream(
@@ -184,10 +197,10 @@ impl Source {
             let mut delivered = 0;
             loop {
                 while next < range.end && fetching.len() < STRIPES_AHEAD {
-                    let (reader, span) = self.stripe_at(&mut located, next..range.end).await?;
-                    let wanted = next..span.end.min(range.end);
+                    let stripe = self.stripe_at(&mut located, next..range.end).await?;
+                    let wanted = next..stripe.span.end.min(range.end);
                     next = wanted.end;
-                    fetching.push_back(AbortOnDropHandle::new(tokio::spawn(self.clone().fetch((reader, span), wanted))));
+                    fetching.push_back(AbortOnDropHandle::new(tokio::spawn(self.clone().fetch(stripe, wanted))));
                 }
                 let Some(task) = fetching.pop_front() else { break };
                 for run in joined(task).await? {
@@ -202,7 +215,7 @@ impl Source {
     /// The stripe with the first of the wanted bytes, from those in hand or from a new page.
     async fn stripe_at(&self, located: &mut VecDeque<Located>, wanted: Range<u64>) -> Result<Located> {
         let find = |located: &mut VecDeque<Located>| {
-            std::iter::from_fn(|| located.pop_front()).find(|(_, span)| span.contains(&wanted.start))
+            std::iter::from_fn(|| located.pop_front()).find(|stripe| stripe.span.contains(&wanted.start))
         };
         if let Some(found) = find(located) {
             return Ok(found);
@@ -218,19 +231,20 @@ impl Source {
         let locate = |stripe: v1::Stripe| {
             let span = offset..offset + u64::from(stripe.data_len);
             offset = span.end;
-            Ok((StripeReader::new(&self.client, self.id, self.upload, &page.code, stripe, &page.addresses)?, span))
+            let reader = StripeReader::new(&self.client, self.id, self.upload, &page.code, stripe, &page.addresses)?;
+            Ok(Located { reader, span })
         };
         page.stripes.into_iter().map(locate).collect()
     }
 
-    async fn fetch(self, (mut reader, span): Located, wanted: Range<u64>) -> Result<Vec<Bytes>> {
+    async fn fetch(self, Located { mut reader, span }: Located, wanted: Range<u64>) -> Result<Vec<Bytes>> {
         let within_stripe = (wanted.start - span.start) as usize..(wanted.end - span.start) as usize;
         for pause in RELOCATE_PAUSES {
             match reader.read(within_stripe.clone()).await {
                 Err(Error::NotEnoughShards { .. }) => tokio::time::sleep(pause).await,
                 done => return done,
             }
-            reader = self.stripe_at(&mut VecDeque::new(), wanted.clone()).await?.0;
+            reader = self.stripe_at(&mut VecDeque::new(), wanted.clone()).await?.reader;
         }
         reader.read(within_stripe).await
     }

@@ -110,7 +110,7 @@ impl Put {
     /// Stores all that the reader gives, and leaves committing to the caller, who can check it first.
     pub async fn stage(self, reader: impl AsyncRead + Send) -> Result<Staged> {
         let id = RequestId::random();
-        let ticket = self.begin(id, false).await?;
+        let ticket = self.begin(id, Sending::Whole).await?;
         let written = part_writer::write(&self.client, id, ticket, reader, &self.progress).await?;
         Ok(Staged { client: self.client, key: self.key, condition: self.condition, written })
     }
@@ -123,20 +123,26 @@ impl Put {
                 "an upload in parts takes its condition when it is completed".into(),
             ));
         }
-        let ticket = self.begin(RequestId::random(), true).await?;
+        let ticket = self.begin(RequestId::random(), Sending::InParts).await?;
         Ok(self.client.multipart(&self.bucket, &self.key, &hex::encode(ticket.upload)))
     }
 
-    async fn begin(&self, id: RequestId, multipart: bool) -> Result<v1::Ticket> {
+    async fn begin(&self, id: RequestId, sending: Sending) -> Result<v1::Ticket> {
         let request = v1::BeginRequest {
             bucket: self.bucket.clone(),
             key: self.key.clone(),
             profile: self.profile.as_ref().map(ToString::to_string).unwrap_or_default(),
             attributes: Some(self.attributes.clone().message()),
-            multipart,
+            multipart: sending == Sending::InParts,
         };
         objects!(self.client, id, begin, request).await
     }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Sending {
+    Whole,
+    InParts,
 }
 
 impl Staged {

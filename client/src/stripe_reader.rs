@@ -39,8 +39,15 @@ struct Holder {
     doubtful: bool,
 }
 
-/// For each shard to read, its ranges in ascending order, and where in the stripe each belongs.
-type Verbatim = BTreeMap<usize, Vec<(Range<usize>, usize)>>;
+/// For each shard to read, its runs in ascending order.
+type Verbatim = BTreeMap<usize, Vec<Run>>;
+
+/// User bytes that lie in a shard as they are.
+struct Run {
+    in_shard: Range<usize>,
+    /// Where in the stripe they begin.
+    place: usize,
+}
 
 /// Why an attempt was given up.
 enum Setback {
@@ -131,20 +138,22 @@ impl StripeReader {
             let at = packet * width + start - symbol * width;
             let runs = found.entry(shard).or_default();
             match runs.last_mut() {
-                Some((run, place)) if run.end == at && *place + run.len() == start => run.end += end - start,
-                _ => runs.push((at..at + end - start, start)),
+                Some(run) if run.in_shard.end == at && run.place + run.in_shard.len() == start => {
+                    run.in_shard.end += end - start
+                }
+                _ => runs.push(Run { in_shard: at..at + end - start, place: start }),
             }
         }
-        found.values_mut().for_each(|runs| runs.sort_by_key(|(run, _)| run.start));
+        found.values_mut().for_each(|runs| runs.sort_by_key(|run| run.in_shard.start));
         Some(found)
     }
 
     async fn copy(&self, verbatim: Verbatim) -> Result<Vec<Bytes>, Setback> {
         let fetches = verbatim.into_iter().map(|(index, runs)| {
             let fetch = async move {
-                let (ranges, places): (Vec<_>, Vec<_>) = runs.into_iter().unzip();
+                let ranges: Vec<_> = runs.iter().map(|run| run.in_shard.clone()).collect();
                 let mut placed = Vec::new();
-                let sink = |position: usize, offset: usize, run| placed.push((places[position] + offset, run));
+                let sink = |position: usize, offset: usize, run| placed.push((runs[position].place + offset, run));
                 let seat = &self.holders[&index].seat;
                 shard_io::read(&self.client.0.connector, self.id, &self.stripe, seat, &ranges, sink).await?;
                 Ok(placed)

@@ -48,7 +48,7 @@ pub(crate) fn read(bytes: &[u8]) -> Result<Profile, Error> {
     if !limits::LIBRARY.allow(&shape) {
         return Err(damaged(&format!("{shape} is too large for the codec")));
     }
-    let modulus_len = prime_power(shape.q).map_or(0, |(_, degree)| if degree == 1 { 0 } else { degree + 1 });
+    let modulus_len = prime_power(shape.q).map_or(0, |q| if q.degree == 1 { 0 } else { q.degree + 1 });
     let profile = Profile {
         shape,
         modulus: Some(reader.list::<Symbol>(modulus_len)?),

@@ -38,9 +38,16 @@ pub(crate) const CLUSTER: Limits = Limits {
     field_operations: 1 << 28,
 };
 
+/// A limit that a shape goes beyond.
+struct Excess {
+    what: &'static str,
+    found: u128,
+    most: u64,
+}
+
 impl Limits {
     pub fn check(&self, shape: &Shape) -> Result<(), Error> {
-        let Some((what, found, most)) = self.passed_by(shape) else {
+        let Some(Excess { what, found, most }) = self.passed_by(shape) else {
             return Ok(());
         };
         Err(Error::TooLarge {
@@ -53,7 +60,7 @@ impl Limits {
         shape.check().is_ok() && self.passed_by(shape).is_none()
     }
 
-    fn passed_by(&self, shape: &Shape) -> Option<(&'static str, u128, u64)> {
+    fn passed_by(&self, shape: &Shape) -> Option<Excess> {
         let [n, k, d, m, blocks] = [shape.n, shape.k, shape.d, shape.m, shape.blocks()].map(|v| v as u128);
         let bits = m * u128::from(shape.q.next_power_of_two().ilog2());
         // The most blocks that one decoding solves for.
@@ -76,7 +83,8 @@ impl Limits {
             ("field operations to check its points", point_checks, MAX_POINT_CHECKS),
         ]
         .into_iter()
-        .find(|&(_, found, most)| found > most.into())
+        .map(|(what, found, most)| Excess { what, found, most })
+        .find(|excess| excess.found > excess.most.into())
     }
 
     /// A smaller m if one fits, or else the largest code of about the same proportions.

@@ -41,11 +41,29 @@ pub fn required(path: &str) -> Option<Right> {
     })
 }
 
+/// A token, and the right that it gives.
+#[derive(Clone, Debug)]
+pub struct Grant {
+    /// The right.
+    pub right: Right,
+    /// The token.
+    pub token: Token,
+}
+
+/// What a request's connection has shown of who is calling.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Caller {
+    /// It showed a certificate of this cluster.
+    Certified,
+    /// It showed none.
+    Anonymous,
+}
+
 /// A daemon's credentials, and the tokens that it accepts.
 #[derive(Clone, Debug, Default)]
 pub struct Security {
     /// With none, every caller has every right.
-    pub tokens: Vec<(Right, Token)>,
+    pub tokens: Vec<Grant>,
     /// With this, every connection is TLS, and the cluster right needs a certificate too.
     pub tls: Option<Tls>,
     /// Allows listening beyond loopback without a token.
@@ -55,42 +73,49 @@ pub struct Security {
 impl Security {
     /// A connector for this daemon's calls to the others.
     pub fn connector(&self) -> Connector {
-        let cluster = self.tokens.iter().find(|(right, _)| *right == Right::Cluster);
-        Connector::new(cluster.map(|(_, token)| token), self.tls.clone())
+        let cluster = self.tokens.iter().find(|grant| grant.right == Right::Cluster);
+        Connector::new(cluster.map(|grant| &grant.token), self.tls.clone())
     }
 }
 
 /// Checks requests against a daemon's tokens.
 #[derive(Debug)]
 pub struct Guard {
-    /// Hashes have one length, so comparing them does not tell a token's.
-    hashes: Vec<(Right, blake3::Hash)>,
+    grants: Vec<HashedGrant>,
     mutual_tls: bool,
+}
+
+/// Hashes have one length, so comparing them does not tell a token's.
+#[derive(Debug)]
+struct HashedGrant {
+    right: Right,
+    hash: blake3::Hash,
 }
 
 impl Guard {
     /// A guard for these tokens.
     pub fn new(security: &Security) -> Self {
-        let hash = |(right, token): &(Right, Token)| (*right, blake3::hash(token.reveal().as_bytes()));
-        Self { hashes: security.tokens.iter().map(hash).collect(), mutual_tls: security.tls.is_some() }
+        let hash =
+            |grant: &Grant| HashedGrant { right: grant.right, hash: blake3::hash(grant.token.reveal().as_bytes()) };
+        Self { grants: security.tokens.iter().map(hash).collect(), mutual_tls: security.tls.is_some() }
     }
 
-    /// Admits or refuses a request; `certified` says that its connection showed a certificate.
-    pub fn admit(&self, needed: Right, headers: &HeaderMap, certified: bool) -> Result<(), Status> {
-        if !self.hashes.is_empty() {
+    /// Admits or refuses a request.
+    pub fn admit(&self, needed: Right, headers: &HeaderMap, caller: Caller) -> Result<(), Status> {
+        if !self.grants.is_empty() {
             let token = presented(headers).ok_or_else(|| {
                 Status::unauthenticated("this cluster needs a token: set REGROW_TOKEN or --token-file")
             })?;
             let hash = blake3::hash(&token);
-            let matching = self.hashes.iter().filter(|(_, known)| known.as_bytes().ct_eq(hash.as_bytes()).into());
-            let held = matching.map(|(right, _)| *right).max();
-            let held = held.ok_or_else(|| Status::unauthenticated("the token is not one of this cluster's"))?;
-            if held < needed {
-                let message = format!("this needs the {needed:?} token, and the {held:?} token was given");
+            let matching = self.grants.iter().filter(|grant| grant.hash.as_bytes().ct_eq(hash.as_bytes()).into());
+            let given = matching.map(|grant| grant.right).max();
+            let given = given.ok_or_else(|| Status::unauthenticated("the token is not one of this cluster's"))?;
+            if given < needed {
+                let message = format!("this needs the {needed:?} token, and the {given:?} token was given");
                 return Err(Status::permission_denied(message.to_lowercase()));
             }
         }
-        if needed == Right::Cluster && self.mutual_tls && !certified {
+        if needed == Right::Cluster && self.mutual_tls && caller == Caller::Anonymous {
             return Err(Status::permission_denied("calls between daemons need a certificate of this cluster"));
         }
         Ok(())

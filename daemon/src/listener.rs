@@ -7,7 +7,7 @@ use hyper_util::{
     rt::{TokioExecutor, TokioIo, TokioTimer},
     server::conn::auto,
 };
-use regrow_transport::connect::{CONNECTION_WINDOW, MAX_HTTP2_FRAME, STREAM_WINDOW, Tls};
+use regrow_transport::connect::{CONNECTION_WINDOW, MAX_HTTP2_FRAME, STREAM_WINDOW, Tls, TlsIdentity};
 use rustls::{
     RootCertStore, ServerConfig,
     pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
@@ -23,7 +23,7 @@ use tokio_rustls::TlsAcceptor;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 use tower::ServiceExt;
 
-use crate::access::Security;
+use crate::access::{Caller, Security};
 
 const MAX_CONNECTIONS: usize = 4096;
 const MAX_STREAMS: u32 = 256;
@@ -33,10 +33,6 @@ const HANDSHAKE_DEADLINE: Duration = Duration::from_secs(10);
 const WRITE_DEADLINE: Duration = Duration::from_secs(600);
 /// How long calls in flight get to finish after a shutdown is asked for.
 const SHUTDOWN_DEADLINE: Duration = Duration::from_secs(5);
-
-/// In a request's extensions if its connection showed a certificate of the cluster.
-#[derive(Clone, Copy, Debug)]
-pub struct Certified;
 
 /// A bound port.
 pub struct Listener {
@@ -109,23 +105,22 @@ async fn greet(
     socket2::SockRef::from(&stream).set_tcp_user_timeout(Some(WRITE_DEADLINE))?;
     let Some(tls) = tls else {
         timeout(HANDSHAKE_DEADLINE, stream.readable()).await??;
-        return converse(stream, false, router, shutdown).await;
+        return converse(stream, Caller::Anonymous, router, shutdown).await;
     };
     let stream = timeout(HANDSHAKE_DEADLINE, tls.accept(stream)).await??;
-    let certified = stream.get_ref().1.peer_certificates().is_some();
-    converse(stream, certified, router, shutdown).await
+    let (_, session) = stream.get_ref();
+    let caller = if session.peer_certificates().is_some() { Caller::Certified } else { Caller::Anonymous };
+    converse(stream, caller, router, shutdown).await
 }
 
 async fn converse(
     stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
-    certified: bool,
+    caller: Caller,
     router: Router,
     shutdown: CancellationToken,
 ) -> Result<(), tower::BoxError> {
     let service = hyper::service::service_fn(move |mut request| {
-        if certified {
-            request.extensions_mut().insert(Certified);
-        }
+        request.extensions_mut().insert(caller);
         router.clone().oneshot(request)
     });
     let mut builder = auto::Builder::new(TokioExecutor::new());
@@ -150,7 +145,7 @@ async fn converse(
 /// Client certificates are optional in the handshake, as clients have none; the guard asks for
 /// one on calls between daemons. With no authority, none is asked for.
 fn acceptor(tls: &Tls) -> Result<TlsAcceptor, tower::BoxError> {
-    let (certificate, key) = tls.identity.as_ref().ok_or("a daemon needs tls_cert and tls_key")?;
+    let TlsIdentity { certificate, key } = tls.identity.as_ref().ok_or("a daemon needs tls_cert and tls_key")?;
     #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds in seconds with only a C compiler")]
     let provider = Arc::new(rustls::crypto::ring::default_provider());
     let builder = ServerConfig::builder_with_provider(provider.clone()).with_safe_default_protocol_versions()?;

@@ -15,8 +15,7 @@ use tonic::{Code, Status, service::Routes};
 use tracing::Instrument;
 
 use crate::{
-    access::{self, Guard, Security},
-    listener::Certified,
+    access::{self, Caller, Guard, Security},
     metrics::{self, Metrics},
 };
 
@@ -73,8 +72,8 @@ async fn pass(State(gate): State<Arc<Gate>>, mut request: Request, next: Next) -
     let started = Instant::now();
     let uri = request.uri().clone();
     if let Some(needed) = access::required(uri.path()) {
-        let certified = request.extensions().get::<Certified>().is_some();
-        if let Err(status) = gate.guard.admit(needed, request.headers(), certified) {
+        let caller = request.extensions().get().copied().unwrap_or(Caller::Anonymous);
+        if let Err(status) = gate.guard.admit(needed, request.headers(), caller) {
             gate.metrics.observe("refused", &format!("{:?}", status.code()), started.elapsed());
             return refuse(&request, status);
         }

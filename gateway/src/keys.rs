@@ -22,7 +22,13 @@ pub struct Keys(HashMap<String, Key>);
 #[derive(Clone)]
 struct Key {
     secret: SecretKey,
-    writes: bool,
+    rights: Rights,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Rights {
+    ReadOnly,
+    ReadWrite,
 }
 
 impl Keys {
@@ -34,8 +40,8 @@ impl Keys {
             let added = match line.split_whitespace().collect::<Vec<_>>()[..] {
                 [] => Ok(()),
                 [first, ..] if first.starts_with('#') => Ok(()),
-                [access, secret, "read-write"] => keys.insert(access, secret, true),
-                [access, secret, "read-only"] => keys.insert(access, secret, false),
+                [access, secret, "read-write"] => keys.insert(access, secret, Rights::ReadWrite),
+                [access, secret, "read-only"] => keys.insert(access, secret, Rights::ReadOnly),
                 _ => Err(InvalidKey("write ACCESS_KEY SECRET_KEY and then read-write or read-only".into())),
             };
             added.map_err(|error| InvalidKey(format!("line {number}: {error}")))?;
@@ -45,10 +51,10 @@ impl Keys {
 
     /// Adds a key that may read and write.
     pub fn add(&mut self, access_key: &str, secret_key: &str) -> Result<(), InvalidKey> {
-        self.insert(access_key.trim(), secret_key.trim(), true)
+        self.insert(access_key.trim(), secret_key.trim(), Rights::ReadWrite)
     }
 
-    fn insert(&mut self, access: &str, secret: &str, writes: bool) -> Result<(), InvalidKey> {
+    fn insert(&mut self, access: &str, secret: &str, rights: Rights) -> Result<(), InvalidKey> {
         if access.is_empty() || !access.chars().all(|c| c.is_ascii_alphanumeric() || "-_.@".contains(c)) {
             return Err(InvalidKey("an access key is made of letters, digits, '-', '_', '.' and '@'".into()));
         }
@@ -58,7 +64,7 @@ impl Keys {
         if self.0.contains_key(access) {
             return Err(InvalidKey("that access key is given twice".into()));
         }
-        self.0.insert(access.into(), Key { secret: secret.into(), writes });
+        self.0.insert(access.into(), Key { secret: secret.into(), rights });
         Ok(())
     }
 
@@ -68,7 +74,7 @@ impl Keys {
     }
 
     pub(crate) fn may_write(&self, access_key: &str) -> bool {
-        self.0.get(access_key).is_some_and(|key| key.writes)
+        self.0.get(access_key).is_some_and(|key| key.rights == Rights::ReadWrite)
     }
 }
 

@@ -70,10 +70,13 @@ async fn check_regularly(node: &Arc<Node>) -> Infallible {
     let mut cursor = None;
     loop {
         sleep(SHORTEST_PAUSE).await;
-        let after_error = timeout(pause, node.health.error_seen.notified()).await.is_ok();
+        let trigger = match timeout(pause, node.health.error_seen.notified()).await {
+            Ok(()) => Trigger::Error,
+            Err(_) => Trigger::Routine,
+        };
         let checked = node.clone();
         let finding;
-        (finding, cursor) = blocking(move || (check(&checked.store, &mut cursor, after_error).err(), cursor)).await;
+        (finding, cursor) = blocking(move || (check(&checked.store, &mut cursor, trigger).err(), cursor)).await;
         if finding.is_some() {
             node.health.error_seen.notify_one();
         }
@@ -81,10 +84,17 @@ async fn check_regularly(node: &Arc<Node>) -> Infallible {
     }
 }
 
-fn check(store: &Store, cursor: &mut Option<ShardKey>, after_error: bool) -> Result<(), String> {
+/// Why the disk is checked.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Trigger {
+    Routine,
+    Error,
+}
+
+fn check(store: &Store, cursor: &mut Option<ShardKey>, trigger: Trigger) -> Result<(), String> {
     let trial = try_writing(store)?;
     // Only then, as a write that fails in sled cannot be tried again without a restart.
-    if after_error && trial == Trial::Written {
+    if trigger == Trigger::Error && trial == Trial::Written {
         store.try_index();
     }
     store.try_reading(cursor).map_err(|cause| format!("it cannot read its shards: {cause}"))

@@ -166,12 +166,12 @@ impl Heart {
     /// This does not touch the disk, which may hang.
     fn describe(&self, node: &Node) -> v1::HeartbeatRequest {
         let usage = node.store.usage();
-        let (suspicions, overflows) = node.suspicions.waiting();
+        let suspicions = node.suspicions.snapshot();
         v1::HeartbeatRequest {
             node: node.identity.node().0,
             cluster: node.identity.cluster(),
             // A change has the coordinator read the node's inventory, which shows what no suspicion names.
-            incarnation: node.process.wrapping_add(overflows + node.store.lost_labels()),
+            incarnation: node.process.wrapping_add(suspicions.overflows + node.store.lost_labels()),
             name: node.config.name.clone(),
             zone: node.config.zone.clone(),
             peer_url: self.peer_url.clone(),
@@ -180,7 +180,7 @@ impl Heart {
             stored_bytes: usage.bytes,
             free_bytes: node.store.last_free_bytes(),
             mark: Some(node.store.mark()),
-            suspicions,
+            suspicions: suspicions.waiting,
             leaving: false,
             process: node.process,
             trouble: self.trouble.clone().unwrap_or_default(),

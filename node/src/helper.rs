@@ -24,6 +24,12 @@ struct Task {
     lost: usize,
 }
 
+struct Product {
+    bytes: Vec<u8>,
+    /// What was read to make it.
+    disk_read_bytes: u64,
+}
+
 pub(crate) async fn products(
     node: Arc<Node>,
     request: v1::HelperProductsRequest,
@@ -35,8 +41,8 @@ pub(crate) async fn products(
     let stream = async_stream::stream! {
         for (item, task) in (0..).zip(tasks) {
             match tracing::Instrument::instrument(task.run(&node), span.clone()).await {
-                Ok((product, mut disk_read_bytes)) => {
-                    for data in frames(product.into()) {
+                Ok(Product { bytes, mut disk_read_bytes }) => {
+                    for data in frames(bytes.into()) {
                         let disk_read_bytes = std::mem::take(&mut disk_read_bytes);
                         yield Ok(v1::ProductFrame { item, frame: Some(v1::Frame::new(data)), fault: 0, disk_read_bytes });
                     }
@@ -66,8 +72,7 @@ impl Task {
         Ok(Self { key: ShardKey::named(&name)?, digest: name.digest, code, lost: item.lost as usize })
     }
 
-    /// The product, and the bytes that were read to make it.
-    async fn run(self, node: &Arc<Node>) -> Result<(Vec<u8>, u64), Kind> {
+    async fn run(self, node: &Arc<Node>) -> Result<Product, Kind> {
         let key = self.key;
         let digest = self.digest.clone();
         let reader = node.read_disk(move |node| node.open_shard(key, &digest)).await.map_err(fault)?;
@@ -80,7 +85,7 @@ impl Task {
     }
 
     /// Reads only what the plan needs, which for a lost systematic NMBR shard is the product itself.
-    fn compute(&self, node: &Node, mut reader: Reader) -> Result<(Vec<u8>, u64), Kind> {
+    fn compute(&self, node: &Node, mut reader: Reader) -> Result<Product, Kind> {
         let geometry = self.code.geometry(reader.data_len());
         let plan =
             self.code.helper(self.lost).ok().filter(|_| geometry.shard_len == reader.len()).ok_or(Kind::Missing)?;
@@ -93,6 +98,6 @@ impl Task {
         let product = codes::run(&plan, &geometry, &[shard], geometry.product_len).map_err(|_| Kind::Missing)?;
         node.counters.product_bytes.add(product.len() as u64);
         node.counters.helper_read_bytes.add(reader.bytes_read());
-        Ok((product, reader.bytes_read()))
+        Ok(Product { bytes: product, disk_read_bytes: reader.bytes_read() })
     }
 }

@@ -6,7 +6,7 @@ use regrow_proto::{id::StripeId, v1::Holdings};
 
 use crate::{
     Node,
-    store::{Result, ShardKey},
+    store::{Detail, Result, ShardKey},
 };
 
 impl Node {
@@ -16,10 +16,13 @@ impl Node {
     }
 
     /// A page of all the shards. An audit only raises suspicions, but a recovery, which is what
-    /// asks for `detail`, goes by what it is told.
-    pub fn inventory(&self, after: Option<StripeId>, detail: bool) -> Result<Holdings> {
+    /// asks for full detail, goes by what it is told.
+    pub fn inventory(&self, after: Option<StripeId>, detail: Detail) -> Result<Holdings> {
         let list = || self.store.inventory(after, detail);
-        if detail { self.recheck(&[], list) } else { list().map(|holdings| self.as_the_coordinator_reads(holdings)) }
+        match detail {
+            Detail::Full => self.recheck(&[], list),
+            Detail::Brief => list().map(|holdings| self.as_the_coordinator_reads(holdings)),
+        }
     }
 
     /// Lists shards after checking those that were damaged or unreadable, and those of `verify`.

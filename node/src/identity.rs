@@ -9,7 +9,13 @@ use regrow_proto::id::NodeId;
 pub(crate) struct Identity {
     directory: Directory,
     node: NodeId,
-    cluster: Mutex<(u64, directory::Identity)>,
+    stored: Mutex<Stored>,
+}
+
+struct Stored {
+    record: directory::Identity,
+    /// The id in the record, as a number.
+    cluster: u64,
 }
 
 impl Identity {
@@ -26,17 +32,17 @@ impl Identity {
         Ok(Self {
             directory,
             node: NodeId(parse(&stored.node)?),
-            cluster: Mutex::new((parse(&stored.cluster)?, stored)),
+            stored: Mutex::new(Stored { cluster: parse(&stored.cluster)?, record: stored }),
         })
     }
 
     pub fn has_an_earlier_format(&self) -> bool {
-        self.cluster.lock().1.has_an_earlier_format()
+        self.stored.lock().record.has_an_earlier_format()
     }
 
     /// Marks the directory as one of today's format, which earlier releases refuse.
     pub fn upgrade(&self) -> io::Result<()> {
-        self.directory.upgrade(&mut self.cluster.lock().1)
+        self.directory.upgrade(&mut self.stored.lock().record)
     }
 
     pub fn node(&self) -> NodeId {
@@ -45,15 +51,15 @@ impl Identity {
 
     /// 0 until the node has joined one.
     pub fn cluster(&self) -> u64 {
-        self.cluster.lock().0
+        self.stored.lock().cluster
     }
 
     /// Ties the directory to a cluster for good.
     pub fn join(&self, cluster: u64) -> io::Result<()> {
-        let mut stored = self.cluster.lock().1.clone();
-        stored.cluster = Some(format!("{cluster:016x}"));
-        self.directory.save(&stored)?;
-        *self.cluster.lock() = (cluster, stored);
+        let mut record = self.stored.lock().record.clone();
+        record.cluster = Some(format!("{cluster:016x}"));
+        self.directory.save(&record)?;
+        *self.stored.lock() = Stored { record, cluster };
         Ok(())
     }
 }

@@ -17,7 +17,7 @@ use crate::{
     Node, batches, helper, newcomer, receive,
     scrub::Pace,
     send,
-    store::{self, Access, Existing, ShardKey},
+    store::{self, Access, Detail, Existing, ShardKey},
 };
 
 pub(crate) struct Service(pub Arc<Node>);
@@ -123,6 +123,7 @@ impl node_server::Node for Service {
     async fn inventory(&self, request: Request<v1::InventoryRequest>) -> Answer<v1::Holdings> {
         let v1::InventoryRequest { node, after_stripe, detail } = request.into_inner();
         let after = (!after_stripe.is_empty()).then(|| StripeId::parse(&after_stripe)).transpose()?;
+        let detail = if detail { Detail::Full } else { Detail::Brief };
         self.on_store(node, Access::Read, move |node| node.inventory(after, detail)).await
     }
 

@@ -14,19 +14,17 @@ const MAX_SUSPICIONS: usize = 256;
 #[derive(Default)]
 pub(crate) struct Suspicions(Mutex<Queue>);
 
-#[derive(Default)]
-struct Queue {
-    waiting: Vec<v1::Suspicion>,
+#[derive(Clone, Default)]
+pub(crate) struct Queue {
+    pub waiting: Vec<v1::Suspicion>,
     /// Damaged and unreadable shards that did not fit. A change makes the coordinator read the node's whole
     /// inventory, as after a restart, and that shows them all.
-    overflows: u64,
+    pub overflows: u64,
 }
 
 impl Suspicions {
-    /// Those that wait, and how many have not fitted so far.
-    pub fn waiting(&self) -> (Vec<v1::Suspicion>, u64) {
-        let queue = self.0.lock();
-        (queue.waiting.clone(), queue.overflows)
+    pub fn snapshot(&self) -> Queue {
+        self.0.lock().clone()
     }
 
     /// Drops the oldest, which the coordinator has now.

@@ -50,6 +50,11 @@ impl UploadId {
         StripeId { upload: self, part, index }
     }
 
+    /// An id that none of this upload's stripes comes after.
+    pub fn last_possible_stripe(self) -> StripeId {
+        self.stripe(u32::MAX, u32::MAX)
+    }
+
     /// The id as messages carry it.
     pub fn to_vec(self) -> Vec<u8> {
         self.0.to_vec()

@@ -85,7 +85,8 @@ async fn folders_round_trip_and_no_key_escapes_the_target() {
     assert_eq!(files_below(&cluster.path("copy")), names);
     assert_eq!(fs::read(cluster.path("copy/deep/er/b")).unwrap(), data("deep/er/b", 5000));
 
-    let (jail, outside) = (cluster.path("jail/in"), cluster.path("jail/outside"));
+    let jail = cluster.path("jail/in");
+    let outside = cluster.path("jail/outside");
     fs::create_dir_all(&jail).unwrap();
     fs::create_dir_all(&outside).unwrap();
     symlink(&outside, jail.join("link")).unwrap();

@@ -9,7 +9,10 @@ use regrow_proto::{
     id::UploadId,
     v1::{self, node_client::NodeClient, objects_client::ObjectsClient},
 };
-use regrow_transport::{connect::Tls, shard_io::write_messages};
+use regrow_transport::{
+    connect::{Tls, TlsIdentity},
+    shard_io::write_messages,
+};
 use tonic::Code;
 
 use crate::{
@@ -181,7 +184,10 @@ async fn a_writer_cannot_replace_or_remove_committed_shards() {
 async fn certificates(dir: &Path, host: &str) -> Tls {
     run(regrow().arg("certs").arg(dir).args(["--host", host]), &[]).await.ok();
     let read = |name: &str| fs::read(dir.join(name)).unwrap();
-    Tls { authority: read("ca.pem"), identity: Some((read("daemon.pem"), read("daemon.key"))) }
+    Tls {
+        authority: read("ca.pem"),
+        identity: Some(TlsIdentity { certificate: read("daemon.pem"), key: read("daemon.key") }),
+    }
 }
 
 #[tokio::test]

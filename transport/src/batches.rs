@@ -14,11 +14,17 @@ const WORTH_A_CALL: usize = 16;
 const MAX_CALLS: usize = 8;
 
 type Answer = Result<v1::Frame, Status>;
-type Parcel<T> = (RequestId, T, oneshot::Sender<Answer>);
+
+/// A request that waits for its call.
+struct Queued<T> {
+    id: RequestId,
+    item: T,
+    caller: oneshot::Sender<Answer>,
+}
 
 /// A queue of one kind of request to one node. Its task ends with the last clone.
 #[derive(Debug)]
-pub(crate) struct Batches<T>(mpsc::Sender<Parcel<T>>);
+pub(crate) struct Batches<T>(mpsc::Sender<Queued<T>>);
 
 impl<T: Send + 'static> Batches<T> {
     /// `call` gets the items with their request ids, and must have a deadline.
@@ -26,7 +32,7 @@ impl<T: Send + 'static> Batches<T> {
     where
         F: Future<Output = Result<Response<v1::BatchResponse>, Status>> + Send + 'static,
     {
-        let (queue, mut queued) = mpsc::channel::<Parcel<T>>(QUEUED);
+        let (queue, mut queued) = mpsc::channel::<Queued<T>>(QUEUED);
         tokio::spawn(async move {
             let mut waiting = Vec::new();
             let mut calls = FuturesUnordered::new();
@@ -37,10 +43,11 @@ impl<T: Send + 'static> Batches<T> {
                     received = queued.recv_many(&mut waiting, room), if room > 0 => if received == 0 { return },
                 }
                 waiting.extend(std::iter::from_fn(|| queued.try_recv().ok()).take(MAX_BATCH - waiting.len()));
-                waiting.retain(|(_, _, caller)| !caller.is_closed());
-                let worthwhile = waiting.len() >= if calls.is_empty() { 1 } else { WORTH_A_CALL };
-                if worthwhile && calls.len() < MAX_CALLS {
-                    let (items, callers) = waiting.drain(..).map(|(id, item, caller)| ((id, item), caller)).unzip();
+                waiting.retain(|request| !request.caller.is_closed());
+                let worth_a_call = if calls.is_empty() { 1 } else { WORTH_A_CALL };
+                if waiting.len() >= worth_a_call && calls.len() < MAX_CALLS {
+                    let (items, callers) =
+                        waiting.drain(..).map(|Queued { id, item, caller }| ((id, item), caller)).unzip();
                     calls.push(hand_out(call(items), callers));
                 }
             }
@@ -50,8 +57,8 @@ impl<T: Send + 'static> Batches<T> {
 
     pub async fn ask(&self, id: RequestId, item: T) -> Answer {
         let (caller, answer) = oneshot::channel();
-        // A parcel that cannot be queued is dropped, which the wait for its answer shows.
-        let _ = self.0.send((id, item, caller)).await;
+        // A request that cannot be queued is dropped, which the wait for its answer shows.
+        let _ = self.0.send(Queued { id, item, caller }).await;
         answer.await.map_err(|_| Status::internal("the node's answer left a shard out"))?
     }
 }

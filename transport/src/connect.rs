@@ -66,7 +66,16 @@ pub struct Tls {
     /// The authority that signs the cluster's certificates.
     pub authority: Vec<u8>,
     /// A daemon's own certificate and key. Clients have none.
-    pub identity: Option<(Vec<u8>, Vec<u8>)>,
+    pub identity: Option<TlsIdentity>,
+}
+
+/// A certificate and its private key, as PEM.
+#[derive(Clone)]
+pub struct TlsIdentity {
+    /// The certificate.
+    pub certificate: Vec<u8>,
+    /// The key.
+    pub key: Vec<u8>,
 }
 
 impl fmt::Debug for Tls {
@@ -141,7 +150,7 @@ impl Connector {
         if let Some(tls) = &self.tls {
             let mut config =
                 ClientTlsConfig::new().ca_certificate(Certificate::from_pem(&tls.authority)).timeout(CONNECT_TIMEOUT);
-            if let Some((certificate, key)) = &tls.identity {
+            if let Some(TlsIdentity { certificate, key }) = &tls.identity {
                 config = config.identity(Identity::from_pem(certificate, key));
             }
             endpoint = endpoint.tls_config(config).map_err(unusable)?;

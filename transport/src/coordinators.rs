@@ -23,9 +23,15 @@ const ASK_ANOTHER_AFTER: Duration = Duration::from_millis(250);
 /// The coordinators of one cluster, and which of them answered last.
 #[derive(Debug)]
 pub struct Coordinators {
-    all: Vec<(String, Channel)>,
+    all: Vec<Coordinator>,
     current: AtomicUsize,
     reached: AtomicBool,
+}
+
+#[derive(Debug)]
+struct Coordinator {
+    url: String,
+    channel: Channel,
 }
 
 impl Coordinators {
@@ -34,7 +40,9 @@ impl Coordinators {
         if addresses.is_empty() {
             return Err(Invalid("no coordinator's address was given".into()));
         }
-        let open = |address: &String| Ok((connector.url(address)?, connector.channel(address, PATIENCE)?));
+        let open = |address: &String| {
+            Ok(Coordinator { url: connector.url(address)?, channel: connector.channel(address, PATIENCE)? })
+        };
         Ok(Self {
             all: addresses.iter().map(open).collect::<Result<_, Invalid>>()?,
             current: AtomicUsize::new(0),
@@ -56,7 +64,7 @@ impl Coordinators {
     {
         let give_up = Instant::now() + deadline;
         let ask = |at: usize| {
-            let answer = within(give_up.saturating_duration_since(Instant::now()), call(self.all[at].1.clone()));
+            let answer = within(give_up.saturating_duration_since(Instant::now()), call(self.all[at].channel.clone()));
             async move { (at, answer.await) }
         };
         let first = self.current.load(Ordering::Relaxed);
@@ -73,7 +81,7 @@ impl Coordinators {
                     }
                     match answer {
                         Err(status) if is_transient(&status) => {
-                            failures.insert(at, format!("{}: {}", self.all[at].0, describe(&status)));
+                            failures.insert(at, format!("{}: {}", self.all[at].url, describe(&status)));
                             idle.push_back(at);
                             waiting.extend(untried.next().map(ask));
                         }

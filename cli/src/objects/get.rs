@@ -16,7 +16,7 @@ use regrow_proto::blocking;
 use serde_json::json;
 
 use super::{
-    Address, Lanes, advance,
+    Address, Lanes, Totals, advance,
     destination::{Destination, is_descriptor, make_folders},
     report_all, run_all,
 };
@@ -42,7 +42,8 @@ pub struct Args {
 
 #[derive(Clone, Copy)]
 enum ByteRange {
-    Between(u64, u64),
+    Between { first: u64, last: u64 },
+    From(u64),
     Last(u64),
 }
 
@@ -51,8 +52,8 @@ impl FromStr for ByteRange {
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let range = match text.split_once('-').map(|(first, last)| (first, last, first.parse(), last.parse())) {
-            Some((_, _, Ok(first), Ok(last))) if first <= last => Self::Between(first, last),
-            Some((_, "", Ok(first), _)) => Self::Between(first, u64::MAX),
+            Some((_, _, Ok(first), Ok(last))) if first <= last => Self::Between { first, last },
+            Some((_, "", Ok(first), _)) => Self::From(first),
             Some(("", _, _, Ok(count))) if count > 0 => Self::Last(count),
             _ => return Err("give it like 0-1023, with FIRST no greater than LAST"),
         };
@@ -71,7 +72,8 @@ pub async fn run(args: Args, global: &Global) -> Result<()> {
     let download = client.get(&args.source.bucket, &args.source.key).await?;
     let size = download.info().size;
     let download = match args.range {
-        Some(ByteRange::Between(first, last)) => download.range(first..=last)?,
+        Some(ByteRange::Between { first, last }) => download.range(first..=last)?,
+        Some(ByteRange::From(first)) => download.range(first..)?,
         Some(ByteRange::Last(count)) => download.range(size.saturating_sub(count)..)?,
         None => download,
     };
@@ -122,7 +124,7 @@ fn write_runs(file: &mut File, runs: &[Bytes]) -> io::Result<()> {
     Ok(())
 }
 
-async fn get_folder(client: &Client, source: &Address, root: &Path) -> Result<(u64, u64)> {
+async fn get_folder(client: &Client, source: &Address, root: &Path) -> Result<Totals> {
     let bar = output::byte_bar(None);
     let lanes = Lanes::new();
     let prefix = source.folder();

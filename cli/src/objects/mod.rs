@@ -80,19 +80,25 @@ fn concerns_all(error: &anyhow::Error) -> bool {
     )
 }
 
+/// What a recursive command has done.
+struct Totals {
+    objects: u64,
+    bytes: u64,
+}
+
 /// Runs the steps of a recursive command, each of which gives the bytes that it handled. One that
-/// fails is reported, and does not stop the others. Returns the objects and bytes that were done.
-async fn run_all(
-    steps: impl Stream<Item = impl Future<Output = Result<u64>>>,
-    bar: &ProgressBar,
-) -> Result<(u64, u64)> {
+/// fails is reported, and does not stop the others.
+async fn run_all(steps: impl Stream<Item = impl Future<Output = Result<u64>>>, bar: &ProgressBar) -> Result<Totals> {
     let mut outcomes = std::pin::pin!(steps.buffer_unordered(AT_ONCE));
     let mut objects = 0;
     let mut bytes = 0;
     let mut failures = 0;
     while let Some(outcome) = outcomes.next().await {
         match outcome {
-            Ok(len) => (objects, bytes) = (objects + 1, bytes + len),
+            Ok(len) => {
+                objects += 1;
+                bytes += len;
+            }
             Err(error) if concerns_all(&error) => return Err(error),
             Err(error) => {
                 failures += 1;
@@ -105,10 +111,10 @@ async fn run_all(
     if failures > 0 {
         bail!("{} failed, as listed above; {objects} succeeded", output::count(failures, "object"));
     }
-    Ok((objects, bytes))
+    Ok(Totals { objects, bytes })
 }
 
-fn report_all(global: &Global, verb: &str, (objects, bytes): (u64, u64)) -> Result<()> {
+fn report_all(global: &Global, verb: &str, Totals { objects, bytes }: Totals) -> Result<()> {
     global.report(
         &json!({ "objects": objects, "size": bytes }),
         format!("{verb} {} ({})", output::count(objects, "object"), output::size(bytes)),

@@ -8,7 +8,7 @@ use regrow_client::{Client, Profile, Put};
 use tokio::fs::File;
 use walkdir::WalkDir;
 
-use super::{Address, Lanes, advance, report_all, run_all, show};
+use super::{Address, Lanes, Totals, advance, report_all, run_all, show};
 use crate::{output, settings::Global};
 
 #[derive(clap::Args)]
@@ -52,12 +52,18 @@ impl Args {
     }
 }
 
-/// Opens a file to store, with its length unless it is a pipe or a device.
-pub async fn open_file(path: &Path) -> Result<(File, Option<u64>)> {
+/// A file to store.
+pub struct Input {
+    pub file: File,
+    /// `None` for a pipe or a device.
+    pub len: Option<u64>,
+}
+
+pub async fn open_file(path: &Path) -> Result<Input> {
     let file = File::open(path).await.with_context(|| format!("cannot read {}", path.display()))?;
     let metadata = file.metadata().await?;
     ensure!(!metadata.is_dir(), "{} is a folder: `regrow put -r` stores all that is in one", path.display());
-    Ok((file, metadata.is_file().then_some(metadata.len())))
+    Ok(Input { file, len: metadata.is_file().then_some(metadata.len()) })
 }
 
 pub async fn run(mut args: Args, global: &Global) -> Result<()> {
@@ -71,15 +77,15 @@ pub async fn run(mut args: Args, global: &Global) -> Result<()> {
         let name = args.source.file_name().and_then(|name| name.to_str());
         args.target.key += name.with_context(|| format!("{} has no name to use: give a key", args.source.display()))?;
     }
-    let file = if from_stdin { None } else { Some(open_file(&args.source).await?) };
+    let input = if from_stdin { None } else { Some(open_file(&args.source).await?) };
     args.target.need_key()?;
     regrow_proto::limits::check_name(&args.target.bucket, &args.target.key)?;
     client.ensure_bucket(&args.target.bucket).await?;
 
-    let bar = output::byte_bar(file.as_ref().and_then(|(_, len)| *len));
+    let bar = output::byte_bar(input.as_ref().and_then(|input| input.len));
     let put = args.put(&client, &args.target.key).on_progress(advance(&bar));
-    let object = match file {
-        Some((file, _)) => put.send(file).await,
+    let object = match input {
+        Some(input) => put.send(input.file).await,
         None => put.send(tokio::io::stdin()).await,
     };
     bar.finish_and_clear();
@@ -91,7 +97,7 @@ pub async fn run(mut args: Args, global: &Global) -> Result<()> {
 }
 
 /// Links to files are stored as those files. Links to folders are not followed.
-async fn put_folder(client: &Client, args: &Args) -> Result<(u64, u64)> {
+async fn put_folder(client: &Client, args: &Args) -> Result<Totals> {
     let bar = output::byte_bar(None);
     let lanes = Lanes::new();
     let prefix = args.target.folder();
@@ -101,7 +107,7 @@ async fn put_folder(client: &Client, args: &Args) -> Result<(u64, u64)> {
             bail!("{} has a name that is not UTF-8", path.display());
         };
         ensure!(path.is_file(), "{} is not a file, or a link to one", path.display());
-        let (file, len) = open_file(&path).await?;
+        let Input { file, len } = open_file(&path).await?;
         let _lane = lanes.enter(len.unwrap_or(u64::MAX)).await?;
         let put = args.put(client, &format!("{prefix}{relative}")).on_progress(advance(&bar));
         Ok(put.send(file).await.with_context(|| path.display().to_string())?.size)

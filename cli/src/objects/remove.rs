@@ -35,6 +35,6 @@ pub async fn run(Args { target, recursive }: Args, global: &Global) -> Result<()
         Ok(object.size)
     };
     let done = run_all(objects.map(delete), &output::spinner()).await?;
-    ensure!(done.0 > 0 || folder.is_empty(), "there is no object under {}/{folder}", target.bucket);
+    ensure!(done.objects > 0 || folder.is_empty(), "there is no object under {}/{folder}", target.bucket);
     report_all(global, "deleted", done)
 }

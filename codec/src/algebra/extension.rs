@@ -155,13 +155,13 @@ impl Extension {
     }
 
     /// The paper's Θ: θ of every entry, or the transpose of θ of every entry.
-    pub fn expand(&self, matrix: &Matrix<Element>, transpose_blocks: bool) -> Matrix<Symbol> {
+    pub fn expand(&self, matrix: &Matrix<Element>, blocks: Blocks) -> Matrix<Symbol> {
         let m = self.degree();
         let mut result = Matrix::from_fn(matrix.rows() * m, matrix.columns() * m, |_, _| 0);
         for i in 0..matrix.rows() {
             for (j, entry) in matrix.row(i).iter().enumerate() {
                 let block = self.matrix(entry);
-                let block = if transpose_blocks { block.transposed() } else { block };
+                let block = if blocks == Blocks::Transposed { block.transposed() } else { block };
                 for row in 0..m {
                     result.row_mut(i * m + row)[j * m..][..m].copy_from_slice(block.row(row));
                 }
@@ -237,4 +237,11 @@ impl Arithmetic for Extension {
             self.field.add_scaled(sum, &1, &self.product(factor, term));
         }
     }
+}
+
+/// How the block that stands for an element is written.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Blocks {
+    Plain,
+    Transposed,
 }

@@ -2,7 +2,10 @@
 
 use std::{fmt, sync::Arc};
 
-use super::{Arithmetic, Extension, Symbol, integers};
+use super::{
+    Arithmetic, Extension, Symbol,
+    integers::{self, PrimePower},
+};
 use crate::Error;
 
 const MAX_ORDER: usize = 1 << 16;
@@ -26,7 +29,7 @@ struct Tables {
 impl Field {
     /// GF(q), defined by a primitive polynomial that the library finds.
     pub fn new(q: usize) -> Result<Self, Error> {
-        let (p, degree) = Self::check_order(q)?;
+        let PrimePower { p, degree } = Self::check_order(q)?;
         let prime = Self::prime(p);
         Ok(if degree == 1 { prime } else { Self::flatten(&Extension::find(&prime, degree), q) })
     }
@@ -34,7 +37,7 @@ impl Field {
     /// GF(q), defined by a monic irreducible polynomial over its prime field, listed from the
     /// constant term up. A prime field takes the empty list.
     pub fn with_modulus(q: usize, modulus: &[Symbol]) -> Result<Self, Error> {
-        let (p, degree) = Self::check_order(q)?;
+        let PrimePower { p, degree } = Self::check_order(q)?;
         let needed = if degree == 1 { 0 } else { degree + 1 };
         Error::check_count("coefficients of the field modulus", modulus.len(), needed)?;
         let prime = Self::prime(p);
@@ -42,7 +45,7 @@ impl Field {
     }
 
     /// Splits a supported order into prime and exponent.
-    pub(crate) fn check_order(q: usize) -> Result<(usize, usize), Error> {
+    pub(crate) fn check_order(q: usize) -> Result<PrimePower, Error> {
         let split = |q| (q <= MAX_ORDER).then(|| integers::prime_power(q)).flatten();
         split(q).ok_or_else(|| {
             let below = (2..q.min(MAX_ORDER + 1)).rev().find(|&q| split(q).is_some());

@@ -23,10 +23,16 @@ pub(crate) fn prime_factors(mut n: u64) -> Vec<u64> {
     factors
 }
 
-/// `(p, e)` with `q = p^e`, if `q` is a prime power.
-pub(crate) fn prime_power(q: usize) -> Option<(usize, usize)> {
+/// The number `p` to the power `degree`, where `p` is prime.
+pub(crate) struct PrimePower {
+    pub p: usize,
+    pub degree: usize,
+}
+
+/// `None` if `q` is not one.
+pub(crate) fn prime_power(q: usize) -> Option<PrimePower> {
     match prime_factors(q as u64)[..] {
-        [p] => Some((p as usize, q.ilog(p as usize) as usize)),
+        [p] => Some(PrimePower { p: p as usize, degree: q.ilog(p as usize) as usize }),
         _ => None,
     }
 }

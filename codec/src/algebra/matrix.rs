@@ -126,9 +126,9 @@ impl<T: Clone + PartialEq> Matrix<T> {
         Some(())
     }
 
-    /// Gauss-Jordan elimination over the first `columns` columns. Returns the `(row, column)`
-    /// of each pivot, so their number is the rank of those columns.
-    pub fn eliminate(&mut self, over: &impl Arithmetic<Item = T>, columns: usize) -> Vec<(usize, usize)> {
+    /// Gauss-Jordan elimination over the first `columns` columns. Returns the row of each
+    /// pivot, so their number is the rank of those columns.
+    pub fn eliminate(&mut self, over: &impl Arithmetic<Item = T>, columns: usize) -> Vec<usize> {
         let zero = over.zero();
         let mut free: Vec<_> = (0..self.rows).collect();
         let mut pivots = Vec::new();
@@ -136,7 +136,7 @@ impl<T: Clone + PartialEq> Matrix<T> {
             if let Some(at) = free.iter().position(|&row| self[(row, column)] != zero) {
                 let row = free.remove(at);
                 self.pivot(over, row, column);
-                pivots.push((row, column));
+                pivots.push(row);
             }
         }
         pivots
@@ -147,7 +147,7 @@ impl<T: Clone + PartialEq> Matrix<T> {
         assert_eq!(size, self.columns);
         let mut work = self.beside(&Self::identity(over, size));
         let pivots = work.eliminate(over, size);
-        let rows = pivots.iter().map(|&(row, _)| work.row(row)[size..].to_vec());
+        let rows = pivots.iter().map(|&row| work.row(row)[size..].to_vec());
         (pivots.len() == size).then(|| Self::from_rows(size, rows))
     }
 }

@@ -7,7 +7,7 @@ mod matrix;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use extension::{Element, Extension};
+pub(crate) use extension::{Blocks, Element, Extension};
 pub use field::Field;
 pub(crate) use matrix::Matrix;
 

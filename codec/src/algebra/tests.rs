@@ -9,7 +9,7 @@ fn fields_obey_the_axioms() {
     let mut random = StdRng::seed_from_u64(1);
     for q in ORDERS {
         let f = Field::new(q).unwrap();
-        let p = integers::prime_power(q).unwrap().0;
+        let p = integers::prime_power(q).unwrap().p;
         for _ in 0..2000 {
             let [a, b, c] = [(); 3].map(|()| random.random_range(0..q) as Symbol);
             let places = std::iter::successors(Some(1), |place| Some(place * p)).take_while(|&place| place < q);

@@ -34,7 +34,8 @@ impl<'a> Mbr<'a> {
     /// The message symbol at an entry of X; `None` in its zero corner.
     fn symbol(&self, row: usize, column: usize) -> Option<usize> {
         let Shape { k, d, m, form, .. } = self.code.shape;
-        let (row, column, b) = (row.min(column), row.max(column), k * m);
+        let (row, column) = (row.min(column), row.max(column));
+        let b = k * m;
         (row < b).then(|| match form {
             Form::Vandermonde if column < b => triangle_index(b, row, column),
             Form::Vandermonde => b * (b + 1) / 2 + row * (d * m - b) + column - b,

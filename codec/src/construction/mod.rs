@@ -8,7 +8,7 @@ mod sylvester;
 
 use crate::{
     Error, Family, Field, Profile, Symbol,
-    algebra::{Arithmetic, Element, Extension, Matrix},
+    algebra::{Arithmetic, Blocks, Element, Extension, Matrix},
     limits,
     plan::{Builder, Value},
     shape::{Form, Kind, Shape},
@@ -107,7 +107,8 @@ impl Construction {
     /// The matrix over GF(q). The subspace construction's blocks, whose row j is the product of
     /// an element with the j-th basis vector, are the transposes of the companion ones.
     pub fn expand(&self, matrix: &Matrix<Element>) -> Matrix<Symbol> {
-        self.extension.expand(matrix, self.shape.family == Family::NmbrSubspace)
+        let blocks = if self.shape.family == Family::NmbrSubspace { Blocks::Transposed } else { Blocks::Plain };
+        self.extension.expand(matrix, blocks)
     }
 
     /// The inverse of d rows of an encoding matrix.

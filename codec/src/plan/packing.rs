@@ -22,8 +22,10 @@ pub(super) struct Group {
     pub stored_bytes: usize,
     pub symbols: usize,
     q: u64,
-    /// The most digits that fit 32 bits, and q to that power.
-    limb: (usize, u64),
+    /// The most digits that fit 32 bits.
+    limb_digits: usize,
+    /// q to that power.
+    limb_base: u64,
 }
 
 impl Group {
@@ -37,7 +39,7 @@ impl Group {
         let stored_bytes = (u128::BITS - (range - 1).leading_zeros()).div_ceil(8) as usize;
         let q = q as u64;
         let digits = (1_u64 << 32).ilog(q);
-        Self { message_bytes, stored_bytes, symbols, q, limb: (digits as usize, q.pow(digits)) }
+        Self { message_bytes, stored_bytes, symbols, q, limb_digits: digits as usize, limb_base: q.pow(digits) }
     }
 
     /// The groups of a message packet: how many full ones, and then one short one or none.
@@ -51,9 +53,9 @@ impl Group {
         let mut padded = [0; 16];
         padded[..bytes.len()].copy_from_slice(bytes);
         let mut number = u128::from_le_bytes(padded);
-        for words in words.chunks_mut(2 * self.limb.0) {
-            let mut limb = (number % u128::from(self.limb.1)) as u32;
-            number /= u128::from(self.limb.1);
+        for words in words.chunks_mut(2 * self.limb_digits) {
+            let mut limb = (number % u128::from(self.limb_base)) as u32;
+            number /= u128::from(self.limb_base);
             for word in words.as_chunks_mut().0 {
                 *word = ((limb % self.q as u32) as u16).to_le_bytes();
                 limb /= self.q as u32;

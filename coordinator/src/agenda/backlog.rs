@@ -244,7 +244,7 @@ impl Backlog {
 
     /// Drops an upload's stripes, but for those that a worker has.
     pub fn drop_upload(&mut self, upload: UploadId) {
-        let entries = self.entries.range(upload.stripe(0, 0)..=upload.stripe(u32::MAX, u32::MAX));
+        let entries = self.entries.range(upload.stripe(0, 0)..=upload.last_possible_stripe());
         let queued: Vec<_> = entries.filter(|(_, entry)| entry.turn().is_some()).map(|(&stripe, _)| stripe).collect();
         for stripe in queued {
             self.remove(stripe);

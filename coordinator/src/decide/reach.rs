@@ -94,10 +94,14 @@ pub(crate) struct Testimony {
 }
 
 impl Testimony {
-    /// Whether the node's peers cannot reach it. Without enough to go by, it stays as it `was`.
-    pub fn shows_cut_off(&self, was: bool) -> bool {
-        let said = if was && self.by_the_rest.is_empty() { &self.by_the_cut_off } else { &self.by_the_rest };
+    /// Whether the node's peers cannot reach it. Without enough to go by, it stays as it was.
+    pub fn shows_cut_off(&self, was_cut_off: bool) -> bool {
+        let said = if was_cut_off && self.by_the_rest.is_empty() { &self.by_the_cut_off } else { &self.by_the_rest };
         let failing_for = |times: u32| said.iter().filter(|pings| pings.failures >= times).count();
-        if was { failing_for(1) == said.len() || failing_for(1) >= QUORUM } else { failing_for(STRIKES) >= QUORUM }
+        if was_cut_off {
+            failing_for(1) == said.len() || failing_for(1) >= QUORUM
+        } else {
+            failing_for(STRIKES) >= QUORUM
+        }
     }
 }

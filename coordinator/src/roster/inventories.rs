@@ -82,7 +82,7 @@ impl<'a> Inventories<'a> {
     /// The inventories of the nodes that are up, from this upload on.
     pub async fn open(roster: &'a Roster, purpose: Purpose, first: UploadId) -> Self {
         let mut all = Self { view: roster.view(), purpose, ..Self::none(roster) };
-        let after = (first != UploadId::FIRST).then(|| first.offset(-1).stripe(u32::MAX, u32::MAX));
+        let after = (first != UploadId::FIRST).then(|| first.offset(-1).last_possible_stripe());
         let nodes: Vec<NodeId> = all.view.up().map(|member| member.id()).collect();
         let fetches: Vec<_> = nodes.iter().map(|&node| all.fetch(node, after)).collect();
         let pages: Vec<_> = stream::iter(fetches).buffered(FIRST_PAGES_AT_ONCE).collect().await;

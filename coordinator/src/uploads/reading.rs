@@ -81,7 +81,7 @@ impl Uploads {
         let mut layout = report!(Layout { profile: code.profile().to_string(), size: size });
         let mut offset = request.offset;
         while layout.stripes.len() < MAX_BATCH && (offset < size || layout.stripes.is_empty()) {
-            let page = self.stripes_of(id, &upload, offset, u64::MAX).await?;
+            let page = self.stripes_of(id, &upload, offset, size.saturating_sub(offset)).await?;
             if page.stripes.is_empty() {
                 break;
             }

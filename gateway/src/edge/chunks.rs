@@ -21,7 +21,7 @@ pub fn bound(frames: impl Stream<Item = S3Result<Bytes>> + Send + 'static) -> im
     async_stream::try_stream! {
         let mut body = StreamReader::new(Box::pin(frames.map_err(io::Error::other)));
         loop {
-            let (mut left, signature) = parse_head(&read_line(&mut body).await?)?;
+            let Head { len: mut left, signature } = parse_head(&read_line(&mut body).await?)?;
             let signed = !signature.is_empty();
             if signed || left == 0 {
                 yield format!("{left:x}{signature}\r\n").into();
@@ -52,14 +52,20 @@ pub fn bound(frames: impl Stream<Item = S3Result<Bytes>> + Send + 'static) -> im
     }
 }
 
-/// A chunk's length, and the rest of its first line.
-fn parse_head(line: &str) -> S3Result<(u64, String)> {
+/// A chunk's first line.
+struct Head {
+    len: u64,
+    /// All that follows the length.
+    signature: String,
+}
+
+fn parse_head(line: &str) -> S3Result<Head> {
     let (digits, signature) = line.split_at(line.find(';').unwrap_or(line.len()));
     let len = u64::from_str_radix(digits, 16).map_err(|_| malformed())?;
     if !signature.is_empty() && len > MAX_SIGNED_CHUNK_LEN {
         return Err(s3_error!(InvalidRequest, "a signed chunk may have {MAX_SIGNED_CHUNK_LEN} bytes, not {len}"));
     }
-    Ok((len, signature.into()))
+    Ok(Head { len, signature: signature.into() })
 }
 
 async fn read_line(body: &mut (impl AsyncBufRead + Unpin)) -> S3Result<String> {

@@ -20,7 +20,7 @@ use axum::{
 use http::{HeaderMap, HeaderValue, Method, StatusCode, Uri, Version, header};
 use regrow_client::Client;
 use regrow_daemon::{
-    access::{Guard, Right},
+    access::{Caller, Guard, Right},
     metrics::{self, Metrics},
 };
 use regrow_proto::{id::RequestId, limits::check_bucket};
@@ -123,7 +123,7 @@ impl Edge {
         }
         Some(match page {
             "healthz" => "ok\n".into_response(),
-            "metrics" => match self.guard.admit(Right::Read, request.headers(), false) {
+            "metrics" => match self.guard.admit(Right::Read, request.headers(), Caller::Anonymous) {
                 Ok(()) => ([(header::CONTENT_TYPE, metrics::CONTENT_TYPE)], self.metrics.render()).into_response(),
                 Err(refusal) => {
                     let challenge = [(header::WWW_AUTHENTICATE, "Bearer")];

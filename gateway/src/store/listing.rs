@@ -58,14 +58,14 @@ impl Query {
     }
 }
 
-fn entry(object: ObjectSummary, with_owner: bool) -> Object {
+fn entry(object: ObjectSummary, owner: Option<Owner>) -> Object {
     Object {
         key: Some(object.key),
         size: Some(object.size as i64),
         e_tag: Some(ETag::Strong(object.etag)),
         last_modified: Some(object.modified.into()),
         storage_class: Some(ObjectStorageClass::from_static(ObjectStorageClass::STANDARD)),
-        owner: with_owner.then(owner),
+        owner,
         ..Default::default()
     }
 }
@@ -97,7 +97,7 @@ impl Store {
             encoding_type: input.encoding_type,
             is_truncated: Some(page.next.is_some()),
             next_marker: query.write_some(&page.next),
-            contents: Some(page.objects.into_iter().map(|object| entry(object, true)).collect()),
+            contents: Some(page.objects.into_iter().map(|object| entry(object, Some(owner()))).collect()),
             common_prefixes: Some(page.prefixes),
             ..Default::default()
         })
@@ -125,7 +125,7 @@ impl Store {
             key_count: Some((page.objects.len() + page.prefixes.len()) as i32),
             is_truncated: Some(page.next.is_some()),
             next_continuation_token: page.next.map(|key| TOKEN.encode(key)),
-            contents: Some(page.objects.into_iter().map(|object| entry(object, with_owner)).collect()),
+            contents: Some(page.objects.into_iter().map(|object| entry(object, with_owner.then(owner))).collect()),
             common_prefixes: Some(page.prefixes),
             ..Default::default()
         })
@@ -141,7 +141,7 @@ impl Store {
         let marker = input.key_marker.unwrap_or_default();
         let page = self.page(&input.bucket, &query, &marker).await?;
         let version = |object: ObjectSummary| {
-            let Object { key, size, e_tag, last_modified, owner, .. } = entry(object, true);
+            let Object { key, size, e_tag, last_modified, owner, .. } = entry(object, Some(owner()));
             ObjectVersion {
                 key,
                 size,

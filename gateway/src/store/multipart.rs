@@ -117,7 +117,7 @@ impl Store {
         let choices = choices(&named)?;
         let mut upload = self.client.multipart(&input.bucket, &input.key, &input.upload_id);
         match stored_parts(&upload).await {
-            Ok((stored, scheme)) => {
+            Ok(StoredParts { parts: stored, scheme }) => {
                 let parts = check_parts(named, &choices, &stored)?;
                 let size: u64 = parts.iter().map(|(_, size)| size).sum();
                 if input.mpu_object_size.is_some_and(|declared| u64::try_from(declared) != Ok(size)) {
@@ -203,7 +203,14 @@ fn choices(named: &[CompletedPart]) -> S3Result<Vec<(u32, String)>> {
     Ok(choices)
 }
 
-async fn stored_parts(upload: &Multipart) -> S3Result<(HashMap<u32, PartInfo>, Option<Scheme>)> {
+struct StoredParts {
+    /// By their number.
+    parts: HashMap<u32, PartInfo>,
+    /// The kind of checksum that the upload was begun with, if any.
+    scheme: Option<Scheme>,
+}
+
+async fn stored_parts(upload: &Multipart) -> S3Result<StoredParts> {
     let mut parts = HashMap::new();
     let mut after = 0;
     loop {
@@ -211,7 +218,7 @@ async fn stored_parts(upload: &Multipart) -> S3Result<(HashMap<u32, PartInfo>, O
         after = page.parts.last().map_or(MAX_PARTS, |part| part.number);
         parts.extend(page.parts.into_iter().map(|part| (part.number, part)));
         if !page.more {
-            return Ok((parts, scheme_of(&page.attributes)?));
+            return Ok(StoredParts { parts, scheme: scheme_of(&page.attributes)? });
         }
     }
 }

@@ -25,10 +25,19 @@ struct FailedPage {
     after: Option<StripeId>,
 }
 
+/// How much an inventory says of each shard.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Detail {
+    /// What the index knows.
+    Brief,
+    /// Also its stripe's description and its object's label, which a recovery needs.
+    Full,
+}
+
 impl Store {
     pub(super) fn retry_failed_listing(&self) -> Result<()> {
         let failed = self.failed_listing.0.lock().take();
-        failed.map_or(Ok(()), |page| self.inventory(page.after, false).map(drop))
+        failed.map_or(Ok(()), |page| self.inventory(page.after, Detail::Brief).map(drop))
     }
 
     /// The names of up to `limit` shards that follow `after`.
@@ -41,7 +50,8 @@ impl Store {
     /// The shards held of these stripes.
     pub fn probe(&self, stripes: &[StripeId]) -> Result<Holdings> {
         let _timed = self.watch.time(Access::Read);
-        let mut page = Page { store: self, detail: false, holdings: Holdings::default(), upload: None, bytes: 0 };
+        let mut page =
+            Page { store: self, detail: Detail::Brief, holdings: Holdings::default(), last_upload: None, bytes: 0 };
         for entry in stripes.iter().flat_map(|stripe| self.index.shards_within(&stripe.to_vec())).take(MAX_PAGE) {
             let (key, record) = entry?;
             page.push(key, record)?;
@@ -50,14 +60,14 @@ impl Store {
     }
 
     /// A page of the shards that follow a stripe. It never ends in the middle of a stripe.
-    pub fn inventory(&self, after: Option<StripeId>, detail: bool) -> Result<Holdings> {
+    pub fn inventory(&self, after: Option<StripeId>, detail: Detail) -> Result<Holdings> {
         let _timed = self.watch.time(Access::Read);
         self.list(after, detail).inspect_err(|_| *self.failed_listing.0.lock() = Some(FailedPage { after }))
     }
 
-    fn list(&self, after: Option<StripeId>, detail: bool) -> Result<Holdings> {
+    fn list(&self, after: Option<StripeId>, detail: Detail) -> Result<Holdings> {
         let start = after.map(|stripe| ShardKey { stripe, index: u32::MAX }.to_vec()).unwrap_or_default();
-        let mut page = Page { store: self, detail, holdings: Holdings::default(), upload: None, bytes: 0 };
+        let mut page = Page { store: self, detail, holdings: Holdings::default(), last_upload: None, bytes: 0 };
         let mut last = None;
         for entry in self.index.shards_after(&start) {
             let (key, record) = entry?;
@@ -74,17 +84,23 @@ impl Store {
 
 struct Page<'a> {
     store: &'a Store,
-    detail: bool,
+    detail: Detail,
     holdings: Holdings,
-    /// The upload of the last holding, and whether it has a label.
-    upload: Option<(UploadId, bool)>,
+    /// The upload of the last holding. Its label is looked up only once.
+    last_upload: Option<ListedUpload>,
     bytes: usize,
+}
+
+#[derive(Clone, Copy)]
+struct ListedUpload {
+    id: UploadId,
+    labelled: bool,
 }
 
 impl Page<'_> {
     fn push(&mut self, key: ShardKey, mut record: Record) -> Result<()> {
         let mut info = None;
-        if self.detail {
+        if self.detail == Detail::Full {
             match self.store.details(&mut Reader::new(Key::Shard(key), record.clone())) {
                 Ok(details) => info = details.map(|details| details.info),
                 Err(Error::Missing) => return Ok(()),
@@ -94,12 +110,12 @@ impl Page<'_> {
             }
         }
         let upload = key.stripe.upload;
-        let (labelled, label) = match self.upload {
-            Some((last, labelled)) if last == upload => (labelled, None),
-            _ if self.detail => self.store.label(upload).map(|label| (label.is_some(), label))?,
+        let (labelled, label) = match self.last_upload {
+            Some(last) if last.id == upload => (last.labelled, None),
+            _ if self.detail == Detail::Full => self.store.label(upload).map(|label| (label.is_some(), label))?,
             _ => (self.store.has_label(upload)?, None),
         };
-        self.upload = Some((upload, labelled));
+        self.last_upload = Some(ListedUpload { id: upload, labelled });
         let holding = Holding {
             stripe: key.stripe.to_vec(),
             index: key.index,

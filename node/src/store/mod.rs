@@ -62,6 +62,7 @@ use self::{
 pub(crate) use self::{
     checks::Trial,
     index::Usage,
+    inventory::Detail,
     key::{Key, ShardKey},
     reader::Reader,
     shards::Existing,

@@ -14,7 +14,12 @@ pub(super) struct Watch(Mutex<Running>);
 struct Running {
     begun: u64,
     /// By their number, and so the oldest first.
-    operations: BTreeMap<u64, (Access, Instant)>,
+    operations: BTreeMap<u64, Operation>,
+}
+
+struct Operation {
+    access: Access,
+    began: Instant,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -41,13 +46,13 @@ impl Watch {
         let mut running = self.0.lock();
         running.begun += 1;
         let number = running.begun;
-        running.operations.insert(number, (access, Instant::now()));
+        running.operations.insert(number, Operation { access, began: Instant::now() });
         Timed { watch: self, number }
     }
 
     pub fn longest_wait(&self) -> Option<Wait> {
         let running = self.0.lock();
-        running.operations.values().next().map(|&(access, began)| Wait { access, time: began.elapsed() })
+        running.operations.values().next().map(|oldest| Wait { access: oldest.access, time: oldest.began.elapsed() })
     }
 }
 

@@ -59,8 +59,13 @@ impl Workload {
     /// Makes the bucket `chaos`, and starts working in it.
     pub async fn start(client: &Client) -> Self {
         client.ensure_bucket(BUCKET).await.unwrap();
-        let (stopping, histories, counts) = Default::default();
-        let shared = Arc::new(Shared { client: client.clone(), clock: AtomicU64::new(1), stopping, histories, counts });
+        let shared = Arc::new(Shared {
+            client: client.clone(),
+            clock: AtomicU64::new(1),
+            stopping: Default::default(),
+            histories: Default::default(),
+            counts: Default::default(),
+        });
         let work = |number| shared.clone().work(StdRng::seed_from_u64(seed().wrapping_add(number)));
         let mut clients: JoinSet<()> = (1..=CLIENTS).map(work).collect();
         clients.spawn(shared.clone().put_slowly(StdRng::seed_from_u64(seed().wrapping_sub(1))));

@@ -116,9 +116,14 @@ impl Proxy {
     pub async fn start(host: &str) -> Self {
         let listener = TcpListener::bind((host, 0)).await.unwrap();
         let url = format!("http://{}", listener.local_addr().unwrap());
-        let (target, bytes, stalls, refusing, link) = Default::default();
-        let shared =
-            Arc::new(Shared { target, bytes, allowance: watch::Sender::new(u64::MAX), stalls, refusing, link });
+        let shared = Arc::new(Shared {
+            target: Default::default(),
+            bytes: Default::default(),
+            allowance: watch::Sender::new(u64::MAX),
+            stalls: Default::default(),
+            refusing: Default::default(),
+            link: Default::default(),
+        });
         let serving = shared.clone();
         let serve = async move {
             let mut connections = JoinSet::new();

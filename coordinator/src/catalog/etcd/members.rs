@@ -8,7 +8,7 @@ use std::{
 use etcd_client::{Certificate, Client, ConnectOptions, Identity, TlsOptions};
 use parking_lot::Mutex;
 use regrow_proto::refusal::describe;
-use regrow_transport::connect::Connector;
+use regrow_transport::connect::{Connector, TlsIdentity};
 use tokio::time::timeout;
 
 use crate::{
@@ -22,10 +22,16 @@ pub(super) const DEADLINE: Duration = Duration::from_secs(5);
 
 /// One connection a member, of which one is used until it fails.
 pub(super) struct Members {
-    all: Vec<(String, Mutex<Option<Client>>)>,
+    all: Vec<Member>,
     current: AtomicUsize,
     options: ConnectOptions,
     prefix: Vec<u8>,
+}
+
+struct Member {
+    url: String,
+    /// `None` until it is first used, and after a failure.
+    connection: Mutex<Option<Client>>,
 }
 
 impl Members {
@@ -37,7 +43,7 @@ impl Members {
         }
         if let Some(tls) = &etcd.tls {
             let mut config = TlsOptions::new().ca_certificate(Certificate::from_pem(&tls.authority));
-            if let Some((certificate, key)) = &tls.identity {
+            if let Some(TlsIdentity { certificate, key }) = &tls.identity {
                 config = config.identity(Identity::from_pem(certificate, key));
             }
             options = options.with_tls(config);
@@ -45,7 +51,7 @@ impl Members {
         let spelling = Connector::new(None, etcd.tls.clone());
         let member = |url: &String| {
             let url = spelling.url(url).map_err(|invalid| Error::invalid(invalid.0.replace("tls_ca", "etcd_ca")))?;
-            Ok((url, Mutex::new(None)))
+            Ok(Member { url, connection: Mutex::new(None) })
         };
         let all: Vec<_> = etcd.urls.iter().map(member).collect::<Result<_>>()?;
         if all.is_empty() {
@@ -68,7 +74,7 @@ impl Members {
         F: Future<Output = Result<T, etcd_client::Error>>,
     {
         let at = self.current.load(Ordering::Relaxed);
-        let (url, connection) = &self.all[at];
+        let Member { url, connection } = &self.all[at];
         let attempt = async {
             let cached = connection.lock().clone();
             let client = match cached {

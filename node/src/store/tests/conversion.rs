@@ -4,6 +4,7 @@ use regrow_daemon::record::encode;
 
 use super::*;
 use crate::store::{
+    Detail,
     old::{BodyPlace, ShardRecord},
     pieces::{PIECE_LEN, crcs},
 };
@@ -141,7 +142,7 @@ fn damage_anywhere_in_the_old_database_is_no_reason_to_panic() {
         });
         damaged.call_the_roll(&|shard, error| damaged.report(shard, error)).unwrap();
         damaged.vacuum_fully();
-        for holding in damaged.inventory(None, false).unwrap().holdings {
+        for holding in damaged.inventory(None, Detail::Brief).unwrap().holdings {
             let key = ShardKey::new(&holding.stripe, 0).unwrap();
             assert!(damaged.verify(key).is_ok() || damaged.reported.borrow().contains(&key), "at {offset}");
         }

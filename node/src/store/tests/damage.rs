@@ -3,6 +3,7 @@
 use std::os::unix::fs::FileExt;
 
 use super::*;
+use crate::store::Detail;
 
 fn overwrite(file: &Path, offset: u64, bytes: &[u8]) {
     fs::File::options().write(true).open(file).unwrap().write_all_at(bytes, offset).unwrap();
@@ -37,7 +38,7 @@ fn damage_to_a_volume_costs_only_what_it_touches_and_the_space_returns_after_rep
         damaged.call_the_roll(&|shard, error| damaged.report(shard, error)).unwrap();
         damaged.verify(shards[2].key).unwrap_err();
         damaged.vacuum_fully();
-        let holdings = damaged.inventory(None, false).unwrap().holdings;
+        let holdings = damaged.inventory(None, Detail::Brief).unwrap().holdings;
         let unsound = holdings.iter().filter(|holding| !holding.is_sound());
         assert_eq!(unsound.map(|holding| ShardKey::new(&holding.stripe, 0).unwrap()).collect::<Vec<_>>(), lost);
         assert!(lost.iter().all(|key| *key == shards[2].key || damaged.reported.borrow().contains(key)));
@@ -154,7 +155,7 @@ fn a_volume_that_is_only_out_of_reach_counts_again_when_it_returns() {
     let away = rig.after_crash(|dir| fs::rename(dir.join("volumes"), dir.join("unmounted")).unwrap());
     away.call_the_roll(&|_, _| ()).unwrap();
     away.vacuum_fully();
-    assert!(away.inventory(None, false).unwrap().holdings.iter().all(|holding| holding.unreadable));
+    assert!(away.inventory(None, Detail::Brief).unwrap().holdings.iter().all(|holding| holding.unreadable));
 
     copy_dir(&away.path("unmounted"), &away.path("volumes"));
     assert_eq!(away.contents(), labelled(&shards));

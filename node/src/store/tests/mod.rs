@@ -26,7 +26,7 @@ use regrow_proto::{
 use tempfile::TempDir;
 
 use super::*;
-use crate::MIN_VOLUME_SIZE;
+use crate::{MIN_VOLUME_SIZE, store::Detail};
 
 /// Bytes that depend only on the seed.
 pub(super) fn bytes(seed: u64, len: usize) -> Vec<u8> {
@@ -212,7 +212,7 @@ impl Rig {
         let mut contents = Contents::new();
         loop {
             let after = contents.last_key_value().map(|(upload, _)| upload.stripe(0, 0));
-            let page = self.inventory(after, true).unwrap();
+            let page = self.inventory(after, Detail::Full).unwrap();
             for holding in page.holdings {
                 let key = ShardKey::new(&holding.stripe, holding.index).unwrap();
                 self.verify(key).unwrap();
