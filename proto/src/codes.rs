@@ -1,7 +1,8 @@
 //! Codes as the cluster uses them: cached by description, and cut into stripes of a bounded size.
 
-use std::{collections::HashMap, sync::LazyLock};
+use std::{num::NonZeroUsize, sync::LazyLock};
 
+use lru::LruCache;
 use parking_lot::Mutex;
 use regrow_codec::{Code, Geometry, Profile};
 
@@ -12,14 +13,14 @@ use crate::{
     v1::{Holding, ShardName, Stripe, StripeInfo},
 };
 
-const CACHED_CODES: usize = 32;
+const CACHED_CODES: NonZeroUsize = NonZeroUsize::new(32).unwrap();
 const USUAL_STRIPE_LEN: usize = 4 << 20;
 /// A writer holds all the shards of a stripe at once, so codes of low rate get shorter stripes.
 const USUAL_ENCODED_LEN: usize = 16 << 20;
 /// Bytes in all the shards of a stripe.
 pub const MAX_ENCODED_LEN: usize = 64 << 20;
 
-static CACHE: LazyLock<Mutex<HashMap<Vec<u8>, Code>>> = LazyLock::new(Mutex::default);
+static CACHE: LazyLock<Mutex<LruCache<Vec<u8>, Code>>> = LazyLock::new(|| Mutex::new(LruCache::new(CACHED_CODES)));
 
 /// The code with this description, with whatever plans it has compiled before.
 pub fn from_description(description: &[u8]) -> Result<Code, Invalid> {
@@ -29,11 +30,7 @@ pub fn from_description(description: &[u8]) -> Result<Code, Invalid> {
     at_most("bytes in a code's description", description.len(), MAX_CODE_LEN)?;
     let code = Code::from_description(description)?;
     code.check_cluster_limits()?;
-    let mut cache = CACHE.lock();
-    if cache.len() >= CACHED_CODES {
-        cache.clear();
-    }
-    Ok(cache.entry(description.to_vec()).or_insert(code).clone())
+    Ok(CACHE.lock().get_or_insert(description.to_vec(), || code).clone())
 }
 
 /// As [`from_description`], but off the async threads if the code has to be built, which may take
@@ -178,5 +175,24 @@ impl Stripe {
             data_crc: self.data_crc,
             digests: self.digests.clone(),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+
+    #[test]
+    fn a_code_in_use_keeps_its_plans_however_many_others_come_and_go() {
+        let encoder = |n: usize| from_profile(&format!("rs:n={n},k=2").parse().unwrap()).unwrap().encoder().unwrap();
+        let in_use = encoder(3);
+        let used_once = encoder(4);
+        for n in 5..=5 + CACHED_CODES.get() {
+            encoder(n);
+            assert!(Arc::ptr_eq(&encoder(3), &in_use), "after n = {n}");
+        }
+        assert!(!Arc::ptr_eq(&encoder(4), &used_once), "the cache is bounded");
     }
 }

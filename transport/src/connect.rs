@@ -1,12 +1,13 @@
 //! Outgoing connections: tokens, TLS, deadlines and one shared channel an address.
 
 use std::{
-    collections::HashMap,
     fmt,
+    num::NonZeroUsize,
     sync::{Arc, OnceLock},
     time::Duration,
 };
 
+use lru::LruCache;
 use parking_lot::Mutex;
 use regrow_proto::{
     id::RequestId,
@@ -32,7 +33,9 @@ pub const MAX_HTTP2_FRAME: u32 = 2 * FRAME_LEN as u32;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 /// Long, as a ping may share its connection with shards on a saturated link.
 const PING_DEADLINE: Duration = Duration::from_secs(5);
-const CACHED_CHANNELS: usize = 4096;
+/// A node that leaves a ping of the connection unanswered this long has gone.
+const NODE_PATIENCE: Duration = Duration::from_secs(10);
+const CACHED_CHANNELS: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
 
 /// A secret that does not print.
 #[derive(Clone)]
@@ -89,7 +92,17 @@ impl fmt::Debug for Tls {
 pub struct Connector {
     bearer: Option<MetadataValue<Ascii>>,
     tls: Option<Tls>,
-    nodes: Arc<Mutex<HashMap<String, Arc<Peer>>>>,
+    nodes: Arc<Peers>,
+}
+
+/// The connections to the nodes that were used last, by their address.
+#[derive(Debug)]
+struct Peers(Mutex<LruCache<String, Arc<Peer>>>);
+
+impl Default for Peers {
+    fn default() -> Self {
+        Self(Mutex::new(LruCache::sparse(CACHED_CHANNELS)))
+    }
 }
 
 /// The connection to one node.
@@ -173,17 +186,11 @@ impl Connector {
     }
 
     pub(crate) fn peer(&self, url: &str) -> Result<Arc<Peer>, Status> {
-        let mut nodes = self.nodes.lock();
-        if let Some(peer) = nodes.get(url) {
-            return Ok(peer.clone());
-        }
-        if nodes.len() >= CACHED_CHANNELS {
-            nodes.clear();
-        }
-        let channel = self.channel(url, Duration::from_secs(10))?;
-        let peer = Arc::new(Peer { channel, writes: OnceLock::new(), reads: OnceLock::new() });
-        nodes.insert(url.to_owned(), peer.clone());
-        Ok(peer)
+        let connect = || {
+            let channel = self.channel(url, NODE_PATIENCE)?;
+            Ok(Arc::new(Peer { channel, writes: OnceLock::new(), reads: OnceLock::new() }))
+        };
+        self.nodes.0.lock().try_get_or_insert_ref(url, connect).cloned().map_err(|invalid: Invalid| invalid.into())
     }
 
     /// The same credentials without the connections, for a task that must not keep those open.
@@ -208,4 +215,23 @@ impl Connector {
 pub async fn within<T>(deadline: Duration, call: impl Future<Output = Result<T, Status>>) -> Result<T, Status> {
     let late = |_| Status::deadline_exceeded(format!("no answer within {deadline:.0?}"));
     tokio::time::timeout(deadline, call).await.map_err(late)?
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_connection_in_use_is_kept_however_many_others_come_and_go() {
+        let connector = Connector::default();
+        // A channel connects only when it is called, so nothing is sent to these ports.
+        let peer = |port: usize| connector.peer(&format!("http://127.0.0.1:{port}")).unwrap();
+        let in_use = peer(1);
+        let used_once = peer(2);
+        for port in 3..=3 + CACHED_CHANNELS.get() {
+            peer(port);
+            assert!(Arc::ptr_eq(&peer(1), &in_use), "after port {port}");
+        }
+        assert!(!Arc::ptr_eq(&peer(2), &used_once), "the cache is bounded");
+    }
 }
