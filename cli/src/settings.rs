@@ -10,7 +10,7 @@ use std::{
 };
 
 use anyhow::{Context, Result, anyhow, bail};
-use config::{Config, File, FileFormat, Source, ValueKind};
+use config::{Config, ConfigError, File, FileFormat, Source, ValueKind};
 use regrow_client::{Client, ClientBuilder, Profile};
 use regrow_daemon::access::{Grant, Right, Security};
 use regrow_transport::connect::{Tls, TlsIdentity, Token};
@@ -149,7 +149,7 @@ impl Global {
     }
 }
 
-fn parse(layer: &Layer) -> Result<Settings, config::ConfigError> {
+fn parse(layer: &Layer) -> Result<Settings, ConfigError> {
     let builder =
         layer.iter().try_fold(Config::builder(), |builder, (key, value)| builder.set_override(key, value.as_str()));
     builder?.build()?.try_deserialize()
@@ -159,16 +159,11 @@ fn parse(layer: &Layer) -> Result<Settings, config::ConfigError> {
 fn overlay(given: &mut Layer, layer: Layer, origin: impl Fn(&str) -> String) -> Result<()> {
     for (key, value) in &layer {
         let Err(error) = parse(&[(key.clone(), value.clone())].into()) else { continue };
-        let error = error.to_string();
-        let plain = key.bytes().all(|byte| byte.is_ascii_lowercase() || byte.is_ascii_digit() || byte == b'_');
-        if error.starts_with("unknown field") || !plain {
-            let known = error.split('`').skip(3).step_by(2);
-            let near =
-                known.map(|name| (strsim::jaro(name, &key.to_lowercase()), name)).max_by(|a, b| a.0.total_cmp(&b.0));
-            let hint = near.filter(|(score, _)| *score > 0.8).map(|(_, name)| format!("; did you mean {name}?"));
-            bail!("{} is not a setting{}", origin(key), hint.unwrap_or_default());
+        if setting_names().contains(&key.as_str()) {
+            bail!("{}: {}", origin(key), without_key(error));
         }
-        bail!("{}: {}", origin(key), error.split(" for key `").next().unwrap_or_default());
+        let hint = similar_setting(key).map(|name| format!("; did you mean {name}?"));
+        bail!("{} is not a setting{}", origin(key), hint.unwrap_or_default());
     }
     // A secret and its file are one setting, so either replaces the other from a lower layer.
     for key in layer.keys() {
@@ -176,6 +171,28 @@ fn overlay(given: &mut Layer, layer: Layer, origin: impl Fn(&str) -> String) -> 
     }
     given.extend(layer);
     Ok(())
+}
+
+fn setting_names() -> &'static [&'static str] {
+    serde_aux::serde_introspection::serde_introspect::<Settings>()
+}
+
+/// The setting that a key is most like, if it is enough like any to be a slip for it.
+fn similar_setting(key: &str) -> Option<&'static str> {
+    let likeness = |name: &str| strsim::jaro(name, &key.to_lowercase());
+    let nearest = setting_names().iter().copied().max_by(|a, b| likeness(a).total_cmp(&likeness(b)));
+    nearest.filter(|name| likeness(name) > 0.8)
+}
+
+/// An error without the name of its key, for a caller that says where the key came from.
+fn without_key(error: ConfigError) -> ConfigError {
+    match error {
+        ConfigError::At { error, .. } => without_key(*error),
+        ConfigError::Type { unexpected, expected, .. } => {
+            ConfigError::Type { unexpected, expected, origin: None, key: None }
+        }
+        other => other,
+    }
 }
 
 fn from_file(path: &Path) -> Result<Layer> {
