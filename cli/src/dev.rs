@@ -91,7 +91,8 @@ pub async fn run(args: Args, global: &Global, stop: CancellationToken) -> Result
 }
 
 async fn first_to_end(processes: &mut [Process]) -> usize {
-    select_all(processes.iter_mut().map(|process| Box::pin(process.child.wait()))).await.1
+    let (_, position, _) = select_all(processes.iter_mut().map(|process| Box::pin(process.child.wait()))).await;
+    position
 }
 
 /// The access key that the gateway is given, if the settings name none.

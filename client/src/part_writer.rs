@@ -36,6 +36,12 @@ pub(crate) struct Written {
     pub hold: Hold,
 }
 
+#[derive(Default)]
+struct Hashers {
+    md5: Md5,
+    blake3: blake3::Hasher,
+}
+
 pub(crate) async fn write(
     client: &Client,
     id: RequestId,
@@ -50,7 +56,7 @@ pub(crate) async fn write(
     codes::geometry(&code, stripe_len).map_err(Error::damaged)?;
 
     let mut reader = std::pin::pin!(reader);
-    let mut hashers = Box::new((Md5::new(), blake3::Hasher::new()));
+    let mut hashers = Box::<Hashers>::default();
     let mut pipeline = Pipeline {
         writer: StripeWriter { client: client.clone(), id, upload, code: code.clone() },
         placements: stripe_writer::resolve(ticket.placements.unwrap_or_default()).into(),
@@ -60,15 +66,15 @@ pub(crate) async fn write(
         progress,
     };
     for index in 0.. {
-        let (message, data_len) = read_stripe(reader.as_mut(), &code, stripe_len, index == 0).await?;
+        let (message, data_len) = read_stripe(reader.as_mut(), &code, stripe_len, index).await?;
         // An empty part has one empty stripe, so that nodes know of every object.
         if data_len == 0 && index > 0 {
             break;
         }
         pipeline.start(ticket.part, index, message.clone(), data_len).await?;
         hashers = compute(data_len, move || {
-            hashers.0.update(&message[..data_len]);
-            hashers.1.update(&message[..data_len]);
+            hashers.md5.update(&message[..data_len]);
+            hashers.blake3.update(&message[..data_len]);
             hashers
         })
         .await;
@@ -78,7 +84,7 @@ pub(crate) async fn write(
     }
     pipeline.drain_to(0).await?;
 
-    let (md5, blake3) = *hashers;
+    let Hashers { md5, blake3 } = *hashers;
     let md5: [u8; 16] = md5.finalize().into();
     let content = v1::Content {
         size: pipeline.stored_len,
@@ -94,11 +100,11 @@ async fn read_stripe(
     reader: Pin<&mut impl AsyncRead>,
     code: &Code,
     stripe_len: usize,
-    first: bool,
+    index: u32,
 ) -> Result<(Bytes, usize)> {
     let mut reader = reader.take(stripe_len as u64);
     // Most objects are small, so the first stripe starts in a small buffer.
-    let mut data = Vec::with_capacity(if first { FIRST_READ_LEN.min(stripe_len) } else { stripe_len });
+    let mut data = Vec::with_capacity(if index == 0 { FIRST_READ_LEN.min(stripe_len) } else { stripe_len });
     while data.len() < stripe_len && reader.read_buf(&mut data).await? > 0 {
         if data.len() == data.capacity() {
             data.reserve_exact(stripe_len.saturating_sub(data.len()));

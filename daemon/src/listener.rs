@@ -44,7 +44,8 @@ pub struct Listener {
 impl Listener {
     /// Binds `address`, unless that would open the daemon to the network without a token.
     pub async fn bind(address: SocketAddr, security: &Security) -> io::Result<Self> {
-        if !address.ip().is_loopback() && security.tokens.is_empty() && !security.insecure {
+        let is_open_to_anyone = !address.ip().is_loopback() && security.tokens.is_empty();
+        if is_open_to_anyone && !security.insecure {
             return Err(io::Error::other(format!(
                 "{address} is open to the network: set a token (--token-file or REGROW_TOKEN), or pass --insecure"
             )));

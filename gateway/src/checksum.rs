@@ -94,7 +94,10 @@ impl Algorithm {
     }
 }
 
-pub struct Hasher(Algorithm, ChecksumHasher);
+pub struct Hasher {
+    algorithm: Algorithm,
+    inner: ChecksumHasher,
+}
 
 impl Hasher {
     pub fn new(algorithm: Algorithm) -> Self {
@@ -106,16 +109,16 @@ impl Hasher {
             Algorithm::Sha1 => inner.sha1 = Some(Default::default()),
             Algorithm::Sha256 => inner.sha256 = Some(Default::default()),
         }
-        Self(algorithm, inner)
+        Self { algorithm, inner }
     }
 
     pub fn update(&mut self, bytes: &[u8]) {
-        self.1.update(bytes);
+        self.inner.update(bytes);
     }
 
     pub fn finish(self) -> Checksum {
-        let mut sums = self.1.finalize();
-        Checksum { algorithm: self.0, value: field!(sums, self.0).take().unwrap_or_default() }
+        let mut sums = self.inner.finalize();
+        Checksum { algorithm: self.algorithm, value: field!(sums, self.algorithm).take().unwrap_or_default() }
     }
 }
 

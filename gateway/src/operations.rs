@@ -114,9 +114,9 @@ impl Operation {
     }
 
     fn check_header(&self, name: &str, headers: &HeaderMap) -> S3Result {
-        if !(name.starts_with("x-amz-") || name.starts_with("if-"))
-            || headers.get_all(name).iter().all(|value| value.is_empty())
-        {
+        let may_change_the_meaning = name.starts_with("x-amz-") || name.starts_with("if-");
+        let is_empty = headers.get_all(name).iter().all(|value| value.is_empty());
+        if !may_change_the_meaning || is_empty {
             return Ok(());
         }
         let covers = |known: &&str| *known == name || (known.ends_with('-') && name.starts_with(known));

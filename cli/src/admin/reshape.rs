@@ -60,16 +60,18 @@ async fn finish(client: &Client, done: impl Fn(&ClusterStatus) -> bool) -> Resul
     let mut changed = Instant::now();
     let mut pending = None;
     let ended = |status: &ClusterStatus| {
-        if status.surveying
-            || status.repair.as_ref().is_none_or(|repair| repair.waiting == 0 || repair.pending > repair.waiting)
-        {
+        let all_work_waits =
+            status.repair.as_ref().is_some_and(|repair| repair.waiting > 0 && repair.pending <= repair.waiting);
+        if status.surveying || !all_work_waits {
             moving = Instant::now();
         }
         let before = std::mem::replace(&mut pending, status.repair.as_ref().map(|repair| repair.pending));
         if before != pending || status.notices.is_empty() {
             changed = Instant::now();
         }
-        (done(status) && !status.surveying) || moving.elapsed() > STUCK_AFTER || changed.elapsed() > STALLED_AFTER
+        let is_done = done(status) && !status.surveying;
+        let is_stuck = moving.elapsed() > STUCK_AFTER || changed.elapsed() > STALLED_AFTER;
+        is_done || is_stuck
     };
     let status = watch(client, Duration::MAX, ended).await?;
     ensure!(

@@ -22,7 +22,8 @@ impl Destination {
     /// For a path that the user gave, which may be a link or a device.
     pub fn named(path: &Path) -> Result<(Self, File)> {
         let descriptor = is_descriptor(path);
-        if descriptor || fs::metadata(path).is_ok_and(|existing| !existing.is_file() && !existing.is_dir()) {
+        let is_special = fs::metadata(path).is_ok_and(|existing| !existing.is_file() && !existing.is_dir());
+        if descriptor || is_special {
             let file = File::options().write(true).append(descriptor).open(path);
             let file = file.with_context(|| format!("cannot write {}", path.display()))?;
             return Ok((Self { path: path.into(), draft: None, replaces: false }, file));

@@ -210,19 +210,18 @@ impl Arithmetic for Extension {
     fn reciprocal(&self, a: &Element) -> Option<Element> {
         let field = &self.field;
         let degree = |polynomial: &[Symbol]| polynomial.iter().rposition(|&c| c != 0);
-        // Each pair is a remainder, and the multiple of `a` that leaves it.
-        let mut high = (self.modulus.clone(), self.zero());
-        let mut low = (a.clone(), self.one());
+        let mut high = EuclidStep { remainder: self.modulus.clone(), multiple: self.zero() };
+        let mut low = EuclidStep { remainder: a.clone(), multiple: self.one() };
         loop {
-            let low_degree = degree(&low.0)?;
-            let scale = field.inv(low.0[low_degree])?;
+            let low_degree = degree(&low.remainder)?;
+            let scale = field.inv(low.remainder[low_degree])?;
             if low_degree == 0 {
-                return Some(low.1.iter().map(|&c| field.mul(c, scale)).collect());
+                return Some(low.multiple.iter().map(|&c| field.mul(c, scale)).collect());
             }
-            while let Some(shift) = degree(&high.0).and_then(|top| top.checked_sub(low_degree)) {
-                let factor = field.neg(field.mul(high.0[low_degree + shift], scale));
-                field.add_scaled(&mut high.0[shift..], &factor, &low.0);
-                field.add_scaled(&mut high.1[shift..], &factor, &low.1);
+            while let Some(shift) = degree(&high.remainder).and_then(|top| top.checked_sub(low_degree)) {
+                let factor = field.neg(field.mul(high.remainder[low_degree + shift], scale));
+                field.add_scaled(&mut high.remainder[shift..], &factor, &low.remainder);
+                field.add_scaled(&mut high.multiple[shift..], &factor, &low.multiple);
             }
             std::mem::swap(&mut high, &mut low);
         }
@@ -244,4 +243,10 @@ impl Arithmetic for Extension {
 pub(crate) enum Blocks {
     Plain,
     Transposed,
+}
+
+/// A remainder in Euclid's algorithm, and the multiple of the element that leaves it.
+struct EuclidStep {
+    remainder: Vec<Symbol>,
+    multiple: Vec<Symbol>,
 }

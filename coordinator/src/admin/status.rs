@@ -56,7 +56,8 @@ impl Admin {
         let distrust = self.roster.check_trusted().err();
 
         let tally = &findings.tally;
-        let health = if distrust.is_some() || tally.census.unreadable_objects > 0 || view.up().next().is_none() {
+        let cannot_serve = distrust.is_some() || view.up().next().is_none();
+        let health = if cannot_serve || tally.census.unreadable_objects > 0 {
             "unavailable"
         } else if backlog.any_deficient || self.may_lack_redundancy(&view, &findings) {
             "degraded"

@@ -52,8 +52,8 @@ pub fn is_modified(headers: &HeaderMap, prefix: &str, object: &ObjectInfo) -> S3
 
 /// Whether `If-Range` lets a range be served; otherwise the reader needs the whole object again.
 pub fn range_applies(headers: &HeaderMap, object: &ObjectInfo) -> S3Result<bool> {
-    let holds = |validator| is_etag(validator, object) || parse_date(validator) == Some(last_modified(object));
-    Ok(header(headers, "if-range")?.is_none_or(holds))
+    let is_current = |validator| is_etag(validator, object) || parse_date(validator) == Some(last_modified(object));
+    Ok(header(headers, "if-range")?.is_none_or(is_current))
 }
 
 /// In whole seconds, which is all that a reader can send back.

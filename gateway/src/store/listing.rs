@@ -58,6 +58,14 @@ impl Query {
     }
 }
 
+/// A place in the listing of uploads.
+#[derive(Clone)]
+struct UploadMarker {
+    key: String,
+    /// `None` stands after all the uploads of the key.
+    id: Option<String>,
+}
+
 fn entry(object: ObjectSummary, owner: Option<Owner>) -> Object {
     Object {
         key: Some(object.key),
@@ -183,15 +191,15 @@ impl Store {
         let mut uploads = Vec::new();
         let mut prefixes = Vec::new();
         // The last entry that was listed, and the last upload that was read.
-        let mut listed = (key_marker.clone(), id_marker.clone());
+        let mut listed = UploadMarker { key: key_marker.clone(), id: id_marker.clone() };
         let mut read = listed.clone();
         let truncated = 'pages: loop {
             let page =
-                self.client.uploads(&input.bucket, &query.prefix, Some((&read.0, read.1.as_deref()))).await.s3()?;
+                self.client.uploads(&input.bucket, &query.prefix, Some((&read.key, read.id.as_deref()))).await.s3()?;
             for upload in page.uploads {
-                read = (upload.key.clone(), Some(upload.id.clone()));
+                read = UploadMarker { key: upload.key.clone(), id: Some(upload.id.clone()) };
                 let folder = query.folder(&upload.key);
-                if folder.is_some_and(|folder| *folder <= *listed.0) {
+                if folder.is_some_and(|folder| *folder <= *listed.key) {
                     continue;
                 }
                 if uploads.len() + prefixes.len() == query.len {
@@ -199,7 +207,7 @@ impl Store {
                 }
                 if let Some(folder) = folder {
                     prefixes.push(CommonPrefix { prefix: Some(query.write(folder)) });
-                    listed = (folder.into(), None);
+                    listed = UploadMarker { key: folder.into(), id: None };
                     continue;
                 }
                 uploads.push(MultipartUpload {
@@ -225,8 +233,8 @@ impl Store {
             max_uploads: Some(query.len as i32),
             encoding_type: input.encoding_type,
             is_truncated: Some(truncated),
-            next_key_marker: truncated.then(|| query.write(&listed.0)),
-            next_upload_id_marker: truncated.then(|| listed.1.unwrap_or_default()),
+            next_key_marker: truncated.then(|| query.write(&listed.key)),
+            next_upload_id_marker: truncated.then(|| listed.id.unwrap_or_default()),
             uploads: Some(uploads),
             common_prefixes: Some(prefixes),
             ..Default::default()

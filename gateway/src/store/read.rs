@@ -16,7 +16,8 @@ use crate::{
 /// types of their own.
 macro_rules! describe {
     ($output:ident, $request:expr, $object:expr) => {{
-        let (S3Request { input, headers, uri, .. }, object): (_, &ObjectInfo) = ($request, $object);
+        let S3Request { input, headers, uri, .. } = $request;
+        let object: &ObjectInfo = $object;
         check_version(input.version_id.as_deref())?;
         let content_headers = attributes::content_headers(&object.attributes, uri)?;
         if !conditions::is_modified(headers, "", object)? {
@@ -58,7 +59,8 @@ impl Store {
 
     pub(super) async fn head(&self, request: S3Request<HeadObjectInput>) -> S3Result<S3Response<HeadObjectOutput>> {
         let object = self.client.stat(&request.input.bucket, &request.input.key).await.s3()?;
-        Ok(describe!(HeadObjectOutput, &request, &object).1)
+        let (_, response) = describe!(HeadObjectOutput, &request, &object);
+        Ok(response)
     }
 
     /// Tags cannot be set, so there are none. Tools ask before they copy an object in parts.

@@ -159,9 +159,10 @@ impl Replay<'_> {
             if torn.contains(&found.place.offset) {
                 continue;
             }
+            let may_be_unsynced = age == Age::Newest && found.place > self.start;
             if ended.contains(&found.place.offset) {
                 apply_ending(self.index, &found)?;
-            } else if age == Age::Newest && found.place > self.start && self.is_torn(name, &found)? {
+            } else if may_be_unsynced && self.is_torn(name, &found)? {
                 self.volumes.extend_list(name, List::Torn, &[found.place.offset])?;
             } else {
                 apply(self.index, &found)?;
