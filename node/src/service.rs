@@ -188,7 +188,10 @@ impl node_server::Node for Service {
         }
         self.on_store(node, Access::Write, move |node| {
             for page in pages {
-                node.store.fence(page.mark.unwrap_or_default().term)?;
+                let mark = page.mark.unwrap_or_default();
+                node.store.fence(mark.term)?;
+                // Or a catalog from just before this page would go unnoticed, and replace it.
+                node.store.raise_mark(mark);
                 node.store.put_bucket_page(page)?;
             }
             Ok(v1::BucketPages { pages: node.store.bucket_page_heads() })

@@ -72,6 +72,10 @@ impl BucketPages {
         if self.roster.check_ready().is_err() {
             return;
         }
+        // A node that has yet to call may be the one that knows of a later list.
+        if !self.roster.may_delete() {
+            return;
+        }
         let is_catching_up_already = !self.catching_up.lock().insert(node);
         if is_catching_up_already {
             return;

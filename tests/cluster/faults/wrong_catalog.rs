@@ -1,6 +1,6 @@
 //! A coordinator that is started on the wrong directory.
 
-use crate::harness::{Cluster, Store, copy_dir, data, in_both_stores};
+use crate::harness::{Cluster, Setup, Store, copy_dir, data, in_both_stores};
 
 in_both_stores!(an_empty_or_old_catalog_deletes_nothing_and_says_what_to_do);
 
@@ -46,4 +46,19 @@ async fn an_empty_or_old_catalog_deletes_nothing_and_says_what_to_do(store: Stor
     assert_eq!(cluster.until_tidy().await.repair.unwrap().shards_rebuilt, 0);
     assert_eq!(cluster.held().await, held);
     cluster.check_all(&objects).await;
+}
+
+#[tokio::test]
+async fn a_catalog_that_lacks_only_the_bucket_that_was_just_made_is_seen_to_be_old() {
+    // With heartbeats a second apart, only the list of buckets itself is likely to tell the nodes of the change.
+    let mut cluster = Setup::new(3).with("default_profile", "rs:n=3,k=2").with("suspect_after", "5s").start().await;
+    cluster.until_healthy().await;
+    copy_dir(&cluster.coordinator.dir, &cluster.path("old"));
+    cluster.client.create_bucket("new", None).await.unwrap();
+    cluster.coordinator.kill().await;
+    cluster.coordinator.dir = cluster.path("old");
+    cluster.coordinator.start().await;
+    check_refuses(&cluster, "old copy").await;
+    cluster.cli(&["recover"]).await.ok();
+    cluster.client.bucket("new").await.unwrap();
 }
