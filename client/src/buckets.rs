@@ -16,12 +16,28 @@ pub struct BucketInfo {
     pub profile: Profile,
     /// When it was made.
     pub created: SystemTime,
+    /// What it holds; `None` while the coordinator is still counting, or if that is of release 1.
+    pub usage: Option<BucketUsage>,
+}
+
+/// A bucket's current objects, counted exactly. Open uploads and deleted objects are not among them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct BucketUsage {
+    /// How many there are.
+    pub objects: u64,
+    /// The sum of their sizes.
+    pub bytes: u64,
+    /// The stripes that they are stored in.
+    pub stripes: u64,
 }
 
 impl BucketInfo {
     fn new(bucket: v1::Bucket) -> Result<Self> {
         let profile = bucket.profile.parse().map_err(Error::unusable_code)?;
-        Ok(Self { name: bucket.name, profile, created: time(bucket.created_ms) })
+        let usage =
+            bucket.usage.map(|v1::BucketUsage { objects, bytes, stripes }| BucketUsage { objects, bytes, stripes });
+        Ok(Self { name: bucket.name, profile, created: time(bucket.created_ms), usage })
     }
 }
 

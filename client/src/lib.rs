@@ -47,7 +47,7 @@ mod stripe_writer;
 mod transfer;
 
 pub use admin::Admin;
-pub use buckets::BucketInfo;
+pub use buckets::{BucketInfo, BucketUsage};
 pub use client::{Client, ClientBuilder};
 pub use error::{Error, Result};
 pub use get::Download;

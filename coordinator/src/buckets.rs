@@ -82,13 +82,13 @@ impl Buckets {
     }
 
     pub async fn get_bucket(&self, request: v1::BucketName) -> Result<v1::Bucket> {
-        describe(&self.get(&request.bucket).await?)
+        self.describe(&self.get(&request.bucket).await?)
     }
 
     pub async fn list_buckets(&self, request: v1::ListBucketsRequest) -> Result<v1::ListBucketsResponse> {
         let records = self.records.read().await;
         let page = records.range((Bound::Excluded(request.after), Bound::Unbounded)).take(MAX_PAGE + 1);
-        let mut buckets = page.map(|(_, bucket)| describe(bucket)).collect::<Result<_>>()?;
+        let mut buckets = page.map(|(_, bucket)| self.describe(bucket)).collect::<Result<_>>()?;
         Ok(v1::ListBucketsResponse { more: pages::cut(&mut buckets, MAX_PAGE), buckets })
     }
 
@@ -142,9 +142,12 @@ impl Buckets {
         self.changes.fetch_add(1, Ordering::SeqCst);
         Ok(())
     }
-}
 
-fn describe(bucket: &BucketRecord) -> Result<v1::Bucket> {
-    let profile = codes::from_description(&bucket.code)?.profile().to_string();
-    Ok(v1::Bucket { name: bucket.name.clone(), profile, created_ms: bucket.created_ms })
+    fn describe(&self, bucket: &BucketRecord) -> Result<v1::Bucket> {
+        let profile = codes::from_description(&bucket.code)?.profile().to_string();
+        let usage = self.term.catalog().index().usage(&bucket.name);
+        let usage =
+            usage.map(|usage| v1::BucketUsage { objects: usage.objects, bytes: usage.bytes, stripes: usage.stripes });
+        Ok(v1::Bucket { name: bucket.name.clone(), profile, created_ms: bucket.created_ms, usage })
+    }
 }

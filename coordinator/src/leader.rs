@@ -14,7 +14,7 @@ use crate::{
     labeller::Labeller,
     repairer::Repairer,
     roster::Roster,
-    surveyor::Surveyor,
+    surveyor::{Lower, Surveyor},
     term::{Environment, Term},
     uploads::Uploads,
 };
@@ -40,13 +40,9 @@ impl Leader {
         let labeller = Arc::new(Labeller::new(term.clone(), agenda.clone(), buckets.clone(), roster.clone()));
         let uploads =
             Arc::new(Uploads::new(term.clone(), agenda.clone(), buckets.clone(), roster.clone(), labeller.clone()));
-        let surveyor = Arc::new(Surveyor::new(
-            term.clone(),
-            agenda.clone(),
-            roster.clone(),
-            uploads.clone(),
-            progress.survey_position,
-        ));
+        let lower =
+            Lower { term: term.clone(), agenda: agenda.clone(), roster: roster.clone(), uploads: uploads.clone() };
+        let surveyor = Arc::new(Surveyor::new(lower, progress.survey_position));
         let repairer =
             Arc::new(Repairer::new(term.clone(), agenda.clone(), roster.clone(), labeller.clone(), uploads.clone()));
         let admin = Arc::new(Admin::new(Parts {
@@ -63,7 +59,7 @@ impl Leader {
         term.begin();
         term.spawn(roster.clone().watch());
         term.spawn(admin.clone().keep_saving_progress());
-        term.spawn(surveyor.run());
+        surveyor.start();
         term.spawn(repairer.clone().run());
         end_on_failure.disarm();
         Ok(Arc::new(Self { term, buckets, roster, labeller, uploads, repairer, admin }))

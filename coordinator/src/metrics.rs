@@ -5,14 +5,21 @@ use std::fmt;
 use regrow_daemon::metrics::{Metrics, Samples};
 use regrow_proto::v1::{ClusterStatus, NodeStatus};
 
-use crate::service::Office;
+use crate::{catalog::Catalog, service::Office};
 
 pub(crate) fn metrics(office: Office) -> Metrics {
     Metrics::new(move |out| {
         let leader = office.leader();
         out.gauge("leader", "1 on the coordinator that leads", leader.is_ok().into())?;
-        leader.map_or(Ok(()), |leader| cluster(out, leader.admin().status()))
+        let Ok(leader) = leader else { return Ok(()) };
+        cluster(out, leader.admin().status())?;
+        catalog(out, leader.term().catalog())
     })
+}
+
+fn catalog(out: &mut Samples<'_, '_>, catalog: &Catalog) -> fmt::Result {
+    out.counter("catalog_read_records", "Records read from the catalog in this term", catalog.records_read())?;
+    out.gauge("catalog_groups", "Distinct sets of nodes that stripes are on", catalog.index().totals().groups as u64)
 }
 
 fn cluster(out: &mut Samples<'_, '_>, status: ClusterStatus) -> fmt::Result {

@@ -2,13 +2,18 @@
 
 use prost::Message;
 
+/// What records are written as, so that release 1 can read them.
 const VERSION: u8 = 1;
+/// The same layout. It marks a record whose reader has to know more than release 1 does.
+const LATEST_VERSION: u8 = 2;
 
 /// A stored record that cannot be read.
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum Unreadable {
     /// A later release wrote it.
-    #[error("a stored record has format version {0}, and this release knows only up to {VERSION}: upgrade regrow")]
+    #[error(
+        "a stored record has format version {0}, and this release knows only up to {LATEST_VERSION}: upgrade regrow"
+    )]
     Newer(u8),
     /// It is not a record.
     #[error("a stored record is damaged")]
@@ -23,11 +28,18 @@ pub fn encode(record: &impl Message) -> Vec<u8> {
     bytes
 }
 
+/// A record's stored form, which release 1 refuses by name.
+pub fn encode_as_latest(record: &impl Message) -> Vec<u8> {
+    let mut bytes = encode(record);
+    bytes[0] = LATEST_VERSION;
+    bytes
+}
+
 /// Reads a record's stored form.
 pub fn decode<T: Message + Default>(bytes: &[u8]) -> Result<T, Unreadable> {
     match bytes.split_first() {
-        Some((&VERSION, message)) => T::decode(message).map_err(|_| Unreadable::Damaged),
-        Some((&version, _)) if version > VERSION => Err(Unreadable::Newer(version)),
+        Some((&(VERSION..=LATEST_VERSION), message)) => T::decode(message).map_err(|_| Unreadable::Damaged),
+        Some((&version, _)) if version > LATEST_VERSION => Err(Unreadable::Newer(version)),
         _ => Err(Unreadable::Damaged),
     }
 }
@@ -40,6 +52,7 @@ mod tests {
     fn a_newer_version_is_refused_by_name() {
         let mut bytes = encode(&7u64);
         assert_eq!(decode::<u64>(&bytes).unwrap(), 7);
+        assert_eq!(decode::<u64>(&encode_as_latest(&7u64)).unwrap(), 7);
         bytes[0] = 9;
         assert!(decode::<u64>(&bytes).unwrap_err().to_string().contains("format version 9"));
     }

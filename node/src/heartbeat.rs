@@ -189,6 +189,8 @@ impl Heart {
             buckets_hash: Some(node.store.buckets_hash()),
             index_had_hole: node.store.had_hole() || node.hole_is_untold.load(Ordering::Relaxed),
             upkeep: Some(node.upkeep()),
+            log_end: Some(node.store.log_end()),
+            resumed: node.resumed,
         }
     }
 }

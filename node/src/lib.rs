@@ -31,7 +31,10 @@ use std::{
 use regrow_daemon::{access::Security, listener::Listener, routes};
 use regrow_proto::{
     blocking,
-    v1::node_server::{self, NodeServer},
+    v1::{
+        Resumption,
+        node_server::{self, NodeServer},
+    },
 };
 use regrow_transport::{connect::Connector, coordinators::Coordinators};
 use tokio_util::sync::CancellationToken;
@@ -136,6 +139,8 @@ struct Node {
     health: Health,
     /// Tells this process from any other that has, or had, the same identity. Never 0.
     process: u64,
+    /// How this process found the store, if it was intact.
+    resumed: Option<Resumption>,
     /// The index was rebuilt at the start, and no heartbeat has told the coordinator yet.
     hole_is_untold: AtomicBool,
     /// The last coordinator that answered is of release 1, and knows only damage and silence.
@@ -158,7 +163,9 @@ impl Node {
         let store = open_store(&config).map_err(failed)?;
         // Up to here, release 1 can still open the directory.
         identity.upgrade().map_err(unusable)?;
+        let process = rand::random::<u64>().max(1);
         let node = Self {
+            resumed: store.hand_over_to(process).map_err(failed)?,
             hole_is_untold: AtomicBool::new(store.had_hole()),
             coordinator_is_old: AtomicBool::new(false),
             scrubber: Scrubber::open(&store).map_err(failed)?,
@@ -171,7 +178,7 @@ impl Node {
             counters: Counters::default(),
             budgets: Budgets::default(),
             health: Health::default(),
-            process: rand::random::<u64>().max(1),
+            process,
         };
         node.call_the_roll().map_err(failed)?;
         Ok(node)

@@ -18,7 +18,7 @@ pub(crate) struct Suspicions(Mutex<Queue>);
 pub(crate) struct Queue {
     pub waiting: Vec<v1::Suspicion>,
     /// Damaged and unreadable shards that did not fit. A change makes the coordinator read the node's whole
-    /// inventory, as after a restart, and that shows them all.
+    /// inventory, and that shows them all.
     pub overflows: u64,
 }
 

@@ -234,3 +234,32 @@ async fn a_cluster_moves_from_sled_to_a_secured_etcd_and_back() {
             .contains("wrong-password")
     );
 }
+
+#[tokio::test]
+async fn a_catalog_of_release_1_in_etcd_builds_its_index_through_kills_and_then_shuts_release_1_out() {
+    let mut cluster = Replicated::start(Setup::new(0), 7).await;
+    let mut objects = crate::harness::objects("o", 400, &[100]);
+    cluster.put_all(&objects).await;
+    cluster.other.stop().await;
+    cluster.coordinator.stop().await;
+    etcdctl(&cluster.etcd, &[], &["del --prefix /regrow/c/x/", "del /regrow/c/m/index"]).await;
+
+    for round in 0..3 {
+        cluster.coordinator.start().await;
+        objects.push((format!("during{round}"), 100));
+        cluster.put_all(&objects[objects.len() - 1..]).await;
+        cluster.coordinator.kill().await;
+    }
+    cluster.coordinator.start().await;
+    assert_eq!(cluster.until_healthy().await.census.unwrap().stripes, objects.len() as u64);
+    let usage = cluster.client.bucket("b").await.unwrap().usage.unwrap();
+    assert_eq!((usage.objects, usage.bytes), (objects.len() as u64, 100 * objects.len() as u64));
+    cluster.lose(0).await;
+    cluster.until_healthy().await;
+    cluster.check_without(&objects[..20], &[&[1, 2]]).await;
+
+    // Release 1 reads this record before it writes, and knows only version 1.
+    let mut get = Command::new("etcdctl");
+    get.args(["--endpoints", &cluster.etcd.urls[0], "get", "--print-value-only", "--hex", "/regrow/c/m/cluster"]);
+    assert!(run(&mut get, &[]).await.ok().starts_with("\\x02"));
+}

@@ -72,6 +72,9 @@ async fn every_stored_version_reads_repairs_recovers_and_imports() {
             let identity = std::fs::read_to_string(daemon.dir.join("regrow.json")).unwrap();
             assert!(identity.contains(r#""format": 2"#), "{identity}");
         }
+        let buckets = cluster.cli(&["ls", "--json"]).await.json();
+        assert_eq!((&buckets[0]["bucket"], &buckets[0]["objects"]), (&"b".into(), &objects().count().into()));
+        assert_eq!(buckets[0]["bytes"], objects().map(|(_, len)| len).sum::<usize>());
         assert_eq!(cluster.cli(&["scrub", "--json"]).await.json()["shards_damaged"], 0);
         check_all(&cluster).await;
         cluster

@@ -7,7 +7,7 @@ use std::{
 
 use anyhow::Result;
 use futures::TryStreamExt;
-use regrow_client::{Client, ObjectInfo};
+use regrow_client::{BucketInfo, Client, ObjectInfo};
 use serde_json::{Value, json};
 
 use super::Address;
@@ -82,13 +82,32 @@ async fn list_buckets(client: &Client, global: &Global) -> Result<()> {
     if buckets.is_empty() && !global.json {
         return Ok(());
     }
-    let rows: Vec<_> = buckets
-        .iter()
-        .map(|bucket| vec![time(bucket.created), bucket.name.clone(), bucket.profile.to_string()])
-        .collect();
-    let entries: Vec<_> =
-        rows.iter().map(|row| json!({ "created": row[0], "bucket": row[1], "profile": row[2] })).collect();
+    let rows: Vec<_> = buckets.iter().map(bucket_row).collect();
+    let entries: Vec<_> = buckets.iter().map(bucket_entry).collect();
     global.report(&entries, output::table(&rows))
+}
+
+fn bucket_row(bucket: &BucketInfo) -> Vec<String> {
+    let objects = bucket.usage.map(|usage| output::count(usage.objects, "object"));
+    let bytes = bucket.usage.map(|usage| output::size(usage.bytes));
+    vec![
+        time(bucket.created),
+        bucket.name.clone(),
+        bucket.profile.to_string(),
+        objects.unwrap_or_default(),
+        bytes.unwrap_or_default(),
+    ]
+}
+
+fn bucket_entry(bucket: &BucketInfo) -> Value {
+    json!({
+        "created": time(bucket.created),
+        "bucket": bucket.name,
+        "profile": bucket.profile.to_string(),
+        "objects": bucket.usage.map(|usage| usage.objects),
+        "bytes": bucket.usage.map(|usage| usage.bytes),
+        "stripes": bucket.usage.map(|usage| usage.stripes),
+    })
 }
 
 pub async fn stat(StatArgs { object: address, shards }: StatArgs, global: &Global) -> Result<()> {

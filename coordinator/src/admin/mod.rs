@@ -1,6 +1,7 @@
 //! Operators' commands and reports, each of which needs several of the other parts.
 
 mod buckets;
+mod dependence;
 mod nodes;
 mod notices;
 mod recover;

@@ -32,18 +32,18 @@ impl Admin {
 
     fn catalog_notices(&self, findings: &Findings) -> Vec<String> {
         let mut notices = Vec::new();
-        let unreadable = findings.tally.census.unreadable_objects;
+        let unreadable = findings.tally.unreadable_objects;
         if unreadable > 0 {
             notices.push(format!("unreadable objects: {unreadable}. Bring back a node that is down, or remove them"));
         }
-        let missing = findings.unclaimed.labelled_uploads;
+        let missing = findings.report.unclaimed_objects;
         if missing > 0 {
             notices.push(format!(
                 "objects that the nodes know of and the catalog does not: {missing}. Nothing has been deleted. Run \
                  `regrow recover`. What it leaves out may be left of deleted objects, which --discard-unclaimed removes"
             ));
         }
-        let undecodable = findings.tally.undecodable_uploads;
+        let undecodable = findings.report.undecodable_uploads;
         if undecodable > 0 {
             notices.push(format!(
                 "uploads whose records cannot be read: {undecodable}. If a later release wrote them, upgrade regrow. \
@@ -52,6 +52,9 @@ impl Admin {
         }
         if let Some(failure) = &findings.failure {
             notices.push(format!("the last survey of the catalog failed, so the counts are out of date: {failure}"));
+        }
+        if !self.catalog().index().is_complete() {
+            notices.push("the catalog's index is being built, and the counts are too low until that is done".into());
         }
         notices.extend(self.catalog().notice());
         notices
@@ -67,7 +70,7 @@ impl Admin {
             ));
         }
         notices.extend(view.members().filter_map(|member| self.ailment(member)).take(NAMED_NODES));
-        for &node in findings.tally.unanswered.iter().filter(|&&node| view.is_up(node)).take(NAMED_NODES) {
+        for &node in findings.report.unanswered.iter().filter(|&&node| view.is_up(node)).take(NAMED_NODES) {
             notices.push(format!(
                 "node {} sends heartbeats but does not answer at {} when asked for its shards: read its log",
                 view.name(node),
@@ -147,7 +150,7 @@ impl Admin {
                 member.id()
             ));
         }
-        let unclaimed = findings.unclaimed.shards;
+        let unclaimed = findings.report.unclaimed_shards;
         if unclaimed > 0 {
             notices.push(format!(
                 "{unclaimed} shards belong to no upload in the catalog: `regrow recover` looks for their objects, \

@@ -6,11 +6,12 @@ use regrow_proto::{
     codes,
     id::NodeId,
     report,
-    v1::{ClusterStatus, NodeStatus, Upkeep, ZoneStatus},
+    v1::{Census, ClusterStatus, NodeStatus, Upkeep, ZoneStatus},
 };
 
 use super::Admin;
 use crate::{
+    agenda::Counts,
     decide::{member::Member, view::View},
     surveyor::{Findings, Tally},
 };
@@ -52,24 +53,23 @@ impl Admin {
         // In this order: a survey fills the backlog before it ends, so no moment shows neither.
         let view = self.roster.view();
         let findings = self.surveyor.findings();
-        let backlog = self.agenda.repairs().counts();
+        let backlog = with_unlisted_work(self.agenda.repairs().counts(), &findings);
+        let census = self.census(&findings);
         let distrust = self.roster.check_trusted().err();
 
         let tally = &findings.tally;
         let cannot_serve = distrust.is_some() || view.up().next().is_none();
-        let health = if cannot_serve || tally.census.unreadable_objects > 0 {
+        let health = if cannot_serve || tally.unreadable_objects > 0 {
             "unavailable"
-        } else if backlog.any_deficient || self.may_lack_redundancy(&view, &findings) {
+        } else if backlog.any_deficient || self.may_lack_redundancy(&view, &findings, &census) {
             "degraded"
         } else {
             "healthy"
         };
         let mut nodes: Vec<_> = view.members().map(|member| self.node_status(member, tally)).collect();
         nodes.sort_by(|a, b| (&a.zone, a.name.len(), &a.name).cmp(&(&b.zone, b.name.len(), &b.name)));
-        let is_uncounted = findings.unsettled && tally.census.stripes == 0;
+        let is_uncounted = findings.unsettled && tally.recorded_shards.is_empty();
         let zones = if is_uncounted { Vec::new() } else { zones(&nodes, tally) };
-        let mut census = tally.census;
-        census.unclaimed_shards = findings.unclaimed.shards;
         let notices = match distrust {
             Some(error) => vec![error.to_string()],
             None => self.notices(&view, &findings, backlog.waiting),
@@ -88,15 +88,29 @@ impl Admin {
         })
     }
 
+    fn census(&self, findings: &Findings) -> Census {
+        let totals = self.catalog().index().totals();
+        report!(Census {
+            objects: totals.usage.objects,
+            object_bytes: totals.usage.bytes,
+            stripes: totals.stripes,
+            degraded_stripes: findings.tally.degraded_stripes,
+            unreadable_objects: findings.tally.unreadable_objects,
+            garbage_uploads: totals.usage.garbage_uploads,
+            unclaimed_shards: findings.report.unclaimed_shards,
+        })
+    }
+
     /// Whether something that the backlog does not show keeps the cluster from being healthy.
-    fn may_lack_redundancy(&self, view: &View, findings: &Findings) -> bool {
+    fn may_lack_redundancy(&self, view: &View, findings: &Findings, census: &Census) -> bool {
         let tally = &findings.tally;
         let quorum = codes::write_quorum(&self.term.policy().code);
-        let cannot_be_used = tally.census.stripes == 0 && view.open().count() < quorum;
+        let cannot_be_used = census.stripes == 0 && view.open().count() < quorum;
         let has_silent_holder = tally.recorded_shards.keys().any(|&node| !view.is_up(node));
-        let catalog_has_holes = findings.unclaimed.labelled_uploads > 0 || tally.undecodable_uploads > 0;
+        let catalog_has_holes = findings.report.unclaimed_objects > 0 || findings.report.undecodable_uploads > 0;
         let a_node_has_holes = view.up().any(|member| member.index_had_hole);
-        findings.unsettled || cannot_be_used || has_silent_holder || catalog_has_holes || a_node_has_holes
+        let lacks_shards = census.degraded_stripes > 0 || has_silent_holder;
+        findings.unsettled || cannot_be_used || lacks_shards || catalog_has_holes || a_node_has_holes
     }
 
     /// A healthy cluster has seen n shards of every stripe in the nodes' inventories, and a stray is
@@ -106,6 +120,13 @@ impl Admin {
         let has_no_unclaimed = status.census.is_some_and(|census| census.unclaimed_shards == 0);
         self.roster.view().is_up(node) && status.is_healthy() && has_no_unclaimed
     }
+}
+
+/// The backlog has only some of the stripes that need attention. The census has counted the others, and some of the same.
+fn with_unlisted_work(backlog: Counts, findings: &Findings) -> Counts {
+    let workable = backlog.pending - backlog.waiting + findings.unswept;
+    let waiting = backlog.waiting.max(findings.tally.waiting_stripes);
+    Counts { pending: workable + waiting, waiting, ..backlog }
 }
 
 fn zones(nodes: &[NodeStatus], tally: &Tally) -> Vec<ZoneStatus> {

@@ -100,13 +100,15 @@ impl Admin {
         };
         if request.first {
             self.term.change_cluster(|cluster| cluster.importing = true).await?;
+            // An export has no index, and its records fit together only once all of them are in.
+            self.catalog().index().abandon().await?;
             self.clear_tables().await?;
         }
         match page.cluster {
             None => self.catalog().write_in_pieces(page.changes).await?,
             Some(cluster) => {
                 self.restart_grace_times().await?;
-                self.catalog().write_after(page.changes, Batch::of(keys::CLUSTER.into(), &cluster)).await?;
+                self.catalog().write_after(page.changes, Batch::of_cluster(&cluster)).await?;
                 self.term.end();
             }
         }

@@ -84,7 +84,7 @@ impl Admin {
         codes::geometry(&code, record.stripe_len as usize).map_err(named)?;
         record.code = code.description().to_vec();
         self.catalog().write(Batch::of(keys::upload(id), record)).await?;
-        self.agenda.surveys().ask(SurveyReason::ShardsLost);
+        self.agenda.surveys().ask(SurveyReason::RedundancyChanged);
         Ok(true)
     }
 }

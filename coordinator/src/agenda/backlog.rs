@@ -1,6 +1,7 @@
 //! The stripes that need attention, closest to loss first.
 //!
-//! The backlog has a bounded size. A survey finds again the stripes that do not fit.
+//! The backlog has a bounded size. The census feeds it only as fast as it has room, and an audit finds
+//! again the suspicions that do not fit.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -9,6 +10,10 @@ use regrow_proto::id::{StripeId, UploadId};
 use super::{Patience, RepairRequest};
 
 const CAPACITY: usize = 50_000;
+/// Offers stop at this many stripes that are not parked, which leaves room for suspicions.
+const CAPACITY_FOR_OFFERS: usize = 40_000;
+/// They also stop while this many are ready, and as urgent. Those keep every worker busy for a while.
+const ENOUGH_READY: usize = 4096;
 
 /// When a stripe is to be worked on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -32,6 +37,14 @@ pub(crate) struct Assignment {
 pub(crate) struct Pending {
     pub request: RepairRequest,
     pub turn: Turn,
+}
+
+/// A stripe that a worker has checked on its nodes, and could do nothing for.
+#[derive(Clone, Copy)]
+pub(crate) struct Stuck {
+    pub stripe: StripeId,
+    /// Its sound shards beyond k.
+    pub margin: i32,
 }
 
 /// How much one worker takes at a time.
@@ -86,7 +99,7 @@ struct Retry {
     stripe: StripeId,
 }
 
-/// Stripes that did not fit.
+/// Suspicions that did not fit.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Overflow {
     pub stripes: u64,
@@ -112,9 +125,10 @@ pub(super) struct Backlog {
     delayed: BTreeSet<Retry>,
     parked: BTreeSet<StripeId>,
     deficient: usize,
-    /// Since the current survey began.
+    has_dropped_work: bool,
+    /// Since the current audit began.
     overflow: Overflow,
-    /// From before the current survey. It counts until that has ended.
+    /// From before the current audit. It counts until that has ended.
     earlier_overflow: Overflow,
 }
 
@@ -150,10 +164,10 @@ impl Backlog {
         }
     }
 
-    /// Adds a stripe, or adds to what is known of it. `turn` is `Now` or `Parked`.
-    pub fn add(&mut self, stripe: StripeId, request: RepairRequest, turn: Turn) {
+    /// Adds a stripe, or adds to what is known of it.
+    pub fn add(&mut self, stripe: StripeId, request: RepairRequest) {
         let Some(mut entry) = self.remove(stripe) else {
-            self.insert(stripe, Entry { request, standing: Standing::Queued(turn) });
+            self.insert(stripe, Entry { request, standing: Standing::Queued(Turn::Now) });
             if self.entries.len() > CAPACITY {
                 self.evict_one();
             }
@@ -161,22 +175,50 @@ impl Backlog {
         };
         match &mut entry.standing {
             Standing::WithWorker { news } => news.get_or_insert_default().absorb(request.clone()),
-            Standing::Queued(Turn::Parked) => entry.standing = Standing::Queued(turn),
+            Standing::Queued(Turn::Parked) => entry.standing = Standing::Queued(Turn::Now),
             Standing::Queued(_) => {}
         }
         entry.request.absorb(request);
         self.insert(stripe, entry);
     }
 
+    /// Adds a stripe. If it is there already, it keeps its turn, and only its urgency can rise.
+    pub fn offer(&mut self, stripe: StripeId, request: RepairRequest) {
+        let Some(mut entry) = self.remove(stripe) else { return self.add(stripe, request) };
+        entry.request.absorb(request);
+        self.insert(stripe, entry);
+    }
+
+    /// Whether more stripes of this margin should be offered now.
+    pub fn has_room_for(&self, margin: i32) -> bool {
+        let is_as_urgent = |rank: &Rank| rank.margin <= margin;
+        let has_enough =
+            self.ready.len() >= ENOUGH_READY && self.ready.iter().nth(ENOUGH_READY - 1).is_some_and(is_as_urgent);
+        let is_full = self.entries.len() - self.parked.len() >= CAPACITY_FOR_OFFERS;
+        let can_displace_another = self.least_urgent().is_some_and(|rank| !is_as_urgent(&rank));
+        !has_enough && (!is_full || can_displace_another)
+    }
+
+    fn least_urgent(&self) -> Option<Rank> {
+        self.ready.last().max(self.slow.last()).copied()
+    }
+
     /// What cannot be worked on goes first, and then what is furthest from loss.
     fn evict_one(&mut self) {
-        let least_urgent = self.ready.last().or(self.slow.last()).map(|rank| rank.stripe);
-        let evicted = self.parked.last().copied().or(least_urgent);
-        if let Some(entry) = evicted.and_then(|stripe| self.remove(stripe)) {
+        let evicted = self.parked.last().copied().or(self.least_urgent().map(|rank| rank.stripe));
+        let Some(entry) = evicted.and_then(|stripe| self.remove(stripe)) else { return };
+        if entry.request.is_suspicion() {
             self.overflow.stripes += 1;
             self.overflow.deficient |= entry.request.deficient;
             self.overflow.runnable |= !entry.is_parked();
+        } else {
+            self.has_dropped_work |= !entry.is_parked();
         }
+    }
+
+    /// Whether stripes that a census can find again have been evicted since this was last asked.
+    pub fn take_dropped_work(&mut self) -> bool {
+        std::mem::take(&mut self.has_dropped_work)
     }
 
     /// Hands a worker the most urgent stripes.
@@ -256,6 +298,22 @@ impl Backlog {
         self.entries.get(&stripe)?.request.stuck_at_margin
     }
 
+    /// The stuck stripes that are closest to loss.
+    pub fn stuck(&self, limit: usize) -> Vec<Stuck> {
+        let stuck =
+            |(&stripe, entry): (&StripeId, &Entry)| Some(Stuck { stripe, margin: entry.request.stuck_at_margin? });
+        let mut all: Vec<Stuck> = self.entries.iter().filter_map(stuck).collect();
+        all.sort_by_key(|stuck| stuck.margin);
+        all.truncate(limit);
+        all
+    }
+
+    /// The stripes that may have fewer shards than the catalog says.
+    pub fn doubted(&self) -> Vec<StripeId> {
+        let is_doubted = |&stripe: &StripeId| self.checked_margin(stripe).is_some() || self.unchecked(stripe).is_some();
+        self.entries.keys().copied().filter(is_doubted).collect()
+    }
+
     /// What is suspected of a stripe that is short of shards, and has yet to be looked at again.
     pub fn unchecked(&self, stripe: StripeId) -> Option<&RepairRequest> {
         let entry = self.entries.get(&stripe).filter(|entry| !entry.is_parked())?;
@@ -266,12 +324,12 @@ impl Backlog {
         self.delayed.first().map(|retry| retry.due_ms)
     }
 
-    pub fn begin_survey(&mut self) {
+    pub fn begin_audit(&mut self) {
         self.earlier_overflow = self.overflow();
         self.overflow = Overflow::default();
     }
 
-    pub fn end_survey(&mut self) {
+    pub fn end_audit(&mut self) {
         self.earlier_overflow = Overflow::default();
     }
 
@@ -320,20 +378,41 @@ mod tests {
     fn stripes_closest_to_loss_go_first_even_when_the_backlog_overflows() {
         let mut backlog = Backlog::default();
         for index in 0..CAPACITY {
-            backlog.add(stripe(index), short_by(1), Turn::Now);
+            backlog.add(stripe(index), RepairRequest { probe: true, ..short_by(1) });
         }
-        backlog.add(stripe(CAPACITY), short_by(0), Turn::Now);
+        backlog.add(stripe(CAPACITY), short_by(0));
         assert_eq!(take(&mut backlog, 1)[0].stripe, stripe(CAPACITY));
         assert_eq!(backlog.counts().pending, CAPACITY as u64 + 1);
         assert!(backlog.overflow().runnable);
     }
 
     #[test]
+    fn a_full_backlog_has_room_only_for_stripes_that_are_closer_to_loss_and_says_what_it_drops_for_them() {
+        let mut backlog = Backlog::default();
+        for index in 0..CAPACITY {
+            backlog.add(stripe(index), short_by(2));
+        }
+        assert!(!backlog.has_room_for(2) && backlog.has_room_for(1) && !backlog.take_dropped_work());
+        backlog.offer(stripe(CAPACITY), short_by(1));
+        assert!(backlog.take_dropped_work() && backlog.overflow().stripes == 0);
+        assert_eq!(take(&mut backlog, 1)[0].stripe, stripe(CAPACITY));
+    }
+
+    #[test]
+    fn a_stripe_that_is_offered_again_moves_up_if_it_has_come_closer_to_loss() {
+        let mut backlog = Backlog::default();
+        for (index, margin) in [(0, 1), (1, 1), (1, 0)] {
+            backlog.offer(stripe(index), short_by(margin));
+        }
+        assert_eq!(take(&mut backlog, 1)[0].stripe, stripe(1));
+    }
+
+    #[test]
     fn news_that_comes_while_a_worker_has_the_stripe_is_not_lost() {
         let mut backlog = Backlog::default();
-        backlog.add(stripe(0), short_by(1), Turn::Now);
+        backlog.add(stripe(0), short_by(1));
         assert_eq!(take(&mut backlog, 8).len(), 1);
-        backlog.add(stripe(0), RepairRequest::unusable_on(NodeId(7)), Turn::Now);
+        backlog.add(stripe(0), RepairRequest::unusable_on(NodeId(7)));
         assert!(take(&mut backlog, 8).is_empty());
         backlog.give_back(stripe(0), None);
         assert!(backlog.counts().any_deficient);

@@ -1,7 +1,7 @@
 //! What needs attention.
 //!
 //! Any part above may write here. The repairer and the surveyor read, so nobody has to call them.
-//! Nothing here is stored: a new term's first survey finds the work again.
+//! Nothing here is stored: a new term's first census and audit find the work again.
 
 mod backlog;
 mod repair_queue;
@@ -14,9 +14,9 @@ use parking_lot::Mutex;
 use regrow_proto::{report, v1::Event};
 
 pub(crate) use self::{
-    backlog::{Assignment, BatchLimit, Counts, Pending, Turn},
+    backlog::{Assignment, BatchLimit, Counts, Pending, Stuck, Turn},
     request::{RepairRequest, note_node},
-    survey_requests::{SurveyReason, Wanted},
+    survey_requests::{Requests, SurveyReason, Wanted},
 };
 use self::{repair_queue::RepairQueue, survey_requests::SurveyRequests};
 use crate::term::Clock;

@@ -6,7 +6,7 @@ use tokio::sync::Notify;
 
 use super::{
     Patience, RepairRequest,
-    backlog::{Assignment, Backlog, BatchLimit, Counts, Overflow, Pending, Turn},
+    backlog::{Assignment, Backlog, BatchLimit, Counts, Overflow, Pending, Stuck, Turn},
 };
 
 #[derive(Default)]
@@ -35,14 +35,24 @@ impl Workers {
 impl RepairQueue {
     /// Has a stripe looked at as soon as its urgency allows.
     pub fn add(&self, stripe: StripeId, request: RepairRequest) {
-        self.backlog.lock().add(stripe, request, Turn::Now);
+        self.backlog.lock().add(stripe, request);
         self.changed.notify_one();
     }
 
-    /// Notes a stripe that nothing can be done about until the cluster changes.
-    pub fn park(&self, stripe: StripeId, request: RepairRequest) {
-        self.backlog.lock().add(stripe, request, Turn::Parked);
+    /// As `add`, for a stripe whose need the catalog shows. If the backlog has it already, that is no news.
+    pub fn offer(&self, stripe: StripeId, request: RepairRequest) {
+        self.backlog.lock().offer(stripe, request);
         self.changed.notify_one();
+    }
+
+    /// Whether more stripes of this margin should be offered now.
+    pub fn has_room_for(&self, margin: i32) -> bool {
+        self.backlog.lock().has_room_for(margin)
+    }
+
+    /// Whether stripes that a census can find again have been evicted since this was last asked.
+    pub fn take_dropped_work(&self) -> bool {
+        self.backlog.lock().take_dropped_work()
     }
 
     /// Gives every waiting stripe another look, as the cluster has changed.
@@ -103,9 +113,14 @@ impl RepairQueue {
         self.backlog.lock().next_retry_ms()
     }
 
-    /// The margin that a worker found when it could do nothing for a stripe.
-    pub fn checked_margin(&self, stripe: StripeId) -> Option<i32> {
-        self.backlog.lock().checked_margin(stripe)
+    /// The stuck stripes that are closest to loss.
+    pub fn stuck(&self, limit: usize) -> Vec<Stuck> {
+        self.backlog.lock().stuck(limit)
+    }
+
+    /// The stripes that anything is known against.
+    pub fn doubted(&self) -> Vec<StripeId> {
+        self.backlog.lock().doubted()
     }
 
     /// All that is known against a stripe, as of one moment.
@@ -117,13 +132,13 @@ impl RepairQueue {
         }
     }
 
-    pub fn begin_survey(&self) {
-        self.backlog.lock().begin_survey();
+    pub fn begin_audit(&self) {
+        self.backlog.lock().begin_audit();
     }
 
-    /// The survey has found again whatever did not fit before it began.
-    pub fn end_survey(&self) {
-        self.backlog.lock().end_survey();
+    /// The audit has found again whatever did not fit before it began.
+    pub fn end_audit(&self) {
+        self.backlog.lock().end_audit();
     }
 
     pub fn overflow(&self) -> Overflow {

@@ -42,6 +42,11 @@ impl RepairRequest {
         Self { deficient: true, ..Self::missed_by(node) }
     }
 
+    /// Whether it says anything that the catalog and the nodes' states do not.
+    pub fn is_suspicion(&self) -> bool {
+        self.probe || !self.also_ask.is_empty()
+    }
+
     pub(super) fn absorb(&mut self, other: Self) {
         self.deficient |= other.deficient;
         self.probe |= other.probe;

@@ -1,4 +1,4 @@
-//! Requests for a survey. All that come before the next one begins are merged into one.
+//! Requests for a census or an audit. All that come before the next one begins are merged into one.
 
 use std::mem;
 
@@ -10,15 +10,15 @@ use super::Patience;
 /// Why a survey is asked for.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum SurveyReason {
-    /// Objects or shards have come or gone.
+    /// Stripes have come, gone or moved.
     CountsOutdated,
     /// There may be new work, or work that was waiting may be possible now.
     CapacityChanged,
-    /// As `CapacityChanged`, and the cluster cannot be called healthy until the survey is done.
-    ShardsLost,
-    /// As `ShardsLost`, and a node may not have what the catalog says, so the survey has to be an audit.
+    /// As `CapacityChanged`, and the cluster cannot be called healthy until the census is done.
+    RedundancyChanged,
+    /// As `RedundancyChanged`, and a node may not have what the catalog says, which takes an audit to see.
     InventoryInDoubt,
-    /// The backlog has room for the stripes that did not fit.
+    /// The backlog may have room for the stripes that did not fit, which only an audit can find again.
     BacklogHasRoom,
 }
 
@@ -27,7 +27,6 @@ pub(crate) enum SurveyReason {
 pub(crate) struct Wanted {
     /// It does not wait until the surveyor has rested.
     pub urgent: bool,
-    pub audit: bool,
     /// The stripes that wait get another look.
     pub wakes_backlog: bool,
     /// The cluster is not healthy until it is done.
@@ -35,21 +34,13 @@ pub(crate) struct Wanted {
 }
 
 impl Wanted {
-    fn because(reason: SurveyReason) -> Self {
-        let routine = Self::default();
-        let urgent = Self { urgent: true, ..routine };
-        match reason {
-            SurveyReason::CountsOutdated => routine,
-            SurveyReason::CapacityChanged => Self { wakes_backlog: true, ..urgent },
-            SurveyReason::ShardsLost => Self { wakes_backlog: true, decides_health: true, ..urgent },
-            SurveyReason::InventoryInDoubt => Self { wakes_backlog: true, decides_health: true, audit: true, ..urgent },
-            SurveyReason::BacklogHasRoom => Self { audit: true, ..urgent },
-        }
-    }
+    const ROUTINE: Self = Self { urgent: false, wakes_backlog: false, decides_health: false };
+    const URGENT: Self = Self { urgent: true, ..Self::ROUTINE };
+    const WAKING: Self = Self { wakes_backlog: true, ..Self::URGENT };
+    const DECISIVE: Self = Self { decides_health: true, ..Self::WAKING };
 
     fn absorb(&mut self, other: Self) {
         self.urgent |= other.urgent;
-        self.audit |= other.audit;
         self.wakes_backlog |= other.wakes_backlog;
         self.decides_health |= other.decides_health;
     }
@@ -57,6 +48,43 @@ impl Wanted {
 
 #[derive(Default)]
 pub(crate) struct SurveyRequests {
+    census: Requests,
+    audit: Requests,
+}
+
+impl SurveyRequests {
+    pub fn ask(&self, reason: SurveyReason) {
+        match reason {
+            SurveyReason::CountsOutdated => self.census.ask(Wanted::ROUTINE),
+            SurveyReason::CapacityChanged => self.census.ask(Wanted::WAKING),
+            SurveyReason::RedundancyChanged => self.census.ask(Wanted::DECISIVE),
+            SurveyReason::InventoryInDoubt => {
+                self.audit.ask(Wanted::DECISIVE);
+                self.census.ask(Wanted::DECISIVE);
+            }
+            SurveyReason::BacklogHasRoom => self.audit.ask(Wanted::URGENT),
+        }
+    }
+
+    pub fn census(&self) -> &Requests {
+        &self.census
+    }
+
+    pub fn audit(&self) -> &Requests {
+        &self.audit
+    }
+
+    /// How long an audit may wait for a node. One that lags must not keep what the others have lost from being found.
+    pub fn patience(&self) -> Patience {
+        let state = self.audit.state.lock();
+        let is_urgent = state.current.urgent || state.next.is_some_and(|next| next.urgent);
+        if is_urgent { Patience::Short } else { Patience::Long }
+    }
+}
+
+/// The requests for one kind of survey.
+#[derive(Default)]
+pub(crate) struct Requests {
     state: Mutex<State>,
     asked: Notify,
 }
@@ -69,19 +97,19 @@ struct State {
     current: Wanted,
 }
 
-impl SurveyRequests {
-    pub fn ask(&self, reason: SurveyReason) {
+impl Requests {
+    fn ask(&self, wanted: Wanted) {
         let mut state = self.state.lock();
-        let adds_nothing = reason == SurveyReason::CountsOutdated && state.next.is_some();
+        let adds_nothing = !wanted.urgent && state.next.is_some();
         if !adds_nothing {
-            state.next.get_or_insert_default().absorb(Wanted::because(reason));
+            state.next.get_or_insert_default().absorb(wanted);
             self.asked.notify_one();
         }
     }
 
-    /// Asks for a survey that has failed to be made again, without waking the surveyor.
-    pub fn ask_again(&self, wanted: Wanted) {
-        self.state.lock().next.get_or_insert_default().absorb(wanted);
+    /// Asks for another survey, after the usual rest.
+    pub fn ask_again(&self) {
+        self.ask(Wanted::ROUTINE);
     }
 
     /// Waits until there may be a new request.
@@ -93,18 +121,15 @@ impl SurveyRequests {
         self.state.lock().next
     }
 
+    /// Whether the cluster's health waits for a survey that has yet to begin.
+    pub fn awaits_decision(&self) -> bool {
+        self.wanted().is_some_and(|wanted| wanted.decides_health)
+    }
+
     /// Takes all requests so far as those that the survey now beginning answers.
     pub fn begin_survey(&self) -> Wanted {
         let mut state = self.state.lock();
         state.current = mem::take(&mut state.next).unwrap_or_default();
         state.current
-    }
-
-    /// How long a survey may wait for a node. One that lags must not keep the stripes of a lost one
-    /// from being found.
-    pub fn patience(&self) -> Patience {
-        let state = self.state.lock();
-        let is_urgent = state.current.urgent || state.next.is_some_and(|next| next.urgent);
-        if is_urgent { Patience::Short } else { Patience::Long }
     }
 }

@@ -11,7 +11,7 @@ pub(crate) type Key = Vec<u8>;
 /// New values by key; `None` removes.
 pub(crate) type Changes = BTreeMap<Key, Option<Vec<u8>>>;
 
-/// Changes in one call of [`Backend::apply`]. etcd takes 128 by default.
+/// Changes that every back end takes in one call of [`Backend::apply`]. etcd takes 128 by default.
 pub(crate) const MAX_CHANGES: usize = 120;
 /// Bytes in one such call. etcd takes 1.5 MiB by default.
 pub(crate) const MAX_CHANGE_BYTES: usize = 1 << 20;
@@ -25,6 +25,11 @@ pub(crate) trait Backend: Send + Sync {
     /// Makes all the changes durably, or none. After an error they may have been made, so the
     /// caller must give up the lead.
     async fn apply(&self, changes: &Changes) -> Result<()>;
+
+    /// Changes that one call of `apply` may make.
+    fn max_changes(&self) -> usize {
+        MAX_CHANGES
+    }
 
     /// What the operator should know about this place, if anything.
     fn notice(&self) -> Option<String> {

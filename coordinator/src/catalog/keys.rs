@@ -9,18 +9,43 @@ use super::backend::Key;
 pub(crate) const CLUSTER: &[u8] = b"m/cluster";
 pub(crate) const REVISION: &[u8] = b"m/revision";
 pub(crate) const CLOCKS: &[u8] = b"m/clocks";
+pub(crate) const COVERAGE: &[u8] = b"m/index";
 /// In sled only.
 pub(crate) const CHECKSUM: &[u8] = b"m/checksum";
 
 pub(crate) const BUCKETS: &[u8] = b"b/";
 pub(crate) const NODES: &[u8] = b"n/";
+/// Each key's current object. `v/` is kept free for its other versions: a key may hold any byte, so
+/// nothing can follow it here. Uploads, stripes and the index go by upload id, whatever the key.
 pub(crate) const OBJECTS: &[u8] = b"o/";
 pub(crate) const PARTS: &[u8] = b"p/";
 pub(crate) const OPEN_UPLOADS: &[u8] = b"q/";
 /// Each upload's record, followed by its stripes, in the order of the nodes' inventories.
 pub(crate) const UPLOADS: &[u8] = b"u/";
-/// Everything but the cluster's own records.
+/// Everything but the cluster's own records and the index.
 pub(crate) const TABLES: [&[u8]; 6] = [BUCKETS, NODES, OBJECTS, PARTS, OPEN_UPLOADS, UPLOADS];
+
+/// All keys of the index. `index/keys.rs` has their layout.
+pub(crate) const INDEX: &[u8] = b"x/";
+pub(crate) const GROUPED_STRIPES: &[u8] = b"x/s/";
+
+/// A key whose record the index accounts for.
+#[derive(Clone, Copy)]
+pub(crate) enum Indexed {
+    Upload(UploadId),
+    Stripe(StripeId),
+}
+
+impl Indexed {
+    pub fn parse(key: &[u8]) -> Option<Self> {
+        let id = key.strip_prefix(UPLOADS)?;
+        if id.len() == StripeId::LEN {
+            StripeId::parse(id).ok().map(Self::Stripe)
+        } else {
+            UploadId::parse(id).ok().map(Self::Upload)
+        }
+    }
+}
 
 pub(crate) fn node(id: NodeId) -> Key {
     [NODES, &id.0.to_be_bytes()].concat()

@@ -1,17 +1,21 @@
 //! The catalog: what should be. Typed reads, and writes that share their syncs.
 
 pub(crate) mod backend;
+mod batch;
+mod cache;
 pub(crate) mod embedded;
 #[cfg(feature = "etcd")]
 pub(crate) mod etcd;
+pub(crate) mod index;
 pub(crate) mod keys;
 pub(crate) mod records;
+mod scan;
+mod storage;
 #[cfg(test)]
 pub(crate) mod tests;
 mod writer;
 
 use std::{
-    collections::VecDeque,
     ops::Range,
     sync::{
         Arc,
@@ -20,67 +24,32 @@ use std::{
 };
 
 use prost::Message;
-use regrow_daemon::record::{Unreadable, decode, encode};
+use regrow_daemon::record::decode;
 use regrow_proto::{
     id::{StripeId, UploadId},
     v1::{self, Mark},
 };
 use tokio::sync::{broadcast, mpsc, oneshot};
-use tokio_util::sync::CancellationToken;
 
 use self::{
-    backend::{Backend, Changes, Key, Lead, MAX_CHANGE_BYTES, MAX_CHANGES},
+    backend::{Changes, Key, Lead},
+    index::Index,
     records::UploadRecord,
+    scan::{SCAN_PAGE, rest_of},
+    storage::Storage,
     writer::{Write, Writer},
+};
+pub(crate) use self::{
+    batch::{Batch, change_len},
+    scan::{Scan, Walk},
 };
 use crate::error::{Error, Result};
 
 const QUEUED_WRITES: usize = 1024;
-const SCAN_PAGE: usize = 256;
 /// Writes that a follower of [`Catalog::follow`] may fall behind by.
 const FOLLOWED_WRITES: usize = 4096;
-
-/// Changes to make together.
-#[derive(Default)]
-pub(crate) struct Batch(Changes);
-
-impl Batch {
-    pub fn put(&mut self, key: Key, record: &impl Message) -> &mut Self {
-        self.0.insert(key, Some(encode(record)));
-        self
-    }
-
-    pub fn remove(&mut self, key: Key) -> &mut Self {
-        self.0.insert(key, None);
-        self
-    }
-
-    pub fn of(key: Key, record: &impl Message) -> Self {
-        Self([(key, Some(encode(record)))].into())
-    }
-
-    pub fn removing(key: Key) -> Self {
-        Self([(key, None)].into())
-    }
-
-    pub fn len(&self) -> usize {
-        self.0.len()
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
-    }
-}
-
-impl From<Changes> for Batch {
-    fn from(changes: Changes) -> Self {
-        Self(changes)
-    }
-}
-
-pub(crate) fn change_len((key, value): (&Key, &Option<Vec<u8>>)) -> usize {
-    key.len() + value.as_ref().map_or(0, Vec::len)
-}
+/// A piece of a long write leaves this much of a joint write to the small ones beside it.
+const WEIGHT_LEFT_BY_A_PIECE: usize = 16;
 
 /// Changes that have been made together.
 pub(crate) struct Written {
@@ -88,10 +57,15 @@ pub(crate) struct Written {
     pub changes: Changes,
 }
 
+pub(crate) struct StripeIds {
+    pub ids: Vec<StripeId>,
+    pub may_have_more: bool,
+}
+
 /// The catalog, for the length of one term.
 pub(crate) struct Catalog {
-    backend: Arc<dyn Backend>,
-    ended: CancellationToken,
+    storage: Arc<Storage>,
+    index: Arc<Index>,
     queue: mpsc::Sender<Write>,
     term: u64,
     revision: Arc<AtomicU64>,
@@ -100,25 +74,40 @@ pub(crate) struct Catalog {
 
 impl Catalog {
     /// Returns the catalog, and the writer that has to run for as long as the term lasts.
-    pub fn new(lead: Lead, term: u64) -> (Self, impl Future<Output = ()> + use<>) {
+    pub async fn open(lead: Lead, term: u64) -> Result<(Self, impl Future<Output = ()> + use<>)> {
         let (queue, queued) = mpsc::channel(QUEUED_WRITES);
-        let Lead { backend, ended } = lead;
+        let storage = Arc::new(Storage::new(lead));
         let catalog = Self {
-            backend,
-            ended,
+            index: Arc::new(Index::load(storage.clone()).await?),
+            storage,
             queue,
             term,
             revision: Arc::default(),
             written: broadcast::Sender::new(FOLLOWED_WRITES),
         };
         let writer = Writer {
-            backend: catalog.backend.clone(),
-            ended: catalog.ended.clone(),
+            index: catalog.index.clone(),
+            ended: catalog.storage.lead.ended.clone(),
             term,
+            most_weight: catalog.most_weight(),
             revision: catalog.revision.clone(),
             written: catalog.written.clone(),
         };
-        (catalog, writer.run(queued))
+        Ok((catalog, writer.run(queued)))
+    }
+
+    /// One change of each write is its revision.
+    fn most_weight(&self) -> usize {
+        self.storage.lead.backend.max_changes() - 1
+    }
+
+    pub fn index(&self) -> &Index {
+        &self.index
+    }
+
+    /// How many records this term has read from the back end.
+    pub fn records_read(&self) -> u64 {
+        self.storage.records_read()
     }
 
     /// The latest durable point in the catalog's history.
@@ -128,7 +117,7 @@ impl Catalog {
 
     /// What the operator should know about the place where the catalog is kept, if anything.
     pub fn notice(&self) -> Option<String> {
-        self.backend.notice()
+        self.storage.lead.backend.notice()
     }
 
     /// Each write from now on.
@@ -148,45 +137,31 @@ impl Catalog {
 
     /// Makes any number of changes, not atomically, and then `last` atomically.
     pub async fn write_after(&self, first: Batch, last: Batch) -> Result<()> {
-        let mut chunk = Changes::new();
-        let mut bytes = 0;
-        let mut changes = first.0.into_iter().peekable();
-        while let Some((key, value)) = changes.next() {
-            bytes += change_len((&key, &value));
-            chunk.insert(key, value);
-            let is_full = chunk.len() >= MAX_CHANGES - 16 || bytes >= MAX_CHANGE_BYTES / 2;
-            if is_full || changes.peek().is_none() {
-                // Writes are made in order and none follows a failure, so the last speaks for all.
-                drop(self.enqueue(std::mem::take(&mut chunk)).await?);
-                bytes = 0;
-            }
+        for piece in first.into_pieces(self.most_weight() - WEIGHT_LEFT_BY_A_PIECE) {
+            // Writes are made in order and none follows a failure, so the last speaks for all.
+            drop(self.enqueue(piece).await?);
         }
-        self.enqueue(last.0).await?.await.map_err(|_| Error::not_leading())?
+        self.enqueue(last).await?.await.map_err(|_| Error::not_leading())?
     }
 
-    async fn enqueue(&self, changes: Changes) -> Result<oneshot::Receiver<Result<()>>> {
+    async fn enqueue(&self, batch: Batch) -> Result<oneshot::Receiver<Result<()>>> {
         let (done, result) = oneshot::channel();
-        self.queue.send(Write { changes, done }).await.map_err(|_| Error::not_leading())?;
+        self.queue.send(Write { batch, done }).await.map_err(|_| Error::not_leading())?;
         Ok(result)
     }
 
     /// Removes all keys in a range, not atomically.
-    pub async fn clear(&self, keys: Range<Key>) -> Result<()> {
-        loop {
-            let page = self.range(keys.clone(), SCAN_PAGE).await?;
-            let last = page.len() < SCAN_PAGE;
-            self.write_in_pieces(Batch(page.into_iter().map(|(key, _)| (key, None)).collect())).await?;
-            if last {
-                return Ok(());
-            }
+    pub async fn clear(&self, mut keys: Range<Key>) -> Result<()> {
+        while !keys.is_empty() {
+            let page = self.storage.range_into_cache(keys.clone(), SCAN_PAGE).await?;
+            keys = rest_of(&keys, &page, SCAN_PAGE);
+            self.write_in_pieces(Changes::from_iter(page.into_iter().map(|(key, _)| (key, None))).into()).await?;
         }
+        Ok(())
     }
 
     pub async fn range(&self, keys: Range<Key>, limit: usize) -> Result<Vec<(Key, Vec<u8>)>> {
-        if keys.is_empty() || limit == 0 {
-            return Ok(Vec::new());
-        }
-        self.ended.run_until_cancelled(self.backend.range(keys, limit)).await.ok_or_else(Error::not_leading)?
+        self.storage.range(keys, limit).await
     }
 
     /// The first `limit` records in a range.
@@ -197,6 +172,28 @@ impl Catalog {
     pub async fn get<T: Message + Default>(&self, key: Key) -> Result<Option<T>> {
         let end = keys::after(&key);
         Ok(self.records(key..end, 1).await?.pop())
+    }
+
+    /// An upload or a stripe, from the cache if that has it. A leader that has been deposed may get an
+    /// old value, so this is for repair and upkeep, whose orders and writes are fenced, and not for clients.
+    pub async fn get_cached<T: Message + Default>(&self, key: Key) -> Result<Option<T>> {
+        Ok(self.storage.get_cached(&key).await?.map(|value| decode(&value)).transpose()?)
+    }
+
+    /// An upload that is about to be changed. The index then finds its old record in the cache.
+    pub async fn upload_to_change(&self, id: UploadId) -> Result<Option<UploadRecord>> {
+        Ok(self.storage.get_into_cache(&keys::upload(id)).await?.map(|value| decode(&value)).transpose()?)
+    }
+
+    /// The ids of the next stripes of an upload, which are about to be changed or indexed again.
+    pub async fn stripes_to_change(&self, upload: UploadId, last: Option<StripeId>) -> Result<StripeIds> {
+        let mut range = keys::stripes_of(upload);
+        if let Some(last) = last {
+            range.start = keys::after(&keys::stripe(last));
+        }
+        let page = self.storage.range_into_cache(range, SCAN_PAGE).await?;
+        let ids = page.iter().map(|(key, _)| StripeId::parse(&key[keys::UPLOADS.len()..])).collect::<Result<_, _>>()?;
+        Ok(StripeIds { ids, may_have_more: page.len() == SCAN_PAGE })
     }
 
     pub async fn upload(&self, id: UploadId) -> Result<Option<UploadRecord>> {
@@ -213,7 +210,7 @@ impl Catalog {
     }
 
     pub fn scan(&self, keys: Range<Key>) -> Scan<'_> {
-        Scan { catalog: self, keys, page: VecDeque::new() }
+        Scan::new(&self.storage, keys)
     }
 
     /// All uploads and their stripes.
@@ -222,63 +219,6 @@ impl Catalog {
     }
 
     pub fn walk_from(&self, first: UploadId) -> Walk<'_> {
-        Walk(self.scan(keys::upload(first)..keys::under(keys::UPLOADS).end))
-    }
-}
-
-/// Reads a range a page at a time. Each page is current when it is read.
-pub(crate) struct Scan<'a> {
-    catalog: &'a Catalog,
-    keys: Range<Key>,
-    page: VecDeque<(Key, Vec<u8>)>,
-}
-
-impl Scan<'_> {
-    pub async fn next_page(&mut self) -> Result<Vec<(Key, Vec<u8>)>> {
-        let page = self.catalog.range(self.keys.clone(), SCAN_PAGE).await?;
-        self.keys.start = match page.last() {
-            Some((last, _)) if page.len() == SCAN_PAGE => keys::after(last),
-            _ => self.keys.end.clone(),
-        };
-        Ok(page)
-    }
-
-    async fn peek(&mut self) -> Result<Option<&(Key, Vec<u8>)>> {
-        if self.page.is_empty() {
-            self.page = self.next_page().await?.into();
-        }
-        Ok(self.page.front())
-    }
-
-    pub async fn next<T: Message + Default>(&mut self) -> Result<Option<T>> {
-        self.peek().await?;
-        Ok(self.page.pop_front().map(|(_, value)| decode(&value)).transpose()?)
-    }
-}
-
-/// Goes through the uploads in the order of their ids, and through the stripes of each.
-pub(crate) struct Walk<'a>(Scan<'a>);
-
-impl Walk<'_> {
-    const UPLOAD_KEY_LEN: usize = keys::UPLOADS.len() + 16;
-
-    /// The next upload, passing over any stripes that are left of the one before. A record that
-    /// cannot be decoded gives its error once, and the walk can go on after it.
-    pub async fn next_upload(&mut self) -> Result<Option<(UploadId, UploadRecord)>> {
-        while let Some((key, _)) = self.0.peek().await? {
-            if key.len() == Self::UPLOAD_KEY_LEN {
-                let id = UploadId::parse(&key[keys::UPLOADS.len()..]).map_err(|_| Unreadable::Damaged)?;
-                return Ok(self.0.next().await?.map(|record| (id, record)));
-            }
-            self.0.page.pop_front();
-        }
-        Ok(None)
-    }
-
-    pub async fn next_stripe(&mut self, upload: UploadId) -> Result<Option<v1::Stripe>> {
-        match self.0.peek().await? {
-            Some((key, _)) if key[keys::UPLOADS.len()..].starts_with(&upload.0) => self.0.next().await,
-            _ => Ok(None),
-        }
+        Walk::new(self.scan(keys::upload(first)..keys::under(keys::UPLOADS).end))
     }
 }

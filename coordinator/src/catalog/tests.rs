@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use futures::future::try_join_all;
+use regrow_daemon::record::encode;
 use regrow_proto::codes;
 
 use super::{backend::Store, embedded::Embedded, *};
@@ -27,7 +28,7 @@ async fn lead(store: &dyn Store) -> Lead {
 async fn term(store: &dyn Store, term: u64) -> Catalog {
     let lead = lead(store).await;
     let ended = lead.ended.clone();
-    let (catalog, writer) = Catalog::new(lead, term);
+    let (catalog, writer) = Catalog::open(lead, term).await.unwrap();
     tokio::spawn(ended.run_until_cancelled_owned(writer));
     catalog
 }
@@ -59,16 +60,16 @@ async fn records_are_ordered_paged_and_kept_across_terms(store: &dyn Store) {
     assert_eq!(catalog.get::<u64>(b"t/".into()).await.unwrap(), None);
 
     let large = (0..40u8).map(|number| (vec![b'l', number], Some(encode(&vec![number; 120 << 10]))));
-    catalog.write_in_pieces(Batch(large.collect())).await.unwrap();
+    catalog.write_in_pieces(Changes::from_iter(large).into()).await.unwrap();
     catalog.clear(key(3)..key(698)).await.unwrap();
-    catalog.ended.cancel();
+    catalog.storage.lead.ended.cancel();
     assert!(catalog.write(Batch::of(key(4), &4u64)).await.is_err());
 
     let catalog = term(store, 2).await;
     assert_eq!(all(&catalog, b"t/").await, [0, 1, 2, 698, 699]);
     let large: Vec<Vec<u8>> = catalog.records(keys::under(b"l"), 100).await.unwrap();
     assert!(large.len() == 40 && large[39] == [39; 120 << 10]);
-    catalog.ended.cancel();
+    catalog.storage.lead.ended.cancel();
 }
 
 async fn a_huge_object_commits_and_pages(store: Box<dyn Store>, stripes: u32) {

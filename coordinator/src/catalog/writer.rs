@@ -1,5 +1,5 @@
 //! The one task that writes the catalog. It joins the writes that have queued up into one, with one
-//! revision and one sync.
+//! revision and one sync, and adds what they change in the index.
 
 use std::sync::{
     Arc,
@@ -11,90 +11,86 @@ use regrow_proto::v1::Mark;
 use tokio::sync::{broadcast, mpsc, oneshot};
 use tokio_util::sync::CancellationToken;
 
-use super::{
-    Written,
-    backend::{Backend, Changes, MAX_CHANGE_BYTES, MAX_CHANGES},
-    change_len, keys,
-};
+use super::{Batch, Written, backend::MAX_CHANGE_BYTES, index::Index, keys};
 use crate::error::Result;
 
 pub(super) struct Write {
-    pub changes: Changes,
+    pub batch: Batch,
     pub done: oneshot::Sender<Result<()>>,
 }
 
 pub(super) struct Writer {
-    pub backend: Arc<dyn Backend>,
+    pub index: Arc<Index>,
     pub ended: CancellationToken,
     pub term: u64,
+    /// The most that a joint write may weigh.
+    pub most_weight: usize,
     pub revision: Arc<AtomicU64>,
     pub written: broadcast::Sender<Arc<Written>>,
 }
 
 /// Writes that are made as one.
-struct Group {
-    changes: Changes,
+struct JointWrite {
+    batch: Batch,
     waiting: Vec<oneshot::Sender<Result<()>>>,
     /// The write that was taken from the queue and did not fit, if any.
     left_over: Option<Write>,
-}
-
-impl Group {
-    fn gather(first: Write, queued: &mut mpsc::Receiver<Write>) -> Self {
-        let mut bytes: usize = first.changes.iter().map(change_len).sum();
-        let mut group = Self { changes: first.changes, waiting: vec![first.done], left_over: None };
-        while let Ok(write) = queued.try_recv() {
-            bytes += write.changes.iter().map(change_len).sum::<usize>();
-            let fits = group.changes.len() + write.changes.len() < MAX_CHANGES && bytes <= MAX_CHANGE_BYTES;
-            if !fits {
-                group.left_over = Some(write);
-                break;
-            }
-            group.changes.extend(write.changes);
-            group.waiting.push(write.done);
-        }
-        group
-    }
 }
 
 impl Writer {
     pub async fn run(self, mut queued: mpsc::Receiver<Write>) {
         let mut next = queued.recv().await;
         while let Some(first) = next {
-            let group = Group::gather(first, &mut queued);
+            let joint = self.gather(first, &mut queued);
             if self.ended.is_cancelled() {
                 return;
             }
-            let result = self.apply(group.changes).await;
-            for done in group.waiting {
+            let result = self.apply(joint.batch).await;
+            for done in joint.waiting {
                 let _ = done.send(result.clone());
             }
-            if let Err(error) = result {
-                // The write may yet land. Only a new term, which fences it, can know what is there.
-                tracing::error!(%error, "a catalog write failed, so this term ends");
+            if result.is_err() {
+                // Callers rely on no write following one that has failed.
                 return self.ended.cancel();
             }
-            next = match group.left_over {
+            next = match joint.left_over {
                 Some(write) => Some(write),
                 None => queued.recv().await,
             };
         }
     }
 
-    async fn apply(&self, mut changes: Changes) -> Result<()> {
-        if changes.is_empty() {
+    fn gather(&self, first: Write, queued: &mut mpsc::Receiver<Write>) -> JointWrite {
+        let mut weight = first.batch.weight();
+        let mut bytes = first.batch.bytes();
+        let mut joint = JointWrite { batch: first.batch, waiting: vec![first.done], left_over: None };
+        while let Ok(write) = queued.try_recv() {
+            weight += write.batch.weight();
+            bytes += write.batch.bytes();
+            if weight > self.most_weight || bytes > MAX_CHANGE_BYTES {
+                joint.left_over = Some(write);
+                break;
+            }
+            joint.batch.append(write.batch);
+            joint.waiting.push(write.done);
+        }
+        joint
+    }
+
+    async fn apply(&self, mut batch: Batch) -> Result<()> {
+        if batch.is_empty() {
             return Ok(());
         }
-        let only_saves_clocks = changes.len() == 1 && changes.contains_key(keys::CLOCKS);
-        if only_saves_clocks {
-            // Without a revision, or the mere passing of time would make every export an old copy.
-            return self.backend.apply(&changes).await;
-        }
         let revision = self.revision.load(Ordering::SeqCst) + 1;
-        changes.insert(keys::REVISION.into(), Some(encode(&Mark { term: self.term, revision })));
-        self.backend.apply(&changes).await?;
+        // Or the mere passing of time, and upkeep, would make every export an old copy.
+        let needs_no_revision = batch.changes.keys().all(|key| key == keys::CLOCKS || key.starts_with(keys::INDEX));
+        if needs_no_revision {
+            return self.index.write(&batch, revision).await;
+        }
+        batch.changes.insert(keys::REVISION.into(), Some(encode(&Mark { term: self.term, revision })));
+        self.index.write(&batch, revision).await?;
         self.revision.store(revision, Ordering::SeqCst);
-        let _ = self.written.send(Arc::new(Written { revision, changes }));
+        let _ = self.written.send(Arc::new(Written { revision, changes: batch.changes }));
         Ok(())
     }
 }

@@ -11,11 +11,11 @@ use super::{
 
 /// A node is filled once it holds less than this part of its share.
 const FILL_BELOW: f64 = 0.85;
-/// The most that one survey sets moving.
+/// The most that one census sets moving.
 const ROUND_BYTES: u64 = 1 << 30;
 const ROUND_MOVES: usize = 4096;
 
-/// Proposes moves during one survey, counting those that it has proposed as made.
+/// Proposes moves during one census, counting those that it has proposed as made.
 #[derive(Default)]
 pub(crate) struct Balancer {
     /// Bytes above its share, for each node that has more.
@@ -47,7 +47,7 @@ impl Balancer {
     }
 
     /// A move of one of a whole stripe's shards, if one would help.
-    pub fn propose(&mut self, view: &View, holders: &[NodeId], shard_len: u64) -> Option<Move> {
+    pub fn best_move(&self, view: &View, holders: &[NodeId], shard_len: u64) -> Option<Move> {
         let is_round_full = self.bytes >= ROUND_BYTES || self.moves >= ROUND_MOVES;
         if self.deficit.is_empty() || shard_len == 0 || is_round_full {
             return None;
@@ -57,7 +57,12 @@ impl Balancer {
         let takers = || self.deficit.iter().filter(|&(_, &deficit)| deficit >= shard_len);
         let moves = givers.flat_map(|&from| takers().map(move |(&to, _)| Move { from, to }));
         let gap = |candidate: &Move| self.excess[&candidate.from] + self.deficit[&candidate.to];
-        let best = moves.filter(|&candidate| may_move(view, holders, candidate, shard_len)).max_by_key(gap)?;
+        moves.filter(|&candidate| may_move(view, holders, candidate, shard_len)).max_by_key(gap)
+    }
+
+    /// The same, and counts it as made.
+    pub fn propose(&mut self, view: &View, holders: &[NodeId], shard_len: u64) -> Option<Move> {
+        let best = self.best_move(view, holders, shard_len)?;
         self.excess.entry(best.from).and_modify(|excess| *excess = excess.saturating_sub(shard_len));
         self.deficit.entry(best.to).and_modify(|deficit| *deficit -= shard_len);
         self.bytes += shard_len;

@@ -2,14 +2,19 @@
 
 use regrow_proto::{id::NodeId, v1::HeartbeatRequest};
 
-use super::member::{Contact, Liveness, Member, Reason, process_of};
+use super::{
+    continuity,
+    member::{Contact, Liveness, Member, Reason, process_of},
+};
 
 /// What a heartbeat, a ping or the passing of time has changed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Change {
-    /// A node is up whose shards have to be checked: it was away, has restarted, or has not been
-    /// heard in this term.
+    /// A node is up whose shards have to be checked: it was lost, has had trouble with its store,
+    /// has restarted on one that may have changed, or has not been heard in this term.
     Arrived(NodeId),
+    /// A node is back, or has restarted, with all that its last heartbeat vouched for.
+    Returned(NodeId),
     /// A node without shards is up.
     ArrivedEmpty(NodeId),
     /// A node has become suspect or lost.
@@ -46,11 +51,18 @@ impl Timeouts {
     }
 }
 
+/// What it calls for that this node is up, after it was not or in a new process.
+pub(super) fn arrival(member: &mut Member) -> Change {
+    if std::mem::take(&mut member.needs_audit) { Change::Arrived(member.id()) } else { Change::Returned(member.id()) }
+}
+
 /// Notes what a heartbeat says.
 pub(super) fn take_in(member: &mut Member, beat: &HeartbeatRequest, timeouts: Timeouts, now_ms: u64) {
     let is_first_of_the_term = member.contact == Contact::Unheard;
     let has_restarted = member.process != process_of(beat);
     let silent_ms = now_ms - member.heard_ms;
+    member.needs_audit |= continuity::casts_doubt(member, beat);
+    member.log_end = continuity::log_end(member, beat);
     member.contact = Contact::Heard;
     member.heard_ms = now_ms;
     member.process = process_of(beat);
@@ -99,7 +111,7 @@ pub(super) fn judge(member: &mut Member, timeouts: Timeouts, now_ms: u64) -> Vec
     member.set(liveness);
     let mut changes = Vec::new();
     if liveness != before {
-        changes.push(if liveness == Liveness::Up { Change::Arrived(id) } else { Change::Became(id, liveness) });
+        changes.push(if liveness == Liveness::Up { arrival(member) } else { Change::Became(id, liveness) });
         if liveness == Liveness::Lost || before == Liveness::Lost {
             changes.push(Change::RecordChanged(id));
         }

@@ -4,7 +4,7 @@ use std::{fmt, sync::Arc};
 
 use regrow_proto::{
     id::NodeId,
-    v1::{HeartbeatRequest, Upkeep},
+    v1::{HeartbeatRequest, LogPlace, Upkeep},
 };
 
 use super::{
@@ -98,9 +98,12 @@ pub(crate) struct Member {
     /// `None` until it has said, which a node of release 1 never does.
     pub upkeep: Option<Upkeep>,
     pub faults: u64,
-    /// This and the next three are from its last heartbeat.
+    /// Its shards have to be checked once it is up.
+    pub(super) needs_audit: bool,
+    /// This and the next four are from its last heartbeat.
     pub(super) process: u64,
     pub(super) incarnation: u64,
+    pub(super) log_end: Option<LogPlace>,
     pub(super) trouble: String,
     pub(super) disk_wait_ms: u64,
     pub(super) pings: Pings,
@@ -130,7 +133,9 @@ impl Member {
             index_had_hole: false,
             upkeep: None,
             faults: 0,
+            needs_audit: true,
             process: 0,
+            log_end: None,
             incarnation: 0,
             trouble: String::new(),
             disk_wait_ms: 0,
@@ -184,6 +189,8 @@ impl Member {
     pub(super) fn set(&mut self, liveness: Liveness) {
         self.liveness = liveness;
         let lost = liveness == Liveness::Lost;
+        // Its shards are rebuilt elsewhere meanwhile, and only an audit finds the copies that it keeps.
+        self.needs_audit |= lost;
         if self.record.lost != lost {
             let record = Arc::make_mut(&mut self.record);
             record.lost = lost;

@@ -13,7 +13,8 @@ use regrow_proto::{
 
 use super::{
     absence::Absence,
-    judgement::{Change, Timeouts, judge, take_in},
+    continuity,
+    judgement::{Change, Timeouts, arrival, judge, take_in},
     member::{Contact, Liveness, Member, process_of},
     reach::{Failure, Pings, Testimony, WITNESSES},
     view::View,
@@ -105,6 +106,8 @@ impl Members {
         let id = NodeId(beat.node);
         let is_sender = |member: &&mut Member| member.contact == Contact::Heard && member.process == process_of(beat);
         let Some(member) = self.nodes.get_mut(&id).filter(is_sender) else { return Vec::new() };
+        member.needs_audit |= continuity::casts_doubt(member, beat);
+        member.log_end = continuity::log_end(member, beat);
         member.contact = Contact::Left;
         member.heard_ms = now_ms;
         member.trouble.clone_from(&beat.trouble);
@@ -141,7 +144,7 @@ impl Members {
         }
 
         let was_up = member.is_up();
-        let wants_audit = member.incarnation != beat.incarnation;
+        let has_restarted = member.process != process_of(beat);
         let has_room_again = member.free_bytes < SOME_ROOM && beat.free_bytes >= SOME_ROOM;
         if beat.index_had_hole && !member.index_had_hole {
             changes.push(Change::FoundHole(id));
@@ -155,8 +158,8 @@ impl Members {
         take_in(member, beat, self.timeouts, now_ms);
         changes.extend(judge(member, self.timeouts, now_ms));
         if was_up && member.is_up() {
-            if wants_audit {
-                changes.push(Change::Arrived(id));
+            if has_restarted || member.needs_audit {
+                changes.push(arrival(member));
             } else if has_room_again {
                 changes.push(Change::HasRoom);
             }

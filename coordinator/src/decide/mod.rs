@@ -3,9 +3,12 @@
 
 mod absence;
 pub(crate) mod balance;
+mod continuity;
+pub(crate) mod group;
 pub(crate) mod judgement;
 pub(crate) mod member;
 pub(crate) mod members;
+mod placement;
 pub(crate) mod reach;
 pub(crate) mod stripe;
 #[cfg(test)]

@@ -10,7 +10,7 @@ use regrow_proto::{
     v1::{self, order::Method},
 };
 
-use super::{member::Liveness, view::View};
+use super::{member::Liveness, placement::Lot, view::View};
 
 /// One of a stripe's shards on one node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -50,6 +50,8 @@ pub(crate) struct Case<'a> {
     pub relocate: Option<Move>,
     /// A commit waits for the stripe to have its write quorum, and cannot wait for suspect nodes.
     pub blocks_commit: bool,
+    /// Over how many choices of a further node the stripes on its nodes are spread.
+    pub successors: usize,
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -95,12 +97,6 @@ pub(crate) struct Verdict {
     pub waiting: bool,
 }
 
-impl Verdict {
-    pub fn is_settled(&self) -> bool {
-        self.rebuild.is_none() && self.surplus.is_empty() && !self.waiting
-    }
-}
-
 /// A copy on a node that the catalog does not name for it.
 struct UnrecordedCopy<'a> {
     seat: Seat,
@@ -134,7 +130,7 @@ impl Case<'_> {
         if rebuild.is_none() && is_whole {
             rebuild = self.spread(&holders, rng).or_else(|| self.even_out(&holders));
         }
-        let is_draining = holders.iter().any(|&node| self.is_draining(node));
+        let is_draining = holders.iter().any(|&node| self.view.is_draining(node));
         let waiting = rebuild.is_none() && (!is_whole || is_draining);
         Verdict { live, rebuild, surplus, waiting }
     }
@@ -169,10 +165,6 @@ impl Case<'_> {
         })
     }
 
-    fn is_draining(&self, node: NodeId) -> bool {
-        self.view.get(node).is_some_and(|member| member.record.draining)
-    }
-
     /// A shard that some node has after all costs no traffic, so it does not wait for a suspect holder.
     fn adopt(&self, live: &[Seat]) -> Option<Rebuild> {
         let is_usable = |copy: &UnrecordedCopy| {
@@ -186,8 +178,13 @@ impl Case<'_> {
     /// A node for one more shard. Those that the catalog names for one cannot take another.
     fn pick(&self, holders: &[NodeId], rng: &mut impl Rng) -> Option<NodeId> {
         let named: Vec<NodeId> = self.stripe.holders().collect();
-        let untried = self.view.choose(holders, &[&named[..], self.shunned].concat(), self.shard_len(), rng);
-        untried.or_else(|| self.view.choose(holders, &named, self.shard_len(), rng))
+        let lot = self.lot(rng);
+        let untried = self.view.choose(holders, &[&named[..], self.shunned].concat(), self.shard_len(), lot);
+        untried.or_else(|| self.view.choose(holders, &named, self.shard_len(), lot))
+    }
+
+    fn lot(&self, rng: &mut impl Rng) -> Lot {
+        Lot::for_group_of(self.stripe.holders(), self.successors, rng)
     }
 
     fn restore(&self, missing: &[usize], live: &[Seat], holders: Vec<NodeId>, rng: &mut impl Rng) -> Option<Rebuild> {
@@ -244,22 +241,16 @@ impl Case<'_> {
     }
 
     fn drain(&self, live: &[Seat], holders: &[NodeId], rng: &mut impl Rng) -> Option<Rebuild> {
-        let source = live.iter().find(|seat| self.is_draining(seat.node))?;
+        let source = live.iter().find(|seat| self.view.is_draining(seat.node))?;
         let others: Vec<NodeId> = holders.iter().copied().filter(|&node| node != source.node).collect();
         Some(copy(source.index, Move { from: source.node, to: self.pick(&others, rng)? }))
     }
 
     /// Moves a shard of a whole stripe out of the fullest zone, if another zone has two fewer and a node for it.
     fn spread(&self, holders: &[NodeId], rng: &mut impl Rng) -> Option<Rebuild> {
-        if !self.view.has_zones() {
-            return None;
-        }
-        let crowd = |node: NodeId| self.view.count_in(self.view.zone(node), holders);
-        let (index, &from) = holders.iter().enumerate().max_by_key(|(_, node)| crowd(**node))?;
-        if !self.view.has_room_in_zone_of_at_most(crowd(from).checked_sub(2)?, holders, self.shard_len()) {
-            return None;
-        }
-        Some(copy(index, Move { from, to: self.view.choose(holders, &[], self.shard_len(), rng)? }))
+        let index = self.view.crowded_holder(holders, self.shard_len())?;
+        let to = self.view.choose(holders, &[], self.shard_len(), self.lot(rng))?;
+        Some(copy(index, Move { from: holders[index], to }))
     }
 
     /// Makes the move that was proposed for a whole stripe, if it still can be made.

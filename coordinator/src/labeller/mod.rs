@@ -77,6 +77,9 @@ impl Labeller {
         };
         let Some(stripe) = stripe else { return Ok(0) };
         let nodes: Vec<NodeId> = stripe.holders().collect();
+        if upload.state() == State::Committed {
+            self.roster.note_sent(stripe_id, stripe.holders());
+        }
         let code = codes::from_description(&upload.code)?;
         let enough = code.n() - code.k() + 1;
         let stored = match tokio::time::timeout(LABEL_PATIENCE, self.label(id, upload, &nodes, enough)).await {

@@ -107,6 +107,7 @@ impl Job {
             shunned: &[&self.request.shunned, round.avoided()].concat(),
             relocate: self.request.relocate,
             blocks_commit: self.request.blocks_commit,
+            successors: round.view.successors_for(round.repairer.term.catalog().index().totals().groups),
         };
         self.verdict = case.decide(&mut *round.repairer.term.rng());
     }
@@ -134,8 +135,7 @@ impl Job {
 
     /// The nodes to ask about it. None if the catalog alone shows that nothing can be done.
     pub fn nodes_to_ask(&self, view: &View) -> Vec<NodeId> {
-        let is_suspected = self.request.probe || !self.request.also_ask.is_empty();
-        if !is_suspected && self.verdict.rebuild.is_none() {
+        if !self.request.is_suspicion() && self.verdict.rebuild.is_none() {
             return Vec::new();
         }
         let mut nodes: Vec<_> = self.stripe.holders().chain(self.request.also_ask.iter().copied()).collect();

@@ -125,7 +125,7 @@ impl Repairer {
         if self.agenda.repairs().overflow().runnable {
             self.agenda.surveys().ask(SurveyReason::BacklogHasRoom);
         }
-        // Only a survey that finds repair idle rebalances, and it needs the nodes' new figures.
+        // Only a census that finds repair idle rebalances, and it needs the nodes' new figures.
         let agenda = self.agenda.clone();
         let until_figures_arrive = 2 * self.term.policy().heartbeat_interval();
         self.term.spawn(async move {

@@ -111,7 +111,7 @@ async fn send(round: &Round<'_>, newcomer: NodeId, orders: &mut [Order<'_>]) {
 
 /// Writes the new holders into the catalog. Only after this may a source be discarded.
 async fn record(repairer: &Repairer, upload: UploadId, orders: &mut [Order<'_>]) -> Result<()> {
-    let current = repairer.uploads.lock(upload).await?;
+    let current = repairer.uploads.lock_cached(upload).await?;
     let view = repairer.roster.view();
     let mut batch = Batch::default();
     for Order { job, stored, .. } in orders.iter_mut().filter(|order| !order.stored.is_empty()) {
@@ -205,6 +205,7 @@ impl Order<'_> {
         if stored.is_empty() {
             return;
         }
+        repairer.roster.note_sent(job.id, stored.iter().map(|seat| seat.node));
         job.request.relocate = None;
         job.verdict.live.retain(|live| stored.iter().all(|new| new.index != live.index));
         job.verdict.live.extend(&stored);

@@ -22,7 +22,7 @@ use super::{
 };
 use crate::{
     agenda::{Assignment, Patience, note_node},
-    catalog::Catalog,
+    catalog::{Catalog, keys, records::UploadRecord},
     decide::stripe::SurplusCopy,
     error::Result,
 };
@@ -67,11 +67,10 @@ async fn load(repairer: &Repairer, batch: Vec<Assignment>) -> Vec<Job> {
 
 /// `None` if the stripe is no longer wanted.
 async fn read_records(catalog: &Catalog, id: StripeId) -> Result<Option<Records>> {
-    let Some(upload) = catalog.upload(id.upload).await?.filter(|upload| upload.wants(id.part)) else {
-        return Ok(None);
-    };
+    let upload: Option<UploadRecord> = catalog.get_cached(keys::upload(id.upload)).await?;
+    let Some(upload) = upload.filter(|upload| upload.wants(id.part)) else { return Ok(None) };
     let code = codes::from_description(&upload.code)?;
-    Ok(catalog.stripe(id).await?.map(|stripe| Records { upload, code, stripe }))
+    Ok(catalog.get_cached(keys::stripe(id)).await?.map(|stripe| Records { upload, code, stripe }))
 }
 
 /// Asks each node once about all of the batch's stripes that concern it.

@@ -31,7 +31,7 @@ pub(crate) struct StripeCopies {
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Purpose {
-    /// Passes over a node that lags when a survey is urgent.
+    /// Passes over a node that lags when the audit is urgent.
     Audit,
     /// Waits for every node, and asks for each shard's stripe and label too.
     Recovery,

@@ -4,11 +4,13 @@
 //! stores what it decides, and puts on the agenda what follows from that.
 
 mod admission;
+mod doubts;
 mod inventories;
 mod strangers;
+mod unconfirmed;
 mod waiting;
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
 use regrow_proto::{
@@ -18,19 +20,19 @@ use regrow_proto::{
     v1::{HeartbeatRequest, PingRequest, Suspicion},
 };
 
-use self::strangers::Strangers;
 pub(crate) use self::{
     admission::GREETING_DEADLINE,
     inventories::{Inventories, Purpose, ShardCopy, StripeCopies},
     strangers::{Stranger, Twin},
     waiting::Stuck,
 };
+use self::{strangers::Strangers, unconfirmed::Unconfirmed};
 use crate::{
     agenda::{Agenda, RepairRequest, SurveyReason},
     buckets::Buckets,
     catalog::{
         Batch, keys,
-        records::{AbsenceRecord, NodeRecord},
+        records::{AbsenceRecord, NodeRecord, Stamp},
     },
     decide::{judgement::Change, member::Member, members::Members, view::View},
     error::{Error, Result},
@@ -49,6 +51,9 @@ pub(crate) struct Roster {
     buckets: Arc<Buckets>,
     members: Mutex<Members>,
     strangers: Mutex<Strangers>,
+    unconfirmed: Mutex<Unconfirmed>,
+    /// The nodes whose whole inventory an audit has yet to read, each with when it came into doubt.
+    unaudited: Mutex<BTreeMap<NodeId, Stamp>>,
 }
 
 impl Roster {
@@ -64,7 +69,15 @@ impl Roster {
             records.push(record);
         }
         let members = Members::new(records, absences, term.policy().timeouts(), term.now_ms());
-        Ok(Self { term, agenda, buckets, members: Mutex::new(members), strangers: Mutex::default() })
+        Ok(Self {
+            term,
+            agenda,
+            buckets,
+            members: Mutex::new(members),
+            strangers: Mutex::default(),
+            unconfirmed: Mutex::default(),
+            unaudited: Mutex::default(),
+        })
     }
 
     /// A snapshot of the nodes.
@@ -129,10 +142,13 @@ impl Roster {
         let mut member = self.find(&id.to_string())?;
         change(Arc::make_mut(&mut member.record));
         self.term.catalog().write(Batch::of(keys::node(id), &*member.record)).await?;
+        if member.record.forgotten {
+            self.unconfirmed.lock().take(id);
+        }
         // Asked for on both sides of the change, so that no status falls between the two.
-        self.agenda.surveys().ask(SurveyReason::ShardsLost);
+        self.agenda.surveys().ask(SurveyReason::RedundancyChanged);
         self.members.lock().update(&member.record);
-        self.agenda.surveys().ask(SurveyReason::ShardsLost);
+        self.agenda.surveys().ask(SurveyReason::RedundancyChanged);
         Ok(member)
     }
 
@@ -158,6 +174,9 @@ impl Roster {
             beat.suspicions.iter().map(|suspicion| StripeId::parse(&suspicion.stripe)).collect::<Result<_, _>>()?;
         self.admit(id, beat).await?;
         let changes = self.hear(id, beat).await?;
+        if changes.is_empty() && self.members.lock().get(id).is_some_and(Member::is_up) {
+            self.unconfirmed.lock().note_heartbeat(id);
+        }
         self.act_on(changes).await?;
         for (suspicion, stripe) in beat.suspicions.iter().zip(suspected) {
             self.follow_up(id, stripe, suspicion);
@@ -233,7 +252,12 @@ impl Roster {
         let tell = |id: NodeId, what: &str| self.agenda.tell_operator(format!("node {} {what}", self.view().name(id)));
         match change {
             Change::Arrived(id) => {
-                surveys.ask(SurveyReason::InventoryInDoubt);
+                self.ask_for_audit_of(id);
+                tell(id, "is up");
+            }
+            Change::Returned(id) => {
+                self.check_after_return(id);
+                surveys.ask(SurveyReason::RedundancyChanged);
                 tell(id, "is up");
             }
             Change::ArrivedEmpty(id) => {
@@ -241,7 +265,7 @@ impl Roster {
                 tell(id, "is up");
             }
             Change::Became(id, liveness) => {
-                surveys.ask(SurveyReason::ShardsLost);
+                surveys.ask(SurveyReason::RedundancyChanged);
                 match self.view().get(id).and_then(|member| member.reason.as_ref()) {
                     Some(reason) => tell(id, &format!("is {}: {reason}", liveness.name())),
                     None => tell(id, &format!("is {}", liveness.name())),

@@ -1,6 +1,6 @@
 //! A catalog in memory, whose coordinator can crash in the middle of a write.
 
-use std::{collections::BTreeMap, ops::Range, sync::Arc};
+use std::{collections::BTreeMap, ops::Range, sync::Arc, time::Duration};
 
 use async_trait::async_trait;
 use parking_lot::Mutex;
@@ -20,12 +20,14 @@ pub struct Disk {
     pub entries: Arc<Mutex<Entries>>,
     /// A read that would return this key fails.
     pub unreadable_key: Arc<Mutex<Option<Key>>>,
+    /// A read of a range that has this key waits until that is no longer so.
+    pub slow_key: Arc<Mutex<Option<Key>>>,
     dice: Dice,
 }
 
 impl Disk {
     pub fn new(dice: Dice) -> Self {
-        Self { entries: Arc::default(), unreadable_key: Arc::default(), dice }
+        Self { entries: Arc::default(), unreadable_key: Arc::default(), slow_key: Arc::default(), dice }
     }
 
     pub fn get<T: Message + Default>(&self, key: &[u8]) -> Option<T> {
@@ -43,6 +45,9 @@ impl Store for Disk {
 #[async_trait]
 impl Backend for Disk {
     async fn range(&self, keys: Range<Key>, limit: usize) -> Result<Vec<(Key, Vec<u8>)>> {
+        while self.slow_key.lock().as_ref().is_some_and(|slow| keys.contains(slow)) {
+            tokio::time::sleep(Duration::from_millis(100)).await;
+        }
         let page: Vec<_> =
             self.entries.lock().range(keys).take(limit).map(|(key, value)| (key.clone(), value.clone())).collect();
         // What was read is a little old by the time that it is used.

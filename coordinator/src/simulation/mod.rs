@@ -4,6 +4,7 @@
 //! particular order of events. `parts` tests the leader's parts without those above them.
 
 mod disk;
+mod index_oracle;
 mod network;
 mod nodes;
 mod parts;

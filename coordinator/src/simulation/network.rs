@@ -1,6 +1,14 @@
 //! The coordinator's calls to simulated nodes, over a network that loses and delays messages.
 
-use std::{cell::Cell, collections::BTreeMap, sync::Arc, time::Duration};
+use std::{
+    cell::Cell,
+    collections::BTreeMap,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering},
+    },
+    time::Duration,
+};
 
 use async_trait::async_trait;
 use parking_lot::Mutex;
@@ -42,6 +50,8 @@ pub struct Network {
     pub dice: Dice,
     /// Labels for which this holds are lost on their way.
     pub loses_label: Arc<Mutex<LabelTest>>,
+    /// Pages of inventories that have been asked for.
+    pub inventories: Arc<AtomicU64>,
     /// When the coordinator last had word of each sound copy from a probe.
     shown: Arc<Mutex<BTreeMap<Copy, Instant>>>,
 }
@@ -75,6 +85,7 @@ impl Network {
             disk: Disk::new(dice.clone()),
             dice: dice.clone(),
             loses_label: Arc::new(Mutex::new(|_| false)),
+            inventories: Arc::default(),
             shown: Arc::default(),
         }
     }
@@ -216,6 +227,7 @@ impl Fleet for Network {
     }
 
     async fn inventory(&self, _: &str, _: RequestId, request: v1::InventoryRequest) -> Result<v1::Holdings, Status> {
+        self.inventories.fetch_add(1, Ordering::Relaxed);
         self.call(request.node, move |nodes| {
             let node = &nodes[&request.node];
             let mut page = v1::Holdings::default();
@@ -310,7 +322,9 @@ impl Fleet for Network {
         request: v1::PutBucketPagesRequest,
     ) -> Result<v1::BucketPages, Status> {
         self.call(request.node, move |nodes| {
-            let stored = &mut nodes.get_mut(&request.node).unwrap().bucket_pages;
+            let node = nodes.get_mut(&request.node).unwrap();
+            request.pages.iter().for_each(|page| node.raise_mark(page.mark.unwrap()));
+            let stored = &mut node.bucket_pages;
             let order = |page: &v1::BucketPage| page.mark.unwrap().order();
             for page in request.pages {
                 if stored.get(&page.number).is_none_or(|stored| order(stored) <= order(&page)) {

@@ -18,6 +18,7 @@ pub fn digest(stripe: StripeId, index: u32) -> Vec<u8> {
     regrow_proto::check::digest(&[&stripe.to_vec()[..], &index.to_be_bytes()].concat())
 }
 
+#[derive(Clone)]
 pub struct Shard {
     pub info: v1::StripeInfo,
     pub serial: u64,
@@ -53,7 +54,17 @@ pub struct Node {
     pub shards: BTreeMap<(StripeId, u32), Shard>,
     pub labels: BTreeMap<UploadId, v1::Label>,
     pub bucket_pages: BTreeMap<u32, v1::BucketPage>,
+    /// Counts the shards that were stored, and stands for the length of its log.
     serial: u64,
+    /// The process that opened its store last.
+    process_on_disk: u64,
+}
+
+/// A copy of a node's disk.
+pub struct Snapshot {
+    shards: BTreeMap<(StripeId, u32), Shard>,
+    serial: u64,
+    process_on_disk: u64,
 }
 
 impl Node {
@@ -66,12 +77,16 @@ impl Node {
             labels: BTreeMap::new(),
             bucket_pages: BTreeMap::new(),
             serial: 0,
+            process_on_disk: 1,
         }
     }
 
     /// Leaving `Stopped` starts a new process. Nothing brings a destroyed node back.
     pub fn enter(&mut self, state: State) {
         if self.state == State::Stopped {
+            let previous_process = std::mem::replace(&mut self.process_on_disk, self.beat.process + 1);
+            let is_intact = self.shards.values().all(|shard| shard.damaged_at.is_none() && !shard.unreadable);
+            self.beat.resumed = is_intact.then(|| v1::Resumption { previous_process, log_end: Some(self.log_end()) });
             self.beat.process += 1;
             self.beat.incarnation = self.beat.process;
         }
@@ -79,6 +94,23 @@ impl Node {
             self.state = state;
             self.since = Instant::now();
         }
+    }
+
+    fn log_end(&self) -> v1::LogPlace {
+        v1::LogPlace { volume: 1, offset: self.serial }
+    }
+
+    pub fn snapshot(&self) -> Snapshot {
+        Snapshot { shards: self.shards.clone(), serial: self.serial, process_on_disk: self.process_on_disk }
+    }
+
+    /// Restarts it on an earlier copy of its disk.
+    pub fn restart_from(&mut self, snapshot: Snapshot) {
+        self.enter(State::Stopped);
+        self.shards = snapshot.shards;
+        self.serial = snapshot.serial;
+        self.process_on_disk = snapshot.process_on_disk;
+        self.enter(State::Serving);
     }
 
     pub fn is_destroyed(&self) -> bool {
@@ -113,6 +145,7 @@ impl Node {
             stored_bytes,
             free_bytes: CAPACITY - stored_bytes,
             trouble: trouble.into(),
+            log_end: Some(self.log_end()),
             serving_ms: time.as_millis() as u64,
             disk_wait_ms: if self.state == State::Hung { time.as_millis() as u64 } else { 0 },
             buckets_hash: Some(self.bucket_pages.values().fold(0, |hash, page| hash ^ page.hash)),

@@ -23,7 +23,7 @@ use crate::{
     labeller::Labeller,
     repairer::Repairer,
     roster::Roster,
-    surveyor::Surveyor,
+    surveyor::{self, Surveyor},
     term::{Clock, Environment, Progress, Term},
     uploads::{Collection, Uploads},
 };
@@ -135,16 +135,18 @@ async fn the_time_that_loading_takes_counts_neither_as_a_terms_age_nor_as_grace_
 fn the_agenda_merges_the_requests_for_a_survey() {
     let agenda = Agenda::new(Clock::starting_at(0));
     let surveys = agenda.surveys();
-    assert!(surveys.wanted().is_none());
+    assert!(surveys.census().wanted().is_none());
     surveys.ask(SurveyReason::CountsOutdated);
+    surveys.ask(SurveyReason::RedundancyChanged);
+    assert!(surveys.audit().wanted().is_none());
+    let wanted = surveys.census().begin_survey();
+    assert!(wanted.urgent && wanted.wakes_backlog && wanted.decides_health);
+    assert!(surveys.census().wanted().is_none());
+
     assert_eq!(surveys.patience(), Patience::Long);
     surveys.ask(SurveyReason::BacklogHasRoom);
-    surveys.ask(SurveyReason::ShardsLost);
-
-    let wanted = surveys.begin_survey();
-    assert!(wanted.urgent && wanted.audit && wanted.decides_health);
-    assert!(surveys.wanted().is_none());
-    assert_eq!(surveys.patience(), Patience::Short, "the survey under way is urgent");
+    assert!(!surveys.audit().begin_survey().decides_health);
+    assert_eq!(surveys.patience(), Patience::Short, "the audit under way is urgent");
 }
 
 #[tokio::test(start_paused = true)]
@@ -212,11 +214,12 @@ async fn the_surveyor_finds_a_missing_shard_without_a_repairer() {
     let stripe = lower.put(&uploads, "key").await;
     lower.lose_shards_of(3);
     let Lower { term, agenda, roster, .. } = &lower;
-    let surveyor = Arc::new(Surveyor::new(term.clone(), agenda.clone(), roster.clone(), uploads, UploadId::FIRST));
-    term.spawn(surveyor.clone().run());
+    let parts = surveyor::Lower { term: term.clone(), agenda: agenda.clone(), roster: roster.clone(), uploads };
+    let surveyor = Surveyor::new(parts, UploadId::FIRST);
+    surveyor.start();
     lower.settle().await;
 
-    assert_eq!(surveyor.findings().tally.census.objects, 1);
+    assert_eq!(surveyor.findings().tally.recorded_shards[&NodeId(3)], 1);
     assert_eq!(agenda.repairs().doubts(stripe).unchecked.margin, Some(1));
 }
 

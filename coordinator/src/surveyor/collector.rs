@@ -2,47 +2,48 @@
 
 use std::{collections::BTreeMap, mem};
 
-use futures::future::{join_all, try_join_all};
+use futures::future::join_all;
 use regrow_proto::{
     id::{NodeId, RequestId, StripeId, UploadId},
     refusal::describe,
     v1::{DiscardRequest, discard_request::Shard},
 };
 
-use super::{Surveyor, schedule::Earliest};
+use super::Lower;
 use crate::{
-    agenda::SurveyReason,
-    catalog::{Batch, keys},
-    decide::view::View,
+    agenda::Patience,
+    catalog::{Batch, keys, records::UploadRecord},
+    config::ms,
+    decide::{member::Member, view::View},
     error::Result,
     roster::ShardCopy,
+    term::Term,
     uploads::Collection,
 };
 
 const BATCH: usize = 256;
 
-/// Gathers a survey's deletions into batches.
+/// Gathers deletions into batches.
 pub(super) struct Collector<'a> {
-    surveyor: &'a Surveyor,
+    lower: &'a Lower,
     uploads: Vec<UploadId>,
     removals: Batch,
     orders: BTreeMap<NodeId, DiscardRequest>,
     /// The uploads and stripes that `orders` are about.
     ordered: usize,
-    /// When something that was passed over falls due.
-    postponed: Earliest,
+}
+
+/// What has come of a batch.
+pub(super) struct Flushed {
+    /// When the first upload that could not be collected yet is worth another try.
+    pub postponed_until_ms: Option<u64>,
+    /// Every node has deleted what it was told to.
+    pub all_have_answered: bool,
 }
 
 impl<'a> Collector<'a> {
-    pub fn new(surveyor: &'a Surveyor) -> Self {
-        Self {
-            surveyor,
-            uploads: Vec::new(),
-            removals: Batch::default(),
-            orders: BTreeMap::new(),
-            ordered: 0,
-            postponed: Earliest::default(),
-        }
+    pub fn new(lower: &'a Lower) -> Self {
+        Self { lower, uploads: Vec::new(), removals: Batch::default(), orders: BTreeMap::new(), ordered: 0 }
     }
 
     /// Collects an abandoned or retired upload from the catalog and from every node that is up.
@@ -75,48 +76,58 @@ impl<'a> Collector<'a> {
 
     pub async fn flush_if_full(&mut self) -> Result<()> {
         let gathered = self.uploads.len() + self.ordered + self.removals.len();
-        if gathered >= BATCH { self.flush().await } else { Ok(()) }
+        if gathered >= BATCH { self.flush().await.map(drop) } else { Ok(()) }
     }
 
-    /// Returns when a census is next needed for what was passed over.
-    pub async fn finish(mut self) -> Result<Earliest> {
-        self.flush().await?;
-        Ok(self.postponed)
-    }
-
-    async fn flush(&mut self) -> Result<()> {
-        let Surveyor { term, agenda, roster, uploads, .. } = self.surveyor;
+    pub async fn flush(&mut self) -> Result<Flushed> {
+        let Lower { term, roster, uploads, .. } = self.lower;
         let view = roster.view();
         roster.check_trusted()?;
         if !self.removals.is_empty() {
             term.catalog().write_in_pieces(mem::take(&mut self.removals)).await?;
         }
         let ids = mem::take(&mut self.uploads);
-        let collections = try_join_all(ids.iter().map(|&id| uploads.collect(id)).collect::<Vec<_>>()).await?;
+        let collections = join_all(ids.iter().map(|&id| uploads.collect(id)).collect::<Vec<_>>()).await;
+        let mut postponements = Vec::new();
         for (id, collection) in ids.into_iter().zip(collections) {
             match collection {
                 // An abandoned upload may have shards anywhere, and a committed one copies.
-                Collection::Done => self.discard_upload(id, view.up().map(|member| member.id())),
-                Collection::Postponed { due_ms } => self.postponed.include(due_ms),
-                Collection::NotGarbage => {}
+                Ok(Collection::Done) => self.discard_upload(id, view.up().map(|member| member.id())),
+                Ok(Collection::Postponed { due_ms }) => postponements.push(due_ms),
+                Ok(Collection::NotGarbage) => {}
+                Err(error) => tracing::warn!(upload = %id, %error, "cannot collect an upload for now"),
             }
-            agenda.surveys().ask(SurveyReason::CountsOutdated);
         }
 
         self.ordered = 0;
         let orders = mem::take(&mut self.orders);
-        let sends: Vec<_> = orders.into_iter().map(|(node, order)| send(self.surveyor, &view, node, order)).collect();
-        join_all(sends).await;
-        Ok(())
+        let sends: Vec<_> = orders.into_iter().map(|(node, order)| send(self.lower, &view, node, order)).collect();
+        let all_have_answered = join_all(sends).await.into_iter().all(|has_answered| has_answered);
+        Ok(Flushed { postponed_until_ms: postponements.into_iter().min(), all_have_answered })
     }
 }
 
-async fn send(surveyor: &Surveyor, view: &View, node: NodeId, order: DiscardRequest) {
-    let Surveyor { term, agenda, roster, .. } = surveyor;
+/// Says whether the node has answered.
+async fn send(lower: &Lower, view: &View, node: NodeId, order: DiscardRequest) -> bool {
+    let Lower { term, roster, .. } = lower;
     let request = DiscardRequest { node: node.0, term: term.number(), ..order };
     let call = term.fleet().discard(view.url(node), RequestId::random(), request);
-    if let Err(status) = roster.ask(node, || agenda.surveys().patience(), call).await {
-        let cause = describe(&status);
-        tracing::warn!(node = view.name(node), cause, "garbage stays on a node until the next audit");
+    // One node that lags must not hold up the deletions on all the others. It is told again later.
+    let answer = roster.ask(node, || Patience::Short, call).await;
+    if let Err(status) = &answer {
+        tracing::warn!(node = view.name(node), cause = describe(status), "garbage stays on a node for now");
     }
+    answer.is_ok()
+}
+
+/// Whether the record of a collected upload has to stay for the sake of a node that has not
+/// said that it has none of it. A lost node that returns after the record has gone keeps its shards of
+/// the upload as unclaimed ones.
+pub(super) fn is_owed_deletion(term: &Term, member: &Member, id: UploadId, upload: &UploadRecord) -> bool {
+    if !member.record.lost {
+        return true;
+    }
+    let was_lost_before = member.record.lost_at.is_some_and(|lost_at| lost_at.upload_id() < id);
+    let has_waited_enough = upload.touched_ms + ms(term.policy().remember_deletions) <= term.now_ms();
+    !was_lost_before && !has_waited_enough
 }

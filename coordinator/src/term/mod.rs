@@ -80,10 +80,11 @@ impl Term {
         let Opening { cluster, clocks } = Opening::prepare(&lead, clock.now_ms(), &mut rng).await?;
 
         let tasks = TaskTracker::new();
-        let (catalog, writer) = Catalog::new(lead, clocks.term);
+        let (catalog, writer) = Catalog::open(lead, clocks.term).await?;
         tasks.spawn(ended.clone().run_until_cancelled_owned(writer));
-        let mut opening = Batch::of(keys::CLUSTER.into(), &cluster);
+        let mut opening = Batch::of_cluster(&cluster);
         opening.put(keys::CLOCKS.into(), &clocks);
+        opening.put(keys::COVERAGE.into(), &catalog.index().coverage());
         catalog.write(opening).await?;
 
         let term = Self {
@@ -236,7 +237,7 @@ impl Term {
         let _lock = self.lock(keys::CLUSTER.into()).await;
         let mut cluster = self.cluster();
         change(&mut cluster);
-        self.catalog.write(Batch::of(keys::CLUSTER.into(), &cluster)).await?;
+        self.catalog.write(Batch::of_cluster(&cluster)).await?;
         *self.cluster.lock() = cluster;
         Ok(())
     }

@@ -53,7 +53,7 @@ impl Uploads {
         upload.record.part_sizes = vec![content.size];
         let summary = Summary { content: Some(content.clone()), ..Summary::default() };
         let published = self.publish(&mut upload, summary, condition, new).await?;
-        self.queue_short_stripes(upload.id, request);
+        self.after_recording(upload.id, request);
         self.acknowledge(upload, published).await
     }
 

@@ -70,7 +70,14 @@ impl Uploads {
 
     pub async fn lock(&self, id: UploadId) -> Result<LockedUpload<'_>> {
         let lock = self.term.lock(keys::upload(id)).await;
-        let record = self.catalog().upload(id).await?.ok_or(Error::NoSuchUpload)?;
+        let record = self.catalog().upload_to_change(id).await?.ok_or(Error::NoSuchUpload)?;
+        Ok(LockedUpload { id, record, lock })
+    }
+
+    /// As `lock`, but may take the record from the catalog's cache.
+    pub async fn lock_cached(&self, id: UploadId) -> Result<LockedUpload<'_>> {
+        let lock = self.term.lock(keys::upload(id)).await;
+        let record = self.catalog().get_cached(keys::upload(id)).await?.ok_or(Error::NoSuchUpload)?;
         Ok(LockedUpload { id, record, lock })
     }
 

@@ -104,15 +104,23 @@ impl Uploads {
     /// When an upload's garbage may go: all of it, or for a committed one the parts it left out.
     /// The answer is by the term's own clock.
     pub fn due_ms(&self, upload: &UploadRecord) -> u64 {
-        let policy = self.term.policy();
-        let now_ms = self.term.now_ms();
-        let unused_ms = self.term.stopwatch().since(upload.used_ms);
-        let grace_ends_ms = (now_ms + ms(policy.grace)).saturating_add_signed(-unused_ms);
+        let grace_ends_ms = self.grace_ends_ms(upload.used_ms);
         if upload.multipart && upload.state() == State::Open {
-            grace_ends_ms.max(upload.touched_ms + ms(policy.upload_expiry))
+            grace_ends_ms.max(self.expires_ms(upload.touched_ms))
         } else {
             grace_ends_ms
         }
+    }
+
+    /// When the grace time ends that began at this reading of the stopwatch.
+    pub fn grace_ends_ms(&self, used_ms: u64) -> u64 {
+        let unused_ms = self.term.stopwatch().since(used_ms);
+        (self.term.now_ms() + ms(self.term.policy().grace)).saturating_add_signed(-unused_ms)
+    }
+
+    /// When an upload in parts expires that began its last part at this time.
+    pub fn expires_ms(&self, touched_ms: u64) -> u64 {
+        touched_ms.saturating_add(ms(self.term.policy().upload_expiry))
     }
 
     /// Takes an upload that is still due out of the catalog, but for the record that says so.
@@ -136,11 +144,16 @@ impl Uploads {
         batch.put(keys::upload(id), &record.stripped());
         self.catalog().write(batch).await?;
         self.agenda.repairs().drop_upload(id);
-        if record.multipart {
+        self.clear_remains(id, record).await?;
+        Ok(Collection::Done)
+    }
+
+    /// Removes the parts and stripes of a collected upload.
+    pub async fn clear_remains(&self, id: UploadId, upload: &UploadRecord) -> Result<()> {
+        if upload.multipart {
             self.catalog().clear(keys::under(&keys::parts(id))).await?;
         }
-        self.catalog().clear(keys::stripes_of(id)).await?;
-        Ok(Collection::Done)
+        self.catalog().clear(keys::stripes_of(id)).await
     }
 }
 

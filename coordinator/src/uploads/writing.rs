@@ -33,7 +33,7 @@ impl NewStripes {
     pub fn batch(&self, upload: UploadId) -> Batch {
         let mut batch = Batch::default();
         for stripe in &self.stripes {
-            batch.put(keys::stripe(stripe.id(upload)), stripe);
+            batch.create(keys::stripe(stripe.id(upload)), stripe);
         }
         batch
     }
@@ -63,13 +63,13 @@ impl Uploads {
         };
         self.touch(&mut upload);
         let ticket = self.ticket(id, &upload, 0)?;
-        let mut batch = Batch::of(keys::upload(id), &upload);
+        let mut batch = Batch::default();
+        batch.create(keys::upload(id), &upload);
         if upload.multipart {
             let open = v1::OpenUpload { key: upload.key.clone(), upload: id.to_vec(), created_ms: upload.touched_ms };
             batch.put(keys::open_upload(&upload.bucket, &upload.key, id), &open);
         }
         self.catalog().write(batch).await?;
-        self.agenda.surveys().ask(SurveyReason::CountsOutdated);
         Ok(ticket)
     }
 
@@ -132,7 +132,7 @@ impl Uploads {
         let upload = self.lock(UploadId::parse(&request.upload)?).await?;
         let new = self.new_stripes(upload.id, &upload.record, &request).await?;
         self.catalog().write_in_pieces(new.batch(upload.id)).await?;
-        self.queue_short_stripes(upload.id, &request);
+        self.after_recording(upload.id, &request);
         Ok(Empty {})
     }
 
@@ -166,11 +166,13 @@ impl Uploads {
         })
     }
 
-    /// Hands to repair the stripes that were recorded short of a shard, or on a node that has gone
-    /// meanwhile. Called after the write, so that either this or the survey for that node sees them.
-    pub(super) fn queue_short_stripes(&self, id: UploadId, request: &v1::RecordRequest) {
+    /// Tells the roster of new stripes, and hands to repair those that are short of a shard, or on a node that
+    /// has gone meanwhile. Called after the write, so that either this or the census for that node sees them.
+    pub(super) fn after_recording(&self, id: UploadId, request: &v1::RecordRequest) {
         let view = self.roster.view();
+        self.agenda.surveys().ask(SurveyReason::CountsOutdated);
         for stripe in &request.stripes {
+            self.roster.note_sent(stripe.id(id), stripe.holders());
             let is_whole = stripe.nodes.iter().all(|&node| view.is_up(NodeId(node)));
             let may_stay = stripe.nodes.iter().all(|&node| view.takes(NodeId(node), 0));
             if !is_whole || !may_stay {

@@ -23,6 +23,7 @@ mod shards;
 mod soundness;
 mod space;
 mod spill;
+mod succession;
 #[cfg(test)]
 mod tests;
 mod vacuum;

@@ -11,6 +11,7 @@ mod identity;
 mod loss;
 #[cfg(target_os = "linux")]
 mod power_cut;
+mod restarts;
 mod slow_puts;
 mod space;
 mod stalls;

@@ -55,6 +55,8 @@ impl Admin {
         self.prepare_recovery().await?;
         self.check_none_is_ailing()?;
         let _paused = self.term.pause_background_work().await;
+        // A hole may lie in the index as well. The next term builds a new one.
+        self.catalog().index().abandon().await?;
         let mut report = RecoveryReport::default();
         let bucket_list = self.restore_buckets().await?;
         self.restore_uploads(unclaimed, &mut report).await?;

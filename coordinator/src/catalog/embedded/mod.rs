@@ -20,6 +20,8 @@ use crate::error::{Error, Result};
 /// a quarter of this.
 const SEGMENT_SIZE: usize = 16 << 20;
 const CACHE_CAPACITY: u64 = 8 << 20;
+/// sled sets no limit. This one keeps a read from waiting long for a write that it overlaps.
+const MAX_CHANGES: usize = 1024;
 
 #[derive(Clone)]
 pub(crate) struct Embedded(Arc<Shared>);
@@ -94,6 +96,10 @@ impl Backend for Embedded {
             self.settle().await?;
         }
         entries.map_err(failed)
+    }
+
+    fn max_changes(&self) -> usize {
+        MAX_CHANGES
     }
 
     async fn apply(&self, changes: &Changes) -> Result<()> {

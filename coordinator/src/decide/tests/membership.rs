@@ -179,7 +179,7 @@ fn the_coordinator_believes_three_failed_pings_and_one_that_is_answered() {
     assert_eq!(watched.members.view().laggards(), [FIRST]);
     assert_eq!(watched.pass(1), [Change::Became(FIRST, Liveness::Suspect)]);
     watched.reaches = |_, _| true;
-    assert_eq!(watched.pass(2), [Change::Arrived(FIRST)]);
+    assert_eq!(watched.pass(2), [Change::Returned(FIRST)]);
 }
 
 #[test]
@@ -374,4 +374,56 @@ fn setbacks_add_up_across_terms_unless_many_nodes_shared_them() {
         watched.members.absences().first().map_or(0, |absence| absence.setbacks)
     };
     assert_eq!((setbacks_of_the_first(1), setbacks_of_the_first(4)), (3, 0));
+}
+
+#[test]
+fn a_restart_calls_for_an_audit_unless_the_store_is_as_the_last_process_left_it() {
+    let at = |volume, offset| Some(v1::LogPlace { volume, offset });
+    let resumed = |previous_process, log_end| Some(v1::Resumption { previous_process, log_end });
+    let cases = [
+        ("as it was left", resumed(1, at(2, 50)), 2, Change::Returned(FIRST)),
+        ("with later entries", resumed(1, at(3, 0)), 2, Change::Returned(FIRST)),
+        ("with a shorter log", resumed(1, at(2, 49)), 2, Change::Arrived(FIRST)),
+        ("without its last volume", resumed(1, at(1, 99)), 2, Change::Arrived(FIRST)),
+        ("from another process", resumed(7, at(3, 0)), 2, Change::Arrived(FIRST)),
+        ("damaged, or of release 1", None, 2, Change::Arrived(FIRST)),
+        ("with more suspicions than it can name", resumed(1, at(2, 50)), 3, Change::Arrived(FIRST)),
+    ];
+    for (case, resumed, incarnation, expected) in cases {
+        for was_missed in [false, true] {
+            let mut watched = Watched::new(2);
+            // The second of these has overtaken the first.
+            for log_end in [at(2, 50), at(2, 10)] {
+                watched.beats[0].log_end = log_end;
+                watched.pass(1);
+            }
+            if was_missed {
+                watched.silent = vec![1];
+                assert_eq!(watched.pass(8), [Change::Became(FIRST, Liveness::Suspect)]);
+                watched.silent.clear();
+            }
+            watched.beats[0] = v1::HeartbeatRequest {
+                process: 2,
+                incarnation,
+                resumed,
+                log_end: at(9, 0),
+                ..watched.beats[0].clone()
+            };
+            assert_eq!(watched.pass(2), [expected], "{case}");
+        }
+    }
+}
+
+#[test]
+fn a_process_that_comes_back_with_a_shorter_log_calls_for_an_audit() {
+    let mut watched = Watched::new(2);
+    watched.beats[0].log_end = Some(v1::LogPlace { volume: 1, offset: 50 });
+    watched.pass(1);
+    for (offset, expected) in [(50, Change::Returned(FIRST)), (49, Change::Arrived(FIRST))] {
+        watched.silent = vec![1];
+        watched.pass(8);
+        watched.silent.clear();
+        watched.beats[0].log_end = Some(v1::LogPlace { volume: 1, offset });
+        assert_eq!(watched.pass(2), [expected]);
+    }
 }

@@ -1,4 +1,4 @@
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use rand::{SeedableRng, rngs::StdRng};
 use regrow_proto::id::NodeId;
@@ -6,6 +6,7 @@ use regrow_proto::id::NodeId;
 use super::{GIB, beat, members};
 use crate::decide::{
     balance::Balancer,
+    placement::Lot,
     stripe::{Move, may_move},
 };
 
@@ -49,7 +50,7 @@ fn a_new_node_is_filled_up_to_its_share_and_no_further() {
 }
 
 #[test]
-fn one_survey_sets_only_so_much_moving_and_fills_no_node_beyond_its_share() {
+fn one_census_sets_only_so_much_moving_and_fills_no_node_beyond_its_share() {
     let moves = |stored: [u64; 3], shard_len: u64| {
         let mut members = members("");
         for (node, stored) in (1..).zip(stored) {
@@ -76,4 +77,35 @@ fn a_move_neither_makes_the_zones_less_even_nor_puts_two_shards_on_one_node() {
     assert!(!allows(&[1, 2, 4], 4, 3, 1) && !allows(&[1, 4], 1, 5, 1));
     assert!(!allows(&[1, 2, 4], 1, 2, 1), "it has a shard of the stripe already");
     assert!(!allows(&[1, 2, 4], 1, 3, GIB), "it has no room");
+}
+
+#[test]
+fn any_number_of_stripes_share_a_limited_number_of_sets_of_nodes_and_load_them_evenly() {
+    let view = members(&"abc".repeat(10)).view();
+    let rng = &mut StdRng::seed_from_u64(0);
+    let mut sets = BTreeSet::new();
+    let mut shards = BTreeMap::<NodeId, u32>::new();
+    for _ in 0..10_000 {
+        let nodes = view.place(6, &[], 1, rng);
+        nodes.iter().for_each(|&node| *shards.entry(node).or_default() += 1);
+        sets.insert(BTreeSet::from_iter(nodes));
+    }
+    assert!((900..=1024).contains(&sets.len()), "{} sets", sets.len());
+    assert!(shards.len() == 30 && shards.values().all(|count| (1600..2400).contains(count)), "{shards:?}");
+}
+
+#[test]
+fn a_group_has_one_successor_unless_there_are_few_groups() {
+    let view = members(&"a".repeat(30)).view();
+    let rng = &mut StdRng::seed_from_u64(0);
+    let mut newcomers = |groups_in_use: usize| {
+        let mut holders: Vec<_> = (1..=5).map(NodeId).collect();
+        let choose = |_| {
+            holders.rotate_left(1);
+            let lot = Lot::for_group_of(holders.iter().copied(), view.successors_for(groups_in_use), rng);
+            view.choose(&holders, &[], 1, lot).unwrap()
+        };
+        (0..1000).map(choose).collect::<BTreeSet<_>>().len()
+    };
+    assert_eq!((newcomers(1000), newcomers(1)), (1, 25));
 }

@@ -79,8 +79,17 @@ impl Situation {
 
     fn decide_with(&mut self, seed: u64) -> Verdict {
         let Self { members, code, stripe, seen, shunned, relocate, blocks_commit } = self;
-        Case { view: &members.view(), code, stripe, seen, shunned, relocate: *relocate, blocks_commit: *blocks_commit }
-            .decide(&mut StdRng::seed_from_u64(seed))
+        Case {
+            view: &members.view(),
+            code,
+            stripe,
+            seen,
+            shunned,
+            relocate: *relocate,
+            blocks_commit: *blocks_commit,
+            successors: 64,
+        }
+        .decide(&mut StdRng::seed_from_u64(seed))
     }
 
     fn decide(mut self) -> Verdict {
@@ -94,6 +103,10 @@ impl Situation {
     }
 }
 
+fn is_settled(verdict: &Verdict) -> bool {
+    verdict.rebuild.is_none() && verdict.surplus.is_empty() && !verdict.waiting
+}
+
 #[test]
 fn a_shard_waits_for_a_suspect_node_and_is_rebuilt_by_the_cheapest_method_for_lost_ones() {
     let expected = [
@@ -104,7 +117,7 @@ fn a_shard_waits_for_a_suspect_node_and_is_rebuilt_by_the_cheapest_method_for_lo
     ];
     for (silent, for_ms, rebuild) in expected {
         let verdict = Situation::new("aaaaaaaaa").silent(silent, for_ms).decide();
-        assert_eq!((verdict.waiting, verdict.is_settled()), (rebuild.is_none(), false));
+        assert_eq!((verdict.waiting, is_settled(&verdict)), (rebuild.is_none(), false));
         assert_eq!(verdict.rebuild.as_ref().map(|rebuild| (rebuild.method, rebuild.targets.len())), rebuild);
         assert!(verdict.rebuild.iter().flat_map(|rebuild| &rebuild.targets).all(|seat| seat.node.0 > 6));
     }
@@ -132,7 +145,7 @@ fn a_spare_copy_goes_only_once_the_recorded_one_has_been_seen_and_is_adopted_if_
     assert_eq!(with_spare().decide().surplus, []);
     assert_eq!(with_spare().seen(2, &[copy_of(1)]).decide().surplus, [], "another shard was seen");
     let replaced = with_spare().seen(1, &[copy_of(0)]).decide();
-    assert!(replaced.surplus == [SurplusCopy { seat: seat(0, 7), serial: SERIAL }] && !replaced.is_settled());
+    assert!(replaced.surplus == [SurplusCopy { seat: seat(0, 7), serial: SERIAL }] && !is_settled(&replaced));
 
     let wanting = [
         vec![],
@@ -249,8 +262,8 @@ fn shards_move_off_a_draining_node_out_of_a_crowded_zone_and_to_even_out_nodes()
 
     let spread = Situation::new("aaaabbb").decide().rebuild.unwrap();
     assert!(spread.sources[0].node.0 <= 4 && spread.newcomer() == NodeId(7));
-    assert!(Situation::new("aaabbbb").decide().is_settled());
-    assert!(Situation::new("aaaabba").decide().is_settled());
+    assert!(is_settled(&Situation::new("aaabbbb").decide()));
+    assert!(is_settled(&Situation::new("aaaabba").decide()));
     assert!(Situation::new("aaaabbb").silent(&[1], SUSPECT_MS).decide().rebuild.is_none());
 
     let relocating =

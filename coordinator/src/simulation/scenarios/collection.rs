@@ -141,7 +141,7 @@ async fn a_collection_that_a_crash_cut_short_is_finished() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn more_garbage_than_one_call_can_name_is_collected_by_one_survey() {
+async fn more_garbage_than_one_call_can_name_is_collected_in_one_round() {
     let scene = Scene::with(6, |policy| policy.lost_after = 3600 * SECOND).await;
     let uploads = scene.fill(MAX_PAGE + 50).await;
     scene.set_state(1, State::Stopped);
@@ -163,7 +163,7 @@ async fn check_both_ends_are_collected(scene: &Scene, uploads: &[UploadId]) {
     }
     let collected = async || ends.iter().all(|&key| scene.nodes_with(uploads[key]).is_empty());
     scene.within(600, "both ends are collected", collected).await;
-    assert!(!scene.status().await.is_healthy());
+    scene.within(120, "an audit has met the fault", async || !scene.status().await.is_healthy()).await;
 }
 
 #[tokio::test(start_paused = true)]
@@ -173,6 +173,11 @@ async fn a_page_of_the_catalog_that_keeps_failing_starves_no_keys_behind_it() {
     *scene.network.disk.unreadable_key.lock() = Some(keys::upload(uploads[200]));
     check_both_ends_are_collected(&scene, &uploads).await;
     assert!(scene.has_notice("survey of the catalog failed").await);
+    // Only an audit sees that a shard has gone without a word.
+    for id in [uploads[1], uploads[398]] {
+        scene.node(1, |node| node.shards.retain(|(stripe, _), _| stripe.upload != id));
+    }
+    scene.within(600, "both ends are audited", async || scene.shards_rebuilt().await == 2).await;
     *scene.network.disk.unreadable_key.lock() = None;
     scene.until_healthy().await;
     assert_eq!(scene.status().await.census.unwrap().objects, 398);
@@ -188,4 +193,62 @@ async fn a_record_that_cannot_be_decoded_is_passed_over_and_reported() {
     check_both_ends_are_collected(&scene, &uploads).await;
     assert!(scene.has_notice("records cannot be read: 2").await);
     assert_eq!(scene.nodes_with(uploads[1]).len(), 6);
+}
+
+#[tokio::test(start_paused = true)]
+async fn garbage_of_every_kind_goes_when_it_is_due_without_an_audit_and_without_reading_the_rest() {
+    let scene = Scene::with(6, |policy| policy.audit_every = 86_400 * SECOND).await;
+    let deleted = scene.fill(300).await[150];
+    let before = scene.effort();
+    scene.delete("150").await.unwrap();
+    let abandoned = scene.stage("abandoned", 2).await.unwrap().id;
+    let expired = scene.begin_in_parts("expired").await;
+    scene.put_part(&expired, 1).await;
+    let expired = UploadId::parse(&expired.upload).unwrap();
+
+    scene
+        .within(10, "two are collected", async || {
+            [deleted, abandoned].iter().all(|&id| scene.nodes_with(id).is_empty())
+        })
+        .await;
+    assert_eq!(scene.nodes_with(expired).len(), 6);
+    scene.within(14, "the third is collected", async || scene.nodes_with(expired).is_empty()).await;
+    let are_forgotten = async || [deleted, abandoned, expired].iter().all(|&id| scene.upload(id).is_none());
+    scene.within(10, "their records are gone", are_forgotten).await;
+    let spent = scene.effort() - before;
+    assert!(spent.inventories == 0 && spent.records < 150, "{spent:?}");
+    scene.check_index();
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_parts_that_an_object_leaves_out_go_when_they_are_due_also_in_a_later_term() {
+    let scene = Scene::with(6, |policy| policy.audit_every = 86_400 * SECOND).await;
+    let name = scene.begin_in_parts("0").await;
+    for number in [1, 1, 2] {
+        scene.put_part(&name, number).await;
+    }
+    scene.complete_with(&name, &[1]).await;
+    scene.within(1, "only its one stripe counts", async || scene.status().await.census.unwrap().stripes == 1).await;
+    scene.end_term().await;
+    sleep(5 * SECOND).await;
+    let shards = || scene.node(1, |node| node.shards.len());
+    assert_eq!(shards(), 3);
+    scene.within(8, "two parts are gone", async || shards() == 1).await;
+    scene.until_healthy().await;
+    scene.check_index();
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_upload_is_not_forgotten_under_an_audit_that_has_seen_its_shards() {
+    let scene = Scene::with(6, |policy| policy.audit_every = 86_400 * SECOND).await;
+    let uploads = scene.fill(3).await;
+    scene.delete("2").await.unwrap();
+    // The audit reads the inventories, and then waits for its first page of the catalog.
+    *scene.network.disk.slow_key.lock() = Some(keys::upload(uploads[0]));
+    scene.node(1, |node| node.beat.incarnation += 1);
+    sleep(30 * SECOND).await;
+    assert!(scene.nodes_with(uploads[2]).is_empty());
+    *scene.network.disk.slow_key.lock() = None;
+    scene.until_healthy().await;
+    assert_eq!(scene.status().await.census.unwrap().unclaimed_shards, 0);
 }

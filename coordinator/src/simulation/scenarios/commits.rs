@@ -7,7 +7,7 @@ use super::{SECOND, Scene};
 use crate::{
     catalog::keys,
     error::{Error, Result},
-    simulation::{nodes::State, world::BUCKET},
+    simulation::nodes::State,
 };
 
 /// An upload in parts whose only part is stored, and not yet committed.
@@ -19,9 +19,7 @@ struct InParts {
 
 impl Scene {
     async fn stage_part(&self) -> InParts {
-        let begin = v1::BeginRequest { bucket: BUCKET.into(), key: "0".into(), multipart: true, ..Default::default() };
-        let upload = self.ask(async |leader| leader.uploads().begin(begin.clone()).await).await.unwrap().upload;
-        let name = v1::UploadName { bucket: BUCKET.into(), key: "0".into(), upload };
+        let name = self.begin_in_parts("0").await;
         let ticket = self.ask(async |leader| leader.uploads().begin_part(name.clone()).await).await.unwrap();
         let (record, content) = self.write_part(&ticket, 1).await.unwrap();
         let commit =

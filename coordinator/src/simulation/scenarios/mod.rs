@@ -3,11 +3,17 @@
 
 mod collection;
 mod commits;
+mod index;
 mod liveness;
 mod recovery;
 mod repair;
+mod restarts;
 
-use std::{ops::Deref, time::Duration};
+use std::{
+    ops::{Deref, Sub},
+    sync::atomic::Ordering,
+    time::Duration,
+};
 
 use regrow_proto::{
     codes,
@@ -17,7 +23,7 @@ use regrow_proto::{
 use tokio::time::{Instant, sleep};
 
 use super::{
-    Dice,
+    Dice, index_oracle,
     network::VIOLATION,
     world::{BUCKET, World, policy},
 };
@@ -30,6 +36,21 @@ const SECOND: Duration = Duration::from_secs(1);
 
 /// A cluster of the default profile, with the bucket `b`. Its nodes are numbered from 1.
 struct Scene(World);
+
+/// What the present term has read.
+#[derive(Clone, Copy, Debug)]
+struct Effort {
+    records: u64,
+    inventories: u64,
+}
+
+impl Sub for Effort {
+    type Output = Self;
+
+    fn sub(self, earlier: Self) -> Self {
+        Self { records: self.records - earlier.records, inventories: self.inventories - earlier.inventories }
+    }
+}
 
 impl Scene {
     async fn new(nodes: usize) -> Self {
@@ -113,6 +134,35 @@ impl Scene {
     fn nodes_with(&self, id: UploadId) -> Vec<u64> {
         let nodes = self.network.nodes.lock();
         nodes.iter().filter(|(_, node)| !node.is_destroyed() && node.has_shard_of(id)).map(|(id, _)| *id).collect()
+    }
+
+    fn effort(&self) -> Effort {
+        let records = self.office.leader().unwrap().term().catalog().records_read();
+        Effort { records, inventories: self.network.inventories.load(Ordering::Relaxed) }
+    }
+
+    fn check_index(&self) {
+        assert_eq!(index_oracle::fault(&self.network.disk.entries.lock()), None);
+    }
+
+    async fn begin_in_parts(&self, key: &str) -> v1::UploadName {
+        let begin = v1::BeginRequest { bucket: BUCKET.into(), key: key.into(), multipart: true, ..Default::default() };
+        let ticket = self.ask(async |leader| leader.uploads().begin(begin.clone()).await).await.unwrap();
+        v1::UploadName { bucket: BUCKET.into(), key: key.into(), upload: ticket.upload }
+    }
+
+    /// Stores a part of one stripe.
+    async fn put_part(&self, name: &v1::UploadName, number: u32) {
+        let ticket = self.ask(async |leader| leader.uploads().begin_part(name.clone()).await).await.unwrap();
+        let (record, content) = self.write_part(&ticket, 1).await.unwrap();
+        let part = v1::CommitPartRequest { number, part: ticket.part, record: Some(record), content: Some(content) };
+        self.ask(async |leader| leader.uploads().commit_part(part.clone()).await).await.unwrap();
+    }
+
+    async fn complete_with(&self, name: &v1::UploadName, numbers: &[u32]) {
+        let parts = numbers.iter().map(|&number| v1::complete_request::Choice { number, md5: vec![0; 16] }).collect();
+        let request = v1::CompleteRequest { name: Some(name.clone()), parts, ..Default::default() };
+        self.ask(async |leader| leader.uploads().complete(request.clone()).await).await.unwrap();
     }
 
     /// Ends a term every `term` seconds, for `seconds` in all.

@@ -11,7 +11,11 @@ use super::{SECOND, Scene};
 use crate::{
     catalog::{keys, records::ClusterRecord},
     error::Error,
-    simulation::{disk::Entries, nodes::Shard, world::BUCKET},
+    simulation::{
+        disk::Entries,
+        nodes::{Shard, State},
+        world::BUCKET,
+    },
     term::Clock,
 };
 
@@ -215,4 +219,24 @@ async fn recovery_mends_any_mix_of_old_and_new_records() {
         assert!(status.is_healthy() && status.census.unwrap().objects == objects.len() as u64, "{status:#?}");
         assert!(objects.values().all(|&id| scene.nodes_with(id).len() == 6));
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_object_whose_commit_is_missing_is_not_collected_before_nodes_that_came_late_have_been_audited() {
+    let scene = Scene::with(6, |policy| policy.lost_after = 3600 * SECOND).await;
+    let staged = scene.stage("0", 1).await.unwrap();
+    let id = staged.id;
+    let before_commit = scene.snapshot();
+    scene.commit(&staged).await.unwrap();
+    drop(staged);
+    (1..=6).for_each(|node| scene.set_state(node, State::Stopped));
+    let lose_commit =
+        |entries: &mut Entries| entries.extend(before_commit.into_iter().filter(|(key, _)| !key.starts_with(b"m/")));
+    scene.tamper(lose_commit).await;
+    sleep(20 * SECOND).await;
+    // Only a scan comes across this key, so the next audit is slower than the queue of abandoned uploads.
+    *scene.network.disk.slow_key.lock() = Some(keys::upload(id.offset(-1)));
+    (1..=6).for_each(|node| scene.set_state(node, State::Serving));
+    sleep(20 * SECOND).await;
+    assert_eq!(scene.nodes_with(id).len(), 6);
 }

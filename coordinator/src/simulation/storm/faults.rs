@@ -4,6 +4,7 @@ use regrow_proto::{id::NodeId, v1};
 
 use super::{Run, SlowPut};
 use crate::{
+    catalog::keys,
     error::{Error, Result},
     simulation::{nodes::State, world::BUCKET},
 };
@@ -33,7 +34,7 @@ impl Run {
             .map(|(id, _)| *id)
             .collect();
         let id = ids[dice.below(ids.len())];
-        match dice.below(26) {
+        match dice.below(27) {
             0..6 => self.put(key).await,
             6..8 if self.objects.remove(&key).is_some() => {
                 let deleted = self.world.delete(&key).await;
@@ -66,6 +67,11 @@ impl Run {
             }),
             23..25 if self.slow_put.is_none() => self.begin_slow_put(key).await,
             25 => self.finish_slow_put().await,
+            // Its next term has to build it anew, as after an upgrade.
+            26 => {
+                self.world.end_term().await;
+                self.world.network.disk.entries.lock().remove(keys::COVERAGE);
+            }
             _ => {}
         }
     }

@@ -11,7 +11,10 @@ use regrow_proto::{
 use super::Run;
 use crate::{
     catalog::{keys, records::UploadRecord},
-    simulation::nodes::{Node, State},
+    simulation::{
+        index_oracle,
+        nodes::{Node, State},
+    },
 };
 
 /// How long a fault may go unnoticed, on a network that loses heartbeats and pings.
@@ -62,6 +65,8 @@ impl Run {
         let Some(leader) = self.world.office.leader().ok().filter(|leader| leader.admin().status().is_healthy()) else {
             return false;
         };
+        let events = leader.admin().status().events;
+        assert!(events.iter().all(|event| !event.text.contains("did not match")), "a check has found the index wrong");
         let nodes = self.world.network.nodes.lock();
         for (id, stripe) in self.stripes() {
             assert_eq!(stripe.nodes.len(), self.code_of(id.upload).n(), "`healthy`, though {id} is not widened");
@@ -131,6 +136,17 @@ impl Run {
         let records: usize = self.objects.values().map(|(_, stripes)| 1 + *stripes as usize).sum();
         if entries.range(keys::under(keys::UPLOADS)).count() != records {
             return Some("the catalog has garbage".into());
+        }
+        if index_oracle::has_tasks(&entries) {
+            return Some("the index has tasks left".into());
+        }
+        let census = status.census.unwrap();
+        if status.is_healthy() {
+            assert_eq!(index_oracle::fault(&entries), None);
+            assert_eq!(
+                (census.objects, census.stripes),
+                (self.objects.len() as u64, (records - self.objects.len()) as u64)
+            );
         }
         (!status.is_healthy() || status.repair.as_ref().unwrap().pending > 0)
             .then(|| "the status is not at rest".into())

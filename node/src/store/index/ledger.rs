@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 use super::Listing;
 use crate::store::{
     Key,
-    record::Record,
+    record::{Place, Record},
     volume::{self, Name, OLD_LAYOUT},
 };
 
@@ -86,6 +86,7 @@ struct Sums {
     live_entries: u64,
     highest_spill_file: u64,
     largest_volume_len: u64,
+    log_end: Place,
     accounts: BTreeMap<u64, Account>,
 }
 
@@ -120,6 +121,15 @@ impl Ledger {
         if let Some(new) = new {
             sums.count(key, new, u64::saturating_add);
         }
+    }
+
+    pub(super) fn note_applied(&self, place: Place) {
+        self.0.lock().log_end = place;
+    }
+
+    /// The last entry that has changed the index.
+    pub fn log_end(&self) -> Place {
+        self.0.lock().log_end
     }
 
     pub(super) fn open_account(&self, listing: Listing) {

@@ -149,6 +149,7 @@ impl Index {
             return Err(error);
         }
         writing.applied = state.applied;
+        self.ledger.note_applied(state.applied);
         writing.is_whole = true;
         Ok(Loaded::Whole(Box::new(self)))
     }
@@ -310,6 +311,7 @@ impl Index {
         writing.changes_before_compaction = writing.changes_before_compaction.saturating_sub(1);
         writing.checksum = checksum;
         writing.applied = applied;
+        self.ledger.note_applied(applied);
         Ok(())
     }
 }

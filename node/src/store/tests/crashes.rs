@@ -162,3 +162,25 @@ fn a_volume_that_ends_anywhere_keeps_the_entries_before_that() {
         assert_eq!(crashed.contents().into_keys().collect::<Vec<_>>(), [shards[0].upload()]);
     }
 }
+
+#[test]
+fn a_new_process_learns_which_one_had_the_store_and_how_far_its_log_reached_unless_it_is_damaged() {
+    let rig = Rig::new(None);
+    assert_eq!(rig.hand_over_to(1).unwrap(), None);
+    let shards = rig.fill(8, 300_000);
+    let earlier = rig.after_crash(|_| ());
+    rig.delete(&shards[7..]);
+
+    let resumed = rig.after_crash(|_| ()).hand_over_to(2).unwrap().unwrap();
+    assert_eq!((resumed.previous_process, resumed.log_end), (1, Some(rig.log_end())));
+    assert_ne!(earlier.hand_over_to(2).unwrap().unwrap().log_end, resumed.log_end);
+
+    let file = rig.volume_file(&shards[0]);
+    assert_eq!(rig.after_crash(|dir| fs::remove_file(dir.join(&file)).unwrap()).hand_over_to(2).unwrap(), None);
+    assert_eq!(rig.without_its_index().hand_over_to(2).unwrap(), None);
+    fs::write(rig.config.dir.join(&file), vec![0; fs::metadata(rig.config.dir.join(&file)).unwrap().len() as usize])
+        .unwrap();
+    rig.verify(shards[0].key).unwrap_err();
+    rig.close().unwrap();
+    assert_eq!(rig.after_crash(|_| ()).hand_over_to(2).unwrap(), None);
+}

@@ -1,0 +1,36 @@
+//! Whether a node still has all that it was known to have, going by its heartbeats.
+
+use regrow_proto::v1::{HeartbeatRequest, LogPlace};
+
+use super::member::{Contact, Member, process_of};
+
+/// Whether a heartbeat leaves it open which shards the node has, so that only its inventory can tell.
+///
+/// A restart does not, if the new process has found the store as the last one left it, undamaged. A
+/// store that was set back to an earlier time has another previous process, or a shorter log.
+pub(super) fn casts_doubt(member: &Member, beat: &HeartbeatRequest) -> bool {
+    if member.contact == Contact::Unheard || !beat.trouble.is_empty() {
+        return true;
+    }
+    if member.process == process_of(beat) {
+        // A machine that is set back with its memory keeps its process, and is silent meanwhile.
+        let was_set_back = !member.is_up() && is_shorter(beat.log_end, member.log_end);
+        return member.incarnation != beat.incarnation || was_set_back;
+    }
+    let Some(resumed) = beat.resumed else { return true };
+    let has_whole_log = member.log_end.is_some() && !is_shorter(resumed.log_end, member.log_end);
+    let asks_for_audit = beat.incarnation != beat.process;
+    resumed.previous_process != member.process || !has_whole_log || asks_for_audit
+}
+
+/// How far the node's log is known to reach after a heartbeat. Those of a node that is up may overtake each other.
+pub(super) fn log_end(member: &Member, beat: &HeartbeatRequest) -> Option<LogPlace> {
+    let was_overtaken =
+        member.is_up() && member.process == process_of(beat) && is_shorter(beat.log_end, member.log_end);
+    if was_overtaken { member.log_end } else { beat.log_end }
+}
+
+fn is_shorter(log: Option<LogPlace>, other: Option<LogPlace>) -> bool {
+    let order = |end: LogPlace| (end.volume, end.offset);
+    log.map(order) < other.map(order)
+}

@@ -1,0 +1,149 @@
+//! Choosing nodes for shards.
+//!
+//! A *lot* is a number that puts the nodes in an order: each node gets a rank from a hash of its id and
+//! the lot, and is ahead more often the more room it has. New stripes draw one of a limited number of
+//! lots, the *placement groups*, so many stripes share each set of nodes. That keeps the catalog's
+//! index small, and in a large cluster most sets of a few nodes then share no stripe.
+
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher, Hash};
+
+use rand::{Rng, seq::SliceRandom};
+use regrow_proto::id::NodeId;
+
+use super::{member::Member, view::View};
+
+/// Enough for each node to be near its share, and to be repaired by many others.
+const GROUPS_A_NODE: usize = 32;
+const LEAST_GROUPS: usize = 1024;
+const MOST_SUCCESSORS: usize = 256;
+/// Free space counts in this many steps to each doubling, so that an order holds while the nodes fill up.
+const STEPS_A_DOUBLING: f64 = 8.0;
+
+#[derive(Clone, Copy)]
+pub(crate) struct Lot(u64);
+
+impl Lot {
+    /// The lot for a further node of a stripe. The stripes of one group share `successors` of them.
+    pub fn for_group_of(holders: impl Iterator<Item = NodeId>, successors: usize, rng: &mut impl Rng) -> Self {
+        let group = holders.map(hash).fold(0, u64::wrapping_add);
+        Self(hash((group, rng.random_range(0..successors))))
+    }
+
+    /// Lower is ahead. The lowest among any nodes is each one's with odds in proportion to its weight.
+    fn rank(self, candidate: &Candidate) -> f64 {
+        let uniform = (hash((self.0, candidate.id)) as f64 + 1.0) / (u64::MAX as f64);
+        -uniform.ln() / candidate.weight
+    }
+}
+
+/// Nothing stored depends on it. Under another hash, new stripes would only go to other groups.
+fn hash(value: impl Hash) -> u64 {
+    BuildHasherDefault::<DefaultHasher>::default().hash_one(value)
+}
+
+/// A node that takes new shards, if it has room.
+#[derive(Debug)]
+pub(super) struct Candidate {
+    pub id: NodeId,
+    free_bytes: u64,
+    weight: f64,
+}
+
+impl Candidate {
+    pub fn new(member: &Member) -> Self {
+        let steps = ((member.free_bytes.max(1) as f64).log2() * STEPS_A_DOUBLING).round();
+        Self { id: member.id(), free_bytes: member.free_bytes, weight: (steps / STEPS_A_DOUBLING).exp2() }
+    }
+
+    fn has_room_for(&self, shard_len: u64) -> bool {
+        self.free_bytes > shard_len
+    }
+}
+
+/// A zone, while nodes are being chosen for one stripe.
+struct Zone {
+    /// The stripe's shards in it so far.
+    shards: usize,
+    /// The nodes that could take one more, the best last.
+    ranked: Vec<Ranked>,
+}
+
+struct Ranked {
+    rank: f64,
+    id: NodeId,
+}
+
+impl View {
+    fn placement_groups(&self) -> usize {
+        (GROUPS_A_NODE * self.member_count()).max(LEAST_GROUPS)
+    }
+
+    /// Over how many lots the stripes of a group are spread when they need a further node. Once the catalog
+    /// has its share of groups that is one, so that repair turns each group into just one other.
+    pub fn successors_for(&self, groups_in_use: usize) -> usize {
+        (self.placement_groups() / groups_in_use.max(1)).clamp(1, MOST_SUCCESSORS)
+    }
+
+    /// Up to `n` distinct nodes for a new stripe, in no order.
+    pub fn place(&self, n: usize, avoid: &[NodeId], shard_len: u64, rng: &mut impl Rng) -> Vec<NodeId> {
+        let lot = Lot(rng.random_range(0..self.placement_groups()) as u64);
+        let mut chosen: Vec<NodeId> = self.best_first(&[], avoid, shard_len, lot).take(n).collect();
+        // The first shards serve all healthy reads, and must not always fall to the emptiest nodes.
+        chosen.shuffle(rng);
+        chosen
+    }
+
+    /// Chooses one more node for a stripe that has `holders`.
+    pub fn choose(&self, holders: &[NodeId], avoid: &[NodeId], shard_len: u64, lot: Lot) -> Option<NodeId> {
+        self.best_first(holders, avoid, shard_len, lot).next()
+    }
+
+    /// Each next node is in a zone that has the fewest of the stripe's shards, and is ahead there.
+    fn best_first(
+        &self,
+        holders: &[NodeId],
+        avoid: &[NodeId],
+        shard_len: u64,
+        lot: Lot,
+    ) -> impl Iterator<Item = NodeId> + use<> {
+        let is_usable = |node: &&Candidate| {
+            node.has_room_for(shard_len) && !holders.contains(&node.id) && !avoid.contains(&node.id)
+        };
+        let rank_zone = |(name, nodes): (&str, &[Candidate])| {
+            let mut ranked: Vec<_> =
+                nodes.iter().filter(is_usable).map(|node| Ranked { rank: lot.rank(node), id: node.id }).collect();
+            ranked.sort_unstable_by(|a, b| b.rank.total_cmp(&a.rank));
+            Zone { shards: self.count_in(name, holders), ranked }
+        };
+        let mut zones: Vec<Zone> = self.open_zones().map(rank_zone).collect();
+        std::iter::from_fn(move || {
+            zones.retain(|zone| !zone.ranked.is_empty());
+            let best_rank = |zone: &Zone| zone.ranked.last().map_or(f64::INFINITY, |best| best.rank);
+            let zone =
+                zones.iter_mut().min_by(|a, b| a.shards.cmp(&b.shards).then(best_rank(a).total_cmp(&best_rank(b))))?;
+            zone.shards += 1;
+            zone.ranked.pop().map(|best| best.id)
+        })
+    }
+
+    /// Whether any node beside the holders could take a shard.
+    pub fn has_spare_node(&self, holders: &[NodeId], shard_len: u64) -> bool {
+        self.open_zones().any(|(_, nodes)| has_spare(nodes, holders, shard_len))
+    }
+
+    /// The position of a holder in the fullest zone, if another zone has two shards fewer and a node for one.
+    pub fn crowded_holder(&self, holders: &[NodeId], shard_len: u64) -> Option<usize> {
+        self.open_zones().nth(1)?;
+        let crowd = |position: usize| self.count_in(self.zone(holders[position]), holders);
+        let position = (0..holders.len()).max_by_key(|&position| crowd(position))?;
+        let sparse = crowd(position).checked_sub(2)?;
+        let could_take_it = |(zone, nodes): (&str, &[Candidate])| {
+            self.count_in(zone, holders) <= sparse && has_spare(nodes, holders, shard_len)
+        };
+        self.open_zones().any(could_take_it).then_some(position)
+    }
+}
+
+fn has_spare(nodes: &[Candidate], holders: &[NodeId], shard_len: u64) -> bool {
+    nodes.iter().any(|node| node.has_room_for(shard_len) && !holders.contains(&node.id))
+}

@@ -1,0 +1,49 @@
+//! What has to be checked before a node counts as having what the catalog says.
+
+use regrow_proto::id::{NodeId, StripeId};
+
+use super::Roster;
+use crate::{
+    agenda::{RepairRequest, SurveyReason},
+    catalog::records::Stamp,
+};
+
+impl Roster {
+    /// Notes that the catalog has come to count on these nodes for a stripe's shards or its label.
+    pub fn note_sent(&self, stripe: StripeId, nodes: impl Iterator<Item = NodeId>) {
+        let mut unconfirmed = self.unconfirmed.lock();
+        for node in nodes {
+            unconfirmed.note_sent(node, stripe);
+        }
+    }
+
+    /// Puts a node in doubt until an audit has read its inventory. If it is away for the next, its return asks for another.
+    pub fn doubt(&self, id: NodeId) {
+        self.unaudited.lock().insert(id, self.term.next_stamp());
+    }
+
+    /// Takes in that an audit, begun at this stamp, has read the whole inventory of a node.
+    pub fn note_audited(&self, id: NodeId, begun: Stamp) {
+        let mut unaudited = self.unaudited.lock();
+        if unaudited.get(&id).is_some_and(|&doubted| doubted < begun) {
+            unaudited.remove(&id);
+        }
+    }
+
+    pub(super) fn ask_for_audit_of(&self, id: NodeId) {
+        self.doubt(id);
+        self.agenda.surveys().ask(SurveyReason::InventoryInDoubt);
+    }
+
+    /// Has repair look at what a node was sent just before it went, or while it was away.
+    pub(super) fn check_after_return(&self, id: NodeId) {
+        let sent = self.unconfirmed.lock().take(id);
+        let is_unaudited = self.unaudited.lock().contains_key(&id);
+        if sent.is_partial || is_unaudited {
+            self.ask_for_audit_of(id);
+        }
+        for stripe in sent.stripes {
+            self.agenda.repairs().add(stripe, RepairRequest::unusable_on(id));
+        }
+    }
+}

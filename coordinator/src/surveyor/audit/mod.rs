@@ -1,0 +1,124 @@
+//! Audits: passes over the whole catalog and all inventories. They are the safety net under the index.
+//!
+//! An audit keeps one page of each in memory, however large they are. One runs when a term begins, when
+//! a node's store is in doubt, and every `audit_every`.
+
+mod pass;
+mod resume;
+mod schedule;
+
+use std::{collections::BTreeSet, sync::Arc};
+
+use parking_lot::Mutex;
+use regrow_proto::id::{NodeId, UploadId};
+
+pub(super) use self::pass::cover_one;
+use self::{pass::Outcome, resume::Resumption, schedule::Schedule};
+use super::{Lower, pause_unless_asked};
+use crate::{agenda::SurveyReason, error::Result};
+
+/// What only an audit can see.
+#[derive(Default)]
+pub(crate) struct Report {
+    /// Shards that the nodes have and the catalog knows nothing of.
+    pub unclaimed_shards: u64,
+    /// Of their uploads, those that several nodes have a label for. They were objects once, and may be still.
+    pub unclaimed_objects: u64,
+    /// Uploads that had to be passed over, as one of their records cannot be read.
+    pub undecodable_uploads: u64,
+    /// Nodes that were up and gave no inventory.
+    pub unanswered: BTreeSet<NodeId>,
+    /// The first of the objects that lack the record of a stripe.
+    pub incomplete_objects: Vec<UploadId>,
+}
+
+#[derive(Clone, Default)]
+pub(super) struct Standing {
+    pub report: Arc<Report>,
+    /// An audit that decides the cluster's health is awaited, or the last one was not complete.
+    pub in_doubt: bool,
+    pub failure: Option<String>,
+    pub is_running: bool,
+}
+
+pub(super) struct Auditor {
+    lower: Lower,
+    position: Mutex<UploadId>,
+    standing: Mutex<Standing>,
+}
+
+impl Auditor {
+    pub fn new(lower: Lower, position: UploadId) -> Self {
+        let standing = Standing { in_doubt: true, ..Standing::default() };
+        Self { lower, position: Mutex::new(position), standing: Mutex::new(standing) }
+    }
+
+    pub fn position(&self) -> UploadId {
+        *self.position.lock()
+    }
+
+    pub fn standing(&self) -> Standing {
+        // The agenda is read under this lock, so a request is seen either there or here.
+        let standing = self.standing.lock();
+        let in_doubt = standing.in_doubt || self.lower.agenda.surveys().audit().awaits_decision();
+        Standing { in_doubt, ..standing.clone() }
+    }
+
+    /// Runs audits one after another, as they are asked for or fall due.
+    pub async fn run(self: Arc<Self>) {
+        let Lower { term, agenda, .. } = &self.lower;
+        let requests = agenda.surveys().audit();
+        let mut schedule = Schedule::new(term.policy());
+        let mut resumption = Resumption::at(self.position());
+        loop {
+            while let Some(pause) = self.lower.time_until(schedule.due_ms(requests.wanted())) {
+                pause_unless_asked(requests, pause).await;
+            }
+            let begun_ms = term.now_ms();
+            self.begin();
+            let outcome = pass::cover_all(&self.lower, &self.position, resumption.start).await;
+            let failed_at = match &outcome {
+                Ok(outcome) => outcome.incomplete_from,
+                Err(_) => Some(self.position()),
+            };
+            if let Some(reached) = failed_at {
+                resumption.failed_at(reached, &mut *term.rng());
+                schedule.note_failure(term.now_ms());
+                requests.ask_again();
+            } else {
+                resumption = Resumption::at(UploadId::FIRST);
+                let records = outcome.as_ref().map_or(0, |outcome| outcome.records);
+                schedule.note_success(term.now_ms(), self.lower.rested_ms(begun_ms, records));
+            }
+            *self.position.lock() = resumption.start;
+            self.publish(outcome);
+        }
+    }
+
+    fn begin(&self) {
+        let mut standing = self.standing.lock();
+        standing.in_doubt |= self.lower.agenda.surveys().audit().begin_survey().decides_health;
+        standing.is_running = true;
+    }
+
+    fn publish(&self, outcome: Result<Outcome>) {
+        let mut standing = self.standing.lock();
+        standing.is_running = false;
+        match outcome {
+            Ok(Outcome { report, incomplete_from, .. }) => {
+                // The census counts them as unreadable, for as long as they are objects.
+                if report.incomplete_objects != standing.report.incomplete_objects {
+                    self.lower.agenda.surveys().ask(SurveyReason::RedundancyChanged);
+                }
+                standing.report = Arc::new(report);
+                standing.failure = None;
+                standing.in_doubt = incomplete_from.is_some();
+            }
+            Err(error) => {
+                tracing::warn!(%error, "an audit failed");
+                standing.failure = Some(error.to_string());
+                standing.in_doubt = true;
+            }
+        }
+    }
+}

@@ -1,0 +1,335 @@
+//! One audit.
+//!
+//! Pages of the catalog and of the inventories are read at different moments, so a difference
+//! between them is only a suspicion, which goes to the backlog for a worker to check.
+
+use std::{collections::BTreeSet, ops::Range};
+
+use parking_lot::Mutex;
+use regrow_codec::Code;
+use regrow_proto::{
+    codes,
+    id::{NodeId, StripeId, UploadId},
+    v1,
+};
+
+use super::Report;
+use crate::{
+    agenda::{RepairRequest, note_node},
+    catalog::{
+        Walk,
+        records::{State, UploadRecord},
+    },
+    decide::{
+        member::Member,
+        stripe::{Case, Seen},
+    },
+    error::{Error, Result},
+    roster::{Inventories, Purpose, ShardCopy},
+    surveyor::{
+        Lower,
+        collector::{Collector, is_owed_deletion},
+    },
+};
+
+const MOST_INCOMPLETE_OBJECTS: usize = 4096;
+
+#[derive(Default)]
+pub(super) struct Outcome {
+    pub report: Report,
+    /// The uploads and stripes that it looked at.
+    pub records: u64,
+    /// If a node that is up failed to give its inventory, the upload at which it did.
+    pub incomplete_from: Option<UploadId>,
+}
+
+struct Pass<'a> {
+    lower: &'a Lower,
+    /// The upload that it has reached.
+    position: &'a Mutex<UploadId>,
+    walk: Walk<'a>,
+    inventories: Inventories<'a>,
+    /// The nodes that have given their inventory for every range so far; `None` before the first.
+    answered: Option<BTreeSet<NodeId>>,
+    collector: Collector<'a>,
+    outcome: Outcome,
+}
+
+/// How the inventories' copies of a stripe differ from its record.
+struct Comparison {
+    seen: Seen,
+    request: RepairRequest,
+}
+
+/// Looks at every upload once, beginning at `start`.
+pub(super) async fn cover_all(lower: &Lower, position: &Mutex<UploadId>, start: UploadId) -> Result<Outcome> {
+    let _working = lower.term.enter_background_work().await;
+    let begun = lower.term.next_stamp();
+    let has_to_find_suspicions_again = lower.agenda.repairs().overflow().stripes > 0;
+    lower.agenda.repairs().begin_audit();
+    let mut pass = Pass::new(lower, position);
+    let covered = pass.cover_all(start).await;
+    // Even after a failure, or a fault that recurs could keep the same garbage every time.
+    let flushed = pass.collector.flush().await;
+    covered.and(flushed)?;
+    for node in lower.roster.view().members().map(Member::id) {
+        if pass.answered.as_ref().is_some_and(|answered| answered.contains(&node)) {
+            lower.roster.note_audited(node, begun);
+        } else if has_to_find_suspicions_again {
+            lower.roster.doubt(node);
+        }
+    }
+    lower.agenda.repairs().end_audit();
+    Ok(pass.outcome)
+}
+
+/// Does for one upload what an audit would. The caller has entered background work.
+pub(in crate::surveyor) async fn cover_one(lower: &Lower, id: UploadId) -> Result<()> {
+    let position = Mutex::new(id);
+    let mut pass = Pass::new(lower, &position);
+    pass.cover(id..id.offset(1)).await?;
+    pass.collector.flush().await.map(drop)
+}
+
+impl<'a> Pass<'a> {
+    fn new(lower: &'a Lower, position: &'a Mutex<UploadId>) -> Self {
+        Self {
+            lower,
+            position,
+            walk: lower.catalog().walk(),
+            inventories: Inventories::none(&lower.roster),
+            answered: None,
+            collector: Collector::new(lower),
+            outcome: Outcome::default(),
+        }
+    }
+
+    async fn cover_all(&mut self, start: UploadId) -> Result<()> {
+        // Uploads from this one on were begun after the pass was.
+        let horizon = self.lower.term.new_upload_id();
+        let start = if start < horizon { start } else { UploadId::FIRST };
+        self.cover(start..horizon).await?;
+        self.count_unclaimed(None).await?;
+        self.note_silent_nodes();
+        if start != UploadId::FIRST {
+            self.cover(UploadId::FIRST..start).await?;
+            self.count_unclaimed(Some(start)).await?;
+            self.note_silent_nodes();
+        }
+        Ok(())
+    }
+
+    async fn cover(&mut self, uploads: Range<UploadId>) -> Result<()> {
+        *self.position.lock() = uploads.start;
+        self.walk = self.lower.catalog().walk_from(uploads.start);
+        self.inventories = Inventories::open(&self.lower.roster, Purpose::Audit, uploads.start).await;
+        loop {
+            let audited = match self.walk.next_upload().await {
+                Ok(Some((id, upload))) if id < uploads.end => self.audit_upload(id, &upload).await,
+                Ok(_) => return Ok(()),
+                Err(error) => Err(error),
+            };
+            match audited {
+                Err(error @ (Error::Unreadable(_) | Error::Invalid(_))) => {
+                    tracing::debug!(%error, "an audit passes over an upload");
+                    self.outcome.report.undecodable_uploads += 1;
+                }
+                other => other?,
+            }
+            self.collector.flush_if_full().await?;
+        }
+    }
+
+    async fn audit_upload(&mut self, id: UploadId, upload: &UploadRecord) -> Result<()> {
+        *self.position.lock() = id;
+        self.outcome.records += 1;
+        self.count_unclaimed(Some(id)).await?;
+        match upload.state() {
+            State::Open | State::Committed => self.audit_live_upload(id, upload).await,
+            State::Retired | State::Collected => self.audit_garbage(id, upload).await,
+        }
+    }
+
+    fn note_silent_nodes(&mut self) {
+        let answered = self.answered.get_or_insert_with(|| self.inventories.answering().collect());
+        answered.retain(|&node| self.inventories.is_answering(node));
+        self.outcome.report.unanswered.extend(self.inventories.unanswered());
+        self.outcome.incomplete_from = self.outcome.incomplete_from.or(self.inventories.incomplete_from());
+    }
+
+    /// Counts the shards of the uploads before `next` that the catalog does not have.
+    async fn count_unclaimed(&mut self, next: Option<UploadId>) -> Result<()> {
+        while let Some(first) = self.inventories.peek().filter(|id| next.is_none_or(|next| id.upload < next)) {
+            let mut shards = 0;
+            let mut labelled = BTreeSet::new();
+            while let Some(found) = self.inventories.next_if(|id| id.upload == first.upload).await {
+                shards += found.copies.len() as u64;
+                labelled.extend(found.copies.iter().filter(|copy| copy.holding.labelled).map(|copy| copy.node));
+            }
+            if !self.lower.catalog().has_upload(first.upload).await? {
+                self.outcome.report.unclaimed_shards += shards;
+                self.outcome.report.unclaimed_objects += u64::from(labelled.len() > 1);
+            }
+        }
+        Ok(())
+    }
+
+    fn is_due(&self, upload: &UploadRecord) -> bool {
+        self.lower.uploads.due_ms(upload) <= self.lower.term.now_ms()
+    }
+
+    /// Whether an upload's garbage may be deleted now.
+    fn may_collect(&self, upload: &UploadRecord) -> bool {
+        self.is_due(upload) && self.lower.roster.may_delete()
+    }
+
+    async fn audit_garbage(&mut self, id: UploadId, upload: &UploadRecord) -> Result<()> {
+        // A worker or a census may have put its stripes back just after it was retired.
+        self.lower.agenda.repairs().drop_upload(id);
+        let mut holders = BTreeSet::new();
+        while let Some(found) = self.inventories.next_if(|stripe| stripe.upload == id).await {
+            holders.extend(found.copies.iter().map(|copy| copy.node));
+        }
+        let has_stripes = self.walk.next_stripe(id).await?.is_some();
+        let awaits_collection = upload.state() == State::Retired || has_stripes;
+        if awaits_collection {
+            if self.may_collect(upload) {
+                self.collector.collect(id);
+            }
+        } else if holders.is_empty() {
+            if self.may_forget(id, upload) {
+                self.collector.forget_upload(id);
+            }
+        } else if self.lower.roster.may_delete() {
+            self.collector.discard_upload(id, holders);
+        }
+        Ok(())
+    }
+
+    /// Whether the record of a collected upload can go, now that no inventory has shown a shard of it.
+    fn may_forget(&self, id: UploadId, upload: &UploadRecord) -> bool {
+        // The grace time has to pass once more, for writes that were still on their way.
+        if !self.is_due(upload) {
+            return false;
+        }
+        let view = self.lower.roster.view();
+        let mut silent = view.members().filter(|member| !self.inventories.is_answering(member.id()));
+        !silent.any(|member| is_owed_deletion(&self.lower.term, member, id, upload))
+    }
+
+    async fn audit_live_upload(&mut self, id: UploadId, upload: &UploadRecord) -> Result<()> {
+        let code = codes::from_description(&upload.code)?;
+        let parts: BTreeSet<u32> = upload.parts.iter().copied().collect();
+        let wants = |part: u32| upload.state() == State::Open || parts.contains(&part);
+        let has_label = |copies: &[ShardCopy]| copies.iter().any(|copy| copy.holding.labelled);
+        let mut is_labelled = false;
+        let mut stripes_found = 0;
+        loop {
+            let stripe = self.walk.next_stripe(id).await?;
+            let recorded = stripe.as_ref().map(|stripe| stripe.id(id));
+            // Shards that the catalog has no stripe for: of a part that is being written, or was left out.
+            let comes_before = |next: StripeId| next.upload == id && recorded.is_none_or(|recorded| next < recorded);
+            while let Some(unrecorded) = self.inventories.next_if(comes_before).await {
+                is_labelled |= has_label(&unrecorded.copies);
+                if !wants(unrecorded.stripe.part) && self.may_collect(upload) {
+                    self.collector.discard_stripe(unrecorded.stripe, unrecorded.copies);
+                }
+            }
+            let Some(stripe) = stripe else { break };
+            let stripe_id = stripe.id(id);
+            let found = self.inventories.next_if(|next| next == stripe_id).await;
+            let copies = found.map(|found| found.copies).unwrap_or_default();
+            is_labelled |= has_label(&copies);
+            if wants(stripe.part) {
+                self.audit_stripe(stripe_id, upload, &code, &stripe, copies);
+                stripes_found += 1;
+            } else if self.may_collect(upload) {
+                self.collector.discard_stripe(stripe_id, copies);
+            }
+            self.collector.flush_if_full().await?;
+        }
+        if upload.state() == State::Open {
+            if is_labelled {
+                self.check_was_committed_since(id).await?;
+            } else if self.may_collect(upload) {
+                self.collector.collect(id);
+            }
+        }
+        // Only recovery, with nodes away, leaves an object without a record for each stripe. An
+        // object that was collected while this read it has none either, and is no loss.
+        let is_incomplete = stripes_found < upload.total_stripes() && self.is_now_in(State::Committed, id).await?;
+        if is_incomplete && self.outcome.report.incomplete_objects.len() < MOST_INCOMPLETE_OBJECTS {
+            self.outcome.report.incomplete_objects.push(id);
+        }
+        self.outcome.records += stripes_found;
+        Ok(())
+    }
+
+    async fn is_now_in(&self, state: State, id: UploadId) -> Result<bool> {
+        Ok(self.lower.catalog().upload(id).await?.is_some_and(|upload| upload.state() == state))
+    }
+
+    /// Labels are sent only after a commit. If the catalog still has the upload as open, it has lost
+    /// that commit, and would collect an object as abandoned.
+    async fn check_was_committed_since(&self, id: UploadId) -> Result<()> {
+        if self.is_now_in(State::Open, id).await? {
+            let why =
+                format!("this catalog is damaged: the nodes know that upload {id} was committed, and it does not");
+            self.lower.term.distrust_catalog(why).await?;
+        }
+        self.lower.roster.check_trusted()
+    }
+
+    /// Hands a stripe to repair if the nodes have not what its record says, or if anything can be done for it.
+    fn audit_stripe(
+        &mut self,
+        id: StripeId,
+        upload: &UploadRecord,
+        code: &Code,
+        stripe: &v1::Stripe,
+        copies: Vec<ShardCopy>,
+    ) {
+        let view = self.lower.roster.view();
+        let repairs = self.lower.agenda.repairs();
+        let Comparison { seen, mut request } = self.compare(id, upload, stripe, copies);
+        let case = Case {
+            view: &view,
+            code,
+            stripe,
+            seen: &seen,
+            shunned: &[],
+            relocate: None,
+            blocks_commit: false,
+            successors: 1,
+        };
+        let verdict = case.decide(&mut *self.lower.term.rng());
+        let live = verdict.live.len();
+        request.probe |= live < stripe.holders().filter(|&node| view.is_up(node)).count();
+        request.deficient = live < code.n();
+        request.shard_len = Some(code.geometry(stripe.data_len as usize).shard_len);
+        let margin = live as i32 - code.k() as i32;
+        request.margin = Some(margin);
+        if request.is_suspicion() {
+            repairs.add(id, request);
+        } else if verdict.rebuild.is_some() && repairs.has_room_for(margin) {
+            // The census finds these too, unless the index is unfinished or wrong.
+            repairs.offer(id, request);
+        }
+    }
+
+    /// Sets the inventories' copies of a stripe against its record.
+    fn compare(&self, id: StripeId, upload: &UploadRecord, stripe: &v1::Stripe, copies: Vec<ShardCopy>) -> Comparison {
+        let answering = stripe.holders().filter(|&node| self.inventories.is_answering(node));
+        let mut seen: Seen = answering.map(|node| (node, Vec::new())).collect();
+        let mut request = RepairRequest::default();
+        let needs_label = upload.first_stripe(id.upload) == Some(id);
+        for ShardCopy { node, holding } in copies {
+            if stripe.holder(holding.index as usize) != Some(node) {
+                note_node(&mut request.also_ask, node);
+            }
+            request.probe |= needs_label && !holding.labelled;
+            seen.entry(node).or_default().push(holding);
+        }
+        Comparison { seen, request }
+    }
+}

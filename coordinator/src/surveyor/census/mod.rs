@@ -1,0 +1,154 @@
+//! The census: what the nodes' states mean for the stripes.
+//!
+//! It goes by the counters of the index's groups, which are in memory, so its cost does not depend on
+//! how many stripes they have. It reads only those that can be worked on, and a sample of those at risk.
+
+mod at_risk;
+mod rebalance;
+mod sweep;
+mod tally;
+
+use std::{sync::Arc, time::Duration};
+
+use parking_lot::Mutex;
+
+pub(crate) use self::tally::Tally;
+use self::{sweep::Sweep, tally::Assessment};
+use super::{Lower, audit::Auditor, pause_unless_asked};
+use crate::{
+    agenda::{SurveyReason, Wanted},
+    catalog::index::Queue,
+    error::Result,
+};
+
+/// How often stripes that wait get another look although nothing is known to have changed.
+const SECOND_LOOK_MS: u64 = 300_000;
+/// How often a sweep looks whether the backlog has room again.
+const ROOM_CHECK: Duration = Duration::from_millis(20);
+
+#[derive(Clone, Default)]
+pub(super) struct Standing {
+    pub tally: Arc<Tally>,
+    pub unswept: u64,
+    /// A census that decides the cluster's health is awaited, or the last one could not count everything.
+    pub in_doubt: bool,
+    pub failure: Option<String>,
+}
+
+pub(super) struct Census {
+    lower: Lower,
+    auditor: Arc<Auditor>,
+    standing: Mutex<Standing>,
+}
+
+struct Schedule {
+    /// No census that is not urgent begins before this.
+    rested_ms: u64,
+    second_look_ms: u64,
+}
+
+impl Schedule {
+    fn due_ms(&self, wanted: Option<Wanted>) -> u64 {
+        match wanted {
+            Some(wanted) if wanted.urgent => 0,
+            Some(_) => self.rested_ms,
+            None => self.second_look_ms,
+        }
+    }
+}
+
+impl Census {
+    pub fn new(lower: Lower, auditor: Arc<Auditor>) -> Self {
+        Self { lower, auditor, standing: Mutex::new(Standing { in_doubt: true, ..Standing::default() }) }
+    }
+
+    pub fn standing(&self) -> Standing {
+        // The agenda is read under this lock, so a request is seen either there or here.
+        let standing = self.standing.lock();
+        let in_doubt = standing.in_doubt || self.lower.agenda.surveys().census().awaits_decision();
+        Standing { in_doubt, ..standing.clone() }
+    }
+
+    /// Takes a census whenever one is asked for or falls due, and feeds the backlog in between.
+    pub async fn run(self: Arc<Self>) {
+        let requests = self.lower.agenda.surveys().census();
+        let mut schedule = Schedule { rested_ms: 0, second_look_ms: 0 };
+        let mut sweep = Sweep::default();
+        loop {
+            let pause = self.lower.time_until(schedule.due_ms(requests.wanted()));
+            if pause.is_none() {
+                self.take(&mut schedule, &mut sweep).await;
+            }
+            let has_fed = sweep.feed_backlog(&self.lower).await;
+            self.standing.lock().unswept = sweep.unswept();
+            match pause {
+                Some(pause) if sweep.is_done() => pause_unless_asked(requests, pause).await,
+                Some(pause) if !has_fed => pause_unless_asked(requests, pause.min(ROOM_CHECK)).await,
+                _ => tokio::task::yield_now().await,
+            }
+        }
+    }
+
+    async fn take(&self, schedule: &mut Schedule, sweep: &mut Sweep) {
+        let Lower { term, agenda, roster, .. } = &self.lower;
+        let begun_ms = term.now_ms();
+        let read_before = self.lower.catalog().records_read();
+        let wanted = self.begin();
+        // Before the groups are read, or the index could be finished between the two.
+        let sees_all = self.index_is_current().await;
+
+        let view = roster.view();
+        let assessment = Assessment::of(&view, &self.lower.index().groups());
+        let wakes_backlog = wanted.wakes_backlog || begun_ms >= schedule.second_look_ms;
+        let sweeps_anew = wakes_backlog || (sweep.is_done() && agenda.repairs().take_dropped_work());
+        if sweeps_anew {
+            *sweep = Sweep::of(&assessment.workable);
+        }
+        // Before any stripe is woken, as one that nothing can be done about is no reason to wait.
+        let may_rebalance = sweep.is_done() && rebalance::is_allowed(&self.lower, &view);
+        if wakes_backlog {
+            schedule.second_look_ms = begun_ms + SECOND_LOOK_MS;
+            self.wake_backlog();
+        }
+        sweep.feed_backlog(&self.lower).await;
+
+        let Assessment { mut tally, degraded, settled, .. } = assessment;
+        let report = self.auditor.standing().report;
+        let sampled = at_risk::sample(&self.lower, &view, &degraded, &report.incomplete_objects, &mut tally).await;
+        let rebalanced = if may_rebalance { rebalance::propose(&self.lower, &view, &settled).await } else { Ok(()) };
+
+        let outcome = sampled.and(rebalanced).and(sees_all);
+        let in_doubt = !matches!(outcome, Ok(true));
+        let failure = outcome.err().map(|error| error.to_string());
+        if let Some(error) = &failure {
+            tracing::warn!(error, "a census failed");
+        }
+        if in_doubt {
+            agenda.surveys().census().ask_again();
+        }
+        let records = (degraded.len() + settled.len()) as u64 + self.lower.catalog().records_read() - read_before;
+        schedule.rested_ms = self.lower.rested_ms(begun_ms, records);
+        *self.standing.lock() = Standing { tally: Arc::new(tally), unswept: sweep.unswept(), in_doubt, failure };
+    }
+
+    fn begin(&self) -> Wanted {
+        let mut standing = self.standing.lock();
+        let wanted = self.lower.agenda.surveys().census().begin_survey();
+        standing.in_doubt |= wanted.decides_health;
+        wanted
+    }
+
+    /// Whether the groups show every stripe that is wanted, with the shards that it should have.
+    async fn index_is_current(&self) -> Result<bool> {
+        let index = self.lower.index();
+        Ok(index.is_complete() && index.queued(Queue::Reshaped, None, 1).await?.is_empty())
+    }
+
+    fn wake_backlog(&self) {
+        let agenda = &self.lower.agenda;
+        agenda.repairs().wake_all();
+        if agenda.repairs().overflow().stripes > 0 {
+            agenda.surveys().ask(SurveyReason::BacklogHasRoom);
+        }
+    }
+}

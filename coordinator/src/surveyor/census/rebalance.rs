@@ -1,0 +1,52 @@
+//! Proposing moves to the nodes that hold much less than their share.
+
+use super::tally::Alike;
+use crate::{
+    agenda::RepairRequest,
+    decide::{balance::Balancer, member::Liveness, view::View},
+    error::Result,
+    surveyor::Lower,
+};
+
+const PAGE: usize = 64;
+/// Stripes that one census reads for this, at most. Empty ones, and those too large to fit, are not moved.
+const MOST_READ: usize = 16_384;
+
+/// Shards are moved to even out the nodes only while repair has nothing to do. Stripes that nothing
+/// can be done about do not prevent that, unless their node is expected back.
+pub(super) fn is_allowed(lower: &Lower, view: &View) -> bool {
+    let repairs = lower.agenda.repairs();
+    let expects_a_node = view.members().any(|member| member.liveness == Liveness::Suspect);
+    !expects_a_node && repairs.is_idle() && repairs.next_retry_ms().is_none()
+}
+
+/// Reads only the groups that have a node with too much, and lack one with too little.
+pub(super) async fn propose(lower: &Lower, view: &View, settled: &[Alike]) -> Result<()> {
+    let mut balancer = Balancer::new(view, lower.term.policy().rebalance_slack);
+    let mut read = 0;
+    for alike in settled.iter().filter(|alike| alike.cohort.shard_bytes > 0) {
+        let holders = alike.group.holders();
+        let mut last = None;
+        while read < MOST_READ && balancer.best_move(view, &holders, alike.cohort.mean_shard_len().max(1)).is_some() {
+            let page = lower.index().stripes(alike.group.id(), last, PAGE).await?;
+            read += page.len().max(1);
+            for listed in page.iter().filter(|listed| listed.entry.shape == alike.cohort.shape) {
+                let shard_len = listed.entry.shard_len;
+                if let Some(proposed) = balancer.propose(view, &holders, shard_len) {
+                    let request = RepairRequest {
+                        relocate: Some(proposed),
+                        margin: Some(alike.margin()),
+                        shard_len: Some(shard_len as usize),
+                        ..RepairRequest::default()
+                    };
+                    lower.agenda.repairs().add(listed.id, request);
+                }
+            }
+            if page.len() < PAGE {
+                break;
+            }
+            last = page.last().map(|listed| listed.id);
+        }
+    }
+    Ok(())
+}

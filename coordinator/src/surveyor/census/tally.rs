@@ -1,0 +1,104 @@
+//! What a census counts from the groups alone.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use regrow_proto::{id::NodeId, v1::ObjectAtRisk};
+
+use crate::{
+    catalog::index::{Cohort, Group},
+    decide::{
+        group::{Need, need},
+        view::View,
+    },
+};
+
+#[derive(Default)]
+pub(crate) struct Tally {
+    pub degraded_stripes: u64,
+    /// Stripes that need something which cannot be done until a node returns or is added.
+    pub waiting_stripes: u64,
+    pub unreadable_objects: u64,
+    pub recorded_shards: BTreeMap<NodeId, u64>,
+    /// Worst first.
+    pub at_risk: Vec<ObjectAtRisk>,
+    /// For each zone, the stripes that have fewer than k live shards outside it.
+    pub exposed_stripes: BTreeMap<String, u64>,
+}
+
+/// Stripes on the same nodes and of the same shape, which therefore all need the same.
+#[derive(Clone)]
+pub(super) struct Alike {
+    pub group: Arc<Group>,
+    pub cohort: Cohort,
+    /// The nodes that are up.
+    pub live: usize,
+}
+
+impl Alike {
+    /// Live shards beyond k.
+    pub fn margin(&self) -> i32 {
+        self.live as i32 - self.cohort.shape.k as i32
+    }
+
+    pub fn is_degraded(&self) -> bool {
+        self.live < self.cohort.shape.n as usize
+    }
+}
+
+/// All stripes, sorted by what they need.
+#[derive(Default)]
+pub(super) struct Assessment {
+    pub tally: Tally,
+    pub workable: Vec<Alike>,
+    /// Worst first.
+    pub degraded: Vec<Alike>,
+    pub settled: Vec<Alike>,
+}
+
+impl Assessment {
+    pub fn of(view: &View, groups: &[Arc<Group>]) -> Self {
+        let mut assessment = Self::default();
+        for group in groups {
+            let holders = group.holders();
+            let live: Vec<NodeId> = holders.iter().copied().filter(|&node| view.is_up(node)).collect();
+            for &node in &holders {
+                *assessment.tally.recorded_shards.entry(node).or_default() += group.stripes();
+            }
+            for cohort in &group.cohorts {
+                for zone in exposed_zones(view, &live, live.len(), cohort.shape.k as usize) {
+                    assessment.tally.expose(zone, cohort.stripes);
+                }
+                let alike = Alike { group: group.clone(), cohort: *cohort, live: live.len() };
+                assessment.sort_in(alike, need(view, &holders, cohort));
+            }
+        }
+        assessment.degraded.sort_by_key(Alike::margin);
+        assessment
+    }
+
+    fn sort_in(&mut self, alike: Alike, need: Need) {
+        if alike.is_degraded() {
+            self.tally.degraded_stripes += alike.cohort.stripes;
+            self.degraded.push(alike.clone());
+        }
+        match need {
+            Need::Nothing => self.settled.push(alike),
+            Need::Waits => self.tally.waiting_stripes += alike.cohort.stripes,
+            Need::Work => self.workable.push(alike),
+        }
+    }
+}
+
+impl Tally {
+    pub(super) fn expose(&mut self, zone: &str, stripes: u64) {
+        *self.exposed_stripes.entry(zone.into()).or_default() += stripes;
+    }
+}
+
+/// The zones without which a stripe could have fewer than k shards. Of its `live` nodes, `sound` have their shard.
+pub(super) fn exposed_zones<'a>(view: &'a View, live: &[NodeId], sound: usize, k: usize) -> Vec<&'a str> {
+    let mut zones: Vec<&str> = live.iter().map(|&node| view.zone(node)).collect();
+    zones.sort_unstable();
+    let is_vital = |shards: &&[&str]| sound.saturating_sub(shards.len()) < k;
+    zones.chunk_by(|a, b| a == b).filter(is_vital).map(|shards| shards[0]).collect()
+}

@@ -1,0 +1,190 @@
+//! Deleting garbage as it falls due, from the index's queues.
+
+use std::{sync::Arc, time::Duration};
+
+use futures::future::join_all;
+use regrow_proto::id::UploadId;
+
+use super::{
+    Lower,
+    audit::{self, Auditor},
+    collector::{Collector, is_owed_deletion},
+};
+use crate::{
+    catalog::{
+        Batch,
+        index::{Queue, Queued},
+        records::{State, UploadRecord},
+    },
+    config::ms,
+    error::{Error, Result},
+};
+
+const PAGE: usize = 256;
+
+pub(super) struct Garbage {
+    lower: Lower,
+    auditor: Arc<Auditor>,
+    /// The collected uploads up to this one that are still queued wait for a lost node. They are left to the audit.
+    last_collected: Option<Queued>,
+    /// When the next round has to begin.
+    next_round_ms: u64,
+}
+
+impl Garbage {
+    pub fn new(lower: Lower, auditor: Arc<Auditor>) -> Self {
+        Self { lower, auditor, last_collected: None, next_round_ms: 0 }
+    }
+
+    pub async fn run(mut self) {
+        let term = self.lower.term.clone();
+        loop {
+            // What joins a queue from now on is not due before this.
+            self.next_round_ms = term.now_ms() + ms(term.policy().grace);
+            if !self.lower.index().is_complete() {
+                self.last_collected = None;
+                self.come_back_soon();
+            }
+            for queue in [Queue::Retired, Queue::Open, Queue::OpenInParts, Queue::Collected, Queue::PartsLeftOut] {
+                if let Err(error) = self.work_off(queue).await {
+                    tracing::warn!(%error, "cannot collect garbage for now");
+                    self.come_back_soon();
+                }
+            }
+            // What falls due within one heartbeat shares its writes and its calls.
+            let pause = Duration::from_millis(self.next_round_ms.saturating_sub(term.now_ms()));
+            tokio::time::sleep(pause.max(term.policy().heartbeat_interval())).await;
+        }
+    }
+
+    fn come_back_by(&mut self, time_ms: u64) {
+        self.next_round_ms = self.next_round_ms.min(time_ms);
+    }
+
+    fn come_back_soon(&mut self) {
+        self.come_back_by(0);
+    }
+
+    fn may_work_on(&self, queue: Queue) -> bool {
+        if self.lower.roster.check_ready().is_err() || !self.lower.roster.may_delete() {
+            return false;
+        }
+        let audits = self.auditor.standing();
+        match queue {
+            // Only an audit can tell an abandoned upload from an object whose commit the catalog has lost.
+            Queue::Open | Queue::OpenInParts => !audits.in_doubt,
+            // An audit would take the shards in the inventories that it has read for unclaimed. It forgets uploads itself.
+            Queue::Collected => !audits.is_running && !self.expects_a_node(),
+            _ => true,
+        }
+    }
+
+    fn expects_a_node(&self) -> bool {
+        self.lower.roster.view().members().any(|member| !member.is_up() && !member.record.lost)
+    }
+
+    fn due_ms(&self, queued: &Queued) -> u64 {
+        match queued.queue {
+            Queue::OpenInParts => self.lower.uploads.expires_ms(queued.rank),
+            _ => self.lower.uploads.grace_ends_ms(queued.rank),
+        }
+    }
+
+    /// Deals with the uploads of a queue that are due.
+    async fn work_off(&mut self, queue: Queue) -> Result<()> {
+        let term = self.lower.term.clone();
+        let mut last = if queue == Queue::Collected { self.last_collected } else { None };
+        // Most rounds find nothing due, and each upload with parts left out takes long.
+        let mut limit = 1;
+        loop {
+            let _working = term.enter_background_work().await;
+            if !self.may_work_on(queue) {
+                self.come_back_soon();
+                return Ok(());
+            }
+            let mut page = self.lower.index().queued(queue, last, limit).await?;
+            let due = page.partition_point(|queued| self.due_ms(queued) <= term.now_ms());
+            if let Some(next) = page.get(due) {
+                self.come_back_by(self.due_ms(next));
+            }
+            page.truncate(due);
+            match queue {
+                _ if page.is_empty() => return Ok(()),
+                Queue::PartsLeftOut => return self.discard_left_out_parts(page[0]).await,
+                Queue::Collected => self.forget(&page).await?,
+                _ => self.collect(&page).await?,
+            }
+            if page.len() < limit {
+                return Ok(());
+            }
+            last = page.last().copied();
+            limit = PAGE;
+        }
+    }
+
+    async fn collect(&mut self, due: &[Queued]) -> Result<()> {
+        let mut collector = Collector::new(&self.lower);
+        for queued in due {
+            collector.collect(queued.upload);
+        }
+        if let Some(due_ms) = collector.flush().await?.postponed_until_ms {
+            self.come_back_by(due_ms);
+        }
+        Ok(())
+    }
+
+    /// Removes the records of collected uploads. First every node is told to delete them once more, for the sake
+    /// of nodes that were away, and of writes that were still on their way.
+    async fn forget(&mut self, due: &[Queued]) -> Result<()> {
+        let view = self.lower.roster.view();
+        let reads = join_all(due.iter().map(|queued| self.finish_collecting(queued.upload)).collect::<Vec<_>>()).await;
+        let mut collector = Collector::new(&self.lower);
+        let mut forgettable = Vec::new();
+        for (queued, read) in due.iter().zip(reads) {
+            let id = queued.upload;
+            match read {
+                Ok(Some(upload)) => {
+                    collector.discard_upload(id, view.up().map(|member| member.id()));
+                    let mut away = view.members().filter(|member| !member.is_up());
+                    if !away.any(|member| is_owed_deletion(&self.lower.term, member, id, &upload)) {
+                        forgettable.push(id);
+                    }
+                }
+                Ok(None) | Err(Error::Unreadable(_)) => {}
+                Err(error) => return Err(error),
+            }
+        }
+        let all_have_answered = collector.flush().await?.all_have_answered;
+        if !all_have_answered {
+            return Err(Error::Unavailable("a node has not deleted its shards".into()));
+        }
+        let was_undisturbed =
+            self.may_work_on(Queue::Collected) && view.members().all(|member| member.is_up() || member.record.lost);
+        if !was_undisturbed {
+            return Err(Error::Unavailable("an audit has begun, or a node has gone".into()));
+        }
+        for id in forgettable {
+            collector.forget_upload(id);
+        }
+        collector.flush().await?;
+        self.last_collected = due.last().copied();
+        Ok(())
+    }
+
+    /// Returns the record of an upload if that says that it is collected. A crash may have left some of its stripes.
+    async fn finish_collecting(&self, id: UploadId) -> Result<Option<UploadRecord>> {
+        let upload =
+            self.lower.catalog().upload_to_change(id).await?.filter(|upload| upload.state() == State::Collected);
+        if let Some(upload) = &upload {
+            self.lower.uploads.clear_remains(id, upload).await?;
+        }
+        Ok(upload)
+    }
+
+    /// Only the inventories know where an attempt at a part has left shards. What a node that is away has, a later audit finds.
+    async fn discard_left_out_parts(&mut self, task: Queued) -> Result<()> {
+        audit::cover_one(&self.lower, task.upload).await?;
+        self.come_back_soon();
+        self.lower.catalog().write(Batch::removing(task.key())).await
+    }
+}
