@@ -8,7 +8,7 @@ use crate::{
     Mode, Table,
     harness::{replicated::Replicated, run},
     load::{CLIENTS, Verb, seconds, small_objects},
-    scale::planning,
+    scale::audit,
 };
 
 const FAIL_OVERS: u32 = 5;
@@ -23,8 +23,8 @@ pub async fn measure(table: &mut Table) {
     for numbers in [0..OBJECTS / 10, OBJECTS / 10..OBJECTS] {
         let count = numbers.end;
         set(&format!("{count} objects: 4 KiB puts a second"), small_objects(clients(), Verb::Put, numbers).await.0);
-        let took = planning(&client, count).await;
-        set(&format!("{count} objects: repair planning, µs an object"), took * 1e6 / count as f64);
+        let took = audit(&client).await;
+        set(&format!("{count} objects: audit, µs an object"), took * 1e6 / count as f64);
     }
     set("4 KiB gets a second", small_objects(clients(), Verb::Get, 0..OBJECTS).await.0);
     let (grown, compacted) = database_sizes(&cluster.etcd.urls[0]).await;

@@ -6,6 +6,11 @@
 #[path = "../tests/cluster/harness/mod.rs"]
 mod harness;
 
+#[allow(unused, reason = "the tests use the rest")]
+#[path = "../tests/cluster/raw.rs"]
+mod raw;
+
+mod coordinator;
 mod disk;
 #[cfg(feature = "etcd")]
 mod etcd;
@@ -23,7 +28,7 @@ use table::Table;
 const MIB: usize = 1 << 20;
 const GIB: usize = 1 << 30;
 const RS: &str = "rs:n=6,k=4";
-const SECTIONS: [&str; 6] = ["large", "small", "repair", "disk", "count", "size"];
+const SECTIONS: [&str; 8] = ["large", "small", "repair", "disk", "count", "size", "events", "stripes"];
 
 /// Where the nodes keep their shards.
 #[derive(Clone, Copy, PartialEq)]
@@ -66,6 +71,8 @@ async fn main() {
             "disk" => disk::run(&mut table).await,
             "count" => scale::by_count(&mut table).await,
             "size" => scale::by_size(&mut table).await,
+            "events" => coordinator::with_real_nodes(&mut table).await,
+            "stripes" => coordinator::with_phantoms(&mut table).await,
             #[cfg(feature = "etcd")]
             "etcd" => etcd::measure(&mut table).await,
             other => panic!("there is no section {other:?}; there are {SECTIONS:?}, and with that feature \"etcd\""),

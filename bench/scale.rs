@@ -29,25 +29,15 @@ async fn restarts(cluster: &mut Cluster) -> (f64, f64) {
     (node, coordinator)
 }
 
-/// Seconds until the survey that `cause` asks for is done.
-async fn survey(client: &Client, cause: impl Future) -> f64 {
+/// Seconds that an audit takes. Asking about a scrub that is not running has one begin.
+pub async fn audit(client: &Client) -> f64 {
     seconds(async {
-        cause.await;
+        client.admin().scrub_progress().await.unwrap();
         while client.admin().status().await.unwrap().surveying {
             tokio::time::sleep(Duration::from_millis(2)).await;
         }
     })
     .await
-}
-
-/// Seconds that a census of all `count` objects takes, as after the loss of a node.
-pub async fn planning(client: &Client, count: usize) -> f64 {
-    let admin = client.admin();
-    // The first may have to wait for a routine one to end.
-    survey(client, admin.cancel_drain("node0")).await;
-    let took = survey(client, admin.cancel_drain("node0")).await;
-    assert_eq!(admin.status().await.unwrap().census.unwrap().objects, count as u64);
-    took
 }
 
 /// These shards are too small to be spilled, so there is only one mode.
@@ -56,7 +46,6 @@ pub async fn by_count(table: &mut Table) {
     let mut cluster = mode.setup(6).start().await;
     let client = cluster.client.clone();
     let mut stored = 0;
-    let admin = client.admin();
     let clients = || vec![client.clone(); CLIENTS];
     client.ensure_bucket("b").await.unwrap();
     for count in [10_000, 100_000] {
@@ -71,8 +60,7 @@ pub async fn by_count(table: &mut Table) {
         set("get, µs", 1e6 / small_objects(clients(), Verb::Get, 0..SAMPLE).await.0);
         let list = client.list("b").objects().try_fold(0, async |listed, _| Ok(listed + 1));
         set("listing, µs an object", per_object(seconds(async { assert_eq!(list.await.unwrap(), count) }).await));
-        set("repair planning, µs an object", per_object(planning(&client, count).await));
-        set("audit, µs an object", per_object(survey(&client, admin.scrub_progress()).await));
+        set("audit, µs an object", per_object(audit(&client).await));
         set("coordinator's peak memory, MB", peak_megabytes([cluster.coordinator.pid()]));
         set("a node's peak memory, MB", peak_megabytes(cluster.nodes.iter().map(|node| node.pid())));
         let (node, coordinator) = restarts(&mut cluster).await;
@@ -107,8 +95,6 @@ async fn delete_nine_in_ten(cluster: &mut Cluster) -> u64 {
     let delete = async |(_, object): (usize, &ObjectSummary)| assert!(client.delete("b", &object.key).await.unwrap());
     stream::iter(doomed).for_each_concurrent(CLIENTS, delete).await;
     while client.admin().status().await.unwrap().nodes.iter().any(|node| node.shards > objects.len() as u64 / 10) {
-        // A routine survey would first rest for many times as long as the last one took.
-        survey(client, client.admin().scrub_progress()).await;
         tokio::time::sleep(Duration::from_secs(1)).await;
     }
     tokio::time::sleep(Duration::from_secs(60)).await;

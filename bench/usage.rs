@@ -7,11 +7,18 @@ pub fn settle_disk() {
 
 /// The largest peak of resident memory among these processes.
 pub fn peak_megabytes(pids: impl IntoIterator<Item = u32>) -> f64 {
-    let peak = |pid: u32| {
-        let status = std::fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
-        status.lines().find_map(|line| line.strip_prefix("VmHWM:"))?.trim_end_matches("kB").trim().parse::<f64>().ok()
-    };
-    pids.into_iter().filter_map(peak).fold(0.0, f64::max) * 1024.0 / 1e6
+    pids.into_iter().filter_map(|pid| megabytes(pid, "VmHWM:")).fold(0.0, f64::max)
+}
+
+pub fn resident_megabytes(pid: u32) -> f64 {
+    megabytes(pid, "VmRSS:").expect("the process runs")
+}
+
+fn megabytes(pid: u32, field: &str) -> Option<f64> {
+    let status = std::fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
+    let kibibytes: f64 =
+        status.lines().find_map(|line| line.strip_prefix(field))?.trim_end_matches("kB").trim().parse().ok()?;
+    Some(kibibytes * 1024.0 / 1e6)
 }
 
 /// The time that a process has run for, in user mode and in the kernel.
