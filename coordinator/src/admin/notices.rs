@@ -34,7 +34,10 @@ impl Admin {
         let mut notices = Vec::new();
         let unreadable = findings.tally.unreadable_objects;
         if unreadable > 0 {
-            notices.push(format!("unreadable objects: {unreadable}. Bring back a node that is down, or remove them"));
+            notices.push(format!(
+                "unreadable objects: {unreadable}. Bring back a node that is down, or remove them. If a recovery has \
+                 left them, run `regrow recover` again once every node is up or lost"
+            ));
         }
         let missing = findings.report.unclaimed_objects;
         if missing > 0 {

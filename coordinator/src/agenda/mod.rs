@@ -56,7 +56,7 @@ impl Agenda {
 
     /// Logs something that an operator may want to know of, and keeps it for `status`.
     pub fn tell_operator(&self, text: String) {
-        tracing::info!("{}", text.escape_debug().to_string().replace("\\\"", "\""));
+        tracing::info!("{}", on_one_line(&text));
         let mut events = self.events.lock();
         if events.len() == KEPT_EVENTS {
             events.pop_front();
@@ -68,4 +68,18 @@ impl Agenda {
     pub fn events(&self) -> Vec<Event> {
         self.events.lock().iter().cloned().collect()
     }
+}
+
+/// Escapes what could forge a line of the log or drive a terminal, as an event may quote a node or a client.
+fn on_one_line(text: &str) -> String {
+    let escape = |character: char| match character {
+        '"' | '\'' => character.to_string(),
+        _ => character.escape_debug().to_string(),
+    };
+    text.chars().map(escape).collect()
+}
+
+#[test]
+fn an_event_is_logged_with_its_quotes_and_without_control_characters() {
+    assert_eq!(on_one_line("the node's \"a\"\n\x1b[0m"), r#"the node's "a"\n\u{1b}[0m"#);
 }

@@ -253,7 +253,7 @@ impl Roster {
         match change {
             Change::Arrived(id) => {
                 self.ask_for_audit_of(id);
-                tell(id, "is up");
+                tell(id, "is up, and its shards are being checked");
             }
             Change::Returned(id) => {
                 self.check_after_return(id);

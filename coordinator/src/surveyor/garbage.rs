@@ -46,7 +46,9 @@ impl Garbage {
                 self.come_back_soon();
             }
             for queue in [Queue::Retired, Queue::Open, Queue::OpenInParts, Queue::Collected, Queue::PartsLeftOut] {
-                if let Err(error) = self.work_off(queue).await {
+                if let Err(error) = self.work_off(queue).await
+                    && !term.has_ended()
+                {
                     tracing::warn!(%error, "cannot collect garbage for now");
                     self.come_back_soon();
                 }

@@ -40,7 +40,9 @@ impl Indexer {
     pub async fn run(mut self) {
         loop {
             let pause = self.step().await.unwrap_or_else(|error| {
-                tracing::warn!(%error, "cannot work on the catalog's index for now");
+                if !self.lower.term.has_ended() {
+                    tracing::warn!(%error, "cannot work on the catalog's index for now");
+                }
                 self.lower.term.policy().suspect_after
             });
             if self.may_have_tasks {

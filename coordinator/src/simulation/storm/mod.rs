@@ -176,7 +176,7 @@ fn the_cluster_converges_after_hundreds_of_storms() {
 }
 
 #[test]
-#[ignore = "takes a few minutes"]
+#[ignore = "takes ten minutes"]
 fn a_thousand_nodes_converge() {
     run_seeds(0..1, 1000, 4000, 400);
 }
