@@ -1,6 +1,7 @@
 //! Nodes that go away and come back.
 
 use regrow_client::Error;
+use regrow_proto::v1::Holding;
 use rustix::process::Signal;
 
 use crate::harness::{Store, in_both_stores, objects, until};
@@ -56,7 +57,10 @@ async fn shards_that_a_node_missed_appear_unprompted_and_the_rest_cost_no_repair
     cluster.nodes[0].start().await;
     let after = cluster.until_tidy().await.repair.unwrap();
     assert_eq!(after.shards_rebuilt - before.shards_rebuilt, 6);
-    assert_eq!(cluster.nodes[0].inventory().await[..5], kept);
+    // A kill may set the node's index back, and the shards that it then takes in again get new serials.
+    let without_serial = |holding: &Holding| Holding { serial: 0, ..holding.clone() };
+    let held = cluster.nodes[0].inventory().await;
+    assert_eq!(Vec::from_iter(held[..5].iter().map(without_serial)), Vec::from_iter(kept.iter().map(without_serial)));
     cluster.check_without(&missed, &[&[1, 2]]).await;
 }
 
