@@ -14,6 +14,7 @@ use crate::{
     agenda::{Patience, Pending, RepairRequest, SurveyReason, Turn},
     catalog::records::{State, UploadRecord},
     decide::{
+        member::Liveness,
         stripe::{Case, Seen, Verdict},
         view::View,
     },
@@ -174,6 +175,12 @@ impl Job {
         } else if self.verdict.waiting {
             Some(Pending { request, turn: Turn::Parked })
         } else {
+            // The return of a lost node costs an audit anyway.
+            let view = repairer.roster.view();
+            let is_unasked = |node: &NodeId| !self.seen.contains_key(node) && view.liveness(*node) != Liveness::Lost;
+            for node in request.also_ask.into_iter().filter(is_unasked) {
+                repairer.roster.ask_when_back(node, self.id);
+            }
             None
         }
     }

@@ -19,6 +19,7 @@ use crate::{
     agenda::{SurveyReason, note_node},
     catalog::{Batch, keys},
     decide::{
+        member::Liveness,
         stripe::{Rebuild, Seat},
         view::View,
     },
@@ -122,7 +123,7 @@ async fn record(repairer: &Repairer, upload: UploadId, orders: &mut [Order<'_>])
         job.stripe.nodes.resize(job.stripe.digests.len(), 0);
         for seat in stored.iter() {
             let former_holder = job.stripe.holder(seat.index).filter(|&node| node != seat.node);
-            if let Some(node) = former_holder.filter(|&node| view.is_up(node)) {
+            if let Some(node) = former_holder.filter(|&node| view.liveness(node) != Liveness::Lost) {
                 note_node(&mut job.request.also_ask, node);
             }
             job.stripe.nodes[seat.index] = seat.node.0;

@@ -17,6 +17,15 @@ impl Roster {
         }
     }
 
+    /// Has a node that was away asked about a stripe once it is back, as it may have a copy that is not needed.
+    pub fn ask_when_back(&self, node: NodeId, stripe: StripeId) {
+        // Noted first, so that either its return or this sees to it.
+        self.unconfirmed.lock().note_sent(node, stripe);
+        if self.view().is_up(node) {
+            self.agenda.repairs().add(stripe, RepairRequest::missed_by(node));
+        }
+    }
+
     /// Puts a node in doubt until an audit has read its inventory. If it is away for the next, its return asks for another.
     pub fn doubt(&self, id: NodeId) {
         self.unaudited.lock().insert(id, self.term.next_stamp());

@@ -1,5 +1,6 @@
 //! What a node's restart costs, and what it must not hide.
 
+use regrow_proto::v1;
 use tokio::time::sleep;
 
 use super::{SECOND, Scene};
@@ -110,4 +111,27 @@ async fn a_node_in_doubt_does_not_escape_its_audit_by_being_away_for_it() {
     scene.set_state(1, State::Serving);
     scene.until_healthy().await;
     assert_eq!(scene.nodes_with(id).len(), 6);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_spare_copy_on_a_node_that_was_away_when_repair_came_to_it_goes_without_an_audit() {
+    let scene = scene(6).await;
+    let id = scene.fill(1).await[0];
+    scene.add_nodes(1).await;
+    sleep(10 * SECOND).await;
+    let stripe = id.stripe(0, 0);
+    let info = scene.node(1, |node| node.shards.values().next().unwrap().info.clone());
+    scene.node(7, |node| node.store(&info, 0));
+    let leader = scene.office.leader().unwrap();
+    let repair_paused = leader.term().pause_background_work().await;
+    scene.node(7, |node| node.beat.suspicions.push(v1::Suspicion { stripe: stripe.to_vec(), ..Default::default() }));
+    sleep(2 * SECOND).await;
+    scene.set_state(7, State::Stopped);
+    scene.until_node_is(7, "suspect", 6).await;
+    drop(repair_paused);
+    sleep(5 * SECOND).await;
+    let before = scene.effort();
+    scene.set_state(7, State::Serving);
+    scene.within(5, "the copy is gone", async || scene.nodes_with(id).len() == 6).await;
+    assert_eq!((scene.effort() - before).inventories, 0);
 }
