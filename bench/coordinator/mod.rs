@@ -149,8 +149,6 @@ pub async fn with_phantoms(table: &mut Table) {
         set("coordinator's memory after loading, MB", resident_megabytes(cluster.coordinator.pid()));
         set("catalog on disk, bytes a stripe", cluster.coordinator.disk_bytes() as f64 / f64::from(stripes));
 
-        cluster.coordinator.restart().await;
-        set("memory once sled is open, MB", resident_megabytes(cluster.coordinator.pid()));
         set("a new term's audit, s", begin_quiet_term(&mut cluster).await);
         let pid = cluster.coordinator.pid();
         let before = processor_seconds(pid);
