@@ -77,13 +77,13 @@ impl Run {
     }
 
     /// Puts a node that serves in a bad state for a random time, and does so `times` in a row.
-    fn afflict(&self, id: u64, state: State, times: usize, longest_ms: usize) {
+    fn afflict(&mut self, id: u64, state: State, times: usize, longest_ms: usize) {
         if self.world.node(id, |node| node.state) != State::Serving {
             return;
         }
         self.world.set_state(id, state);
         let network = self.world.network.clone();
-        tokio::spawn(async move {
+        self.afflictions.spawn(async move {
             let enter = |state| network.nodes.lock().get_mut(&id).unwrap().enter(state);
             for left in (0..times).rev() {
                 network.dice.pause(longest_ms).await;

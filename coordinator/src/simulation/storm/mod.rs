@@ -20,7 +20,10 @@ use regrow_proto::{
     id::{NodeId, UploadId},
     v1,
 };
-use tokio::time::{Instant, sleep};
+use tokio::{
+    task::JoinSet,
+    time::{Instant, sleep},
+};
 
 use super::{
     Dice,
@@ -44,6 +47,8 @@ struct Run {
     zones: usize,
     k: usize,
     draining: BTreeSet<u64>,
+    /// The faults of nodes that end by themselves, some only after the storm.
+    afflictions: JoinSet<()>,
     /// Times that `status` said `healthy` during the storm, and was checked.
     claims: usize,
 }
@@ -94,6 +99,9 @@ impl Run {
     }
 
     async fn lose_the_catalog(&mut self) {
+        // The cluster can be in order between two crashes of a loop, and recovery rightly refuses during the next.
+        std::mem::take(&mut self.afflictions).join_all().await;
+        self.converge().await;
         let leader = self.world.tamper(|entries| entries.clear()).await;
         let refusal = leader.roster().check_ready();
         assert!(matches!(refusal, Err(Error::NeedsRecovery(_))), "{refusal:?} with {:?}", leader.term().cluster());
@@ -115,6 +123,7 @@ async fn simulate(seed: u64, nodes: usize, keys: usize, steps: usize) -> usize {
         slow_put: None,
         keys,
         draining: BTreeSet::new(),
+        afflictions: JoinSet::new(),
         claims: 0,
     };
     (0..nodes + dice.below(4)).for_each(|_| run.add_node(None));
