@@ -140,7 +140,10 @@ async fn recovery_with_nodes_away_names_what_it_lacks_and_can_be_run_again() {
     cluster.cli(&["recover", "--discard-unclaimed"]).await.fails_with("without it first");
     let report = cluster.client.admin().recover().await.unwrap();
     assert_eq!((report.objects, report.incomplete), (0, 3));
-    cluster.until_node_is(3, "up").await;
+    // The recovery has ended the term, and the next one knows a node as up only once it has called.
+    for number in 3..6 {
+        cluster.until_node_is(number, "up").await;
+    }
     cluster.nodes[3].stop().await;
     cluster.cli(&["recover", "--discard-unclaimed"]).await.fails_with("start node node3");
     cluster.nodes[3].start().await;
