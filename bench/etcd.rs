@@ -23,7 +23,7 @@ pub async fn measure(table: &mut Table) {
     for numbers in [0..OBJECTS / 10, OBJECTS / 10..OBJECTS] {
         let count = numbers.end;
         set(&format!("{count} objects: 4 KiB puts a second"), small_objects(clients(), Verb::Put, numbers).await.0);
-        let took = audit(&client).await;
+        let took = audit(&client, count).await;
         set(&format!("{count} objects: audit, µs an object"), took * 1e6 / count as f64);
     }
     set("4 KiB gets a second", small_objects(clients(), Verb::Get, 0..OBJECTS).await.0);

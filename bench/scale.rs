@@ -29,8 +29,9 @@ async fn restarts(cluster: &mut Cluster) -> (f64, f64) {
     (node, coordinator)
 }
 
-/// Seconds that an audit takes. Asking about a scrub that is not running has one begin.
-pub async fn audit(client: &Client) -> f64 {
+/// Seconds that an audit of all `count` objects takes. Asking about a scrub that is not running has one begin.
+pub async fn audit(client: &Client, count: usize) -> f64 {
+    assert_eq!(client.admin().status().await.unwrap().census.unwrap().objects, count as u64);
     seconds(async {
         client.admin().scrub_progress().await.unwrap();
         while client.admin().status().await.unwrap().surveying {
@@ -60,7 +61,7 @@ pub async fn by_count(table: &mut Table) {
         set("get, µs", 1e6 / small_objects(clients(), Verb::Get, 0..SAMPLE).await.0);
         let list = client.list("b").objects().try_fold(0, async |listed, _| Ok(listed + 1));
         set("listing, µs an object", per_object(seconds(async { assert_eq!(list.await.unwrap(), count) }).await));
-        set("audit, µs an object", per_object(audit(&client).await));
+        set("audit, µs an object", per_object(audit(&client, count).await));
         set("coordinator's peak memory, MB", peak_megabytes([cluster.coordinator.pid()]));
         set("a node's peak memory, MB", peak_megabytes(cluster.nodes.iter().map(|node| node.pid())));
         let (node, coordinator) = restarts(&mut cluster).await;
