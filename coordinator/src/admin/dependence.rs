@@ -11,7 +11,7 @@ use tokio::time::Instant;
 
 use super::Admin;
 use crate::{
-    catalog::index::Group,
+    catalog::index::{Group, GroupCursor},
     decide::{member::Member, view::View},
     error::{Error, Result},
 };
@@ -53,12 +53,9 @@ impl Admin {
         let mut search = Search { member, deadline: Instant::now() + CHECK_PATIENCE, endangered: BTreeMap::new() };
         let view = self.roster.view();
         for group in index.groups().iter().filter(|group| leans_on(&view, group, member)) {
-            let mut last = None;
-            while !search.has_found_enough() {
-                let page = index.stripes(group.id(), last, PAGE).await?;
-                let Some(end) = page.last() else { break };
-                last = Some(end.id);
-                for listed in page {
+            let mut cursor = GroupCursor::new(group);
+            while !cursor.is_done() && !search.has_found_enough() {
+                for listed in index.next_stripes(&mut cursor, PAGE).await? {
                     self.examine(&mut search, listed.id).await?;
                 }
             }

@@ -131,7 +131,7 @@ impl Admin {
                 "nodes that can take shards: {open}. The default profile needs {quorum} to write and {n} to be whole"
             ));
         }
-        if waiting > 0 && view.members().any(|member| member.liveness == Liveness::Suspect) {
+        if waiting > 0 && view.has_suspects() {
             let patience = format_duration(self.term.policy().lost_after);
             notices.push(format!("repair waits for a suspect node, which counts as lost after {patience}"));
         } else if waiting > 0 {

@@ -284,10 +284,18 @@ impl Backlog {
         self.delayed.clear();
     }
 
-    /// Drops an upload's stripes, but for those that a worker has.
+    /// Drops an upload's stripes. Those that a worker has get another look instead, which finds them
+    /// unwanted. Or the worker could park one, and nothing would wake it.
     pub fn drop_upload(&mut self, upload: UploadId) {
-        let entries = self.entries.range(upload.stripe(0, 0)..=upload.last_possible_stripe());
-        let queued: Vec<_> = entries.filter(|(_, entry)| entry.turn().is_some()).map(|(&stripe, _)| stripe).collect();
+        let mut queued = Vec::new();
+        for (&stripe, entry) in self.entries.range_mut(upload.stripe(0, 0)..=upload.last_possible_stripe()) {
+            match &mut entry.standing {
+                Standing::Queued(_) => queued.push(stripe),
+                Standing::WithWorker { news } => {
+                    news.get_or_insert_default();
+                }
+            }
+        }
         for stripe in queued {
             self.remove(stripe);
         }
@@ -405,6 +413,21 @@ mod tests {
             backlog.offer(stripe(index), short_by(margin));
         }
         assert_eq!(take(&mut backlog, 1)[0].stripe, stripe(1));
+    }
+
+    #[test]
+    fn a_stripe_that_is_deleted_while_a_worker_has_it_is_not_parked() {
+        let mut backlog = Backlog::default();
+        for index in 0..2 {
+            backlog.add(stripe(index), short_by(1));
+        }
+        assert_eq!(take(&mut backlog, 1)[0].stripe, stripe(0));
+        backlog.drop_upload(stripe(0).upload);
+        backlog.give_back(stripe(0), Some(Pending { request: short_by(1), turn: Turn::Parked }));
+        let looked_at: Vec<_> = take(&mut backlog, 8).iter().map(|assignment| assignment.stripe).collect();
+        assert_eq!(looked_at, [stripe(0)]);
+        backlog.give_back(stripe(0), None);
+        assert_eq!(backlog.counts().pending, 0);
     }
 
     #[test]

@@ -170,19 +170,18 @@ impl Catalog {
     }
 
     pub async fn get<T: Message + Default>(&self, key: Key) -> Result<Option<T>> {
-        let end = keys::after(&key);
-        Ok(self.records(key..end, 1).await?.pop())
+        decode_if_present(self.storage.get(&key).await?)
     }
 
     /// An upload or a stripe, from the cache if that has it. A leader that has been deposed may get an
     /// old value, so this is for repair and upkeep, whose orders and writes are fenced, and not for clients.
     pub async fn get_cached<T: Message + Default>(&self, key: Key) -> Result<Option<T>> {
-        Ok(self.storage.get_cached(&key).await?.map(|value| decode(&value)).transpose()?)
+        decode_if_present(self.storage.get_cached(&key).await?)
     }
 
     /// An upload that is about to be changed. The index then finds its old record in the cache.
     pub async fn upload_to_change(&self, id: UploadId) -> Result<Option<UploadRecord>> {
-        Ok(self.storage.get_into_cache(&keys::upload(id)).await?.map(|value| decode(&value)).transpose()?)
+        decode_if_present(self.storage.get_into_cache(&keys::upload(id)).await?)
     }
 
     /// The ids of the next stripes of an upload, which are about to be changed or indexed again.
@@ -201,8 +200,7 @@ impl Catalog {
     }
 
     pub async fn has_upload(&self, id: UploadId) -> Result<bool> {
-        let key = keys::upload(id);
-        Ok(!self.range(key.clone()..keys::after(&key), 1).await?.is_empty())
+        Ok(self.storage.get(&keys::upload(id)).await?.is_some())
     }
 
     pub async fn stripe(&self, id: StripeId) -> Result<Option<v1::Stripe>> {
@@ -221,4 +219,8 @@ impl Catalog {
     pub fn walk_from(&self, first: UploadId) -> Walk<'_> {
         Walk::new(self.scan(keys::upload(first)..keys::under(keys::UPLOADS).end))
     }
+}
+
+fn decode_if_present<T: Message + Default>(value: Option<Vec<u8>>) -> Result<Option<T>> {
+    Ok(value.map(|value| decode(&value)).transpose()?)
 }

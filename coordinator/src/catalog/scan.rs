@@ -3,10 +3,15 @@
 use std::{collections::VecDeque, ops::Range};
 
 use prost::Message;
-use regrow_daemon::record::{Unreadable, decode};
 use regrow_proto::{id::UploadId, v1};
 
-use super::{backend::Key, keys, records::UploadRecord, storage::Storage};
+use super::{
+    backend::Key,
+    decode_if_present,
+    keys::{self, Indexed},
+    records::UploadRecord,
+    storage::Storage,
+};
 use crate::error::Result;
 
 pub(super) const SCAN_PAGE: usize = 256;
@@ -50,7 +55,7 @@ impl<'a> Scan<'a> {
     }
 
     pub async fn next<T: Message + Default>(&mut self) -> Result<Option<T>> {
-        Ok(self.next_entry().await?.map(|(_, value)| decode(&value)).transpose()?)
+        decode_if_present(self.next_entry().await?.map(|(_, value)| value))
     }
 }
 
@@ -58,8 +63,6 @@ impl<'a> Scan<'a> {
 pub(crate) struct Walk<'a>(Scan<'a>);
 
 impl<'a> Walk<'a> {
-    const UPLOAD_KEY_LEN: usize = keys::UPLOADS.len() + 16;
-
     pub(super) fn new(scan: Scan<'a>) -> Self {
         Self(scan)
     }
@@ -68,8 +71,7 @@ impl<'a> Walk<'a> {
     /// cannot be decoded gives its error once, and the walk can go on after it.
     pub async fn next_upload(&mut self) -> Result<Option<(UploadId, UploadRecord)>> {
         while let Some((key, _)) = self.0.peek().await? {
-            if key.len() == Self::UPLOAD_KEY_LEN {
-                let id = UploadId::parse(&key[keys::UPLOADS.len()..]).map_err(|_| Unreadable::Damaged)?;
+            if let Some(Indexed::Upload(id)) = Indexed::parse(key) {
                 return Ok(self.0.next().await?.map(|record| (id, record)));
             }
             self.0.page.pop_front();

@@ -4,11 +4,17 @@ use regrow_proto::v1::{HeartbeatRequest, LogPlace};
 
 use super::member::{Contact, Member, process_of};
 
+/// Notes what a heartbeat says of the node's store. The member must still be as the one before left it.
+pub(super) fn take_in(member: &mut Member, beat: &HeartbeatRequest) {
+    member.needs_audit |= casts_doubt(member, beat);
+    member.log_end = log_end(member, beat);
+}
+
 /// Whether a heartbeat leaves it open which shards the node has, so that only its inventory can tell.
 ///
 /// A restart does not, if the new process has found the store as the last one left it, undamaged. A
 /// store that was set back to an earlier time has another previous process, or a shorter log.
-pub(super) fn casts_doubt(member: &Member, beat: &HeartbeatRequest) -> bool {
+fn casts_doubt(member: &Member, beat: &HeartbeatRequest) -> bool {
     if member.contact == Contact::Unheard || !beat.trouble.is_empty() {
         return true;
     }
@@ -24,7 +30,7 @@ pub(super) fn casts_doubt(member: &Member, beat: &HeartbeatRequest) -> bool {
 }
 
 /// How far the node's log is known to reach after a heartbeat. Those of a node that is up may overtake each other.
-pub(super) fn log_end(member: &Member, beat: &HeartbeatRequest) -> Option<LogPlace> {
+fn log_end(member: &Member, beat: &HeartbeatRequest) -> Option<LogPlace> {
     let was_overtaken =
         member.is_up() && member.process == process_of(beat) && is_shorter(beat.log_end, member.log_end);
     if was_overtaken { member.log_end } else { beat.log_end }

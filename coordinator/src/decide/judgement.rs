@@ -61,8 +61,7 @@ pub(super) fn take_in(member: &mut Member, beat: &HeartbeatRequest, timeouts: Ti
     let is_first_of_the_term = member.contact == Contact::Unheard;
     let has_restarted = member.process != process_of(beat);
     let silent_ms = now_ms - member.heard_ms;
-    member.needs_audit |= continuity::casts_doubt(member, beat);
-    member.log_end = continuity::log_end(member, beat);
+    continuity::take_in(member, beat);
     member.contact = Contact::Heard;
     member.heard_ms = now_ms;
     member.process = process_of(beat);

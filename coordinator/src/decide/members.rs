@@ -106,8 +106,7 @@ impl Members {
         let id = NodeId(beat.node);
         let is_sender = |member: &&mut Member| member.contact == Contact::Heard && member.process == process_of(beat);
         let Some(member) = self.nodes.get_mut(&id).filter(is_sender) else { return Vec::new() };
-        member.needs_audit |= continuity::casts_doubt(member, beat);
-        member.log_end = continuity::log_end(member, beat);
+        continuity::take_in(member, beat);
         member.contact = Contact::Left;
         member.heard_ms = now_ms;
         member.trouble.clone_from(&beat.trouble);

@@ -80,6 +80,11 @@ impl View {
         self.laggards.contains(&id)
     }
 
+    /// Whether some node is not up, and is expected back.
+    pub fn has_suspects(&self) -> bool {
+        self.members().any(|member| member.liveness == Liveness::Suspect)
+    }
+
     /// Whether a node that is not lost has yet to be heard in this term.
     pub fn awaits_anyone(&self) -> bool {
         self.members().any(|member| member.contact == Contact::Unheard && member.liveness != Liveness::Lost)

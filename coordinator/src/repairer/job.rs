@@ -31,6 +31,8 @@ pub(super) struct Round<'a> {
     pub id: RequestId,
     pub view: Arc<View>,
     pub patience: Patience,
+    /// Over how many choices of a further node the stripes of a group are spread.
+    pub successors: usize,
 }
 
 impl Round<'_> {
@@ -108,7 +110,7 @@ impl Job {
             shunned: &[&self.request.shunned, round.avoided()].concat(),
             relocate: self.request.relocate,
             blocks_commit: self.request.blocks_commit,
-            successors: round.view.successors_for(round.repairer.term.catalog().index().totals().groups),
+            successors: round.successors,
         };
         self.verdict = case.decide(&mut *round.repairer.term.rng());
     }

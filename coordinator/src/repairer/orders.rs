@@ -83,7 +83,7 @@ async fn send_and_record(round: &Round<'_>, newcomer: NodeId, mut orders: Vec<Or
 }
 
 async fn send(round: &Round<'_>, newcomer: NodeId, orders: &mut [Order<'_>]) {
-    let Round { repairer, id, view, patience } = round;
+    let Round { repairer, id, view, patience, .. } = round;
     tracing::debug!(newcomer = view.name(newcomer), stripes = orders.len(), "ordering rebuilds");
     let request = v1::RebuildRequest {
         node: newcomer.0,

@@ -21,7 +21,7 @@ use super::{
     orders,
 };
 use crate::{
-    agenda::{Assignment, Patience, RepairRequest, Turn, note_node},
+    agenda::{Assignment, Patience, note_node},
     catalog::{Catalog, keys, records::UploadRecord},
     decide::stripe::SurplusCopy,
     error::Result,
@@ -30,7 +30,9 @@ use crate::{
 pub(super) async fn work_on(repairer: &Repairer, id: RequestId, patience: Patience, batch: Vec<Assignment>) {
     let _working = repairer.term.enter_background_work().await;
     let mut jobs = load(repairer, batch).await;
-    let round = Round { repairer, id, view: repairer.roster.view(), patience };
+    let view = repairer.roster.view();
+    let successors = view.successors_for(repairer.term.catalog().index().totals().groups);
+    let round = Round { repairer, id, view, patience, successors };
     for job in &mut jobs {
         job.decide(&round);
     }
@@ -44,19 +46,7 @@ pub(super) async fn work_on(repairer: &Repairer, id: RequestId, patience: Patien
     join_all(jobs.iter_mut().map(|job| relabel(&round, job))).await;
     orders::carry_out(&round, &mut jobs).await;
     for job in jobs {
-        give_back(repairer, job).await;
-    }
-}
-
-async fn give_back(repairer: &Repairer, job: Job) {
-    let queue = repairer.agenda.repairs();
-    let stripe = job.id;
-    let left = job.into_pending(repairer);
-    let is_parked = left.as_ref().is_some_and(|pending| pending.turn == Turn::Parked);
-    queue.give_back(stripe, left);
-    // A deletion passes over the stripes that workers have, and nothing would wake this one to find that out.
-    if is_parked && matches!(read_records(repairer.term.catalog(), stripe).await, Ok(None)) {
-        queue.add(stripe, RepairRequest::default());
+        repairer.agenda.repairs().give_back(job.id, job.into_pending(repairer));
     }
 }
 

@@ -76,13 +76,9 @@ impl Garbage {
             // Only an audit can tell an abandoned upload from an object whose commit the catalog has lost.
             Queue::Open | Queue::OpenInParts => !audits.in_doubt,
             // An audit would take the shards in the inventories that it has read for unclaimed. It forgets uploads itself.
-            Queue::Collected => !audits.is_running && !self.expects_a_node(),
+            Queue::Collected => !audits.is_running && !self.lower.roster.view().has_suspects(),
             _ => true,
         }
-    }
-
-    fn expects_a_node(&self) -> bool {
-        self.lower.roster.view().members().any(|member| !member.is_up() && !member.record.lost)
     }
 
     fn due_ms(&self, queued: &Queued) -> u64 {
@@ -160,8 +156,7 @@ impl Garbage {
         if !all_have_answered {
             return Err(Error::Unavailable("a node has not deleted its shards".into()));
         }
-        let was_undisturbed =
-            self.may_work_on(Queue::Collected) && view.members().all(|member| member.is_up() || member.record.lost);
+        let was_undisturbed = self.may_work_on(Queue::Collected) && !view.has_suspects();
         if !was_undisturbed {
             return Err(Error::Unavailable("an audit has begun, or a node has gone".into()));
         }

@@ -20,6 +20,7 @@ pub(crate) use self::{audit::Report, census::Tally};
 use crate::{
     agenda::{Agenda, Requests},
     catalog::{Catalog, index::Index},
+    config::ms,
     roster::Roster,
     term::Term,
     uploads::Uploads,
@@ -121,7 +122,7 @@ impl Lower {
     fn rested_ms(&self, begun_ms: u64, records: u64) -> u64 {
         let ended_ms = self.term.now_ms();
         let worked_ms = (ended_ms - begun_ms).min(records * MOST_MS_A_RECORD);
-        let heartbeat_ms = self.term.policy().heartbeat_interval().as_millis() as u64;
+        let heartbeat_ms = ms(self.term.policy().heartbeat_interval());
         ended_ms + (DUTY_CYCLE * worked_ms).max(2 * heartbeat_ms)
     }
 }

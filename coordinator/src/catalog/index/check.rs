@@ -74,12 +74,16 @@ impl Check {
     /// Takes in a write that has been made.
     pub fn follow(&mut self, edits: &[Edit]) {
         let of_read_records: Vec<&Edit> = edits.iter().filter(|edit| edit.record < self.unread_records.start).collect();
-        self.expected_counters.adopt(self.expected_counters.recount(of_read_records.iter().copied()));
-        for edit in of_read_records {
-            exchange(&mut self.expected_entries, edit, |_| true);
-        }
+        self.add_to_expected(of_read_records.into_iter());
         for edit in edits {
             exchange(&mut self.found_entries, edit, |entry| entry.key < self.unread_entries.start);
+        }
+    }
+
+    fn add_to_expected<'a>(&mut self, edits: impl Iterator<Item = &'a Edit> + Clone) {
+        self.expected_counters.adopt(self.expected_counters.recount(edits.clone()));
+        for edit in edits {
+            exchange(&mut self.expected_entries, edit, |_| true);
         }
     }
 
@@ -98,11 +102,7 @@ impl Check {
             }
         }
 
-        let edits = page.as_new().edits;
-        self.expected_counters.adopt(self.expected_counters.recount(&edits));
-        for edit in &edits {
-            exchange(&mut self.expected_entries, edit, |_| true);
-        }
+        self.add_to_expected(page.as_new().edits.iter());
         self.unread_records = rest_of(&self.unread_records, &records, SCAN_PAGE);
         Ok(outdated)
     }

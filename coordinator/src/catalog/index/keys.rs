@@ -36,6 +36,11 @@ pub(super) fn stripe(group: GroupId, id: StripeId) -> Key {
     [stripes_of(group), id.to_vec()].concat()
 }
 
+/// The stripe that such a key lists.
+pub(super) fn parse_stripe(key: &[u8]) -> Result<StripeId, Unreadable> {
+    StripeId::parse(&key[GROUPED_STRIPES.len() + size_of::<GroupId>()..]).map_err(|_| Unreadable::Damaged)
+}
+
 /// A list of uploads that wait for something, the earliest first.
 ///
 /// An upload is in one of the first four for as long as it is in that state. The others hold

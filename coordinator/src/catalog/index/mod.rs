@@ -15,7 +15,7 @@ mod footprint;
 mod keys;
 mod records;
 
-use std::sync::Arc;
+use std::{ops::Range, sync::Arc};
 
 use parking_lot::RwLock;
 use regrow_daemon::record::{Unreadable, decode};
@@ -31,12 +31,13 @@ use self::{
 pub(crate) use self::{
     check::CheckStep,
     keys::{Queue, Queued},
-    records::{Cohort, Coverage, Group, GroupId, StripeEntry, Usage},
+    records::{Cohort, Coverage, Group, StripeEntry, Usage},
 };
 use super::{
     Batch, Scan,
-    backend::Changes,
+    backend::{Changes, Key},
     keys::{COVERAGE, INDEX, UPLOADS, after, under},
+    rest_of,
     storage::Storage,
 };
 use crate::error::{Error, Result};
@@ -77,6 +78,21 @@ pub(crate) struct Listed {
     pub entry: StripeEntry,
 }
 
+/// How far the stripes of one group have been read.
+pub(crate) struct GroupCursor {
+    unread: Range<Key>,
+}
+
+impl GroupCursor {
+    pub fn new(group: &Group) -> Self {
+        Self { unread: under(&keys::stripes_of(group.id())) }
+    }
+
+    pub fn is_done(&self) -> bool {
+        self.unread.is_empty()
+    }
+}
+
 impl Index {
     /// The first write of the term has to store [`Index::coverage`].
     pub(super) async fn load(storage: Arc<Storage>) -> Result<Self> {
@@ -112,18 +128,13 @@ impl Index {
         self.state.read().counters.groups().values().cloned().collect()
     }
 
-    /// The next stripes of a group, in the order of their ids.
-    pub async fn stripes(&self, group: GroupId, last: Option<StripeId>, limit: usize) -> Result<Vec<Listed>> {
-        let prefix = keys::stripes_of(group);
-        let mut range = under(&prefix);
-        if let Some(last) = last {
-            range.start = after(&keys::stripe(group, last));
-        }
-        let listed = |(key, value): (Vec<u8>, Vec<u8>)| {
-            let id = StripeId::parse(&key[prefix.len()..]).map_err(|_| Unreadable::Damaged)?;
-            Ok(Listed { id, entry: decode(&value)? })
-        };
-        self.storage.range_into_cache(range, limit).await?.into_iter().map(listed).collect()
+    /// The next stripes of a group, in the order of their ids. After an error, the cursor is where it was.
+    pub async fn next_stripes(&self, cursor: &mut GroupCursor, limit: usize) -> Result<Vec<Listed>> {
+        let page = self.storage.range_into_cache(cursor.unread.clone(), limit).await?;
+        let listed = |(key, value): &(Key, Vec<u8>)| Ok(Listed { id: keys::parse_stripe(key)?, entry: decode(value)? });
+        let stripes = page.iter().map(listed).collect::<Result<_>>()?;
+        cursor.unread = rest_of(&cursor.unread, &page, limit);
+        Ok(stripes)
     }
 
     /// The next uploads of a queue.

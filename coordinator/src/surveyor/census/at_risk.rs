@@ -15,6 +15,7 @@ use super::tally::{Alike, Tally, exposed_zones};
 use crate::{
     agenda::Stuck,
     catalog::{
+        index::GroupCursor,
         keys,
         records::{State, UploadRecord},
     },
@@ -78,11 +79,10 @@ struct Sample<'a> {
 impl Sample<'_> {
     async fn read(&mut self, all: &[Alike], wants_more: impl Fn(&Self) -> bool) -> Result<()> {
         for alike in all {
-            let mut last = None;
+            let mut cursor = GroupCursor::new(&alike.group);
             let mut left = alike.cohort.stripes;
-            while left > 0 && wants_more(self) && self.passed_over < MOST_PASSED_OVER {
-                let page = self.lower.index().stripes(alike.group.id(), last, PAGE).await?;
-                for listed in &page {
+            while !cursor.is_done() && left > 0 && wants_more(self) && self.passed_over < MOST_PASSED_OVER {
+                for listed in self.lower.index().next_stripes(&mut cursor, PAGE).await? {
                     if listed.entry.shape != alike.cohort.shape {
                         self.passed_over += 1;
                     } else if wants_more(self) {
@@ -91,10 +91,6 @@ impl Sample<'_> {
                         self.add(listed.id.upload, alike.live).await?;
                     }
                 }
-                if page.len() < PAGE {
-                    break;
-                }
-                last = page.last().map(|listed| listed.id);
             }
         }
         Ok(())

@@ -3,7 +3,8 @@
 use super::tally::Alike;
 use crate::{
     agenda::RepairRequest,
-    decide::{balance::Balancer, member::Liveness, view::View},
+    catalog::index::GroupCursor,
+    decide::{balance::Balancer, view::View},
     error::Result,
     surveyor::Lower,
 };
@@ -16,8 +17,7 @@ const MOST_READ: usize = 16_384;
 /// can be done about do not prevent that, unless their node is expected back.
 pub(super) fn is_allowed(lower: &Lower, view: &View) -> bool {
     let repairs = lower.agenda.repairs();
-    let expects_a_node = view.members().any(|member| member.liveness == Liveness::Suspect);
-    !expects_a_node && repairs.is_idle() && repairs.next_retry_ms().is_none()
+    !view.has_suspects() && repairs.is_idle() && repairs.next_retry_ms().is_none()
 }
 
 /// Reads only the groups that have a node with too much, and lack one with too little.
@@ -26,9 +26,10 @@ pub(super) async fn propose(lower: &Lower, view: &View, settled: &[Alike]) -> Re
     let mut read = 0;
     for alike in settled.iter().filter(|alike| alike.cohort.shard_bytes > 0) {
         let holders = alike.group.holders();
-        let mut last = None;
-        while read < MOST_READ && balancer.best_move(view, &holders, alike.cohort.mean_shard_len().max(1)).is_some() {
-            let page = lower.index().stripes(alike.group.id(), last, PAGE).await?;
+        let mean_shard_len = alike.cohort.mean_shard_len().max(1);
+        let mut cursor = GroupCursor::new(&alike.group);
+        while !cursor.is_done() && read < MOST_READ && balancer.best_move(view, &holders, mean_shard_len).is_some() {
+            let page = lower.index().next_stripes(&mut cursor, PAGE).await?;
             read += page.len().max(1);
             for listed in page.iter().filter(|listed| listed.entry.shape == alike.cohort.shape) {
                 let shard_len = listed.entry.shard_len;
@@ -42,10 +43,6 @@ pub(super) async fn propose(lower: &Lower, view: &View, settled: &[Alike]) -> Re
                     lower.agenda.repairs().add(listed.id, request);
                 }
             }
-            if page.len() < PAGE {
-                break;
-            }
-            last = page.last().map(|listed| listed.id);
         }
     }
     Ok(())

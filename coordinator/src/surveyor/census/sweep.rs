@@ -2,10 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use regrow_proto::id::StripeId;
-
 use super::tally::Alike;
-use crate::{agenda::RepairRequest, surveyor::Lower};
+use crate::{agenda::RepairRequest, catalog::index::GroupCursor, surveyor::Lower};
 
 /// Groups that are equally close to loss take turns by this many stripes, so that many nodes are kept busy.
 const PAGE: usize = 64;
@@ -28,7 +26,7 @@ struct Turn {
 /// How far some stripes have been read. Those of another shape in their group have a cursor of their own.
 struct Cursor {
     alike: Alike,
-    last: Option<StripeId>,
+    in_group: GroupCursor,
     unswept: u64,
 }
 
@@ -36,7 +34,11 @@ impl Sweep {
     pub fn of(workable: &[Alike]) -> Self {
         let mut sweep = Self::default();
         for alike in workable {
-            sweep.line_up(Cursor { alike: alike.clone(), last: None, unswept: alike.cohort.stripes });
+            sweep.line_up(Cursor {
+                alike: alike.clone(),
+                in_group: GroupCursor::new(&alike.group),
+                unswept: alike.cohort.stripes,
+            });
         }
         sweep
     }
@@ -65,7 +67,7 @@ impl Sweep {
         }
         let mut cursor = first.remove();
         self.unswept -= cursor.unswept;
-        let page = match lower.index().stripes(cursor.alike.group.id(), cursor.last, PAGE).await {
+        let page = match lower.index().next_stripes(&mut cursor.in_group, PAGE).await {
             Ok(page) => page,
             Err(error) => {
                 tracing::warn!(%error, "cannot read which stripes a group has");
@@ -84,8 +86,7 @@ impl Sweep {
             repairs.offer(listed.id, request);
             cursor.unswept = cursor.unswept.saturating_sub(1);
         }
-        if page.len() == PAGE {
-            cursor.last = page.last().map(|listed| listed.id);
+        if !cursor.in_group.is_done() {
             self.line_up(cursor);
         }
         true
