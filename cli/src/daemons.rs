@@ -3,7 +3,7 @@
 use std::{io::Read, net::SocketAddr, os::unix::process::CommandExt, path::PathBuf, process::Command, time::Duration};
 
 use anyhow::{Context, Result, bail, ensure};
-use regrow_coordinator::{CatalogPlace, Etcd, Policy};
+use regrow_coordinator::{CatalogPlace, Etcd, Policy, Postgres, Secret};
 use regrow_node::Ending;
 use serde::Serialize;
 use serde_json::json;
@@ -73,6 +73,9 @@ pub struct CoordinatorArgs {
     /// Keep the catalog in etcd, so that several coordinators can run
     #[arg(long, value_name = "URL[,…]")]
     etcd: Option<String>,
+    /// Keep the catalog in PostgreSQL, as in postgresql://user@host/database, so that several coordinators can run
+    #[arg(long, value_name = "URL")]
+    postgres: Option<String>,
     /// The profile of buckets that are made without one [default: nmbr:n=6,k=4,d=5]
     #[arg(long, value_name = "SPEC")]
     default_profile: Option<String>,
@@ -165,13 +168,36 @@ fn policy(settings: &Settings) -> Result<Policy> {
 }
 
 fn catalog_place(settings: &Settings) -> Result<CatalogPlace> {
-    let Some(urls) = settings.etcd.clone() else { return dir(settings).map(CatalogPlace::Directory) };
+    match (&settings.etcd, &settings.postgres) {
+        (Some(_), Some(_)) => bail!("both etcd and postgres are set, and the catalog can be in only one: keep one"),
+        (Some(urls), None) => etcd(settings, urls.0.clone()).map(CatalogPlace::Etcd),
+        (None, Some(url)) => postgres(settings, url).map(CatalogPlace::Postgres),
+        (None, None) => dir(settings).map(CatalogPlace::Directory),
+    }
+}
+
+fn postgres(settings: &Settings, url: &str) -> Result<Postgres> {
+    // A password is not read as a token is, since it may have any character.
+    let password = match (&settings.postgres_password, &settings.postgres_password_file) {
+        (Some(_), Some(_)) => bail!("both postgres_password and postgres_password_file are set: keep one"),
+        (Some(password), None) => Some(password.clone()),
+        (None, Some(file)) => Some(settings::read_text(file)?.trim_end_matches(['\r', '\n']).to_owned()),
+        (None, None) => None,
+    };
+    Ok(Postgres {
+        url: Secret::new(url),
+        schema: settings.postgres_schema.clone().unwrap_or_else(|| "regrow".into()),
+        password: password.map(Secret::new),
+    })
+}
+
+fn etcd(settings: &Settings, urls: Vec<String>) -> Result<Etcd> {
     let password = settings::secret("etcd_password", &settings.etcd_password, &settings.etcd_password_file)?;
     if password.is_some() != settings.etcd_user.is_some() {
         bail!("etcd_user and etcd_password go together: set both");
     }
-    Ok(CatalogPlace::Etcd(Etcd {
-        urls: urls.0,
+    Ok(Etcd {
+        urls,
         prefix: settings.etcd_prefix.clone().unwrap_or_else(|| "/regrow/".into()),
         login: settings
             .etcd_user
@@ -179,7 +205,7 @@ fn catalog_place(settings: &Settings) -> Result<CatalogPlace> {
             .zip(password)
             .map(|(user, password)| regrow_coordinator::Login { user, password }),
         tls: settings::tls("etcd", &settings.etcd_ca, &settings.etcd_cert, &settings.etcd_key)?,
-    }))
+    })
 }
 
 pub async fn coordinator(args: CoordinatorArgs, global: &Global, stop: CancellationToken) -> Result<()> {

@@ -21,7 +21,8 @@ use crate::settings::{Settings, VARIABLE_PREFIX};
 
 const JOIN_DEADLINE: Duration = Duration::from_secs(60);
 /// Settings that describe one process, and so are not handed on to all.
-const OWN_SETTINGS: [&str; 7] = ["listen", "dir", "name", "coordinator", "advertise", "advertise_client", "etcd"];
+const OWN_SETTINGS: [&str; 8] =
+    ["listen", "dir", "name", "coordinator", "advertise", "advertise_client", "etcd", "postgres"];
 
 /// A daemon that this process has started. It is killed when this is dropped, and stops by itself
 /// if this process dies.

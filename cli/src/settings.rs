@@ -98,6 +98,11 @@ pub struct Settings {
     pub etcd_cert: Option<PathBuf>,
     pub etcd_key: Option<PathBuf>,
 
+    pub postgres: Option<String>,
+    pub postgres_schema: Option<String>,
+    pub postgres_password: Option<String>,
+    pub postgres_password_file: Option<PathBuf>,
+
     pub s3_listen: Option<String>,
     pub s3_access_key: Option<String>,
     pub s3_secret_key: Option<String>,

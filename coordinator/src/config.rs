@@ -1,6 +1,6 @@
 //! A coordinator's settings.
 
-use std::{net::SocketAddr, path::PathBuf, time::Duration};
+use std::{fmt, net::SocketAddr, path::PathBuf, time::Duration};
 
 use regrow_codec::Code;
 use regrow_daemon::access::Security;
@@ -30,6 +30,40 @@ pub enum CatalogPlace {
     Directory(PathBuf),
     /// In etcd, for several.
     Etcd(Etcd),
+    /// In PostgreSQL, for several.
+    Postgres(Postgres),
+}
+
+/// How to reach PostgreSQL.
+#[derive(Clone, Debug)]
+pub struct Postgres {
+    /// In libpq's form. It may hold a password.
+    pub url: Secret,
+    /// The schema of this cluster's tables.
+    pub schema: String,
+    /// Takes the place of any password that the URL, libpq's variables or its file give.
+    pub password: Option<Secret>,
+}
+
+/// Any text that must reach no log.
+#[derive(Clone)]
+pub struct Secret(String);
+
+impl Secret {
+    /// Wraps the text.
+    pub fn new(text: impl Into<String>) -> Self {
+        Self(text.into())
+    }
+
+    pub(crate) fn reveal(&self) -> &str {
+        &self.0
+    }
+}
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str("Secret(..)")
+    }
 }
 
 /// How to reach etcd.

@@ -15,7 +15,7 @@ use crate::{
     repairer::Repairer,
     roster::Roster,
     surveyor::{Lower, Surveyor},
-    term::{Environment, Term},
+    term::{Environment, Term, Witnessed},
     uploads::Uploads,
 };
 
@@ -89,14 +89,19 @@ impl Leader {
         &self.admin
     }
 
+    /// How far the catalog has got. An untrusted one gives no mark, so that the evidence against it is kept.
+    pub fn witness(&self) -> Option<Witnessed> {
+        let is_trusted = self.roster.check_trusted().is_ok();
+        is_trusted.then(|| Witnessed { cluster: self.term.cluster_id(), mark: self.term.catalog().mark() })
+    }
+
     /// Hands a heartbeat to the parts that it concerns, and gathers their answers.
     pub async fn heartbeat(&self, beat: HeartbeatRequest) -> Result<HeartbeatResponse> {
         let node = self.roster.take_heartbeat(&beat).await?;
         if let Some(hash) = beat.buckets_hash.filter(|_| self.roster.view().is_up(node)) {
             self.labeller.bucket_pages().compare(node, hash);
         }
-        // An untrusted catalog gives no mark, so that the nodes keep the evidence against it.
-        let mark = self.roster.check_trusted().is_ok().then(|| self.term.catalog().mark());
+        let mark = self.witness().map(|witnessed| witnessed.mark);
         let has_strays = beat.upkeep.is_some_and(|upkeep| upkeep.strays > 0);
         Ok(HeartbeatResponse {
             cluster: self.term.cluster_id(),

@@ -36,7 +36,7 @@ use regrow_proto::{
 };
 use tokio_util::sync::CancellationToken;
 
-pub use crate::config::{CatalogPlace, Config, Etcd, Login, Policy};
+pub use crate::config::{CatalogPlace, Config, Etcd, Login, Policy, Postgres, Secret};
 use crate::{
     catalog::{backend::Store, embedded::Embedded},
     dashboard::Dashboard,
@@ -65,6 +65,7 @@ impl Daemon {
     pub async fn open(config: Config) -> Result<Self, Error> {
         let listener =
             Listener::bind(config.listen, &config.security).await.map_err(|error| Error(error.to_string()))?;
+        let name = config.advertise.clone().unwrap_or_else(|| listener.url());
         let store: Box<dyn Store> = match config.catalog.clone() {
             CatalogPlace::Directory(dir) => Box::new(
                 blocking(move || {
@@ -75,13 +76,15 @@ impl Daemon {
             ),
             #[cfg(feature = "etcd")]
             CatalogPlace::Etcd(etcd) => {
-                let name = config.advertise.clone().unwrap_or_else(|| listener.url());
                 Box::new(catalog::etcd::Shared::new(etcd, name).map_err(|error| Error(error.to_string()))?)
             }
             #[cfg(not(feature = "etcd"))]
             CatalogPlace::Etcd(_) => {
                 let advice = "this regrow was built without etcd: install protoc and build it with `--features etcd`, or use the Docker image";
                 return Err(Error(advice.into()));
+            }
+            CatalogPlace::Postgres(postgres) => {
+                Box::new(catalog::postgres::Shared::new(&postgres, name).map_err(|error| Error(error.to_string()))?)
             }
         };
         Ok(Self { config, listener, store })
@@ -120,6 +123,7 @@ impl Daemon {
 async fn lead_when_possible(store: &dyn Store, config: &Config, office: &Office) -> error::Error {
     let fleet = Arc::new(config.security.connector());
     let mut last_reason = String::new();
+    let mut witnessed = None;
     loop {
         let term = async {
             let lead = store.try_lead().await?;
@@ -128,6 +132,7 @@ async fn lead_when_possible(store: &dyn Store, config: &Config, office: &Office)
                 fleet: fleet.clone(),
                 clock: Clock::starting_at(wall_clock_ms()),
                 seed: rand::random(),
+                witnessed,
             };
             Leader::start(lead, environment).await
         };
@@ -136,6 +141,7 @@ async fn lead_when_possible(store: &dyn Store, config: &Config, office: &Office)
                 tracing::info!(term = leader.term().number(), "leading");
                 office.set(Ok(leader.clone()));
                 leader.term().finished().await;
+                witnessed = leader.witness().or(witnessed);
                 office.set(Err(error::Error::not_leading()));
                 last_reason.clear();
             }

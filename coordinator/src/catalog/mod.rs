@@ -8,6 +8,7 @@ pub(crate) mod embedded;
 pub(crate) mod etcd;
 pub(crate) mod index;
 pub(crate) mod keys;
+pub(crate) mod postgres;
 pub(crate) mod records;
 mod scan;
 mod storage;

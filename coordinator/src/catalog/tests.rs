@@ -1,4 +1,4 @@
-//! One suite for both places that a catalog can be kept in.
+//! One suite for every place that a catalog can be kept in.
 
 use std::time::Duration;
 
@@ -15,7 +15,7 @@ use crate::{
     },
 };
 
-async fn lead(store: &dyn Store) -> Lead {
+pub(super) async fn lead(store: &dyn Store) -> Lead {
     for _ in 0..600 {
         if let Ok(lead) = store.try_lead().await {
             return lead;
@@ -42,7 +42,7 @@ async fn all(catalog: &Catalog, prefix: &[u8]) -> Vec<u64> {
     values
 }
 
-async fn records_are_ordered_paged_and_kept_across_terms(store: &dyn Store) {
+pub(super) async fn records_are_ordered_paged_and_kept_across_terms(store: &dyn Store) {
     let catalog = term(store, 1).await;
     let key = |number: u64| [&b"t/"[..], &number.to_be_bytes()].concat();
     // Far more than one transaction takes, from many writers at once, with the same key in several.
@@ -72,7 +72,7 @@ async fn records_are_ordered_paged_and_kept_across_terms(store: &dyn Store) {
     catalog.storage.lead.ended.cancel();
 }
 
-async fn a_huge_object_commits_and_pages(store: Box<dyn Store>, stripes: u32) {
+pub(super) async fn a_huge_object_commits_and_pages(store: Box<dyn Store>, stripes: u32) {
     let policy =
         Policy { grace: Duration::from_secs(3600), ..policy(codes::from_profile(&Default::default()).unwrap()) };
     let world = World::start(policy, Dice::new(0), Some(store));

@@ -36,6 +36,7 @@ async fn open_term(network: &Network) -> (Arc<Term>, Progress) {
         fleet: Arc::new(network.clone()),
         clock: Clock::starting_at(1_000_000_000),
         seed: 0,
+        witnessed: None,
     };
     Term::open(network.disk.try_lead().await.unwrap(), environment).await.unwrap()
 }

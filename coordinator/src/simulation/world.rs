@@ -76,6 +76,7 @@ impl World {
                         fleet: Arc::new(network.clone()),
                         clock: *clock.lock(),
                         seed: dice.below(1 << 32) as u64,
+                        witnessed: None,
                     };
                     Leader::start(lead, environment).await
                 };

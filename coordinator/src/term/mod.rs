@@ -43,6 +43,16 @@ pub(crate) struct Environment {
     pub clock: Clock,
     /// For all of the term's random choices.
     pub seed: u64,
+    /// From this coordinator's last term, if it has had one.
+    pub witnessed: Option<Witnessed>,
+}
+
+/// How far a cluster's catalog is known to have got. Nodes hear of that a heartbeat later, so only
+/// the coordinator that made the last writes can miss them in a database that has failed over.
+#[derive(Clone, Copy)]
+pub(crate) struct Witnessed {
+    pub cluster: u64,
+    pub mark: Mark,
 }
 
 /// How far the parts of one term have got, so that the next need not begin again.
@@ -73,7 +83,7 @@ pub(crate) struct Term {
 impl Term {
     /// Opens a new term on the catalog. Also returns what the one before it has handed on.
     pub async fn open(lead: Lead, environment: Environment) -> Result<(Arc<Self>, Progress)> {
-        let Environment { policy, fleet, clock, seed } = environment;
+        let Environment { policy, fleet, clock, seed, witnessed } = environment;
         let ended = lead.ended.clone();
         let end_on_failure = ended.clone().drop_guard();
         let mut rng = StdRng::seed_from_u64(seed);
@@ -103,6 +113,10 @@ impl Term {
             ended,
             tasks,
         };
+        if witnessed.is_some_and(|seen| seen.cluster == term.cluster_id() && term.is_shown_outdated_by(seen.mark)) {
+            let why = "this catalog is an old copy: it lacks changes that this coordinator has made";
+            term.distrust_catalog(why.into()).await?;
+        }
         let survey_position = UploadId::parse(&clocks.survey_position).unwrap_or(UploadId::FIRST);
         end_on_failure.disarm();
         Ok((Arc::new(term), Progress { absences: clocks.absences, survey_position }))
