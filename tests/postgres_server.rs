@@ -213,6 +213,11 @@ impl PostgresServer {
         self.until(&format!("SHOW {name}"), value).await;
     }
 
+    /// The size of the default schema's records, with their index.
+    pub async fn catalog_bytes(&self) -> f64 {
+        self.sql("SELECT pg_total_relation_size('regrow.regrow_records')").await.parse().unwrap()
+    }
+
     pub async fn promote(&self) {
         assert_eq!(self.sql("SELECT pg_promote()").await, "t");
     }

@@ -4,11 +4,10 @@ use std::{collections::BTreeSet, time::Duration};
 
 use regrow_client::Error;
 use regrow_proto::v1::{self, node_client::NodeClient};
-use rustix::process::Signal;
 use tokio::{io::AsyncWriteExt, process::Command};
 
 use crate::{
-    chaos::Workload,
+    chaos::{Workload, kill_and_freeze_leaders, rounds},
     harness::{
         STRIPE, Setup, data,
         replicated::{EtcdMembers, Replicated},
@@ -79,7 +78,7 @@ async fn an_ordinary_user_keeps_its_term_when_its_token_expires_and_is_told_that
 
 #[tokio::test]
 async fn repair_and_collection_go_on_although_no_term_lasts_as_long_as_their_timeouts() {
-    let mut cluster = Replicated::start(Setup::new(0).with("grace", "10s").with("lost_after", "10s"), 6).await;
+    let mut cluster = Replicated::on_etcd(Setup::new(0).with("grace", "10s").with("lost_after", "10s"), 6).await;
     cluster.fill(2).await;
     cluster.add_nodes(1, |_, _| ()).await;
     cluster.nodes[0].kill().await;
@@ -98,30 +97,17 @@ async fn repair_and_collection_go_on_although_no_term_lasts_as_long_as_their_tim
 
 #[tokio::test]
 async fn nothing_is_lost_while_leaders_are_killed_and_frozen_and_etcd_members_die() {
-    let rounds: usize = std::env::var("CHAOS_KILLS").map_or(3, |kills| kills.parse().expect("CHAOS_KILLS is a number"));
-    let mut cluster = Replicated::start(Setup::new(0).with("grace", "5s").with("lost_after", "4s"), 7).await;
+    let rounds = rounds();
+    let mut cluster = Replicated::on_etcd(Setup::new(0).with("grace", "5s").with("lost_after", "4s"), 7).await;
     let workload = Workload::start(&cluster.client).await;
     for round in 0..rounds {
-        workload.until_progress().await;
-        let (leader, _) = cluster.leader_and_standby().await;
-        leader.kill().await;
-        workload.until_progress().await;
-        leader.start().await;
+        kill_and_freeze_leaders(&mut cluster, &workload).await;
 
-        // It is resumed only after the other has served, which is past its lease.
-        let (leader, standby) = cluster.leader_and_standby().await;
-        let terms = |log: String| log.matches("leading").count();
-        let before = terms(standby.log());
-        leader.signal(Signal::STOP);
-        until("the standby leads", async || (terms(standby.log()) > before).then_some(()).ok_or(standby.log())).await;
-        workload.until_progress().await;
-        leader.signal(Signal::CONT);
-
-        cluster.etcd.kill(round % 3);
+        cluster.database.kill(round % 3);
         cluster.nodes[round % 7].kill().await;
         workload.until_progress().await;
         workload.until_progress().await;
-        cluster.etcd.restart(round % 3);
+        cluster.database.restart(round % 3);
         cluster.nodes[round % 7].start().await;
     }
     workload.until_progress().await;
@@ -133,7 +119,7 @@ async fn nothing_is_lost_while_leaders_are_killed_and_frozen_and_etcd_members_di
 
 #[tokio::test]
 async fn a_put_and_a_get_in_flight_survive_a_fail_over_and_nodes_refuse_the_old_term() {
-    let mut cluster = Replicated::start(Setup::new(0), 6).await;
+    let mut cluster = Replicated::on_etcd(Setup::new(0), 6).await;
     let len = 6 * STRIPE;
     cluster.put("old", len).await;
     let version = hex::decode(cluster.client.stat("b", "old").await.unwrap().version).unwrap();
@@ -166,12 +152,11 @@ async fn a_put_and_a_get_in_flight_survive_a_fail_over_and_nodes_refuse_the_old_
 
 #[tokio::test]
 async fn without_a_quorum_writes_fail_clearly_and_nothing_is_lost() {
-    let mut cluster = Replicated::start(Setup::new(0), 6).await;
+    let mut cluster = Replicated::on_etcd(Setup::new(0), 6).await;
     cluster.put("before", 50_000).await;
-    cluster.etcd.kill(0);
-    cluster.etcd.kill(1);
-    let urls = [&cluster.coordinator.url, &cluster.other.url];
-    let hasty = cluster.setup.client().coordinators(urls).retry_for(Duration::ZERO).build().unwrap();
+    cluster.database.kill(0);
+    cluster.database.kill(1);
+    let hasty = cluster.client_without_retries();
     until("the error names etcd", async || match hasty.put("b", "during").send(&b"x"[..]).await {
         Err(Error::Unavailable(why)) if why.contains("etcd") => Ok(()),
         Err(Error::Unavailable(why)) => Err(why),
@@ -179,7 +164,7 @@ async fn without_a_quorum_writes_fail_clearly_and_nothing_is_lost() {
     })
     .await;
 
-    cluster.etcd.restart(0);
+    cluster.database.restart(0);
     cluster.until_healthy().await;
     cluster.put("after", 50_000).await;
     cluster.check("before", 50_000).await;
@@ -237,12 +222,12 @@ async fn a_cluster_moves_from_sled_to_a_secured_etcd_and_back() {
 
 #[tokio::test]
 async fn a_catalog_of_release_1_in_etcd_builds_its_index_through_kills_and_then_shuts_release_1_out() {
-    let mut cluster = Replicated::start(Setup::new(0), 7).await;
+    let mut cluster = Replicated::on_etcd(Setup::new(0), 7).await;
     let mut objects = crate::harness::objects("o", 400, &[100]);
     cluster.put_all(&objects).await;
     cluster.other.stop().await;
     cluster.coordinator.stop().await;
-    etcdctl(&cluster.etcd, &[], &["del --prefix /regrow/c/x/", "del /regrow/c/m/index"]).await;
+    etcdctl(&cluster.database, &[], &["del --prefix /regrow/c/x/", "del /regrow/c/m/index"]).await;
 
     for round in 0..3 {
         cluster.coordinator.start().await;
@@ -260,6 +245,6 @@ async fn a_catalog_of_release_1_in_etcd_builds_its_index_through_kills_and_then_
 
     // Release 1 reads this record before it writes, and knows only version 1.
     let mut get = Command::new("etcdctl");
-    get.args(["--endpoints", &cluster.etcd.urls[0], "get", "--print-value-only", "--hex", "/regrow/c/m/cluster"]);
+    get.args(["--endpoints", &cluster.database.urls[0], "get", "--print-value-only", "--hex", "/regrow/c/m/cluster"]);
     assert!(run(&mut get, &[]).await.ok().starts_with("\\x02"));
 }

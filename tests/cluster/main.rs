@@ -12,6 +12,8 @@ mod faults;
 mod library;
 mod observability;
 mod operations;
+#[cfg(target_os = "linux")]
+mod postgres;
 mod protocol;
 mod races;
 mod raw;

@@ -13,9 +13,11 @@
 
 #[cfg(target_os = "linux")]
 mod faults;
+mod leaders;
 mod model;
 #[cfg(target_os = "linux")]
 mod run;
 mod workload;
 
+pub use leaders::{kill_and_freeze_leaders, rounds};
 pub use workload::Workload;

@@ -1,16 +1,8 @@
 //! A coordinator that is started on the wrong directory.
 
-use crate::harness::{Cluster, Setup, Store, copy_dir, data, in_both_stores};
+use crate::harness::{Setup, Store, copy_dir, data, in_both_stores};
 
 in_both_stores!(an_empty_or_old_catalog_deletes_nothing_and_says_what_to_do);
-
-async fn check_refuses(cluster: &Cluster, why: &str) {
-    let status = cluster.until_status(why, |status| status.notices.iter().any(|notice| notice.contains(why))).await;
-    assert_eq!(status.health, "unavailable");
-    assert!(status.notices[0].contains("Nothing has been deleted"), "{:?}", status.notices);
-    cluster.cli(&["ls", "b"]).await.fails_with("regrow recover");
-    cluster.cli(&["put", "-", "b/new"]).await.fails_with("regrow recover");
-}
 
 async fn an_empty_or_old_catalog_deletes_nothing_and_says_what_to_do(store: Store) {
     let mut cluster = store.nodes(6).start().await;
@@ -29,12 +21,12 @@ async fn an_empty_or_old_catalog_deletes_nothing_and_says_what_to_do(store: Stor
 
     cluster.coordinator.dir = cluster.path("empty");
     cluster.shorten_grace().await;
-    check_refuses(&cluster, "catalog is empty").await;
+    cluster.check_refuses("catalog is empty").await;
 
     cluster.coordinator.dir = cluster.path("old");
     cluster.nodes[0].stop().await;
     cluster.restart_coordinator(&[("lost_after", "2s")]).await;
-    check_refuses(&cluster, "old copy").await;
+    cluster.check_refuses("old copy").await;
     // By now the grace time has passed several times over.
     cluster.until_node_is(0, "lost").await;
     cluster.nodes[0].start().await;
@@ -58,7 +50,7 @@ async fn a_catalog_that_lacks_only_the_bucket_that_was_just_made_is_seen_to_be_o
     cluster.coordinator.kill().await;
     cluster.coordinator.dir = cluster.path("old");
     cluster.coordinator.start().await;
-    check_refuses(&cluster, "old copy").await;
+    cluster.check_refuses("old copy").await;
     cluster.cli(&["recover"]).await.ok();
     cluster.client.bucket("new").await.unwrap();
 }

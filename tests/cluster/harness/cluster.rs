@@ -1,6 +1,6 @@
 //! A coordinator and its nodes.
 
-use std::{collections::BTreeMap, net::TcpListener, ops::Range, path::PathBuf};
+use std::{collections::BTreeMap, net::TcpListener, ops::Range, path::PathBuf, time::Duration};
 
 use futures::future::join_all;
 use regrow_client::{Client, ClientBuilder, Error, reports::ClusterStatus};
@@ -74,6 +74,11 @@ pub struct Cluster {
 }
 
 impl Cluster {
+    pub fn client_without_retries(&self) -> Client {
+        let coordinators = self.setup.settings["coordinator"].split(',');
+        self.setup.client().coordinators(coordinators).retry_for(Duration::ZERO).build().unwrap()
+    }
+
     /// A path in the cluster's temporary folder.
     pub fn path(&self, name: &str) -> PathBuf {
         self.dir.path().join(name)

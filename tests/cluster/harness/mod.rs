@@ -8,8 +8,9 @@ mod grey;
 #[cfg(target_os = "linux")]
 mod image;
 mod liar;
+#[path = "../../postgres_server.rs"]
+pub mod postgres_server;
 pub mod proxy;
-#[cfg(feature = "etcd")]
 pub mod replicated;
 mod routines;
 mod shards;

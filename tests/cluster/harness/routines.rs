@@ -108,6 +108,15 @@ impl Cluster {
         self.until_status("the coordinator knows which nodes run", test).await
     }
 
+    /// Waits until the coordinator distrusts its catalog for this reason, and checks that it serves nobody.
+    pub async fn check_refuses(&self, why: &str) {
+        let status = self.until_status(why, |status| status.notices.iter().any(|notice| notice.contains(why))).await;
+        assert_eq!(status.health, "unavailable");
+        assert!(status.notices[0].contains("Nothing has been deleted"), "{:?}", status.notices);
+        self.cli(&["ls", "b"]).await.fails_with("regrow recover");
+        self.cli(&["put", "-", "b/new"]).await.fails_with("regrow recover");
+    }
+
     pub async fn repair_totals(&self) -> RepairStatus {
         self.until_status("the coordinator answers", |_| true).await.repair.unwrap()
     }
