@@ -39,6 +39,16 @@ pub async fn seconds(work: impl Future) -> f64 {
     started.elapsed().as_secs_f64()
 }
 
+pub fn median(mut values: Vec<f64>) -> f64 {
+    values.sort_by(f64::total_cmp);
+    values[values.len() / 2]
+}
+
+/// Scattered, as keys that users choose are.
+pub fn key(number: u32) -> String {
+    format!("{:08x}", number.wrapping_mul(0x9e37_79b1))
+}
+
 pub fn megabytes_a_second(bytes: usize, seconds: f64) -> f64 {
     bytes as f64 / 1e6 / seconds
 }
@@ -49,8 +59,7 @@ pub async fn get_rate(store: &mut impl Store, key: &str, len: usize) -> f64 {
     for _ in 0..3 {
         times.push(seconds(async { assert_eq!(store.get(key).await, len) }).await);
     }
-    times.sort_by(f64::total_cmp);
-    megabytes_a_second(len, times[1])
+    megabytes_a_second(len, median(times))
 }
 
 #[derive(Clone, Copy)]
@@ -73,8 +82,7 @@ pub async fn small_objects(clients: Vec<impl Store>, verb: Verb, numbers: Range<
             while let number = next.fetch_add(1, Ordering::Relaxed)
                 && number < numbers.end
             {
-                // Scattered, as keys that users choose are.
-                let key = format!("{:08x}", (number as u32).wrapping_mul(0x9e37_79b1));
+                let key = key(number as u32);
                 times.push(match verb {
                     Verb::Put => seconds(client.put(&key, bodies.slice(number % 1024 * SMALL..).slice(..SMALL))).await,
                     Verb::Get => seconds(async { assert_eq!(client.get(&key).await, SMALL) }).await,

@@ -10,10 +10,9 @@ mod harness;
 #[path = "../tests/cluster/raw.rs"]
 mod raw;
 
+mod catalogs;
 mod coordinator;
 mod disk;
-#[cfg(feature = "etcd")]
-mod etcd;
 mod load;
 mod repair;
 mod scale;
@@ -28,7 +27,8 @@ use table::Table;
 const MIB: usize = 1 << 20;
 const GIB: usize = 1 << 30;
 const RS: &str = "rs:n=6,k=4";
-const SECTIONS: [&str; 8] = ["large", "small", "repair", "disk", "count", "size", "events", "stripes"];
+const SECTIONS: [&str; 10] =
+    ["large", "small", "repair", "disk", "count", "size", "events", "stripes", "catalogs", "records"];
 
 /// Where the nodes keep their shards.
 #[derive(Clone, Copy, PartialEq)]
@@ -60,7 +60,7 @@ async fn main() {
         return;
     }
     if chosen.is_empty() {
-        chosen = SECTIONS.into_iter().chain(cfg!(feature = "etcd").then_some("etcd")).map(String::from).collect();
+        chosen = SECTIONS.map(String::from).into();
     }
     let mut table = Table::default();
     for section in chosen {
@@ -73,9 +73,9 @@ async fn main() {
             "size" => scale::by_size(&mut table).await,
             "events" => coordinator::with_real_nodes(&mut table).await,
             "stripes" => coordinator::with_phantoms(&mut table).await,
-            #[cfg(feature = "etcd")]
-            "etcd" => etcd::measure(&mut table).await,
-            other => panic!("there is no section {other:?}; there are {SECTIONS:?}, and with that feature \"etcd\""),
+            "catalogs" => catalogs::compare(&mut table).await,
+            "records" => coordinator::records::in_postgres(&mut table).await,
+            other => panic!("there is no section {other:?}; there are {SECTIONS:?}"),
         }
     }
     println!("{table}");

@@ -1,12 +1,36 @@
-//! The one table that a run prints.
+//! The figures that a run prints.
 
 use std::{collections::BTreeMap, fmt};
 
-const COLUMNS: [&str; 4] = ["volumes", "spilled", "SeaweedFS", "raw disk"];
+pub const SLED: &str = "sled";
+pub const ETCD: &str = "etcd";
+pub const POSTGRES: &str = "PostgreSQL";
+pub const SMALL_CATALOG: &str = "100,000 records";
+pub const LARGE_CATALOG: &str = "10 million records";
+
+/// Columns that are printed together.
+struct Layout {
+    columns: &'static [&'static str],
+    /// The figures in these are followed by their ratio to the peer's, where it has one.
+    compared: &'static [&'static str],
+    peer: &'static str,
+}
+
+const LAYOUTS: [Layout; 3] = [
+    Layout {
+        columns: &["volumes", "spilled", "SeaweedFS", "raw disk"],
+        compared: &["volumes", "spilled"],
+        peer: "SeaweedFS",
+    },
+    Layout { columns: &[SLED, ETCD, POSTGRES], compared: &[ETCD, POSTGRES], peer: SLED },
+    Layout { columns: &[SMALL_CATALOG, LARGE_CATALOG], compared: &[LARGE_CATALOG], peer: SMALL_CATALOG },
+];
+
+type Cells = BTreeMap<&'static str, f64>;
 
 #[derive(Default)]
 pub struct Table {
-    rows: Vec<(String, BTreeMap<&'static str, f64>)>,
+    rows: Vec<(String, Cells)>,
 }
 
 impl Table {
@@ -25,18 +49,30 @@ fn figure(value: f64) -> String {
     format!("{value:.decimals$}")
 }
 
+impl Layout {
+    /// Nothing, if none of the figures is in these columns.
+    fn row(&self, measure: &str, cells: &Cells) -> Option<String> {
+        let cell = |column: &&str| match (cells.get(column), cells.get(self.peer)) {
+            (Some(&value), Some(peer)) if self.compared.contains(column) => {
+                format!("{} ({:.2}×)", figure(value), value / peer)
+            }
+            (value, _) => value.copied().map(figure).unwrap_or_default(),
+        };
+        let has_figures = self.columns.iter().any(|column| cells.contains_key(column));
+        has_figures
+            .then(|| format!("| {measure} | {} |", self.columns.iter().map(cell).collect::<Vec<_>>().join(" | ")))
+    }
+}
+
 impl fmt::Display for Table {
-    /// Markdown. Where SeaweedFS has a figure, ours are followed by their ratio to it.
+    /// Markdown.
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        writeln!(f, "| measure | {} |\n|{}", COLUMNS.join(" | "), " --- |".repeat(1 + COLUMNS.len()))?;
-        for (measure, cells) in &self.rows {
-            let cell = |column: &&str| match (cells.get(column), cells.get("SeaweedFS")) {
-                (Some(&value), Some(peer)) if COLUMNS[..2].contains(column) => {
-                    format!("{} ({:.2}×)", figure(value), value / peer)
-                }
-                (value, _) => value.copied().map(figure).unwrap_or_default(),
-            };
-            writeln!(f, "| {measure} | {} |", COLUMNS.iter().map(cell).collect::<Vec<_>>().join(" | "))?;
+        for layout in LAYOUTS {
+            let rows: Vec<_> = self.rows.iter().filter_map(|(measure, cells)| layout.row(measure, cells)).collect();
+            if !rows.is_empty() {
+                let rule = " --- |".repeat(1 + layout.columns.len());
+                writeln!(f, "| measure | {} |\n|{rule}\n{}\n", layout.columns.join(" | "), rows.join("\n"))?;
+            }
         }
         Ok(())
     }

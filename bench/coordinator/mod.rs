@@ -1,6 +1,7 @@
 //! Whether the coordinator's work is in proportion to what has changed, and not to what is stored.
 
 mod phantom;
+pub mod records;
 
 use std::time::{Duration, Instant};
 
@@ -17,7 +18,7 @@ use self::phantom::{DIGEST, Phantom};
 use crate::{
     Mode, Table,
     harness::Cluster,
-    load::{CLIENTS, Verb, seconds, small_objects},
+    load::{CLIENTS, Verb, key, median, seconds, small_objects},
     raw::fetch,
     usage::{processor_seconds, resident_megabytes},
 };
@@ -75,11 +76,6 @@ async fn repair(cluster: &Cluster, node: &str) -> f64 {
     (records_read(cluster).await - read_before) / shards as f64
 }
 
-fn median(mut values: Vec<f64>) -> f64 {
-    values.sort_by(f64::total_cmp);
-    values[values.len() / 2]
-}
-
 /// Real nodes, and objects of one stripe, which take the most records for each shard.
 pub async fn with_real_nodes(table: &mut Table) {
     for count in [2_000, 20_000] {
@@ -108,9 +104,19 @@ pub async fn with_real_nodes(table: &mut Table) {
     }
 }
 
+async fn start_phantoms(cluster: &Cluster) -> Vec<Phantom> {
+    let mut phantoms = Vec::new();
+    for id in 1..=PHANTOMS {
+        phantoms.push(Phantom::start(id, &cluster.setup.host, cluster.coordinator.channel()).await);
+    }
+    until(cluster, |status| status.nodes.len() == phantoms.len()).await;
+    cluster.client.ensure_bucket("b").await.unwrap();
+    phantoms
+}
+
 /// Does all that a put does at the coordinator. The phantoms are handed their shards directly.
 async fn put(mut objects: ObjectsClient<Channel>, phantoms: &[Phantom], number: u32) {
-    let key = format!("{:08x}", number.wrapping_mul(0x9e37_79b1));
+    let key = key(number);
     let ticket =
         objects.begin(v1::BeginRequest { bucket: "b".into(), key, ..Default::default() }).await.unwrap().into_inner();
     let upload = UploadId::parse(&ticket.upload).unwrap();
@@ -135,12 +141,7 @@ pub async fn with_phantoms(table: &mut Table) {
         let mut set =
             |measure: &str, value| table.set(&format!("{stripes} stripes: {measure}"), Mode::Volumes.column(), value);
         let mut cluster = Mode::Volumes.setup(0).start().await;
-        let mut phantoms = Vec::new();
-        for id in 1..=PHANTOMS {
-            phantoms.push(Phantom::start(id, &cluster.setup.host, cluster.coordinator.channel()).await);
-        }
-        until(&cluster, |status| status.nodes.len() == phantoms.len()).await;
-        cluster.client.ensure_bucket("b").await.unwrap();
+        let phantoms = start_phantoms(&cluster).await;
         let objects = ObjectsClient::new(cluster.coordinator.channel());
         stream::iter(0..stripes / STRIPES_AN_OBJECT)
             .for_each_concurrent(CLIENTS, |number| put(objects.clone(), &phantoms, number))

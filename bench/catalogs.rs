@@ -1,0 +1,117 @@
+//! The same cluster on each place for a catalog: its speed, its bytes and its fail-over.
+
+use std::time::Duration;
+
+use rustix::process::Signal;
+
+use crate::{
+    Mode, Table,
+    harness::{Cluster, replicated::Replicated},
+    load::{CLIENTS, Verb, median, seconds, small_objects},
+    scale::audit,
+    table::{POSTGRES, SLED},
+};
+
+const FAIL_OVERS: u32 = 5;
+const NODES: usize = 6;
+/// The clusters take turns, so that a slow spell of the machine does not fall on one alone.
+const ROUNDS: usize = 5;
+const OBJECTS_A_ROUND: usize = 4000;
+const OBJECTS: usize = ROUNDS * OBJECTS_A_ROUND;
+const LONE_PUTS: usize = 200;
+const GROWN: &str = "bytes of catalog an object, as it grew";
+const PACKED: &str = "the same, packed";
+
+struct Contender<'a> {
+    column: &'static str,
+    cluster: &'a Cluster,
+}
+
+pub async fn compare(table: &mut Table) {
+    let on_sled = Mode::Volumes.setup(NODES).start().await;
+    let mut on_postgres = Replicated::on_postgres(Mode::Volumes.setup(0), NODES).await;
+    #[cfg(feature = "etcd")]
+    let mut on_etcd = Replicated::on_etcd(Mode::Volumes.setup(0), NODES).await;
+    let contenders = [
+        Contender { column: SLED, cluster: &on_sled },
+        Contender { column: POSTGRES, cluster: &on_postgres },
+        #[cfg(feature = "etcd")]
+        Contender { column: crate::table::ETCD, cluster: &on_etcd },
+    ];
+    rates(table, &contenders).await;
+
+    table.set(GROWN, SLED, on_sled.coordinator.disk_bytes() as f64 / OBJECTS as f64);
+    table.set(GROWN, POSTGRES, on_postgres.database.catalog_bytes().await / OBJECTS as f64);
+    on_postgres.database.sql("VACUUM FULL regrow.regrow_records").await;
+    table.set(PACKED, POSTGRES, on_postgres.database.catalog_bytes().await / OBJECTS as f64);
+    #[cfg(feature = "etcd")]
+    etcd_sizes(table, &on_etcd.database.urls[0]).await;
+
+    lone_puts(table, &contenders).await;
+    fail_over(table, POSTGRES, &mut on_postgres).await;
+    #[cfg(feature = "etcd")]
+    fail_over(table, crate::table::ETCD, &mut on_etcd).await;
+}
+
+async fn rates(table: &mut Table, contenders: &[Contender<'_>]) {
+    for Contender { cluster, .. } in contenders {
+        cluster.client.ensure_bucket("b").await.unwrap();
+    }
+    for (verb, measure) in [(Verb::Put, "4 KiB puts a second"), (Verb::Get, "4 KiB gets a second")] {
+        let mut rates = vec![Vec::new(); contenders.len()];
+        for round in 0..ROUNDS {
+            for (Contender { cluster, .. }, rates) in contenders.iter().zip(&mut rates) {
+                let numbers = round * OBJECTS_A_ROUND..(round + 1) * OBJECTS_A_ROUND;
+                rates.push(small_objects(vec![cluster.client.clone(); CLIENTS], verb, numbers).await.0);
+                cluster.until_healthy().await;
+            }
+        }
+        for (contender, rates) in contenders.iter().zip(rates) {
+            table.set(measure, contender.column, median(rates));
+        }
+    }
+    for Contender { column, cluster } in contenders {
+        table.set("audit, µs an object", column, audit(&cluster.client, OBJECTS).await * 1e6 / OBJECTS as f64);
+    }
+}
+
+/// With one client, no two commits share a transaction.
+async fn lone_puts(table: &mut Table, contenders: &[Contender<'_>]) {
+    for Contender { column, cluster } in contenders {
+        let (rate, _) = small_objects(vec![cluster.client.clone()], Verb::Put, OBJECTS..OBJECTS + LONE_PUTS).await;
+        table.set("4 KiB puts a second, from one client", column, rate);
+    }
+}
+
+async fn fail_over<Database>(table: &mut Table, column: &'static str, cluster: &mut Replicated<Database>) {
+    let client = cluster.client.clone();
+    for (signal, name) in [(Signal::KILL, "killed"), (Signal::STOP, "frozen"), (Signal::TERM, "stopped")] {
+        let mut slowest = 0.0f64;
+        for round in 0..FAIL_OVERS {
+            cluster.until_healthy().await;
+            // At different points between two renewals of the lease.
+            tokio::time::sleep(Duration::from_millis(130) * round).await;
+            let (leader, _) = cluster.leader_and_standby().await;
+            leader.signal(signal);
+            slowest = slowest.max(seconds(async { client.put("b", "probe").send(&b"x"[..]).await.unwrap() }).await);
+            leader.kill().await;
+            leader.start().await;
+        }
+        table.set(&format!("leader {name}, slowest of {FAIL_OVERS} puts begun just then, s"), column, slowest);
+    }
+}
+
+/// The size of a member's database, with and without its history and its free pages.
+#[cfg(feature = "etcd")]
+async fn etcd_sizes(table: &mut Table, url: &str) {
+    let etcdctl = async |words: &[&str]| {
+        let mut etcdctl = tokio::process::Command::new("etcdctl");
+        crate::harness::run(etcdctl.args(["--endpoints", url, "--command-timeout=1m"]).args(words), &[]).await
+    };
+    let status = async || etcdctl(&["endpoint", "status", "-w", "json"]).await.json()[0]["Status"].clone();
+    let bytes_an_object = async || status().await["dbSize"].as_f64().unwrap() / OBJECTS as f64;
+    table.set(GROWN, crate::table::ETCD, bytes_an_object().await);
+    etcdctl(&["compact", "--physical", &status().await["header"]["revision"].to_string()]).await.ok();
+    etcdctl(&["defrag"]).await.ok();
+    table.set(PACKED, crate::table::ETCD, bytes_an_object().await);
+}
