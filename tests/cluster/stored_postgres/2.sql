@@ -49,6 +49,7 @@ CREATE FUNCTION regrow.regrow_commit_durably() RETURNS void
     LANGUAGE plpgsql
     AS $$
     BEGIN
+        -- Some providers run without fsync, and keep the log durable in what passes for a standby.
         IF current_setting('fsync') = 'off' AND current_setting('synchronous_standby_names') = '' THEN
             RAISE 'it runs with fsync = off, so a power cut would lose objects: set fsync = on'
                 USING ERRCODE = 'config_file_error';
@@ -68,6 +69,7 @@ CREATE FUNCTION regrow.regrow_commit_durably() RETURNS void
 
 CREATE FUNCTION regrow.regrow_read(own_fence bigint, first_key bytea, end_key bytea, most bigint, OUT stored_writes bigint, OUT found_keys bytea[], OUT found_values bytea[]) RETURNS record
     LANGUAGE plpgsql STABLE
+    SET lock_timeout TO '2s'
     SET plan_cache_mode TO 'force_generic_plan'
     SET enable_seqscan TO 'off'
     SET enable_sort TO 'off'
@@ -199,7 +201,7 @@ COPY regrow.regrow_format (version) FROM stdin;
 --
 
 COPY regrow.regrow_leader (only_row, fence, holder, renewals, writes) FROM stdin;
-t	3644910242441622433	http://127.35.131.104:38149	0	0
+t	0		0	0
 \.
 
 
@@ -208,12 +210,12 @@ t	3644910242441622433	http://127.35.131.104:38149	0	0
 --
 
 COPY regrow.regrow_records (key, value) FROM stdin;
-\\x6d2f636c6f636b73	\\x0108eec1898ccfa6a5951a10a8a8cdcaaa3418a8a8cdcaaa342a1000000000000000000000000000000000
+\\x6d2f636c6f636b73	\\x0108f9cd96e4da93a6951a10eab6a7ccaa3418eab6a7ccaa342a1000000000000000000000000000000000
 \\x6d2f696e646578	\\x010801
 \\x622f62	\\x010a016212100100000402030203010100010102050018e5b3bbc4aa34
 \\x622f656d707479	\\x010a05656d70747912100100000402030203010100010102050018d5d4bbc4aa34
 \\x6d2f636c7573746572	\\x020919aafcea02d08abb120c08f7c5f99ed99da2951a1038
-\\x6d2f7265766973696f6e	\\x0108eec1898ccfa6a5951a1009
+\\x6d2f7265766973696f6e	\\x0108f9cd96e4da93a6951a1009
 \\x6e2f3ac35cce22a32561	\\x01096125a322ce5cc33a12056e6f646530221b687474703a2f2f3132372e3234352e3234332e34383a34333532372a1b687474703a2f2f3132372e3234352e3234332e34383a3433353237
 \\x6e2f960df281da6cff1c	\\x01091cff6cda81f20d9612056e6f646533221b687474703a2f2f3132372e3234352e3234332e34383a33363434332a1b687474703a2f2f3132372e3234352e3234332e34383a3336343433
 \\x6e2fa834eed0932acf55	\\x010955cf2a93d0ee34a812056e6f646534221b687474703a2f2f3132372e3234352e3234332e34383a34363230372a1b687474703a2f2f3132372e3234352e3234332e34383a3436323037

@@ -78,6 +78,7 @@ impl Connector {
     async fn connect_to_primary(&self) -> Result<Connection, Failure> {
         let attempts = self.0.tls.attempts();
         let mut connection = match (self.connect(attempts.first).await, attempts.fallback) {
+            // Not after a fault of the certificate: libpq would go on with TLS, and not send a password without.
             (Err(refusal), Some(fallback)) if refusal.cause == Cause::Setup => {
                 self.connect(fallback).await.map_err(|second| refusal.and(second))?
             }

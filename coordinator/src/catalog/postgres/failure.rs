@@ -10,14 +10,24 @@ use crate::error::Error;
 pub(super) enum Cause {
     /// The server did not answer, so the statement may or may not have taken effect.
     NoAnswer,
+    /// There is no connection to spare.
+    Crowded,
     ReadOnly,
     /// Another transaction was in the way.
     Contended,
     NoTables,
     DiskFull,
-    /// A wrong password, right, certificate or setting, which only the operator can mend.
+    /// A wrong password, right or setting.
     Setup,
+    Certificate,
     Other,
+}
+
+impl Cause {
+    /// Whether only the operator can mend it.
+    pub fn is_of_the_setup(self) -> bool {
+        matches!(self, Self::Setup | Self::Certificate)
+    }
 }
 
 #[derive(Clone, Debug, thiserror::Error)]
@@ -33,6 +43,10 @@ impl Failure {
         Self { cause: Cause::NoAnswer, message: format!("does not answer: {why}") }
     }
 
+    pub fn crowded(why: &str) -> Self {
+        Self { cause: Cause::Crowded, message: format!("has no free connection: {why}") }
+    }
+
     pub fn read_only(sign: &str) -> Self {
         let message = format!("is read-only ({sign}): list the primary in the URL, or promote this server");
         Self { cause: Cause::ReadOnly, message }
@@ -42,16 +56,18 @@ impl Failure {
         Self { message: format!("PostgreSQL at {server} {}", self.message), ..self }
     }
 
-    /// One failure for two attempts. It is a fault of the setup only if both are.
+    /// One failure for two attempts. A server that was not heard may yet work, whatever another has
+    /// refused. A standby is no such hope.
     pub fn and(self, next: Self) -> Self {
-        let cause = if next.cause == Cause::Setup { self.cause } else { next.cause };
+        let first_counts = matches!(self.cause, Cause::NoAnswer | Cause::Crowded) || next.cause == Cause::ReadOnly;
+        let cause = if first_counts { self.cause } else { next.cause };
         let message = if self.message == next.message { next.message } else { format!("{self}; {next}") };
         Self { cause, message }
     }
 
     /// Whether the same statement may well succeed in a moment.
     pub fn may_pass(&self) -> bool {
-        matches!(self.cause, Cause::NoAnswer | Cause::ReadOnly | Cause::Contended)
+        matches!(self.cause, Cause::NoAnswer | Cause::Crowded | Cause::ReadOnly | Cause::Contended)
     }
 
     fn of_server(error: &DbError) -> Self {
@@ -67,9 +83,7 @@ impl Failure {
                      owner of the schema that postgres_schema names and of the tables there"
                 ),
             ),
-            SqlState::INVALID_PASSWORD
-            | SqlState::INVALID_AUTHORIZATION_SPECIFICATION
-            | SqlState::INVALID_CATALOG_NAME => failure(Cause::Setup, format!("refuses the login: {said}")),
+            SqlState::TOO_MANY_CONNECTIONS => Self::crowded(said),
             SqlState::CONFIG_FILE_ERROR => failure(Cause::Setup, format!("is not safe to use: {said}")),
             SqlState::UNDEFINED_TABLE | SqlState::INVALID_SCHEMA_NAME => {
                 failure(Cause::NoTables, format!("lacks the catalog's tables: {said}"))
@@ -78,16 +92,30 @@ impl Failure {
             | SqlState::T_R_DEADLOCK_DETECTED
             | SqlState::LOCK_NOT_AVAILABLE
             | SqlState::QUERY_CANCELED => failure(Cause::Contended, format!("is busy: {said}")),
+            _ if refuses_the_login(error) => failure(Cause::Setup, format!("refuses the login: {said}")),
             _ if ends_the_connection(error) => Self::no_answer(said),
             _ => failure(Cause::Other, format!("reports an error: {said}")),
         }
     }
 }
 
-/// The classes of connection errors and of shutdowns, and a lack of free connections.
+fn refuses_the_login(error: &DbError) -> bool {
+    match *error.code() {
+        SqlState::INVALID_PASSWORD | SqlState::INVALID_AUTHORIZATION_SPECIFICATION | SqlState::INVALID_CATALOG_NAME => {
+            true
+        }
+        // PgBouncer gives all its errors this one code.
+        SqlState::PROTOCOL_VIOLATION => ["authentication failed", "no such user", "no such database"]
+            .iter()
+            .any(|words| error.message().contains(words)),
+        _ => false,
+    }
+}
+
+/// The classes of connection errors and of shutdowns.
 fn ends_the_connection(error: &DbError) -> bool {
     let code = error.code().code();
-    code.starts_with("08") || code.starts_with("57P") || *error.code() == SqlState::TOO_MANY_CONNECTIONS
+    code.starts_with("08") || code.starts_with("57P")
 }
 
 impl From<tokio_postgres::Error> for Failure {
@@ -102,7 +130,7 @@ impl From<tokio_postgres::Error> for Failure {
         };
         match io_error.get_ref().and_then(|inner| inner.downcast_ref::<rustls::Error>()) {
             Some(rustls::Error::InvalidCertificate(fault)) => Self {
-                cause: Cause::Setup,
+                cause: Cause::Certificate,
                 message: format!(
                     "has a certificate that fails the check ({fault}): it must be of X.509 version 3, come from the \
                      authority in sslrootcert and, for verify-full, have the host among its alternative names"

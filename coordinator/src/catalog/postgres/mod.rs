@@ -86,8 +86,9 @@ impl Shared {
     }
 
     async fn campaign(&self, memory: &mut Memory) -> Result<Election, Failure> {
-        self.tables.prepare().await?;
-        let row = self.tables.leader().await?;
+        // The leader cannot have renewed its lease while the server was away. It gets a whole one
+        // afterwards, as it alone can tell whether the server that is back has all its writes.
+        let row = self.leader_row(memory).await.inspect_err(|_| memory.sighting = None)?;
         if !memory.observe(&row) {
             return Ok(Election::Lost { reason: format!("it stands by while {} leads", row.holder) });
         }
@@ -99,6 +100,16 @@ impl Shared {
             Err(failure) if failure.cause == Cause::Contended => self.clear_the_way(failure).await,
             Err(failure) => Err(failure),
         }
+    }
+
+    async fn leader_row(&self, memory: &Memory) -> Result<LeaderRow, Failure> {
+        // Tables that vanish later are probably being restored, which new ones would get in the way of.
+        if memory.settings_have_worked {
+            self.tables.check_version().await?;
+        } else {
+            self.tables.prepare().await?;
+        }
+        self.tables.leader().await
     }
 
     /// After a claim has found the leader's row locked.
@@ -129,11 +140,11 @@ impl Store for Shared {
         match election {
             Ok(Election::Won(fence)) => Ok(self.begin_term(fence)),
             Ok(Election::Lost { reason }) => Err(Error::Unavailable(reason)),
-            Err(failure) if failure.cause == Cause::Setup && !memory.settings_have_worked => {
+            Err(failure) if failure.cause.is_of_the_setup() && !memory.settings_have_worked => {
                 Err(Error::Refused(failure.message))
             }
             Err(failure) => {
-                if matches!(failure.cause, Cause::Setup | Cause::DiskFull) {
+                if failure.cause.is_of_the_setup() || failure.cause == Cause::DiskFull {
                     sleep(BACK_OFF).await;
                 }
                 Err(failure.into())

@@ -68,7 +68,7 @@ impl Server {
             Ok(Ok(connection)) => connection,
             Ok(Err(PoolError::Backend(failure))) => return Err(failure),
             Ok(Err(error)) => return Err(Failure::no_answer(error)),
-            Err(_) => return Err(Failure::no_answer("all connections to it are in use")),
+            Err(_) => return Err(Failure::crowded("all of this coordinator's are in use")),
         };
         let answer = timeout(deadline, connection.query(statement, parameters)).await;
         answer.map_err(|_| Failure::no_answer(format!("a statement took more than {deadline:?}")))?
@@ -124,7 +124,10 @@ impl Servers {
                 Err(failure) => failure.at(&server.name),
             };
             match failure.cause {
-                Cause::NoAnswer | Cause::ReadOnly | Cause::Setup => server.close_idle_connections(),
+                Cause::NoAnswer | Cause::ReadOnly | Cause::Setup | Cause::Certificate => {
+                    server.close_idle_connections()
+                }
+                Cause::Crowded => {}
                 Cause::DiskFull => {
                     *self.full_disk.lock() = Some(FullDisk { seen: Instant::now(), message: failure.message.clone() });
                     return Err(failure);

@@ -21,6 +21,8 @@ const VERSION: i32 = 2;
 const MAX_SCHEMA_LEN: usize = 63;
 /// For statements that wait for no disk, and that must go on to the next server within a lease.
 const SHORT_DEADLINE: Duration = Duration::from_secs(1);
+/// For one attempt at a read or a write. It leaves time for others, as a connection may die silently.
+const ATTEMPT_DEADLINE: Duration = Duration::from_secs(3);
 pub(super) const DEADLINE: Duration = Duration::from_secs(10);
 
 /// The random number that stands for one term in the leader's row.
@@ -75,12 +77,15 @@ impl Tables {
 
     /// Makes the tables if there are none, and refuses those of another version.
     pub async fn prepare(&self) -> Result<(), Failure> {
+        match self.check_version().await {
+            Err(failure) if failure.cause == Cause::NoTables => self.create().await,
+            outcome => outcome,
+        }
+    }
+
+    pub async fn check_version(&self) -> Result<(), Failure> {
         let statement = format!(r#"SELECT max(version) FROM "{}".regrow_format"#, self.schema);
-        let version: i32 = match self.row(Lane::Writes, SHORT_DEADLINE, &statement, &[]).await {
-            Ok(row) => column(&row, 0)?,
-            Err(failure) if failure.cause == Cause::NoTables => return self.create().await,
-            Err(failure) => return Err(failure),
-        };
+        let version: i32 = column(&self.row(Lane::Writes, SHORT_DEADLINE, &statement, &[]).await?, 0)?;
         if version != VERSION {
             let message = format!(
                 "the tables in the schema {} are of version {version}, and this regrow knows version {VERSION}: run \
@@ -156,7 +161,7 @@ impl Tables {
             (&put_values, Type::BYTEA_ARRAY),
             (&removed_keys, Type::BYTEA_ARRAY),
         ];
-        standing(&self.row(Lane::Writes, DEADLINE, &statement, &parameters).await?)
+        standing(&self.row(Lane::Writes, ATTEMPT_DEADLINE, &statement, &parameters).await?)
     }
 
     pub async fn read(&self, fence: Fence, keys: &Range<Key>, limit: usize) -> Result<Page, Failure> {
@@ -164,7 +169,7 @@ impl Tables {
         let limit = i64::try_from(limit).unwrap_or(i64::MAX);
         let parameters: [Parameter; _] =
             [(&fence.0, Type::INT8), (&keys.start, Type::BYTEA), (&keys.end, Type::BYTEA), (&limit, Type::INT8)];
-        let row = self.row(Lane::Reads, DEADLINE, &statement, &parameters).await?;
+        let row = self.row(Lane::Reads, ATTEMPT_DEADLINE, &statement, &parameters).await?;
         let found_keys: Vec<Key> = column(&row, 1)?;
         let found_values: Vec<Vec<u8>> = column(&row, 2)?;
         let mut records: Vec<_> = found_keys.into_iter().zip(found_values).collect();

@@ -33,6 +33,7 @@ BEGIN
     -- Makes the commit of this transaction wait for the disk, and for the synchronous standbys.
     CREATE FUNCTION "SCHEMA_NAME".regrow_commit_durably() RETURNS void LANGUAGE plpgsql AS $function$
     BEGIN
+        -- Some providers run without fsync, and keep the log durable in what passes for a standby.
         IF current_setting('fsync') = 'off' AND current_setting('synchronous_standby_names') = '' THEN
             RAISE 'it runs with fsync = off, so a power cut would lose objects: set fsync = on'
                 USING ERRCODE = 'config_file_error';
@@ -110,6 +111,7 @@ BEGIN
         own_fence bigint, first_key bytea, end_key bytea, most bigint,
         OUT stored_writes bigint, OUT found_keys bytea[], OUT found_values bytea[]
     ) LANGUAGE plpgsql STABLE
+    SET lock_timeout = '2s'
     SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET enable_sort = off SET jit = off
     AS $function$
     BEGIN

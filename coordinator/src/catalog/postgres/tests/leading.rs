@@ -44,6 +44,32 @@ async fn a_silent_leader_is_deposed_and_can_then_neither_write_nor_read() {
 
 #[tokio::test]
 #[ignore = "needs PostgreSQL"]
+async fn time_without_the_server_does_not_count_against_the_leader() {
+    let mut server = start().await;
+    let standby = store_in(&server.url(), "regrow", "second");
+    QuietTerm::begin(&store_in(&server.url(), "regrow", "first")).await;
+    until_error(&standby, "it stands by while first leads").await;
+    server.kill();
+    standby.memory.lock().await.sighting.as_mut().unwrap().unchanged_since -= LEASE;
+    until_error(&standby, "does not answer").await;
+    server.restart().await;
+    until_error(&standby, "it stands by while first leads").await;
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
+async fn tables_that_vanish_are_not_made_again() {
+    let server = start().await;
+    let store = store(&server.url());
+    let term = lead(&store).await;
+    server.sql("DROP SCHEMA regrow CASCADE").await;
+    term.ended.cancelled().await;
+    until_error(&store, "lacks the catalog's tables").await;
+    assert_eq!(server.sql("SELECT count(*) FROM pg_namespace WHERE nspname = 'regrow'").await, "0");
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
 async fn a_leader_renews_its_lease_and_hands_it_back_when_it_stops() {
     let server = start().await;
     let first = store(&server.url());

@@ -13,6 +13,16 @@ async fn a_wrong_login_is_refused_at_the_start() {
 }
 
 #[tokio::test]
+#[ignore = "needs PostgreSQL and PgBouncer"]
+async fn a_wrong_login_is_refused_through_pgbouncer_too() {
+    let server = start().await;
+    let bouncer = PgBouncer::before(&server);
+    let address = &bouncer.address;
+    check_is_refused(&format!("postgres://app:wrong@{address}/app"), "authentication failed").await;
+    check_is_refused(&format!("postgres://app:{PASSWORD}@{address}/other"), "refuses the login").await;
+}
+
+#[tokio::test]
 #[ignore = "needs PostgreSQL"]
 async fn a_missing_right_is_named_and_a_schema_of_its_own_is_all_that_the_user_needs() {
     let server = start().await;
@@ -55,6 +65,10 @@ async fn a_server_that_does_not_sync_is_refused() {
     let server = start().await;
     server.set("fsync", "off").await;
     check_is_refused(&server.url(), "fsync = off").await;
+
+    let standby = server.start_standby("standby").await;
+    check_is_refused(&url_of(&[server.address(), standby.address()]), "fsync = off").await;
+    check_is_refused(&url_of(&[standby.address(), server.address()]), "fsync = off").await;
 }
 
 #[tokio::test]

@@ -1,6 +1,8 @@
 //! What each `sslmode` accepts.
 
-use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair, date_time_ymd};
+use rcgen::{
+    BasicConstraints, CertificateParams, CertifiedIssuer, CustomExtension, DnType, IsCa, KeyPair, date_time_ymd,
+};
 
 use super::*;
 
@@ -109,6 +111,19 @@ async fn a_self_signed_certificate_is_trusted_by_naming_it_until_it_expires() {
     check_is_refused(&format!("{url}{}", expired.certificate), "fails the check").await;
     serve(&mut server, &expired, ONLY_TLS).await;
     check_is_refused(&format!("{url}{}", expired.certificate), "expired").await;
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
+async fn a_certificate_that_cannot_be_read_is_no_reason_to_do_without_tls() {
+    let mut server = start().await;
+    let mut unknown = CustomExtension::from_oid_content(&[1, 2, 3, 4], vec![5, 0]);
+    unknown.set_criticality(true);
+    let mut params = about(&server.host);
+    params.custom_extensions.push(unknown);
+    let files = Authority::new(params).files(&server, "odd");
+    serve(&mut server, &files, "host all app 127.0.0.0/8 password").await;
+    check_is_refused(&server.url(), "has a certificate that fails the check").await;
 }
 
 #[tokio::test]

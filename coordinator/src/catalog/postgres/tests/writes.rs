@@ -1,5 +1,7 @@
 //! What an acknowledged write is worth, and what becomes of one whose answer is lost.
 
+use rustix::process::{Pid, Signal, kill_process};
+
 use super::{super::tables::Standing, *};
 
 const WAITING_FOR_A_STANDBY: &str = "FROM pg_stat_activity WHERE wait_event = 'SyncRep' AND usename = 'app'";
@@ -103,4 +105,48 @@ async fn a_server_that_lacks_an_acknowledged_write_ends_the_term_at_its_first_us
         assert_eq!(server.sql("SELECT count(*) FROM regrow.regrow_records").await, "0");
         assert_eq!(store.tables.leader().await.unwrap().fence, term.fence, "no other coordinator may come first");
     }
+}
+
+const CONNECTIONS: &str = "SELECT pid FROM pg_stat_activity WHERE usename = 'app' ORDER BY pid";
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
+async fn a_write_or_a_read_whose_connection_goes_silent_is_repeated_on_another() {
+    let server = start().await;
+    let term = QuietTerm::begin(&store(&server.url())).await;
+    let freeze_connections = async || {
+        for pid in server.sql(CONNECTIONS).await.lines() {
+            kill_process(Pid::from_raw(pid.parse().unwrap()).unwrap(), Signal::STOP).unwrap();
+        }
+    };
+    freeze_connections().await;
+    term.backend.apply(&put(1)).await.unwrap();
+    assert_eq!(stored(&*term.backend).await, Some(1));
+    freeze_connections().await;
+    assert_eq!(stored(&*term.backend).await, Some(1));
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
+async fn a_read_that_gets_no_connection_leaves_the_writer_its_own() {
+    let server = start().await;
+    let store = store(&server.url());
+    let term = QuietTerm::begin(&store).await;
+    server.sql("ALTER ROLE app CONNECTION LIMIT 0").await;
+    let refusal = store.tables.read(term.fence, &keys::under(b"k"), 1).await.err().unwrap();
+    assert!(refusal.may_pass() && refusal.message.contains("has no free connection"), "{refusal}");
+    term.backend.apply(&put(1)).await.unwrap();
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
+async fn a_read_that_meets_a_lock_leaves_no_process_waiting_for_it() {
+    let server = start().await;
+    let store = store(&server.url());
+    let term = QuietTerm::begin(&store).await;
+    let (locker, wire) = tokio_postgres::connect(&server.url(), tokio_postgres::NoTls).await.unwrap();
+    tokio::spawn(wire);
+    locker.batch_execute("BEGIN; LOCK regrow.regrow_records").await.unwrap();
+    assert!(store.tables.read(term.fence, &keys::under(b"k"), 1).await.is_err());
+    server.until("SELECT count(*) FROM pg_stat_activity WHERE wait_event = 'relation'", "0").await;
 }
