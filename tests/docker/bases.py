@@ -48,11 +48,13 @@ def with_link_targets(paths: Iterable[Path]) -> set[Path]:
     return found
 
 
-def make_image(name: str, paths: Iterable[Path], variables: dict[str, str]) -> None:
+def make_image(name: str, paths: Iterable[Path], variables: dict[str, str], entrypoint: Path | None = None) -> None:
     """An image with these files and folders where they are here, and a /tmp."""
     members = with_link_targets([*paths, *map(Path, LINKS)]) - {Path(link).resolve() for link in LINKS}
     changes = [f"--change=ENV {variable}={value}" for variable, value in variables.items()]
     changes.append(f"--change=LABEL {LABEL}=1")
+    if entrypoint:
+        changes.append(f"--change=ENTRYPOINT {json.dumps([str(entrypoint)])}")
     with tempfile.TemporaryDirectory() as scratch:
         listing = Path(scratch, "members")
         listing.write_text("".join(f"{path.relative_to('/')}\n" for path in sorted(members)))
@@ -71,6 +73,17 @@ def make_runtime(name: str, programs: Iterable[str] = ()) -> None:
     system = Path(text("cc", "-print-file-name=libc.so.6")).resolve().parent
     linked = libraries([program("dash"), *own]) + [system / "libm.so.6", system / "libgcc_s.so.1"]
     make_image(name, own + linked, {"PATH": "/usr/local/bin:/usr/bin"})
+
+
+def make_postgres(name: str) -> None:
+    """Like the official PostgreSQL image, with Debian's server."""
+    home = max(Path("/usr/lib/postgresql").iterdir())
+    entrypoint = Path(__file__).with_name("postgres-entrypoint.sh")
+    tools = [program(tool) for tool in ("sh", "chown", "setpriv", "locale")]
+    linked = libraries([*tools, *(home / "bin" / tool for tool in ("postgres", "initdb", "pg_isready"))])
+    server = [home / "bin", *home.glob("lib/*.so"), Path("/usr/share/postgresql"), Path("/usr/share/zoneinfo")]
+    variables = {"PATH": f"{home}/bin:/usr/bin", "PGDATA": "/var/lib/postgresql/data"}
+    make_image(name, [entrypoint, Path("/etc/passwd"), *tools, *linked, *server], variables, entrypoint)
 
 
 def compiled_dependencies() -> tuple[Path, list[Path]]:

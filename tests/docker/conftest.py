@@ -34,14 +34,14 @@ class Build:
 
 @pytest.fixture(scope="session")
 def build() -> Iterator[Build]:
-    images = {
-        name: f"{bases.LABEL}:{name.lower()}" for name in ("CLUSTER_IMAGE", "ETCD_IMAGE", "RUNTIME_BASE", "BUILD_BASE")
-    }
+    names = ("CLUSTER_IMAGE", "ETCD_IMAGE", "POSTGRES_IMAGE", "RUNTIME_BASE", "BUILD_BASE")
+    images = {name: f"{bases.LABEL}:{name.lower()}" for name in names}
     try:
         binary, dependencies = bases.compiled_dependencies()
         bases.make_builder(images["BUILD_BASE"], dependencies)
         bases.make_runtime(images["RUNTIME_BASE"])
         bases.make_runtime(images["ETCD_IMAGE"], ["etcd", "etcdctl"])
+        bases.make_postgres(images["POSTGRES_IMAGE"])
         # The classic builder needs no plug-in, and leaves its stages as images that can be removed.
         cargo = {"CARGO_PROFILE": "dev", "CARGO_FLAGS": bases.CARGO_FLAGS, "DOCKER_BUILDKIT": "0"}
         yield Build(binary, images | cargo)

@@ -13,6 +13,7 @@ from commands import ROOT, run, until
 from conftest import COMPOSE_V1, COMPOSE_V2, Build, Project
 
 WITH_ETCD = "compose.yaml:deploy/compose.etcd.yaml"
+WITH_POSTGRES = "compose.yaml:deploy/compose.postgres.yaml"
 OBJECTS = {f"files/{size}": random.randbytes(size) for size in (0, 1000, 100_000, 30_000_000)}
 
 
@@ -76,8 +77,13 @@ def test_a_cluster_outlives_a_kill_a_partition_and_its_containers(build: Build) 
         assert changed(project) == []
 
 
-def test_the_standby_takes_over_with_an_etcd_member_down(build: Build) -> None:
-    with Project(build, COMPOSE_V2, WITH_ETCD, [0, 10]) as project:
+@pytest.mark.parametrize(
+    ("files", "fault"),
+    [(WITH_ETCD, "kill etcd1"), (WITH_POSTGRES, "restart --timeout=0 postgres")],
+    ids=["etcd", "postgres"],
+)
+def test_the_standby_takes_over_through_a_fault_of_the_database(build: Build, files: str, fault: str) -> None:
+    with Project(build, COMPOSE_V2, files, [0, 10]) as project:
 
         def standing_by() -> dict[str, str]:
             """What each coordinator that does not lead tells its dashboard."""
@@ -92,7 +98,8 @@ def test_the_standby_takes_over_with_an_etcd_member_down(build: Build) -> None:
         [(standby, reason)] = until("one stands by", standing_by, lambda found: len(found) == 1).items()
         [leader] = urls.keys() - {standby}
         assert urls[leader] in reason
-        project.compose("kill", leader, "etcd1")
+        project.compose("kill", leader)
+        project.compose(*fault.split())
         project.cli("status", "--wait-healthy=3m")
         project.cli("put", "-", "files/later", stdin=b"after the fail-over")
         assert project.cli("get", "files/later", "-") == b"after the fail-over"
@@ -100,8 +107,8 @@ def test_the_standby_takes_over_with_an_etcd_member_down(build: Build) -> None:
 
 
 @pytest.mark.parametrize("tool", [COMPOSE_V1, COMPOSE_V2], ids=["debian", "v2"])
-@pytest.mark.parametrize(("files", "services"), [("compose.yaml", 11), (WITH_ETCD, 15)])
-def test_both_tools_read_both_files(tool: str, files: str, services: int) -> None:
+@pytest.mark.parametrize(("files", "services"), [("compose.yaml", 11), (WITH_ETCD, 15), (WITH_POSTGRES, 13)])
+def test_both_tools_read_every_file(tool: str, files: str, services: int) -> None:
     assert len(run(tool, "config", "--services", env={"COMPOSE_FILE": files}).split()) == services
     # The other tests override these, and a fresh clone does not.
     config = run(tool, "config", env={"COMPOSE_FILE": files}).decode()
