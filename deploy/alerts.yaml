@@ -14,7 +14,7 @@ groups:
         for: 1m
         labels: {severity: critical}
         annotations:
-          summary: No coordinator leads, so nothing is served or repaired. Check the coordinators and etcd.
+          summary: No coordinator leads, so nothing is served or repaired. Check the coordinators, and PostgreSQL or etcd.
 
       - alert: RegrowRepairStalled
         expr: regrow_degraded_stripes > 0 and increase(regrow_repair_rebuilt_shards_total[15m]) == 0

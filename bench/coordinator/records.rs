@@ -17,7 +17,7 @@ use crate::{
     usage::resident_megabytes,
 };
 
-/// For each stripe its own record, and for the object two. The index adds a few for many objects.
+/// Each stripe has its record and its entry in the index, and the object has its summary and its upload.
 const RECORDS_AN_OBJECT: u32 = 2 * STRIPES_AN_OBJECT + 2;
 const LOADERS: usize = 128;
 const PROBES: u32 = 500;
