@@ -1,5 +1,7 @@
 //! The inner loops, written once over a vector type that each instruction set supplies.
 
+use std::sync::LazyLock;
+
 use super::{
     bands::{BAND_ROWS, Band, ROW_SETS},
     circuit::{Body, Circuit, Factor, Pass},
@@ -8,8 +10,19 @@ use super::{
 /// The fewest bytes of a packet that a circuit runs on.
 pub(super) const MIN_LEN: usize = 64;
 
-/// About how many streams a hardware prefetcher tracks.
-const FOLLOWED_PACKETS: usize = 32;
+/// About how many streams the processor's own prefetcher tracks. On AMD's, helping it with more
+/// costs more than it gains.
+static FOLLOWED_PACKETS: LazyLock<usize> = LazyLock::new(|| if is_amd() { usize::MAX } else { 32 });
+
+#[cfg(target_arch = "x86_64")]
+fn is_amd() -> bool {
+    std::arch::x86_64::__cpuid(0).ebx.to_le_bytes() == *b"Auth"
+}
+
+#[cfg(not(target_arch = "x86_64"))]
+fn is_amd() -> bool {
+    false
+}
 
 /// A SIMD register of at most [`MIN_LEN`] bytes, for which any bit pattern is valid.
 ///
@@ -110,7 +123,7 @@ fn prefetch<V, const N: usize>(start: *const u8) {
 unsafe fn xor<V: Vector, const N: usize>(bands: &[Band], strip: Strip, next: Strip) {
     // The processor's own prefetcher follows only so many packets. For more, the next strip is
     // fetched a little at a time, so that the wait overlaps the arithmetic.
-    let upcoming = if next.slots.len() > FOLLOWED_PACKETS { next.slots } else { &[] };
+    let upcoming = if next.slots.len() > *FOLLOWED_PACKETS { next.slots } else { &[] };
     let mut upcoming =
         upcoming.chunks((upcoming.len() as u32).div_ceil((bands.len() * ROW_SETS) as u32).max(1) as usize);
     for band in bands {

@@ -10,6 +10,8 @@ mod circuit;
 #[cfg(target_arch = "x86_64")]
 mod gfni;
 mod loops;
+#[cfg(target_arch = "aarch64")]
+mod neon;
 mod portable;
 mod program;
 mod words;
@@ -36,10 +38,12 @@ pub enum Kernel {
     Avx512,
     /// AVX-512, with GFNI for multiplication.
     Avx512Gfni,
+    /// NEON, on 64-bit ARM.
+    Neon,
 }
 
 impl Kernel {
-    const ALL: [Self; 5] = [Self::Portable, Self::Avx2, Self::Avx2Gfni, Self::Avx512, Self::Avx512Gfni];
+    const ALL: [Self; 6] = [Self::Portable, Self::Avx2, Self::Avx2Gfni, Self::Avx512, Self::Avx512Gfni, Self::Neon];
 
     /// The kernels that this processor has and that agree with the portable one, slowest first.
     pub fn available() -> &'static [Self] {
@@ -65,7 +69,8 @@ impl Kernel {
             Self::Avx2Gfni => Self::Avx2.is_supported() && is_x86_feature_detected!("gfni"),
             #[cfg(target_arch = "x86_64")]
             Self::Avx512Gfni => Self::Avx512.is_supported() && is_x86_feature_detected!("gfni"),
-            #[cfg(not(target_arch = "x86_64"))]
+            #[cfg(target_arch = "aarch64")]
+            Self::Neon => std::arch::is_aarch64_feature_detected!("neon"),
             _ => false,
         }
     }
@@ -105,6 +110,8 @@ impl Kernel {
                 Self::Avx512 => avx512::run(circuit, call),
                 #[cfg(target_arch = "x86_64")]
                 Self::Avx512Gfni => gfni::run_512(circuit, call),
+                #[cfg(target_arch = "aarch64")]
+                Self::Neon => neon::run(circuit, call),
                 _ => portable::run(circuit, call),
             }
         }
@@ -119,6 +126,7 @@ impl fmt::Display for Kernel {
             Self::Avx2Gfni => "AVX2+GFNI",
             Self::Avx512 => "AVX-512",
             Self::Avx512Gfni => "AVX-512+GFNI",
+            Self::Neon => "NEON",
         })
     }
 }

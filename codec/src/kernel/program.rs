@@ -13,6 +13,8 @@ use crate::Error;
 const SCRATCH_BYTES: usize = 256 << 10;
 const MIN_TILE: usize = 4 << 10;
 const MAX_TILE: usize = 64 << 10;
+/// Copies come after the steps of a tile, and should still find their sources in that cache.
+const MAX_TILE_WITH_COPIES: usize = 16 << 10;
 
 /// A length that the strips of every kernel fill exactly.
 const WHOLE_STRIPS: usize = 768;
@@ -203,7 +205,8 @@ impl Program {
         if self.steps.is_empty() {
             return packet_len;
         }
-        let longest = (SCRATCH_BYTES / self.scratch_packets.max(1)).clamp(MIN_TILE, MAX_TILE);
+        let most = if self.copies.is_empty() { MAX_TILE } else { MAX_TILE_WITH_COPIES };
+        let longest = (SCRATCH_BYTES / self.scratch_packets.max(1)).clamp(MIN_TILE, most);
         packet_len.div_ceil(packet_len.div_ceil(longest)).next_multiple_of(WHOLE_STRIPS).min(packet_len)
     }
 

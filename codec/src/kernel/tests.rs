@@ -33,6 +33,7 @@ fn gfni_matrices_multiply_in_a_model_of_the_instruction() {
 #[test]
 fn every_supported_kernel_passes_its_self_check() {
     assert_eq!(Kernel::available(), Vec::from_iter(Kernel::ALL.into_iter().filter(|kernel| kernel.is_supported())));
+    assert_eq!(Kernel::best() == Kernel::Neon, cfg!(target_arch = "aarch64"));
 }
 
 #[test]
