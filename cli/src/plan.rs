@@ -17,7 +17,7 @@ const LEGEND: &str = "\
 STORED      bytes on disk per user byte
 REPAIR      network bytes to regrow one shard, per user byte
 TRAFFIC     network bytes per lost byte
-DISK READS  bytes that helpers read per lost byte: at worst (on average)";
+DISK READS  bytes that the helpers' disks read per lost byte, on average, for objects of 4 MiB and more";
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -43,9 +43,11 @@ pub fn run(args: Args, global: &Global) -> Result<()> {
 fn explain(profile: &Profile, global: &Global) -> Result<()> {
     let own = planner::figures(profile);
     let others = planner::comparisons(profile);
+    let alternatives = planner::alternatives(profile);
     let refusal = regrow_proto::codes::from_profile(profile).err().map(|error| error.to_string());
     let mut report = profile_json(profile, &own);
     report["comparisons"] = others.iter().map(figures_json).collect();
+    report["alternatives"] = alternatives.iter().map(figures_json).collect();
     report["cluster_refusal"] = json!(refusal);
 
     let share_of_bound = 100.0 * own.message_symbols as f64 / own.cut_set_bound as f64;
@@ -58,7 +60,7 @@ fn explain(profile: &Profile, global: &Global) -> Result<()> {
         ("cut-set bound", format!("{}, of which B is {share_of_bound:.1}%", count(own.cut_set_bound, "symbol"))),
     ];
     let mut rows = vec![headings(&["SCHEME", "FIELD", "B", "RATE"], &[])];
-    for figures in [&own].into_iter().chain(&others) {
+    for figures in [&own].into_iter().chain(&alternatives).chain(&others) {
         let field = figures.field_order.map_or("-".into(), |q| format!("GF({q})"));
         let sizes = [figures.name.clone(), field, figures.message_symbols.to_string(), format!("{:.4}", figures.rate)];
         rows.push([sizes, costs(figures)].concat());
@@ -94,7 +96,7 @@ fn costs(figures: &Figures) -> [String; 4] {
         format!("{:.2}", figures.storage_overhead),
         format!("{:.3}", figures.repair_share),
         format!("{:.2}", figures.repair_traffic),
-        format!("{} ({:.1})", figures.helper_disk_reads, figures.mean_helper_disk_reads),
+        format!("{:.2}", figures.cold_disk_reads),
     ]
 }
 
@@ -113,6 +115,7 @@ fn figures_json(figures: &Figures) -> Value {
         "repair_share": figures.repair_share,
         "helper_disk_reads": figures.helper_disk_reads,
         "mean_helper_disk_reads": figures.mean_helper_disk_reads,
+        "cold_disk_reads": figures.cold_disk_reads,
     })
 }
 

@@ -29,7 +29,10 @@ fn a_profile_is_worked_out_beside_the_other_schemes() {
     let text = text("nmbr:n=6,k=4,d=5");
     let row = text.lines().find(|line| line.starts_with("Reed-Solomon")).unwrap();
     assert_eq!(Vec::from_iter(row.split_whitespace())[3..7], ["0.6667", "1.50", "1.000", "4.00"]);
-    assert!(["PM-MBR", "EPM-MBR", "3 copies"].iter().all(|scheme| text.contains(scheme)), "{text}");
+    assert!(
+        ["PM-MBR", "EPM-MBR", "3 copies", "form=transfer", "clay:n=6,k=4"].iter().all(|scheme| text.contains(scheme)),
+        "{text}"
+    );
 }
 
 #[test]
@@ -44,7 +47,9 @@ fn a_cluster_gets_profiles_to_choose_from() {
     let report = report("--nodes 8 --survive 2");
     let choices = report.as_array().unwrap();
     assert_eq!(choices[0]["profile"], "rs:n=7,k=5");
-    assert!(choices.iter().any(|choice| choice["profile"] == "nmbr:n=7,k=5,d=6"));
+    for profile in ["clay:n=7,k=5", "pm-mbr:n=7,k=5,d=6,form=transfer", "nmbr:n=7,k=5,d=6"] {
+        assert!(choices.iter().any(|choice| choice["profile"] == profile), "{profile}");
+    }
     assert!(choices.iter().all(|choice| choice["survives"] == 2 && choice["pick_for"].is_string()));
     assert!(text("--nodes 3 --survive 1").contains("no node is spare"));
 }

@@ -8,10 +8,10 @@ use std::{
 use crate::{
     Error, Geometry, Kernel, Plan, Profile,
     cache::PlanCache,
-    construction::{Construction, Piece, points},
+    construction::{Construction, Piece, points, transfer},
     description, limits,
     plan::{Builder, MessageSide, packing},
-    shape::{Form, Shape},
+    shape::{Form, Kind, Shape},
 };
 
 /// A regenerating code. It compiles each [`Plan`] when first asked and keeps the recent ones;
@@ -38,7 +38,7 @@ struct Locations {
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub(crate) enum Operation {
     Encode { shards: Vec<usize> },
-    Help { lost: usize },
+    Help { helper: usize, lost: usize },
     Regenerate { lost: usize, helpers: Vec<usize> },
     Reconstruct { shards: Vec<usize> },
 }
@@ -124,9 +124,13 @@ impl Code {
     }
 
     /// The code with `n` shards whose first ones are this code's, byte for byte. A new shard is
-    /// regenerated like a lost one.
+    /// regenerated like a lost one. A Clay code has no wider one.
     pub fn widen(&self, n: usize) -> Result<Self, Error> {
         let Construction { shape, extension, points } = self.construction();
+        if shape.kind() == Kind::Clay && n != shape.n {
+            let condition = format!("{shape} cannot be widened, as all its shards depend on n");
+            return Err(Error::impossible(condition, "store the data in another profile, with `regrow recode`"));
+        }
         let wider = Shape { n, ..*shape };
         if n < shape.n || !limits::LIBRARY.allow(&wider) {
             let sizes: Vec<_> = (shape.n + 1..=shape.capacity()).collect();
@@ -144,6 +148,12 @@ impl Code {
     #[doc(hidden)]
     pub fn check_cluster_limits(&self) -> Result<(), Error> {
         limits::CLUSTER.check(self.shape())
+    }
+
+    /// The layout version of its description. A reader of an earlier one cannot use the code.
+    #[doc(hidden)]
+    pub fn layout_version(&self) -> u8 {
+        description::layout_version(self.shape())
     }
 
     /// The buffer sizes for a stripe of `data_len` bytes: the shortest packets that hold them.
@@ -172,7 +182,7 @@ impl Code {
     }
 
     fn locations(&self) -> Vec<Locations> {
-        if self.shape().form != Form::Systematic || !packing::is_verbatim(self.shape().q) {
+        if !self.shape().form.is_systematic() || !packing::is_verbatim(self.shape().q) {
             return Vec::new();
         }
         let operations = self.construction().operations();
@@ -198,10 +208,31 @@ impl Code {
         Ok(self.plan(Operation::Encode { shards: shards.to_vec() }))
     }
 
-    /// The plan from any other shard to its helper product for the shard `lost`.
+    /// The plan from the shard `helper` to its helper product for the shard `lost`.
+    pub fn helper_from(&self, helper: usize, lost: usize) -> Result<Arc<Plan>, Error> {
+        Error::check_shards(self.n(), [&helper, &lost])?;
+        if self.helpers_differ() { Ok(self.plan(Operation::Help { helper, lost })) } else { self.helper(lost) }
+    }
+
+    /// As [`helper_from`](Self::helper_from), for a code in which all helpers have the same plan.
+    /// That is every code but those in the transfer form.
     pub fn helper(&self, lost: usize) -> Result<Arc<Plan>, Error> {
         Error::check_shards(self.n(), [&lost])?;
-        Ok(self.plan(Operation::Help { lost }))
+        if self.helpers_differ() {
+            let condition = format!("in {}, each helper has a plan of its own", self.shape());
+            return Err(Error::impossible(condition, "call helper_from"));
+        }
+        Ok(self.plan(Operation::Help { helper: usize::from(lost == 0), lost }))
+    }
+
+    fn helpers_differ(&self) -> bool {
+        self.shape().form == Form::Transfer
+    }
+
+    /// Whether `helper` has to read more of its shard for `lost` than some other helpers do.
+    #[doc(hidden)]
+    pub fn is_costly_helper(&self, helper: usize, lost: usize) -> bool {
+        self.helpers_differ() && transfer::neighbours(self.shape(), helper).all(|neighbour| neighbour != lost)
     }
 
     /// The plan from the products of d `helpers`, in this order, to the shard `lost`.
@@ -240,7 +271,7 @@ impl Code {
         let code = self.construction().operations();
         let outputs = match operation {
             Operation::Encode { shards } => code.encode(&mut builder, &inputs, shards),
-            Operation::Help { lost } => vec![code.help(&mut builder, &inputs, *lost)],
+            Operation::Help { helper, lost } => vec![code.help(&mut builder, &pieces(&[*helper])[0], *lost)],
             Operation::Regenerate { lost, helpers } => {
                 vec![code.regenerate(&mut builder, &pieces(helpers), *lost)]
             }

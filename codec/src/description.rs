@@ -8,12 +8,19 @@ use crate::{
     shape::{Form, Shape},
 };
 
-const LAYOUT_VERSION: u8 = 1;
+/// The latest layout version that this release reads.
+pub const LATEST_LAYOUT: u8 = 2;
+
+/// The first version that had the code. Older readers go on reading the codes that they know, and
+/// refuse the others by this number.
+pub(crate) fn layout_version(shape: &Shape) -> u8 {
+    if shape.family == Family::Clay || shape.form == Form::Transfer { 2 } else { 1 }
+}
 
 pub(crate) fn write(code: &Construction) -> Vec<u8> {
     let Shape { family, form, n, k, d, q, m } = code.shape;
     let family = Family::ALL.iter().position(|&known| known == family).expect("every family is listed");
-    let mut bytes = vec![LAYOUT_VERSION, family as u8, form as u8];
+    let mut bytes = vec![layout_version(&code.shape), family as u8, form as u8];
     let polynomials = code.field().modulus().iter().chain(code.extension.modulus());
     let numbers = [n, k, d, q, m].map(|value| value as u64).into_iter();
     for mut number in numbers.chain(polynomials.map(|&c| c.into())).chain(code.points.iter().copied()) {
@@ -29,21 +36,17 @@ pub(crate) fn write(code: &Construction) -> Vec<u8> {
 /// Reads a profile that leaves nothing to choose. Its lists are still to be checked.
 pub(crate) fn read(bytes: &[u8]) -> Result<Profile, Error> {
     let mut reader = Reader(bytes);
-    match reader.byte()? {
-        LAYOUT_VERSION => {}
-        0 => return Err(damaged("layout version 0")),
-        found => {
-            return Err(Error::NewerLayout { found, supported: LAYOUT_VERSION });
-        }
+    let version = reader.byte()?;
+    if version > LATEST_LAYOUT {
+        return Err(Error::NewerLayout { found: version, supported: LATEST_LAYOUT });
     }
     let family = *Family::ALL.get(usize::from(reader.byte()?)).ok_or_else(|| damaged("unknown family"))?;
-    let form = match reader.byte()? {
-        0 => Form::Systematic,
-        1 => Form::Vandermonde,
-        _ => return Err(damaged("unknown form")),
-    };
+    let form = *Form::ALL.get(usize::from(reader.byte()?)).ok_or_else(|| damaged("unknown form"))?;
     let mut next = || reader.number::<usize>();
     let shape = Shape { family, form, n: next()?, k: next()?, d: next()?, q: next()?, m: next()? };
+    if version != layout_version(&shape) {
+        return Err(damaged(&format!("layout version {version} is not that of its family and form")));
+    }
     shape.check()?;
     if !limits::LIBRARY.allow(&shape) {
         return Err(damaged(&format!("{shape} is too large for the codec")));

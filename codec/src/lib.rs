@@ -6,6 +6,7 @@ mod code;
 mod construction;
 mod description;
 mod error;
+mod grid;
 mod kernel;
 mod limits;
 mod plan;
@@ -22,4 +23,4 @@ pub use profile::Profile;
 pub use shape::Family;
 // For this crate's own tests, example and benchmark. Like all that is hidden, they may change.
 #[doc(hidden)]
-pub use {algebra::Field, kernel::Kernel};
+pub use {algebra::Field, description::LATEST_LAYOUT, kernel::Kernel};

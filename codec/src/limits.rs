@@ -2,7 +2,7 @@
 
 use crate::{
     Error,
-    shape::{Form, Kind, Shape},
+    shape::{Kind, Shape},
 };
 
 /// Keeps the reading of any description to a fraction of a second.
@@ -64,11 +64,16 @@ impl Limits {
         let [n, k, d, m, blocks] = [shape.n, shape.k, shape.d, shape.m, shape.blocks()].map(|v| v as u128);
         let bits = m * u128::from(shape.q.next_power_of_two().ilog2());
         // The most blocks that one decoding solves for.
-        let unknowns = if shape.form == Form::Systematic { k.min(n - k) } else { k };
+        let unknowns = if shape.form.is_systematic() { k.min(n - k) } else { k };
         let (coefficients, products) = match shape.kind() {
             Kind::Mbr => ((n + d + unknowns * unknowns / 2) * d * m * m, (8 * n + d * d.min(n - k + unknowns)) * d),
             Kind::Msr => ((2 * n + 56 * blocks) * blocks * m * m, 8 * blocks.pow(3) + n * (blocks * blocks + bits)),
             Kind::ReedSolomon => (n * k, (8 * n + unknowns * k * 3 / 2) * k),
+            // Each plane may have a matrix of its own, with a row for each of r slots.
+            Kind::Clay => {
+                let entries = u128::from(shape.alpha()) * 2 * n * blocks;
+                (entries, 2 * entries + n.pow(3))
+            }
         };
         // Binary polynomials multiply a vector at a time; each product also has a fixed cost.
         let product_cost = 48 + if shape.q == 2 { 8 * m } else { 4 * m * m };
@@ -96,6 +101,7 @@ impl Limits {
                 Kind::Mbr => (shape.d * n / shape.n).max(k),
                 Kind::Msr => (2 * k - 2 + shape.shortened() * n / shape.n).min(n - 1),
                 Kind::ReedSolomon => k,
+                Kind::Clay => n - 1,
             };
             let scaled = Shape { n, k, d, ..*shape };
             scaled.check_degrees().is_ok().then(|| scaled.with_default_m())

@@ -11,7 +11,8 @@ const KEYS: [&str; 9] = ["n", "k", "d", "q", "b", "form", "modulus", "polynomial
 
 /// The parameters of a code, written `FAMILY:n=..,k=..,d=..[,q=..][,b=..]`.
 ///
-/// Parsing checks that a code of these sizes exists. Four more keys are rarely needed:
+/// Parsing checks that a code of these sizes exists. `rs` and `clay` need no `d`. With
+/// `form=transfer`, a repair of `pm-mbr` is a plain copy. The other keys are rarely needed:
 /// `form=vandermonde` for the paper's non-systematic form, and `modulus`, `polynomial` and
 /// `points`, each a list such as `1:1:0:0:1`, in place of the library's choices.
 /// [`Code::new`](crate::Code::new) checks those lists.
@@ -117,6 +118,12 @@ impl<'a> Settings<'a> {
         self.number(key)?.ok_or_else(missing)
     }
 
+    fn form(&self) -> Result<Form, Error> {
+        let Some(&name) = self.0.get("form") else { return Ok(Form::Systematic) };
+        let unknown = || Error::Syntax(format!("form is systematic, vandermonde or transfer, not {name:?}"));
+        Form::ALL.into_iter().find(|form| form.name() == name).ok_or_else(unknown)
+    }
+
     fn list<T: FromStr>(&self, key: &str) -> Result<Option<Vec<T>>, Error> {
         self.0.get(key).map(|text| text.split(':').map(|item| whole_number(key, item)).collect()).transpose()
     }
@@ -137,17 +144,11 @@ impl FromStr for Profile {
         let settings = Settings::parse(settings)?;
         let n = settings.required("n")?;
         let k = settings.required("k")?;
-        let d = match family {
-            Family::ReedSolomon => settings.number("d")?.unwrap_or(k),
-            _ => settings.required("d")?,
+        let d = match family.fixed_d(n, k) {
+            Some(fixed) => settings.number("d")?.unwrap_or(fixed),
+            None => settings.required("d")?,
         };
-        let form = match settings.0.get("form").copied() {
-            None | Some("systematic") => Form::Systematic,
-            Some("vandermonde") => Form::Vandermonde,
-            Some(other) => {
-                return Err(Error::Syntax(format!("form is systematic or vandermonde, not {other:?}")));
-            }
-        };
+        let form = settings.form()?;
         let q = settings.number("q")?.unwrap_or(family.default_q());
         let mut shape = Shape { form, q, ..Shape::of(family, n, k, d) };
         shape.check_degrees()?;

@@ -5,6 +5,7 @@ use std::{fmt, str::FromStr};
 use crate::{
     Error, Field,
     algebra::integers::{gcd, power},
+    grid::Grid,
 };
 
 /// The largest n, and the largest m, that the arithmetic is sized for.
@@ -12,6 +13,9 @@ pub(crate) const MAX_PARAMETER: usize = u16::MAX as usize;
 
 /// A default m lets a code widen by at least this many shards.
 const ROOM_TO_WIDEN: usize = 2;
+
+/// Far above what can be compiled. It keeps the sizes of a Clay code within 64 bits.
+const MAX_PLANES: u64 = 1 << 40;
 
 /// A family of codes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -29,12 +33,14 @@ pub enum Family {
     ReedSolomon,
     /// `nmbr-subspace`: the parameters of `nmbr`, from an every-d independent set of subspaces.
     NmbrSubspace,
+    /// `clay`: the storage of Reed-Solomon. A repair moves a part of each of the n − 1 other shards.
+    Clay,
 }
 
 impl Family {
     /// A family's place here is its number in stored descriptions.
-    pub(crate) const ALL: [Self; 6] =
-        [Self::Nmbr, Self::Nmsr, Self::PmMbr, Self::PmMsr, Self::ReedSolomon, Self::NmbrSubspace];
+    pub(crate) const ALL: [Self; 7] =
+        [Self::Nmbr, Self::Nmsr, Self::PmMbr, Self::PmMsr, Self::ReedSolomon, Self::NmbrSubspace, Self::Clay];
 
     fn name(self) -> &'static str {
         match self {
@@ -44,6 +50,7 @@ impl Family {
             Self::PmMsr => "pm-msr",
             Self::ReedSolomon => "rs",
             Self::NmbrSubspace => "nmbr-subspace",
+            Self::Clay => "clay",
         }
     }
 
@@ -52,12 +59,22 @@ impl Family {
             Self::Nmbr | Self::PmMbr | Self::NmbrSubspace => Kind::Mbr,
             Self::Nmsr | Self::PmMsr => Kind::Msr,
             Self::ReedSolomon => Kind::ReedSolomon,
+            Self::Clay => Kind::Clay,
         }
     }
 
     /// Whether m is always one.
     pub(crate) fn is_scalar(self) -> bool {
-        matches!(self, Self::PmMbr | Self::PmMsr | Self::ReedSolomon)
+        matches!(self, Self::PmMbr | Self::PmMsr | Self::ReedSolomon | Self::Clay)
+    }
+
+    /// The d that goes with n and k, in a family that leaves no choice of it.
+    pub(crate) fn fixed_d(self, n: usize, k: usize) -> Option<usize> {
+        match self.kind() {
+            Kind::Mbr | Kind::Msr => None,
+            Kind::ReedSolomon => Some(k),
+            Kind::Clay => Some(n.saturating_sub(1)),
+        }
     }
 
     pub(crate) fn default_q(self) -> usize {
@@ -88,6 +105,7 @@ pub(crate) enum Kind {
     Mbr,
     Msr,
     ReedSolomon,
+    Clay,
 }
 
 /// The discriminant is the form's number in stored descriptions.
@@ -95,6 +113,24 @@ pub(crate) enum Kind {
 pub(crate) enum Form {
     Systematic = 0,
     Vandermonde = 1,
+    Transfer = 2,
+}
+
+impl Form {
+    pub const ALL: [Self; 3] = [Self::Systematic, Self::Vandermonde, Self::Transfer];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Systematic => "systematic",
+            Self::Vandermonde => "vandermonde",
+            Self::Transfer => "transfer",
+        }
+    }
+
+    /// Whether the first k shards hold the message as it is.
+    pub fn is_systematic(self) -> bool {
+        self != Self::Vandermonde
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -119,12 +155,20 @@ impl Shape {
         self.family.kind()
     }
 
-    /// How many m × m blocks make a shard.
+    /// For a Clay code, the Reed-Solomon code of each of its planes.
+    pub fn of_planes(&self) -> Self {
+        let grid = Grid::of(self);
+        let k = grid.slots() - grid.width;
+        Self::of(Family::ReedSolomon, grid.slots(), k, k)
+    }
+
+    /// How many helper products are as long as a shard.
     pub fn blocks(&self) -> usize {
         match self.kind() {
             Kind::Mbr => self.d,
             Kind::Msr => self.d - self.k + 1,
             Kind::ReedSolomon => 1,
+            Kind::Clay => self.n - self.k,
         }
     }
 
@@ -134,7 +178,10 @@ impl Shape {
     }
 
     pub fn beta(&self) -> u64 {
-        (self.m as u64).pow(2)
+        match self.kind() {
+            Kind::Clay => Grid::of(self).planes() / self.blocks() as u64,
+            _ => (self.m as u64).pow(2),
+        }
     }
 
     pub fn alpha(&self) -> u64 {
@@ -146,7 +193,7 @@ impl Shape {
         match self.kind() {
             Kind::Mbr => k * m * (k * m + 1) / 2 + k * m * m * (d - k),
             Kind::Msr => self.alpha() * (k - 1) + self.alpha() / m,
-            Kind::ReedSolomon => k,
+            Kind::ReedSolomon | Kind::Clay => k * self.alpha(),
         }
     }
 
@@ -157,8 +204,9 @@ impl Shape {
         };
         let nodes = match (self.kind(), self.form) {
             (Kind::Msr, _) => self.msr_classes(order).saturating_sub(self.shortened() as u64),
+            (Kind::Clay, _) => order - order % self.blocks() as u64,
             (_, Form::Vandermonde) => order - 1,
-            (_, Form::Systematic) => order.saturating_sub((self.d - self.k) as u64),
+            (_, Form::Systematic | Form::Transfer) => order.saturating_sub((self.d - self.k) as u64),
         };
         nodes.min(MAX_PARAMETER as u64) as usize
     }
@@ -205,6 +253,14 @@ impl Shape {
         if self.kind() == Kind::ReedSolomon && (d != k || self.form != Form::Systematic) {
             return refuse(format!("rs is systematic and repairs from k={k} shards"), "leave out d and form".into());
         }
+        if self.kind() == Kind::Clay {
+            return self.check_clay();
+        }
+        if self.form == Form::Transfer && family != Family::PmMbr {
+            let condition =
+                format!("only pm-mbr has the transfer form, as {family} cannot store its message in helper products");
+            return refuse(condition, format!("use pm-mbr:n={n},k={k},d={},form=transfer", n - 1));
+        }
         let least_d = if self.kind() == Kind::Msr { 2 * k - 2 } else { k };
         if d < least_d || d >= n {
             let bound = if self.kind() == Kind::Msr { "2k-2" } else { "k" };
@@ -218,6 +274,25 @@ impl Shape {
         if self.shortened() > 0 && self.form == Form::Vandermonde {
             let condition = format!("d={d} > 2k-2 needs shortening, and so the systematic form");
             return refuse(condition, format!("leave out form, or use d={least_d}"));
+        }
+        Ok(())
+    }
+
+    /// Needs 1 ≤ k < n.
+    fn check_clay(&self) -> Result<(), Error> {
+        let Self { n, k, d, q, form, .. } = *self;
+        if n - k < 2 {
+            let condition = format!("clay needs n-k >= 2, but n={n} and k={k}");
+            return Err(Error::impossible(condition, format!("use n={} or rs:n={n},k={k}", k + 2)));
+        }
+        if d != n - 1 || q != 256 || form != Form::Systematic {
+            let condition = format!("clay is systematic over GF(256), and repairs from all n-1={} other shards", n - 1);
+            return Err(Error::impossible(condition, "leave out d, q and form"));
+        }
+        let grid = Grid::of(self);
+        if grid.planes() > MAX_PLANES {
+            let limit = format!("{self} has {}^{} symbols in a shard", grid.width, grid.sections);
+            return Err(Error::TooLarge { limit, remedy: "use clay:n=14,k=10".into() });
         }
         Ok(())
     }
@@ -237,10 +312,13 @@ impl Shape {
         let rule = match (self.kind(), self.form) {
             (Kind::Msr, _) => "condition B1: a full cyclotomic coset for each node",
             (Kind::ReedSolomon, _) => "n <= q",
-            (Kind::Mbr, Form::Systematic) => "n+d-k <= q^(b/k)",
+            (Kind::Clay, _) => "n, rounded up to a multiple of n-k, is at most q",
+            (Kind::Mbr, Form::Systematic | Form::Transfer) => "n+d-k <= q^(b/k)",
             (Kind::Mbr, Form::Vandermonde) => "n < q^(b/k)",
         };
-        let remedy = if family.is_scalar() {
+        let remedy = if self.kind() == Kind::Clay {
+            "use fewer nodes".into()
+        } else if family.is_scalar() {
             let fits = |&q: &usize| Self { q, ..*self }.capacity() >= n;
             let binary = (1..=16).map(|bits| 1 << bits).find(fits);
             binary.map_or("use fewer nodes".into(), |q| format!("use q={q}"))
@@ -256,7 +334,7 @@ impl Shape {
 impl fmt::Display for Shape {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}:n={},k={}", self.family, self.n, self.k)?;
-        if self.kind() != Kind::ReedSolomon {
+        if self.family.fixed_d(self.n, self.k).is_none() {
             write!(f, ",d={}", self.d)?;
         }
         if self.q != self.family.default_q() {
@@ -265,8 +343,8 @@ impl fmt::Display for Shape {
         if self.m != self.with_default_m().m {
             write!(f, ",b={}", self.m * self.k)?;
         }
-        if self.form == Form::Vandermonde {
-            write!(f, ",form=vandermonde")?;
+        if self.form != Form::Systematic {
+            write!(f, ",form={}", self.form.name())?;
         }
         Ok(())
     }

@@ -3,7 +3,10 @@
 mod common;
 
 use common::{SMALL, Stripe, all_but, code};
-use regrow_codec::{Code, Family, Symbol, reference::PaperCode};
+use regrow_codec::{
+    Code, Family, Symbol,
+    reference::{ClayCode, PaperCode},
+};
 
 /// The packet of a shard or product that holds the entry at `(row, column)` of its matrix.
 fn packet_index(code: &Code, packets: usize, row: usize, column: usize) -> usize {
@@ -44,7 +47,7 @@ fn borrowed(sent: &[(usize, Vec<Symbol>)]) -> Vec<(usize, &[Symbol])> {
 
 #[test]
 fn shards_and_products_are_those_of_the_paper() {
-    for spec in SMALL.iter().filter(|spec| !spec.starts_with("rs")) {
+    for spec in SMALL.iter().filter(|spec| !["rs", "clay", "transfer"].iter().any(|word| spec.contains(word))) {
         let code = code(spec);
         let paper = PaperCode::from_code(&code).unwrap();
         let stripe = Stripe::random(&code, 2, 4);
@@ -71,5 +74,54 @@ fn shards_and_products_are_those_of_the_paper() {
                 "{spec}"
             );
         }
+    }
+}
+
+/// The first codeword in some packets of a code whose blocks are single symbols.
+fn first_symbols(stripe: &Stripe, bytes: &[u8]) -> Vec<Symbol> {
+    let q = stripe.code.profile().q() as u64;
+    let symbol = |packet: &[u8]| (packet.iter().rfold(0, |number, &byte| number << 8 | u64::from(byte)) % q) as Symbol;
+    bytes.chunks(stripe.geometry.packet_len).map(symbol).collect()
+}
+
+#[test]
+fn the_transfer_form_stores_the_helper_products_of_the_papers_code() {
+    for spec in SMALL.iter().filter(|spec| spec.contains("transfer")) {
+        let code = code(spec);
+        let paper = PaperCode::from_code(&code).unwrap();
+        let stripe = Stripe::random(&code, 2, 17);
+        let stored: Vec<_> = stripe.shards.iter().map(|shard| first_symbols(&stripe, shard)).collect();
+        let plain_shard = |node: usize| {
+            let neighbours = all_but(code.d() + 1, node).into_iter();
+            let products: Vec<_> = neighbours.zip(&stored[node]).map(|(other, &edge)| (other, vec![edge])).collect();
+            (node, paper.regenerate(node, &borrowed(&products)).unwrap())
+        };
+        let plain: Vec<_> = (0..code.n()).map(plain_shard).collect();
+
+        let message = paper.reconstruct(&borrowed(&plain[..code.k()])).unwrap();
+        assert_eq!(Vec::from_iter(paper.encode(&message).unwrap().into_iter().enumerate()), plain, "{spec}");
+        for (helper, shard) in &plain {
+            for lost in all_but(code.n(), *helper) {
+                let product = first_symbols(&stripe, &stripe.products(lost, &[*helper])[0]);
+                assert_eq!(product, paper.helper_product(shard, lost).unwrap(), "{spec}: {helper} for {lost}");
+            }
+        }
+    }
+}
+
+#[test]
+fn clay_shards_meet_the_definition_and_helpers_send_their_planes() {
+    for spec in SMALL.iter().filter(|spec| spec.contains("clay")).chain(&["clay:n=12,k=8", "clay:n=14,k=10"]) {
+        let code = code(spec);
+        let reference = ClayCode::from_code(&code).unwrap();
+        let stripe = Stripe::random(&code, 1, 18);
+        let mut shards: Vec<_> = stripe.shards.iter().map(|shard| first_symbols(&stripe, shard)).collect();
+        assert!(reference.is_codeword(&shards), "{spec}");
+        for lost in 1..code.n() {
+            let product = first_symbols(&stripe, &stripe.products(lost, &[0])[0]);
+            assert_eq!(product, reference.helper_product(&shards[0], lost), "{spec}: {lost}");
+        }
+        shards[1][2] ^= 1;
+        assert!(!reference.is_codeword(&shards), "{spec}");
     }
 }

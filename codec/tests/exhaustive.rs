@@ -2,7 +2,7 @@
 
 mod common;
 
-use common::{SMALL, Stripe, all_but, code, subsets};
+use common::{SMALL, Stripe, all_but, code, random_bytes, subsets};
 
 #[test]
 fn any_k_shards_reconstruct() {
@@ -32,11 +32,46 @@ fn any_d_helpers_regenerate_any_shard() {
     }
 }
 
+/// Lengths around a byte, a vector and a strip for each packet, and some that need padding.
+#[test]
+fn awkward_sizes_survive_every_repair_and_the_loss_of_the_first_shards() {
+    for spec in ["pm-mbr:n=6,k=4,d=5,form=transfer", "clay:n=6,k=4", "clay:n=7,k=4"] {
+        let code = code(spec);
+        let symbols = code.message_symbols();
+        for whole in [1, 63, 64, 65, 768, 4097].map(|packet_len| packet_len * symbols) {
+            for len in [0, 1, whole - 1, whole, whole + 1] {
+                let mut message = random_bytes(len as u64, len);
+                message.resize(code.geometry(len).message_len, 0);
+                let stripe = Stripe::encode(&code, message);
+                let last = Vec::from_iter(code.n() - code.k()..code.n());
+                assert!(stripe.reconstruct(&last) == stripe.message, "{spec}: {len} bytes");
+                for lost in 0..code.n() {
+                    assert!(
+                        stripe.regenerate(lost, &all_but(code.n(), lost)) == stripe.shards[lost],
+                        "{spec}: {len} bytes"
+                    );
+                }
+            }
+        }
+    }
+}
+
+#[test]
+fn clay_with_12_shards_survives_every_loss() {
+    let stripe = Stripe::random(&code("clay:n=12,k=8"), 1, 19);
+    for shards in subsets(&Vec::from_iter(0..12), 8) {
+        assert!(stripe.reconstruct(&shards) == stripe.message, "from {shards:?}");
+    }
+    for lost in 0..12 {
+        assert!(stripe.regenerate(lost, &all_but(12, lost)) == stripe.shards[lost], "{lost}");
+    }
+}
+
 /// A new shard has no digest yet, so it is checked by regenerating it from two sets of d helpers
 /// among d + 1. That catches a wrong product whichever helper sent it.
 #[test]
 fn two_regenerations_disagree_if_one_product_is_wrong() {
-    for spec in SMALL {
+    for spec in SMALL.iter().filter(|spec| !spec.starts_with("clay")) {
         let narrow = code(spec);
         let code = narrow.widen(narrow.n() + 1).unwrap_or(narrow);
         let lost = code.n() - 1;

@@ -43,6 +43,13 @@ proptest! {
     fn random_codes_round_trip(spec in specs(), packet_len in 0..150_usize, seed: u64) {
         round_trip(&code(&spec), packet_len, seed);
     }
+
+    #[test]
+    fn random_clay_and_transfer_codes_round_trip(k in 1..11_usize, r in 2..6_usize, added in 0..3_usize, seed: u64) {
+        let n = k + r;
+        round_trip(&code(&format!("clay:n={n},k={k}")), 3, seed);
+        round_trip(&code(&format!("pm-mbr:n={},k={k},d={},form=transfer", n + added, n - 1)), 3, seed);
+    }
 }
 
 #[test]
@@ -52,6 +59,9 @@ fn long_packets_round_trip() {
         ("nmsr:n=6,k=3,d=4", 9_000),
         ("pm-msr:n=12,k=6,d=10", 140_000),
         ("rs:n=9,k=2", 200_003),
+        ("pm-mbr:n=6,k=4,d=5,form=transfer", 300_001),
+        ("clay:n=6,k=4", 131_073),
+        ("clay:n=12,k=8", 8_192),
         ("nmbr:n=6,k=3,d=4,q=3", 3_000),
     ] {
         round_trip(&code(spec), packet_len, 13);

@@ -2,7 +2,7 @@
 
 mod common;
 
-use common::{SMALL, Stripe, code, subsets};
+use common::{SMALL, Stripe, all_but, code, subsets};
 use regrow_codec::{Code, Plan};
 
 fn packets_read(plan: &Plan, inputs: usize) -> usize {
@@ -61,6 +61,33 @@ fn the_product_for_a_systematic_nmbr_shard_is_a_slice() {
 }
 
 #[test]
+fn a_repair_in_the_transfer_form_is_a_copy_of_one_packet_from_each_helper() {
+    let narrow = code("pm-mbr:n=6,k=4,d=5,form=transfer");
+    for code in [narrow.clone(), narrow.widen(8).unwrap()] {
+        let stripe = Stripe::random(&code, 5, 20);
+        for lost in 0..code.n() {
+            for helper in all_but(code.n(), lost) {
+                let read = packets_read(&code.helper_from(helper, lost).unwrap(), 1);
+                let stores_the_product = lost < 5 || (lost == 5 && helper < 5);
+                assert_eq!(read, if stores_the_product { 1 } else { 5 }, "{helper} for {lost}");
+                assert_eq!(code.is_costly_helper(helper, lost), !stores_the_product);
+            }
+        }
+        for lost in 0..6 {
+            assert_eq!(stripe.products(lost, &all_but(6, lost)).concat(), stripe.shards[lost]);
+        }
+    }
+}
+
+#[test]
+fn a_clay_helper_reads_only_what_it_sends_in_few_runs() {
+    let code = code("clay:n=12,k=8");
+    let plans = (0..12).map(|lost| code.helper(lost).unwrap());
+    assert!(plans.clone().all(|plan| packets_read(&plan, 1) == code.beta()));
+    assert_eq!(Vec::from_iter(plans.map(|plan| plan.needs(0).len())), [9, 16, 16, 8, 3, 4, 4, 2, 1, 1, 1, 1]);
+}
+
+#[test]
 fn a_degraded_read_fetches_little_more_than_the_message() {
     for spec in [
         "nmbr:n=6,k=4,d=5",
@@ -70,6 +97,8 @@ fn a_degraded_read_fetches_little_more_than_the_message() {
         "nmsr:n=7,k=4,d=6",
         "nmsr:n=7,k=3,d=5",
         "pm-msr:n=7,k=3,d=5",
+        "pm-mbr:n=7,k=4,d=6,form=transfer",
+        "clay:n=7,k=4",
     ] {
         let code = code(spec);
         let k = code.k();

@@ -1,5 +1,7 @@
 //! The planner against the paper's two numeric tables, and its advice against its own figures.
 
+use std::{collections::BTreeSet, ops::Range};
+
 use regrow_codec::{
     Code, Family,
     planner::{self, Figures},
@@ -56,13 +58,41 @@ fn the_default_profile_beside_the_others() {
     assert_eq!([costs(&others[2]), costs(&others[3])], [(2, 1.5, 4.0, 1.0, 4.0), (2, 3.0, 1.0, 1.0, 1.0)]);
 }
 
+/// Counts the pages that some ranges of a shard lie in, in blocks of 512 bytes that each have a checksum.
+fn pages(ranges: &[Range<usize>], packet_len: usize, shard_start: usize) -> usize {
+    let stored_at = |blocks: usize| shard_start + blocks * 516;
+    let pages = ranges.iter().flat_map(|packets| {
+        let start = stored_at(packets.start * packet_len / 512);
+        start / 4096..stored_at((packets.end * packet_len).div_ceil(512)).div_ceil(4096)
+    });
+    BTreeSet::from_iter(pages).len()
+}
+
 #[test]
-fn mean_disk_reads_are_what_the_plans_read() {
-    for spec in ["nmbr:n=6,k=4,d=5", "nmsr:n=7,k=3,d=5", "pm-msr:n=12,k=6,d=10", "rs:n=6,k=4"] {
+fn disk_reads_are_what_the_plans_read() {
+    for spec in [
+        "nmbr:n=6,k=4,d=5",
+        "nmsr:n=7,k=3,d=5",
+        "pm-msr:n=12,k=6,d=10",
+        "rs:n=6,k=4",
+        "pm-mbr:n=6,k=4,d=5,form=transfer",
+        "pm-mbr:n=8,k=4,d=5,form=transfer",
+        "clay:n=6,k=4",
+        "clay:n=9,k=6",
+        "clay:n=12,k=8",
+        "clay:n=14,k=10",
+    ] {
         let code = Code::new(&spec.parse().unwrap()).unwrap();
-        let read = |lost| code.helper(lost).unwrap().needs(0).iter().map(|range| range.len()).sum::<usize>();
-        let mean = (code.d() * (0..code.n()).map(read).sum::<usize>()) as f64 / (code.n() * code.alpha()) as f64;
-        assert!((planner::figures(&code.profile()).mean_helper_disk_reads - mean).abs() < 1e-9, "{spec}");
+        let figures = planner::figures(&code.profile());
+        let geometry = code.geometry(4 << 20);
+        let plans: Vec<_> = (0..code.n()).map(|lost| code.helper_from(usize::from(lost == 0), lost).unwrap()).collect();
+        let per_lost_byte = |bytes: usize| (code.d() * bytes) as f64 / (code.n() * geometry.shard_len) as f64;
+
+        let packets: usize = plans.iter().flat_map(|plan| plan.needs(0)).map(Range::len).sum();
+        assert!((figures.mean_helper_disk_reads - per_lost_byte(packets * geometry.packet_len)).abs() < 1e-9, "{spec}");
+        let at_each_start = |plan| (0..4096).step_by(64).map(move |start| pages(plan, geometry.packet_len, start));
+        let cold = per_lost_byte(plans.iter().flat_map(|plan| at_each_start(plan.needs(0))).sum::<usize>() * 64);
+        assert!((figures.cold_disk_reads / cold - 1.0).abs() < 0.03, "{spec}: {figures:?}, and not {cold}");
     }
 }
 

@@ -14,7 +14,7 @@ fn refusal(spec: &str) -> String {
 fn profiles_are_refused_with_the_nearest_values() {
     for (spec, fault, remedy) in [
         ("", "is not FAMILY", "nmbr:n=6,k=4,d=5"),
-        ("raid:n=6,k=4", "unknown family \"raid\"", "nmbr-subspace"),
+        ("raid:n=6,k=4", "unknown family \"raid\"", "nmbr-subspace, clay"),
         ("nmbr:n=6,k=4", "d is missing", "nmbr:n=6,k=4,d=5"),
         ("nmbr:n=6,k=4,d=5,m=4", "unknown key \"m\"", "points"),
         ("nmbr:n=6,k=4,d=5,d=5", "d is given", "twice"),
@@ -38,6 +38,14 @@ fn profiles_are_refused_with_the_nearest_values() {
         ("pm-msr:n=60,k=6,d=10", "at most n=51", "use q=64"),
         ("rs:n=300,k=200", "at most n=256", "use q=512"),
         ("rs:n=6,k=4,d=5", "repairs from k=4", "leave out d and form"),
+        ("pm-mbr:n=6,k=4,d=5,form=copy", "vandermonde or transfer", "\"copy\""),
+        ("nmbr:n=6,k=4,d=5,form=transfer", "only pm-mbr", "use pm-mbr:n=6,k=4,d=5,form=transfer"),
+        ("clay:n=5,k=4", "n-k >= 2", "use n=6 or rs:n=5,k=4"),
+        ("clay:n=0,k=1", "k < n", "use n=2"),
+        ("clay:n=6,k=4,d=4", "all n-1=5", "leave out d, q and form"),
+        ("clay:n=6,k=4,q=16", "GF(256)", "leave out d, q and form"),
+        ("clay:n=256,k=1", "at most n=255", "use fewer nodes"),
+        ("clay:n=200,k=198", "2^100 symbols", "use clay:n=14,k=10"),
     ] {
         let message = refusal(spec);
         assert!(message.contains(fault) && message.ends_with(remedy), "{spec}: {message}");
@@ -53,6 +61,7 @@ fn an_oversized_code_is_refused_with_one_that_fits() {
         "nmsr:n=20,k=10,d=18,b=700",
         "nmsr:n=1000,k=400,d=798,b=76000",
         "rs:n=65535,k=30000,q=65536",
+        "clay:n=40,k=36",
     ] {
         let message = refusal(spec);
         let nearest: Profile =
@@ -60,7 +69,7 @@ fn an_oversized_code_is_refused_with_one_that_fits() {
         let fits = Code::new(&nearest).unwrap();
         assert!(message.contains("the codec allows") || fits.check_cluster_limits().is_ok(), "{message}");
     }
-    for spec in SMALL.iter().chain(&["nmbr:n=300,k=10,d=20", "nmsr:n=55,k=27,d=52"]) {
+    for spec in SMALL.iter().chain(&["nmbr:n=300,k=10,d=20", "nmsr:n=55,k=27,d=52", "clay:n=20,k=16"]) {
         code(spec).check_cluster_limits().unwrap();
     }
     for k in 1..256 {
@@ -90,6 +99,14 @@ fn wrong_indices_and_buffers_are_errors() {
 }
 
 #[test]
+fn what_a_code_cannot_do_is_refused_with_what_it_can() {
+    assert!(code("clay:n=6,k=4").widen(8).unwrap_err().to_string().ends_with("`regrow recode`"));
+    let transfer = code("pm-mbr:n=6,k=4,d=5,form=transfer");
+    assert!(transfer.helper(0).unwrap_err().to_string().ends_with("call helper_from"));
+    assert_eq!(transfer.helper_from(2, 2).unwrap_err(), Error::RepeatedShard(2));
+}
+
+#[test]
 fn garbage_shards_give_garbage_without_a_panic() {
     for spec in SMALL {
         let mut stripe = Stripe::random(&code(spec), 30, 12);
@@ -110,5 +127,5 @@ fn the_symbol_level_codes_check_their_input() {
     assert!(matches!(code.helper_product(&[1, 2], 0), Err(Error::Count { found: 2, needed: 3, .. })));
     assert!(paper("nmbr:n=6,k=3,d=4,b=12,polynomial=1:1:1:1:1").unwrap_err().to_string().contains("exponent 5"));
     assert!(paper("nmsr:n=7,k=3,d=5").unwrap_err().to_string().contains("shortening"));
-    assert!(paper("rs:n=6,k=4").is_err());
+    assert!(paper("rs:n=6,k=4").is_err() && paper("clay:n=6,k=4").is_err());
 }

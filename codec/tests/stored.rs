@@ -42,14 +42,31 @@ fn descriptions_and_profiles_round_trip() {
 
 #[test]
 fn a_newer_layout_is_refused_by_name() {
-    let error = Code::from_description(&[2, 0, 0]).unwrap_err();
-    assert!(matches!(error, Error::NewerLayout { found: 2, supported: 1, .. }));
-    assert!(error.to_string().contains("layout version 2"));
+    let error = Code::from_description(&[3, 0, 0]).unwrap_err();
+    assert!(matches!(error, Error::NewerLayout { found: 3, supported: 2, .. }));
+    assert!(error.to_string().contains("layout version 3"));
+}
+
+/// That is what makes a reader of version 1 ask for an upgrade, and not report damage.
+#[test]
+fn only_the_codes_that_layout_1_lacks_have_layout_2() {
+    for spec in SMALL {
+        let is_new = spec.contains("clay") || spec.contains("transfer");
+        assert_eq!(code(spec).description()[0], if is_new { 2 } else { 1 }, "{spec}");
+    }
 }
 
 #[test]
 fn a_damaged_description_is_refused_or_is_another_working_code() {
-    for spec in ["nmbr:n=6,k=4,d=5", "nmsr:n=7,k=3,d=5", "pm-msr:n=7,k=3,d=5", "nmbr:n=5,k=3,d=4,q=9", "rs:n=7,k=4"] {
+    for spec in [
+        "nmbr:n=6,k=4,d=5",
+        "nmsr:n=7,k=3,d=5",
+        "pm-msr:n=7,k=3,d=5",
+        "nmbr:n=5,k=3,d=4,q=9",
+        "rs:n=7,k=4",
+        "clay:n=6,k=4",
+        "pm-mbr:n=6,k=4,d=5,form=transfer",
+    ] {
         let intact = code(spec).description().to_vec();
         assert!((0..intact.len()).all(|len| Code::from_description(&intact[..len]).is_err()), "{spec}");
         assert!(Code::from_description(&[&intact[..], &[0]].concat()).is_err(), "{spec}");
@@ -75,6 +92,7 @@ fn widening_keeps_the_old_shards_and_regenerates_the_new() {
         "nmbr-subspace:n=6,k=3,d=4",
         "nmsr:n=7,k=3,d=5",
         "pm-mbr:n=5,k=4,d=4",
+        "pm-mbr:n=6,k=4,d=5,form=transfer",
         "pm-msr:n=7,k=3,d=5",
         "rs:n=6,k=4",
     ] {

@@ -1,6 +1,6 @@
 //! Times each operation on one core, beside peer libraries at the same (n, k).
 //!
-//! Arguments: profiles to time in place of the usual four, `--size=BYTES` for the stripe,
+//! Arguments: profiles to time in place of the usual ones, `--size=BYTES` for the stripe,
 //! `--kernel=NAME`, and `--unaligned` to start buffers off a cache line.
 
 mod isal;
@@ -15,7 +15,7 @@ use std::{
 
 use regrow_codec::{Code, Kernel, Profile};
 
-const PROFILES: [&str; 4] = ["nmbr:n=6,k=4,d=5", "nmbr:n=14,k=10,d=13", "nmsr:n=12,k=6,d=10", "pm-msr:n=12,k=6,d=10"];
+const PROFILES: [&str; 7] = ["nmbr:n=6,k=4,d=5", "nmbr:n=14,k=10,d=13", "pm-mbr:n=6,k=4,d=5,form=transfer", "clay:n=6,k=4", "clay:n=12,k=8", "nmsr:n=12,k=6,d=10", "pm-msr:n=12,k=6,d=10"];
 const ROUNDS: usize = 50;
 const TURN: Duration = Duration::from_millis(8);
 
@@ -130,7 +130,7 @@ fn slices_mut(buffers: &mut [Buffer]) -> Vec<&mut [u8]> {
 
 fn print_row(title: &str, cell: impl Fn(Operation, &str) -> Option<String>) {
     let cells = OPERATIONS.map(|(operation, name)| format!("{:>13}", cell(operation, name).unwrap_or("-".into())));
-    println!("{title:<26}{}", cells.concat());
+    println!("{title:<34}{}", cells.concat());
 }
 
 fn compare(setup: Setup, code: &Code, isal: Option<&'static isal::Isal>) -> Result<()> {

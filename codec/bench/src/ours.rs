@@ -49,11 +49,11 @@ pub fn jobs(setup: Setup, code: &Code) -> Result<(Vec<Job>, CompileTimes)> {
         &[&message],
         setup.blanks(coded.len(), shard_len),
     )?;
-    add(Operation::Help, shard_len, &|| code.helper(n - 1), &shards[..1], setup.blanks(1, geometry.product_len))?;
+    add(Operation::Help, shard_len, &|| code.helper_from(0, n - 1), &shards[..1], setup.blanks(1, geometry.product_len))?;
 
     let mut products = setup.blanks(d, geometry.product_len);
     for (helper, product) in last(d).into_iter().zip(&mut products) {
-        code.helper(0)?.run(&geometry, &[shards[helper]], &mut [product])?;
+        code.helper_from(helper, 0)?.run(&geometry, &[shards[helper]], &mut [product])?;
     }
     let compile = || code.regenerator(0, &last(d));
     let shard = add(Operation::Regenerate, shard_len, &compile, &slices(&products), setup.blanks(1, shard_len))?;

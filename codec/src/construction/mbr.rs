@@ -24,7 +24,7 @@ impl<'a> Mbr<'a> {
         let Shape { d, m, form, .. } = code.shape;
         let layout = |columns| match form {
             Form::Vandermonde => Layout::row_by_row(m, columns),
-            Form::Systematic => {
+            Form::Systematic | Form::Transfer => {
                 Layout::new(m, columns, |row, column| column / m * m * m + block_index(m, row, column % m))
             }
         };
@@ -39,7 +39,7 @@ impl<'a> Mbr<'a> {
         (row < b).then(|| match form {
             Form::Vandermonde if column < b => triangle_index(b, row, column),
             Form::Vandermonde => b * (b + 1) / 2 + row * (d * m - b) + column - b,
-            Form::Systematic => {
+            Form::Systematic | Form::Transfer => {
                 let shard = row / m;
                 let repeated = shard * m * m + m * (m - 1) / 2;
                 triangle_index(d * m, shard * m, shard * m) + self.shard.positions[(row % m, column)] - repeated
@@ -76,9 +76,9 @@ impl Operations for Mbr<'_> {
         self.shard.unstack(&builder.left(rows, &x))
     }
 
-    fn help(&self, builder: &mut Builder, shard: &[Value], lost: usize) -> Vec<Value> {
+    fn help(&self, builder: &mut Builder, helper: &Piece, lost: usize) -> Vec<Value> {
         let row = self.code.expand(&self.code.rows([lost]));
-        self.product.write(builder.right(&self.shard.read(shard), row).entries())
+        self.product.write(builder.right(&self.shard.read(&helper.packets), row).entries())
     }
 
     fn regenerate(&self, builder: &mut Builder, products: &[Piece], _: usize) -> Vec<Value> {

@@ -1,10 +1,12 @@
 //! The codes themselves: each operation written out as linear steps over packets.
 
+pub(crate) mod clay;
 mod mbr;
 mod msr;
 pub(crate) mod points;
 mod reed_solomon;
 mod sylvester;
+pub(crate) mod transfer;
 
 use crate::{
     Error, Family, Field, Profile, Symbol,
@@ -26,7 +28,7 @@ pub(crate) struct Construction {
 /// in their stored order.
 pub(crate) trait Operations {
     fn encode(&self, builder: &mut Builder, message: &[Value], shards: &[usize]) -> Vec<Vec<Value>>;
-    fn help(&self, builder: &mut Builder, shard: &[Value], lost: usize) -> Vec<Value>;
+    fn help(&self, builder: &mut Builder, helper: &Piece, lost: usize) -> Vec<Value>;
     fn regenerate(&self, builder: &mut Builder, products: &[Piece], lost: usize) -> Vec<Value>;
     /// `shards` are sorted by index.
     fn reconstruct(&self, builder: &mut Builder, shards: &[Piece]) -> Vec<Value>;
@@ -85,9 +87,11 @@ impl Construction {
 
     pub fn operations(&self) -> Box<dyn Operations + '_> {
         match self.shape.kind() {
+            Kind::Mbr if self.shape.form == Form::Transfer => Box::new(transfer::Transfer::new(self)),
             Kind::Mbr => Box::new(mbr::Mbr::new(self)),
             Kind::Msr => Box::new(msr::Msr::new(self)),
             Kind::ReedSolomon => Box::new(reed_solomon::ReedSolomon(self)),
+            Kind::Clay => Box::new(clay::Clay::new(self)),
         }
     }
 
@@ -96,10 +100,10 @@ impl Construction {
         let Self { shape: Shape { k, d, form, .. }, extension, points } = self;
         let row = |node: usize| match form {
             Form::Vandermonde => extension.powers(&extension.element(points[node])).take(*d).collect(),
-            Form::Systematic if node < *k => (0..*d).map(|t| extension.element((t == node).into())).collect(),
+            _ if node < *k => (0..*d).map(|t| extension.element((t == node).into())).collect(),
             // The row of the point at infinity.
-            Form::Systematic if node == *k => vec![extension.one(); *d],
-            Form::Systematic => points::cauchy_row(extension, &points[..*d], points[d + node - k - 1]),
+            _ if node == *k => vec![extension.one(); *d],
+            _ => points::cauchy_row(extension, &points[..*d], points[d + node - k - 1]),
         };
         Matrix::from_rows(*d, nodes.into_iter().map(row))
     }

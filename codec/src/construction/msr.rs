@@ -51,7 +51,9 @@ impl<'a> Msr<'a> {
         let layout = |blocks| match code.shape.form {
             Form::Vandermonde => Layout::row_by_row(m, blocks * m),
             // The first columns of all blocks come first: they are the k-th shard's message.
-            Form::Systematic => Layout::new(m, blocks * m, |row, column| (column % m * blocks + column / m) * m + row),
+            Form::Systematic | Form::Transfer => {
+                Layout::new(m, blocks * m, |row, column| (column % m * blocks + column / m) * m + row)
+            }
         };
         Self {
             code,
@@ -89,7 +91,7 @@ impl<'a> Msr<'a> {
     fn phi(&self, nodes: &[usize]) -> Matrix<Element> {
         let powers = |&node: &usize| self.code.extension.powers(&self.points[node]).take(self.blocks).collect();
         match self.code.shape.form {
-            Form::Systematic => self.phi_in(&(0..self.blocks).collect::<Vec<_>>(), nodes),
+            Form::Systematic | Form::Transfer => self.phi_in(&(0..self.blocks).collect::<Vec<_>>(), nodes),
             Form::Vandermonde => Matrix::from_rows(self.blocks, nodes.iter().map(powers)),
         }
     }
@@ -238,9 +240,9 @@ impl Operations for Msr<'_> {
         encoded
     }
 
-    fn help(&self, builder: &mut Builder, shard: &[Value], lost: usize) -> Vec<Value> {
+    fn help(&self, builder: &mut Builder, helper: &Piece, lost: usize) -> Vec<Value> {
         let phi = self.code.expand(&self.phi(&[lost + self.shortened]));
-        self.product.write(builder.right(&self.shard.read(shard), phi).entries())
+        self.product.write(builder.right(&self.shard.read(&helper.packets), phi).entries())
     }
 
     fn regenerate(&self, builder: &mut Builder, products: &[Piece], lost: usize) -> Vec<Value> {
@@ -270,7 +272,7 @@ impl Operations for Msr<'_> {
         let (nodes, held) = self.unshorten(&self.shard, shards);
         let frame = &nodes[..self.blocks];
         let back = match form {
-            Form::Systematic => self.phi_in(frame, &(0..self.blocks).collect::<Vec<_>>()),
+            Form::Systematic | Form::Transfer => self.phi_in(frame, &(0..self.blocks).collect::<Vec<_>>()),
             Form::Vandermonde => self.code.invert(&self.phi(frame)),
         };
         let framed = self.solve(builder, &nodes, &held, &back);

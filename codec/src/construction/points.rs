@@ -7,7 +7,7 @@ use std::collections::HashSet;
 use crate::{
     Error,
     algebra::{Arithmetic, Element, Extension},
-    shape::{Form, Kind, Shape},
+    shape::{Kind, Shape},
 };
 
 /// Binary extensions up to this degree are searched for the points that need the fewest XORs.
@@ -16,12 +16,15 @@ const MAX_SEARCHED_DEGREE: usize = 7;
 const SEARCHED_ROWS: usize = 8;
 
 fn is_cauchy(shape: &Shape) -> bool {
-    shape.form == Form::Systematic && shape.kind() != Kind::Msr
+    shape.form.is_systematic() && shape.kind() != Kind::Msr
 }
 
 /// A Cauchy code has d column points, then one for each parity node after the first. The others
-/// have one for each node, the shortened ones first.
+/// have one for each node, the shortened ones first. A Clay code has those of its planes' code.
 pub(crate) fn count(shape: &Shape) -> usize {
+    if shape.kind() == Kind::Clay {
+        return count(&shape.of_planes());
+    }
     if is_cauchy(shape) { shape.d + shape.n - shape.k - 1 } else { shape.n + shape.shortened() }
 }
 

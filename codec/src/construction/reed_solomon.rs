@@ -20,8 +20,8 @@ impl Operations for ReedSolomon<'_> {
         builder.apply(map, message).into_iter().map(|packet| vec![packet]).collect()
     }
 
-    fn help(&self, _: &mut Builder, shard: &[Value], _: usize) -> Vec<Value> {
-        shard.to_vec()
+    fn help(&self, _: &mut Builder, helper: &Piece, _: usize) -> Vec<Value> {
+        helper.packets.clone()
     }
 
     fn regenerate(&self, builder: &mut Builder, products: &[Piece], lost: usize) -> Vec<Value> {

@@ -1,6 +1,6 @@
 //! Records a linear computation over packets as calls of a few shared matrices.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use crate::{
     Field, Symbol,
@@ -10,7 +10,7 @@ use crate::{
 const MAX_FLATTENING_WORK: usize = 1 << 21;
 
 /// A packet: an input, a result, or zero.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Value(pub(super) u32);
 
 impl Value {
@@ -157,18 +157,22 @@ impl Builder {
         if (entries + self.values) * self.inputs > MAX_FLATTENING_WORK {
             return None;
         }
-        let mut results: Vec<_> = outputs.concat();
-        let whole = self.multiply_out(&results);
+        let is_computed = |value: &Value| (self.inputs..self.values).contains(&value.index());
+        let computed: BTreeSet<Value> = outputs.iter().flatten().copied().filter(is_computed).collect();
+        let computed: Vec<Value> = computed.into_iter().collect();
+        let whole = self.multiply_out(&computed);
         let mut rows_by_inputs: BTreeMap<Vec<bool>, Vec<usize>> = BTreeMap::new();
         for row in 0..whole.rows() {
             rows_by_inputs.entry(whole.row(row).iter().map(|&entry| entry != 0).collect()).or_default().push(row);
         }
         let mut flat = Self::new(&self.field, self.inputs);
+        let mut replacements = BTreeMap::new();
         for rows in rows_by_inputs.into_values() {
             let map = flat.map(Matrix::from_rows(self.inputs, rows.iter().map(|&row| whole.row(row).to_vec())));
-            rows.into_iter().zip(flat.apply(map, &self.inputs())).for_each(|(row, value)| results[row] = value);
+            replacements.extend(rows.into_iter().map(|row| computed[row]).zip(flat.apply(map, &self.inputs())));
         }
-        Some((flat, results.chunks(outputs.first()?.len()).map(<[_]>::to_vec).collect()))
+        let replaced = |value: &Value| *replacements.get(value).unwrap_or(value);
+        Some((flat, outputs.iter().map(|output| output.iter().map(replaced).collect()).collect()))
     }
 
     /// The matrix that takes the inputs to `results`.

@@ -72,7 +72,8 @@ impl PaperCode {
     }
 
     /// The code with the encoding matrix of `code`, in any form. For a shortened NMSR code it is
-    /// the unshortened one, whose first d − 2k + 2 nodes are the removed ones.
+    /// the unshortened one, whose first d − 2k + 2 nodes are the removed ones. For the transfer
+    /// form it is the systematic one, whose helper products that form stores.
     #[doc(hidden)]
     pub fn from_code(code: &Code) -> Result<Self, Error> {
         let Construction { shape, extension, points } = code.construction();
@@ -84,7 +85,7 @@ impl PaperCode {
         let code = match (shape.form, shape.kind()) {
             (Form::Vandermonde, _) => Self::vandermonde(shape, extension, &points),
             (Form::Systematic, Kind::Msr) => Self::vandermonde(shape, extension, &points).in_systematic_basis(),
-            (Form::Systematic, _) => Self::cauchy(shape, extension, &points),
+            (Form::Systematic | Form::Transfer, _) => Self::cauchy(shape, extension, &points),
         };
         Ok(Self { profile, ..code })
     }
@@ -138,8 +139,11 @@ impl PaperCode {
 }
 
 fn check(shape: &Shape) -> Result<(), Error> {
-    if shape.kind() == Kind::ReedSolomon {
-        return Err(Error::impossible("rs is not one of the paper's codes", "use another family"));
+    if matches!(shape.kind(), Kind::ReedSolomon | Kind::Clay) {
+        return Err(Error::impossible(
+            format!("{} is not one of the paper's codes", shape.family),
+            "use another family",
+        ));
     }
     shape.check_degrees()?;
     if !(1..=MAX_DEGREE).contains(&shape.m) {

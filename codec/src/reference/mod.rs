@@ -13,11 +13,14 @@
 //! # Ok::<(), regrow_codec::Error>(())
 //! ```
 
+mod clay;
 mod decode;
 mod encoding;
 #[cfg(test)]
 mod tests;
 
+#[doc(hidden)]
+pub use self::clay::ClayCode;
 use crate::{
     Error, Field, Profile, Symbol,
     algebra::Matrix,

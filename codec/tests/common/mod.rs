@@ -36,6 +36,19 @@ pub const SMALL: &[&str] = &[
     "rs:n=7,k=4",
     "rs:n=3,k=1",
     "rs:n=8,k=3,q=8",
+    "pm-mbr:n=6,k=4,d=5,form=transfer",
+    "pm-mbr:n=2,k=1,d=1,form=transfer",
+    "pm-mbr:n=5,k=4,d=4,form=transfer",
+    "pm-mbr:n=7,k=3,d=6,form=transfer",
+    "pm-mbr:n=8,k=3,d=4,form=transfer",
+    "pm-mbr:n=6,k=2,d=4,q=11,form=transfer",
+    "clay:n=6,k=4",
+    "clay:n=3,k=1",
+    "clay:n=4,k=2",
+    "clay:n=5,k=3",
+    "clay:n=7,k=4",
+    "clay:n=8,k=3",
+    "clay:n=9,k=6",
 ];
 
 pub fn code(spec: &str) -> Code {
@@ -102,8 +115,11 @@ impl Stripe {
     }
 
     pub fn products(&self, lost: usize, helpers: &[usize]) -> Vec<Vec<u8>> {
-        let plan = self.code.helper(lost).unwrap();
-        helpers.iter().map(|&helper| self.run(&plan, &[&self.shards[helper]], self.geometry.product_len)).collect()
+        let product = |&helper: &usize| {
+            let plan = self.code.helper_from(helper, lost).unwrap();
+            self.run(&plan, &[&self.shards[helper]], self.geometry.product_len)
+        };
+        helpers.iter().map(product).collect()
     }
 
     pub fn regenerate_from(&self, lost: usize, helpers: &[usize], products: &[Vec<u8>]) -> Vec<u8> {

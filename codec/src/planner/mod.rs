@@ -6,6 +6,9 @@
 //! assert_eq!(figures.repair_share, 0.4);
 //! ```
 
+mod disk_reads;
+
+use self::disk_reads::DiskReads;
 use crate::{
     Error, Family, Profile,
     algebra::integers::prime_power,
@@ -15,6 +18,8 @@ use crate::{
 
 /// Stripes wider than this save little disk, and make every read and repair touch more nodes.
 const MAX_SENSIBLE_K: usize = 12;
+/// With more packets in a shard than this, those of a Clay repair lie in runs far shorter than a page.
+const MAX_SENSIBLE_PLANES: u64 = 256;
 
 /// The costs of one way to store data. Sizes are in symbols of the profile's field.
 #[derive(Clone, Debug, PartialEq)]
@@ -48,6 +53,9 @@ pub struct Figures {
     /// The same, averaged over which shard is lost. The product for a systematic shard is a part
     /// of the helper's shard, and only that part is read.
     pub mean_helper_disk_reads: f64,
+    /// That average as the kernel of a storage node counts it, with checksums and in whole pages, for
+    /// stripes of 4 MiB that are not in memory.
+    pub cold_disk_reads: f64,
 }
 
 /// The numbers that figures follow from.
@@ -59,18 +67,12 @@ struct Scheme {
     alpha: u64,
     beta: u64,
     message_symbols: u64,
-    /// How many shards have helper products that are plain parts of a shard.
-    plain_repairs: usize,
+    disk_reads: DiskReads,
 }
 
 impl Scheme {
     fn of(shape: &Shape) -> Self {
         let Shape { n, k, d, .. } = *shape;
-        let plain_repairs = match (shape.form, shape.kind()) {
-            (Form::Vandermonde, _) => 0,
-            (Form::Systematic, Kind::Msr) => k - 1,
-            (Form::Systematic, _) => k,
-        };
         Self {
             n,
             k,
@@ -78,7 +80,7 @@ impl Scheme {
             alpha: shape.alpha(),
             beta: shape.beta(),
             message_symbols: shape.message_symbols(),
-            plain_repairs,
+            disk_reads: DiskReads::of(shape),
         }
     }
 
@@ -87,7 +89,7 @@ impl Scheme {
     }
 
     fn figures(&self, name: String, field_order: Option<u64>) -> Figures {
-        let [n, d, plain] = [self.n, self.d, self.plain_repairs].map(|count| count as f64);
+        let [n, d] = [self.n, self.d].map(|count| count as f64);
         let [alpha, beta, message] = [self.alpha, self.beta, self.message_symbols].map(|size| size as f64);
         Figures {
             name,
@@ -101,8 +103,9 @@ impl Scheme {
             storage_overhead: n * alpha / message,
             repair_traffic: d * beta / alpha,
             repair_share: d * beta / message,
-            helper_disk_reads: d,
-            mean_helper_disk_reads: d * (plain * beta / alpha + n - plain) / n,
+            helper_disk_reads: self.disk_reads.worst,
+            mean_helper_disk_reads: self.disk_reads.mean,
+            cold_disk_reads: self.disk_reads.cold,
         }
     }
 }
@@ -115,7 +118,7 @@ pub fn figures(profile: &Profile) -> Figures {
 /// Other schemes that survive as many losses, with shards of the same size: the product-matrix
 /// code (PM), that code written as matrices over the prime field (EPM), Reed-Solomon and
 /// replication. PM and EPM have the field sizes that the paper's tables give them. A Reed-Solomon
-/// profile is compared with replication alone.
+/// profile is compared with replication alone, and a Clay profile with those two.
 pub fn comparisons(profile: &Profile) -> Vec<Figures> {
     let shape = &profile.shape;
     let own = Scheme::of(shape);
@@ -127,19 +130,24 @@ pub fn comparisons(profile: &Profile) -> Vec<Figures> {
         d: k,
         beta: own.alpha,
         message_symbols: k as u64 * own.alpha,
-        plain_repairs: 0,
+        disk_reads: DiskReads::of(&Shape::of(Family::ReedSolomon, n, k, k)),
         ..own
     };
     let copies = shape.n - shape.k + 1;
     let replication = whole_shards(copies, 1).figures(format!("{copies} copies"), None);
+    let reed_solomon =
+        whole_shards(shape.n, shape.k).figures("Reed-Solomon".into(), Some(p.pow(degree_for(shape.n as u64))));
     let (point, degree) = match shape.kind() {
         Kind::Mbr => ("MBR", degree_for(shape.n as u64)),
         Kind::Msr => ("MSR", degree_for(shape.n as u64 * shape.blocks() as u64)),
         Kind::ReedSolomon => return vec![replication],
+        Kind::Clay => return vec![reed_solomon, replication],
     };
     let bound = own.cut_set_bound();
     // EPM spends a whole matrix on each symbol of PM. Its B is rounded down, but its ratios are not.
-    let pm = Scheme { message_symbols: bound, ..own }.figures(format!("PM-{point}"), Some(p.pow(degree)));
+    let form = if shape.form == Form::Transfer { Form::Systematic } else { shape.form };
+    let pm = Scheme { message_symbols: bound, ..Scheme::of(&Shape { form, ..*shape }) }
+        .figures(format!("PM-{point}"), Some(p.pow(degree)));
     let epm = Figures {
         name: format!("EPM-{point}"),
         field_order: Some(p),
@@ -149,12 +157,24 @@ pub fn comparisons(profile: &Profile) -> Vec<Figures> {
         repair_share: pm.repair_share * f64::from(degree),
         ..pm
     };
-    vec![
-        pm,
-        epm,
-        whole_shards(shape.n, shape.k).figures("Reed-Solomon".into(), Some(p.pow(degree_for(shape.n as u64)))),
-        replication,
-    ]
+    vec![pm, epm, reed_solomon, replication]
+}
+
+/// The other profiles with this n and k whose repairs read little from disks: the transfer form and
+/// Clay, as far as a cluster can run them.
+pub fn alternatives(profile: &Profile) -> Vec<Figures> {
+    let Shape { n, k, .. } = profile.shape;
+    let is_usable = |shape: &Shape| *shape != profile.shape && limits::CLUSTER.allow(shape);
+    let profiles = [transfer(n, k), clay(n, k)].into_iter().filter(is_usable).flat_map(Profile::checked);
+    profiles.map(|profile| figures(&profile)).collect()
+}
+
+fn transfer(n: usize, k: usize) -> Shape {
+    Shape { form: Form::Transfer, ..Shape::of(Family::PmMbr, n, k, n - 1) }
+}
+
+fn clay(n: usize, k: usize) -> Shape {
+    Shape::of(Family::Clay, n, k, n - 1)
 }
 
 /// A profile worth considering for a cluster.
@@ -189,21 +209,25 @@ pub fn choices(nodes: usize, survive: usize) -> Result<Vec<Choice>, Error> {
     let n = (nodes - 1).max(survive + 2).min(nodes).min(survive + MAX_SENSIBLE_K);
     let k = n - survive;
     let msr_k = k.min(copies);
-    let mbr = |family| Shape::of(family, n, k, n - 1);
+    let is_sensible = |shape: &Shape| shape.check().is_ok() && shape.alpha() <= MAX_SENSIBLE_PLANES;
+    let widest_clay = (2..=k).rev().map(|k| clay(k + survive, k)).find(is_sensible);
     let msr = |family| Shape::of(family, msr_k + survive, msr_k, msr_k + survive - 1);
     let candidates = [
-        (Shape::of(Family::ReedSolomon, n, k, k), "the least disk, when repairs are rare or the network is cheap"),
+        (Shape::of(Family::ReedSolomon, n, k, k), "the least disk, and the simplest code"),
         (msr(Family::PmMsr), "less repair traffic than Reed-Solomon, on less disk than copies"),
         (msr(Family::Nmsr), "what pm-msr is for, with XOR alone"),
-        (mbr(Family::PmMbr), "the least repair traffic"),
-        (mbr(Family::Nmbr), "nearly the least repair traffic, with XOR alone"),
+        (transfer(n, k), "the cheapest repair: a plain copy"),
+        (Shape::of(Family::Nmbr, n, k, n - 1), "nearly the least repair traffic, with XOR alone"),
     ];
+    let clay_candidate =
+        widest_clay.map(|shape| (shape, "Reed-Solomon's disk with cheaper repairs; it cannot be widened"));
     let choice = |(shape, pick_for)| {
         let profile = Profile::checked(shape).ok().filter(|_| limits::CLUSTER.allow(&shape))?;
         Some(Choice { figures: figures(&profile), profile, pick_for })
     };
     let mut choices: Vec<_> = candidates
         .into_iter()
+        .chain(clay_candidate)
         .filter(|(shape, _)| shape.check_degrees().is_ok())
         .filter_map(|(shape, pick_for)| choice((in_some_field(shape), pick_for)))
         .filter(|choice| choice.figures.storage_overhead < copies as f64)
@@ -219,7 +243,7 @@ pub fn choices(nodes: usize, survive: usize) -> Result<Vec<Choice>, Error> {
             || (repair_traffic < k as f64 && mbr_overhead.is_none_or(|mbr| storage_overhead < mbr))
     });
     choices.sort_by(|a, b| a.figures.storage_overhead.total_cmp(&b.figures.storage_overhead));
-    choices.extend(choice((replication, "plain copies: tiny objects, and the fewest disk reads in a repair")));
+    choices.extend(choice((replication, "plain copies, for tiny objects")));
     Ok(choices)
 }
 
