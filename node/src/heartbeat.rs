@@ -191,6 +191,7 @@ impl Heart {
             upkeep: Some(node.upkeep()),
             log_end: Some(node.store.log_end()),
             resumed: node.resumed,
+            code_layout: regrow_codec::LATEST_LAYOUT.into(),
         }
     }
 }

@@ -84,13 +84,15 @@ impl Task {
         .await
     }
 
-    /// Reads only what the plan needs, which for a lost systematic NMBR shard is the product itself.
+    /// Reads only what the plan needs, which in many repairs is the product itself.
     fn compute(&self, node: &Node, mut reader: Reader) -> Result<Product, Kind> {
         let geometry = self.code.geometry(reader.data_len());
-        let plan =
-            self.code.helper(self.lost).ok().filter(|_| geometry.shard_len == reader.len()).ok_or(Kind::Missing)?;
+        let plan = self.code.helper_from(self.key.index as usize, self.lost).ok();
+        let plan = plan.filter(|_| geometry.shard_len == reader.len()).ok_or(Kind::Missing)?;
+        let ranges = needed_bytes(&plan, 0, &geometry);
+        node.store.prefetch(&mut reader, &ranges);
         let mut shard = Vec::with_capacity(geometry.shard_len);
-        for range in needed_bytes(&plan, 0, &geometry) {
+        for range in ranges {
             shard.resize(range.start, 0);
             node.read_shard(&mut reader, range, &mut shard).map_err(fault)?;
         }

@@ -134,7 +134,8 @@ async fn name_wrong_helpers(job: &mut Job, shards: Shards) -> Shards {
     let (wrong, shards) = blocking(move || {
         let is_wrong = |(seat, product): &(v1::Seat, Vec<u8>)| {
             let shard = [&shards[seat.index as usize]];
-            let right = code.helper(lost).and_then(|plan| codes::run(&plan, &geometry, &shard, geometry.product_len));
+            let plan = code.helper_from(seat.index as usize, lost);
+            let right = plan.and_then(|plan| codes::run(&plan, &geometry, &shard, geometry.product_len));
             right.is_ok_and(|right| right != *product)
         };
         (sent.into_iter().filter(is_wrong).collect::<Vec<_>>(), shards)

@@ -42,6 +42,13 @@ impl PieceReader {
         }
     }
 
+    pub fn prefetch(&mut self, range: Range<usize>) {
+        if let Origin::File(file) = &mut self.origin {
+            let start = range.start - range.start % PIECE_LEN;
+            file.prefetch(start as u64, range.end.next_multiple_of(PIECE_LEN).min(self.len).saturating_sub(start));
+        }
+    }
+
     /// Appends checked bytes to `out`.
     pub fn read(&mut self, mut range: Range<usize>, out: &mut Vec<u8>) -> Result<(), ReadFailure> {
         while !range.is_empty() {

@@ -3,7 +3,7 @@
 use std::{io, ops::Range};
 
 use super::{
-    Key, Store,
+    Access, Key, Store,
     failure::ReadFailure,
     file::LazyFile,
     pieces::{Origin, PieceReader},
@@ -77,6 +77,22 @@ fn is_gone(what: &str) -> ReadFailure {
 }
 
 impl Store {
+    /// Has the disk fetch these ranges all at once, and nothing beyond them while they are read. What
+    /// goes wrong is left for those reads to find.
+    pub fn prefetch(&self, reader: &mut Reader, ranges: &[Range<usize>]) {
+        let _timed = self.watch.time(Access::Read);
+        if reader.source.is_none() {
+            reader.source = self.source(reader).ok();
+        }
+        for range in ranges {
+            match &mut reader.source {
+                Some(Source::Blocks(blocks)) => blocks.prefetch(&reader.record, range.clone()),
+                Some(Source::Pieces(pieces)) => pieces.prefetch(range.clone()),
+                None => {}
+            }
+        }
+    }
+
     /// Appends checked bytes to `out`, from the place that the reader knows of.
     pub(super) fn read_in_place(
         &self,

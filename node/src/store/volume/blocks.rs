@@ -40,6 +40,29 @@ pub(super) fn write(salt: Salt, start: usize, data: &[u8], out: &mut Vec<u8>) {
     }
 }
 
+/// Cuts a range of an entry where its chunks end.
+fn by_chunk(range: Range<usize>) -> impl Iterator<Item = Range<usize>> {
+    let within = move |chunk: usize| range.start.max(chunk * CHUNK_LEN)..range.end.min((chunk + 1) * CHUNK_LEN);
+    (range.start / CHUNK_LEN..range.end.div_ceil(CHUNK_LEN)).map(within).filter(|part| !part.is_empty())
+}
+
+/// Where some blocks of one chunk lie in the volume's file.
+struct Extent {
+    offset: u64,
+    len: usize,
+}
+
+impl Extent {
+    /// Of the blocks that hold a range within one chunk, if the entry reaches that far.
+    fn of(record: &Record, range: &Range<usize>) -> Option<Self> {
+        let len = record.summary.len as usize;
+        let chunk_offset = record.chunks.get(range.start / CHUNK_LEN).filter(|_| range.end <= len)?;
+        let blocks = range.start - range.start % BLOCK_LEN..range.end.next_multiple_of(BLOCK_LEN).min(len);
+        let offset = record.place.offset + chunk_offset + chunk::stored_len(blocks.start % CHUNK_LEN) as u64;
+        Some(Self { offset, len: chunk::stored_len(blocks.len()) })
+    }
+}
+
 /// Reads one entry from its volume's file.
 pub(in crate::store) struct BlockReader {
     file: LazyFile,
@@ -66,14 +89,15 @@ impl BlockReader {
         entry.ok_or_else(|| ReadFailure::WrongBytes("its entry does not match its checksum".into()))
     }
 
-    /// Appends checked bytes to `out`.
-    pub fn read(&mut self, record: &Record, mut range: Range<usize>, out: &mut Vec<u8>) -> Result<(), ReadFailure> {
-        while !range.is_empty() {
-            let end = range.end.min((range.start / CHUNK_LEN + 1) * CHUNK_LEN);
-            self.read_within_chunk(record, range.start..end, out)?;
-            range.start = end;
+    pub fn prefetch(&mut self, record: &Record, range: Range<usize>) {
+        for extent in by_chunk(range).flat_map(|range| Extent::of(record, &range)) {
+            self.file.prefetch(extent.offset, extent.len);
         }
-        Ok(())
+    }
+
+    /// Appends checked bytes to `out`.
+    pub fn read(&mut self, record: &Record, range: Range<usize>, out: &mut Vec<u8>) -> Result<(), ReadFailure> {
+        by_chunk(range).try_for_each(|range| self.read_within_chunk(record, range, out))
     }
 
     fn read_within_chunk(
@@ -82,16 +106,10 @@ impl BlockReader {
         range: Range<usize>,
         out: &mut Vec<u8>,
     ) -> Result<(), ReadFailure> {
-        let len = record.summary.len as usize;
-        let chunk_offset = record.chunks.get(range.start / CHUNK_LEN).filter(|_| range.end <= len);
-        let chunk_offset = chunk_offset.ok_or_else(|| ReadFailure::WrongBytes("its entry is short".into()))?;
-        let first_block = range.start / BLOCK_LEN;
-        let blocks = first_block * BLOCK_LEN..range.end.next_multiple_of(BLOCK_LEN).min(len);
-        let offset = record.place.offset + chunk_offset + chunk::stored_len(blocks.start % CHUNK_LEN) as u64;
-
+        let extent = Extent::of(record, &range).ok_or_else(|| ReadFailure::WrongBytes("its entry is short".into()))?;
         let salt = Salt::of(&record.summary);
-        let fetched = self.fetch(offset, chunk::stored_len(blocks.len()))?;
-        for (number, stored) in (first_block..).zip(fetched.chunks(BLOCK_LEN + CRC_LEN)) {
+        let fetched = self.fetch(extent.offset, extent.len)?;
+        for (number, stored) in (range.start / BLOCK_LEN..).zip(fetched.chunks(BLOCK_LEN + CRC_LEN)) {
             let (block, checksum) = stored.split_at(stored.len() - CRC_LEN);
             if checksum != salt.checksum(number, block) {
                 return Err(ReadFailure::WrongBytes(format!("block {number} does not match its checksum")));
