@@ -75,6 +75,8 @@ enum Command {
     Forget(admin::reshape::ForgetArgs),
     /// Raise n for stored objects, from helper products alone
     Widen(admin::reshape::WidenArgs),
+    /// Move stored objects to another profile, while they are in use
+    Recode(admin::recode::Args),
     /// Rebuild a lost or outdated catalog from the nodes
     Recover(admin::catalog::RecoverArgs),
     /// Export or import the catalog
@@ -145,6 +147,7 @@ async fn run_to_end(command: Command, global: &Global) -> Result<()> {
         Command::Drain(args) => admin::reshape::drain(args, global).await,
         Command::Forget(args) => admin::reshape::forget(args, global).await,
         Command::Widen(args) => admin::reshape::widen(args, global).await,
+        Command::Recode(args) => admin::recode::run(args, global).await,
         Command::Recover(args) => admin::catalog::recover(args, global).await,
         Command::Catalog(command) => admin::catalog::run(command, global).await,
         Command::Certs(args) => certs::run(args, global),

@@ -71,7 +71,8 @@ impl Admin {
     }
 
     /// Raises n for a bucket and all its objects, and returns how many objects that changed. The
-    /// new shards grow in the background, from helper products alone. It cannot be undone.
+    /// new shards grow in the background, from helper products alone. It cannot be undone. If some
+    /// objects cannot be widened, the others still are, and the error names the first.
     pub async fn widen_bucket(&self, bucket: &str, n: usize) -> Result<u64> {
         self.widen(bucket, "", n).await
     }
@@ -84,15 +85,22 @@ impl Admin {
 
     async fn widen(&self, bucket: &str, key: &str, n: usize) -> Result<u64> {
         let n = n.try_into().unwrap_or(u32::MAX);
-        let mut request = v1::WidenRequest { bucket: bucket.into(), key: key.into(), n, after: String::new() };
+        let mut request =
+            v1::WidenRequest { bucket: bucket.into(), key: key.into(), n, after: String::new(), pass_over: true };
         let mut widened = 0;
+        let mut first_refusal = None;
         loop {
             let page = admin!(self, CALL_DEADLINE, widen, request.clone()).await?;
             widened += page.widened;
+            first_refusal = first_refusal.or(page.refusals.into_iter().next());
             if page.next.is_empty() {
-                return Ok(widened);
+                break;
             }
             request.after = page.next;
+        }
+        match first_refusal {
+            Some(refusal) => Err(Error::InvalidInput(format!("{refusal} ({widened} other objects were widened)"))),
+            None => Ok(widened),
         }
     }
 

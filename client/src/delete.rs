@@ -34,7 +34,7 @@ impl Client {
                 return Err(Error::ConditionFailed(format!("the condition does not hold for {key:?}")));
             }
             // Naming the version makes a retry harmless to an object that was put in the meantime.
-            let pinned = v1::Condition { test: Some(Test::Upload(found.upload)) };
+            let pinned = v1::Condition { test: Some(Test::Upload(found.version_id().to_vec())) };
             let tries = AtomicUsize::new(0);
             let answer = self.call(RequestId::random(), CALL_DEADLINE, request(Some(pinned)), |channel, request| {
                 tries.fetch_add(1, Ordering::Relaxed);

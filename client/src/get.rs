@@ -47,6 +47,7 @@ const RELOCATE_PAUSES: [Duration; 2] = [Duration::ZERO, Duration::from_millis(50
 #[must_use]
 pub struct Download {
     info: ObjectInfo,
+    upload: UploadId,
     range: Range<u64>,
     progress: Progress,
     /// What the stream starts from; taken when it does.
@@ -75,6 +76,7 @@ impl Client {
         Ok(Download {
             range: 0..info.size,
             info,
+            upload,
             progress: Progress::default(),
             opened: Some(Opened {
                 source: Source { client: self.clone(), id, upload },
@@ -90,6 +92,11 @@ impl Download {
     /// The version that is being read.
     pub fn info(&self) -> &ObjectInfo {
         &self.info
+    }
+
+    /// The upload that holds it.
+    pub(crate) fn upload(&self) -> UploadId {
+        self.upload
     }
 
     /// Reads only these bytes of the object. A range that runs past the end stops there; one that

@@ -41,6 +41,7 @@ mod multipart;
 mod object;
 mod part_writer;
 mod put;
+mod recode;
 mod recorder;
 mod stripe_reader;
 mod stripe_writer;
@@ -55,6 +56,7 @@ pub use list::{List, Page};
 pub use multipart::{Multipart, PartInfo, PartsPage, StagedPart, UploadInfo, UploadsPage};
 pub use object::{Attributes, Condition, ObjectInfo, ObjectSummary};
 pub use put::{Put, Staged};
+pub use recode::{Recode, RecodeProgress};
 pub use regrow_codec::Profile;
 
 /// What [`Admin`] returns. Each report serialises to the JSON that the command line prints.

@@ -53,7 +53,7 @@ pub struct ObjectInfo {
     pub digest: String,
     /// When it was committed.
     pub modified: SystemTime,
-    /// Differs each time that the key is written.
+    /// Differs each time that the key is written. Recoding leaves it as it is.
     pub version: String,
     /// The code that it is stored in.
     pub profile: Profile,
@@ -105,6 +105,7 @@ impl ObjectInfo {
     pub(crate) async fn new(key: &str, object: v1::Object) -> Result<Self> {
         let summary = required("summary", object.summary).map_err(Error::damaged)?;
         let ObjectSummary { key, size, etag, modified } = ObjectSummary::new(key.into(), &summary);
+        let version = hex::encode(summary.version_id());
         let content = summary.content.unwrap_or_default();
         Ok(Self {
             key,
@@ -112,7 +113,7 @@ impl ObjectInfo {
             etag,
             digest: hex::encode(content.blake3),
             modified,
-            version: hex::encode(summary.upload),
+            version,
             profile: codes::load(&object.code).await.map_err(Error::unusable_code)?.profile(),
             attributes: Attributes::new(object.attributes.unwrap_or_default()),
             checksums: content.checksums,

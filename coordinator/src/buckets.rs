@@ -102,7 +102,8 @@ impl Buckets {
             return Err(Error::BucketExists(name));
         }
         at_most("buckets", records.len() + 1, MAX_BUCKETS)?;
-        let bucket = BucketRecord { name, code: code.description().to_vec(), created_ms: self.term.now_ms() };
+        let bucket =
+            BucketRecord { name, code: code.description().to_vec(), created_ms: self.term.now_ms(), recodings: 0 };
         self.store(&mut records, bucket).await
     }
 

@@ -112,6 +112,10 @@ delegate! {
         ready write admin.drain(DrainRequest) -> NodeStatus;
         ready write admin.forget(NodeName) -> NodeStatus;
         ready write admin.widen(WidenRequest) -> WidenResponse;
+        ready read admin.survey_recode(SurveyRecodeRequest) -> SurveyRecodeResponse;
+        ready write admin.prepare_recode(PrepareRecodeRequest) -> PrepareRecodeResponse;
+        ready write admin.begin_recode(BeginRecodeRequest) -> BeginRecodeResponse;
+        ready write uploads.commit_recode(CommitRecodeRequest) -> Object;
         leader write admin.recover(RecoverRequest) -> RecoveryReport;
         leader write admin.import(ImportRequest) -> Empty;
     }

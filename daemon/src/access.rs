@@ -36,7 +36,8 @@ pub fn required(path: &str) -> Option<Right> {
         | ("Objects", "CreateBucket" | "DeleteBucket" | "Delete")
         | ("Objects", "Begin" | "Place" | "Record" | "Commit" | "Abort")
         | ("Objects", "BeginPart" | "CommitPart" | "Complete") => Right::Write,
-        ("Admin", "Scrub" | "Drain" | "Forget" | "Widen" | "Recover" | "Export" | "Import") => Right::Admin,
+        ("Admin", "Scrub" | "Drain" | "Forget" | "Widen" | "Recover" | "Export" | "Import")
+        | ("Admin", "SurveyRecode" | "PrepareRecode" | "BeginRecode" | "CommitRecode") => Right::Admin,
         _ => Right::Cluster,
     })
 }

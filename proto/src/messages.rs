@@ -28,6 +28,16 @@ impl v1::Summary {
         self.content.as_ref().map_or(0, |content| content.size)
     }
 
+    /// Whether it has been moved to another code since it was put.
+    pub fn is_recoded(&self) -> bool {
+        !self.first_upload.is_empty()
+    }
+
+    /// What clients know this version of the key by.
+    pub fn version_id(&self) -> &[u8] {
+        if self.is_recoded() { &self.first_upload } else { &self.upload }
+    }
+
     /// The ETag as S3 computes it, without quotes.
     pub fn etag(&self) -> String {
         let md5 = hex::encode(self.content.as_ref().map_or(&[][..], |content| &content.md5));
@@ -59,7 +69,7 @@ impl Test {
             Self::Absent(_) => false,
             Self::Present(_) => true,
             Self::Etag(etag) => object.etag() == *etag,
-            Self::Upload(upload) => object.upload == *upload,
+            Self::Upload(upload) => object.upload == *upload || object.version_id() == upload,
         }
     }
 }

@@ -27,7 +27,7 @@ const CLUSTER: &str = "secret-of-daemons";
 const WRONG: &str = "secret-of-nobody";
 
 /// Every method, under the least token that may call it. A new method fails the test until it is here.
-const RIGHTS: [(&str, &str); 4] = [
+const RIGHTS: [(&str, &str); 5] = [
     (
         READ,
         "Node/ReadShard Node/ReadShards Admin/Status Admin/Locate Objects/GetBucket Objects/ListBuckets Objects/ListParts \
@@ -39,6 +39,7 @@ const RIGHTS: [(&str, &str); 4] = [
          Objects/Record Objects/Commit Objects/Abort Objects/BeginPart Objects/CommitPart Objects/Complete",
     ),
     (ADMIN, "Admin/Scrub Admin/Drain Admin/Forget Admin/Widen Admin/Recover Admin/Export Admin/Import"),
+    (ADMIN, "Admin/SurveyRecode Admin/PrepareRecode Admin/BeginRecode Admin/CommitRecode"),
     (
         CLUSTER,
         "Membership/Heartbeat Node/RestoreShard Node/HelperProducts Node/Rebuild Node/Probe Node/Inventory \

@@ -107,6 +107,9 @@ async fn every_stored_version_reads_repairs_recovers_and_imports() {
             cluster.cli(&["recover"]).await.ok();
             check_all(&cluster).await;
         }
+        cluster.until_noticed().await;
+        cluster.cli(&["recode", "b/in", "--profile", "clay:n=4,k=2"]).await.ok();
+        cluster.until_healthy().await;
         cluster.nodes[1].kill().await;
         cluster.nodes[2].kill().await;
         check_all(&cluster).await;

@@ -4,6 +4,7 @@ mod buckets;
 mod dependence;
 mod nodes;
 mod notices;
+mod recode;
 mod recover;
 mod status;
 mod transfer;

@@ -1,7 +1,7 @@
 //! Raising n for stored objects. Only the code's description changes here; repair then finds each
 //! stripe short of shards that have no digest, and grows them.
 
-use futures::future::try_join_all;
+use futures::future::join_all;
 use regrow_codec::Code;
 use regrow_proto::{
     codes,
@@ -31,23 +31,14 @@ fn widened(description: &[u8], n: usize) -> Result<Option<Code>, Invalid> {
     codes::from_description(code.widen(n)?.description()).map(Some)
 }
 
-fn check_not_narrowing(description: &[u8], n: usize) -> Result<()> {
-    let now = codes::from_description(description)?.n();
-    if n < now { Err(Error::invalid(format!("n is {now} already, and can only be raised"))) } else { Ok(()) }
-}
-
 impl Admin {
     pub async fn widen(&self, request: v1::WidenRequest) -> Result<WidenResponse> {
-        let v1::WidenRequest { bucket, key, n, after } = request;
+        let v1::WidenRequest { bucket, key, n, after, pass_over } = request;
         let n = n as usize;
-        let nodes = self.roster.view().open().count();
-        if n > nodes {
-            return Err(Error::Refused(format!("n = {n} needs {n} nodes, and there are {nodes}: add nodes first")));
-        }
         if !key.is_empty() {
             let id = self.uploads.current(&bucket, &key).await?;
-            check_not_narrowing(&self.catalog().upload(id).await?.ok_or(Error::NoSuchUpload)?.code, n)?;
-            return Ok(WidenResponse { widened: self.widen_upload(id, n).await?.into(), next: String::new() });
+            self.check_can_widen(&self.catalog().upload(id).await?.ok_or(Error::NoSuchUpload)?.code, n)?;
+            return Ok(WidenResponse { widened: self.widen_upload(id, n).await?.into(), ..Default::default() });
         }
         if after.is_empty() {
             self.widen_bucket(&bucket, n).await?;
@@ -55,16 +46,35 @@ impl Admin {
         let listing = v1::ListRequest { bucket, after, limit: OBJECTS_AT_ONCE, ..Default::default() };
         let page = self.uploads.list(listing).await?;
         let uploads = page.objects.iter().filter_map(|entry| UploadId::parse(&entry.summary.as_ref()?.upload).ok());
-        let outcomes = try_join_all(uploads.map(|id| self.widen_upload(id, n)).collect::<Vec<_>>()).await?;
-        let widened = outcomes.into_iter().filter(|&was_widened| was_widened).count() as u64;
         let next = page.objects.last().filter(|_| page.more).map(|entry| entry.key.clone()).unwrap_or_default();
-        Ok(WidenResponse { widened, next })
+        let mut response = WidenResponse { next, ..Default::default() };
+        for outcome in join_all(uploads.map(|id| self.widen_upload(id, n)).collect::<Vec<_>>()).await {
+            match outcome {
+                Err(Error::Invalid(refusal)) if pass_over => response.refusals.push(refusal.0),
+                outcome => response.widened += u64::from(outcome?),
+            }
+        }
+        Ok(response)
+    }
+
+    /// What the code forbids comes first, as no further node would help with that.
+    fn check_can_widen(&self, description: &[u8], n: usize) -> Result<()> {
+        let code = codes::from_description(description)?;
+        if n < code.n() {
+            return Err(Error::invalid(format!("n is {} already, and can only be raised", code.n())));
+        }
+        widened(description, n.min(code.n() + 1))?;
+        let nodes = self.roster.view().open_for(&code).count();
+        if n > nodes {
+            return Err(Error::Refused(format!("n = {n} needs {n} nodes, and there are {nodes}: add nodes first")));
+        }
+        Ok(())
     }
 
     async fn widen_bucket(&self, name: &str, n: usize) -> Result<()> {
         let widen = |bucket: Option<&BucketRecord>| {
             let bucket = bucket.ok_or_else(|| Error::NoSuchBucket(name.into()))?;
-            check_not_narrowing(&bucket.code, n)?;
+            self.check_can_widen(&bucket.code, n)?;
             let Some(code) = widened(&bucket.code, n)? else { return Ok(None) };
             codes::geometry(&code, codes::stripe_len(&code))?;
             Ok(Some(BucketRecord { code: code.description().to_vec(), ..bucket.clone() }))
@@ -82,6 +92,9 @@ impl Admin {
             return Ok(false);
         }
         codes::geometry(&code, record.stripe_len as usize).map_err(named)?;
+        if self.roster.view().open_for(&code).count() < n {
+            return Err(named(Invalid(format!("fewer than {n} nodes can take its shards"))));
+        }
         record.code = code.description().to_vec();
         self.catalog().write(Batch::of(keys::upload(id), record)).await?;
         self.agenda.surveys().ask(SurveyReason::RedundancyChanged);

@@ -2,7 +2,9 @@
 
 use std::ops::Range;
 
+use regrow_codec::Code;
 use regrow_proto::{
+    codes,
     id::{StripeId, UploadId},
     v1::{self, Attributes, Mark, Summary},
 };
@@ -18,12 +20,6 @@ pub(crate) struct Stamp {
 }
 
 impl Stamp {
-    /// When an object was committed, which orders the versions of its key.
-    pub fn of_object(summary: &Summary) -> Self {
-        let version = summary.version.unwrap_or_default();
-        Self { term: version.term, serial: version.revision }
-    }
-
     /// The id of an upload that is begun at this stamp.
     pub fn upload_id(self) -> UploadId {
         UploadId::new(self.term, self.serial)
@@ -34,6 +30,19 @@ impl Stamp {
 impl From<Stamp> for Mark {
     fn from(stamp: Stamp) -> Self {
         Self { term: stamp.term, revision: stamp.serial }
+    }
+}
+
+/// Orders the uploads of a key. A recoded copy comes after its original, and before whatever was put after that.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Version {
+    put: (u64, u64),
+    recoded: (u64, u64),
+}
+
+impl Version {
+    pub fn of(summary: &Summary) -> Self {
+        Self { put: summary.version.unwrap_or_default().order(), recoded: summary.recoded.unwrap_or_default().order() }
     }
 }
 
@@ -132,6 +141,9 @@ pub(crate) struct BucketRecord {
     /// Also tells it from an earlier bucket of the same name.
     #[prost(uint64, tag = 3)]
     pub created_ms: u64,
+    /// How often its code has been replaced by one that is not just wider.
+    #[prost(uint64, tag = 4)]
+    pub recodings: u64,
 }
 
 /// The body of a page of the list of buckets that nodes keep.
@@ -193,6 +205,18 @@ pub(crate) struct UploadRecord {
 }
 
 impl UploadRecord {
+    /// An open upload that has begun no part.
+    pub fn new(bucket: &BucketRecord, key: String, code: &Code) -> Self {
+        Self {
+            bucket: bucket.name.clone(),
+            key,
+            bucket_created_ms: bucket.created_ms,
+            code: code.description().to_vec(),
+            stripe_len: codes::stripe_len(code) as u32,
+            ..Self::default()
+        }
+    }
+
     /// Whether its stripes of this part are to be kept whole.
     pub fn wants(&self, part: u32) -> bool {
         self.state() == State::Open || (self.state() == State::Committed && self.parts.contains(&part))
@@ -203,14 +227,21 @@ impl UploadRecord {
         self.parts.first().map(|&part| id.stripe(part, 0))
     }
 
-    /// Orders the versions of a key; least for an upload that was never committed.
-    pub fn version(&self) -> Stamp {
-        self.summary.as_ref().map(Stamp::of_object).unwrap_or_default()
+    /// The least for an upload that was never committed.
+    pub fn version(&self) -> Version {
+        self.summary.as_ref().map(Version::of).unwrap_or_default()
     }
 
     /// Stripes in a part of this size. An empty part has one.
     pub fn stripe_count(&self, size: u64) -> u64 {
         size.div_ceil(self.stripe_len.max(1).into()).max(1)
+    }
+
+    /// User bytes in one stripe of a part of this size, if the part has that stripe.
+    pub fn data_len(&self, part_size: u64, index: u32) -> Option<u64> {
+        let stripe_len = u64::from(self.stripe_len);
+        let index = u64::from(index);
+        (index < self.stripe_count(part_size)).then(|| stripe_len.min(part_size - index * stripe_len))
     }
 
     /// Stripes in all the parts of the object.

@@ -73,6 +73,7 @@ pub(super) fn take_in(member: &mut Member, beat: &HeartbeatRequest, timeouts: Ti
     member.free_bytes = beat.free_bytes;
     member.index_had_hole = beat.index_had_hole;
     member.upkeep = beat.upkeep;
+    member.code_layout = beat.code_layout;
 
     if member.fault().is_some() {
         return;

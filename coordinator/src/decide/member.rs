@@ -2,6 +2,7 @@
 
 use std::{fmt, sync::Arc};
 
+use regrow_codec::Code;
 use regrow_proto::{
     id::NodeId,
     v1::{HeartbeatRequest, LogPlace, Upkeep},
@@ -97,6 +98,8 @@ pub(crate) struct Member {
     pub index_had_hole: bool,
     /// `None` until it has said, which a node of release 1 never does.
     pub upkeep: Option<Upkeep>,
+    /// The latest layout version of codes that it has said it can use.
+    pub(super) code_layout: u32,
     pub faults: u64,
     /// Its shards have to be checked once it is up.
     pub(super) needs_audit: bool,
@@ -132,6 +135,7 @@ impl Member {
             free_bytes: 0,
             index_had_hole: false,
             upkeep: None,
+            code_layout: 0,
             faults: 0,
             needs_audit: true,
             process: 0,
@@ -156,6 +160,10 @@ impl Member {
     /// Whether it is not up although its heartbeats arrive.
     pub fn is_ailing(&self) -> bool {
         self.contact == Contact::Heard && !self.is_up()
+    }
+
+    pub fn can_use(&self, code: &Code) -> bool {
+        u32::from(code.layout_version()) <= self.code_layout.max(1)
     }
 
     pub fn reaches_no_peer(&self) -> bool {

@@ -177,10 +177,10 @@ impl Case<'_> {
 
     /// A node for one more shard. Those that the catalog names for one cannot take another.
     fn pick(&self, holders: &[NodeId], rng: &mut impl Rng) -> Option<NodeId> {
-        let named: Vec<NodeId> = self.stripe.holders().collect();
+        let ruled_out: Vec<NodeId> = self.stripe.holders().chain(self.view.too_old_for(self.code)).collect();
         let lot = self.lot(rng);
-        let untried = self.view.choose(holders, &[&named[..], self.shunned].concat(), self.shard_len(), lot);
-        untried.or_else(|| self.view.choose(holders, &named, self.shard_len(), lot))
+        let untried = self.view.choose(holders, &[&ruled_out[..], self.shunned].concat(), self.shard_len(), lot);
+        untried.or_else(|| self.view.choose(holders, &ruled_out, self.shard_len(), lot))
     }
 
     fn lot(&self, rng: &mut impl Rng) -> Lot {
@@ -202,8 +202,9 @@ impl Case<'_> {
         let method = if is_widening { Method::Widen } else { self.cheapest_method(live, targets.len()) };
         let mut sources = live.to_vec();
         if method != Method::Reconstruct {
-            // Any helpers do equally well, so spread the load. Reconstruction is cheapest from the first.
+            // Spread the load over the helpers that do equally well. Reconstruction is cheapest from the first.
             sources.shuffle(rng);
+            sources.sort_by_key(|seat| self.code.is_costly_helper(seat.index, targets[0].index));
             targets.truncate(1);
         }
         sources.sort_by_key(|seat| self.shunned.contains(&seat.node));
@@ -249,13 +250,16 @@ impl Case<'_> {
     /// Moves a shard of a whole stripe out of the fullest zone, if another zone has two fewer and a node for it.
     fn spread(&self, holders: &[NodeId], rng: &mut impl Rng) -> Option<Rebuild> {
         let index = self.view.crowded_holder(holders, self.shard_len())?;
-        let to = self.view.choose(holders, &[], self.shard_len(), self.lot(rng))?;
-        Some(copy(index, Move { from: holders[index], to }))
+        let from = holders[index];
+        let to = self.view.choose(holders, &self.view.too_old_for(self.code), self.shard_len(), self.lot(rng))?;
+        // The sparse zone may have only nodes that are too old.
+        let crowd_at = |node| self.view.count_in(self.view.zone(node), holders);
+        (crowd_at(to) + 2 <= crowd_at(from)).then(|| copy(index, Move { from, to }))
     }
 
     /// Makes the move that was proposed for a whole stripe, if it still can be made.
     fn even_out(&self, holders: &[NodeId]) -> Option<Rebuild> {
-        let proposed = self.relocate?;
+        let proposed = self.relocate.filter(|proposed| !self.view.too_old_for(self.code).contains(&proposed.to))?;
         let index = holders.iter().position(|&node| node == proposed.from)?;
         may_move(self.view, holders, proposed, self.shard_len()).then(|| copy(index, proposed))
     }

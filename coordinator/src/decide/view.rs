@@ -2,7 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use regrow_proto::{id::NodeId, v1};
+use regrow_codec::Code;
+use regrow_proto::{codes, id::NodeId, v1};
 
 use super::{
     member::{Contact, Liveness, Member},
@@ -49,7 +50,35 @@ impl View {
         self.open.values().flatten().map(|candidate| &self.nodes[&candidate.id])
     }
 
-    /// The same, by zone.
+    /// Those of them whose release has this code.
+    pub fn open_for(&self, code: &Code) -> impl Iterator<Item = &Member> {
+        self.open().filter(|member| member.can_use(code))
+    }
+
+    /// The others, which must be given no shard of it.
+    pub fn too_old_for(&self, code: &Code) -> Vec<NodeId> {
+        self.open().filter(|member| !member.can_use(code)).map(Member::id).collect()
+    }
+
+    /// How many bytes of shards in this code the nodes could take. Each stripe needs n of them, so
+    /// a node's room counts only as far as the others can match it.
+    pub fn room_for(&self, code: &Code) -> u64 {
+        // A node is given no stripe unless it has room for a full one's shard.
+        let unusable = code.geometry(codes::stripe_len(code)).shard_len as u64;
+        let room = |member: &Member| member.free_bytes.saturating_sub(unusable).into();
+        let mut rooms: Vec<u128> = self.open_for(code).map(room).collect();
+        rooms.sort_unstable();
+        let mut total: u128 = rooms.iter().sum();
+        let mut shards = code.n() as u128;
+        // A node with more than its share of what is left has a shard of every stripe.
+        while let Some(largest) = rooms.pop_if(|largest| *largest * shards > total) {
+            total -= largest;
+            shards -= 1;
+        }
+        (total / shards * code.n() as u128).try_into().unwrap_or(u64::MAX)
+    }
+
+    /// The nodes that take new shards, by zone.
     pub(super) fn open_zones(&self) -> impl Iterator<Item = (&str, &[Candidate])> {
         self.open.iter().map(|(zone, nodes)| (zone.as_str(), nodes.as_slice()))
     }

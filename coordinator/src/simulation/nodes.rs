@@ -72,7 +72,12 @@ impl Node {
         Self {
             state: State::Serving,
             since: Instant::now(),
-            beat: v1::HeartbeatRequest { process: 1, incarnation: 1, ..beat },
+            beat: v1::HeartbeatRequest {
+                process: 1,
+                incarnation: 1,
+                code_layout: regrow_codec::LATEST_LAYOUT.into(),
+                ..beat
+            },
             shards: BTreeMap::new(),
             labels: BTreeMap::new(),
             bucket_pages: BTreeMap::new(),

@@ -8,7 +8,7 @@ use regrow_proto::{
 
 use super::{
     LockedUpload, Upload, Uploads, leave_open,
-    quorum::{Stripes, while_healing},
+    quorum::{Demand, Stripes, while_healing},
     writing::NewStripes,
 };
 use crate::{
@@ -48,7 +48,7 @@ impl Uploads {
         if is_repeat {
             return self.acknowledge(upload, Published::default()).await;
         }
-        let new = self.last_stripes(&upload, 0, content.size, request).await?;
+        let new = self.last_stripes(&upload, 0, &[content.size], request, Demand::WriteQuorum).await?;
         upload.record.parts = vec![0];
         upload.record.part_sizes = vec![content.size];
         let summary = Summary { content: Some(content.clone()), ..Summary::default() };
@@ -57,37 +57,39 @@ impl Uploads {
         self.acknowledge(upload, published).await
     }
 
-    /// A part's last stripes, for the caller to record. Refuses unless the part then has exactly
-    /// `size` bytes, and each of its stripes has its quorum.
+    /// The last stripes of some parts, for the caller to record. Their serials count up from `first_part`.
+    /// Refuses unless the parts then have exactly these sizes, and each of their stripes has the shards demanded.
     pub(super) async fn last_stripes(
         &self,
         upload: &LockedUpload<'_>,
-        part: u32,
-        size: u64,
+        first_part: u32,
+        sizes: &[u64],
         request: &v1::RecordRequest,
+        demand: Demand,
     ) -> Result<NewStripes> {
         let new = self.new_stripes(upload.id, &upload.record, request).await?;
-        let expected = upload.record.stripe_count(size);
-        let stripe_len = u64::from(upload.record.stripe_len);
+        let parts: Vec<u32> = (first_part..=u32::MAX).take(sizes.len()).collect();
         let fits = |stripe: &v1::Stripe| {
-            let index = u64::from(stripe.index);
-            let belongs = stripe.part == part && index < expected;
-            belongs && u64::from(stripe.data_len) == stripe_len.min(size - index * stripe_len)
+            let size = stripe.part.checked_sub(first_part).and_then(|position| sizes.get(position as usize));
+            size.is_some_and(|&size| upload.record.data_len(size, stripe.index) == Some(stripe.data_len.into()))
         };
         let mut count = new.stripes.len() as u64;
         let mut all_fit = new.stripes.iter().all(fits);
-        let recorded = keys::stripes_from(upload.id.stripe(part, 0));
-        if !new.are_all_of_their_part {
+        let stripes_of = |part: u32| keys::stripes_from(upload.id.stripe(part, 0));
+        let recorded = stripes_of(first_part).start..stripes_of(parts.last().copied().unwrap_or(first_part)).end;
+        if !new.are_all_of_their_part || parts.len() > 1 {
             let mut scan = self.catalog().scan(recorded.clone());
             while let Some(stripe) = scan.next().await? {
                 all_fit &= fits(&stripe);
                 count += 1;
             }
         }
+        let expected: u64 = sizes.iter().map(|&size| upload.record.stripe_count(size)).sum();
         if !all_fit || count != expected {
+            let size: u64 = sizes.iter().sum();
             return Err(Error::invalid(format!("the {count} stripes that were recorded do not make {size} bytes")));
         }
-        self.check_quorum(upload, Stripes { new: &new, recorded, parts: &[part], count }).await?;
+        self.check_quorum(upload, Stripes { new: &new, recorded, parts: &parts, count, demand }).await?;
         Ok(new)
     }
 
@@ -111,8 +113,13 @@ impl Uploads {
         check_condition(condition, current.as_ref(), &record.bucket, &record.key)?;
 
         summary.upload = id.to_vec();
-        summary.modified_ms = self.term.now_ms();
-        summary.version = Some(self.term.next_stamp().into());
+        let stamp = Some(self.term.next_stamp().into());
+        if summary.is_recoded() {
+            summary.recoded = stamp;
+        } else {
+            summary.version = stamp;
+            summary.modified_ms = self.term.now_ms();
+        }
         let mut batch = Batch::of(key, &summary);
         leave_open(id, record, &mut batch);
         record.set_state(State::Committed);

@@ -8,6 +8,7 @@ mod listing;
 mod parts;
 mod quorum;
 mod reading;
+mod recoding;
 mod retiring;
 mod writing;
 

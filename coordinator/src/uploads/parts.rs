@@ -10,7 +10,7 @@ use regrow_proto::{
 use super::{
     Uploads, check_open,
     commit::{Published, checked_content},
-    quorum::{Stripes, while_healing},
+    quorum::{Demand, Stripes, while_healing},
     writing::NewStripes,
 };
 use crate::{
@@ -53,7 +53,7 @@ impl Uploads {
         while_healing(|| async {
             let upload = self.lock(id).await?;
             check_open_in_parts(&upload.record)?;
-            let new = self.last_stripes(&upload, serial, content.size, &record).await?;
+            let new = self.last_stripes(&upload, serial, &[content.size], &record, Demand::WriteQuorum).await?;
             let part =
                 v1::Part { number, part: serial, content: Some(content.clone()), modified_ms: self.term.now_ms() };
             self.catalog().write_after(new.batch(id), Batch::of(keys::part(id, number), &part)).await?;
@@ -99,6 +99,7 @@ impl Uploads {
             recorded: keys::stripes_of(upload.id),
             parts: &serials,
             count: upload.record.total_stripes(),
+            demand: Demand::WriteQuorum,
         };
         self.check_quorum(&upload, stripes).await?;
 

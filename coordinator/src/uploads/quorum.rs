@@ -41,6 +41,15 @@ pub(super) struct Stripes<'a> {
     pub parts: &'a [u32],
     /// How many there must be in all.
     pub count: u64,
+    pub demand: Demand,
+}
+
+/// How many shards each stripe must have.
+#[derive(Clone, Copy)]
+pub(super) enum Demand {
+    WriteQuorum,
+    /// For a recoded copy, as a whole object must not be traded for one that is short of a shard.
+    AllShards,
 }
 
 struct ShortStripe {
@@ -65,13 +74,17 @@ pub(super) async fn while_healing<T, F: Future<Output = Result<T>>>(attempt: imp
 }
 
 impl Uploads {
-    /// Refuses unless each stripe of an upload has its write quorum on nodes that are up.
+    /// Refuses unless each stripe of an upload has the shards demanded on nodes that are up.
     /// Those that do not are recorded, and handed to repair.
     pub(super) async fn check_quorum(&self, upload: &LockedUpload<'_>, stripes: Stripes<'_>) -> Result<()> {
         let code = codes::from_description(&upload.record.code)?;
+        let quorum = match stripes.demand {
+            Demand::WriteQuorum => codes::write_quorum(&code),
+            Demand::AllShards => code.n(),
+        };
         let all_came_now = stripes.new.stripes.len() as u64 == stripes.count;
         let is_young = self.term.now_ms().checked_sub(upload.record.touched_ms).is_some_and(|age_ms| age_ms < FRESH_MS);
-        if all_came_now && is_young && self.have_quorum_by_membership(&code, &stripes.new.stripes) {
+        if all_came_now && is_young && self.have_quorum_by_membership(quorum, &stripes.new.stripes) {
             return Ok(());
         }
 
@@ -90,10 +103,10 @@ impl Uploads {
                 break;
             }
             found += page.len() as u64;
-            let short = self.probe_for_quorum(upload.id, &code, &std::mem::take(&mut page)).await;
+            let short = self.probe_for_quorum(upload.id, quorum, &std::mem::take(&mut page)).await;
             if !short.is_empty() {
                 self.catalog().write_in_pieces(stripes.new.batch(upload.id)).await?;
-                return Err(self.hand_to_repair(&code, &short));
+                return Err(self.hand_to_repair(&code, quorum, &short));
             }
         }
         if found != stripes.count {
@@ -102,14 +115,14 @@ impl Uploads {
         Ok(())
     }
 
-    fn have_quorum_by_membership(&self, code: &Code, stripes: &[v1::Stripe]) -> bool {
+    fn have_quorum_by_membership(&self, quorum: usize, stripes: &[v1::Stripe]) -> bool {
         let view = self.roster.view();
         let holders_up = |stripe: &v1::Stripe| stripe.holders().filter(|&node| view.is_up(node)).count();
-        stripes.iter().all(|stripe| holders_up(stripe) >= codes::write_quorum(code))
+        stripes.iter().all(|stripe| holders_up(stripe) >= quorum)
     }
 
     /// Asks the holders that are up until every stripe has its quorum, and returns those that do not.
-    async fn probe_for_quorum(&self, upload: UploadId, code: &Code, stripes: &[v1::Stripe]) -> Vec<ShortStripe> {
+    async fn probe_for_quorum(&self, upload: UploadId, quorum: usize, stripes: &[v1::Stripe]) -> Vec<ShortStripe> {
         let view = self.roster.view();
         let by_id: BTreeMap<StripeId, &v1::Stripe> = stripes.iter().map(|stripe| (stripe.id(upload), stripe)).collect();
         let mut by_node: BTreeMap<NodeId, Vec<StripeId>> = BTreeMap::new();
@@ -132,7 +145,6 @@ impl Uploads {
             }
         }
 
-        let quorum = codes::write_quorum(code);
         let unconfirmed = |(&id, stripe): (&StripeId, &&v1::Stripe)| {
             let unheard = stripe.holders().filter(|&node| view.liveness(node) != Liveness::Lost).count();
             (id, ShortStripe { id, live: 0, unheard })
@@ -157,7 +169,7 @@ impl Uploads {
     }
 
     /// Returns the refusal for the writer.
-    fn hand_to_repair(&self, code: &Code, short: &[ShortStripe]) -> Error {
+    fn hand_to_repair(&self, code: &Code, quorum: usize, short: &[ShortStripe]) -> Error {
         for stripe in short {
             let request =
                 RepairRequest { deficient: true, probe: true, blocks_commit: true, ..RepairRequest::default() };
@@ -165,7 +177,7 @@ impl Uploads {
         }
         let have = short.iter().map(|stripe| stripe.live).min().unwrap_or(0);
         let healing = short.iter().all(|stripe| stripe.live + stripe.unheard >= code.k());
-        Error::ShortStripe { have, need: codes::write_quorum(code), healing }
+        Error::ShortStripe { have, need: quorum, healing }
     }
 }
 

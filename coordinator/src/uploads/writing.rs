@@ -48,19 +48,19 @@ impl Uploads {
             Some(code) => code,
             None => codes::from_description(&bucket.code)?,
         };
-        let id = self.term.new_upload_id();
-        let mut upload = UploadRecord {
-            bucket: request.bucket,
-            key: request.key,
-            bucket_created_ms: bucket.created_ms,
-            code: code.description().to_vec(),
-            stripe_len: codes::stripe_len(&code) as u32,
+        let upload = UploadRecord {
             multipart: request.multipart,
             // An upload that is not in parts begins its only part now.
             next_part: u32::from(!request.multipart),
             attributes: request.attributes,
-            ..UploadRecord::default()
+            ..UploadRecord::new(&bucket, request.key, &code)
         };
+        self.store_new(upload).await
+    }
+
+    /// Gives an open upload its id, and returns the ticket for its first part.
+    pub(super) async fn store_new(&self, mut upload: UploadRecord) -> Result<v1::Ticket> {
+        let id = self.term.new_upload_id();
         self.touch(&mut upload);
         let ticket = self.ticket(id, &upload, 0)?;
         let mut batch = Batch::default();
@@ -99,18 +99,20 @@ impl Uploads {
         let shard_len = code.geometry(upload.stripe_len as usize).shard_len as u64;
         // A writer that asks for replacements takes as many as there are.
         if avoid.is_empty() {
-            self.check_enough_nodes(&view, codes::write_quorum(&code), shard_len)?;
+            self.check_enough_nodes(&view, &code, codes::write_quorum(&code), shard_len)?;
         }
+        let avoid = [avoid, &view.too_old_for(&code)].concat();
         let rng = &mut *self.term.rng();
         let place =
-            |_| v1::Placement { nodes: view.place(code.n(), avoid, shard_len, rng).iter().map(|id| id.0).collect() };
+            |_| v1::Placement { nodes: view.place(code.n(), &avoid, shard_len, rng).iter().map(|id| id.0).collect() };
         let stripes: Vec<_> = (0..stripes).map(place).collect();
         let addresses = view.addresses(stripes.iter().flat_map(|stripe| stripe.nodes.iter().copied()));
         Ok(v1::Placements { stripes, addresses })
     }
 
-    fn check_enough_nodes(&self, view: &View, need: usize, shard_len: u64) -> Result<()> {
-        let have = view.open().filter(|member| member.free_bytes > shard_len).take(need).count();
+    /// Refuses unless `need` nodes would take a shard of this code and length.
+    pub fn check_enough_nodes(&self, view: &View, code: &Code, need: usize, shard_len: u64) -> Result<()> {
+        let have = view.open_for(code).filter(|member| member.free_bytes > shard_len).take(need).count();
         if have == need {
             return Ok(());
         }
@@ -120,11 +122,12 @@ impl Uploads {
         let all = view.members().count();
         let down = all - view.up().count();
         let draining = view.up().count() - view.open().count();
-        let full = view.open().count() - have;
-        let cause = format!(
-            "of {all} nodes, {down} are down, {draining} draining and {full} full; add nodes, or choose a profile with a \
-             smaller k"
-        );
+        let full = view.open_for(code).count() - have;
+        let advice = match view.open().count() - view.open_for(code).count() {
+            0 => "add nodes, or choose a profile with a smaller k".into(),
+            too_old => format!("{too_old} run a release that lacks {}: upgrade them", code.profile()),
+        };
+        let cause = format!("of {all} nodes, {down} are down, {draining} draining and {full} full; {advice}");
         Err(Error::NotEnoughNodes { have, need, cause })
     }
 

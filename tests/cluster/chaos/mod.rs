@@ -20,4 +20,4 @@ mod run;
 mod workload;
 
 pub use leaders::{kill_and_freeze_leaders, rounds};
-pub use workload::Workload;
+pub use workload::{BUCKET, Workload};

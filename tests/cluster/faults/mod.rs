@@ -5,6 +5,8 @@ mod absence;
 mod corruption;
 mod crashes;
 #[cfg(target_os = "linux")]
+mod disk_reads;
+#[cfg(target_os = "linux")]
 mod disks;
 mod holes;
 mod identity;

@@ -2,7 +2,7 @@
 
 use regrow_codec::Code;
 
-use crate::harness::{Proxies, STRIPE, Store, data, in_both_stores, traffic, until};
+use crate::harness::{Proxies, STRIPE, Setup, Store, data, in_both_stores, traffic, until};
 
 in_both_stores!(repair_moves_d_beta_and_reads_move_what_was_asked);
 
@@ -12,7 +12,7 @@ async fn repair_moves_d_beta_and_reads_move_what_was_asked(store: Store) {
     let mut proxies = Proxies::default();
     cluster.add_proxied_nodes(6, &mut proxies).await;
     cluster.client.ensure_bucket("b").await.unwrap();
-    let specs = ["nmbr:n=6,k=4,d=5", "nmsr:n=6,k=3,d=4"];
+    let specs = ["nmbr:n=6,k=4,d=5", "nmsr:n=6,k=3,d=4", "pm-mbr:n=6,k=4,d=5,form=transfer", "clay:n=6,k=4"];
     for spec in specs {
         cluster.client.put("b", spec).profile(spec.parse().unwrap()).send(&data(spec, LEN)[..]).await.unwrap();
     }
@@ -52,5 +52,27 @@ async fn repair_moves_d_beta_and_reads_move_what_was_asked(store: Store) {
             };
             println!("{}", until("a read keeps within its bound", healthy_read).await);
         }
+    }
+}
+
+/// The bounds are figures, and not the codes' own word, so that no change of a code can move them.
+#[tokio::test]
+async fn the_codes_with_cheap_repairs_send_what_they_promise_for_each_lost_byte() {
+    let promises =
+        [("pm-mbr:n=6,k=4,d=5,form=transfer", 1.0..1.03), ("clay:n=6,k=4", 2.5..2.58), ("clay:n=12,k=8", 2.75..2.83)];
+    for (spec, promised) in promises {
+        let mut cluster = Setup::new(0).with("suspect_after", "1m").with("default_profile", spec).start().await;
+        let mut proxies = Proxies::default();
+        cluster.add_proxied_nodes(spec.parse::<regrow_codec::Profile>().unwrap().n(), &mut proxies).await;
+        cluster.put("large", 4 * STRIPE).await;
+        cluster.until_tidy().await;
+        let lost_bytes: u64 = cluster.stripes("b", "large").await.iter().map(|stripe| stripe.shard_len).sum();
+
+        let start = traffic(&proxies.peers);
+        cluster.nodes[0].wipe().await;
+        cluster.until_tidy().await;
+        let sent = (traffic(&proxies.peers) - start) as f64 / lost_bytes as f64;
+        assert!(promised.contains(&sent), "{spec} sends {sent} bytes for each lost byte");
+        cluster.check_without(&[("large".into(), 4 * STRIPE)], &[&[1, 2]]).await;
     }
 }

@@ -7,6 +7,8 @@ mod damage;
 mod grey;
 #[cfg(target_os = "linux")]
 mod image;
+#[cfg(target_os = "linux")]
+mod io;
 mod liar;
 #[path = "../../postgres_server.rs"]
 pub mod postgres_server;

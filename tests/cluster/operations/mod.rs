@@ -4,6 +4,7 @@ mod catalog;
 mod membership;
 mod pacing;
 mod placement;
+mod recode;
 mod recover;
 mod scrub;
 mod widen;

@@ -8,7 +8,7 @@ async fn widening_grows_shards_from_helper_products_and_they_alone_serve_reads()
         Setup::new(4).with("default_profile", "nmbr:n=4,k=2,d=3").with("suspect_after", "5s").start().await;
     let mut all = objects("o", 3, &[200_000, 0, 77]);
     cluster.put_all(&all).await;
-    for spec in ["nmsr:n=4,k=2,d=2", "pm-mbr:n=4,k=2,d=3", "rs:n=4,k=2"] {
+    for spec in ["nmsr:n=4,k=2,d=2", "pm-mbr:n=4,k=2,d=3", "pm-mbr:n=4,k=2,d=3,form=transfer", "rs:n=4,k=2"] {
         cluster.client.put("b", spec).profile(spec.parse().unwrap()).send(&data(spec, 30_000)[..]).await.unwrap();
         all.push((spec.into(), 30_000));
     }
@@ -21,9 +21,9 @@ async fn widening_grows_shards_from_helper_products_and_they_alone_serve_reads()
     assert_eq!(cluster.cli(&["widen", "b/o0", "--n", "5", "--json"]).await.json()["objects"], 1);
     assert_eq!(cluster.client.stat("b", "o0").await.unwrap().profile.n(), 5);
     assert_eq!(cluster.client.bucket("b").await.unwrap().profile.n(), 4);
-    assert_eq!(cluster.cli(&["widen", "b", "--n", "6", "--json"]).await.json()["objects"], 6);
+    assert_eq!(cluster.cli(&["widen", "b", "--n", "6", "--json"]).await.json()["objects"], 7);
     let after = cluster.until_tidy().await.repair.unwrap();
-    assert_eq!(after.shards_rebuilt - before.shards_rebuilt, 2 * 6);
+    assert_eq!(after.shards_rebuilt - before.shards_rebuilt, 2 * 7);
     assert_eq!(after.shards_reconstructed, before.shards_reconstructed);
     assert!(cluster.held().await.is_superset(&held), "the old shards stay where they are");
     cluster.check_without(&all, &[&[0, 1, 2, 3]]).await;
@@ -53,4 +53,17 @@ async fn a_new_shard_is_right_although_a_helper_lies_and_no_digest_exists() {
     cluster.until_blamed(0, "gave a wrong helper product").await;
     cluster.until_tidy().await;
     cluster.check_without(&objects, &[&[0, 1, 2, 3]]).await;
+}
+
+#[tokio::test]
+async fn an_object_that_cannot_be_widened_is_named_and_keeps_no_other_from_it() {
+    let cluster = Setup::new(5).with("default_profile", "rs:n=3,k=2").start().await;
+    // More than the coordinator widens in one call.
+    cluster.put_all(&objects("o", 260, &[1])).await;
+    cluster.client.put("b", "clay").profile("clay:n=4,k=2".parse().unwrap()).send(&b"x"[..]).await.unwrap();
+    let refusal = cluster.client.admin().widen_bucket("b", 5).await.unwrap_err().to_string();
+    assert!(
+        refusal.starts_with("cannot widen \"clay\"") && refusal.ends_with("(260 other objects were widened)"),
+        "{refusal}"
+    );
 }

@@ -34,15 +34,16 @@ fn width(description: &[u8]) -> usize {
     codes::from_description(description).map_or(0, |code| code.n())
 }
 
-/// Orders the records of a bucket's name: it may have been made again, and widened.
+/// Orders the records of a bucket's name: it may have been made again, recoded, and widened.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Recency {
     created_ms: u64,
+    recodings: u64,
     width: usize,
 }
 
 pub(super) fn recency(bucket: &BucketRecord) -> Recency {
-    Recency { created_ms: bucket.created_ms, width: width(&bucket.code) }
+    Recency { created_ms: bucket.created_ms, recodings: bucket.recodings, width: width(&bucket.code) }
 }
 
 impl Evidence {

@@ -11,7 +11,7 @@ use crate::{
     admin::Admin,
     catalog::{
         Batch, keys,
-        records::{Stamp, State, UploadRecord},
+        records::{State, UploadRecord, Version},
     },
     decide::member::Member,
     error::Result,
@@ -118,7 +118,7 @@ impl Admin {
         let key = keys::object(&retired.bucket, &retired.key);
         let _lock = self.term.lock(key.clone()).await;
         let current: Option<Summary> = self.catalog().get(key.clone()).await?;
-        let Some(current) = current.filter(|current| Stamp::of_object(current) <= retired.version()) else {
+        let Some(current) = current.filter(|current| Version::of(current) <= retired.version()) else {
             return Ok(false);
         };
         let mut batch = Batch::removing(key);

@@ -12,7 +12,7 @@ use crate::{
     admin::Admin,
     catalog::{
         Batch, keys,
-        records::{Stamp, State, UploadRecord},
+        records::{State, UploadRecord, Version},
     },
     error::Result,
     uploads::leave_open,
@@ -132,7 +132,7 @@ impl Admin {
         let key = keys::object(&upload.bucket, &upload.key);
         let _lock = self.term.lock(key.clone()).await;
         let current: Option<Summary> = self.catalog().get(key.clone()).await?;
-        let current_version = current.as_ref().map(Stamp::of_object);
+        let current_version = current.as_ref().map(Version::of);
         let mut batch = Batch::of(keys::upload(id), &upload);
         leave_open(id, &upload, &mut batch);
         if current_version.is_none_or(|version| version < upload.version()) {

@@ -109,3 +109,16 @@ fn a_group_has_one_successor_unless_there_are_few_groups() {
     };
     assert_eq!((newcomers(1000), newcomers(1)), (1, 25));
 }
+
+#[test]
+fn a_node_has_room_for_a_code_only_as_far_as_others_can_match_it() {
+    const FULL_SHARD_LEN: u64 = 2 << 20;
+    let code = regrow_proto::codes::from_profile(&"rs:n=3,k=2".parse().unwrap()).unwrap();
+    for (rooms, expected) in [(&[10, 10][..], 0), (&[10, 10, 10], 30), (&[900, 10, 20], 30), (&[900, 10, 10, 20], 60)] {
+        let mut members = members("");
+        for (node, &room) in (1..).zip(rooms) {
+            members.heartbeat(&beat(node, "", 0, FULL_SHARD_LEN + room), None, 0);
+        }
+        assert_eq!(members.view().room_for(&code), expected, "{rooms:?}");
+    }
+}

@@ -271,3 +271,21 @@ fn shards_move_off_a_draining_node_out_of_a_crowded_zone_and_to_even_out_nodes()
     assert_eq!(relocating(7).step(), Some((Method::Copy, vec![(1, 7)])));
     assert_eq!(relocating(3).step(), None);
 }
+
+#[test]
+fn clay_reconstructs_unless_all_the_other_shards_can_help() {
+    let method = |lost: &[u64], shunned: &[u64]| {
+        Situation::in_profile("clay:n=6,k=4", "aaaaaaaa").silent(lost, LOST_MS).shunning(shunned).step().unwrap().0
+    };
+    assert_eq!(method(&[1], &[]), Method::Regenerate);
+    assert_eq!([method(&[1, 2], &[]), method(&[1], &[2])], [Method::Reconstruct; 2]);
+}
+
+#[test]
+fn a_widened_transfer_code_is_repaired_by_the_helpers_that_only_copy() {
+    let mut situation = Situation::in_profile("pm-mbr:n=8,k=4,d=5,form=transfer", "aaaaaaaaa").silent(&[6], LOST_MS);
+    for seed in 0..20 {
+        let rebuild = situation.decide_with(seed).rebuild.unwrap();
+        assert!(rebuild.senders(&situation.code).iter().all(|seat| seat.index < 5), "{rebuild:?}");
+    }
+}

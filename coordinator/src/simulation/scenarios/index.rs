@@ -183,7 +183,7 @@ async fn checks_find_no_fault_in_an_index_that_changes_under_them() {
         let key = (round * 7 % 500).to_string();
         scene.put(&key, 2).await.ok();
         if round % 5 == 0 {
-            let request = v1::WidenRequest { bucket: BUCKET.into(), key, n: 7, after: String::new() };
+            let request = v1::WidenRequest { bucket: BUCKET.into(), key, n: 7, ..Default::default() };
             scene.ask(async |leader| leader.admin().widen(request.clone()).await).await.unwrap();
         }
         assert!(

@@ -5,6 +5,7 @@ mod collection;
 mod commits;
 mod index;
 mod liveness;
+mod old_nodes;
 mod recovery;
 mod repair;
 mod restarts;

@@ -56,7 +56,7 @@ impl Run {
             16 => drop(self.world.office.leader().inspect(|leader| leader.term().end())),
             17 => self.add_node(None),
             18 => {
-                let request = v1::WidenRequest { bucket: BUCKET.into(), key, n: 7, after: String::new() };
+                let request = v1::WidenRequest { bucket: BUCKET.into(), key, n: 7, ..Default::default() };
                 let _refused_if_missing_or_too_few_nodes =
                     self.world.ask(async |leader| leader.admin().widen(request.clone()).await).await;
             }

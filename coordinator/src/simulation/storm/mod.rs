@@ -32,7 +32,14 @@ use super::{
 };
 use crate::error::Error;
 
-const PROFILES: [&str; 4] = ["nmbr:n=6,k=4,d=5", "nmbr:n=6,k=2,d=3", "nmsr:n=6,k=3,d=4", "rs:n=5,k=3"];
+const PROFILES: [&str; 6] = [
+    "nmbr:n=6,k=4,d=5",
+    "nmbr:n=6,k=2,d=3",
+    "nmsr:n=6,k=3,d=4",
+    "rs:n=5,k=3",
+    "pm-mbr:n=6,k=4,d=5,form=transfer",
+    "clay:n=6,k=4",
+];
 /// Of virtual time.
 const CONVERGE_WITHIN: Duration = Duration::from_secs(280);
 /// Or this for each key if that is more, as the coordinator rests between surveys in proportion to their length.

@@ -1,0 +1,122 @@
+//! Finding the objects that are to move to another code, and keeping that within the nodes' room.
+//! The caller copies their bytes.
+
+use futures::future::try_join_all;
+use regrow_codec::Code;
+use regrow_proto::{
+    codes,
+    id::UploadId,
+    limits::required,
+    v1::{self, Empty, begin_recode_response::Outcome, survey_recode_response::Pending},
+};
+
+use super::Admin;
+use crate::{
+    catalog::records::{BucketRecord, UploadRecord},
+    config::ms,
+    error::{Error, Result},
+    profiles::code_for,
+};
+
+const OBJECTS_AT_ONCE: u32 = 256;
+/// For the nodes to delete and vacuum the shards whose grace time has ended.
+const TIME_TO_FREE_MS: u64 = 120_000;
+
+async fn target_code(profile: &str) -> Result<Code> {
+    Ok(required("profile", code_for(profile).await?)?)
+}
+
+/// Bytes in all the shards of an object with these parts.
+fn shard_bytes(part_sizes: &[u64], code: &Code, stripe_len: usize) -> u64 {
+    let stripe_len = stripe_len.max(1) as u64;
+    let shard_len = |data_len: u64| code.geometry(data_len as usize).shard_len as u64;
+    let on_each_node = |size: &u64| size / stripe_len * shard_len(stripe_len) + shard_len(size % stripe_len);
+    part_sizes.iter().map(on_each_node).sum::<u64>() * code.n() as u64
+}
+
+fn shard_bytes_in(code: &Code, object: &UploadRecord) -> u64 {
+    shard_bytes(&object.part_sizes, code, codes::stripe_len(code))
+}
+
+impl Admin {
+    pub async fn survey_recode(&self, request: v1::SurveyRecodeRequest) -> Result<v1::SurveyRecodeResponse> {
+        let v1::SurveyRecodeRequest { bucket, prefix, profile, after } = request;
+        let code = target_code(&profile).await?;
+        let listing = v1::ListRequest { bucket, prefix, after, limit: OBJECTS_AT_ONCE, ..Default::default() };
+        let page = self.uploads.list(listing).await?;
+        let ids = page.objects.iter().filter_map(|entry| UploadId::parse(&entry.summary.as_ref()?.upload).ok());
+        let objects = try_join_all(ids.map(|id| self.catalog().upload(id)).collect::<Vec<_>>()).await?;
+
+        let next = page.objects.last().filter(|_| page.more).map(|entry| entry.key.clone()).unwrap_or_default();
+        let mut survey = v1::SurveyRecodeResponse { next, ..Default::default() };
+        for object in objects.into_iter().flatten() {
+            if object.code == code.description() {
+                survey.done += 1;
+                continue;
+            }
+            let present_code = codes::from_description(&object.code)?;
+            survey.pending.push(Pending {
+                size: object.size(),
+                old_shard_bytes: shard_bytes(&object.part_sizes, &present_code, object.stripe_len as usize),
+                new_shard_bytes: shard_bytes_in(&code, &object),
+                key: object.key,
+            });
+        }
+        Ok(survey)
+    }
+
+    pub async fn prepare_recode(&self, request: v1::PrepareRecodeRequest) -> Result<v1::PrepareRecodeResponse> {
+        let v1::PrepareRecodeRequest { bucket, profile, whole_bucket, needed_bytes, resumes } = request;
+        let code = target_code(&profile).await?;
+        self.buckets.get(&bucket).await?;
+        let view = self.roster.view();
+        self.uploads.check_enough_nodes(&view, &code, code.n(), 0)?;
+        let room = view.room_for(&code);
+        // The room that an earlier run has taken comes back when the objects that it replaced are collected.
+        let has_garbage = self.catalog().index().usage(&bucket).is_some_and(|usage| usage.garbage_uploads > 0);
+        let awaits_room = resumes && has_garbage;
+        if room < needed_bytes && !awaits_room {
+            return Err(Error::Refused(format!(
+                "recoding needs {} on the nodes, and they have room for {} in this profile: add nodes, recode fewer \
+                 objects at a time, or delete some and wait for their shards to be freed",
+                bytesize::ByteSize(needed_bytes),
+                bytesize::ByteSize(room)
+            )));
+        }
+        if whole_bucket {
+            self.set_bucket_code(&bucket, &code).await?;
+        }
+        Ok(v1::PrepareRecodeResponse {
+            room_to_keep: room.saturating_sub(needed_bytes) / 2,
+            patience_ms: ms(self.term.policy().grace) + TIME_TO_FREE_MS,
+        })
+    }
+
+    async fn set_bucket_code(&self, name: &str, code: &Code) -> Result<()> {
+        let recode = |bucket: Option<&BucketRecord>| {
+            let bucket = bucket.ok_or_else(|| Error::NoSuchBucket(name.into()))?;
+            let recoded =
+                BucketRecord { code: code.description().to_vec(), recodings: bucket.recodings + 1, ..bucket.clone() };
+            Ok((recoded.code != bucket.code).then_some(recoded))
+        };
+        self.buckets.update(name, recode).await?;
+        self.labeller.bucket_pages().spread_change().await;
+        Ok(())
+    }
+
+    pub async fn begin_recode(&self, request: v1::BeginRecodeRequest) -> Result<v1::BeginRecodeResponse> {
+        let code = target_code(&request.profile).await?;
+        let original = self.uploads.original(UploadId::parse(&request.original)?).await?;
+        let view = self.roster.view();
+        let needed_bytes = shard_bytes_in(&code, &original).saturating_add(request.room_to_keep);
+        let outcome = if original.code == code.description() {
+            Outcome::Done(Empty {})
+        } else if view.open_for(&code).count() >= code.n() && view.room_for(&code) <= needed_bytes {
+            Outcome::NoRoom(Empty {})
+        } else {
+            self.uploads.check_enough_nodes(&view, &code, code.n(), 0)?;
+            Outcome::Ticket(self.uploads.begin_copy(&original, &code).await?)
+        };
+        Ok(v1::BeginRecodeResponse { outcome: Some(outcome) })
+    }
+}

@@ -1,0 +1,72 @@
+//! Replacing an object by the same object in another code.
+//!
+//! The copy is an upload of its own, with a part for each of the original's. It is committed like an
+//! overwrite that holds only while the original is the key's object, and takes over all that clients see of it.
+
+use regrow_codec::Code;
+use regrow_proto::{
+    id::UploadId,
+    limits::required,
+    v1::{self, Summary, condition::Test},
+};
+
+use super::{
+    Uploads,
+    commit::Published,
+    quorum::{Demand, while_healing},
+};
+use crate::{
+    catalog::records::{State, UploadRecord},
+    error::{Error, Result},
+};
+
+impl Uploads {
+    /// The record of an upload that is still its key's object.
+    pub async fn original(&self, id: UploadId) -> Result<UploadRecord> {
+        let upload = self.catalog().upload(id).await?.ok_or(Error::NoSuchUpload)?;
+        if upload.state() == State::Committed { Ok(upload) } else { Err(Error::ConditionFailed(upload.key)) }
+    }
+
+    /// The ticket is for the first part. The others have the serials after it.
+    pub async fn begin_copy(&self, original: &UploadRecord, code: &Code) -> Result<v1::Ticket> {
+        let copy = UploadRecord {
+            next_part: original.parts.len() as u32,
+            attributes: original.attributes.clone(),
+            ..UploadRecord::new(&self.buckets.get(&original.bucket).await?, original.key.clone(), code)
+        };
+        self.store_new(copy).await
+    }
+
+    pub async fn commit_recode(&self, request: v1::CommitRecodeRequest) -> Result<v1::Object> {
+        let record = required("stripes", request.record)?;
+        let original = UploadId::parse(&request.original)?;
+        while_healing(|| self.try_commit_copy(&record, original)).await
+    }
+
+    async fn try_commit_copy(&self, request: &v1::RecordRequest, original_id: UploadId) -> Result<v1::Object> {
+        let mut copy = self.lock(UploadId::parse(&request.upload)?).await?;
+        let is_repeat = copy.record.summary.is_some();
+        if is_repeat {
+            return self.acknowledge(copy, Published::default()).await;
+        }
+        let original = self.original(original_id).await?;
+        if !was_begun_as_copy(&copy.record, &original) {
+            return Err(Error::invalid("the upload was not begun as a copy of that object"));
+        }
+        let new = self.last_stripes(&copy, 0, &original.part_sizes, request, Demand::AllShards).await?;
+        copy.record.parts = (0..copy.record.next_part).collect();
+        copy.record.part_sizes = original.part_sizes;
+        let summary = required("summary", original.summary)?;
+        let summary = Summary { first_upload: summary.version_id().to_vec(), ..summary };
+        let is_unchanged = v1::Condition { test: Some(Test::Upload(original_id.to_vec())) };
+        let published = self.publish(&mut copy, summary, Some(&is_unchanged), new).await?;
+        self.after_recording(copy.id, request);
+        self.acknowledge(copy, published).await
+    }
+}
+
+fn was_begun_as_copy(copy: &UploadRecord, original: &UploadRecord) -> bool {
+    let has_its_name = copy.bucket == original.bucket && copy.key == original.key;
+    let has_its_parts = !copy.multipart && copy.next_part as usize == original.parts.len();
+    has_its_name && has_its_parts && copy.attributes == original.attributes
+}
