@@ -13,7 +13,7 @@ use rustix::fs::{Advice, fadvise};
 use crate::{
     MIB, Mode, Table,
     harness::{Cluster, Daemon, data, files_under, seed},
-    usage::{io_count, settle_disk},
+    usage::settle_disk,
 };
 
 const MB: usize = 1_000_000;
@@ -134,7 +134,7 @@ async fn overwrite(pair: &Pair, pace: Pace, set: &mut impl FnMut(&str, f64)) {
     let mut random_objects = |count| (0..count).map(|_| rng.random_range(0..pair.objects)).collect::<Vec<_>>();
     pair.put(random_objects(pair.objects), pace).await;
 
-    let written_before = io_count(pair.node().pid(), "write_bytes");
+    let written_before = pair.node().io_count("write_bytes");
     let began = Instant::now();
     let mut ratios = Vec::new();
     let sample = async {
@@ -153,7 +153,7 @@ async fn overwrite(pair: &Pair, pace: Pace, set: &mut impl FnMut(&str, f64)) {
     set("MB/s", put_bytes / 1e6 / began.elapsed().as_secs_f64());
     set("disk over the shards' bytes, mean", ratios.iter().sum::<f64>() / ratios.len() as f64);
     set("the same at its worst", ratios.into_iter().fold(0.0, f64::max));
-    let written = io_count(pair.node().pid(), "write_bytes") - written_before;
+    let written = pair.node().io_count("write_bytes") - written_before;
     set("bytes that a node writes for each byte put", written as f64 / put_bytes);
 }
 
@@ -175,7 +175,7 @@ async fn cold_runs(mode: Mode, set: &mut impl FnMut(&str, f64)) {
         fadvise(File::open(file).unwrap(), 0, None, Advice::DontNeed).unwrap();
     }
 
-    let counts = || ["rchar", "read_bytes"].map(|name| io_count(node.pid(), name));
+    let counts = || ["rchar", "read_bytes"].map(|name| node.io_count(name));
     let before = counts();
     let mut rng = StdRng::seed_from_u64(seed());
     let mut client = NodeClient::new(node.channel());

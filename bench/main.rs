@@ -14,6 +14,7 @@ mod catalogs;
 mod coordinator;
 mod disk;
 mod load;
+mod profiles;
 mod repair;
 mod scale;
 mod seaweed;
@@ -27,8 +28,8 @@ use table::Table;
 const MIB: usize = 1 << 20;
 const GIB: usize = 1 << 30;
 const RS: &str = "rs:n=6,k=4";
-const SECTIONS: [&str; 10] =
-    ["large", "small", "repair", "disk", "count", "size", "events", "stripes", "catalogs", "records"];
+const SECTIONS: [&str; 11] =
+    ["large", "small", "repair", "profiles", "disk", "count", "size", "events", "stripes", "catalogs", "records"];
 
 /// Where the nodes keep their shards.
 #[derive(Clone, Copy, PartialEq)]
@@ -68,6 +69,7 @@ async fn main() {
             "large" => speed::large(&mut table).await,
             "small" => speed::small(&mut table).await,
             "repair" => repair::run(&mut table).await,
+            "profiles" => profiles::compare(&mut table).await,
             "disk" => disk::run(&mut table).await,
             "count" => scale::by_count(&mut table).await,
             "size" => scale::by_size(&mut table).await,

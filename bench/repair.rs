@@ -16,9 +16,9 @@ const USER_BYTES: usize = 512 * MIB;
 const MEGABITS: f64 = 200.0;
 
 /// What replacing one node took.
-struct Rebuild {
+pub struct Rebuild {
     seconds: f64,
-    rebuilt_bytes: f64,
+    pub rebuilt_bytes: f64,
     disk_read_bytes: f64,
 }
 
@@ -81,7 +81,7 @@ async fn rebuilds(mode: Mode, profile: Option<&str>) -> Measured {
     Measured { range_bytes, unlimited, limited: replace(&mut cluster, 6).await }
 }
 
-async fn replace(cluster: &mut Cluster, victim: usize) -> Rebuild {
+pub async fn replace(cluster: &mut Cluster, victim: usize) -> Rebuild {
     cluster.nodes[victim].kill().await;
     // The replacement is started, and kept from work until the clock runs.
     cluster.until_node_is(victim, "suspect").await;

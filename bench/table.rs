@@ -7,6 +7,10 @@ pub const ETCD: &str = "etcd";
 pub const POSTGRES: &str = "PostgreSQL";
 pub const SMALL_CATALOG: &str = "100,000 records";
 pub const LARGE_CATALOG: &str = "10 million records";
+pub const DISK: &str = "disk a user byte";
+pub const SENT: &str = "sent a lost byte";
+pub const READ: &str = "read a lost byte";
+pub const PLANNED_READ: &str = "read, by `regrow plan`";
 
 /// Columns that are printed together.
 struct Layout {
@@ -16,7 +20,7 @@ struct Layout {
     peer: &'static str,
 }
 
-const LAYOUTS: [Layout; 3] = [
+const LAYOUTS: [Layout; 4] = [
     Layout {
         columns: &["volumes", "spilled", "SeaweedFS", "raw disk"],
         compared: &["volumes", "spilled"],
@@ -24,6 +28,7 @@ const LAYOUTS: [Layout; 3] = [
     },
     Layout { columns: &[SLED, ETCD, POSTGRES], compared: &[ETCD, POSTGRES], peer: SLED },
     Layout { columns: &[SMALL_CATALOG, LARGE_CATALOG], compared: &[LARGE_CATALOG], peer: SMALL_CATALOG },
+    Layout { columns: &[DISK, SENT, READ, PLANNED_READ], compared: &[READ], peer: PLANNED_READ },
 ];
 
 type Cells = BTreeMap<&'static str, f64>;

@@ -28,9 +28,3 @@ pub fn processor_seconds(pid: u32) -> f64 {
     let fields = stat.rsplit_once(") ").unwrap().1.split(' ').skip(11).take(2);
     fields.map(|ticks| ticks.parse::<f64>().unwrap() / 100.0).sum()
 }
-
-/// One of the kernel's counts of a process's input and output.
-pub fn io_count(pid: u32, name: &str) -> u64 {
-    let counts = std::fs::read_to_string(format!("/proc/{pid}/io")).unwrap();
-    counts.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(": ")).unwrap().parse().unwrap()
-}
