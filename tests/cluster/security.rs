@@ -27,7 +27,7 @@ const CLUSTER: &str = "secret-of-daemons";
 const WRONG: &str = "secret-of-nobody";
 
 /// Every method, under the least token that may call it. A new method fails the test until it is here.
-const RIGHTS: [(&str, &str); 5] = [
+const RIGHTS: [(&str, &str); 4] = [
     (
         READ,
         "Node/ReadShard Node/ReadShards Admin/Status Admin/Locate Objects/GetBucket Objects/ListBuckets Objects/ListParts \
@@ -38,8 +38,11 @@ const RIGHTS: [(&str, &str); 5] = [
         "Node/WriteShard Node/WriteShards Objects/CreateBucket Objects/DeleteBucket Objects/Delete Objects/Begin Objects/Place \
          Objects/Record Objects/Commit Objects/Abort Objects/BeginPart Objects/CommitPart Objects/Complete",
     ),
-    (ADMIN, "Admin/Scrub Admin/Drain Admin/Forget Admin/Widen Admin/Recover Admin/Export Admin/Import"),
-    (ADMIN, "Admin/SurveyRecode Admin/PrepareRecode Admin/BeginRecode Admin/CommitRecode"),
+    (
+        ADMIN,
+        "Admin/Scrub Admin/Drain Admin/Forget Admin/Widen Admin/Recover Admin/Export Admin/Import \
+         Admin/SurveyRecode Admin/PrepareRecode Admin/BeginRecode Admin/CommitRecode",
+    ),
     (
         CLUSTER,
         "Membership/Heartbeat Node/RestoreShard Node/HelperProducts Node/Rebuild Node/Probe Node/Inventory \

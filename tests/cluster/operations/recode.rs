@@ -18,6 +18,11 @@ use crate::{
 const CLAY: &str = "clay:n=6,k=4";
 const TRANSFER: &str = "pm-mbr:n=6,k=4,d=5,form=transfer";
 
+/// A recode needs all n nodes, so none may count as suspect just because the machine is busy.
+fn patient(nodes: usize) -> Setup {
+    Setup::new(nodes).with("suspect_after", "1m")
+}
+
 fn profile(spec: &str) -> Profile {
     spec.parse().unwrap()
 }
@@ -95,11 +100,11 @@ async fn stand_still_in_the_copy(client: &Client) -> impl Future<Output = Result
 
 #[tokio::test]
 async fn a_whole_object_is_not_traded_for_a_copy_that_lacks_a_shard() {
-    let mut cluster = Setup::new(6).with("lost_after", "1h").start().await;
+    let mut cluster = patient(6).start().await;
     cluster.put("large", STRIPE + 1000).await;
     cluster.until_tidy().await;
     let recoding = stand_still_in_the_copy(&cluster.client_without_retries()).await;
-    cluster.nodes[0].kill().await;
+    cluster.nodes[0].stop().await;
     cluster.until_noticed().await;
     assert!(matches!(recoding.await, Err(Error::NotEnoughNodes { have: 5, need: 6, .. })));
     assert_eq!(count_in(&cluster, CLAY).await, 0);
@@ -138,7 +143,7 @@ async fn a_copy_of_an_outdated_version_gives_way_when_the_newer_one_is_recovered
 
 #[tokio::test]
 async fn a_put_or_a_delete_during_the_copy_wins_and_a_reader_keeps_its_bytes() {
-    let mut cluster = Setup::new(6).start().await;
+    let mut cluster = patient(6).start().await;
     cluster.put_all(&objects("o", 3, &[STRIPE + 1000])).await;
     cluster.until_tidy().await;
     let reader = cluster.client.get("b", "o2").await.unwrap();
@@ -158,7 +163,7 @@ async fn a_put_or_a_delete_during_the_copy_wins_and_a_reader_keeps_its_bytes() {
 
 #[tokio::test]
 async fn a_killed_recode_is_run_again_skips_what_is_done_and_leaves_nothing_behind() {
-    let mut cluster = Setup::new(6).start().await;
+    let mut cluster = patient(6).start().await;
     let all = objects("o", 40, &[100_000]);
     cluster.put_all(&all).await;
     cluster.until_tidy().await;
@@ -181,7 +186,7 @@ async fn a_killed_recode_is_run_again_skips_what_is_done_and_leaves_nothing_behi
 
 #[tokio::test]
 async fn it_refuses_without_the_nodes_or_the_room_and_waits_for_room_that_it_frees() {
-    let mut cluster = Setup::new(0).with("grace", "3s").start().await;
+    let mut cluster = patient(0).with("grace", "3s").start().await;
     // Of the 21 MB on each node, the objects take 13.6. In Clay they take 8.5, so both do not fit.
     cluster.add_nodes(6, |_, node| node.set("capacity", "21MB")).await;
     let all = objects("o", 2, &[17_000_000]);
@@ -211,12 +216,12 @@ async fn it_refuses_without_the_nodes_or_the_room_and_waits_for_room_that_it_fre
 
 #[tokio::test]
 async fn an_object_that_cannot_be_read_is_named_and_the_others_are_moved() {
-    let mut cluster = Setup::new(7).with("lost_after", "1h").start().await;
+    let mut cluster = patient(7).start().await;
     let all = cluster.fill(3).await;
     cluster.client.put("b", "fragile").profile(profile("rs:n=2,k=1")).send(&data("fragile", 900)[..]).await.unwrap();
     let holders = cluster.holders("fragile").await;
     for &number in &holders {
-        cluster.nodes[number].kill().await;
+        cluster.nodes[number].stop().await;
     }
     cluster.until_noticed().await;
     let ran = cluster.cli(&["recode", "b", "--profile", "clay:n=4,k=2"]).await;
@@ -231,7 +236,7 @@ async fn an_object_that_cannot_be_read_is_named_and_the_others_are_moved() {
 
 #[tokio::test]
 async fn a_copy_without_all_its_stripes_or_of_another_object_is_not_committed() {
-    let cluster = Setup::new(6).start().await;
+    let cluster = patient(6).start().await;
     let all = cluster.fill(2).await;
     let upload_of = async |key| hex::decode(cluster.client.stat("b", key).await.unwrap().version).unwrap();
     let mut admin = AdminClient::new(cluster.coordinator.channel());
