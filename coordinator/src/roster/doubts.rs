@@ -8,7 +8,28 @@ use crate::{
     catalog::records::Stamp,
 };
 
+/// Beyond this the earliest stripes are forgotten, as they are the likeliest to have been recorded.
+const MOST_REPORTED: usize = 4096;
+
 impl Roster {
+    /// Hands to repair a stripe of which a node has a damaged or unreadable shard. Repair drops one
+    /// that is not recorded yet, so it is also remembered.
+    pub fn report_unusable(&self, node: NodeId, stripe: StripeId) {
+        // Noted first, so that either its recording or repair sees to it.
+        let mut reported = self.reported.lock();
+        reported.insert(stripe);
+        if reported.len() > MOST_REPORTED {
+            reported.pop_first();
+        }
+        drop(reported);
+        self.agenda.repairs().add(stripe, RepairRequest::unusable_on(node));
+    }
+
+    /// Whether a stripe that has just been recorded was reported before.
+    pub fn take_report(&self, stripe: StripeId) -> bool {
+        self.reported.lock().remove(&stripe)
+    }
+
     /// Notes that the catalog has come to count on these nodes for a stripe's shards or its label.
     pub fn note_sent(&self, stripe: StripeId, nodes: impl Iterator<Item = NodeId>) {
         let mut unconfirmed = self.unconfirmed.lock();

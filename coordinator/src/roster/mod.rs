@@ -10,7 +10,11 @@ mod strangers;
 mod unconfirmed;
 mod waiting;
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+    time::Duration,
+};
 
 use parking_lot::Mutex;
 use regrow_proto::{
@@ -54,6 +58,8 @@ pub(crate) struct Roster {
     unconfirmed: Mutex<Unconfirmed>,
     /// The nodes whose whole inventory an audit has yet to read, each with when it came into doubt.
     unaudited: Mutex<BTreeMap<NodeId, Stamp>>,
+    /// Stripes with a shard that was found unusable, in case their writer has yet to record them.
+    reported: Mutex<BTreeSet<StripeId>>,
 }
 
 impl Roster {
@@ -77,6 +83,7 @@ impl Roster {
             strangers: Mutex::default(),
             unconfirmed: Mutex::default(),
             unaudited: Mutex::default(),
+            reported: Mutex::default(),
         })
     }
 
@@ -211,18 +218,17 @@ impl Roster {
     /// Has repair look at a shard that its node has reported.
     fn follow_up(&self, node: NodeId, stripe: StripeId, suspicion: &Suspicion) {
         let Suspicion { index, damaged, read_error, .. } = suspicion;
-        let request = if *damaged {
+        if *damaged {
             self.blame(node, &format!("found shard {index} of stripe {stripe} damaged"));
-            RepairRequest::unusable_on(node)
+            self.report_unusable(node, stripe);
         } else if !read_error.is_empty() {
             let name = self.view().name(node);
             let text = format!("node {name} could not read shard {index} of stripe {stripe}: {read_error}");
             self.agenda.tell_operator(text);
-            RepairRequest::unusable_on(node)
+            self.report_unusable(node, stripe);
         } else {
-            RepairRequest::missed_by(node)
-        };
-        self.agenda.repairs().add(stripe, request);
+            self.agenda.repairs().add(stripe, RepairRequest::missed_by(node));
+        }
     }
 
     async fn act_on(&self, changes: Vec<Change>) -> Result<()> {

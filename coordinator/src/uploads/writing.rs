@@ -169,8 +169,8 @@ impl Uploads {
         })
     }
 
-    /// Tells the roster of new stripes, and hands to repair those that are short of a shard, or on a node that
-    /// has gone meanwhile. Called after the write, so that either this or the census for that node sees them.
+    /// Tells the roster of new stripes, and hands to repair those that are short of a shard, damaged, or on a
+    /// node that has gone meanwhile. Called after the write, so that either this or the census for that node sees them.
     pub(super) fn after_recording(&self, id: UploadId, request: &v1::RecordRequest) {
         let view = self.roster.view();
         self.agenda.surveys().ask(SurveyReason::CountsOutdated);
@@ -178,9 +178,15 @@ impl Uploads {
             self.roster.note_sent(stripe.id(id), stripe.holders());
             let is_whole = stripe.nodes.iter().all(|&node| view.is_up(NodeId(node)));
             let may_stay = stripe.nodes.iter().all(|&node| view.takes(NodeId(node), 0));
-            if !is_whole || !may_stay {
+            let was_reported = self.roster.take_report(stripe.id(id));
+            if !is_whole || !may_stay || was_reported {
                 let also_ask = request.stragglers.iter().copied().map(NodeId).collect();
-                let repair = RepairRequest { deficient: !is_whole, also_ask, ..RepairRequest::default() };
+                let repair = RepairRequest {
+                    deficient: !is_whole || was_reported,
+                    probe: was_reported,
+                    also_ask,
+                    ..RepairRequest::default()
+                };
                 self.agenda.repairs().add(stripe.id(id), repair);
             }
         }

@@ -167,3 +167,22 @@ async fn an_upload_in_parts_stays_open_until_it_expires() {
     let parts = keys::under(keys::PARTS);
     assert_eq!(scene.network.disk.entries.lock().range(parts).count(), 0);
 }
+
+#[tokio::test(start_paused = true)]
+async fn damage_that_is_found_before_its_stripe_is_recorded_is_repaired_after_the_commit() {
+    for in_a_new_term in [false, true] {
+        let scene = Scene::with(6, |policy| policy.audit_every = 3600 * SECOND).await;
+        let staged = scene.stage("0", 1).await.unwrap();
+        let stripe = staged.id.stripe(0, 0);
+        let index = scene.node(1, |node| node.shards.keys().next().unwrap().1);
+        scene.node(1, |node| node.damage(stripe, index));
+        sleep(5 * SECOND).await;
+        if in_a_new_term {
+            scene.end_term().await;
+            sleep(5 * SECOND).await;
+        }
+        scene.commit(&staged).await.unwrap();
+        scene.until_healthy().await;
+        assert!(scene.node(1, |node| node.has(stripe, index)), "in a new term: {in_a_new_term}");
+    }
+}

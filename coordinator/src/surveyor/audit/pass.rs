@@ -231,7 +231,11 @@ impl<'a> Pass<'a> {
             let comes_before = |next: StripeId| next.upload == id && recorded.is_none_or(|recorded| next < recorded);
             while let Some(unrecorded) = self.inventories.next_if(comes_before).await {
                 is_labelled |= has_label(&unrecorded.copies);
-                if !wants(unrecorded.stripe.part) && self.may_collect(upload) {
+                if wants(unrecorded.stripe.part) {
+                    for copy in unrecorded.copies.iter().filter(|copy| !copy.holding.is_sound()) {
+                        self.lower.roster.report_unusable(copy.node, unrecorded.stripe);
+                    }
+                } else if self.may_collect(upload) {
                     self.collector.discard_stripe(unrecorded.stripe, unrecorded.copies);
                 }
             }
