@@ -15,7 +15,15 @@ use std::{
 
 use regrow_codec::{Code, Kernel, Profile};
 
-const PROFILES: [&str; 7] = ["nmbr:n=6,k=4,d=5", "nmbr:n=14,k=10,d=13", "pm-mbr:n=6,k=4,d=5,form=transfer", "clay:n=6,k=4", "clay:n=12,k=8", "nmsr:n=12,k=6,d=10", "pm-msr:n=12,k=6,d=10"];
+const PROFILES: [&str; 7] = [
+    "nmbr:n=6,k=4,d=5",
+    "nmbr:n=14,k=10,d=13",
+    "pm-mbr:n=6,k=4,d=5,form=transfer",
+    "clay:n=6,k=4",
+    "clay:n=12,k=8",
+    "nmsr:n=12,k=6,d=10",
+    "pm-msr:n=12,k=6,d=10",
+];
 const ROUNDS: usize = 50;
 const TURN: Duration = Duration::from_millis(8);
 

@@ -49,7 +49,13 @@ pub fn jobs(setup: Setup, code: &Code) -> Result<(Vec<Job>, CompileTimes)> {
         &[&message],
         setup.blanks(coded.len(), shard_len),
     )?;
-    add(Operation::Help, shard_len, &|| code.helper_from(0, n - 1), &shards[..1], setup.blanks(1, geometry.product_len))?;
+    add(
+        Operation::Help,
+        shard_len,
+        &|| code.helper_from(0, n - 1),
+        &shards[..1],
+        setup.blanks(1, geometry.product_len),
+    )?;
 
     let mut products = setup.blanks(d, geometry.product_len);
     for (helper, product) in last(d).into_iter().zip(&mut products) {
