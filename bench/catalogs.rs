@@ -62,7 +62,7 @@ async fn rates(table: &mut Table, contenders: &[Contender<'_>]) {
         for round in 0..ROUNDS {
             for (Contender { cluster, .. }, rates) in contenders.iter().zip(&mut rates) {
                 let numbers = round * OBJECTS_A_ROUND..(round + 1) * OBJECTS_A_ROUND;
-                rates.push(small_objects(vec![cluster.client.clone(); CLIENTS], verb, numbers).await.0);
+                rates.push(small_objects(vec![cluster.client.clone(); CLIENTS], verb, numbers).await.a_second);
                 cluster.until_healthy().await;
             }
         }
@@ -78,7 +78,7 @@ async fn rates(table: &mut Table, contenders: &[Contender<'_>]) {
 /// With one client, no two commits share a transaction.
 async fn lone_puts(table: &mut Table, contenders: &[Contender<'_>]) {
     for Contender { column, cluster } in contenders {
-        let (rate, _) = small_objects(vec![cluster.client.clone()], Verb::Put, OBJECTS..OBJECTS + LONE_PUTS).await;
+        let rate = small_objects(vec![cluster.client.clone()], Verb::Put, OBJECTS..OBJECTS + LONE_PUTS).await.a_second;
         table.set("4 KiB puts a second, from one client", column, rate);
     }
 }

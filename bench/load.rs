@@ -3,7 +3,7 @@
 use std::{
     ops::Range,
     sync::{
-        Arc,
+        Arc, LazyLock,
         atomic::{AtomicUsize, Ordering},
     },
     time::Instant,
@@ -12,6 +12,8 @@ use std::{
 use bytes::Bytes;
 use futures::TryStreamExt;
 use regrow_client::Client;
+
+use crate::GIB;
 
 pub const CLIENTS: usize = 32;
 pub const SMALL: usize = 4096;
@@ -53,27 +55,51 @@ pub fn megabytes_a_second(bytes: usize, seconds: f64) -> f64 {
     bytes as f64 / 1e6 / seconds
 }
 
-/// The median rate of three reads of an object.
-pub async fn get_rate(store: &mut impl Store, key: &str, len: usize) -> f64 {
-    let mut times = Vec::new();
-    for _ in 0..3 {
-        times.push(seconds(async { assert_eq!(store.get(key).await, len) }).await);
-    }
-    megabytes_a_second(len, median(times))
-}
-
 #[derive(Clone, Copy)]
 pub enum Verb {
     Put,
     Get,
 }
 
-/// Has the clients put or get the small objects with these numbers, as fast as they can. Returns
-/// the operations a second, and the 99th percentile of their times in milliseconds.
-pub async fn small_objects(clients: Vec<impl Store>, verb: Verb, numbers: Range<usize>) -> (f64, f64) {
+impl Verb {
+    pub const BOTH: [Self; 2] = [Self::Put, Self::Get];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Put => "put",
+            Self::Get => "get",
+        }
+    }
+}
+
+/// How fast some puts or gets went.
+pub struct Pace {
+    pub a_second: f64,
+    /// The 99th percentile of their times.
+    pub p99_ms: f64,
+}
+
+/// Objects of one length, whose keys follow from their numbers.
+pub struct Objects {
+    pub numbers: Range<usize>,
+    pub len: usize,
+}
+
+/// Random bytes, of which each object is a part. The first call takes a while.
+pub fn bodies() -> Bytes {
+    static BODIES: LazyLock<Bytes> = LazyLock::new(|| crate::harness::data("bodies", GIB + 1024 * SMALL).into());
+    BODIES.clone()
+}
+
+pub async fn small_objects(clients: Vec<impl Store>, verb: Verb, numbers: Range<usize>) -> Pace {
+    transfer(clients, verb, Objects { numbers, len: SMALL }).await
+}
+
+/// Has the clients put or get the objects as fast as they can.
+pub async fn transfer(clients: Vec<impl Store>, verb: Verb, Objects { numbers, len }: Objects) -> Pace {
     let next = Arc::new(AtomicUsize::new(numbers.start));
+    let bodies = bodies();
     let started = Instant::now();
-    let bodies = Bytes::from(crate::harness::data("small", 1024 * SMALL));
     let work = clients.into_iter().map(|mut client| {
         let next = next.clone();
         let bodies = bodies.clone();
@@ -84,15 +110,15 @@ pub async fn small_objects(clients: Vec<impl Store>, verb: Verb, numbers: Range<
             {
                 let key = key(number as u32);
                 times.push(match verb {
-                    Verb::Put => seconds(client.put(&key, bodies.slice(number % 1024 * SMALL..).slice(..SMALL))).await,
-                    Verb::Get => seconds(async { assert_eq!(client.get(&key).await, SMALL) }).await,
+                    Verb::Put => seconds(client.put(&key, bodies.slice(number % 1024 * SMALL..).slice(..len))).await,
+                    Verb::Get => seconds(async { assert_eq!(client.get(&key).await, len) }).await,
                 });
             }
             times
         })
     });
     let mut times = futures::future::try_join_all(work.collect::<Vec<_>>()).await.unwrap().concat();
-    let rate = times.len() as f64 / started.elapsed().as_secs_f64();
+    let a_second = times.len() as f64 / started.elapsed().as_secs_f64();
     times.sort_by(f64::total_cmp);
-    (rate, 1e3 * times[times.len() * 99 / 100])
+    Pace { a_second, p99_ms: 1e3 * times[times.len() * 99 / 100] }
 }

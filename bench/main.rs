@@ -10,9 +10,15 @@ mod harness;
 #[path = "../tests/cluster/raw.rs"]
 mod raw;
 
+#[allow(unused, reason = "the tests use the rest")]
+#[path = "../tests/cluster/s3/wire.rs"]
+mod s3_wire;
+
 mod catalogs;
+mod contender;
 mod coordinator;
 mod disk;
+mod http;
 mod load;
 mod profiles;
 mod repair;
@@ -28,8 +34,10 @@ use table::Table;
 const MIB: usize = 1 << 20;
 const GIB: usize = 1 << 30;
 const RS: &str = "rs:n=6,k=4";
-const SECTIONS: [&str; 11] =
-    ["large", "small", "repair", "profiles", "disk", "count", "size", "events", "stripes", "catalogs", "records"];
+const SECTIONS: [&str; 12] = [
+    "large", "variants", "small", "repair", "profiles", "disk", "count", "size", "events", "stripes", "catalogs",
+    "records",
+];
 
 /// Where the nodes keep their shards.
 #[derive(Clone, Copy, PartialEq)]
@@ -43,7 +51,7 @@ impl Mode {
 
     /// A cluster with the product's own heartbeat.
     fn setup(self, nodes: usize) -> Setup {
-        let setup = Setup::new(nodes).with("suspect_after", "5s");
+        let setup = Setup::new(nodes).with_copies().with("suspect_after", "5s");
         if self == Self::Spilled { setup.with("spill_above", "64KiB") } else { setup }
     }
 
@@ -67,6 +75,7 @@ async fn main() {
     for section in chosen {
         match section.as_str() {
             "large" => speed::large(&mut table).await,
+            "variants" => speed::variants(&mut table).await,
             "small" => speed::small(&mut table).await,
             "repair" => repair::run(&mut table).await,
             "profiles" => profiles::compare(&mut table).await,

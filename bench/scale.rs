@@ -54,11 +54,11 @@ pub async fn by_count(table: &mut Table) {
         let per_object = |seconds: f64| seconds * 1e6 / count as f64;
         small_objects(clients(), Verb::Put, stored..count - SAMPLE).await;
         let before = processor_seconds(cluster.coordinator.pid());
-        set("put, µs", 1e6 / small_objects(clients(), Verb::Put, count - SAMPLE..count).await.0);
+        set("put, µs", 1e6 / small_objects(clients(), Verb::Put, count - SAMPLE..count).await.a_second);
         let spent = processor_seconds(cluster.coordinator.pid()) - before;
         set("coordinator's processor time a put, µs", spent * 1e6 / SAMPLE as f64);
         stored = count;
-        set("get, µs", 1e6 / small_objects(clients(), Verb::Get, 0..SAMPLE).await.0);
+        set("get, µs", 1e6 / small_objects(clients(), Verb::Get, 0..SAMPLE).await.a_second);
         let list = client.list("b").objects().try_fold(0, async |listed, _| Ok(listed + 1));
         set("listing, µs an object", per_object(seconds(async { assert_eq!(list.await.unwrap(), count) }).await));
         set("audit, µs an object", per_object(audit(&client, count).await));

@@ -5,6 +5,7 @@ use std::{io::Read, net::SocketAddr, os::unix::process::CommandExt, path::PathBu
 use anyhow::{Context, Result, bail, ensure};
 use regrow_coordinator::{CatalogPlace, Etcd, Policy, Postgres, Secret};
 use regrow_node::Ending;
+use regrow_proto::limits::MAX_SHORT_PUT_LEN;
 use serde::Serialize;
 use serde_json::json;
 use tokio_util::sync::CancellationToken;
@@ -79,6 +80,9 @@ pub struct CoordinatorArgs {
     /// The profile of buckets that are made without one [default: nmbr:n=6,k=4,d=5]
     #[arg(long, value_name = "SPEC")]
     default_profile: Option<String>,
+    /// Store objects up to this size as whole copies, or with 0 none [default: 64KiB]
+    #[arg(long, value_name = "SIZE")]
+    copies_up_to: Option<String>,
     /// Silence after which a node is avoided [default: 5s]
     #[arg(long, value_name = "TIME")]
     suspect_after: Option<String>,
@@ -145,6 +149,7 @@ fn policy(settings: &Settings) -> Result<Policy> {
     let lost_after = time(settings.lost_after, 10 * MINUTE);
     let policy = Policy {
         code: regrow_proto::codes::from_profile(&profile).context("default_profile")?,
+        copies_up_to: bytes(settings.copies_up_to).unwrap_or(64 << 10),
         suspect_after: settings.suspect_after.map_or(Duration::from_secs(5).min(lost_after / 2), |time| time.0.0),
         lost_after,
         grace: time(settings.grace, 10 * MINUTE),
@@ -154,6 +159,11 @@ fn policy(settings: &Settings) -> Result<Policy> {
         repair_limit: bytes(settings.repair_limit),
         rebalance_slack: bytes(settings.rebalance_slack).unwrap_or(64 << 20),
     };
+    ensure!(
+        policy.copies_up_to <= MAX_SHORT_PUT_LEN as u64,
+        "copies_up_to can be {} at most",
+        output::size(MAX_SHORT_PUT_LEN as u64)
+    );
     ensure!(policy.repair_limit != Some(0), "repair_limit cannot be 0: leave it out for no limit");
     ensure!(policy.suspect_after <= policy.lost_after, "suspect_after cannot be longer than lost_after");
     ensure!(

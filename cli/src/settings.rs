@@ -80,6 +80,7 @@ pub struct Settings {
     pub disk_timeout: Option<Parsed<Time>>,
 
     pub default_profile: Option<Parsed<Profile>>,
+    pub copies_up_to: Option<Parsed<Size>>,
     pub suspect_after: Option<Parsed<Time>>,
     pub lost_after: Option<Parsed<Time>>,
     pub grace: Option<Parsed<Time>>,

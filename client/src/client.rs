@@ -15,7 +15,7 @@ use regrow_transport::{
 use tokio::{sync::Semaphore, time::Instant};
 use tonic::{Request, Response, Status, transport::Channel};
 
-use crate::{Error, Result};
+use crate::{Error, Result, spares::Spares};
 
 const DEFAULT_COORDINATOR: &str = "127.0.0.1:7400";
 pub(crate) const CALL_DEADLINE: Duration = Duration::from_secs(15);
@@ -33,6 +33,7 @@ pub struct Client(pub(crate) Arc<Shared>);
 pub(crate) struct Shared {
     pub connector: Connector,
     pub write_memory: Semaphore,
+    pub spares: Spares,
     coordinators: Coordinators,
     retry_for: Duration,
     peer_addresses: bool,
@@ -106,6 +107,7 @@ impl ClientBuilder {
             coordinators: Coordinators::new(&connector, &self.coordinators).map_err(Error::input)?,
             connector,
             write_memory: Semaphore::new(WRITE_MEMORY),
+            spares: Spares::default(),
             retry_for: self.retry_for,
             peer_addresses: self.peer_addresses,
             shunned: Mutex::default(),
@@ -164,6 +166,20 @@ impl Client {
     where
         F: Future<Output = Result<Response<T>, Status>>,
     {
+        self.call_for_status(id, deadline, message, send).await.map_err(Error::from_status)
+    }
+
+    /// As `call`, for a caller that acts on a refusal which [`Error`] has no name for.
+    pub(crate) async fn call_for_status<M: Clone, T, F>(
+        &self,
+        id: RequestId,
+        deadline: Duration,
+        message: M,
+        send: impl Fn(Channel, Request<M>) -> F,
+    ) -> Result<T, Status>
+    where
+        F: Future<Output = Result<Response<T>, Status>>,
+    {
         let Shared { coordinators, connector, retry_for, .. } = &*self.0;
         let started = Instant::now();
         let mut pause = Duration::from_millis(20);
@@ -178,7 +194,7 @@ impl Client {
                     tokio::time::sleep(pause.mul_f64(rand::random_range(0.5..1.0))).await;
                     pause = (pause * 2).min(Duration::from_millis(250));
                 }
-                answer => return answer.map_err(Error::from_status),
+                answer => return answer,
             }
         }
     }

@@ -43,6 +43,7 @@ mod part_writer;
 mod put;
 mod recode;
 mod recorder;
+mod spares;
 mod stripe_reader;
 mod stripe_writer;
 mod transfer;

@@ -57,6 +57,8 @@ pub struct ObjectInfo {
     pub version: String,
     /// The code that it is stored in.
     pub profile: Profile,
+    /// Whether it is stored as whole copies for being small. Its profile then has k = 1, and n is their number.
+    pub in_copies: bool,
     /// What its writer said about it.
     pub attributes: Attributes,
     /// Further checksums that its writer vouched for, by name.
@@ -115,6 +117,7 @@ impl ObjectInfo {
             modified,
             version,
             profile: codes::load(&object.code).await.map_err(Error::unusable_code)?.profile(),
+            in_copies: object.in_copies,
             attributes: Attributes::new(object.attributes.unwrap_or_default()),
             checksums: content.checksums,
             part_sizes: if summary.parts == 0 { Vec::new() } else { object.part_sizes },

@@ -1,14 +1,24 @@
 //! Putting an object whole.
 
-use regrow_proto::{id::RequestId, v1};
-use tokio::io::AsyncRead;
+use std::{pin::pin, time::Instant};
+
+use bytes::Bytes;
+use regrow_proto::{
+    id::RequestId,
+    limits::{MAX_SHORT_PUT_LEN, check_attributes, check_name, required},
+    v1::{self, objects_client::ObjectsClient, refusal::Kind},
+};
+use tokio::io::{AsyncRead, AsyncReadExt};
 
 use crate::{
-    Attributes, Client, Condition, Multipart, ObjectInfo, Profile, Result,
-    client::objects,
+    Attributes, Client, Condition, Error, Multipart, ObjectInfo, Profile, Result,
+    client::{CALL_DEADLINE, objects},
     part_writer::{self, Written},
     transfer::Progress,
 };
+
+/// Room for most objects, which are small.
+const FIRST_READ_LEN: usize = 16 << 10;
 
 /// A put to be made.
 ///
@@ -35,6 +45,7 @@ pub struct Put {
     attributes: Attributes,
     profile: Option<Profile>,
     condition: Option<Condition>,
+    expected_size: Option<u64>,
     progress: Progress,
 }
 
@@ -43,10 +54,11 @@ pub struct Put {
 #[derive(Debug)]
 #[must_use]
 pub struct Staged {
-    client: Client,
-    key: String,
-    condition: Option<Condition>,
+    put: Put,
     written: Written,
+    /// The object, if it was written under a spare ticket. That may turn out to be stale.
+    bytes_to_repeat: Option<Bytes>,
+    may_ask_for_spare: bool,
 }
 
 impl Client {
@@ -59,6 +71,7 @@ impl Client {
             attributes: Attributes::default(),
             profile: None,
             condition: None,
+            expected_size: None,
             progress: Progress::default(),
         }
     }
@@ -83,7 +96,7 @@ impl Put {
         self
     }
 
-    /// Stores this object in another code than its bucket's.
+    /// Stores this object in another code than its bucket's, and in that code however small it is.
     pub fn profile(mut self, profile: Profile) -> Self {
         self.profile = Some(profile);
         self
@@ -92,6 +105,13 @@ impl Put {
     /// Commits only if the condition holds at that moment.
     pub fn condition(mut self, condition: Condition) -> Self {
         self.condition = Some(condition);
+        self
+    }
+
+    /// Says how many bytes the reader is going to give. Nothing checks that. Without it, up to 1 MiB
+    /// is read before the cluster is called, and so before a missing bucket can be reported.
+    pub fn expected_size(mut self, size: u64) -> Self {
+        self.expected_size = Some(size);
         self
     }
 
@@ -109,19 +129,44 @@ impl Put {
 
     /// Stores all that the reader gives, and leaves committing to the caller, who can check it first.
     pub async fn stage(self, reader: impl AsyncRead + Send) -> Result<Staged> {
+        check_name(&self.bucket, &self.key).map_err(Error::input)?;
+        check_attributes(&self.attributes.clone().message()).map_err(Error::input)?;
+        let mut reader = pin!(reader);
+        let mut start = Vec::new();
+        let is_known_to_be_long = self.expected_size.is_some_and(|size| size > MAX_SHORT_PUT_LEN as u64);
+        if self.profile.is_none() && !is_known_to_be_long {
+            // One byte more than a short put has shows that this is none.
+            start.reserve_exact(self.expected_size.map_or(FIRST_READ_LEN, |size| size as usize + 1));
+            reader.as_mut().take(MAX_SHORT_PUT_LEN as u64 + 1).read_to_end(&mut start).await?;
+            if start.len() <= MAX_SHORT_PUT_LEN {
+                return self.stage_short(start.into()).await;
+            }
+        }
         let id = RequestId::random();
-        let ticket = self.begin(id, Sending::Whole).await?;
-        let written = part_writer::write(&self.client, id, ticket, reader, &self.progress).await?;
-        Ok(Staged { client: self.client, key: self.key, condition: self.condition, written })
+        let ticket = self.begin(id, Sending::Streamed).await?;
+        let written = part_writer::write(&self.client, id, ticket, start.chain(reader), &self.progress).await?;
+        Ok(Staged { put: self, written, bytes_to_repeat: None, may_ask_for_spare: false })
+    }
+
+    async fn stage_short(self, bytes: Bytes) -> Result<Staged> {
+        let id = RequestId::random();
+        let size = bytes.len() as u64;
+        let spare = self.client.0.spares.take(&self.bucket, size, Instant::now());
+        let bytes_to_repeat = spare.is_some().then(|| bytes.clone());
+        let ticket = match spare {
+            Some(ticket) => ticket,
+            None => self.begin(id, Sending::Short { size }).await?,
+        };
+        let may_ask_for_spare = ticket.offers_spare;
+        let written = part_writer::write(&self.client, id, ticket, &bytes[..], &self.progress).await?;
+        Ok(Staged { put: self, written, bytes_to_repeat, may_ask_for_spare })
     }
 
     /// Starts an upload in parts, with these attributes and this profile. Its condition is given
     /// to [`Multipart::complete`], and its parts report no progress.
     pub async fn multipart(self) -> Result<Multipart> {
         if self.condition.is_some() {
-            return Err(crate::Error::InvalidInput(
-                "an upload in parts takes its condition when it is completed".into(),
-            ));
+            return Err(Error::InvalidInput("an upload in parts takes its condition when it is completed".into()));
         }
         let ticket = self.begin(RequestId::random(), Sending::InParts).await?;
         Ok(self.client.multipart(&self.bucket, &self.key, &hex::encode(ticket.upload)))
@@ -134,6 +179,7 @@ impl Put {
             profile: self.profile.as_ref().map(ToString::to_string).unwrap_or_default(),
             attributes: Some(self.attributes.clone().message()),
             multipart: sending == Sending::InParts,
+            size: if let Sending::Short { size } = sending { Some(size) } else { None },
         };
         objects!(self.client, id, begin, request).await
     }
@@ -141,7 +187,11 @@ impl Put {
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Sending {
-    Whole,
+    /// All of the object is in hand.
+    Short {
+        size: u64,
+    },
+    Streamed,
     InParts,
 }
 
@@ -159,11 +209,61 @@ impl Staged {
 
     /// Makes the object the key's current one, atomically and durably. If nodes have been lost since
     /// the shards were stored, this waits for repair, or fails with
-    /// [`NotEnoughNodes`](crate::Error::NotEnoughNodes) and leaves the key as it was.
+    /// [`NotEnoughNodes`](Error::NotEnoughNodes) and leaves the key as it was.
     pub async fn commit(self) -> Result<ObjectInfo> {
-        let Written { id, recorder, content, hold: _hold, .. } = self.written;
-        let condition = self.condition.map(Condition::message);
-        let request = v1::CommitRequest { record: Some(recorder.rest()), content: Some(content), condition };
-        ObjectInfo::new(&self.key, objects!(self.client, id, commit, request).await?).await
+        let Self { put, written, bytes_to_repeat, may_ask_for_spare } = self;
+        let wants_spare = may_ask_for_spare && put.client.0.spares.note_commit(&put.bucket, Instant::now());
+        // The upload of a spare ticket gets its key only from the call that also brings the next.
+        let object = if wants_spare || bytes_to_repeat.is_some() {
+            match (put.commit_and_begin(&written).await, bytes_to_repeat) {
+                (Err(status), Some(bytes)) if v1::Refusal::of(&status).kind() == Kind::StaleTicket => {
+                    put.repeat(&bytes, written).await?
+                }
+                (answer, _) => answer
+                    .map_err(Error::from_status)
+                    .and_then(|object| required("object", object).map_err(Error::damaged))?,
+            }
+        } else {
+            put.commit(&written).await?
+        };
+        ObjectInfo::new(&put.key, object).await
+    }
+}
+
+impl Put {
+    fn commit_request(&self, written: &Written) -> v1::CommitRequest {
+        v1::CommitRequest {
+            record: Some(written.recorder.rest()),
+            content: Some(written.content.clone()),
+            condition: self.condition.clone().map(Condition::message),
+        }
+    }
+
+    async fn commit(&self, written: &Written) -> Result<v1::Object> {
+        objects!(self.client, written.id, commit, self.commit_request(written)).await
+    }
+
+    /// Keeps the spare ticket that comes with the answer.
+    async fn commit_and_begin(&self, written: &Written) -> Result<Option<v1::Object>, tonic::Status> {
+        let request = v1::CommitAndBeginRequest {
+            commit: Some(self.commit_request(written)),
+            key: self.key.clone(),
+            attributes: Some(self.attributes.clone().message()),
+        };
+        let asked = Instant::now();
+        let send = |channel, request| async move { ObjectsClient::new(channel).commit_and_begin(request).await };
+        let answer = self.client.call_for_status(written.id, CALL_DEADLINE, request, send).await?;
+        if let Some(spare) = answer.spare {
+            self.client.0.spares.add(&self.bucket, spare, asked);
+        }
+        Ok(answer.object)
+    }
+
+    /// Stores an object again and commits it, as its bucket has changed since its spare ticket was given.
+    async fn repeat(&self, bytes: &[u8], stale: Written) -> Result<v1::Object> {
+        self.client.0.spares.drop_all(&self.bucket);
+        let ticket = self.begin(stale.id, Sending::Short { size: bytes.len() as u64 }).await?;
+        let written = part_writer::write(&self.client, stale.id, ticket, bytes, &Progress::default()).await?;
+        self.commit(&Written { content: stale.content, ..written }).await
     }
 }

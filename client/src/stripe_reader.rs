@@ -11,7 +11,10 @@ use regrow_proto::{
     refusal::describe,
     v1,
 };
-use regrow_transport::{connect::within, shard_io};
+use regrow_transport::{
+    connect::within,
+    shard_io::{self, Check, Read},
+};
 use tokio::time::{Instant, timeout_at};
 use tonic::{Code, Status};
 
@@ -86,7 +89,7 @@ impl StripeReader {
             let verbatim = self.verbatim(trusted, &range);
             let verbatim = verbatim.or_else(|| self.verbatim(&ranked, &range).filter(|_| trusted.len() < k));
             let attempt = match verbatim {
-                Some(verbatim) => self.copy(verbatim).await,
+                Some(verbatim) => self.copy(verbatim, self.check_of(&range)).await,
                 None if ranked.len() >= k => self.decode(&ranked[..k], range.clone()).await,
                 None => return Err(self.shortfall().await),
             };
@@ -122,9 +125,25 @@ impl StripeReader {
         }
     }
 
-    /// Ranges have been checked piece by piece. A whole stripe is checked end to end as well.
+    /// A whole stripe is checked from end to end, by its checksum from the catalog. A part of one has only its frames'.
+    fn check_of(&self, range: &Range<usize>) -> Check {
+        if range.len() == self.stripe.info.data_len as usize { Check::Stripe } else { Check::Frames }
+    }
+
     fn passes(&self, runs: &[Bytes], range: &Range<usize>) -> bool {
-        range.len() < self.stripe.info.data_len as usize || check::crc64(runs) == self.stripe.info.data_crc
+        self.check_of(range) == Check::Frames || check::crc64(runs) == self.stripe.info.data_crc
+    }
+
+    /// Reads ranges of one shard into `sink`.
+    async fn read_shard(
+        &self,
+        index: usize,
+        ranges: &[Range<usize>],
+        check: Check,
+        sink: impl FnMut(usize, usize, Bytes),
+    ) -> Result<(), Status> {
+        let read = Read { stripe: &self.stripe, seat: &self.holders[&index].seat, ranges, check };
+        read.run(&self.client.0.connector, self.id, sink).await.map(drop)
     }
 
     /// Where these shards hold the range as it is, each byte once; `None` if they do not.
@@ -148,14 +167,13 @@ impl StripeReader {
         Some(found)
     }
 
-    async fn copy(&self, verbatim: Verbatim) -> Result<Vec<Bytes>, Setback> {
+    async fn copy(&self, verbatim: Verbatim, check: Check) -> Result<Vec<Bytes>, Setback> {
         let fetches = verbatim.into_iter().map(|(index, runs)| {
             let fetch = async move {
                 let ranges: Vec<_> = runs.iter().map(|run| run.in_shard.clone()).collect();
                 let mut placed = Vec::new();
                 let sink = |position: usize, offset: usize, run| placed.push((runs[position].place + offset, run));
-                let seat = &self.holders[&index].seat;
-                shard_io::read(&self.client.0.connector, self.id, &self.stripe, seat, &ranges, sink).await?;
+                self.read_shard(index, &ranges, check, sink).await?;
                 Ok(placed)
             };
             (index, fetch)
@@ -171,6 +189,7 @@ impl StripeReader {
     /// same columns of each packet, as every column is a codeword of its own.
     async fn decode(&self, shards: &[usize], range: Range<usize>) -> Result<Vec<Bytes>, Setback> {
         let CheckedStripe { code, geometry, .. } = &self.stripe;
+        let check = self.check_of(&range);
         let mut shards = shards.to_vec();
         shards.sort_unstable();
         let planner = code.clone();
@@ -200,8 +219,7 @@ impl StripeReader {
                 let sink = |position: usize, offset: usize, run: Bytes| {
                     shard[packets[position] * columns.len() + offset..][..run.len()].copy_from_slice(&run);
                 };
-                let seat = &self.holders[&index].seat;
-                shard_io::read(&self.client.0.connector, self.id, &self.stripe, seat, &ranges, sink).await?;
+                self.read_shard(index, &ranges, check, sink).await?;
                 Ok(shard)
             };
             (index, fetch)
@@ -273,10 +291,8 @@ impl StripeReader {
 
     /// The error for too few shards. Asks the nodes not yet tried, so that its count is true.
     async fn shortfall(&self) -> Error {
-        let connector = &self.client.0.connector;
-        let asks = self.holders.values().map(|holder| {
-            within(FIRST_PATIENCE, shard_io::read(connector, self.id, &self.stripe, &holder.seat, &[], |_, _, _| ()))
-        });
+        let ask = |&index: &usize| within(FIRST_PATIENCE, self.read_shard(index, &[], Check::Frames, |_, _, _| ()));
+        let asks = self.holders.keys().map(ask);
         let have = join_all(asks.collect::<Vec<_>>()).await.iter().filter(|answer| answer.is_ok()).count();
         Error::NotEnoughShards { have, need: self.stripe.code.k(), cause: self.cause.clone() }
     }

@@ -93,6 +93,8 @@ pub struct Login {
 pub struct Policy {
     /// For buckets that are made without a profile.
     pub code: Code,
+    /// No larger object is stored as whole copies. With 0, none is.
+    pub copies_up_to: u64,
     /// Silence after which a node gets no new shards, and reads avoid it.
     pub suspect_after: Duration,
     /// How long a node may fail to serve before its shards are rebuilt elsewhere.

@@ -31,6 +31,8 @@ pub(crate) enum Error {
     /// A commit was refused, and its upload is still open.
     #[error("a stripe of this upload has lost shards since it was written, so nothing was committed")]
     ShortStripe { have: usize, need: usize, healing: bool },
+    #[error("the bucket has changed since this spare ticket was given")]
+    StaleTicket,
     #[error("{0}")]
     InvalidPart(String),
     #[error("{0}")]
@@ -78,6 +80,7 @@ impl From<Error> for Status {
             Error::ConditionFailed(_) => of_kind(Kind::ConditionFailed),
             Error::NotEnoughNodes { have, need, .. } => too_few(have, need),
             Error::ShortStripe { have, need, healing } => Refusal { healing, ..too_few(have, need) },
+            Error::StaleTicket => of_kind(Kind::StaleTicket),
             Error::InvalidPart(_) => of_kind(Kind::InvalidPart),
             Error::NeedsRecovery(_) => of_kind(Kind::NeedsRecovery),
             Error::NotAMember(_) => of_kind(Kind::NotAMember),

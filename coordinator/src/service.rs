@@ -83,6 +83,7 @@ delegate! {
         ready read uploads.place(PlaceRequest) -> Placements;
         ready write uploads.record(RecordRequest) -> Empty;
         ready write uploads.commit(CommitRequest) -> Object;
+        ready write uploads.commit_and_begin(CommitAndBeginRequest) -> CommitAndBeginResponse;
         ready write uploads.abort(UploadName) -> Empty;
         ready write uploads.begin_part(UploadName) -> Ticket;
         ready write uploads.commit_part(CommitPartRequest) -> Part;

@@ -21,7 +21,8 @@ pub enum Right {
 
 /// The right that a path needs; none for health checks.
 ///
-/// A gRPC method that is not listed needs the highest.
+/// A gRPC method that is not listed needs the highest. Any other path needs only the lowest, so a plain
+/// HTTP route must change nothing. Those are the dashboard, the metrics and a node's plain reads.
 pub fn required(path: &str) -> Option<Right> {
     let Some(method) = path.strip_prefix("/regrow.v1.") else {
         let open = path == "/healthz" || path.starts_with("/grpc.health.v1.Health/");
@@ -34,7 +35,7 @@ pub fn required(path: &str) -> Option<Right> {
         | ("Objects", "Open" | "Stripes" | "Hold" | "List") => Right::Read,
         ("Node", "WriteShard" | "WriteShards")
         | ("Objects", "CreateBucket" | "DeleteBucket" | "Delete")
-        | ("Objects", "Begin" | "Place" | "Record" | "Commit" | "Abort")
+        | ("Objects", "Begin" | "Place" | "Record" | "Commit" | "CommitAndBegin" | "Abort")
         | ("Objects", "BeginPart" | "CommitPart" | "Complete") => Right::Write,
         ("Admin", "Scrub" | "Drain" | "Forget" | "Widen" | "Recover" | "Export" | "Import")
         | ("Admin", "SurveyRecode" | "PrepareRecode" | "BeginRecode" | "CommitRecode") => Right::Admin,

@@ -11,6 +11,7 @@ use axum::{
 };
 use http::{StatusCode, header};
 use regrow_proto::id::RequestId;
+use regrow_transport::plain;
 use tonic::{Code, Status, service::Routes};
 use tracing::Instrument;
 
@@ -18,6 +19,9 @@ use crate::{
     access::{self, Caller, Guard, Security},
     metrics::{self, Metrics},
 };
+
+/// What logs and metrics call a read of a shard as a plain body.
+const PLAIN_READ: &str = "Node/ReadShardPlain";
 
 struct Gate {
     guard: Guard,
@@ -78,14 +82,14 @@ async fn pass(State(gate): State<Arc<Gate>>, mut request: Request, next: Next) -
             return refuse(&request, status);
         }
     }
-    let Some(method) = uri.path().strip_prefix("/regrow.v1.") else {
-        return next.run(request).await;
+    let method = match uri.path().strip_prefix("/regrow.v1.") {
+        Some(method) if is_grpc(&request) => method,
+        // Any web page can make a browser post a form here, with the password that it remembers for the
+        // dashboard. It cannot give that post gRPC's content type.
+        Some(_) => return (StatusCode::UNSUPPORTED_MEDIA_TYPE, "this route takes gRPC only\n").into_response(),
+        None if uri.path() == plain::PATH => PLAIN_READ,
+        None => return next.run(request).await,
     };
-    // Any web page can make a browser post a form here, with the password that it remembers for the
-    // dashboard. It cannot give that post this content type.
-    if !is_grpc(&request) {
-        return (StatusCode::UNSUPPORTED_MEDIA_TYPE, "this route takes gRPC only\n").into_response();
-    }
     let id = RequestId::from_headers(request.headers());
     request.extensions_mut().insert(id);
     let span = tracing::info_span!("call", request_id = %id, method);

@@ -79,7 +79,7 @@ pub(crate) async fn read(node: Arc<Node>, request: v1::ReadShardsRequest) -> Res
         log(request_id);
         let sender = Sender::open(node, required("shard", read)?)?;
         at_most("bytes in a read of a batch", sender.left, MAX_BATCHED_LEN)?;
-        sender.next_frame(node, MAX_BATCHED_LEN).map(|(_, frame)| Some(frame))
+        sender.next_run(node, MAX_BATCHED_LEN).map(|(_, run)| Some(run.into()))
     };
     Ok(node.read_disk(move |node| request.items.into_iter().map(|item| read(node, item)).collect()).await)
 }

@@ -12,6 +12,7 @@ mod holdings;
 mod identity;
 mod metrics;
 mod newcomer;
+mod plain;
 mod receive;
 mod scrub;
 mod send;
@@ -219,7 +220,8 @@ impl Daemon {
         let services = tonic::service::Routes::new(NodeServer::new(service::Service(node.clone())));
         let metrics = metrics::metrics(node.clone());
         let names = [node_server::SERVICE_NAME];
-        let router = routes::assemble(services, &names, axum::Router::new(), &node.config.security, metrics).await;
+        let router =
+            routes::assemble(services, &names, plain::router(node.clone()), &node.config.security, metrics).await;
         let serving = async {
             listener.serve(router, shutdown.clone()).await;
             Ok(())

@@ -2,7 +2,8 @@
 
 use std::{collections::VecDeque, ops::Range, sync::Arc};
 
-use futures::{StreamExt, stream::BoxStream};
+use futures::{StreamExt, TryStreamExt, stream::BoxStream};
+use prost::bytes::Bytes;
 use regrow_proto::{
     limits::{FRAME_LEN, Invalid, required},
     v1,
@@ -14,30 +15,52 @@ use crate::{
     store::{self, Key, Opened, Reader, ShardKey},
 };
 
-/// What a stream holds while its reader takes nothing: a frame that is being sent, and the next.
-const HELD_BY_A_STREAM: usize = 2 * FRAME_LEN;
+/// A plain body's bytes are not copied on their way out, so fewer and longer runs cost the least.
+pub(crate) const PLAIN_RUN_LEN: usize = 2 * FRAME_LEN;
+/// What a stream holds while its reader takes nothing: a run that is being sent, and the next.
+const RUNS_HELD: usize = 2;
 /// For a stream that finds the budget used up. It is slower, but no stalled reader can keep it out.
-const SMALL_FRAME_LEN: usize = 16 << 10;
+const SHORT_RUN_LEN: usize = 16 << 10;
 
-/// Streams ranges of a shard, reading a frame at a time as the receiver takes them.
-pub(crate) async fn send(
+/// Some of the bytes of a read, checked against the store's own checksums.
+pub(crate) struct Run {
+    pub data: Bytes,
+    disk_read_bytes: u64,
+}
+
+impl From<Run> for v1::Frame {
+    fn from(Run { data, disk_read_bytes }: Run) -> Self {
+        Self { disk_read_bytes, ..Self::new(data) }
+    }
+}
+
+/// Streams ranges of a shard as frames, each with a checksum for its way.
+pub(crate) async fn frames(
     node: Arc<Node>,
     request: v1::ReadShardRequest,
 ) -> Result<BoxStream<'static, Result<v1::Frame, Status>>, Status> {
+    Ok(runs(node, request, FRAME_LEN).await?.map_ok(v1::Frame::from).boxed())
+}
+
+/// Streams ranges of a shard, reading up to `run_len` bytes at a time as the receiver takes them.
+pub(crate) async fn runs(
+    node: Arc<Node>,
+    request: v1::ReadShardRequest,
+    run_len: usize,
+) -> Result<BoxStream<'static, Result<Run, Status>>, Status> {
     let len: usize = request.ranges.iter().map(|range| range.len as usize).sum();
-    let memory = node.budgets.sending.try_take(len.min(HELD_BY_A_STREAM));
-    let frame_len = if memory.is_some() { FRAME_LEN } else { SMALL_FRAME_LEN };
-    let (mut sender, first) =
-        node.read_disk(move |node| Sender::open(node, request)?.next_frame(node, frame_len)).await?;
+    let memory = node.budgets.sending.try_take(len.min(RUNS_HELD * run_len));
+    let run_len = if memory.is_some() { run_len } else { SHORT_RUN_LEN };
+    let (mut sender, first) = node.read_disk(move |node| Sender::open(node, request)?.next_run(node, run_len)).await?;
     let stream = async_stream::try_stream! {
         let _memory = memory;
         if !first.data.is_empty() {
             yield first;
         }
         while sender.left > 0 {
-            let frame;
-            (sender, frame) = node.read_disk(move |node| sender.next_frame(node, frame_len)).await?;
-            yield frame;
+            let run;
+            (sender, run) = node.read_disk(move |node| sender.next_run(node, run_len)).await?;
+            yield run;
         }
     };
     Ok(stream.boxed())
@@ -76,8 +99,8 @@ impl Sender {
         Ok(Self { reader, left: ranges.iter().map(Range::len).sum(), ranges })
     }
 
-    pub fn next_frame(mut self, node: &Node, frame_len: usize) -> Result<(Self, v1::Frame), Status> {
-        let len = self.left.min(frame_len);
+    pub fn next_run(mut self, node: &Node, run_len: usize) -> Result<(Self, Run), Status> {
+        let len = self.left.min(run_len);
         let mut data = Vec::with_capacity(len);
         let read_before = self.reader.bytes_read();
         while let Some(range) = self.ranges.front_mut().filter(|_| data.len() < len) {
@@ -92,7 +115,7 @@ impl Sender {
         self.left -= len;
         node.counters.served_bytes.add(len as u64);
         let disk_read_bytes = self.reader.bytes_read() - read_before;
-        Ok((self, v1::Frame { disk_read_bytes, ..v1::Frame::new(data.into()) }))
+        Ok((self, Run { data: data.into(), disk_read_bytes }))
     }
 }
 

@@ -76,6 +76,10 @@ fn stripe_ids(ids: &[Vec<u8>]) -> Result<Vec<StripeId>, Invalid> {
     ids.iter().map(|id| StripeId::parse(id)).collect()
 }
 
+fn upload_ids(ids: &[Vec<u8>]) -> Result<Vec<UploadId>, Invalid> {
+    ids.iter().map(|id| UploadId::parse(id)).collect()
+}
+
 #[tonic::async_trait]
 impl node_server::Node for Service {
     type ReadShardStream = BoxStream<'static, Result<v1::Frame, Status>>;
@@ -90,7 +94,7 @@ impl node_server::Node for Service {
     }
 
     async fn read_shard(&self, request: Request<v1::ReadShardRequest>) -> Answer<Self::ReadShardStream> {
-        send::send(self.0.clone(), request.into_inner()).await.map(Response::new)
+        send::frames(self.0.clone(), request.into_inner()).await.map(Response::new)
     }
 
     async fn write_shards(&self, request: Request<v1::WriteShardsRequest>) -> Answer<v1::BatchResponse> {
@@ -128,13 +132,15 @@ impl node_server::Node for Service {
     }
 
     async fn discard(&self, request: Request<v1::DiscardRequest>) -> Answer<Empty> {
-        let v1::DiscardRequest { node, term, shards, uploads } = request.into_inner();
-        at_most("shards and uploads", shards.len() + uploads.len(), MAX_PAGE)?;
+        let v1::DiscardRequest { node, term, shards, uploads, stubbed_uploads } = request.into_inner();
+        at_most("shards and uploads", shards.len() + uploads.len() + stubbed_uploads.len(), MAX_PAGE)?;
         let shards = shards.iter().map(|shard| Ok((ShardKey::new(&shard.stripe, shard.index)?, shard.serial)));
         let shards = shards.collect::<Result<Vec<_>, Invalid>>()?;
-        let uploads = uploads.iter().map(|id| UploadId::parse(id)).collect::<Result<Vec<_>, _>>()?;
+        let uploads = upload_ids(&uploads)?;
+        let stubbed_uploads = upload_ids(&stubbed_uploads)?;
         self.on_store(node, Access::Write, move |node| {
             node.store.fence(term)?;
+            node.store.discard_but_for_stubs(&stubbed_uploads)?;
             node.store.discard(&shards, &uploads).map(|()| Empty {})
         })
         .await

@@ -21,6 +21,8 @@ const USUAL_ENCODED_LEN: usize = 16 << 20;
 pub const MAX_ENCODED_LEN: usize = 64 << 20;
 
 static CACHE: LazyLock<Mutex<LruCache<Vec<u8>, Code>>> = LazyLock::new(|| Mutex::new(LruCache::new(CACHED_CODES)));
+static CODES_OF_COPIES: LazyLock<Mutex<LruCache<usize, Code>>> =
+    LazyLock::new(|| Mutex::new(LruCache::new(CACHED_CODES)));
 
 /// The code with this description, with whatever plans it has compiled before.
 pub fn from_description(description: &[u8]) -> Result<Code, Invalid> {
@@ -50,6 +52,12 @@ pub fn from_profile(profile: &Profile) -> Result<Code, Invalid> {
     let code = Code::new(profile)?;
     geometry(&code, stripe_len(&code))?;
     from_description(code.description())
+}
+
+/// The code whose shards are this many whole copies of a stripe. Every release can read it.
+pub fn whole_copies(count: usize) -> Result<Code, Invalid> {
+    let build = || from_profile(&format!("rs:n={count},k=1").parse()?);
+    CODES_OF_COPIES.lock().try_get_or_insert(count, build).cloned()
 }
 
 /// User bytes in a full stripe of this code.
@@ -183,6 +191,16 @@ mod tests {
     use std::sync::Arc;
 
     use super::*;
+
+    #[test]
+    fn each_shard_of_whole_copies_is_the_stripe_itself_in_the_first_layout() {
+        let message: Vec<u8> = (0..=255).collect();
+        for count in 2..=12 {
+            let code = whole_copies(count).unwrap();
+            assert_eq!(encode(&code, &code.geometry(message.len()), &message).unwrap(), vec![message.clone(); count]);
+            assert_eq!(code.layout_version(), 1);
+        }
+    }
 
     #[test]
     fn a_code_in_use_keeps_its_plans_however_many_others_come_and_go() {

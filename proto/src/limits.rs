@@ -28,6 +28,8 @@ pub const MAX_PAGE: usize = 1000;
 pub const MAX_BATCH: usize = 64;
 /// Bytes of a shard that may be written or read as one item of a batch.
 pub const MAX_BATCHED_LEN: usize = 16 << 10;
+/// Bytes in a *short* put, whose writer reads all of the object before it begins.
+pub const MAX_SHORT_PUT_LEN: usize = 1 << 20;
 /// Pages that the list of buckets is cut into for the nodes.
 pub const BUCKET_PAGES: u32 = 256;
 /// Peers that a node pings in one call.

@@ -140,7 +140,7 @@ async fn a_put_and_a_get_in_flight_survive_a_fail_over_and_nodes_refuse_the_old_
     let term = u64::from_be_bytes(version[..8].try_into().unwrap());
     for node in &cluster.nodes {
         let discard = async |uploads| {
-            let order = v1::DiscardRequest { node: node.number(), term, shards: Vec::new(), uploads };
+            let order = v1::DiscardRequest { node: node.number(), term, uploads, ..Default::default() };
             NodeClient::new(node.channel()).discard(order).await
         };
         until("the node has heard of the new term", async || discard(Vec::new()).await.err().ok_or(String::new()))

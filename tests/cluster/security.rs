@@ -178,7 +178,8 @@ async fn a_writer_cannot_replace_or_remove_committed_shards() {
         let messages = || writer.request(write_messages(&seat, info.clone(), other.clone().into()));
         assert_eq!(node.write_shard(messages()).await.unwrap_err().code(), Code::AlreadyExists);
         assert_eq!(node.restore_shard(messages()).await.unwrap_err().code(), Code::PermissionDenied);
-        let discard = v1::DiscardRequest { node: seat.node, term: 9, uploads: vec![upload.clone()], shards: vec![] };
+        let discard =
+            v1::DiscardRequest { node: seat.node, term: 9, uploads: vec![upload.clone()], ..Default::default() };
         assert_eq!(node.discard(writer.request(discard)).await.unwrap_err().code(), Code::PermissionDenied);
     }
     cluster.check("key", 50_000).await;

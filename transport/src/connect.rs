@@ -114,8 +114,12 @@ pub(crate) struct Peer {
 }
 
 impl Peer {
+    pub fn channel(&self) -> Channel {
+        self.channel.clone()
+    }
+
     pub fn client(&self) -> NodeClient<Channel> {
-        NodeClient::new(self.channel.clone())
+        NodeClient::new(self.channel())
     }
 }
 

@@ -5,4 +5,5 @@
 mod batches;
 pub mod connect;
 pub mod coordinators;
+pub mod plain;
 pub mod shard_io;

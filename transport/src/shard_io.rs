@@ -17,6 +17,7 @@ use tonic::{Status, Streaming};
 use crate::{
     batches::Batches,
     connect::{Connector, within},
+    plain::PlainBody,
 };
 
 /// How long a stream may be silent.
@@ -97,58 +98,106 @@ pub fn needed_bytes(plan: &Plan, input: usize, geometry: &Geometry) -> Vec<Range
     plan.needs(input).iter().map(|packets| packets.start * width..packets.end * width).collect()
 }
 
-/// Reads ranges of a shard, and gives each checked run of bytes to `sink` with the position of its
-/// range in `ranges` and its offset in that range. Returns what the node says that it read from its files.
-pub async fn read(
-    connector: &Connector,
-    id: RequestId,
-    stripe: &CheckedStripe,
-    seat: &Seat,
-    ranges: &[Range<usize>],
-    mut sink: impl FnMut(usize, usize, Bytes),
-) -> Result<u64, Status> {
-    let request = ReadShardRequest {
-        node: seat.node,
-        shard: Some(stripe.shard_name(seat.index)),
-        ranges: ranges.iter().map(|range| ByteRange { offset: range.start as u32, len: range.len() as u32 }).collect(),
-    };
-    let len: usize = ranges.iter().map(Range::len).sum();
-    let mut disk_read_bytes = 0;
-    let mut unpack = |frame: Frame| {
-        disk_read_bytes += frame.disk_read_bytes;
-        frame.checked()
-    };
-    let (mut data, mut stream) = if len.max(request.encoded_len()) <= MAX_BATCHED_LEN {
-        (unpack(read_in_batch(connector, id, &seat.url, request).await?)?, None)
-    } else {
-        let mut node = connector.node(&seat.url)?;
-        (Bytes::new(), Some(within(IDLE_DEADLINE, node.read_shard(connector.request(id, request))).await?.into_inner()))
-    };
-    for (position, range) in ranges.iter().enumerate() {
-        let mut done = 0;
-        while done < range.len() {
-            if data.is_empty() {
-                let frame = next_frame(&mut stream).await?;
-                data = unpack(frame.ok_or_else(|| Status::data_loss("the node sent too few bytes"))?)?;
-            }
-            let run = data.split_to(data.len().min(range.len() - done));
-            let offset = done;
-            done += run.len();
-            sink(position, offset, run);
-        }
-    }
-    // Reading to the end closes the stream cleanly; dropping it early would reset it.
-    if !data.is_empty() || next_frame(&mut stream).await?.is_some() {
-        return Err(Status::data_loss("the node sent too many bytes"));
-    }
-    // A node of release 1 does not say, and has read at least what it sent.
-    Ok(disk_read_bytes.max(len as u64))
+/// What shows that the bytes of a read have arrived unchanged.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Check {
+    /// The checksum of each frame.
+    Frames,
+    /// A checksum of the whole stripe, which the caller has and compares before it uses any byte.
+    Stripe,
 }
 
-async fn next_frame(stream: &mut Option<Streaming<Frame>>) -> Result<Option<Frame>, Status> {
-    match stream {
-        Some(stream) => within(IDLE_DEADLINE, stream.message()).await,
-        None => Ok(None),
+/// Ranges of the shard at a seat.
+pub struct Read<'a> {
+    /// The shard's stripe.
+    pub stripe: &'a CheckedStripe,
+    /// The shard and its node.
+    pub seat: &'a Seat,
+    /// Ascending, and not overlapping.
+    pub ranges: &'a [Range<usize>],
+    /// How they are checked.
+    pub check: Check,
+}
+
+/// Where the bytes of a read come from.
+enum Source {
+    /// The one frame that a batch has brought, until it is taken.
+    Batch(Option<Frame>),
+    Frames(Box<Streaming<Frame>>),
+    Plain(PlainBody),
+}
+
+impl Source {
+    async fn open(connector: &Connector, id: RequestId, read: &Read<'_>) -> Result<Self, Status> {
+        let Read { stripe, seat, ranges, check } = read;
+        let request = ReadShardRequest {
+            node: seat.node,
+            shard: Some(stripe.shard_name(seat.index)),
+            ranges: ranges
+                .iter()
+                .map(|range| ByteRange { offset: range.start as u32, len: range.len() as u32 })
+                .collect(),
+        };
+        if read.len().max(request.encoded_len()) <= MAX_BATCHED_LEN {
+            return Ok(Self::Batch(Some(read_in_batch(connector, id, &seat.url, request).await?)));
+        }
+        if *check == Check::Stripe
+            && let Some(body) = within(IDLE_DEADLINE, PlainBody::open(connector, id, &seat.url, &request)).await?
+        {
+            return Ok(Self::Plain(body));
+        }
+        let mut node = connector.node(&seat.url)?;
+        let frames = within(IDLE_DEADLINE, node.read_shard(connector.request(id, request))).await?;
+        Ok(Self::Frames(Box::new(frames.into_inner())))
+    }
+
+    /// The next bytes, or none at the end. Adds to `disk_read_bytes` what the node says that it read for them.
+    async fn next(&mut self, disk_read_bytes: &mut u64) -> Result<Option<Bytes>, Status> {
+        let frame = match self {
+            Self::Batch(frame) => frame.take().filter(|frame| !frame.data.is_empty()),
+            Self::Frames(frames) => within(IDLE_DEADLINE, frames.message()).await?,
+            Self::Plain(body) => return within(IDLE_DEADLINE, body.next()).await,
+        };
+        *disk_read_bytes += frame.as_ref().map_or(0, |frame| frame.disk_read_bytes);
+        frame.map(Frame::checked).transpose()
+    }
+}
+
+impl Read<'_> {
+    fn len(&self) -> usize {
+        self.ranges.iter().map(Range::len).sum()
+    }
+
+    /// Gives each run of bytes to `sink`, with the position of its range in `ranges` and its offset
+    /// in that range. Returns what the node says that it read from its files.
+    pub async fn run(
+        &self,
+        connector: &Connector,
+        id: RequestId,
+        mut sink: impl FnMut(usize, usize, Bytes),
+    ) -> Result<u64, Status> {
+        let mut source = Source::open(connector, id, self).await?;
+        let mut disk_read_bytes = 0;
+        let mut data = Bytes::new();
+        for (position, range) in self.ranges.iter().enumerate() {
+            let mut done = 0;
+            while done < range.len() {
+                if data.is_empty() {
+                    let next = source.next(&mut disk_read_bytes).await?;
+                    data = next.ok_or_else(|| Status::data_loss("the node sent too few bytes"))?;
+                }
+                let run = data.split_to(data.len().min(range.len() - done));
+                let offset = done;
+                done += run.len();
+                sink(position, offset, run);
+            }
+        }
+        // Reading to the end closes the stream cleanly; dropping it early would reset it.
+        if !data.is_empty() || source.next(&mut disk_read_bytes).await?.is_some() {
+            return Err(Status::data_loss("the node sent too many bytes"));
+        }
+        // A node of release 1 does not say, and has read at least what it sent.
+        Ok(disk_read_bytes.max(self.len() as u64))
     }
 }
 
@@ -171,11 +220,12 @@ pub async fn read_sparse(
     ranges: &[Range<usize>],
 ) -> Result<Fetched, Status> {
     let mut shard = vec![0; stripe.geometry.shard_len];
-    let disk_read_bytes = read(connector, id, stripe, seat, ranges, |position, offset, run| {
+    let read = Read { stripe, seat, ranges, check: Check::Frames };
+    let sink = |position: usize, offset: usize, run: Bytes| {
         shard[ranges[position].start + offset..][..run.len()].copy_from_slice(&run);
-    })
-    .await?;
-    Ok(Fetched { shard, network_bytes: ranges.iter().map(|range| range.len() as u64).sum(), disk_read_bytes })
+    };
+    let disk_read_bytes = read.run(connector, id, sink).await?;
+    Ok(Fetched { shard, network_bytes: read.len() as u64, disk_read_bytes })
 }
 
 /// Reads a whole shard and checks it against the digest from its upload.

@@ -39,6 +39,11 @@ fn time(time: SystemTime) -> String {
     humantime::format_rfc3339_seconds(time).to_string()
 }
 
+fn profile(object: &ObjectInfo) -> String {
+    let ObjectInfo { profile, in_copies, .. } = object;
+    if *in_copies { format!("{profile} ({} whole copies)", profile.n()) } else { profile.to_string() }
+}
+
 pub fn describe(bucket: &str, object: &ObjectInfo) -> Value {
     json!({
         "bucket": bucket,
@@ -51,6 +56,7 @@ pub fn describe(bucket: &str, object: &ObjectInfo) -> Value {
         "etag": object.etag,
         "version": object.version,
         "profile": object.profile.to_string(),
+        "in_copies": object.in_copies,
         "parts": object.part_sizes.len(),
     })
 }
@@ -118,7 +124,7 @@ pub async fn stat(StatArgs { object: address, shards }: StatArgs, global: &Globa
         ("object", address.to_string()),
         ("size", format!("{} ({})", object.size, output::size(object.size))),
         ("modified", time(object.modified)),
-        ("profile", object.profile.to_string()),
+        ("profile", profile(&object)),
         ("digest", object.digest.clone()),
         ("etag", object.etag.clone()),
     ];

@@ -14,6 +14,7 @@ use super::Admin;
 use crate::{
     catalog::records::{BucketRecord, UploadRecord},
     config::ms,
+    decide::copies::Layout,
     error::{Error, Result},
     profiles::code_for,
 };
@@ -39,6 +40,19 @@ fn shard_bytes_in(code: &Code, object: &UploadRecord) -> u64 {
 }
 
 impl Admin {
+    /// How an object is to be stored when it moves to a code, unless it is so already. One that is coded stays coded.
+    fn new_layout(&self, object: &UploadRecord, code: &Code) -> Result<Option<Layout>> {
+        let layout = if object.in_copies {
+            Layout::for_size(code.clone(), object.size(), self.term.policy().copies_up_to)
+        } else {
+            Layout::coded(code.clone())
+        };
+        // Copies that were widened may have another description than as many new ones.
+        let has_those_copies = layout.in_copies && codes::from_description(&object.code)?.n() == layout.code.n();
+        let is_so_already = has_those_copies || object.code == layout.code.description();
+        Ok((!is_so_already).then_some(layout))
+    }
+
     pub async fn survey_recode(&self, request: v1::SurveyRecodeRequest) -> Result<v1::SurveyRecodeResponse> {
         let v1::SurveyRecodeRequest { bucket, prefix, profile, after } = request;
         let code = target_code(&profile).await?;
@@ -50,15 +64,15 @@ impl Admin {
         let next = page.objects.last().filter(|_| page.more).map(|entry| entry.key.clone()).unwrap_or_default();
         let mut survey = v1::SurveyRecodeResponse { next, ..Default::default() };
         for object in objects.into_iter().flatten() {
-            if object.code == code.description() {
+            let Some(layout) = self.new_layout(&object, &code)? else {
                 survey.done += 1;
                 continue;
-            }
+            };
             let present_code = codes::from_description(&object.code)?;
             survey.pending.push(Pending {
                 size: object.size(),
                 old_shard_bytes: shard_bytes(&object.part_sizes, &present_code, object.stripe_len as usize),
-                new_shard_bytes: shard_bytes_in(&code, &object),
+                new_shard_bytes: shard_bytes_in(&layout.code, &object),
                 key: object.key,
             });
         }
@@ -107,15 +121,17 @@ impl Admin {
     pub async fn begin_recode(&self, request: v1::BeginRecodeRequest) -> Result<v1::BeginRecodeResponse> {
         let code = target_code(&request.profile).await?;
         let original = self.uploads.original(UploadId::parse(&request.original)?).await?;
+        let Some(layout) = self.new_layout(&original, &code)? else {
+            return Ok(v1::BeginRecodeResponse { outcome: Some(Outcome::Done(Empty {})) });
+        };
+        let code = &layout.code;
         let view = self.roster.view();
-        let needed_bytes = shard_bytes_in(&code, &original).saturating_add(request.room_to_keep);
-        let outcome = if original.code == code.description() {
-            Outcome::Done(Empty {})
-        } else if view.open_for(&code).count() >= code.n() && view.room_for(&code) <= needed_bytes {
+        let needed_bytes = shard_bytes_in(code, &original).saturating_add(request.room_to_keep);
+        let outcome = if view.open_for(code).count() >= code.n() && view.room_for(code) <= needed_bytes {
             Outcome::NoRoom(Empty {})
         } else {
-            self.uploads.check_enough_nodes(&view, &code, code.n(), 0)?;
-            Outcome::Ticket(self.uploads.begin_copy(&original, &code).await?)
+            self.uploads.check_enough_nodes(&view, code, code.n(), 0)?;
+            Outcome::Ticket(self.uploads.begin_copy(&original, &layout).await?)
         };
         Ok(v1::BeginRecodeResponse { outcome: Some(outcome) })
     }

@@ -1,5 +1,7 @@
 //! Raising n for stored objects. Only the code's description changes here; repair then finds each
 //! stripe short of shards that have no digest, and grows them.
+//!
+//! An object that is stored as whole copies gets as many as outlast the same losses: n−k+1, with its bucket's k.
 
 use futures::future::join_all;
 use regrow_codec::Code;
@@ -17,10 +19,18 @@ use crate::{
         Batch, keys,
         records::{BucketRecord, State},
     },
+    decide::copies,
     error::{Error, Result},
 };
 
 const OBJECTS_AT_ONCE: u32 = 256;
+
+/// What an object is to have of each stripe, by how it is stored.
+#[derive(Clone, Copy)]
+struct Width {
+    shards: usize,
+    copies: usize,
+}
 
 /// The code with `n` shards; none if it has that many already.
 fn widened(description: &[u8], n: usize) -> Result<Option<Code>, Invalid> {
@@ -35,10 +45,13 @@ impl Admin {
     pub async fn widen(&self, request: v1::WidenRequest) -> Result<WidenResponse> {
         let v1::WidenRequest { bucket, key, n, after, pass_over } = request;
         let n = n as usize;
+        let bucket_code = self.buckets.get(&bucket).await?.code;
+        let width = Width { shards: n, copies: copies::count_for(n, codes::from_description(&bucket_code)?.k()) };
         if !key.is_empty() {
             let id = self.uploads.current(&bucket, &key).await?;
-            self.check_can_widen(&self.catalog().upload(id).await?.ok_or(Error::NoSuchUpload)?.code, n)?;
-            return Ok(WidenResponse { widened: self.widen_upload(id, n).await?.into(), ..Default::default() });
+            let upload = self.catalog().upload(id).await?.ok_or(Error::NoSuchUpload)?;
+            self.check_can_widen(if upload.in_copies { &bucket_code } else { &upload.code }, n)?;
+            return Ok(WidenResponse { widened: self.widen_upload(id, width).await?.into(), ..Default::default() });
         }
         if after.is_empty() {
             self.widen_bucket(&bucket, n).await?;
@@ -48,7 +61,7 @@ impl Admin {
         let uploads = page.objects.iter().filter_map(|entry| UploadId::parse(&entry.summary.as_ref()?.upload).ok());
         let next = page.objects.last().filter(|_| page.more).map(|entry| entry.key.clone()).unwrap_or_default();
         let mut response = WidenResponse { next, ..Default::default() };
-        for outcome in join_all(uploads.map(|id| self.widen_upload(id, n)).collect::<Vec<_>>()).await {
+        for outcome in join_all(uploads.map(|id| self.widen_upload(id, width)).collect::<Vec<_>>()).await {
             match outcome {
                 Err(Error::Invalid(refusal)) if pass_over => response.refusals.push(refusal.0),
                 outcome => response.widened += u64::from(outcome?),
@@ -83,9 +96,10 @@ impl Admin {
     }
 
     /// Says whether the upload was widened. It is not if it is wide enough, or no longer an object.
-    async fn widen_upload(&self, id: UploadId, n: usize) -> Result<bool> {
+    async fn widen_upload(&self, id: UploadId, width: Width) -> Result<bool> {
         let mut upload = self.uploads.lock(id).await?;
         let record = &mut upload.record;
+        let n = if record.in_copies { width.copies } else { width.shards };
         let named = |invalid: Invalid| Error::invalid(format!("cannot widen {:?}: {invalid}", record.key));
         let Some(code) = widened(&record.code, n).map_err(named)? else { return Ok(false) };
         if record.state() != State::Committed {

@@ -62,6 +62,9 @@ pub(crate) struct ClusterRecord {
     /// An import has begun and not ended.
     #[prost(bool, tag = 5)]
     pub importing: bool,
+    /// The catalog was once lost, outdated or damaged, so it may lack objects from the terms before this.
+    #[prost(uint64, tag = 6)]
+    pub incomplete_before: u64,
 }
 
 impl ClusterRecord {
@@ -171,6 +174,7 @@ pub(crate) enum State {
 pub(crate) struct UploadRecord {
     #[prost(string, tag = 1)]
     pub bucket: String,
+    /// Empty while it is the upload of a spare ticket.
     #[prost(string, tag = 2)]
     pub key: String,
     #[prost(uint64, tag = 3)]
@@ -202,6 +206,9 @@ pub(crate) struct UploadRecord {
     /// When it was last touched or held, by the cluster's stopwatch.
     #[prost(uint64, tag = 14)]
     pub used_ms: u64,
+    /// It is stored as whole copies for being small, and not because its writer chose that code.
+    #[prost(bool, tag = 15)]
+    pub in_copies: bool,
 }
 
 impl UploadRecord {
@@ -215,6 +222,11 @@ impl UploadRecord {
             stripe_len: codes::stripe_len(code) as u32,
             ..Self::default()
         }
+    }
+
+    /// Whether it was begun for a spare ticket, and still has to be given its key.
+    pub fn is_spare(&self) -> bool {
+        self.state() == State::Open && self.key.is_empty()
     }
 
     /// Whether its stripes of this part are to be kept whole.
@@ -268,6 +280,7 @@ impl UploadRecord {
             attributes: self.attributes.clone(),
             code: self.code.clone(),
             part_sizes: self.part_sizes.clone(),
+            in_copies: self.in_copies,
         }
     }
 

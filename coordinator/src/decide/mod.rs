@@ -4,6 +4,7 @@
 mod absence;
 pub(crate) mod balance;
 mod continuity;
+pub(crate) mod copies;
 pub(crate) mod group;
 pub(crate) mod judgement;
 pub(crate) mod member;

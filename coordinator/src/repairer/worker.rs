@@ -149,7 +149,7 @@ async fn discard_surplus(round: &Round<'_>, jobs: &mut [Job]) {
     let term = &round.repairer.term;
     let calls = by_node.iter().map(|(&node, discard)| {
         let shards = discard.shards.clone();
-        let request = v1::DiscardRequest { node: node.0, term: term.number(), shards, uploads: Vec::new() };
+        let request = v1::DiscardRequest { node: node.0, term: term.number(), shards, ..Default::default() };
         round.ask(node, term.fleet().discard(round.view.url(node), round.id, request))
     });
     let answers = join_all(calls.collect::<Vec<_>>()).await;

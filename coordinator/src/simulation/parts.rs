@@ -204,7 +204,7 @@ async fn uploads_collect_a_replaced_version_only_after_the_grace_time() {
         lower.term.stopwatch().tick();
     }
     assert!(matches!(uploads.collect(current).await, Ok(Collection::NotGarbage)));
-    assert!(matches!(uploads.collect(replaced).await, Ok(Collection::Done)));
+    assert!(matches!(uploads.collect(replaced).await, Ok(Collection::Done(_))));
     assert_eq!(uploads.lock(replaced).await.unwrap().record.state(), State::Collected);
 }
 

@@ -47,6 +47,7 @@ pub struct Staged {
 pub fn policy(code: Code) -> Policy {
     Policy {
         code,
+        copies_up_to: 64 << 10,
         suspect_after: Duration::from_secs(4),
         lost_after: Duration::from_secs(12),
         grace: Duration::from_secs(8),

@@ -52,11 +52,23 @@ impl<'a> Collector<'a> {
     }
 
     /// Deletes what some nodes still have of an upload that was collected.
-    pub fn discard_upload(&mut self, id: UploadId, nodes: impl IntoIterator<Item = NodeId>) {
+    pub fn discard_upload(&mut self, id: UploadId, upload: &UploadRecord, nodes: impl IntoIterator<Item = NodeId>) {
+        let leaves_stubs = self.could_come_back(id, upload);
         for node in nodes {
-            self.orders.entry(node).or_default().uploads.push(id.to_vec());
+            let order = self.orders.entry(node).or_default();
+            let uploads = if leaves_stubs { &mut order.stubbed_uploads } else { &mut order.uploads };
+            uploads.push(id.to_vec());
         }
         self.ordered += 1;
+    }
+
+    /// Whether a node that is away may have all that a recovery needs to restore a deleted object. That
+    /// is so with whole copies, where one is enough. The other nodes then keep the labels that say it was deleted.
+    fn could_come_back(&self, id: UploadId, upload: &UploadRecord) -> bool {
+        let was_an_object_in_copies = upload.in_copies && upload.summary.is_some();
+        let view = self.lower.roster.view();
+        let mut away = view.members().filter(|member| !member.is_up());
+        was_an_object_in_copies && away.any(|member| is_owed_deletion(&self.lower.term, member, id, upload))
     }
 
     /// Removes the record of a collected upload that no node has anything of.
@@ -92,7 +104,7 @@ impl<'a> Collector<'a> {
         for (id, collection) in ids.into_iter().zip(collections) {
             match collection {
                 // An abandoned upload may have shards anywhere, and a committed one copies.
-                Ok(Collection::Done) => self.discard_upload(id, view.up().map(|member| member.id())),
+                Ok(Collection::Done(upload)) => self.discard_upload(id, &upload, view.up().map(|member| member.id())),
                 Ok(Collection::Postponed { due_ms }) => postponements.push(due_ms),
                 Ok(Collection::NotGarbage) => {}
                 Err(error) => tracing::warn!(upload = %id, %error, "cannot collect an upload for now"),

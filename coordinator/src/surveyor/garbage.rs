@@ -142,7 +142,7 @@ impl Garbage {
             let id = queued.upload;
             match read {
                 Ok(Some(upload)) => {
-                    collector.discard_upload(id, view.up().map(|member| member.id()));
+                    collector.discard_upload(id, &upload, view.up().map(|member| member.id()));
                     let mut away = view.members().filter(|member| !member.is_up());
                     if !away.any(|member| is_owed_deletion(&self.lower.term, member, id, &upload)) {
                         forgettable.push(id);

@@ -30,16 +30,22 @@ impl Uploads {
     pub async fn commit(&self, request: v1::CommitRequest) -> Result<v1::Object> {
         let record = required("stripes", request.record)?;
         let content = checked_content(request.content)?;
-        while_healing(|| self.try_commit(&record, &content, request.condition.as_ref())).await
+        while_healing(|| async {
+            let upload = self.lock(UploadId::parse(&record.upload)?).await?;
+            self.try_commit(upload, &record, &content, request.condition.as_ref(), Batch::default()).await
+        })
+        .await
     }
 
-    async fn try_commit(
+    /// `along` is written if the upload is committed now, and in the same write.
+    pub(super) async fn try_commit(
         &self,
+        mut upload: LockedUpload<'_>,
         request: &v1::RecordRequest,
         content: &v1::Content,
         condition: Option<&v1::Condition>,
+        along: Batch,
     ) -> Result<v1::Object> {
-        let mut upload = self.lock(UploadId::parse(&request.upload)?).await?;
         if upload.record.multipart {
             return Err(Error::invalid("an upload in parts is completed, not committed"));
         }
@@ -48,11 +54,14 @@ impl Uploads {
         if is_repeat {
             return self.acknowledge(upload, Published::default()).await;
         }
+        if upload.record.is_spare() {
+            return Err(Error::invalid("the upload of a spare ticket has no key: commit it with CommitAndBegin"));
+        }
         let new = self.last_stripes(&upload, 0, &[content.size], request, Demand::WriteQuorum).await?;
         upload.record.parts = vec![0];
         upload.record.part_sizes = vec![content.size];
         let summary = Summary { content: Some(content.clone()), ..Summary::default() };
-        let published = self.publish(&mut upload, summary, condition, new).await?;
+        let published = self.publish(&mut upload, summary, condition, new, along).await?;
         self.after_recording(upload.id, request);
         self.acknowledge(upload, published).await
     }
@@ -93,13 +102,14 @@ impl Uploads {
         Ok(new)
     }
 
-    /// Makes an open upload its key's object, and retires the one before, in one write.
+    /// Makes an open upload its key's object, and retires the one before, in one write that begins with `batch`.
     pub(super) async fn publish(
         &self,
         upload: &mut LockedUpload<'_>,
         mut summary: Summary,
         condition: Option<&v1::Condition>,
         new: NewStripes,
+        mut batch: Batch,
     ) -> Result<Published> {
         let id = upload.id;
         let record = &mut upload.record;
@@ -120,7 +130,7 @@ impl Uploads {
             summary.version = stamp;
             summary.modified_ms = self.term.now_ms();
         }
-        let mut batch = Batch::of(key, &summary);
+        batch.put(key, &summary);
         leave_open(id, record, &mut batch);
         record.set_state(State::Committed);
         record.summary = Some(summary);

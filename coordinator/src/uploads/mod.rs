@@ -10,6 +10,7 @@ mod quorum;
 mod reading;
 mod recoding;
 mod retiring;
+mod spares;
 mod writing;
 
 use std::sync::Arc;

@@ -110,7 +110,9 @@ impl Uploads {
             checksums: request.checksums.clone(),
         };
         let summary = Summary { content: Some(content), parts: request.parts.len() as u32, ..Summary::default() };
-        let published = self.publish(&mut upload, summary, request.condition.as_ref(), NewStripes::default()).await?;
+        let published = self
+            .publish(&mut upload, summary, request.condition.as_ref(), NewStripes::default(), Batch::default())
+            .await?;
         // If this is cut short, collecting the upload clears the rest.
         self.catalog().clear(keys::under(&keys::parts(upload.id))).await?;
         self.acknowledge(upload, published).await

@@ -24,7 +24,7 @@ use crate::{
 };
 
 /// The nodes have only just vouched for the shards of an upload this young, and are not asked again.
-const FRESH_MS: u64 = 2000;
+pub(super) const FRESH_MS: u64 = 2000;
 /// With one last round of probes, this stays within the deadline of a client's call.
 const HEALING_PATIENCE: Duration = Duration::from_secs(8);
 const PROBE_PATIENCE: Duration = Duration::from_secs(4);

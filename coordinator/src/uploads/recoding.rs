@@ -3,7 +3,6 @@
 //! The copy is an upload of its own, with a part for each of the original's. It is committed like an
 //! overwrite that holds only while the original is the key's object, and takes over all that clients see of it.
 
-use regrow_codec::Code;
 use regrow_proto::{
     id::UploadId,
     limits::required,
@@ -14,9 +13,14 @@ use super::{
     Uploads,
     commit::Published,
     quorum::{Demand, while_healing},
+    writing::open_upload,
 };
 use crate::{
-    catalog::records::{State, UploadRecord},
+    catalog::{
+        Batch,
+        records::{State, UploadRecord},
+    },
+    decide::copies::Layout,
     error::{Error, Result},
 };
 
@@ -28,11 +32,11 @@ impl Uploads {
     }
 
     /// The ticket is for the first part. The others have the serials after it.
-    pub async fn begin_copy(&self, original: &UploadRecord, code: &Code) -> Result<v1::Ticket> {
+    pub async fn begin_copy(&self, original: &UploadRecord, layout: &Layout) -> Result<v1::Ticket> {
         let copy = UploadRecord {
             next_part: original.parts.len() as u32,
             attributes: original.attributes.clone(),
-            ..UploadRecord::new(&self.buckets.get(&original.bucket).await?, original.key.clone(), code)
+            ..open_upload(&self.buckets.get(&original.bucket).await?, original.key.clone(), layout)
         };
         self.store_new(copy).await
     }
@@ -59,7 +63,7 @@ impl Uploads {
         let summary = required("summary", original.summary)?;
         let summary = Summary { first_upload: summary.version_id().to_vec(), ..summary };
         let is_unchanged = v1::Condition { test: Some(Test::Upload(original_id.to_vec())) };
-        let published = self.publish(&mut copy, summary, Some(&is_unchanged), new).await?;
+        let published = self.publish(&mut copy, summary, Some(&is_unchanged), new, Batch::default()).await?;
         self.after_recording(copy.id, request);
         self.acknowledge(copy, published).await
     }

@@ -19,7 +19,7 @@ use crate::{
 /// What has come of trying to collect an upload.
 pub(crate) enum Collection {
     /// Its shards may be deleted now.
-    Done,
+    Done(Box<UploadRecord>),
     /// It has been used since it was seen, and falls due at this time.
     Postponed { due_ms: u64 },
     /// It has been committed since it was seen, or has gone.
@@ -145,7 +145,7 @@ impl Uploads {
         self.catalog().write(batch).await?;
         self.agenda.repairs().drop_upload(id);
         self.clear_remains(id, record).await?;
-        Ok(Collection::Done)
+        Ok(Collection::Done(Box::new(upload.record)))
     }
 
     /// Removes the parts and stripes of a collected upload.

@@ -14,8 +14,11 @@ use regrow_proto::{
 use super::{Uploads, check_open};
 use crate::{
     agenda::{RepairRequest, SurveyReason},
-    catalog::{Batch, keys, records::UploadRecord},
-    decide::view::View,
+    catalog::{
+        Batch, keys,
+        records::{BucketRecord, UploadRecord},
+    },
+    decide::{copies::Layout, view::View},
     error::{Error, Result},
     profiles::code_for,
 };
@@ -44,18 +47,26 @@ impl Uploads {
         check_name(&request.bucket, &request.key)?;
         request.attributes.as_ref().map(check_attributes).transpose()?;
         let bucket = self.buckets.get(&request.bucket).await?;
-        let code = match code_for(&request.profile).await? {
-            Some(code) => code,
-            None => codes::from_description(&bucket.code)?,
+        let chosen_code = code_for(&request.profile).await?;
+        let short_size = request.size.filter(|_| chosen_code.is_none() && !request.multipart);
+        let layout = match (chosen_code, short_size) {
+            (Some(code), _) => Layout::coded(code),
+            (None, Some(size)) => self.layout_in(&bucket, size)?,
+            (None, None) => Layout::coded(codes::from_description(&bucket.code)?),
         };
         let upload = UploadRecord {
             multipart: request.multipart,
             // An upload that is not in parts begins its only part now.
             next_part: u32::from(!request.multipart),
             attributes: request.attributes,
-            ..UploadRecord::new(&bucket, request.key, &code)
+            ..open_upload(&bucket, request.key, &layout)
         };
-        self.store_new(upload).await
+        Ok(v1::Ticket { offers_spare: short_size.is_some(), ..self.store_new(upload).await? })
+    }
+
+    /// How a bucket stores an object of this size.
+    pub(super) fn layout_in(&self, bucket: &BucketRecord, size: u64) -> Result<Layout> {
+        Ok(Layout::for_size(codes::from_description(&bucket.code)?, size, self.term.policy().copies_up_to))
     }
 
     /// Gives an open upload its id, and returns the ticket for its first part.
@@ -81,6 +92,7 @@ impl Uploads {
             stripe_len: upload.stripe_len,
             hold_every_ms: self.term.policy().hold_every_ms(),
             placements: Some(self.placements(upload, 1, &[])?),
+            offers_spare: false,
         })
     }
 
@@ -191,6 +203,11 @@ impl Uploads {
             }
         }
     }
+}
+
+/// The record of an upload that has begun no part.
+pub(super) fn open_upload(bucket: &BucketRecord, key: String, layout: &Layout) -> UploadRecord {
+    UploadRecord { in_copies: layout.in_copies, ..UploadRecord::new(bucket, key, &layout.code) }
 }
 
 fn check_stripe(stripe: &v1::Stripe, code: &Code, stripe_len: u32) -> Result<()> {

@@ -44,7 +44,11 @@ impl Store {
         let mut put = self.client.put(&input.bucket, &input.key).attributes(attributes);
         if onto_itself {
             // Or the old bytes would undo a put or a delete that came while they were copied.
-            put = put.profile(original.profile.clone()).condition(Condition::Version(original.version.clone()));
+            put = put.condition(Condition::Version(original.version.clone()));
+            // Copies that were asked for by their profile would no longer count as standing for the bucket's.
+            if !original.in_copies {
+                put = put.profile(original.profile.clone());
+            }
         }
         let algorithm = algorithm.or(Checksum::stored(&original.checksums).map(|checksum| checksum.algorithm));
         let mut intake = Intake::copy(source)?;
@@ -80,7 +84,7 @@ impl Store {
             put = put.condition(condition);
         }
         let _slot = self.transfers.slot(intake.declared_len()).await?;
-        let mut staged = put.stage(intake.reader()).await.s3()?;
+        let mut staged = put.expected_size(intake.declared_len()).stage(intake.reader()).await.s3()?;
         if let Some(checksum) = intake.verify(&staged.md5())? {
             staged = staged.checksum(checksum.algorithm.name(), checksum.value);
         }

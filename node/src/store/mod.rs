@@ -23,6 +23,7 @@ mod shards;
 mod soundness;
 mod space;
 mod spill;
+mod stubs;
 mod succession;
 #[cfg(test)]
 mod tests;

@@ -176,7 +176,7 @@ impl Store {
         Ok(())
     }
 
-    fn remove_files(&self, files: &[u64]) {
+    pub(super) fn remove_files(&self, files: &[u64]) {
         for &file in files {
             let _timed = self.watch.time(Access::Write);
             if let Err(error) = self.spill.remove(file) {

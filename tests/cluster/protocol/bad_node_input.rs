@@ -106,7 +106,7 @@ async fn a_node_refuses_bad_requests_and_keeps_what_it_has() {
     refused(client.inventory(v1::InventoryRequest { node, after_stripe: vec![1], detail: true }).await, "24 bytes");
     // An empty id would be a prefix of every upload's.
     let uploads = vec![info.id[..16].to_vec(), Vec::new()];
-    refused(client.discard(v1::DiscardRequest { node, term, shards: Vec::new(), uploads }).await, "16 bytes");
+    refused(client.discard(v1::DiscardRequest { node, term, uploads, ..Default::default() }).await, "16 bytes");
     let labels = vec![v1::Label { upload: info.id[..16].to_vec(), retired: false, body: vec![0; 1 << 20] }];
     refused(client.put_labels(v1::PutLabelsRequest { node, mark: None, labels }).await, "bytes in a label");
 

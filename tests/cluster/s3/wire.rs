@@ -87,17 +87,24 @@ impl Request {
         frames
     }
 
-    /// Connects and sends the head of a request whose body has `len` bytes.
-    pub async fn open(&self, len: u64) -> TcpStream {
-        let headers: String = self.headers.iter().map(|(name, value)| format!("{name}: {value}\r\n")).collect();
-        let head = format!(
-            "{} {} HTTP/1.1\r\n{headers}content-length: {len}\r\nconnection: close\r\n\
-             authorization: AWS4-HMAC-SHA256 Credential={ACCESS_KEY}/{}, SignedHeaders={}, Signature={}\r\n\r\n",
-            self.method,
-            self.target,
+    /// Its headers, and the one that signs them.
+    pub fn headers_with_signature(&self) -> impl Iterator<Item = (String, String)> {
+        let authorization = format!(
+            "AWS4-HMAC-SHA256 Credential={ACCESS_KEY}/{}, SignedHeaders={}, Signature={}",
             self.scope(),
             self.signed_headers(),
             self.signature()
+        );
+        self.headers.clone().into_iter().chain([("authorization".into(), authorization)])
+    }
+
+    /// Connects and sends the head of a request whose body has `len` bytes.
+    pub async fn open(&self, len: u64) -> TcpStream {
+        let headers: String =
+            self.headers_with_signature().map(|(name, value)| format!("{name}: {value}\r\n")).collect();
+        let head = format!(
+            "{} {} HTTP/1.1\r\n{headers}content-length: {len}\r\nconnection: close\r\n\r\n",
+            self.method, self.target
         );
         let mut stream = TcpStream::connect(&self.headers["host"]).await.unwrap();
         stream.set_nodelay(true).unwrap();

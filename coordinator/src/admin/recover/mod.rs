@@ -70,6 +70,7 @@ impl Admin {
             .change_cluster(|cluster| {
                 cluster.distrust.clear();
                 cluster.forgiven_before = forgiven_before;
+                cluster.incomplete_before = cluster.incomplete_before.min(forgiven_before);
             })
             .await?;
         tracing::info!(objects = report.objects, restored = report.restored, "the catalog is recovered");
@@ -156,9 +157,14 @@ impl Admin {
                 stranger.cluster
             )));
         }
+        let has_lost_records = self.roster.check_trusted().is_err();
         self.term
             .change_cluster(|record| {
                 record.id = cluster;
+                if has_lost_records {
+                    // Lowered to the next term when the recovery ends.
+                    record.incomplete_before = u64::MAX;
+                }
                 if record.distrust.is_empty() {
                     record.distrust = "a recovery of the catalog has not finished".into();
                 }

@@ -1,6 +1,7 @@
 //! Restoring uploads and objects from their labels.
 
 use futures::future::try_join_all;
+use regrow_codec::Code;
 use regrow_proto::{
     codes,
     id::UploadId,
@@ -87,7 +88,7 @@ impl Admin {
 
         let labelled = codes::from_description(&upload.code)?;
         let shards = upload.parts.first().and_then(|part| evidence.first_shards.get(part)).copied().unwrap_or(0);
-        if ever_committed.is_none() && shards < labelled.k() {
+        if ever_committed.is_none() && shards < self.shards_to_restore(id, &upload, &labelled) {
             if let Some(open) = &known {
                 // The record is from before the commit, and would get the object collected as abandoned.
                 self.remove_open_upload(id, open).await?;
@@ -104,6 +105,13 @@ impl Admin {
             self.restore_bucket(bucket).await?;
         }
         self.install(id, upload).await
+    }
+
+    /// How many shards of its first stripe an object needs that the catalog does not know. A single whole copy
+    /// could be read. But if the catalog has lost nothing since, that is what a long-lost node kept of a deleted object.
+    fn shards_to_restore(&self, id: UploadId, upload: &UploadRecord, code: &Code) -> usize {
+        let catalog_would_know_it = id >= UploadId::new(self.term.cluster().incomplete_before, 0);
+        if upload.in_copies && catalog_would_know_it { codes::write_quorum(code) } else { code.k() }
     }
 
     /// Gives unclaimed shards the record that lets them be collected.

@@ -201,7 +201,7 @@ impl<'a> Pass<'a> {
                 self.collector.forget_upload(id);
             }
         } else if self.lower.roster.may_delete() {
-            self.collector.discard_upload(id, holders);
+            self.collector.discard_upload(id, upload, holders);
         }
         Ok(())
     }
