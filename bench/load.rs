@@ -91,16 +91,16 @@ pub fn bodies() -> Bytes {
     BODIES.clone()
 }
 
-pub async fn small_objects(clients: Vec<impl Store>, verb: Verb, numbers: Range<usize>) -> Pace {
-    transfer(clients, verb, Objects { numbers, len: SMALL }).await
+pub async fn small_objects(mut clients: Vec<impl Store>, verb: Verb, numbers: Range<usize>) -> Pace {
+    transfer(&mut clients, verb, Objects { numbers, len: SMALL }).await
 }
 
-/// Has the clients put or get the objects as fast as they can.
-pub async fn transfer(clients: Vec<impl Store>, verb: Verb, Objects { numbers, len }: Objects) -> Pace {
+/// Has the clients put or get the objects as fast as they can. They keep their connections for the next load.
+pub async fn transfer(clients: &mut Vec<impl Store>, verb: Verb, Objects { numbers, len }: Objects) -> Pace {
     let next = Arc::new(AtomicUsize::new(numbers.start));
     let bodies = bodies();
     let started = Instant::now();
-    let work = clients.into_iter().map(|mut client| {
+    let work = clients.drain(..).map(|mut client| {
         let next = next.clone();
         let bodies = bodies.clone();
         tokio::spawn(async move {
@@ -114,10 +114,14 @@ pub async fn transfer(clients: Vec<impl Store>, verb: Verb, Objects { numbers, l
                     Verb::Get => seconds(async { assert_eq!(client.get(&key).await, len) }).await,
                 });
             }
-            times
+            (client, times)
         })
     });
-    let mut times = futures::future::try_join_all(work.collect::<Vec<_>>()).await.unwrap().concat();
+    let mut times = Vec::new();
+    for (client, its_times) in futures::future::try_join_all(work.collect::<Vec<_>>()).await.unwrap() {
+        clients.push(client);
+        times.extend(its_times);
+    }
     let a_second = times.len() as f64 / started.elapsed().as_secs_f64();
     times.sort_by(f64::total_cmp);
     Pace { a_second, p99_ms: 1e3 * times[times.len() * 99 / 100] }

@@ -11,11 +11,14 @@ use crate::{
     GIB, MIB, Mode, RS, Table,
     contender::{Contender, Regrow},
     harness::Daemon,
-    load::{CLIENTS, Objects, SMALL, Verb, bodies, median, megabytes_a_second, seconds, small_objects, transfer},
+    load::{
+        CLIENTS, Objects, SMALL, Store, Verb, bodies, median, megabytes_a_second, seconds, small_objects, transfer,
+    },
     seaweed::Seaweed,
     usage::{peak_megabytes, processor_seconds, settle_disk},
 };
 
+const SMALL_DISK: &str = "disk on the nodes for an object of 4 KiB, kB";
 const ROUNDS: usize = 3;
 /// More objects than any load has in a round.
 const NUMBERS_A_ROUND: usize = 100_000;
@@ -44,12 +47,12 @@ impl Load {
             Interface::S3 => format!("{size}, S3 × {}", self.clients),
         }
     }
+}
 
-    /// `LOADS` narrows a run to the loads whose names start with one of its values, which have `;` between them.
-    fn is_chosen(&self) -> bool {
-        let Ok(chosen) = std::env::var("LOADS") else { return true };
-        chosen.split(';').any(|start| self.name().starts_with(start))
-    }
+/// `LOADS` narrows a run to the loads whose names start with one of its values, which have `;` between them.
+fn is_chosen(name: &str) -> bool {
+    let Ok(chosen) = std::env::var("LOADS") else { return true };
+    chosen.split(';').any(|start| name.starts_with(start))
 }
 
 /// The figures of all rounds, by measure and then by column.
@@ -71,20 +74,24 @@ impl Rounds {
     }
 
     async fn take_turn(&mut self, store: &impl Contender, load: Load) {
+        match load.interface {
+            Interface::Own => {
+                self.put_and_get(store, load, join_all((0..load.clients).map(|_| store.own_client())).await).await
+            }
+            Interface::S3 => {
+                self.put_and_get(store, load, join_all((0..load.clients).map(|_| store.s3_client())).await).await
+            }
+        }
+    }
+
+    async fn put_and_get(&mut self, store: &impl Contender, load: Load, mut clients: Vec<impl Store>) {
         self.turns += 1;
         let first = self.turns * NUMBERS_A_ROUND;
         for verb in Verb::BOTH {
             let objects = Objects { numbers: first..first + load.objects, len: load.len };
             settle_disk();
             let before = ProcessorTime::of(store);
-            let pace = match load.interface {
-                Interface::Own => {
-                    transfer(join_all((0..load.clients).map(|_| store.own_client())).await, verb, objects).await
-                }
-                Interface::S3 => {
-                    transfer(join_all((0..load.clients).map(|_| store.s3_client())).await, verb, objects).await
-                }
-            };
+            let pace = transfer(&mut clients, verb, objects).await;
             let spent = ProcessorTime::of(store).since(before);
             let mut add = |measure: &str, value| {
                 self.add(format!("{}, {}: {measure}", load.name(), verb.name()), store.column(), value);
@@ -139,7 +146,7 @@ pub async fn large(table: &mut Table) {
     let loads = [Interface::Own, Interface::S3].map(|interface| Load { interface, clients: 1, len: GIB, objects: 1 });
     let raw_rate = raw_disk_rate().await;
     // Each load has stores of its own, so that all that it has put fits in the page cache.
-    for load in loads.into_iter().filter(Load::is_chosen) {
+    for load in loads.into_iter().filter(|load| is_chosen(&load.name())) {
         let seaweed = Seaweed::start().await;
         let regrow = Regrow::start(Mode::Volumes, None).await;
         let mut rounds = Rounds::default();
@@ -170,7 +177,7 @@ pub async fn variants(table: &mut Table) {
         let mut regrow = Regrow::start(mode, profile).await;
         let client = regrow.cluster.client.clone();
         let rate = async |verb| {
-            let pace = transfer(vec![client.clone()], verb, Objects { numbers: 0..1, len: GIB }).await;
+            let pace = transfer(&mut vec![client.clone()], verb, Objects { numbers: 0..1, len: GIB }).await;
             pace.a_second * GIB as f64 / 1e6
         };
         let get_rate = async || median(vec![rate(Verb::Get).await, rate(Verb::Get).await, rate(Verb::Get).await]);
@@ -204,7 +211,7 @@ pub async fn small(table: &mut Table) {
             Load { interface: Interface::S3, clients: CLIENTS, len, objects },
             Load { interface: Interface::Own, clients: CLIENTS, len, objects },
         ];
-        for load in loads.into_iter().filter(Load::is_chosen) {
+        for load in loads.into_iter().filter(|load| is_chosen(&load.name())) {
             for _ in 0..ROUNDS {
                 rounds.take_turn(&seaweed, load).await;
                 rounds.take_turn(&regrow, load).await;
@@ -213,7 +220,9 @@ pub async fn small(table: &mut Table) {
     }
     rounds.report_medians(table);
     drop((seaweed, regrow));
-    table.set("4 KiB: disk on the nodes for an object, kB", Mode::Volumes.column(), small_disk_bytes().await / 1e3);
+    if is_chosen(SMALL_DISK) {
+        table.set(SMALL_DISK, Mode::Volumes.column(), small_disk_bytes().await / 1e3);
+    }
 }
 
 /// What the nodes of a new cluster take for each small object, with all their records.

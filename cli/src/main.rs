@@ -95,7 +95,7 @@ enum Command {
 fn main() -> ExitCode {
     let cli = Cli::parse();
     allocator::tune();
-    let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().max_blocking_threads(128).build();
+    let runtime = runtime_for(&cli.command);
     let outcome = runtime.map_err(Into::into).and_then(|runtime| {
         let outcome = runtime.block_on(run(cli));
         // A read of standard input cannot be interrupted, and must not keep the process alive.
@@ -115,6 +115,15 @@ fn main() -> ExitCode {
             ExitCode::FAILURE
         }
     }
+}
+
+fn runtime_for(command: &Command) -> io::Result<tokio::runtime::Runtime> {
+    let mut builder = tokio::runtime::Builder::new_multi_thread();
+    // A node does half of its work on blocking threads. More async ones would mostly wake each other.
+    if matches!(command, Command::Node(_)) {
+        builder.worker_threads(std::thread::available_parallelism().map_or(1, |cores| cores.get().div_ceil(2)));
+    }
+    builder.enable_all().max_blocking_threads(128).build()
 }
 
 async fn run(Cli { command, global }: Cli) -> Result<()> {

@@ -10,7 +10,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use futures::{Stream, StreamExt, TryStreamExt, stream::BoxStream};
+use futures::{FutureExt, Stream, StreamExt, TryStreamExt, stream::BoxStream};
 use parking_lot::Mutex;
 use regrow_proto::{
     id::{RequestId, UploadId},
@@ -207,10 +207,17 @@ impl Source {
                     let stripe = self.stripe_at(&mut located, next..range.end).await?;
                     let wanted = next..stripe.span.end.min(range.end);
                     next = wanted.end;
-                    fetching.push_back(AbortOnDropHandle::new(tokio::spawn(self.clone().fetch(stripe, wanted))));
+                    let is_the_only_stripe = wanted == range;
+                    let fetch = self.clone().fetch(stripe, wanted);
+                    // A task of its own lets a stripe be fetched while the reader is busy with the one before.
+                    fetching.push_back(if is_the_only_stripe {
+                        fetch.boxed()
+                    } else {
+                        joined(AbortOnDropHandle::new(tokio::spawn(fetch))).boxed()
+                    });
                 }
-                let Some(task) = fetching.pop_front() else { break };
-                for run in joined(task).await? {
+                let Some(fetch) = fetching.pop_front() else { break };
+                for run in fetch.await? {
                     delivered += run.len() as u64;
                     yield run;
                 }

@@ -36,6 +36,7 @@ mod delete;
 mod error;
 mod export;
 mod get;
+mod hashing;
 mod list;
 mod multipart;
 mod object;

@@ -3,7 +3,6 @@
 use std::{collections::VecDeque, pin::Pin};
 
 use bytes::Bytes;
-use md5::{Digest, Md5};
 use regrow_codec::Code;
 use regrow_proto::{
     codes,
@@ -15,9 +14,10 @@ use tokio_util::task::AbortOnDropHandle;
 
 use crate::{
     Client, Error, Result,
+    hashing::Hashing,
     recorder::Recorder,
     stripe_writer::{self, StripeWriter},
-    transfer::{Hold, Progress, compute},
+    transfer::{Hold, Progress},
 };
 
 const STRIPES_IN_FLIGHT: usize = 4;
@@ -36,12 +36,6 @@ pub(crate) struct Written {
     pub hold: Hold,
 }
 
-#[derive(Default)]
-struct Hashers {
-    md5: Md5,
-    blake3: blake3::Hasher,
-}
-
 pub(crate) async fn write(
     client: &Client,
     id: RequestId,
@@ -56,7 +50,7 @@ pub(crate) async fn write(
     codes::geometry(&code, stripe_len).map_err(Error::damaged)?;
 
     let mut reader = std::pin::pin!(reader);
-    let mut hashers = Box::<Hashers>::default();
+    let mut hashing = Hashing::new();
     let mut pipeline = Pipeline {
         writer: StripeWriter { client: client.clone(), id, upload, code: code.clone() },
         placements: stripe_writer::resolve(ticket.placements.unwrap_or_default()).into(),
@@ -72,26 +66,14 @@ pub(crate) async fn write(
             break;
         }
         pipeline.start(ticket.part, index, message.clone(), data_len).await?;
-        hashers = compute(data_len, move || {
-            hashers.md5.update(&message[..data_len]);
-            hashers.blake3.update(&message[..data_len]);
-            hashers
-        })
-        .await;
+        hashing = hashing.update(message.slice(..data_len)).await;
         if data_len < stripe_len {
             break;
         }
     }
     pipeline.drain_to(0).await?;
 
-    let Hashers { md5, blake3 } = *hashers;
-    let md5: [u8; 16] = md5.finalize().into();
-    let content = v1::Content {
-        size: pipeline.stored_len,
-        md5: md5.to_vec(),
-        blake3: blake3.finalize().as_bytes().to_vec(),
-        checksums: Default::default(),
-    };
+    let (content, md5) = hashing.finish(pipeline.stored_len).await;
     Ok(Written { id, part: ticket.part, recorder: pipeline.recorder, content, md5, hold })
 }
 

@@ -40,6 +40,11 @@ pub(crate) fn resolve(placements: v1::Placements) -> Vec<Vec<v1::NodeAddress>> {
     placements.stripes.iter().map(|placement| placement.nodes.iter().filter_map(address).collect()).collect()
 }
 
+/// Whole copies are hashed only once.
+fn digests(shards: &[Vec<u8>]) -> Vec<Vec<u8>> {
+    shards.chunk_by(|a, b| a == b).flat_map(|equal| vec![check::digest(&equal[0]); equal.len()]).collect()
+}
+
 impl StripeWriter {
     pub async fn place(&self, stripes: u32, avoid: Vec<u64>) -> Result<Vec<Vec<v1::NodeAddress>>> {
         let request = v1::PlaceRequest { upload: self.upload.to_vec(), stripes, avoid };
@@ -66,7 +71,7 @@ impl StripeWriter {
                 code: code.description().to_vec(),
                 data_len: data_len as u32,
                 data_crc: check::crc64(&[&message[..data_len]]),
-                digests: shards.iter().map(|shard| check::digest(shard)).collect(),
+                digests: digests(&shards),
             };
             Ok::<_, Error>((info, shards.into_iter().map(Bytes::from).collect::<Vec<_>>()))
         })

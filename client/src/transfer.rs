@@ -8,7 +8,7 @@ use tokio_util::task::AbortOnDropHandle;
 use crate::{Client, client::objects};
 
 /// Up to this many bytes, coding takes less time than handing it to another thread.
-const INLINE_WORK_LEN: usize = 32 << 10;
+pub(crate) const INLINE_WORK_LEN: usize = 64 << 10;
 
 /// Keeps an upload from being collected for as long as it lives, however slow the caller is.
 #[derive(Debug)]

@@ -4,6 +4,7 @@
 
 pub mod access;
 pub mod checksum;
+pub mod company;
 pub mod database;
 pub mod directory;
 pub mod listener;

@@ -7,7 +7,10 @@ use hyper_util::{
     rt::{TokioExecutor, TokioIo, TokioTimer},
     server::conn::auto,
 };
-use regrow_transport::connect::{CONNECTION_WINDOW, MAX_HTTP2_FRAME, STREAM_WINDOW, Tls, TlsIdentity};
+use regrow_transport::{
+    connect::{CONNECTION_WINDOW, MAX_HTTP2_FRAME, STREAM_WINDOW, Tls, TlsIdentity},
+    socket::Socket,
+};
 use rustls::{
     RootCertStore, ServerConfig,
     pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
@@ -101,14 +104,13 @@ async fn greet(
     router: Router,
     shutdown: CancellationToken,
 ) -> Result<(), tower::BoxError> {
-    stream.set_nodelay(true)?;
     #[cfg(target_os = "linux")]
     socket2::SockRef::from(&stream).set_tcp_user_timeout(Some(WRITE_DEADLINE))?;
     let Some(tls) = tls else {
         timeout(HANDSHAKE_DEADLINE, stream.readable()).await??;
-        return converse(stream, Caller::Anonymous, router, shutdown).await;
+        return converse(Socket::new(stream)?, Caller::Anonymous, router, shutdown).await;
     };
-    let stream = timeout(HANDSHAKE_DEADLINE, tls.accept(stream)).await??;
+    let stream = timeout(HANDSHAKE_DEADLINE, tls.accept(Socket::new(stream)?)).await??;
     let (_, session) = stream.get_ref();
     let caller = if session.peer_certificates().is_some() { Caller::Certified } else { Caller::Anonymous };
     converse(stream, caller, router, shutdown).await

@@ -2,9 +2,7 @@
 
 use std::sync::Arc;
 
-use prost::bytes::Bytes;
 use regrow_proto::{
-    codes::CheckedStripe,
     id::RequestId,
     limits::{MAX_BATCH, MAX_BATCHED_LEN, at_most, required},
     v1,
@@ -15,7 +13,7 @@ use crate::{
     Node,
     receive::wrong_length,
     send::Sender,
-    store::{self, Existing},
+    small_writes::{Call, Shard},
 };
 
 /// The call carries one item's request id, so the others' are logged here.
@@ -26,44 +24,15 @@ fn log(id: u64) {
 /// Stores the shards that pass their checks, with one sync.
 pub(crate) async fn write(node: Arc<Node>, request: v1::WriteShardsRequest) -> Result<v1::BatchResponse, Status> {
     at_most("shards", request.items.len(), MAX_BATCH)?;
-    let mut checked = Vec::new();
+    let mut shards = Vec::new();
+    let mut lengths = Vec::new();
     for v1::write_shards_request::Item { request_id, write } in request.items {
         log(request_id);
-        let check = async {
-            let write = required("shard", write)?;
-            let (stripe, index) = node.check_header(write.header).await?;
-            at_most("bytes in a shard of a batch", write.data.len(), MAX_BATCHED_LEN)?;
-            if write.data.len() != stripe.geometry.shard_len {
-                return Err(wrong_length(stripe.geometry.shard_len));
-            }
-            Ok(Checked { stripe, index, data: write.data })
-        };
-        checked.push(check.await);
+        let checked = check(&node, write).await;
+        lengths.push(checked.as_ref().map(|shard| shard.data.len() as u64).map_err(Status::clone));
+        shards.extend(checked);
     }
-    node.write_disk(move |node| store(node, checked).inspect_err(|error| node.notice(error)))
-        .await
-        .map_err(Status::from)
-}
-
-/// A shard whose request is in order.
-struct Checked {
-    stripe: CheckedStripe,
-    index: u32,
-    data: Bytes,
-}
-
-fn store(node: &Node, shards: Vec<Result<Checked, Status>>) -> store::Result<v1::BatchResponse> {
-    let mut staged = Vec::new();
-    let mut lengths = Vec::new();
-    for shard in shards {
-        lengths.push(shard.and_then(|Checked { stripe, index, data }| {
-            let len = data.len() as u64;
-            staged
-                .push(node.store.stage(&stripe, index, data, Existing::Keep).inspect_err(|error| node.notice(error))?);
-            Ok(len)
-        }));
-    }
-    let mut outcomes = node.store.put_staged(&staged)?.into_iter();
+    let mut outcomes = node.small_writes.store(Call { shards, ..Call::default() }).await?.into_iter();
     let answer = |len: Result<u64, Status>| {
         let len = len?;
         outcomes.next().transpose()?;
@@ -71,6 +40,16 @@ fn store(node: &Node, shards: Vec<Result<Checked, Status>>) -> store::Result<v1:
         Ok(None)
     };
     Ok(lengths.into_iter().map(answer).collect())
+}
+
+async fn check(node: &Node, write: Option<v1::WriteShardRequest>) -> Result<Shard, Status> {
+    let write = required("shard", write)?;
+    let (stripe, index) = node.check_header(write.header).await?;
+    at_most("bytes in a shard of a batch", write.data.len(), MAX_BATCHED_LEN)?;
+    if write.data.len() != stripe.geometry.shard_len {
+        return Err(wrong_length(stripe.geometry.shard_len));
+    }
+    Ok(Shard { stripe, index, data: write.data })
 }
 
 pub(crate) async fn read(node: Arc<Node>, request: v1::ReadShardsRequest) -> Result<v1::BatchResponse, Status> {

@@ -17,6 +17,7 @@ mod receive;
 mod scrub;
 mod send;
 mod service;
+mod small_writes;
 mod store;
 mod suspicions;
 mod vacuum;
@@ -41,8 +42,8 @@ use regrow_transport::{connect::Connector, coordinators::Coordinators};
 use tokio_util::sync::CancellationToken;
 
 use crate::{
-    budget::Budgets, health::Health, identity::Identity, metrics::Counters, scrub::Scrubber, store::Store,
-    suspicions::Suspicions, vacuum::Vacuumer,
+    budget::Budgets, health::Health, identity::Identity, metrics::Counters, scrub::Scrubber, small_writes::SmallWrites,
+    store::Store, suspicions::Suspicions, vacuum::Vacuumer,
 };
 
 /// The least `volume_size`. Below it, a volume's folders and small files would take a noticeable share.
@@ -133,6 +134,7 @@ struct Node {
     store: Store,
     connector: Connector,
     suspicions: Suspicions,
+    small_writes: SmallWrites,
     scrubber: Scrubber,
     vacuumer: Vacuumer,
     counters: Counters,
@@ -175,6 +177,7 @@ impl Node {
             store,
             connector,
             suspicions: Suspicions::default(),
+            small_writes: SmallWrites::default(),
             vacuumer: Vacuumer::default(),
             counters: Counters::default(),
             budgets: Budgets::default(),
@@ -235,6 +238,7 @@ impl Daemon {
         let outcome = tokio::select! {
             outcome = futures::future::try_join(serving, beating) => outcome.map(|_| Ending::Stopped),
             () = health::watch(&node) => return Ok(Ending::NeedsRestart),
+            never = small_writes::run(&node) => match never {},
             never = scrub::run(&node) => match never {},
             never = vacuum::run(&node) => match never {},
         };

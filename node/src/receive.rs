@@ -20,11 +20,14 @@ use tonic::{Status, Streaming};
 use crate::{
     Node,
     budget::{Budget, Share},
+    small_writes::{Call, Shard},
     store::Existing,
 };
 
 /// A buffer grows to this many times the bytes that have come, so that most shards need only one.
 const GROWTH: usize = 8;
+/// Up to this length, a shard's sync costs more than checking and writing its bytes.
+const SMALL_SHARD_LEN: usize = 128 << 10;
 const RESERVED_FOR: Duration = Duration::from_secs(5);
 
 /// Takes in a whole shard and stores it durably.
@@ -39,11 +42,17 @@ pub(crate) async fn receive(
     let buffer = Buffer::new(&node.budgets.arriving, &node.budgets.reserved, len);
     let (shard, memory) =
         within(WRITE_DEADLINE, buffer.fill(first.data, stream.map_ok(|message| message.data))).await?;
-    node.write_disk(move |node| {
-        let _memory = memory;
-        node.store.put(&stripe, index, shard.into(), existing).inspect_err(|error| node.notice(error))
-    })
-    .await?;
+    let data = Bytes::from(shard);
+    if existing == Existing::Keep && len <= SMALL_SHARD_LEN {
+        let call = Call { shards: vec![Shard { stripe, index, data }], ..Call::default() };
+        node.small_writes.store(call).await?.into_iter().collect::<Result<(), _>>()?;
+    } else {
+        node.write_disk(move |node| {
+            let _memory = memory;
+            node.store.put(&stripe, index, data, existing).inspect_err(|error| node.notice(error))
+        })
+        .await?;
+    }
     node.counters.received_bytes.add(len as u64);
     Ok(v1::Empty {})
 }

@@ -17,6 +17,7 @@ use crate::{
     Node, batches, helper, newcomer, receive,
     scrub::Pace,
     send,
+    small_writes::Call,
     store::{self, Access, Detail, Existing, ShardKey},
 };
 
@@ -155,12 +156,14 @@ impl node_server::Node for Service {
         };
         let uploads = labels.iter().map(check).collect::<Result<Vec<_>, _>>()?;
         let mark = mark.unwrap_or_default();
-        self.on_store(node, Access::Write, move |node| {
-            node.store.fence(mark.term)?;
-            node.store.raise_mark(mark);
-            node.store.put_labels(uploads.into_iter().zip(labels).collect()).map(|()| Empty {})
-        })
-        .await
+        self.0.check_addressee(node)?;
+        self.0.store.fence(mark.term)?;
+        self.0.store.raise_mark(mark);
+        self.0
+            .small_writes
+            .store(Call { labels: uploads.into_iter().zip(labels).collect(), ..Call::default() })
+            .await?;
+        Ok(Response::new(Empty {}))
     }
 
     async fn scrub(&self, request: Request<v1::NodeScrubRequest>) -> Answer<v1::ScrubProgress> {

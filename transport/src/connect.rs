@@ -7,6 +7,7 @@ use std::{
     time::Duration,
 };
 
+use hyper_util::{client::legacy::connect::HttpConnector, rt::TokioIo};
 use lru::LruCache;
 use parking_lot::Mutex;
 use regrow_proto::{
@@ -19,8 +20,9 @@ use tonic::{
     metadata::{Ascii, MetadataValue},
     transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Identity},
 };
+use tower::ServiceExt;
 
-use crate::batches::Batches;
+use crate::{batches::Batches, socket::Socket};
 
 /// HTTP/2 window for one stream.
 pub const STREAM_WINDOW: u32 = 2 << 20;
@@ -157,8 +159,6 @@ impl Connector {
         };
         let mut endpoint = Endpoint::from_shared(url.clone())
             .map_err(unusable)?
-            .connect_timeout(CONNECT_TIMEOUT)
-            .tcp_nodelay(true)
             .initial_stream_window_size(STREAM_WINDOW)
             .initial_connection_window_size(CONNECTION_WINDOW)
             .max_frame_size(MAX_HTTP2_FRAME)
@@ -172,7 +172,7 @@ impl Connector {
             }
             endpoint = endpoint.tls_config(config).map_err(unusable)?;
         }
-        Ok(endpoint.connect_lazy())
+        Ok(endpoint.connect_with_connector_lazy(tower::service_fn(dial)))
     }
 
     /// A client for the node at `url`.
@@ -213,6 +213,15 @@ impl Connector {
         }
         request
     }
+}
+
+/// Opens the connection beneath a channel, and beneath its TLS.
+async fn dial(address: http::Uri) -> Result<TokioIo<Socket>, tower::BoxError> {
+    let mut connector = HttpConnector::new();
+    connector.enforce_http(false);
+    connector.set_connect_timeout(Some(CONNECT_TIMEOUT));
+    let stream = connector.oneshot(address).await?.into_inner();
+    Ok(TokioIo::new(Socket::new(stream)?))
 }
 
 /// Gives a call a deadline. Dropping the call at the deadline cancels it at the server too.

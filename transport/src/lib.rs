@@ -7,3 +7,4 @@ pub mod connect;
 pub mod coordinators;
 pub mod plain;
 pub mod shard_io;
+pub mod socket;

@@ -9,7 +9,7 @@ pub(crate) mod group;
 pub(crate) mod judgement;
 pub(crate) mod member;
 pub(crate) mod members;
-mod placement;
+pub(crate) mod placement;
 pub(crate) mod reach;
 pub(crate) mod stripe;
 #[cfg(test)]

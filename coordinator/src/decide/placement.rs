@@ -15,6 +15,7 @@ use super::{member::Member, view::View};
 /// Enough for each node to be near its share, and to be repaired by many others.
 const GROUPS_A_NODE: usize = 32;
 const LEAST_GROUPS: usize = 1024;
+const STRIPES_A_STREAK: usize = 16;
 const MOST_SUCCESSORS: usize = 256;
 /// Free space counts in this many steps to each doubling, so that an order holds while the nodes fill up.
 const STEPS_A_DOUBLING: f64 = 8.0;
@@ -33,6 +34,34 @@ impl Lot {
     fn rank(self, candidate: &Candidate) -> f64 {
         let uniform = (hash((self.0, candidate.id)) as f64 + 1.0) / (u64::MAX as f64);
         -uniform.ln() / candidate.weight
+    }
+}
+
+/// Gives several stripes in a row the same nodes. Concurrent puts of small objects then meet at
+/// those nodes, where they share calls and syncs.
+#[derive(Default)]
+pub(crate) struct Streak {
+    /// `None` before the first stripe.
+    lot: Option<Lot>,
+    stripes: usize,
+}
+
+impl Streak {
+    /// As [`View::place`].
+    pub fn place(
+        &mut self,
+        view: &View,
+        n: usize,
+        avoid: &[NodeId],
+        shard_len: u64,
+        rng: &mut impl Rng,
+    ) -> Vec<NodeId> {
+        if self.stripes == STRIPES_A_STREAK {
+            *self = Self::default();
+        }
+        self.stripes += 1;
+        let lot = *self.lot.get_or_insert_with(|| view.draw_lot(rng));
+        view.place_by(lot, n, avoid, shard_len, rng)
     }
 }
 
@@ -86,7 +115,14 @@ impl View {
 
     /// Up to `n` distinct nodes for a new stripe, in no order.
     pub fn place(&self, n: usize, avoid: &[NodeId], shard_len: u64, rng: &mut impl Rng) -> Vec<NodeId> {
-        let lot = Lot(rng.random_range(0..self.placement_groups()) as u64);
+        self.place_by(self.draw_lot(rng), n, avoid, shard_len, rng)
+    }
+
+    fn draw_lot(&self, rng: &mut impl Rng) -> Lot {
+        Lot(rng.random_range(0..self.placement_groups()) as u64)
+    }
+
+    fn place_by(&self, lot: Lot, n: usize, avoid: &[NodeId], shard_len: u64, rng: &mut impl Rng) -> Vec<NodeId> {
         let mut chosen: Vec<NodeId> = self.best_first(&[], avoid, shard_len, lot).take(n).collect();
         // The first shards serve all healthy reads, and must not always fall to the emptiest nodes.
         chosen.shuffle(rng);

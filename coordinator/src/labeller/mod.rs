@@ -5,7 +5,7 @@
 
 mod bucket_pages;
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::{collections::BTreeMap, iter, sync::Arc, time::Duration};
 
 use futures::{StreamExt, stream::FuturesUnordered};
 use parking_lot::Mutex;
@@ -15,7 +15,10 @@ use regrow_proto::{
     id::{NodeId, RequestId, UploadId},
     v1::{self, Label, PutLabelsRequest},
 };
-use tokio::sync::{mpsc, oneshot};
+use tokio::{
+    sync::{mpsc, oneshot},
+    time::{Instant, timeout_at},
+};
 
 use self::bucket_pages::BucketPages;
 pub(crate) use self::bucket_pages::page_number;
@@ -33,6 +36,8 @@ const BATCH_BYTES: usize = 1 << 20;
 const BATCH_LABELS: usize = 256;
 /// How long a change waits for more copies of its label than the first.
 const LABEL_PATIENCE: Duration = Duration::from_secs(2);
+/// How long a copy of a label that is not needed for the answer waits to share a call with others.
+const LINGER: Duration = Duration::from_millis(25);
 
 pub(crate) struct Labeller {
     term: Arc<Term>,
@@ -47,8 +52,17 @@ pub(crate) struct Labeller {
 /// A label on its way to one node.
 struct Delivery {
     label: Arc<Label>,
+    urgency: Urgency,
     /// Is told whether the node has it durably.
     stored: oneshot::Sender<bool>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Urgency {
+    /// Somebody waits for this copy.
+    Awaited,
+    /// Somebody does only if another node fails or is slow.
+    Further,
 }
 
 impl Labeller {
@@ -98,7 +112,9 @@ impl Labeller {
         let label = Arc::new(self.label_of(id, upload).await);
         let view = self.roster.view();
         let up = nodes.iter().filter(|&&node| view.is_up(node));
-        let mut answers: FuturesUnordered<_> = up.map(|&node| self.post(node, label.clone())).collect();
+        let urgencies = iter::repeat_n(Urgency::Awaited, enough).chain(iter::repeat(Urgency::Further));
+        let post = |(&node, urgency)| self.post(node, label.clone(), urgency);
+        let mut answers: FuturesUnordered<_> = up.zip(urgencies).map(post).collect();
         let mut stored = 0;
         while stored < enough
             && let Some(answer) = answers.next().await
@@ -118,7 +134,7 @@ impl Labeller {
         Label { upload: id.to_vec(), retired, body: encode(&record) }
     }
 
-    fn post(&self, node: NodeId, label: Arc<Label>) -> oneshot::Receiver<bool> {
+    fn post(&self, node: NodeId, label: Arc<Label>, urgency: Urgency) -> oneshot::Receiver<bool> {
         let (stored, answer) = oneshot::channel();
         let mut queues = self.queues.lock();
         let queue = queues.entry(node).or_insert_with(|| {
@@ -127,7 +143,7 @@ impl Labeller {
             queue
         });
         // A label that does not fit is missed for now, and the next audit sends it.
-        let _ = queue.try_send(Delivery { label, stored });
+        let _ = queue.try_send(Delivery { label, urgency, stored });
         answer
     }
 }
@@ -135,15 +151,7 @@ impl Labeller {
 /// Sends a node its labels, as many in each call as have queued up.
 async fn deliver(term: Arc<Term>, roster: Arc<Roster>, node: NodeId, mut queued: mpsc::Receiver<Delivery>) {
     while let Some(first) = queued.recv().await {
-        let mut bytes = first.label.body.len();
-        let mut batch = vec![first];
-        while batch.len() < BATCH_LABELS
-            && bytes < BATCH_BYTES
-            && let Ok(delivery) = queued.try_recv()
-        {
-            bytes += delivery.label.body.len();
-            batch.push(delivery);
-        }
+        let batch = gather(first, &mut queued).await;
         let labels = batch.iter().map(|delivery| Label::clone(&delivery.label)).collect();
         let request = PutLabelsRequest { node: node.0, mark: Some(term.catalog().mark()), labels };
         let view = roster.view();
@@ -153,4 +161,24 @@ async fn deliver(term: Arc<Term>, roster: Arc<Roster>, node: NodeId, mut queued:
             let _ = delivery.stored.send(is_stored);
         }
     }
+}
+
+/// The labels for one call. It waits for more only while none of them is awaited.
+async fn gather(first: Delivery, queued: &mut mpsc::Receiver<Delivery>) -> Vec<Delivery> {
+    let linger_until = Instant::now() + LINGER;
+    let mut is_awaited = first.urgency == Urgency::Awaited;
+    let mut bytes = first.label.body.len();
+    let mut batch = vec![first];
+    while batch.len() < BATCH_LABELS && bytes < BATCH_BYTES {
+        let next = if is_awaited {
+            queued.try_recv().ok()
+        } else {
+            timeout_at(linger_until, queued.recv()).await.ok().flatten()
+        };
+        let Some(delivery) = next else { break };
+        is_awaited |= delivery.urgency == Urgency::Awaited;
+        bytes += delivery.label.body.len();
+        batch.push(delivery);
+    }
+    batch
 }

@@ -15,6 +15,7 @@ mod writing;
 
 use std::sync::Arc;
 
+use parking_lot::Mutex;
 use regrow_proto::{id::UploadId, v1};
 
 pub(crate) use self::retiring::{Collection, leave_open};
@@ -25,6 +26,7 @@ use crate::{
         Catalog, keys,
         records::{State, UploadRecord},
     },
+    decide::placement::Streak,
     error::{Error, Result},
     labeller::Labeller,
     roster::Roster,
@@ -37,6 +39,8 @@ pub(crate) struct Uploads {
     buckets: Arc<Buckets>,
     roster: Arc<Roster>,
     labeller: Arc<Labeller>,
+    /// Places the objects that are stored as whole copies.
+    streak: Mutex<Streak>,
 }
 
 /// An upload's record, with its lock.
@@ -67,7 +71,7 @@ impl Uploads {
         roster: Arc<Roster>,
         labeller: Arc<Labeller>,
     ) -> Self {
-        Self { term, agenda, buckets, roster, labeller }
+        Self { term, agenda, buckets, roster, labeller, streak: Mutex::default() }
     }
 
     pub async fn lock(&self, id: UploadId) -> Result<LockedUpload<'_>> {

@@ -115,8 +115,14 @@ impl Uploads {
         }
         let avoid = [avoid, &view.too_old_for(&code)].concat();
         let rng = &mut *self.term.rng();
-        let place =
-            |_| v1::Placement { nodes: view.place(code.n(), &avoid, shard_len, rng).iter().map(|id| id.0).collect() };
+        let place = |_| {
+            let nodes = if upload.in_copies {
+                self.streak.lock().place(&view, code.n(), &avoid, shard_len, rng)
+            } else {
+                view.place(code.n(), &avoid, shard_len, rng)
+            };
+            v1::Placement { nodes: nodes.iter().map(|id| id.0).collect() }
+        };
         let stripes: Vec<_> = (0..stripes).map(place).collect();
         let addresses = view.addresses(stripes.iter().flat_map(|stripe| stripe.nodes.iter().copied()));
         Ok(v1::Placements { stripes, addresses })

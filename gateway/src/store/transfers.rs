@@ -30,7 +30,7 @@ const SMALL_SLOTS_PER_LARGE: usize = 4;
 /// Shorter than the minute that clients commonly wait for an answer.
 const SLOT_PATIENCE: Duration = Duration::from_secs(20);
 /// A reader that takes this much within the timeout has not stalled.
-const PIECE_LEN: usize = 128 << 10;
+const PIECE_LEN: usize = 256 << 10;
 
 pub struct Transfers {
     large: Arc<Semaphore>,
@@ -72,6 +72,11 @@ impl Transfers {
         let slot = self.slot(span.end - span.start).await?;
         // Until the first bytes are in hand, a failure can still be told as an S3 error.
         let first = download.try_next().await.s3()?;
+        let is_all = |first: &&Bytes| first.len() as u64 == span.end - span.start && first.len() <= PIECE_LEN;
+        if let Some(all) = first.as_ref().filter(is_all) {
+            self.sent_bytes.fetch_add(all.len() as u64, Relaxed);
+            return Ok(s3s::Body::from(all.clone()).into());
+        }
         let mut runs = stream::iter(first.map(Ok)).chain(download);
 
         // Nothing polls the body of a reader that has stalled, so the deadline needs a task.

@@ -30,18 +30,22 @@ fn supersedes(label: &Label, stored: &Record) -> bool {
     }
 }
 
-impl Store {
-    /// Stores labels durably, apart from those of uploads that the node has no shard of.
-    pub fn put_labels(&self, labels: Vec<(UploadId, Label)>) -> Result<()> {
-        let mut latest: BTreeMap<UploadId, Label> = BTreeMap::new();
-        for (upload, label) in labels {
-            if latest.get(&upload).is_none_or(|earlier| label.retired && !earlier.retired) {
-                latest.insert(upload, label);
-            }
+/// One label for each upload: a retired one if there is any.
+pub(super) fn latest(labels: Vec<(UploadId, Label)>) -> BTreeMap<UploadId, Label> {
+    let mut latest: BTreeMap<UploadId, Label> = BTreeMap::new();
+    for (upload, label) in labels {
+        if latest.get(&upload).is_none_or(|earlier| label.retired && !earlier.retired) {
+            latest.insert(upload, label);
         }
-        let _locked = self.locks.lock(latest.keys().copied().map(Key::Label));
+    }
+    latest
+}
+
+impl Store {
+    /// What stores these labels, apart from those of uploads that the node has no shard of. The caller holds their locks.
+    pub(super) fn changes_for_labels(&self, labels: BTreeMap<UploadId, Label>) -> Result<Vec<Change>> {
         let mut changes = Vec::new();
-        for (upload, label) in latest {
+        for (upload, label) in labels {
             let key = Key::Label(upload);
             let stored = self.record(key)?;
             if stored.as_ref().is_none_or(|stored| supersedes(&label, stored)) && self.has_shard_of(upload)? {
@@ -51,7 +55,7 @@ impl Store {
                 changes.push(Change { entry, bytes: label.body.into() });
             }
         }
-        self.commit(changes)
+        Ok(changes)
     }
 
     /// One that cannot be read counts as none, and so is sent again.

@@ -67,7 +67,7 @@ pub(crate) use self::{
     inventory::Detail,
     key::{Key, ShardKey},
     reader::Reader,
-    shards::Existing,
+    shards::{Existing, Staged},
     soundness::Opened,
     vacuum::{Step, Strays, Urgency, Vacuum},
     watch::Access,

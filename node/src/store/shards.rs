@@ -3,10 +3,10 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use prost::bytes::Bytes;
-use regrow_proto::{check, codes::CheckedStripe, id::UploadId};
+use regrow_proto::{check, codes::CheckedStripe, id::UploadId, v1::Label};
 
 use super::{
-    Access, Error, Key, Result, ShardKey, Store,
+    Access, Error, Key, Result, ShardKey, Store, labels,
     log::Change,
     pieces,
     record::{Details, Entry, Record, Summary},
@@ -114,20 +114,26 @@ impl Store {
 
     /// Stores shards durably with one sync, and says for each whether it was refused.
     pub fn put_staged(&self, shards: &[Staged]) -> Result<Vec<Result<()>>> {
+        self.put_together(shards, Vec::new())
+    }
+
+    /// As `put_staged`, and the same sync stores labels. Those of uploads that the node had no shard of are left out.
+    pub fn put_together(&self, shards: &[Staged], labels: Vec<(UploadId, Label)>) -> Result<Vec<Result<()>>> {
         // A change names the entry that it replaces, so a second one for a key must wait until the first has a place.
         let mut keys = BTreeSet::new();
         let distinct = shards.iter().take_while(|shard| keys.insert(shard.key)).count();
         let (first, rest) = shards.split_at(distinct);
-        let mut outcomes = self.put_distinct(first)?;
+        let mut outcomes = self.put_distinct(first, labels::latest(labels))?;
         if !rest.is_empty() {
             outcomes.extend(self.put_staged(rest)?);
         }
         Ok(outcomes)
     }
 
-    fn put_distinct(&self, shards: &[Staged]) -> Result<Vec<Result<()>>> {
-        let _locked = self.locks.lock(shards.iter().map(|shard| shard.key));
-        let mut changes = Vec::new();
+    fn put_distinct(&self, shards: &[Staged], labels: BTreeMap<UploadId, Label>) -> Result<Vec<Result<()>>> {
+        let _locked =
+            self.locks.lock(shards.iter().map(|shard| shard.key).chain(labels.keys().copied().map(Key::Label)));
+        let mut changes = self.changes_for_labels(labels)?;
         let mut unneeded_files = Vec::new();
         let mut outcomes = Vec::new();
         for shard in shards {

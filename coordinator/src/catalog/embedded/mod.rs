@@ -1,6 +1,7 @@
 //! The catalog in sled, for a single coordinator.
 
 mod integrity;
+mod quick_reads;
 
 use std::{io, ops::Range, path::Path, sync::Arc};
 
@@ -10,6 +11,7 @@ use regrow_daemon::{checksum::Checksum, database::Database, directory::Directory
 use regrow_proto::blocking;
 use tokio_util::sync::CancellationToken;
 
+use self::quick_reads::QuickReads;
 use super::{
     backend::{Backend, Changes, Key, Lead, Store},
     keys,
@@ -22,6 +24,8 @@ const SEGMENT_SIZE: usize = 16 << 20;
 const CACHE_CAPACITY: u64 = 8 << 20;
 /// sled sets no limit. This one keeps a read from waiting long for a write that it overlaps.
 const MAX_CHANGES: usize = 1024;
+/// A read of up to this many records touches a page or two.
+const SHORT_READ: usize = 8;
 
 #[derive(Clone)]
 pub(crate) struct Embedded(Arc<Shared>);
@@ -33,6 +37,7 @@ struct Shared {
     /// The keys of that write, sorted.
     unsynced: Mutex<Vec<Key>>,
     failure: Mutex<Option<String>>,
+    quick_reads: QuickReads,
     _directory: Directory,
 }
 
@@ -55,6 +60,7 @@ impl Embedded {
             writing: Arc::new(checksum.into()),
             unsynced: Mutex::default(),
             failure: Mutex::default(),
+            quick_reads: QuickReads::default(),
             _directory: directory,
         })))
     }
@@ -78,7 +84,7 @@ impl Store for Embedded {
 impl Backend for Embedded {
     async fn range(&self, keys: Range<Key>, limit: usize) -> Result<Vec<(Key, Vec<u8>)>> {
         let shared = self.0.clone();
-        let (entries, unsynced) = blocking(move || {
+        let read = move || {
             let db = shared.database.sled();
             // An iterator copies each page that it passes, which a single key has no need of.
             let entries: sled::Result<Vec<_>> = if keys.end == keys::after(&keys.start) {
@@ -89,8 +95,12 @@ impl Backend for Embedded {
                 entries.map(|entry| entry.map(|(key, value)| (key.to_vec(), value.to_vec()))).collect()
             };
             (entries, shared.unsynced.lock().iter().any(|key| keys.contains(key)))
-        })
-        .await;
+        };
+        let in_place = if limit <= SHORT_READ { self.0.quick_reads.try_run(read) } else { Err(read) };
+        let (entries, unsynced) = match in_place {
+            Ok(found) => found,
+            Err(read) => blocking(read).await,
+        };
         // Nobody may act on a change that a crash could still undo.
         if unsynced {
             self.settle().await?;
@@ -109,7 +119,8 @@ impl Backend for Embedded {
         *shared.unsynced.lock() = changes.keys().cloned().collect();
         blocking(move || {
             let database = &shared.database;
-            let result = integrity::write(database, &mut checksum, changes).and_then(|()| database.sync());
+            let written = shared.quick_reads.hold_off(|| integrity::write(database, &mut checksum, changes));
+            let result = written.and_then(|()| database.sync());
             match &result {
                 Ok(()) => shared.unsynced.lock().clear(),
                 Err(error) => *shared.failure.lock() = Some(error.to_string()),

@@ -250,3 +250,9 @@ fn labelled<'a>(shards: impl IntoIterator<Item = &'a Shard>) -> Contents {
         |shard: &Shard| (shard.upload(), Held { info: shard.stripe.info.clone(), label: Some(shard.label(false)) });
     shards.into_iter().map(held).collect()
 }
+
+impl Store {
+    fn put_labels(&self, labels: Vec<(UploadId, Label)>) -> Result<()> {
+        self.put_together(&[], labels).map(drop)
+    }
+}

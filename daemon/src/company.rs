@@ -1,0 +1,69 @@
+//! Deciding whether a write should wait a moment for others, to share its sync with them.
+//!
+//! A sync through sled costs far more processor time than a small write does. So while many writers
+//! are at work, a group waits for as long as the last one took. A writer who is alone never waits.
+
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+/// A group of this many shows that there are writers enough to wait for.
+const CROWD: usize = 4;
+/// How many smaller groups it takes to show that they have gone.
+const GROUPS_REMEMBERED: usize = 8;
+/// No timer is finer than this, so groups that are quicker do not wait.
+const SHORTEST_WAIT: Duration = Duration::from_millis(1);
+const LONGEST_WAIT: Duration = Duration::from_millis(4);
+
+/// What the last groups of writes were like.
+#[derive(Debug, Default)]
+pub struct Company {
+    /// How many more groups are to wait, unless one of them is a crowd.
+    groups_to_wait: usize,
+    last_took: Duration,
+}
+
+impl Company {
+    /// Waits for more writers, if they are to be expected. The first of a group has just come.
+    pub async fn wait(&self) {
+        if self.groups_to_wait > 0 && self.last_took >= SHORTEST_WAIT {
+            tokio::time::sleep(self.last_took.min(LONGEST_WAIT)).await;
+        }
+    }
+
+    /// Runs the write of a group that has this many writers, and takes note of it.
+    pub async fn write<T>(&mut self, writers: usize, write: impl Future<Output = T>) -> T {
+        let began = Instant::now();
+        let outcome = write.await;
+        self.last_took = began.elapsed();
+        self.groups_to_wait = if writers >= CROWD { GROUPS_REMEMBERED } else { self.groups_to_wait.saturating_sub(1) };
+        outcome
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::time::sleep;
+
+    use super::*;
+
+    async fn wait_after(company: &mut Company, writers: usize, took: Duration) -> Duration {
+        company.write(writers, async { sleep(took).await }).await;
+        let began = Instant::now();
+        company.wait().await;
+        began.elapsed()
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn only_the_groups_soon_after_a_crowd_wait_and_no_longer_than_a_write_takes() {
+        let mut company = Company::default();
+        let took = 2 * SHORTEST_WAIT;
+        assert_eq!(wait_after(&mut company, CROWD - 1, took).await, Duration::ZERO);
+        assert_eq!(wait_after(&mut company, CROWD, 100 * LONGEST_WAIT).await, LONGEST_WAIT);
+        assert_eq!(wait_after(&mut company, CROWD, Duration::ZERO).await, Duration::ZERO);
+        for _ in 1..GROUPS_REMEMBERED {
+            assert_eq!(wait_after(&mut company, 1, took).await, took);
+        }
+        assert_eq!(wait_after(&mut company, 1, took).await, Duration::ZERO);
+    }
+}
