@@ -14,6 +14,10 @@ mod raw;
 #[path = "../tests/cluster/s3/wire.rs"]
 mod s3_wire;
 
+/// The library is measured with the allocator that the program gives it.
+#[path = "../cli/src/allocator.rs"]
+mod allocator;
+
 mod catalogs;
 mod contender;
 mod coordinator;

@@ -94,7 +94,6 @@ enum Command {
 
 fn main() -> ExitCode {
     let cli = Cli::parse();
-    allocator::tune();
     let runtime = runtime_for(&cli.command);
     let outcome = runtime.map_err(Into::into).and_then(|runtime| {
         let outcome = runtime.block_on(run(cli));

@@ -13,7 +13,7 @@ const CROWD: usize = 4;
 const GROUPS_REMEMBERED: usize = 8;
 /// No timer is finer than this, so groups that are quicker do not wait.
 const SHORTEST_WAIT: Duration = Duration::from_millis(1);
-const LONGEST_WAIT: Duration = Duration::from_millis(4);
+const LONGEST_WAIT: Duration = Duration::from_millis(2);
 
 /// What the last groups of writes were like.
 #[derive(Debug, Default)]
@@ -57,7 +57,7 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn only_the_groups_soon_after_a_crowd_wait_and_no_longer_than_a_write_takes() {
         let mut company = Company::default();
-        let took = 2 * SHORTEST_WAIT;
+        let took = SHORTEST_WAIT;
         assert_eq!(wait_after(&mut company, CROWD - 1, took).await, Duration::ZERO);
         assert_eq!(wait_after(&mut company, CROWD, 100 * LONGEST_WAIT).await, LONGEST_WAIT);
         assert_eq!(wait_after(&mut company, CROWD, Duration::ZERO).await, Duration::ZERO);

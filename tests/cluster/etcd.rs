@@ -98,7 +98,8 @@ async fn repair_and_collection_go_on_although_no_term_lasts_as_long_as_their_tim
 #[tokio::test]
 async fn nothing_is_lost_while_leaders_are_killed_and_frozen_and_etcd_members_die() {
     let rounds = rounds();
-    let mut cluster = Replicated::on_etcd(Setup::new(0).with("grace", "5s").with("lost_after", "4s"), 7).await;
+    let mut cluster =
+        Replicated::on_etcd(Setup::new(0).with_copies().with("grace", "5s").with("lost_after", "4s"), 7).await;
     let workload = Workload::start(&cluster.client).await;
     for round in 0..rounds {
         kill_and_freeze_leaders(&mut cluster, &workload).await;

@@ -8,6 +8,7 @@ mod chaos;
 mod command_line;
 #[cfg(feature = "etcd")]
 mod etcd;
+mod fast_paths;
 mod faults;
 mod library;
 mod observability;

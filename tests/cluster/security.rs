@@ -36,7 +36,8 @@ const RIGHTS: [(&str, &str); 4] = [
     (
         WRITE,
         "Node/WriteShard Node/WriteShards Objects/CreateBucket Objects/DeleteBucket Objects/Delete Objects/Begin Objects/Place \
-         Objects/Record Objects/Commit Objects/Abort Objects/BeginPart Objects/CommitPart Objects/Complete",
+         Objects/Record Objects/Commit Objects/CommitAndBegin Objects/Abort Objects/BeginPart \
+         Objects/CommitPart Objects/Complete",
     ),
     (
         ADMIN,

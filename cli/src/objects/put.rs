@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use futures::{StreamExt, stream};
-use regrow_client::{Client, Profile, Put};
+use regrow_client::{Client, ObjectInfo, Profile, Put};
 use tokio::fs::File;
 use walkdir::WalkDir;
 
@@ -59,6 +59,15 @@ pub struct Input {
     pub len: Option<u64>,
 }
 
+impl Input {
+    async fn send(self, put: Put) -> regrow_client::Result<ObjectInfo> {
+        match self.len {
+            Some(len) => put.expected_size(len).send(self.file).await,
+            None => put.send(self.file).await,
+        }
+    }
+}
+
 pub async fn open_file(path: &Path) -> Result<Input> {
     let file = File::open(path).await.with_context(|| format!("cannot read {}", path.display()))?;
     let metadata = file.metadata().await?;
@@ -85,7 +94,7 @@ pub async fn run(mut args: Args, global: &Global) -> Result<()> {
     let bar = output::byte_bar(input.as_ref().and_then(|input| input.len));
     let put = args.put(&client, &args.target.key).on_progress(advance(&bar));
     let object = match input {
-        Some(input) => put.send(input.file).await,
+        Some(input) => input.send(put).await,
         None => put.send(tokio::io::stdin()).await,
     };
     bar.finish_and_clear();
@@ -107,10 +116,10 @@ async fn put_folder(client: &Client, args: &Args) -> Result<Totals> {
             bail!("{} has a name that is not UTF-8", path.display());
         };
         ensure!(path.is_file(), "{} is not a file, or a link to one", path.display());
-        let Input { file, len } = open_file(&path).await?;
-        let _lane = lanes.enter(len.unwrap_or(u64::MAX)).await?;
+        let input = open_file(&path).await?;
+        let _lane = lanes.enter(input.len.unwrap_or(u64::MAX)).await?;
         let put = args.put(client, &format!("{prefix}{relative}")).on_progress(advance(&bar));
-        Ok(put.send(file).await.with_context(|| path.display().to_string())?.size)
+        Ok(input.send(put).await.with_context(|| path.display().to_string())?.size)
     };
     let entries = WalkDir::new(&args.source).min_depth(1).into_iter();
     let files = entries.filter(|entry| !entry.as_ref().is_ok_and(|entry| entry.file_type().is_dir()));

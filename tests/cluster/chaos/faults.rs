@@ -71,7 +71,11 @@ impl Links {
 
 /// A cluster whose timeouts are so short that many absences count as losses.
 pub async fn start_cluster() -> (Cluster, Links) {
-    let setup = Setup::new(0).with("suspect_after", "750ms").with("lost_after", "1500ms").with("disk_timeout", "1s");
+    let setup = Setup::new(0)
+        .with_copies()
+        .with("suspect_after", "750ms")
+        .with("lost_after", "1500ms")
+        .with("disk_timeout", "1s");
     let mut cluster = setup.with("grace", "4s").with("audit_every", "5s").start().await;
     let mut to_the_coordinator = Vec::new();
     for _ in 0..NODES {

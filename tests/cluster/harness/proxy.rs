@@ -38,6 +38,8 @@ struct Shared {
     /// While this is true, every connection is closed.
     refusing: watch::Sender<bool>,
     link: OnceLock<Arc<Link>>,
+    /// The next answer that holds these bytes gets one of their bits flipped.
+    to_corrupt: Mutex<Option<Vec<u8>>>,
 }
 
 /// A network link that the answers of several nodes share.
@@ -123,6 +125,7 @@ impl Proxy {
             stalls: Default::default(),
             refusing: Default::default(),
             link: Default::default(),
+            to_corrupt: Default::default(),
         });
         let serving = shared.clone();
         let serve = async move {
@@ -148,6 +151,15 @@ impl Proxy {
     /// Lets requests through, and holds back every answer.
     pub fn stall_answers(&self) {
         self.shared.allowance.send_replace(0);
+    }
+
+    /// Flips a bit of these bytes on their way from the node, once.
+    pub fn corrupt(&self, needle: &[u8]) {
+        *self.shared.to_corrupt.lock().unwrap() = Some(needle.into());
+    }
+
+    pub fn has_yet_to_corrupt(&self) -> bool {
+        self.shared.to_corrupt.lock().unwrap().is_some()
     }
 
     /// Closes every connection, new ones too.
@@ -204,6 +216,14 @@ impl Shared {
         }
     }
 
+    fn corrupt_if_due(&self, answer: &mut [u8]) {
+        let mut to_corrupt = self.to_corrupt.lock().unwrap();
+        if let Some(at) = to_corrupt.as_ref().and_then(|needle| memchr::memmem::find(answer, needle)) {
+            answer[at] ^= 1;
+            *to_corrupt = None;
+        }
+    }
+
     async fn pump(
         &self,
         mut from: impl AsyncRead + Unpin,
@@ -221,6 +241,9 @@ impl Shared {
             }
             if let Some(link) = self.link.get().filter(|_| limited) {
                 link.carry(len).await;
+            }
+            if limited {
+                self.corrupt_if_due(&mut buffer[..len]);
             }
             self.bytes.fetch_add(len as u64, SeqCst);
             to.write_all(&buffer[..len]).await?;

@@ -5,6 +5,6 @@ mod membership;
 mod pacing;
 mod placement;
 mod recode;
-mod recover;
+pub mod recover;
 mod scrub;
 mod widen;

@@ -59,7 +59,7 @@ async fn nothing_is_lost_in_the_same_chaos_through_pgbouncer() {
 async fn a_synchronous_standby_is_promoted_under_load_and_nothing_is_lost() {
     // A frozen primary is like a machine that has gone: it neither answers nor closes a connection.
     for signal in [Signal::KILL, Signal::STOP] {
-        let mut cluster = start_on_a_pair(Setup::new(0).with("grace", "5s")).await;
+        let mut cluster = start_on_a_pair(Setup::new(0).with_copies().with("grace", "5s")).await;
         cluster.database.primary.set("synchronous_standby_names", "standby").await;
         cluster.database.primary.until("SELECT sync_state FROM pg_stat_replication", "sync").await;
         let workload = Workload::start(&cluster.client).await;

@@ -6,7 +6,7 @@ use regrow_proto::id::NodeId;
 use super::{GIB, beat, members};
 use crate::decide::{
     balance::Balancer,
-    placement::Lot,
+    placement::{Lot, Streak},
     stripe::{Move, may_move},
 };
 
@@ -20,6 +20,19 @@ fn stripes_spread_as_evenly_as_the_zones_allow() {
         counts.sort_unstable();
         assert_eq!(counts, [1, 2, 3]);
     }
+}
+
+#[test]
+fn a_streak_keeps_to_one_set_of_nodes_for_a_while_and_in_time_uses_all() {
+    let view = members("aaaabbbbcccc").view();
+    let rng = &mut StdRng::seed_from_u64(0);
+    let mut streak = Streak::default();
+    let placements: Vec<_> = (0..1600).map(|_| streak.place(&view, 3, &[], 1, rng)).collect();
+    let sets: Vec<BTreeSet<NodeId>> = placements.iter().map(|nodes| nodes.iter().copied().collect()).collect();
+    assert!((90..=100).contains(&sets.chunk_by(|a, b| a == b).count()));
+    assert!(placements.iter().all(|nodes| ["a", "b", "c"].map(|zone| view.count_in(zone, nodes)) == [1; 3]));
+    let read_from: BTreeSet<NodeId> = placements.iter().map(|nodes| nodes[0]).collect();
+    assert_eq!(read_from.len(), 12);
 }
 
 #[test]

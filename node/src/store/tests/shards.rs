@@ -95,6 +95,30 @@ fn a_long_label_comes_back_whole_and_retirement_is_final() {
 }
 
 #[test]
+fn a_stub_keeps_only_a_retired_label_and_outlasts_the_index_and_the_vacuum() {
+    for spill_above in [None, Some(0)] {
+        let rig = Rig::new(spill_above);
+        let shards = rig.fill(100, 60_000);
+        let [retired, live] = [&shards[0], &shards[1]];
+        rig.put_labels(vec![(retired.upload(), retired.label(true))]).unwrap();
+        for _ in 0..2 {
+            rig.discard_but_for_stubs(&[retired.upload(), live.upload()]).unwrap();
+        }
+        rig.delete(&shards[2..]);
+        rig.vacuum_fully();
+
+        for rig in [rig.without_its_index(), rig] {
+            let [stub] = &rig.inventory(None, Detail::Full).unwrap().holdings[..] else { panic!("one is left") };
+            assert_eq!(stub.label, Some(retired.label(true)));
+            assert_eq!((rig.verify(retired.key).unwrap(), rig.usage().bytes), (0, 0));
+            assert!(matches!(rig.read_all(retired), Err(Error::Missing)));
+            rig.delete([retired]);
+            assert_eq!(rig.index.ledger.live_entries(), 0);
+        }
+    }
+}
+
+#[test]
 fn orders_from_an_earlier_term_are_refused() {
     let rig = Rig::new(None);
     rig.fence(5).unwrap();

@@ -1,0 +1,119 @@
+//! Recovering objects that are stored as whole copies. One node's copy is enough to restore one, so
+//! a node that has missed a deletion must not bring it back.
+
+use regrow_client::Error;
+
+use crate::{
+    harness::{Cluster, Setup, data, objects, until},
+    operations::recover::{described, recover, switch_catalog},
+};
+
+const LEN: usize = 5000;
+
+/// Recovery reads the nodes that have called within `suspect_after`, so a busy machine needs it long.
+fn setup() -> Setup {
+    Setup::new(6).with_copies().with("suspect_after", "4s")
+}
+
+async fn check_is_gone(cluster: &Cluster, key: &str) {
+    let found = cluster.client.stat("b", key).await;
+    assert!(matches!(found, Err(Error::NoSuchObject(_))), "{found:?}");
+}
+
+/// Deletes a new object while this many of its nodes are down, and returns those.
+async fn delete_behind_the_back_of(cluster: &mut Cluster, count: usize) -> Vec<usize> {
+    cluster.put("deleted", LEN).await;
+    cluster.until_tidy().await;
+    let mut away = cluster.holders("deleted").await;
+    away.truncate(count);
+    for &number in &away {
+        cluster.nodes[number].kill().await;
+    }
+    cluster.until_noticed().await;
+    cluster.client.delete("b", "deleted").await.unwrap();
+    away
+}
+
+#[tokio::test]
+async fn one_copy_restores_an_object_and_none_restores_a_put_that_never_committed() {
+    let mut cluster = setup().start().await;
+    let objects = objects("o", 6, &[LEN, 0, 60_000]);
+    cluster.put_all(&objects).await;
+    cluster.until_tidy().await;
+    let _never_committed = cluster.client.put("b", "staged").stage(&data("staged", LEN)[..]).await.unwrap();
+    let before = described(&cluster).await;
+    let holders = cluster.holders("o0").await;
+    for &number in &holders[..2] {
+        cluster.nodes[number].kill().await;
+    }
+
+    switch_catalog(&mut cluster, "empty").await;
+    assert_eq!(recover(&cluster, &[]).await, [6, 6, 0, 0, 1]);
+    assert_eq!(described(&cluster).await, before);
+    cluster.check_all(&objects).await;
+}
+
+#[tokio::test]
+async fn a_copy_whose_node_was_away_for_one_recovery_is_restored_by_the_next() {
+    let mut cluster = setup().start().await;
+    cluster.put("k", LEN).await;
+    cluster.until_tidy().await;
+    let holders = cluster.holders("k").await;
+    for &number in &holders {
+        cluster.nodes[number].kill().await;
+    }
+    switch_catalog(&mut cluster, "empty").await;
+    assert_eq!(recover(&cluster, &[]).await, [0, 0, 0, 0, 0]);
+
+    cluster.nodes[holders[2]].start().await;
+    cluster.until_noticed().await;
+    assert_eq!(recover(&cluster, &[]).await, [1, 1, 0, 0, 0]);
+    cluster.check("k", LEN).await;
+}
+
+#[tokio::test]
+async fn a_deletion_that_two_nodes_have_missed_outlasts_its_collection_and_the_catalog() {
+    let mut cluster = setup().with("lost_after", "4s").start().await;
+    let away = delete_behind_the_back_of(&mut cluster, 2).await;
+    cluster.shorten_grace().await;
+    let is_freed = |status: &regrow_client::reports::ClusterStatus| {
+        let up = || status.nodes.iter().filter(|node| node.state == "up");
+        up().count() == 4 && up().all(|node| node.stored_bytes == 0) && up().any(|node| node.shards > 0)
+    };
+    cluster.until_status("only a stub is left on the nodes that are up", is_freed).await;
+
+    cluster.coordinator.kill().await;
+    for number in away {
+        cluster.nodes[number].start().await;
+    }
+    cluster.coordinator.dir = cluster.path("empty");
+    cluster.coordinator.start().await;
+    cluster.until_notice("regrow recover").await;
+    assert_eq!(recover(&cluster, &[]).await, [0, 0, 0, 0, 0]);
+    check_is_gone(&cluster, "deleted").await;
+    // With every node back, the stub goes too.
+    cluster.until_tidy().await;
+}
+
+#[tokio::test]
+async fn what_a_long_lost_node_has_kept_of_a_deleted_object_is_not_restored() {
+    let mut cluster = setup().with("lost_after", "4s").with("remember_deletions", "1s").start().await;
+    let away = delete_behind_the_back_of(&mut cluster, 1).await[0];
+    cluster.shorten_grace().await;
+    until("the catalog has forgotten the object", async || {
+        cluster.cli(&["catalog", "export", "export"]).await.ok();
+        let export = std::fs::read(cluster.path("export")).unwrap();
+        std::fs::remove_file(cluster.path("export")).unwrap();
+        memchr::memmem::find(&export, b"deleted").map_or(Ok(()), |_| Err("its record".into()))
+    })
+    .await;
+
+    cluster.nodes[away].start().await;
+    cluster.until_notice("1 shards belong to no upload").await;
+    for flags in [&[][..], &["--discard-unclaimed"]] {
+        cluster.until_noticed().await;
+        assert_eq!(recover(&cluster, flags).await, [0, 0, 0, 1, 0]);
+        check_is_gone(&cluster, "deleted").await;
+    }
+    cluster.until_tidy().await;
+}
