@@ -32,6 +32,12 @@ struct Width {
     copies: usize,
 }
 
+impl Width {
+    fn in_bucket(bucket: &BucketRecord, n: usize) -> Result<Self> {
+        Ok(Self { shards: n, copies: copies::count_for(n, codes::from_description(&bucket.code)?.k()) })
+    }
+}
+
 /// The code with `n` shards; none if it has that many already.
 fn widened(description: &[u8], n: usize) -> Result<Option<Code>, Invalid> {
     let code = codes::from_description(description)?;
@@ -45,17 +51,16 @@ impl Admin {
     pub async fn widen(&self, request: v1::WidenRequest) -> Result<WidenResponse> {
         let v1::WidenRequest { bucket, key, n, after, pass_over } = request;
         let n = n as usize;
-        let bucket_code = self.buckets.get(&bucket).await?.code;
-        let width = Width { shards: n, copies: copies::count_for(n, codes::from_description(&bucket_code)?.k()) };
         if !key.is_empty() {
-            let id = self.uploads.current(&bucket, &key).await?;
-            let upload = self.catalog().upload(id).await?.ok_or(Error::NoSuchUpload)?;
-            self.check_can_widen(if upload.in_copies { &bucket_code } else { &upload.code }, n)?;
-            return Ok(WidenResponse { widened: self.widen_upload(id, width).await?.into(), ..Default::default() });
+            return Ok(WidenResponse {
+                widened: self.widen_object(&bucket, &key, n).await?.into(),
+                ..Default::default()
+            });
         }
         if after.is_empty() {
             self.widen_bucket(&bucket, n).await?;
         }
+        let width = Width::in_bucket(&self.buckets.get(&bucket).await?, n)?;
         let listing = v1::ListRequest { bucket, after, limit: OBJECTS_AT_ONCE, ..Default::default() };
         let page = self.uploads.list(listing).await?;
         let uploads = page.objects.iter().filter_map(|entry| UploadId::parse(&entry.summary.as_ref()?.upload).ok());
@@ -68,6 +73,14 @@ impl Admin {
             }
         }
         Ok(response)
+    }
+
+    async fn widen_object(&self, bucket: &str, key: &str, n: usize) -> Result<bool> {
+        let id = self.uploads.current(bucket, key).await?;
+        let upload = self.catalog().upload(id).await?.ok_or(Error::NoSuchUpload)?;
+        let bucket = self.buckets.get(bucket).await?;
+        self.check_can_widen(if upload.in_copies { &bucket.code } else { &upload.code }, n)?;
+        self.widen_upload(id, Width::in_bucket(&bucket, n)?).await
     }
 
     /// What the code forbids comes first, as no further node would help with that.

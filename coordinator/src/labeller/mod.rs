@@ -59,10 +59,9 @@ struct Delivery {
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Urgency {
-    /// Somebody waits for this copy.
-    Awaited,
-    /// Somebody does only if another node fails or is slow.
-    Further,
+    Now,
+    /// Within [`LINGER`]. The answer needs this copy only if another node fails or is slow.
+    Soon,
 }
 
 impl Labeller {
@@ -112,7 +111,9 @@ impl Labeller {
         let label = Arc::new(self.label_of(id, upload).await);
         let view = self.roster.view();
         let up = nodes.iter().filter(|&&node| view.is_up(node));
-        let urgencies = iter::repeat_n(Urgency::Awaited, enough).chain(iter::repeat(Urgency::Further));
+        // Every node that misses a deletion brings the object closer to coming back in a recovery.
+        let urgent = if label.retired { nodes.len() } else { enough };
+        let urgencies = iter::repeat_n(Urgency::Now, urgent).chain(iter::repeat(Urgency::Soon));
         let post = |(&node, urgency)| self.post(node, label.clone(), urgency);
         let mut answers: FuturesUnordered<_> = up.zip(urgencies).map(post).collect();
         let mut stored = 0;
@@ -163,20 +164,20 @@ async fn deliver(term: Arc<Term>, roster: Arc<Roster>, node: NodeId, mut queued:
     }
 }
 
-/// The labels for one call. It waits for more only while none of them is awaited.
+/// The labels for one call. It waits for more only while none of them is urgent.
 async fn gather(first: Delivery, queued: &mut mpsc::Receiver<Delivery>) -> Vec<Delivery> {
     let linger_until = Instant::now() + LINGER;
-    let mut is_awaited = first.urgency == Urgency::Awaited;
+    let mut is_urgent = first.urgency == Urgency::Now;
     let mut bytes = first.label.body.len();
     let mut batch = vec![first];
     while batch.len() < BATCH_LABELS && bytes < BATCH_BYTES {
-        let next = if is_awaited {
+        let next = if is_urgent {
             queued.try_recv().ok()
         } else {
             timeout_at(linger_until, queued.recv()).await.ok().flatten()
         };
         let Some(delivery) = next else { break };
-        is_awaited |= delivery.urgency == Urgency::Awaited;
+        is_urgent |= delivery.urgency == Urgency::Now;
         bytes += delivery.label.body.len();
         batch.push(delivery);
     }

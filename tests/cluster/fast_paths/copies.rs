@@ -102,7 +102,8 @@ async fn widening_adds_a_copy_for_each_further_shard() {
     assert_eq!(stat(&cluster, "o0").await.profile.n(), 4);
 
     assert_eq!(admin.widen_bucket("b", 8).await.unwrap(), 3);
-    cluster.put("later", 10).await;
+    // The first client may have a stale ticket, whose shards would stay for the grace time.
+    cluster.client_without_retries().put("b", "later").send(&b"small"[..]).await.unwrap();
     cluster.until_tidy().await;
     for (key, n) in [("o0", 5), ("o1", 5), ("o2", 8), ("later", 5)] {
         assert_eq!(cluster.holders(key).await.len(), n, "{key}");

@@ -44,6 +44,7 @@ async fn a_returning_node_brings_no_old_version_back_and_frees_its_stale_shards(
 async fn shards_that_a_node_missed_appear_unprompted_and_the_rest_cost_no_repair(store: Store) {
     let mut cluster = store.nodes(6).start().await;
     cluster.fill(5).await;
+    cluster.until_labelled().await;
     let before = cluster.repair_totals().await;
     let kept = cluster.nodes[0].inventory().await;
     cluster.nodes[0].kill().await;

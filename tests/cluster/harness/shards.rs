@@ -82,6 +82,17 @@ impl Cluster {
         recorded
     }
 
+    /// Waits for the labels that a put does not wait for. All that the nodes hold must be committed objects of one stripe.
+    pub async fn until_labelled(&self) {
+        for node in self.nodes.iter().filter(|node| node.is_running()) {
+            until("the node has its labels", async || {
+                let lacking = node.inventory().await.into_iter().find(|holding| !holding.labelled);
+                lacking.map_or(Ok(()), |holding| Err(format!("{holding:?}")))
+            })
+            .await;
+        }
+    }
+
     /// Waits until the cluster is healthy, and the running nodes hold all the shards of all objects
     /// and nothing else. It does not matter whether a kill has been noticed yet.
     pub async fn until_tidy(&self) -> ClusterStatus {

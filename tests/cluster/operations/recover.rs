@@ -169,6 +169,7 @@ async fn an_object_that_an_old_copy_has_as_an_open_upload_outlasts_a_recovery_wi
     cluster.coordinator.start().await;
     staged.commit().await.unwrap();
     cluster.until_tidy().await;
+    cluster.until_labelled().await;
     for node in &mut cluster.nodes[..3] {
         node.kill().await;
     }

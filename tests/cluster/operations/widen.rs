@@ -30,7 +30,9 @@ async fn widening_grows_shards_from_helper_products_and_they_alone_serve_reads()
 
     // New objects are as wide, and the new shards help and regrow like any others.
     cluster.until_noticed().await;
-    cluster.put("later", 5000).await;
+    // The first client may have a stale ticket, whose shards would stay for the grace time.
+    let new_client = cluster.setup.client().coordinators([&cluster.coordinator.url]).build().unwrap();
+    new_client.put("b", "later").send(&data("later", 5000)[..]).await.unwrap();
     cluster.until_tidy().await;
     assert_eq!(cluster.holders("later").await.len(), 6);
     for number in [0, 5] {
