@@ -19,7 +19,9 @@ use crate::{
 };
 
 const SMALL_DISK: &str = "disk on the nodes for an object of 4 KiB, kB";
-const ROUNDS: usize = 3;
+const LARGE_ROUNDS: usize = 3;
+/// These are short, and so vary more.
+const SMALL_ROUNDS: usize = 7;
 /// More objects than any load has in a round.
 const NUMBERS_A_ROUND: usize = 100_000;
 
@@ -150,7 +152,7 @@ pub async fn large(table: &mut Table) {
         let seaweed = Seaweed::start().await;
         let regrow = Regrow::start(Mode::Volumes, None).await;
         let mut rounds = Rounds::default();
-        for _ in 0..ROUNDS {
+        for _ in 0..LARGE_ROUNDS {
             rounds.take_turn(&seaweed, load).await;
             rounds.take_turn(&regrow, load).await;
         }
@@ -212,7 +214,7 @@ pub async fn small(table: &mut Table) {
             Load { interface: Interface::Own, clients: CLIENTS, len, objects },
         ];
         for load in loads.into_iter().filter(|load| is_chosen(&load.name())) {
-            for _ in 0..ROUNDS {
+            for _ in 0..SMALL_ROUNDS {
                 rounds.take_turn(&seaweed, load).await;
                 rounds.take_turn(&regrow, load).await;
             }

@@ -104,13 +104,14 @@ async fn greet(
     router: Router,
     shutdown: CancellationToken,
 ) -> Result<(), tower::BoxError> {
+    stream.set_nodelay(true)?;
     #[cfg(target_os = "linux")]
     socket2::SockRef::from(&stream).set_tcp_user_timeout(Some(WRITE_DEADLINE))?;
     let Some(tls) = tls else {
         timeout(HANDSHAKE_DEADLINE, stream.readable()).await??;
-        return converse(Socket::new(stream)?, Caller::Anonymous, router, shutdown).await;
+        return converse(stream, Caller::Anonymous, router, shutdown).await;
     };
-    let stream = timeout(HANDSHAKE_DEADLINE, tls.accept(Socket::new(stream)?)).await??;
+    let stream = timeout(HANDSHAKE_DEADLINE, tls.accept(stream)).await??;
     let (_, session) = stream.get_ref();
     let caller = if session.peer_certificates().is_some() { Caller::Certified } else { Caller::Anonymous };
     converse(stream, caller, router, shutdown).await
@@ -137,7 +138,7 @@ async fn converse(
         .max_concurrent_streams(MAX_STREAMS)
         .max_pending_accept_reset_streams(MAX_STREAMS as usize)
         .keep_alive_interval(Duration::from_secs(30));
-    let mut connection = std::pin::pin!(builder.serve_connection(TokioIo::new(stream), service));
+    let mut connection = std::pin::pin!(builder.serve_connection(TokioIo::new(Socket::new(stream)), service));
     if let Some(result) = shutdown.run_until_cancelled(connection.as_mut()).await {
         return result;
     }

@@ -15,6 +15,7 @@ use regrow_proto::{
     limits::{FRAME_LEN, Invalid},
     v1::{PingRequest, PingResponse, ReadShardRequest, WriteShardRequest, node_client::NodeClient},
 };
+use tokio::net::TcpStream;
 use tonic::{
     Code, Request, Response, Status,
     metadata::{Ascii, MetadataValue},
@@ -216,12 +217,13 @@ impl Connector {
 }
 
 /// Opens the connection beneath a channel, and beneath its TLS.
-async fn dial(address: http::Uri) -> Result<TokioIo<Socket>, tower::BoxError> {
+async fn dial(address: http::Uri) -> Result<TokioIo<Socket<TcpStream>>, tower::BoxError> {
     let mut connector = HttpConnector::new();
     connector.enforce_http(false);
+    connector.set_nodelay(true);
     connector.set_connect_timeout(Some(CONNECT_TIMEOUT));
     let stream = connector.oneshot(address).await?.into_inner();
-    Ok(TokioIo::new(Socket::new(stream)?))
+    Ok(TokioIo::new(Socket::new(stream)))
 }
 
 /// Gives a call a deadline. Dropping the call at the deadline cancels it at the server too.

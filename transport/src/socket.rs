@@ -1,4 +1,4 @@
-//! A TCP connection that sends what belongs together in one write.
+//! A connection that sends what belongs together in one write.
 //!
 //! HTTP/2 flushes after each frame of data, so the smallest call or answer would take two or three
 //! writes, and each of those wakes the peer. Here a flush first lets the writer add what it has ready.
@@ -9,32 +9,22 @@ use std::{
     task::{Context, Poll},
 };
 
-use tokio::{
-    io::{AsyncRead, AsyncWrite, BufWriter, ReadBuf},
-    net::TcpStream,
-};
+use tokio::io::{AsyncRead, AsyncWrite, BufWriter, ReadBuf};
 
 /// Longer writes go straight to the kernel.
 const BUFFER_LEN: usize = 12 << 10;
 
 /// A connection whose short writes are joined.
 #[derive(Debug)]
-pub struct Socket<S = TcpStream> {
+pub struct Socket<S> {
     stream: BufWriter<S>,
     /// What the buffer held when a flush last gave the writer another turn.
     len_at_last_turn: usize,
 }
 
-impl Socket {
-    /// Takes over a connection. The kernel then sends each write at once.
-    pub fn new(stream: TcpStream) -> io::Result<Self> {
-        stream.set_nodelay(true)?;
-        Ok(Self::over(stream))
-    }
-}
-
 impl<S: AsyncWrite> Socket<S> {
-    fn over(stream: S) -> Self {
+    /// Takes over a connection, which should send each write at once.
+    pub fn new(stream: S) -> Self {
         Self { stream: BufWriter::with_capacity(BUFFER_LEN, stream), len_at_last_turn: 0 }
     }
 }
@@ -93,7 +83,7 @@ mod tests {
 
     #[tokio::test]
     async fn a_flush_waits_for_the_writer_until_it_has_nothing_to_add() {
-        let mut socket = Socket::over(Vec::new());
+        let mut socket = Socket::new(Vec::new());
         for frame in ["headers", "data", "trailers"] {
             socket.write_all(frame.as_bytes()).await.unwrap();
             assert!(socket.flush().now_or_never().is_none());

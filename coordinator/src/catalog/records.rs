@@ -229,6 +229,10 @@ impl UploadRecord {
         self.state() == State::Open && self.key.is_empty()
     }
 
+    pub fn was_an_object_in_copies(&self) -> bool {
+        self.in_copies && self.summary.is_some()
+    }
+
     /// Whether its stripes of this part are to be kept whole.
     pub fn wants(&self, part: u32) -> bool {
         self.state() == State::Open || (self.state() == State::Committed && self.parts.contains(&part))

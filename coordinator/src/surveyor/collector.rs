@@ -17,7 +17,6 @@ use crate::{
     decide::{member::Member, view::View},
     error::Result,
     roster::ShardCopy,
-    term::Term,
     uploads::Collection,
 };
 
@@ -29,6 +28,8 @@ pub(super) struct Collector<'a> {
     uploads: Vec<UploadId>,
     removals: Batch,
     orders: BTreeMap<NodeId, DiscardRequest>,
+    /// These remove stubs, and are sent only if every node has carried out its order.
+    final_orders: BTreeMap<NodeId, DiscardRequest>,
     /// The uploads and stripes that `orders` are about.
     ordered: usize,
 }
@@ -43,7 +44,14 @@ pub(super) struct Flushed {
 
 impl<'a> Collector<'a> {
     pub fn new(lower: &'a Lower) -> Self {
-        Self { lower, uploads: Vec::new(), removals: Batch::default(), orders: BTreeMap::new(), ordered: 0 }
+        Self {
+            lower,
+            uploads: Vec::new(),
+            removals: Batch::default(),
+            orders: BTreeMap::new(),
+            final_orders: BTreeMap::new(),
+            ordered: 0,
+        }
     }
 
     /// Collects an abandoned or retired upload from the catalog and from every node that is up.
@@ -52,23 +60,28 @@ impl<'a> Collector<'a> {
     }
 
     /// Deletes what some nodes still have of an upload that was collected.
-    pub fn discard_upload(&mut self, id: UploadId, upload: &UploadRecord, nodes: impl IntoIterator<Item = NodeId>) {
-        let leaves_stubs = self.could_come_back(id, upload);
+    ///
+    /// One whole copy with a live label is all that a recovery needs to bring an object back. So its
+    /// copies first become stubs, which keep their retired labels. Those go once no node can have such a copy.
+    pub fn discard_upload(
+        &mut self,
+        id: UploadId,
+        upload: &UploadRecord,
+        nodes: impl IntoIterator<Item = NodeId>,
+        reach: Reach,
+    ) {
         for node in nodes {
             let order = self.orders.entry(node).or_default();
-            let uploads = if leaves_stubs { &mut order.stubbed_uploads } else { &mut order.uploads };
-            uploads.push(id.to_vec());
+            if !upload.was_an_object_in_copies() {
+                order.uploads.push(id.to_vec());
+                continue;
+            }
+            order.stubbed_uploads.push(id.to_vec());
+            if reach == Reach::AllHolders {
+                self.final_orders.entry(node).or_default().uploads.push(id.to_vec());
+            }
         }
         self.ordered += 1;
-    }
-
-    /// Whether a node that is away may have all that a recovery needs to restore a deleted object. That
-    /// is so with whole copies, where one is enough. The other nodes then keep the labels that say it was deleted.
-    fn could_come_back(&self, id: UploadId, upload: &UploadRecord) -> bool {
-        let was_an_object_in_copies = upload.in_copies && upload.summary.is_some();
-        let view = self.lower.roster.view();
-        let mut away = view.members().filter(|member| !member.is_up());
-        was_an_object_in_copies && away.any(|member| is_owed_deletion(&self.lower.term, member, id, upload))
     }
 
     /// Removes the record of a collected upload that no node has anything of.
@@ -104,7 +117,10 @@ impl<'a> Collector<'a> {
         for (id, collection) in ids.into_iter().zip(collections) {
             match collection {
                 // An abandoned upload may have shards anywhere, and a committed one copies.
-                Ok(Collection::Done(upload)) => self.discard_upload(id, &upload, view.up().map(|member| member.id())),
+                Ok(Collection::Done(upload)) => {
+                    let reach = Reach::of(self.lower, id, &upload, |member| view.is_up(member.id()));
+                    self.discard_upload(id, &upload, view.up().map(Member::id), reach);
+                }
                 Ok(Collection::Postponed { due_ms }) => postponements.push(due_ms),
                 Ok(Collection::NotGarbage) => {}
                 Err(error) => tracing::warn!(upload = %id, %error, "cannot collect an upload for now"),
@@ -113,10 +129,17 @@ impl<'a> Collector<'a> {
 
         self.ordered = 0;
         let orders = mem::take(&mut self.orders);
-        let sends: Vec<_> = orders.into_iter().map(|(node, order)| send(self.lower, &view, node, order)).collect();
-        let all_have_answered = join_all(sends).await.into_iter().all(|has_answered| has_answered);
+        let final_orders = mem::take(&mut self.final_orders);
+        let all_have_answered =
+            send_all(self.lower, &view, orders).await && send_all(self.lower, &view, final_orders).await;
         Ok(Flushed { postponed_until_ms: postponements.into_iter().min(), all_have_answered })
     }
+}
+
+/// Says whether all the nodes have answered.
+async fn send_all(lower: &Lower, view: &View, orders: BTreeMap<NodeId, DiscardRequest>) -> bool {
+    let sends: Vec<_> = orders.into_iter().map(|(node, order)| send(lower, view, node, order)).collect();
+    join_all(sends).await.into_iter().all(|has_answered| has_answered)
 }
 
 /// Says whether the node has answered.
@@ -132,14 +155,27 @@ async fn send(lower: &Lower, view: &View, node: NodeId, order: DiscardRequest) -
     answer.is_ok()
 }
 
-/// Whether the record of a collected upload has to stay for the sake of a node that has not
-/// said that it has none of it. A lost node that returns after the record has gone keeps its shards of
-/// the upload as unclaimed ones.
-pub(super) fn is_owed_deletion(term: &Term, member: &Member, id: UploadId, upload: &UploadRecord) -> bool {
-    if !member.record.lost {
-        return true;
+/// Whether the nodes that can be told to delete an upload are all that may have some of it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Reach {
+    /// They are, or the others have been lost for too long to wait for. If one of those returns, it
+    /// keeps its shards of the upload as unclaimed ones.
+    AllHolders,
+    /// Another node is still owed the deletion, so the upload's record has to stay.
+    Partial,
+}
+
+impl Reach {
+    pub fn of(lower: &Lower, id: UploadId, upload: &UploadRecord, is_in_reach: impl Fn(&Member) -> bool) -> Self {
+        let Lower { term, roster, .. } = lower;
+        let has_waited_enough = upload.touched_ms + ms(term.policy().remember_deletions) <= term.now_ms();
+        let is_owed = |member: &Member| {
+            let was_lost_before = member.record.lost_at.is_some_and(|lost_at| lost_at.upload_id() < id);
+            !member.record.lost || (!was_lost_before && !has_waited_enough)
+        };
+        let misses_a_member = roster.view().members().any(|member| !is_in_reach(member) && is_owed(member));
+        // A catalog that was recovered does not know of the nodes that have been away ever since.
+        let may_miss_a_stranger = upload.was_an_object_in_copies() && term.may_have_lost(id) && !has_waited_enough;
+        if misses_a_member || may_miss_a_stranger { Self::Partial } else { Self::AllHolders }
     }
-    let was_lost_before = member.record.lost_at.is_some_and(|lost_at| lost_at.upload_id() < id);
-    let has_waited_enough = upload.touched_ms + ms(term.policy().remember_deletions) <= term.now_ms();
-    !was_lost_before && !has_waited_enough
 }

@@ -8,7 +8,7 @@ use regrow_proto::id::UploadId;
 use super::{
     Lower,
     audit::{self, Auditor},
-    collector::{Collector, is_owed_deletion},
+    collector::{Collector, Reach},
 };
 use crate::{
     catalog::{
@@ -142,9 +142,9 @@ impl Garbage {
             let id = queued.upload;
             match read {
                 Ok(Some(upload)) => {
-                    collector.discard_upload(id, &upload, view.up().map(|member| member.id()));
-                    let mut away = view.members().filter(|member| !member.is_up());
-                    if !away.any(|member| is_owed_deletion(&self.lower.term, member, id, &upload)) {
+                    let reach = Reach::of(&self.lower, id, &upload, |member| view.is_up(member.id()));
+                    collector.discard_upload(id, &upload, view.up().map(|member| member.id()), reach);
+                    if reach == Reach::AllHolders {
                         forgettable.push(id);
                     }
                 }

@@ -241,6 +241,11 @@ impl Term {
         self.cluster.lock().importing
     }
 
+    /// Whether the upload was begun before the catalog was last found empty, outdated or damaged.
+    pub fn may_have_lost(&self, upload: UploadId) -> bool {
+        upload < UploadId::new(self.cluster.lock().incomplete_before, 0)
+    }
+
     /// Whether a node's mark is the first sign that this catalog is an old copy.
     pub fn is_shown_outdated_by(&self, mark: Mark) -> bool {
         let cluster = self.cluster.lock();

@@ -1,7 +1,7 @@
 //! Recovering objects that are stored as whole copies. One node's copy is enough to restore one, so
 //! a node that has missed a deletion must not bring it back.
 
-use regrow_client::Error;
+use regrow_client::{Error, reports::ClusterStatus};
 
 use crate::{
     harness::{Cluster, Setup, data, objects, until},
@@ -18,6 +18,25 @@ fn setup() -> Setup {
 async fn check_is_gone(cluster: &Cluster, key: &str) {
     let found = cluster.client.stat("b", key).await;
     assert!(matches!(found, Err(Error::NoSuchObject(_))), "{found:?}");
+}
+
+async fn until_the_catalog_has_forgotten(cluster: &Cluster, key: &str) {
+    until("the catalog has forgotten the object", async || {
+        cluster.cli(&["catalog", "export", "export"]).await.ok();
+        let export = std::fs::read(cluster.path("export")).unwrap();
+        std::fs::remove_file(cluster.path("export")).unwrap();
+        memchr::memmem::find(&export, key.as_bytes()).map_or(Ok(()), |_| Err("its record".into()))
+    })
+    .await;
+}
+
+async fn until_only_stubs_are_left(cluster: &Cluster) {
+    let running = cluster.nodes.iter().filter(|node| node.is_running()).count();
+    let is_freed = |status: &ClusterStatus| {
+        let up = || status.nodes.iter().filter(|node| node.state == "up");
+        up().count() == running && up().all(|node| node.stored_bytes == 0) && up().any(|node| node.shards > 0)
+    };
+    cluster.until_status("only stubs are left on the nodes that run", is_freed).await;
 }
 
 /// Deletes a new object while this many of its nodes are down, and returns those.
@@ -76,11 +95,7 @@ async fn a_deletion_that_two_nodes_have_missed_outlasts_its_collection_and_the_c
     let mut cluster = setup().with("lost_after", "4s").start().await;
     let away = delete_behind_the_back_of(&mut cluster, 2).await;
     cluster.shorten_grace().await;
-    let is_freed = |status: &regrow_client::reports::ClusterStatus| {
-        let up = || status.nodes.iter().filter(|node| node.state == "up");
-        up().count() == 4 && up().all(|node| node.stored_bytes == 0) && up().any(|node| node.shards > 0)
-    };
-    cluster.until_status("only a stub is left on the nodes that are up", is_freed).await;
+    until_only_stubs_are_left(&cluster).await;
 
     cluster.coordinator.kill().await;
     for number in away {
@@ -91,7 +106,36 @@ async fn a_deletion_that_two_nodes_have_missed_outlasts_its_collection_and_the_c
     cluster.until_notice("regrow recover").await;
     assert_eq!(recover(&cluster, &[]).await, [0, 0, 0, 0, 0]);
     check_is_gone(&cluster, "deleted").await;
-    // With every node back, the stub goes too.
+}
+
+#[tokio::test]
+async fn stubs_go_once_the_node_that_was_away_has_deleted_its_copy() {
+    let mut cluster = setup().with("lost_after", "4s").start().await;
+    let away = delete_behind_the_back_of(&mut cluster, 1).await[0];
+    cluster.shorten_grace().await;
+    until_only_stubs_are_left(&cluster).await;
+    cluster.nodes[away].start().await;
+    cluster.until_tidy().await;
+}
+
+#[tokio::test]
+async fn stubs_stay_for_a_node_that_a_recovered_catalog_has_never_heard_of() {
+    let mut cluster = setup().start().await;
+    let away = delete_behind_the_back_of(&mut cluster, 1).await[0];
+    switch_catalog(&mut cluster, "empty").await;
+    assert_eq!(recover(&cluster, &[]).await, [0, 0, 0, 0, 0]);
+    cluster.shorten_grace().await;
+    until_only_stubs_are_left(&cluster).await;
+    // An object that is put and deleted later is collected and forgotten by the same rounds.
+    cluster.put("later", LEN).await;
+    cluster.client.delete("b", "later").await.unwrap();
+    until_the_catalog_has_forgotten(&cluster, "later").await;
+
+    cluster.nodes[away].start().await;
+    cluster.until_noticed().await;
+    assert_eq!(recover(&cluster, &[]).await, [0, 0, 0, 0, 0]);
+    check_is_gone(&cluster, "deleted").await;
+    cluster.restart_coordinator(&[("remember_deletions", "1s")]).await;
     cluster.until_tidy().await;
 }
 
@@ -100,16 +144,18 @@ async fn what_a_long_lost_node_has_kept_of_a_deleted_object_is_not_restored() {
     let mut cluster = setup().with("lost_after", "4s").with("remember_deletions", "1s").start().await;
     let away = delete_behind_the_back_of(&mut cluster, 1).await[0];
     cluster.shorten_grace().await;
-    until("the catalog has forgotten the object", async || {
-        cluster.cli(&["catalog", "export", "export"]).await.ok();
-        let export = std::fs::read(cluster.path("export")).unwrap();
-        std::fs::remove_file(cluster.path("export")).unwrap();
-        memchr::memmem::find(&export, b"deleted").map_or(Ok(()), |_| Err("its record".into()))
-    })
-    .await;
+    until_the_catalog_has_forgotten(&cluster, "deleted").await;
 
     cluster.nodes[away].start().await;
     cluster.until_notice("1 shards belong to no upload").await;
+    // A recovery that is cut short has lost nothing either.
+    let admin = cluster.client_without_retries().admin();
+    tokio::select! {
+        _ = admin.recover() => {}
+        _ = cluster.until_notice("has not finished") => {}
+    }
+    cluster.coordinator.kill().await;
+    cluster.coordinator.start().await;
     for flags in [&[][..], &["--discard-unclaimed"]] {
         cluster.until_noticed().await;
         assert_eq!(recover(&cluster, flags).await, [0, 0, 0, 1, 0]);

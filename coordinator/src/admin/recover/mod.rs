@@ -29,6 +29,9 @@ use crate::{
     roster::{GREETING_DEADLINE, Inventories, Purpose},
 };
 
+/// Why a catalog is not trusted while it is being recovered, if there was no other reason.
+const UNFINISHED: &str = "a recovery of the catalog has not finished";
+
 /// What a recovery does with the shards that make no object.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum UnclaimedShards {
@@ -157,7 +160,7 @@ impl Admin {
                 stranger.cluster
             )));
         }
-        let has_lost_records = self.roster.check_trusted().is_err();
+        let has_lost_records = self.roster.check_trusted().is_err() && self.term.cluster().distrust != UNFINISHED;
         self.term
             .change_cluster(|record| {
                 record.id = cluster;
@@ -166,7 +169,7 @@ impl Admin {
                     record.incomplete_before = u64::MAX;
                 }
                 if record.distrust.is_empty() {
-                    record.distrust = "a recovery of the catalog has not finished".into();
+                    record.distrust = UNFINISHED.into();
                 }
             })
             .await?;

@@ -110,8 +110,7 @@ impl Admin {
     /// How many shards of its first stripe an object needs that the catalog does not know. A single whole copy
     /// could be read. But if the catalog has lost nothing since, that is what a long-lost node kept of a deleted object.
     fn shards_to_restore(&self, id: UploadId, upload: &UploadRecord, code: &Code) -> usize {
-        let catalog_would_know_it = id >= UploadId::new(self.term.cluster().incomplete_before, 0);
-        if upload.in_copies && catalog_would_know_it { codes::write_quorum(code) } else { code.k() }
+        if upload.in_copies && !self.term.may_have_lost(id) { codes::write_quorum(code) } else { code.k() }
     }
 
     /// Gives unclaimed shards the record that lets them be collected.

@@ -28,7 +28,7 @@ use crate::{
     roster::{Inventories, Purpose, ShardCopy},
     surveyor::{
         Lower,
-        collector::{Collector, is_owed_deletion},
+        collector::{Collector, Reach},
     },
 };
 
@@ -201,7 +201,7 @@ impl<'a> Pass<'a> {
                 self.collector.forget_upload(id);
             }
         } else if self.lower.roster.may_delete() {
-            self.collector.discard_upload(id, upload, holders);
+            self.collector.discard_upload(id, upload, holders, self.reach(id, upload));
         }
         Ok(())
     }
@@ -209,12 +209,11 @@ impl<'a> Pass<'a> {
     /// Whether the record of a collected upload can go, now that no inventory has shown a shard of it.
     fn may_forget(&self, id: UploadId, upload: &UploadRecord) -> bool {
         // The grace time has to pass once more, for writes that were still on their way.
-        if !self.is_due(upload) {
-            return false;
-        }
-        let view = self.lower.roster.view();
-        let mut silent = view.members().filter(|member| !self.inventories.is_answering(member.id()));
-        !silent.any(|member| is_owed_deletion(&self.lower.term, member, id, upload))
+        self.is_due(upload) && self.reach(id, upload) == Reach::AllHolders
+    }
+
+    fn reach(&self, id: UploadId, upload: &UploadRecord) -> Reach {
+        Reach::of(self.lower, id, upload, |member| self.inventories.is_answering(member.id()))
     }
 
     async fn audit_live_upload(&mut self, id: UploadId, upload: &UploadRecord) -> Result<()> {
