@@ -8,7 +8,7 @@ use regrow_codec::Code;
 use regrow_proto::{
     check, codes,
     id::{RequestId, UploadId},
-    refusal::describe,
+    refusal::{describe, is_transient},
     v1,
 };
 use regrow_transport::shard_io::{self, WRITE_DEADLINE};
@@ -30,7 +30,7 @@ pub(crate) struct StripeWriter {
 #[derive(Debug)]
 pub(crate) struct Stored {
     pub stripe: v1::Stripe,
-    /// Nodes that may have stored a shard without saying so in time.
+    /// Nodes that may have stored a shard without saying so: they were too slow, or their answer was lost.
     pub stragglers: Vec<u64>,
 }
 
@@ -83,7 +83,7 @@ impl StripeWriter {
     }
 
     /// Sends each shard to its node, or to another if that one fails. Returns the node of each
-    /// shard, 0 where there is none, and the nodes that were given up on.
+    /// shard, 0 where there is none, and the stragglers.
     async fn spread(
         &self,
         info: &v1::StripeInfo,
@@ -107,6 +107,7 @@ impl StripeWriter {
         let mut nodes = vec![0; shards.len()];
         let mut have = 0;
         let mut cause = String::new();
+        let mut cut_off = Vec::new();
         let mut give_up = started + 2 * WRITE_DEADLINE;
 
         while let Ok(Some((seat, result))) = timeout_at(give_up, sending.next()).await {
@@ -122,6 +123,9 @@ impl StripeWriter {
             cause = format!("{}: {}", seat.url, describe(&status));
             tracing::debug!(request_id = %self.id, cause, "a node did not take its shard");
             self.client.shun(seat.node);
+            if is_transient(&status) {
+                cut_off.push(seat.node);
+            }
             // Each node is tried once at most, which bounds the loop.
             if let Some(other) = self.place(1, tried.clone()).await?.concat().first() {
                 tried.push(other.id);
@@ -133,6 +137,6 @@ impl StripeWriter {
             return Err(Error::NotEnoughNodes { have, need, cause });
         }
         unanswered.iter().for_each(|node| self.client.shun(*node));
-        Ok((nodes, unanswered))
+        Ok((nodes, [unanswered, cut_off].concat()))
     }
 }

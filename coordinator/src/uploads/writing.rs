@@ -187,8 +187,9 @@ impl Uploads {
         })
     }
 
-    /// Tells the roster of new stripes, and hands to repair those that are short of a shard, damaged, or on a
-    /// node that has gone meanwhile. Called after the write, so that either this or the census for that node sees them.
+    /// Tells the roster of new stripes, and hands to repair those that are short of a shard, damaged, on a
+    /// node that has gone meanwhile, or perhaps on one node too many.
+    /// Called after the write, so that either this or the census for that node sees them.
     pub(super) fn after_recording(&self, id: UploadId, request: &v1::RecordRequest) {
         let view = self.roster.view();
         self.agenda.surveys().ask(SurveyReason::CountsOutdated);
@@ -197,7 +198,8 @@ impl Uploads {
             let is_whole = stripe.nodes.iter().all(|&node| view.is_up(NodeId(node)));
             let may_stay = stripe.nodes.iter().all(|&node| view.takes(NodeId(node), 0));
             let was_reported = self.roster.take_report(stripe.id(id));
-            if !is_whole || !may_stay || was_reported {
+            let may_have_surplus = !request.stragglers.is_empty();
+            if !is_whole || !may_stay || was_reported || may_have_surplus {
                 let also_ask = request.stragglers.iter().copied().map(NodeId).collect();
                 let repair = RepairRequest {
                     deficient: !is_whole || was_reported,

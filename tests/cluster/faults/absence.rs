@@ -4,7 +4,7 @@ use regrow_client::Error;
 use regrow_proto::v1::Holding;
 use rustix::process::Signal;
 
-use crate::harness::{Store, in_both_stores, objects, until};
+use crate::harness::{Proxies, Proxy, Setup, Store, in_both_stores, objects, until};
 
 in_both_stores!(
     a_returning_node_brings_no_old_version_back_and_frees_its_stale_shards,
@@ -138,4 +138,28 @@ async fn nodes_on_each_others_addresses_cause_no_repair_and_no_mix_up(store: Sto
     assert_eq!(cluster.held().await, held);
     assert!(opened_before.bytes().await.unwrap() == crate::harness::data(&objects[0].0, objects[0].1));
     cluster.check_all(&objects).await;
+}
+
+#[tokio::test]
+async fn a_shard_whose_answer_was_lost_is_freed_although_another_node_has_taken_its_place() {
+    // A batch and a stream. No more can be sent before the node has been heard.
+    for len in [1000, 100_000] {
+        let mut cluster = Setup::new(0).with("suspect_after", "1m").start().await;
+        let mut proxies = Proxies::default();
+        cluster.add_proxied_nodes(7, &mut proxies).await;
+        cluster.until_healthy().await;
+        proxies.clients.iter().for_each(Proxy::stall_answers);
+        let lose_one_answer = async {
+            let holder = until("a node has stored its shard", async || {
+                cluster.held().await.pop_first().map(|(_, _, node)| node).ok_or("none".into())
+            })
+            .await;
+            for (node, proxy) in cluster.nodes.iter().zip(&proxies.clients) {
+                if node.id == holder { proxy.refuse() } else { proxy.release() }
+            }
+        };
+        tokio::join!(cluster.put("k", len), lose_one_answer);
+        cluster.until_tidy().await;
+        cluster.check("k", len).await;
+    }
 }
