@@ -71,7 +71,8 @@ def test_a_repair_can_be_followed_from_start_to_end(cluster: Cluster, page: Page
 def test_keys_and_names_stay_text(cluster: Cluster, page: Page) -> None:
     markup = "<img src=x onerror=alert(1)>"
     names = [f"{markup}{number}" for number in range(3)]
-    cluster.open(dict.fromkeys(names, "<i>zone</i>"), "--default-profile=rs:n=3,k=2", "--suspect-after=2s")
+    settings = ["--default-profile=rs:n=3,k=2", "--copies-up-to=0", "--suspect-after=2s"]
+    cluster.open(dict.fromkeys(names, "<i>zone</i>"), *settings)
     page.goto(cluster.url)
     expect(page.locator(".node.up b")).to_have_text(names)
     expect(page.locator(".zone h3")).to_have_text("<i>zone</i>")
