@@ -7,7 +7,8 @@ use protox::prost_reflect::prost_types::DescriptorProto;
 
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo:rerun-if-changed=regrow");
-    let files = ["common", "report", "node", "objects", "admin"].map(|name| format!("regrow/v1/{name}.proto"));
+    let files =
+        ["common", "report", "node", "access", "objects", "admin"].map(|name| format!("regrow/v1/{name}.proto"));
     let descriptors = protox::compile(files, ["."])?;
     let out = PathBuf::from(env::var("OUT_DIR")?);
     fs::write(out.join("descriptors.bin"), descriptors.encode_to_vec())?;

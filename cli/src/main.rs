@@ -47,7 +47,7 @@ enum Command {
     Coordinator(daemons::CoordinatorArgs),
     /// Run a storage node
     Node(daemons::NodeArgs),
-    /// Run an S3 endpoint, with the key in REGROW_S3_ACCESS_KEY and REGROW_S3_SECRET_KEY
+    /// Run an S3 endpoint, for the keys of `regrow key` and the one in REGROW_S3_ACCESS_KEY and REGROW_S3_SECRET_KEY
     Gateway(gateway::Args),
     /// Make a bucket
     Mb(objects::buckets::MakeArgs),
@@ -82,6 +82,9 @@ enum Command {
     /// Export or import the catalog
     #[command(subcommand)]
     Catalog(admin::catalog::Command),
+    /// Make, list and remove the S3 keys of applications
+    #[command(subcommand)]
+    Key(admin::keys::Command),
     /// Make a cluster's certificates
     Certs(certs::Args),
     /// Make a cluster's tokens
@@ -158,6 +161,7 @@ async fn run_to_end(command: Command, global: &Global) -> Result<()> {
         Command::Recode(args) => admin::recode::run(args, global).await,
         Command::Recover(args) => admin::catalog::recover(args, global).await,
         Command::Catalog(command) => admin::catalog::run(command, global).await,
+        Command::Key(command) => admin::keys::run(command, global).await,
         Command::Certs(args) => certs::run(args, global),
         Command::Secrets(args) => secrets::run(args, global),
         Command::Ping(args) => ping::run(args, global).await,

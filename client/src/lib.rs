@@ -7,7 +7,7 @@
 //! size of an object. It runs on tokio.
 //!
 //! A put or a delete takes effect once, however often it is retried. Making or deleting a bucket,
-//! aborting an upload and forgetting a node do too, but if the first answer is lost they report
+//! aborting an upload, removing a key and forgetting a node do too, but if the first answer is lost they report
 //! what the retry found, such as [`Error::BucketExists`].
 //!
 //! ```no_run
@@ -35,8 +35,11 @@ mod client;
 mod delete;
 mod error;
 mod export;
+#[doc(hidden)]
+pub mod gateway;
 mod get;
 mod hashing;
+mod keys;
 mod list;
 mod multipart;
 mod object;
@@ -54,6 +57,7 @@ pub use buckets::{BucketInfo, BucketUsage};
 pub use client::{Client, ClientBuilder};
 pub use error::{Error, Result};
 pub use get::Download;
+pub use keys::{KeyInfo, KeyRights, NewKey};
 pub use list::{List, Page};
 pub use multipart::{Multipart, PartInfo, PartsPage, StagedPart, UploadInfo, UploadsPage};
 pub use object::{Attributes, Condition, ObjectInfo, ObjectSummary};

@@ -27,7 +27,7 @@ pub struct ObjectSummary {
     pub modified: SystemTime,
 }
 
-/// What a writer says about an object. All of it together may take 8 KiB.
+/// What a writer says about an object. All of it but the tags may take 8 KiB together.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Attributes {
@@ -37,6 +37,9 @@ pub struct Attributes {
     pub metadata: BTreeMap<String, String>,
     /// HTTP headers for a gateway to serve it with, by lower-case name.
     pub headers: BTreeMap<String, String>,
+    /// Up to 10 tags, by which a bucket's lifecycle can pick the object. A name has 1 to 128 characters, and a
+    /// value up to 256.
+    pub tags: BTreeMap<String, String>,
 }
 
 /// All that is known of an object.
@@ -53,7 +56,7 @@ pub struct ObjectInfo {
     pub digest: String,
     /// When it was committed.
     pub modified: SystemTime,
-    /// Differs each time that the key is written. Recoding leaves it as it is.
+    /// Differs each time that bytes are written to the key. Recoding, and changing only attributes, leave it as it is.
     pub version: String,
     /// The code that it is stored in.
     pub profile: Profile,
@@ -128,7 +131,7 @@ impl ObjectInfo {
 impl Attributes {
     pub(crate) fn new(message: v1::Attributes) -> Self {
         let content_type = Some(message.content_type).filter(|text| !text.is_empty());
-        Self { content_type, metadata: message.metadata, headers: message.headers }
+        Self { content_type, metadata: message.metadata, headers: message.headers, tags: message.tags }
     }
 
     pub(crate) fn message(self) -> v1::Attributes {
@@ -136,6 +139,7 @@ impl Attributes {
             content_type: self.content_type.unwrap_or_default(),
             metadata: self.metadata,
             headers: self.headers,
+            tags: self.tags,
         }
     }
 }

@@ -90,7 +90,7 @@ impl Put {
         self
     }
 
-    /// Sets the content type, metadata and headers at once.
+    /// Sets the content type, metadata, headers and tags at once.
     pub fn attributes(mut self, attributes: Attributes) -> Self {
         self.attributes = attributes;
         self

@@ -12,7 +12,7 @@ const ROWS: &[&[&str]] = &[
     &["uploads"],
     &["labeller"],
     &["roster"],
-    &["agenda", "buckets"],
+    &["agenda", "buckets", "keyring"],
     &["term"],
     &["config"],
     &["decide"],

@@ -11,6 +11,7 @@ use crate::{
     catalog::backend::Lead,
     config::ms,
     error::Result,
+    keyring::Keyring,
     labeller::Labeller,
     repairer::Repairer,
     roster::Roster,
@@ -22,6 +23,7 @@ use crate::{
 pub(crate) struct Leader {
     term: Arc<Term>,
     buckets: Arc<Buckets>,
+    keyring: Arc<Keyring>,
     roster: Arc<Roster>,
     labeller: Arc<Labeller>,
     uploads: Arc<Uploads>,
@@ -36,12 +38,19 @@ impl Leader {
         let (term, progress) = Term::open(lead, environment).await?;
         let agenda = Arc::new(Agenda::new(term.clock()));
         let buckets = Arc::new(Buckets::load(term.clone()).await?);
+        let keyring = Arc::new(Keyring::load(term.clone()).await?);
         let roster = Arc::new(Roster::load(term.clone(), agenda.clone(), buckets.clone(), &progress.absences).await?);
-        let labeller = Arc::new(Labeller::new(term.clone(), agenda.clone(), buckets.clone(), roster.clone()));
+        let labeller =
+            Arc::new(Labeller::new(term.clone(), agenda.clone(), buckets.clone(), keyring.clone(), roster.clone()));
         let uploads =
             Arc::new(Uploads::new(term.clone(), agenda.clone(), buckets.clone(), roster.clone(), labeller.clone()));
-        let lower =
-            Lower { term: term.clone(), agenda: agenda.clone(), roster: roster.clone(), uploads: uploads.clone() };
+        let lower = Lower {
+            term: term.clone(),
+            agenda: agenda.clone(),
+            buckets: buckets.clone(),
+            roster: roster.clone(),
+            uploads: uploads.clone(),
+        };
         let surveyor = Arc::new(Surveyor::new(lower, progress.survey_position));
         let repairer =
             Arc::new(Repairer::new(term.clone(), agenda.clone(), roster.clone(), labeller.clone(), uploads.clone()));
@@ -49,6 +58,7 @@ impl Leader {
             term: term.clone(),
             agenda,
             buckets: buckets.clone(),
+            keyring: keyring.clone(),
             roster: roster.clone(),
             labeller: labeller.clone(),
             uploads: uploads.clone(),
@@ -62,7 +72,7 @@ impl Leader {
         surveyor.start();
         term.spawn(repairer.clone().run());
         end_on_failure.disarm();
-        Ok(Arc::new(Self { term, buckets, roster, labeller, uploads, repairer, admin }))
+        Ok(Arc::new(Self { term, buckets, keyring, roster, labeller, uploads, repairer, admin }))
     }
 
     pub fn term(&self) -> &Term {
@@ -71,6 +81,10 @@ impl Leader {
 
     pub fn buckets(&self) -> &Buckets {
         &self.buckets
+    }
+
+    pub fn keyring(&self) -> &Keyring {
+        &self.keyring
     }
 
     pub fn roster(&self) -> &Roster {

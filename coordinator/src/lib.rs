@@ -11,6 +11,7 @@ mod dashboard;
 mod decide;
 mod error;
 mod fleet;
+mod keyring;
 mod labeller;
 #[cfg(test)]
 mod layers;

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use futures::{StreamExt, TryStreamExt, stream::BoxStream};
 use parking_lot::RwLock;
+use regrow_daemon::routes;
 use regrow_proto::{
     joined,
     v1::{self, admin_server::Admin, membership_server::Membership, objects_server::Objects},
@@ -79,6 +80,8 @@ delegate! {
         ready write admin.delete_bucket(BucketName) -> Empty;
         ready read buckets.get_bucket(BucketName) -> Bucket;
         ready read buckets.list_buckets(ListBucketsRequest) -> ListBucketsResponse;
+        ready read buckets.get_setting(GetSettingRequest) -> GetSettingResponse;
+        ready write admin.put_setting(PutSettingRequest) -> Empty;
         ready write uploads.begin(BeginRequest) -> Ticket;
         ready read uploads.place(PlaceRequest) -> Placements;
         ready write uploads.record(RecordRequest) -> Empty;
@@ -94,7 +97,16 @@ delegate! {
         ready read uploads.stripes(StripesRequest) -> StripePage;
         leader write uploads.hold(HoldRequest) -> Empty;
         ready read uploads.list(ListRequest) -> ListResponse;
+        ready write uploads.amend(AmendRequest) -> Object;
         ready write uploads.delete(DeleteRequest) -> Empty;
+    }
+
+    async fn check_signature(
+        &self,
+        request: Request<v1::CheckSignatureRequest>,
+    ) -> Result<Response<v1::CheckSignatureResponse>, Status> {
+        let right = routes::right(&request);
+        Ok(Response::new(self.ready()?.keyring().check_signature(request.into_inner(), right).await?))
     }
 }
 
@@ -119,6 +131,9 @@ delegate! {
         ready write uploads.commit_recode(CommitRecodeRequest) -> Object;
         leader write admin.recover(RecoverRequest) -> RecoveryReport;
         leader write admin.import(ImportRequest) -> Empty;
+        ready write admin.create_key(CreateKeyRequest) -> Key;
+        ready read keyring.list_keys(ListKeysRequest) -> ListKeysResponse;
+        ready write admin.remove_key(KeyName) -> Empty;
     }
 
     type ExportStream = BoxStream<'static, Result<v1::CatalogPage, Status>>;

@@ -13,7 +13,7 @@ pub enum Right {
     Read,
     /// Put and delete objects and buckets.
     Write,
-    /// Reshape the cluster and handle its catalog.
+    /// Reshape the cluster, and handle its catalog and its S3 keys.
     Admin,
     /// Be a node or a coordinator.
     Cluster,
@@ -32,13 +32,15 @@ pub fn required(path: &str) -> Option<Right> {
         ("Node", "ReadShard" | "ReadShards")
         | ("Admin", "Status" | "Locate")
         | ("Objects", "GetBucket" | "ListBuckets" | "ListParts" | "ListUploads")
-        | ("Objects", "Open" | "Stripes" | "Hold" | "List") => Right::Read,
+        | ("Objects", "Open" | "Stripes" | "Hold" | "List")
+        | ("Objects", "GetSetting" | "CheckSignature") => Right::Read,
         ("Node", "WriteShard" | "WriteShards")
-        | ("Objects", "CreateBucket" | "DeleteBucket" | "Delete")
+        | ("Objects", "CreateBucket" | "DeleteBucket" | "PutSetting" | "Amend" | "Delete")
         | ("Objects", "Begin" | "Place" | "Record" | "Commit" | "CommitAndBegin" | "Abort")
         | ("Objects", "BeginPart" | "CommitPart" | "Complete") => Right::Write,
         ("Admin", "Scrub" | "Drain" | "Forget" | "Widen" | "Recover" | "Export" | "Import")
-        | ("Admin", "SurveyRecode" | "PrepareRecode" | "BeginRecode" | "CommitRecode") => Right::Admin,
+        | ("Admin", "SurveyRecode" | "PrepareRecode" | "BeginRecode" | "CommitRecode")
+        | ("Admin", "CreateKey" | "ListKeys" | "RemoveKey") => Right::Admin,
         _ => Right::Cluster,
     })
 }
@@ -102,25 +104,29 @@ impl Guard {
         Self { grants: security.tokens.iter().map(hash).collect(), mutual_tls: security.tls.is_some() }
     }
 
-    /// Admits or refuses a request.
-    pub fn admit(&self, needed: Right, headers: &HeaderMap, caller: Caller) -> Result<(), Status> {
-        if !self.grants.is_empty() {
-            let token = presented(headers).ok_or_else(|| {
-                Status::unauthenticated("this cluster needs a token: set REGROW_TOKEN or --token-file")
-            })?;
-            let hash = blake3::hash(&token);
-            let matching = self.grants.iter().filter(|grant| grant.hash.as_bytes().ct_eq(hash.as_bytes()).into());
-            let given = matching.map(|grant| grant.right).max();
-            let given = given.ok_or_else(|| Status::unauthenticated("the token is not one of this cluster's"))?;
-            if given < needed {
-                let message = format!("this needs the {needed:?} token, and the {given:?} token was given");
-                return Err(Status::permission_denied(message.to_lowercase()));
-            }
+    /// Admits or refuses a request. Returns the right of its token.
+    pub fn admit(&self, needed: Right, headers: &HeaderMap, caller: Caller) -> Result<Right, Status> {
+        let given = self.right_of(headers)?;
+        if given < needed {
+            let message = format!("this needs the {needed:?} token, and the {given:?} token was given");
+            return Err(Status::permission_denied(message.to_lowercase()));
         }
         if needed == Right::Cluster && self.mutual_tls && caller == Caller::Anonymous {
             return Err(Status::permission_denied("calls between daemons need a certificate of this cluster"));
         }
-        Ok(())
+        Ok(given)
+    }
+
+    fn right_of(&self, headers: &HeaderMap) -> Result<Right, Status> {
+        if self.grants.is_empty() {
+            return Ok(Right::Cluster);
+        }
+        let token = presented(headers)
+            .ok_or_else(|| Status::unauthenticated("this cluster needs a token: set REGROW_TOKEN or --token-file"))?;
+        let hash = blake3::hash(&token);
+        let matching = self.grants.iter().filter(|grant| grant.hash.as_bytes().ct_eq(hash.as_bytes()).into());
+        let given = matching.map(|grant| grant.right).max();
+        given.ok_or_else(|| Status::unauthenticated("the token is not one of this cluster's"))
     }
 }
 

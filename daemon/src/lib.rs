@@ -12,6 +12,7 @@ pub mod metrics;
 pub mod probe;
 pub mod record;
 pub mod routes;
+pub mod signature;
 
 use std::time::{SystemTime, UNIX_EPOCH};
 

@@ -16,7 +16,7 @@ use tonic::{Code, Status, service::Routes};
 use tracing::Instrument;
 
 use crate::{
-    access::{self, Caller, Guard, Security},
+    access::{self, Caller, Guard, Right, Security},
     metrics::{self, Metrics},
 };
 
@@ -72,14 +72,22 @@ pub fn request_id<T>(request: &tonic::Request<T>) -> RequestId {
     request.extensions().get().copied().unwrap_or_else(RequestId::random)
 }
 
+/// The right of the token that came with the request.
+pub fn right<T>(request: &tonic::Request<T>) -> Right {
+    request.extensions().get().copied().unwrap_or(Right::Read)
+}
+
 async fn pass(State(gate): State<Arc<Gate>>, mut request: Request, next: Next) -> Response {
     let started = Instant::now();
     let uri = request.uri().clone();
     if let Some(needed) = access::required(uri.path()) {
         let caller = request.extensions().get().copied().unwrap_or(Caller::Anonymous);
-        if let Err(status) = gate.guard.admit(needed, request.headers(), caller) {
-            gate.metrics.observe("refused", &format!("{:?}", status.code()), started.elapsed());
-            return refuse(&request, status);
+        match gate.guard.admit(needed, request.headers(), caller) {
+            Ok(right) => _ = request.extensions_mut().insert(right),
+            Err(status) => {
+                gate.metrics.observe("refused", &format!("{:?}", status.code()), started.elapsed());
+                return refuse(&request, status);
+            }
         }
     }
     let method = match uri.path().strip_prefix("/regrow.v1.") {

@@ -5,6 +5,7 @@
 
 pub mod check;
 pub mod codes;
+pub mod expiry;
 pub mod id;
 pub mod limits;
 mod messages;
@@ -12,6 +13,7 @@ pub mod refusal;
 mod task;
 pub mod wire;
 
+pub use messages::amendment_order;
 pub use task::{blocking, joined};
 
 /// The generated messages and services of the package `regrow.v1`.

@@ -2,12 +2,26 @@
 
 use std::collections::BTreeMap;
 
-use crate::v1::Attributes;
+use crate::v1::{self, Attributes};
 
 /// Bytes in a key.
 pub const MAX_KEY_LEN: usize = 1024;
 /// Bytes in an object's content type, metadata and headers together.
 pub const MAX_ATTRIBUTES_LEN: usize = 8 << 10;
+/// Tags on an object.
+pub const MAX_OBJECT_TAGS: usize = 10;
+/// Characters in the name of a tag.
+pub const MAX_TAG_NAME_LEN: usize = 128;
+/// Characters in the value of a tag.
+pub const MAX_TAG_VALUE_LEN: usize = 256;
+/// Bytes in one setting of a bucket, as it is stored.
+pub const MAX_SETTING_LEN: usize = 240 << 10;
+/// Rules in a bucket's lifecycle.
+pub const MAX_EXPIRY_RULES: usize = 1000;
+/// Buckets that one S3 key opens.
+pub const MAX_BUCKETS_OF_A_KEY: usize = 100;
+/// Bytes in the name of an S3 key, in its access key, and in its secret.
+const MAX_CREDENTIAL_LEN: usize = 64;
 /// Bytes in the named checksums of an object or a part.
 pub const MAX_CHECKSUMS_LEN: usize = 512;
 /// Parts in an object.
@@ -95,10 +109,45 @@ pub fn check_name(bucket: &str, key: &str) -> Result<(), Invalid> {
     at_most("bytes in a key", key.len(), MAX_KEY_LEN)
 }
 
-/// Checks the size of an object's attributes.
+/// Checks the size of an object's attributes, with its tags.
 pub fn check_attributes(attributes: &Attributes) -> Result<(), Invalid> {
     let len = attributes.content_type.len() + text_len(&attributes.metadata) + text_len(&attributes.headers);
-    at_most("bytes of metadata", len, MAX_ATTRIBUTES_LEN)
+    at_most("bytes of metadata", len, MAX_ATTRIBUTES_LEN)?;
+    check_tags(&attributes.tags, MAX_OBJECT_TAGS)
+}
+
+/// Checks the number and the lengths of tags.
+pub fn check_tags(tags: &BTreeMap<String, String>, most: usize) -> Result<(), Invalid> {
+    at_most("tags", tags.len(), most)?;
+    for (name, value) in tags {
+        if name.is_empty() {
+            return Err(Invalid("the name of a tag cannot be empty".into()));
+        }
+        at_most("characters in the name of a tag", name.chars().count(), MAX_TAG_NAME_LEN)?;
+        at_most("characters in the value of a tag", value.chars().count(), MAX_TAG_VALUE_LEN)?;
+    }
+    Ok(())
+}
+
+/// Checks a new S3 key.
+pub fn check_key(key: &v1::Key, secret: &str) -> Result<(), Invalid> {
+    let is_plain = |text: &str| {
+        let has_plain_characters = text.chars().all(|c| c.is_ascii_alphanumeric() || "-_.@".contains(c));
+        has_plain_characters && (1..=MAX_CREDENTIAL_LEN).contains(&text.len())
+    };
+    if !is_plain(&key.name) || !is_plain(&key.access_key) {
+        return Err(Invalid(format!(
+            "the name of a key is 1 to {MAX_CREDENTIAL_LEN} letters, digits, '-', '_', '.' and '@', and so is an access key"
+        )));
+    }
+    if !(MAX_CREDENTIAL_LEN / 2..=MAX_CREDENTIAL_LEN).contains(&secret.len()) {
+        return Err(Invalid(format!("a secret key has {} to {MAX_CREDENTIAL_LEN} bytes", MAX_CREDENTIAL_LEN / 2)));
+    }
+    if key.buckets.is_empty() {
+        return Err(Invalid("a key needs at least one bucket".into()));
+    }
+    at_most("buckets for one key", key.buckets.len(), MAX_BUCKETS_OF_A_KEY)?;
+    key.buckets.iter().try_for_each(|bucket| check_bucket(bucket))
 }
 
 /// Checks the size of named checksums.

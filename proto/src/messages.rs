@@ -15,6 +15,24 @@ impl v1::Mark {
     }
 }
 
+/// Compares the labels of an object by when it was amended. One that never was comes first.
+pub fn amendment_order(amended: Option<v1::Mark>) -> Option<(u64, u64)> {
+    amended.map(v1::Mark::order)
+}
+
+impl v1::SettingKind {
+    /// What messages call it.
+    pub fn noun(self) -> &'static str {
+        match self {
+            Self::Unspecified => "unknown setting",
+            Self::Policy => "policy",
+            Self::Cors => "CORS configuration",
+            Self::Lifecycle => "lifecycle configuration",
+            Self::Tags => "tag set",
+        }
+    }
+}
+
 impl v1::BucketPage {
     /// Compares the copies of a page by when they were sent.
     pub fn order(&self) -> (u64, u64) {

@@ -31,18 +31,20 @@ const RIGHTS: [(&str, &str); 4] = [
     (
         READ,
         "Node/ReadShard Node/ReadShards Admin/Status Admin/Locate Objects/GetBucket Objects/ListBuckets Objects/ListParts \
-         Objects/ListUploads Objects/Open Objects/Stripes Objects/Hold Objects/List",
+         Objects/ListUploads Objects/Open Objects/Stripes Objects/Hold Objects/List Objects/GetSetting \
+         Objects/CheckSignature",
     ),
     (
         WRITE,
         "Node/WriteShard Node/WriteShards Objects/CreateBucket Objects/DeleteBucket Objects/Delete Objects/Begin Objects/Place \
          Objects/Record Objects/Commit Objects/CommitAndBegin Objects/Abort Objects/BeginPart \
-         Objects/CommitPart Objects/Complete",
+         Objects/CommitPart Objects/Complete Objects/PutSetting Objects/Amend",
     ),
     (
         ADMIN,
         "Admin/Scrub Admin/Drain Admin/Forget Admin/Widen Admin/Recover Admin/Export Admin/Import \
-         Admin/SurveyRecode Admin/PrepareRecode Admin/BeginRecode Admin/CommitRecode",
+         Admin/SurveyRecode Admin/PrepareRecode Admin/BeginRecode Admin/CommitRecode \
+         Admin/CreateKey Admin/ListKeys Admin/RemoveKey",
     ),
     (
         CLUSTER,

@@ -7,7 +7,7 @@ use serde_json::json;
 use tokio::{fs::File, io::BufWriter};
 
 use crate::{
-    objects::destination::Destination,
+    objects::destination::{Destination, Readers},
     output::{count, printable, size},
     settings::Global,
 };
@@ -52,6 +52,23 @@ pub async fn recover(args: RecoverArgs, global: &Global) -> Result<()> {
             count(report.unclaimed_uploads, "upload")
         ));
     }
+    if report.lost_settings > 0 {
+        lines
+            .push(format!("lost, and not in force until put again: {}", count(report.lost_settings, "bucket setting")));
+        lines.extend(report.lost_setting_names.iter().map(|name| format!("  {}", printable(name))));
+    }
+    if !report.lost_keys.is_empty() {
+        lines.push(format!(
+            "S3 keys that are lost, and have to be made again: {}",
+            printable(&report.lost_keys.join(", "))
+        ));
+    }
+    if !report.removed_keys.is_empty() {
+        lines.push(format!(
+            "S3 keys that had been removed, and stay so: {}",
+            printable(&report.removed_keys.join(", "))
+        ));
+    }
     global.report(&report, lines.join("\n"))
 }
 
@@ -59,7 +76,8 @@ pub async fn run(command: Command, global: &Global) -> Result<()> {
     let admin = global.client()?.admin();
     match command {
         Command::Export { file: path } => {
-            let (destination, file) = Destination::named(&path)?;
+            // It holds the secrets of the S3 keys.
+            let (destination, file) = Destination::named(&path, Readers::OwnerOnly)?;
             admin.export_catalog(BufWriter::new(File::from_std(file.try_clone()?))).await?;
             let metadata = file.metadata()?;
             if metadata.is_file() {

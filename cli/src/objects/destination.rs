@@ -18,9 +18,17 @@ pub struct Destination {
     replaces: bool,
 }
 
+/// Who may read a new file.
+#[derive(Clone, Copy)]
+pub enum Readers {
+    /// Those who could read the file that it replaces, or else those that the umask allows.
+    AsUsual,
+    OwnerOnly,
+}
+
 impl Destination {
     /// For a path that the user gave, which may be a link or a device.
-    pub fn named(path: &Path) -> Result<(Self, File)> {
+    pub fn named(path: &Path, readers: Readers) -> Result<(Self, File)> {
         let descriptor = is_descriptor(path);
         let is_special = fs::metadata(path).is_ok_and(|existing| !existing.is_file() && !existing.is_dir());
         if descriptor || is_special {
@@ -28,21 +36,27 @@ impl Destination {
             let file = file.with_context(|| format!("cannot write {}", path.display()))?;
             return Ok((Self { path: path.into(), draft: None, replaces: false }, file));
         }
-        Self::draft(fs::canonicalize(path).unwrap_or_else(|_| path.into()))
+        Self::draft(fs::canonicalize(path).unwrap_or_else(|_| path.into()), readers)
     }
 
     /// For a key, as a path below `root`.
     pub fn below(root: &Path, key: &str) -> Result<(Self, File)> {
         let (folders, name) = key.rsplit_once('/').map_or((None, key), |(folders, name)| (Some(folders), name));
         check_component(name)?;
-        Self::draft(folders.map_or(Ok(root.into()), |folders| make_folders(root, folders))?.join(name))
+        Self::draft(
+            folders.map_or(Ok(root.into()), |folders| make_folders(root, folders))?.join(name),
+            Readers::AsUsual,
+        )
     }
 
-    fn draft(path: PathBuf) -> Result<(Self, File)> {
+    fn draft(path: PathBuf, readers: Readers) -> Result<(Self, File)> {
         let existing = fs::symlink_metadata(&path).ok();
         ensure!(!existing.as_ref().is_some_and(fs::Metadata::is_dir), "{} is a folder", path.display());
         let existing = existing.filter(fs::Metadata::is_file);
-        let permissions = existing.as_ref().map_or(Permissions::from_mode(0o666), fs::Metadata::permissions);
+        let permissions = match readers {
+            Readers::AsUsual => existing.as_ref().map_or(Permissions::from_mode(0o666), fs::Metadata::permissions),
+            Readers::OwnerOnly => Permissions::from_mode(0o600),
+        };
         let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
         let draft = tempfile::Builder::new().prefix(".regrow-").permissions(permissions).tempfile_in(folder);
         // The error of the draft would name the draft.

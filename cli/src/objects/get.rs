@@ -17,7 +17,7 @@ use serde_json::json;
 
 use super::{
     Address, Lanes, Totals, advance,
-    destination::{Destination, is_descriptor, make_folders},
+    destination::{Destination, Readers, is_descriptor, make_folders},
     report_all, run_all,
 };
 use crate::{output, settings::Global};
@@ -85,7 +85,7 @@ pub async fn run(args: Args, global: &Global) -> Result<()> {
     let (destination, file) = if args.target.is_dir() {
         Destination::below(&args.target, args.source.key.rsplit('/').next().unwrap_or_default())?
     } else {
-        Destination::named(&args.target)?
+        Destination::named(&args.target, Readers::AsUsual)?
     };
     let path = destination.finish(&copy(download, file).await?)?;
     // The report goes to the same place as the bytes if the file is /dev/stdout.

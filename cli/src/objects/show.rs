@@ -52,6 +52,7 @@ pub fn describe(bucket: &str, object: &ObjectInfo) -> Value {
         "modified": time(object.modified),
         "content_type": object.attributes.content_type,
         "metadata": object.attributes.metadata,
+        "tags": object.attributes.tags,
         "digest": object.digest,
         "etag": object.etag,
         "version": object.version,
@@ -130,6 +131,7 @@ pub async fn stat(StatArgs { object: address, shards }: StatArgs, global: &Globa
     ];
     fields.extend(object.attributes.content_type.clone().map(|content_type| ("content type", content_type)));
     fields.extend(object.attributes.metadata.iter().map(|(name, value)| ("metadata", format!("{name}={value}"))));
+    fields.extend(object.attributes.tags.iter().map(|(name, value)| ("tag", format!("{name}={value}"))));
     let mut json = describe(&address.bucket, &object);
     if shards {
         let admin = client.admin();

@@ -1,4 +1,4 @@
-//! Making and deleting buckets.
+//! Making, configuring and deleting buckets.
 
 use regrow_proto::{
     limits::check_bucket,
@@ -13,6 +13,12 @@ impl Admin {
         check_bucket(&request.bucket)?;
         let code = code_for(&request.profile).await?.unwrap_or_else(|| self.term.policy().code.clone());
         self.buckets.create(request.bucket, &code).await?;
+        self.labeller.bucket_pages().spread_change().await;
+        Ok(Empty {})
+    }
+
+    pub async fn put_setting(&self, request: v1::PutSettingRequest) -> Result<Empty> {
+        self.buckets.set(request).await?;
         self.labeller.bucket_pages().spread_change().await;
         Ok(Empty {})
     }

@@ -2,6 +2,7 @@
 
 mod buckets;
 mod dependence;
+mod keys;
 mod nodes;
 mod notices;
 mod recode;
@@ -17,6 +18,7 @@ use crate::{
     buckets::Buckets,
     catalog::Catalog,
     error::Result,
+    keyring::Keyring,
     labeller::Labeller,
     repairer::Repairer,
     roster::Roster,
@@ -32,6 +34,7 @@ pub(crate) struct Parts {
     pub term: Arc<Term>,
     pub agenda: Arc<Agenda>,
     pub buckets: Arc<Buckets>,
+    pub keyring: Arc<Keyring>,
     pub roster: Arc<Roster>,
     pub labeller: Arc<Labeller>,
     pub uploads: Arc<Uploads>,
@@ -43,6 +46,7 @@ pub(crate) struct Admin {
     term: Arc<Term>,
     agenda: Arc<Agenda>,
     buckets: Arc<Buckets>,
+    keyring: Arc<Keyring>,
     roster: Arc<Roster>,
     labeller: Arc<Labeller>,
     uploads: Arc<Uploads>,
@@ -52,8 +56,8 @@ pub(crate) struct Admin {
 
 impl Admin {
     pub fn new(parts: Parts) -> Self {
-        let Parts { term, agenda, buckets, roster, labeller, uploads, surveyor, repairer } = parts;
-        Self { term, agenda, buckets, roster, labeller, uploads, surveyor, repairer }
+        let Parts { term, agenda, buckets, keyring, roster, labeller, uploads, surveyor, repairer } = parts;
+        Self { term, agenda, buckets, keyring, roster, labeller, uploads, surveyor, repairer }
     }
 
     /// Saves often while the term is young, so that even a short one hands on most of its time.

@@ -122,7 +122,8 @@ impl Admin {
         if !request.first {
             return Err(Error::Refused("no import is under way: start it again".into()));
         }
-        if !self.buckets.is_empty().await || !self.roster.is_empty() {
+        let is_empty = self.buckets.is_empty().await && self.keyring.is_empty().await && self.roster.is_empty();
+        if !is_empty {
             return Err(Error::Refused("this coordinator has a cluster already: import into an empty one".into()));
         }
         Ok(())

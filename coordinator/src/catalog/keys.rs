@@ -14,6 +14,8 @@ pub(crate) const COVERAGE: &[u8] = b"m/index";
 pub(crate) const CHECKSUM: &[u8] = b"m/checksum";
 
 pub(crate) const BUCKETS: &[u8] = b"b/";
+pub(crate) const SETTINGS: &[u8] = b"c/";
+pub(crate) const S3_KEYS: &[u8] = b"k/";
 pub(crate) const NODES: &[u8] = b"n/";
 /// Each key's current object. `v/` is kept free for its other versions: a key may hold any byte, so
 /// nothing can follow it here. Uploads, stripes and the index go by upload id, whatever the key.
@@ -23,7 +25,7 @@ pub(crate) const OPEN_UPLOADS: &[u8] = b"q/";
 /// Each upload's record, followed by its stripes, in the order of the nodes' inventories.
 pub(crate) const UPLOADS: &[u8] = b"u/";
 /// Everything but the cluster's own records and the index.
-pub(crate) const TABLES: [&[u8]; 6] = [BUCKETS, NODES, OBJECTS, PARTS, OPEN_UPLOADS, UPLOADS];
+pub(crate) const TABLES: [&[u8]; 8] = [BUCKETS, SETTINGS, S3_KEYS, NODES, OBJECTS, PARTS, OPEN_UPLOADS, UPLOADS];
 
 /// All keys of the index. `index/keys.rs` has their layout.
 pub(crate) const INDEX: &[u8] = b"x/";
@@ -53,6 +55,15 @@ pub(crate) fn node(id: NodeId) -> Key {
 
 pub(crate) fn bucket(name: &str) -> Key {
     [BUCKETS, name.as_bytes()].concat()
+}
+
+/// `kind` is the number of a `SettingKind`.
+pub(crate) fn setting(bucket: &str, kind: i32) -> Key {
+    [SETTINGS, bucket.as_bytes(), b"\0", &[kind as u8]].concat()
+}
+
+pub(crate) fn s3_key(name: &str) -> Key {
+    [S3_KEYS, name.as_bytes()].concat()
 }
 
 pub(crate) fn object(bucket: &str, key: &str) -> Key {

@@ -1,10 +1,10 @@
 //! The catalog's records. Objects, stripes and parts are stored as the protocol's own messages.
 
-use std::ops::Range;
+use std::{collections::BTreeMap, ops::Range};
 
 use regrow_codec::Code;
 use regrow_proto::{
-    codes,
+    amendment_order, codes,
     id::{StripeId, UploadId},
     v1::{self, Attributes, Mark, Summary},
 };
@@ -147,6 +147,57 @@ pub(crate) struct BucketRecord {
     /// How often its code has been replaced by one that is not just wider.
     #[prost(uint64, tag = 4)]
     pub recodings: u64,
+    /// The last change of each setting that was ever put, by the number of its `SettingKind`.
+    #[prost(btree_map = "int32, message", tag = 5)]
+    pub settings: BTreeMap<i32, SettingChange>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, prost::Message)]
+pub(crate) struct SettingChange {
+    #[prost(message, required, tag = 1)]
+    pub stamp: Stamp,
+    /// False if that change removed the setting.
+    #[prost(bool, tag = 2)]
+    pub is_set: bool,
+}
+
+impl BucketRecord {
+    /// When a setting was put, if it is set.
+    pub fn setting_stamp(&self, kind: v1::SettingKind) -> Option<Stamp> {
+        self.settings.get(&kind.into()).filter(|change| change.is_set).map(|change| change.stamp)
+    }
+}
+
+/// It counts only while its bucket's record has the same stamp for it. The nodes keep that record, so
+/// a recovery never leaves an outdated setting in force.
+#[derive(Clone, PartialEq, prost::Message)]
+pub(crate) struct SettingRecord {
+    #[prost(message, required, tag = 1)]
+    pub stamp: Stamp,
+    #[prost(message, required, tag = 2)]
+    pub setting: v1::Setting,
+}
+
+/// An S3 key.
+#[derive(Clone, PartialEq, prost::Message)]
+#[prost(skip_debug)]
+pub(crate) struct KeyRecord {
+    #[prost(message, required, tag = 1)]
+    pub key: v1::Key,
+    #[prost(string, tag = 2)]
+    pub secret: String,
+    /// The catalog's mark just before it was made. A later bucket page that lacks it shows that it was removed.
+    #[prost(message, required, tag = 3)]
+    pub made_after: Mark,
+}
+
+/// What the nodes know of an S3 key.
+#[derive(Clone, PartialEq, prost::Message)]
+pub(crate) struct ListedKey {
+    #[prost(string, tag = 1)]
+    pub name: String,
+    #[prost(string, tag = 2)]
+    pub access_key: String,
 }
 
 /// The body of a page of the list of buckets that nodes keep.
@@ -154,6 +205,9 @@ pub(crate) struct BucketRecord {
 pub(crate) struct BucketPageRecord {
     #[prost(message, repeated, tag = 1)]
     pub buckets: Vec<BucketRecord>,
+    /// The S3 keys whose names fall on this page.
+    #[prost(message, repeated, tag = 2)]
+    pub keys: Vec<ListedKey>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, prost::Enumeration)]
@@ -209,6 +263,9 @@ pub(crate) struct UploadRecord {
     /// It is stored as whole copies for being small, and not because its writer chose that code.
     #[prost(bool, tag = 15)]
     pub in_copies: bool,
+    /// The stamp of the last change of its attributes, if there has been one since its commit.
+    #[prost(message, optional, tag = 16)]
+    pub amended: Option<Mark>,
 }
 
 impl UploadRecord {
@@ -241,6 +298,11 @@ impl UploadRecord {
     /// The object's first stripe, whose nodes keep its label.
     pub fn first_stripe(&self, id: UploadId) -> Option<StripeId> {
         self.parts.first().map(|&part| id.stripe(part, 0))
+    }
+
+    /// Whether the node with this shard has to be sent the object's label, as it has none or an outdated one.
+    pub fn label_is_missing_from(&self, holding: &v1::Holding) -> bool {
+        !holding.labelled || amendment_order(holding.label_amended) < amendment_order(self.amended)
     }
 
     /// The least for an upload that was never committed.

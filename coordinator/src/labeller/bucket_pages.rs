@@ -4,6 +4,8 @@
 //! hash of each name, so a change costs one page, and a deletion needs no record of its own. Each
 //! heartbeat carries a hash of the node's pages, and a node whose hash is not the leader's is sent
 //! the pages that differ.
+//!
+//! The pages also name the S3 keys, without their secrets, so that an old catalog cannot bring back a removed one.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -25,7 +27,8 @@ use tonic::Status;
 
 use crate::{
     buckets::Buckets,
-    catalog::records::{BucketPageRecord, BucketRecord},
+    catalog::records::{BucketPageRecord, ListedKey},
+    keyring::Keyring,
     roster::Roster,
     term::Term,
 };
@@ -38,6 +41,7 @@ const PAGES_A_CALL: usize = 16;
 pub(crate) struct BucketPages {
     term: Arc<Term>,
     buckets: Arc<Buckets>,
+    keyring: Arc<Keyring>,
     roster: Arc<Roster>,
     /// The edition that was last needed, if any. The buckets may have changed since.
     latest: Mutex<Option<Arc<Edition>>>,
@@ -47,24 +51,30 @@ pub(crate) struct BucketPages {
 
 /// All the pages as of one moment.
 struct Edition {
-    /// What [`Buckets::changes`] was at that moment.
+    /// What [`BucketPages::changes`] was at that moment.
     changes: u64,
     pages: Vec<BucketPage>,
     hash: u64,
 }
 
-pub(crate) fn page_number(bucket: &str) -> u32 {
-    (crc64(&[bucket]) % u64::from(BUCKET_PAGES)) as u32
+/// The page of a bucket or a key with this name.
+pub(crate) fn page_number(name: &str) -> u32 {
+    (crc64(&[name]) % u64::from(BUCKET_PAGES)) as u32
 }
 
 impl BucketPages {
-    pub(super) fn new(term: Arc<Term>, buckets: Arc<Buckets>, roster: Arc<Roster>) -> Self {
-        Self { term, buckets, roster, latest: Mutex::default(), catching_up: Mutex::default() }
+    pub(super) fn new(term: Arc<Term>, buckets: Arc<Buckets>, keyring: Arc<Keyring>, roster: Arc<Roster>) -> Self {
+        Self { term, buckets, keyring, roster, latest: Mutex::default(), catching_up: Mutex::default() }
+    }
+
+    /// A number that rises with each change of what the pages hold.
+    fn changes(&self) -> u64 {
+        self.buckets.changes() + self.keyring.changes()
     }
 
     /// Has a node brought up to date, if the hash in its heartbeat is not that of today's pages.
     pub fn compare(self: &Arc<Self>, node: NodeId, hash: u64) {
-        let is_current = |edition: &Arc<Edition>| edition.changes == self.buckets.changes() && edition.hash == hash;
+        let is_current = |edition: &Arc<Edition>| edition.changes == self.changes() && edition.hash == hash;
         if self.latest.lock().as_ref().is_some_and(is_current) {
             return;
         }
@@ -89,7 +99,7 @@ impl BucketPages {
         });
     }
 
-    /// Sends a change of the buckets to a few nodes, and waits a little for them.
+    /// Sends a change of the buckets or the keys to a few nodes, and waits a little for them.
     pub async fn spread_change(&self) {
         let view = self.roster.view();
         let prompt = view.up().map(|member| member.id()).filter(|&node| !view.lags(node));
@@ -132,21 +142,29 @@ impl BucketPages {
 
     async fn edition(&self) -> Arc<Edition> {
         let buckets = self.buckets.pin().await;
-        let changes = self.buckets.changes();
+        let keys = self.keyring.pin().await;
+        let changes = self.changes();
         let mut latest = self.latest.lock();
         latest.take_if(|edition| edition.changes != changes);
-        latest.get_or_insert_with(|| Arc::new(self.paginate(buckets.iter(), changes))).clone()
+        let paginate = || {
+            let mut records = vec![BucketPageRecord::default(); BUCKET_PAGES as usize];
+            for bucket in buckets.iter() {
+                records[page_number(&bucket.name) as usize].buckets.push(bucket.clone());
+            }
+            for key in keys.iter().map(|record| &record.key) {
+                let listed = ListedKey { name: key.name.clone(), access_key: key.access_key.clone() };
+                records[page_number(&key.name) as usize].keys.push(listed);
+            }
+            Arc::new(self.edition_of(records, changes))
+        };
+        latest.get_or_insert_with(paginate).clone()
     }
 
-    fn paginate<'a>(&self, buckets: impl Iterator<Item = &'a BucketRecord>, changes: u64) -> Edition {
-        let mut records = vec![BucketPageRecord::default(); BUCKET_PAGES as usize];
-        for bucket in buckets {
-            records[page_number(&bucket.name) as usize].buckets.push(bucket.clone());
-        }
+    fn edition_of(&self, records: Vec<BucketPageRecord>, changes: u64) -> Edition {
         let mark = self.term.catalog().mark();
         let sent_ms = self.term.now_ms();
         let page = |(number, record): (u32, BucketPageRecord)| {
-            let body = if record.buckets.is_empty() { Vec::new() } else { encode(&record) };
+            let body = if record == BucketPageRecord::default() { Vec::new() } else { encode(&record) };
             BucketPage { number, mark: Some(mark), sent_ms, hash: crc64(&[&body]), body }
         };
         let pages: Vec<_> = (0..).zip(records).map(page).collect();

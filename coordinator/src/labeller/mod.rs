@@ -25,8 +25,9 @@ pub(crate) use self::bucket_pages::page_number;
 use crate::{
     agenda::{Agenda, Patience, RepairRequest},
     buckets::Buckets,
-    catalog::records::{LabelRecord, State, UploadRecord},
+    catalog::records::{BucketRecord, LabelRecord, State, UploadRecord},
     error::Result,
+    keyring::Keyring,
     roster::Roster,
     term::Term,
 };
@@ -65,8 +66,14 @@ enum Urgency {
 }
 
 impl Labeller {
-    pub fn new(term: Arc<Term>, agenda: Arc<Agenda>, buckets: Arc<Buckets>, roster: Arc<Roster>) -> Self {
-        let bucket_pages = Arc::new(BucketPages::new(term.clone(), buckets.clone(), roster.clone()));
+    pub fn new(
+        term: Arc<Term>,
+        agenda: Arc<Agenda>,
+        buckets: Arc<Buckets>,
+        keyring: Arc<Keyring>,
+        roster: Arc<Roster>,
+    ) -> Self {
+        let bucket_pages = Arc::new(BucketPages::new(term.clone(), buckets.clone(), keyring, roster.clone()));
         Self { term, agenda, buckets, roster, queues: Mutex::default(), bucket_pages }
     }
 
@@ -130,9 +137,12 @@ impl Labeller {
         let record = if retired {
             LabelRecord { upload: upload.stripped(), bucket: None }
         } else {
-            LabelRecord { upload: upload.clone(), bucket: self.buckets.pin().await.get(&upload.bucket).cloned() }
+            // Every object would pay for the stamps of the settings, and the bucket pages have those.
+            let without_settings = |bucket: &BucketRecord| BucketRecord { settings: BTreeMap::new(), ..bucket.clone() };
+            let bucket = self.buckets.pin().await.get(&upload.bucket).map(without_settings);
+            LabelRecord { upload: upload.clone(), bucket }
         };
-        Label { upload: id.to_vec(), retired, body: encode(&record) }
+        Label { upload: id.to_vec(), retired, amended: upload.amended, body: encode(&record) }
     }
 
     fn post(&self, node: NodeId, label: Arc<Label>, urgency: Urgency) -> oneshot::Receiver<bool> {

@@ -160,10 +160,11 @@ async fn discard_surplus(round: &Round<'_>, jobs: &mut [Job]) {
     }
 }
 
-/// Gives an object's label to the nodes of its first stripe that lack it.
+/// Gives an object's label to the nodes of its first stripe that lack it, or have an outdated one.
 async fn relabel(round: &Round<'_>, job: &mut Job) {
-    let lacks_label =
-        |node: &NodeId| job.seen.get(node).is_some_and(|holdings| holdings.iter().any(|holding| !holding.labelled));
+    let lacks_label = |node: &NodeId| {
+        job.seen.get(node).into_iter().flatten().any(|holding| job.upload.label_is_missing_from(holding))
+    };
     let nodes: Vec<NodeId> = job.verdict.live.iter().map(|seat| seat.node).filter(lacks_label).collect();
     if job.needs_label() && !nodes.is_empty() {
         job.failed |= !round.label(job, &nodes).await;

@@ -13,7 +13,7 @@ use std::{
 use async_trait::async_trait;
 use parking_lot::Mutex;
 use regrow_proto::{
-    codes,
+    amendment_order, codes,
     id::{RequestId, StripeId, UploadId},
     limits::{MAX_PAGE, at_most},
     v1::{self, fault::Kind, order::Method},
@@ -292,7 +292,10 @@ impl Fleet for Network {
             node.raise_mark(mark);
             for label in request.labels {
                 let upload = UploadId::parse(&label.upload).unwrap();
-                if node.has_shard_of(upload) && !node.labels.get(&upload).is_some_and(|stored| stored.retired) {
+                let rank = |label: &v1::Label| (label.retired, amendment_order(label.amended));
+                if node.has_shard_of(upload)
+                    && node.labels.get(&upload).is_none_or(|stored| rank(stored) < rank(&label))
+                {
                     node.labels.insert(upload, label);
                 }
             }

@@ -210,6 +210,7 @@ impl Node {
             damaged: shard.damaged_at.is_some(),
             unreadable: shard.unreadable,
             labelled: label.is_some(),
+            label_amended: label.and_then(|label| label.amended),
             info: detail.then(|| shard.info.clone()),
             label: label.filter(|_| detail).cloned(),
         }

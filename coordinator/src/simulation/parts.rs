@@ -20,6 +20,7 @@ use crate::{
     buckets::Buckets,
     catalog::{backend::Store, records::State},
     error::Error,
+    keyring::Keyring,
     labeller::Labeller,
     repairer::Repairer,
     roster::Roster,
@@ -47,6 +48,7 @@ struct Lower {
     term: Arc<Term>,
     agenda: Arc<Agenda>,
     buckets: Arc<Buckets>,
+    keyring: Arc<Keyring>,
     roster: Arc<Roster>,
 }
 
@@ -64,11 +66,13 @@ impl Lower {
             let beat = network.nodes.lock()[&id].heartbeat().unwrap();
             roster.take_heartbeat(&beat).await.unwrap();
         }
-        Self { network, term, agenda, buckets, roster }
+        let keyring = Arc::new(Keyring::load(term.clone()).await.unwrap());
+        Self { network, term, agenda, buckets, keyring, roster }
     }
 
     fn labeller(&self) -> Arc<Labeller> {
-        Arc::new(Labeller::new(self.term.clone(), self.agenda.clone(), self.buckets.clone(), self.roster.clone()))
+        let Self { term, agenda, buckets, keyring, roster, .. } = self;
+        Arc::new(Labeller::new(term.clone(), agenda.clone(), buckets.clone(), keyring.clone(), roster.clone()))
     }
 
     fn uploads(&self) -> Arc<Uploads> {
@@ -215,7 +219,13 @@ async fn the_surveyor_finds_a_missing_shard_without_a_repairer() {
     let stripe = lower.put(&uploads, "key").await;
     lower.lose_shards_of(3);
     let Lower { term, agenda, roster, .. } = &lower;
-    let parts = surveyor::Lower { term: term.clone(), agenda: agenda.clone(), roster: roster.clone(), uploads };
+    let parts = surveyor::Lower {
+        buckets: lower.buckets.clone(),
+        term: term.clone(),
+        agenda: agenda.clone(),
+        roster: roster.clone(),
+        uploads,
+    };
     let surveyor = Surveyor::new(parts, UploadId::FIRST);
     surveyor.start();
     lower.settle().await;

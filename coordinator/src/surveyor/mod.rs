@@ -1,13 +1,15 @@
-//! Finding work. Four tasks share that, and none waits for another.
+//! Finding work. Five tasks share that, and none waits for another.
 //!
 //! - The `census` compares the index's groups with the nodes' states, and feeds repair.
 //! - `garbage` deletes what falls due in the index's queues.
 //! - The `audit` reads every record and every inventory, for whatever the first two cannot see.
 //! - `indexing` builds the index, does the tasks that writes leave in it, and checks it.
+//! - `expiry` deletes the objects and aborts the uploads that a bucket's lifecycle names.
 
 mod audit;
 mod census;
 mod collector;
+mod expiry;
 mod garbage;
 mod indexing;
 
@@ -15,10 +17,11 @@ use std::{sync::Arc, time::Duration};
 
 use regrow_proto::id::UploadId;
 
-use self::{audit::Auditor, census::Census, garbage::Garbage, indexing::Indexer};
+use self::{audit::Auditor, census::Census, expiry::Expiry, garbage::Garbage, indexing::Indexer};
 pub(crate) use self::{audit::Report, census::Tally};
 use crate::{
     agenda::{Agenda, Requests},
+    buckets::Buckets,
     catalog::{Catalog, index::Index},
     config::ms,
     roster::Roster,
@@ -38,6 +41,7 @@ const MOST_MS_A_RECORD: u64 = 1;
 pub(crate) struct Lower {
     pub term: Arc<Term>,
     pub agenda: Arc<Agenda>,
+    pub buckets: Arc<Buckets>,
     pub roster: Arc<Roster>,
     pub uploads: Arc<Uploads>,
 }
@@ -77,6 +81,7 @@ impl Surveyor {
         term.spawn(self.census.clone().run());
         term.spawn(Garbage::new(self.lower.clone(), self.auditor.clone()).run());
         term.spawn(Indexer::new(self.lower.clone()).run());
+        term.spawn(Expiry::new(self.lower.clone()).run());
     }
 
     /// The upload that the audit under way has reached, or else where the next one begins.

@@ -1,9 +1,9 @@
-//! The atomic changes of a key: committing an upload as its object, and deleting that.
+//! Committing an upload as its key's object, atomically.
 
 use regrow_proto::{
     id::UploadId,
-    limits::{check_checksums, check_name, required},
-    v1::{self, Empty, Summary, condition::Test},
+    limits::{check_checksums, required},
+    v1::{self, Summary, condition::Test},
 };
 
 use super::{
@@ -121,11 +121,16 @@ impl Uploads {
         let object_lock = self.term.lock(key.clone()).await;
         let current: Option<Summary> = self.catalog().get(key.clone()).await?;
         check_condition(condition, current.as_ref(), &record.bucket, &record.key)?;
+        let replaced = self.displace(current.as_ref(), &mut batch).await?;
 
         summary.upload = id.to_vec();
         let stamp = Some(self.term.next_stamp().into());
         if summary.is_recoded() {
             summary.recoded = stamp;
+            // The original may have been amended while it was copied.
+            let original = &replaced.as_ref().ok_or(Error::NoSuchUpload)?.record;
+            record.attributes = original.attributes.clone();
+            summary.modified_ms = required("summary", original.summary.as_ref())?.modified_ms;
         } else {
             summary.version = stamp;
             summary.modified_ms = self.term.now_ms();
@@ -136,7 +141,6 @@ impl Uploads {
         record.summary = Some(summary);
         self.touch(record);
         batch.put(keys::upload(id), record);
-        let replaced = self.displace(current.as_ref(), &mut batch).await?;
         self.catalog().write_after(new.batch(id), batch).await?;
         drop(object_lock);
         drop(buckets);
@@ -167,27 +171,6 @@ impl Uploads {
         }
         Ok(record.object())
     }
-
-    pub async fn delete(&self, request: v1::DeleteRequest) -> Result<Empty> {
-        let v1::DeleteRequest { bucket, key: name, condition } = request;
-        check_name(&bucket, &name)?;
-        self.buckets.get(&bucket).await?;
-        let key = keys::object(&bucket, &name);
-        let object_lock = self.term.lock(key.clone()).await;
-        let current: Option<Summary> = self.catalog().get(key.clone()).await?;
-        let current = current.ok_or_else(|| Error::NoSuchObject(bucket.clone(), name.clone()))?;
-        check_condition(condition.as_ref(), Some(&current), &bucket, &name)?;
-        let mut batch = Batch::removing(key);
-        let deleted = self.displace(Some(&current), &mut batch).await?;
-        self.catalog().write(batch).await?;
-        drop(object_lock);
-        if let Some(Upload { id, record }) = deleted.map(LockedUpload::unlock) {
-            self.after_retiring(id);
-            // An object whose nodes are all gone can be deleted too, so no count is required.
-            self.labeller.label_object(id, &record, None).await?;
-        }
-        Ok(Empty {})
-    }
 }
 
 pub(super) fn checked_content(content: Option<v1::Content>) -> Result<v1::Content> {
@@ -199,7 +182,7 @@ pub(super) fn checked_content(content: Option<v1::Content>) -> Result<v1::Conten
     Ok(content)
 }
 
-fn check_condition(
+pub(super) fn check_condition(
     condition: Option<&v1::Condition>,
     current: Option<&Summary>,
     bucket: &str,

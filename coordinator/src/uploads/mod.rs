@@ -3,7 +3,9 @@
 //! An upload is one attempt to write a key. All that is known of it is in the catalog. While clients
 //! are served, the record of an upload that has yet to be collected changes only under its lock.
 
+mod amending;
 mod commit;
+mod deleting;
 mod listing;
 mod parts;
 mod quorum;
@@ -18,7 +20,10 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use regrow_proto::{id::UploadId, v1};
 
-pub(crate) use self::retiring::{Collection, leave_open};
+pub(crate) use self::{
+    deleting::Lifecycle,
+    retiring::{Collection, leave_open},
+};
 use crate::{
     agenda::Agenda,
     buckets::Buckets,

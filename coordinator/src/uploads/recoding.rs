@@ -72,5 +72,6 @@ impl Uploads {
 fn was_begun_as_copy(copy: &UploadRecord, original: &UploadRecord) -> bool {
     let has_its_name = copy.bucket == original.bucket && copy.key == original.key;
     let has_its_parts = !copy.multipart && copy.next_part as usize == original.parts.len();
-    has_its_name && has_its_parts && copy.attributes == original.attributes
+    let has_its_attributes = copy.attributes == original.attributes || original.amended.is_some();
+    has_its_name && has_its_parts && has_its_attributes
 }

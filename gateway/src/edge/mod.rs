@@ -124,7 +124,7 @@ impl Edge {
         Some(match page {
             "healthz" => "ok\n".into_response(),
             "metrics" => match self.guard.admit(Right::Read, request.headers(), Caller::Anonymous) {
-                Ok(()) => ([(header::CONTENT_TYPE, metrics::CONTENT_TYPE)], self.metrics.render()).into_response(),
+                Ok(_) => ([(header::CONTENT_TYPE, metrics::CONTENT_TYPE)], self.metrics.render()).into_response(),
                 Err(refusal) => {
                     let challenge = [(header::WWW_AUTHENTICATE, "Bearer")];
                     (StatusCode::UNAUTHORIZED, challenge, format!("{}\n", refusal.message())).into_response()

@@ -10,6 +10,7 @@ use regrow_proto::{
 
 use super::{
     Access, Error, Key, Reader, Result, ShardKey, Store,
+    labels::LabelHead,
     record::{Record, Soundness},
 };
 
@@ -94,7 +95,7 @@ struct Page<'a> {
 #[derive(Clone, Copy)]
 struct ListedUpload {
     id: UploadId,
-    labelled: bool,
+    label: Option<LabelHead>,
 }
 
 impl Page<'_> {
@@ -110,12 +111,15 @@ impl Page<'_> {
             }
         }
         let upload = key.stripe.upload;
-        let (labelled, label) = match self.last_upload {
-            Some(last) if last.id == upload => (last.labelled, None),
-            _ if self.detail == Detail::Full => self.store.label(upload).map(|label| (label.is_some(), label))?,
-            _ => (self.store.has_label(upload)?, None),
+        let (head, label) = match self.last_upload {
+            Some(last) if last.id == upload => (last.label, None),
+            _ if self.detail == Detail::Full => {
+                let label = self.store.label(upload)?;
+                (label.as_ref().map(|label| LabelHead { amended: label.amended }), label)
+            }
+            _ => (self.store.label_head(upload)?, None),
         };
-        self.last_upload = Some(ListedUpload { id: upload, labelled });
+        self.last_upload = Some(ListedUpload { id: upload, label: head });
         let holding = Holding {
             stripe: key.stripe.to_vec(),
             index: key.index,
@@ -123,7 +127,8 @@ impl Page<'_> {
             damaged: record.soundness() == Soundness::Damaged,
             unreadable: record.soundness() == Soundness::Unreadable,
             digest: record.summary.digest,
-            labelled,
+            labelled: head.is_some(),
+            label_amended: head.and_then(|head| head.amended),
             info,
             label,
         };

@@ -2,7 +2,11 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use regrow_proto::{check, id::UploadId, v1::Label};
+use regrow_proto::{
+    amendment_order, check,
+    id::UploadId,
+    v1::{Label, Mark},
+};
 
 use super::{
     Access, Error, Key, Result, Store,
@@ -16,25 +20,33 @@ impl Summary {
             digest: check::digest(&label.body),
             len: label.body.len() as u32,
             retired: label.retired,
+            amended: label.amended,
             ..Self::default()
         }
     }
 }
 
-/// Retirement is final. Otherwise a label is written once, and again only if it cannot be read.
+/// What the index says of a label.
+#[derive(Clone, Copy)]
+pub(super) struct LabelHead {
+    pub amended: Option<Mark>,
+}
+
+/// Retirement is final. Otherwise a label is written again only if it cannot be read, or its object has been amended.
 fn supersedes(label: &Label, stored: &Record) -> bool {
     match (stored.summary.retired, label.retired) {
         (true, false) => false,
         (false, true) => true,
-        _ => !stored.is_sound(),
+        _ => !stored.is_sound() || amendment_order(label.amended) > amendment_order(stored.summary.amended),
     }
 }
 
-/// One label for each upload: a retired one if there is any.
+/// One label for each upload: a retired one if there is any, or else the one that was amended last.
 pub(super) fn latest(labels: Vec<(UploadId, Label)>) -> BTreeMap<UploadId, Label> {
     let mut latest: BTreeMap<UploadId, Label> = BTreeMap::new();
+    let rank = |label: &Label| (label.retired, amendment_order(label.amended));
     for (upload, label) in labels {
-        if latest.get(&upload).is_none_or(|earlier| label.retired && !earlier.retired) {
+        if latest.get(&upload).is_none_or(|earlier| rank(&label) > rank(earlier)) {
             latest.insert(upload, label);
         }
     }
@@ -59,8 +71,9 @@ impl Store {
     }
 
     /// One that cannot be read counts as none, and so is sent again.
-    pub(super) fn has_label(&self, upload: UploadId) -> Result<bool> {
-        Ok(self.record(Key::Label(upload))?.is_some_and(|record| record.is_sound()))
+    pub(super) fn label_head(&self, upload: UploadId) -> Result<Option<LabelHead>> {
+        let record = self.record(Key::Label(upload))?.filter(Record::is_sound);
+        Ok(record.map(|record| LabelHead { amended: record.summary.amended }))
     }
 
     pub(super) fn label(&self, upload: UploadId) -> Result<Option<Label>> {
@@ -68,7 +81,8 @@ impl Store {
         let Some(record) = self.record(key)? else { return Ok(None) };
         match self.read_whole(key, record.clone()) {
             Ok(whole) => {
-                Ok(Some(Label { upload: upload.to_vec(), retired: record.summary.retired, body: whole.bytes }))
+                let Summary { retired, amended, .. } = record.summary;
+                Ok(Some(Label { upload: upload.to_vec(), retired, amended, body: whole.bytes }))
             }
             Err(error) if error.is_lasting() => Ok(None),
             // It has been retired or deleted meanwhile.

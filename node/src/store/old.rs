@@ -194,6 +194,7 @@ fn shard_record(key: ShardKey, value: &[u8]) -> Result<Record> {
         data_len: shard.info.data_len,
         file: (shard.place() == BodyPlace::File).then_some(shard.body),
         retired: false,
+        amended: None,
     };
     let soundness = if shard.damaged { Soundness::Damaged } else { Soundness::Sound };
     let place = place_of(Key::Shard(key));

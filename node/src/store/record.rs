@@ -51,6 +51,9 @@ pub(super) struct Summary {
     /// A label's object was deleted or replaced.
     #[prost(bool, tag = 5)]
     pub retired: bool,
+    /// When a label's object was last amended, if it ever was.
+    #[prost(message, optional, tag = 6)]
+    pub amended: Option<Mark>,
 }
 
 impl Summary {

@@ -99,6 +99,7 @@ impl Store {
             data_len: stripe.info.data_len,
             file: file.as_ref().map(|file| file.number),
             retired: false,
+            amended: None,
         };
         let file_crcs = if is_spilled { pieces::crcs(&shard) } else { Vec::new() };
         Ok(Staged {

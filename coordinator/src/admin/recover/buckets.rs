@@ -6,11 +6,11 @@ use regrow_daemon::record::decode;
 use regrow_proto::{
     id::{NodeId, RequestId},
     refusal::describe,
-    v1::{BucketPage, GetBucketPageRequest},
+    v1::{BucketPage, GetBucketPageRequest, Mark},
 };
 use tonic::{Code, Status};
 
-use super::evidence::recency;
+use super::evidence::merge_buckets;
 use crate::{
     admin::Admin,
     catalog::records::{BucketPageRecord, BucketRecord},
@@ -22,8 +22,9 @@ use crate::{
 pub(super) type BucketList = BTreeMap<u32, ListedPage>;
 
 pub(super) struct ListedPage {
+    pub mark: Mark,
     sent_ms: u64,
-    buckets: Vec<BucketRecord>,
+    pub record: BucketPageRecord,
 }
 
 /// The latest version of a page, without its body, and a node that has it.
@@ -44,7 +45,7 @@ impl Admin {
             for bucket in &record.buckets {
                 self.restore_bucket(bucket).await?;
             }
-            list.insert(number, ListedPage { sent_ms: page.sent_ms, buckets: record.buckets });
+            list.insert(number, ListedPage { mark: page.mark.unwrap_or_default(), sent_ms: page.sent_ms, record });
         }
         Ok(list)
     }
@@ -75,20 +76,20 @@ impl Admin {
         ))
     }
 
-    /// Stores a bucket's record, unless the catalog has a later one of that name.
+    /// Stores what a bucket's record adds to the one that the catalog has of that name.
     pub(super) async fn restore_bucket(&self, bucket: &BucketRecord) -> Result<()> {
-        let keep_later = |known: Option<&BucketRecord>| {
-            let is_later = known.is_none_or(|known| recency(known) < recency(bucket));
-            Ok(is_later.then(|| bucket.clone()))
+        let merge = |known: Option<&BucketRecord>| {
+            let merged = known.map_or_else(|| bucket.clone(), |known| merge_buckets(known, bucket));
+            Ok((known != Some(&merged)).then_some(merged))
         };
-        self.buckets.update(&bucket.name, keep_later).await
+        self.buckets.update(&bucket.name, merge).await
     }
 
     /// Removes the empty buckets that a later version of the list does not have.
     pub(super) async fn remove_deleted_buckets(&self, list: &BucketList) -> Result<()> {
         let was_deleted = |bucket: &&BucketRecord| {
             list.get(&page_number(&bucket.name)).is_some_and(|page| {
-                page.sent_ms > bucket.created_ms && page.buckets.iter().all(|listed| listed.name != bucket.name)
+                page.sent_ms > bucket.created_ms && page.record.buckets.iter().all(|listed| listed.name != bucket.name)
             })
         };
         let deleted: Vec<String> =

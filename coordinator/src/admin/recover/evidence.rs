@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use regrow_codec::Code;
 use regrow_daemon::record::{Unreadable, decode};
 use regrow_proto::{
+    amendment_order,
     codes::{self, CheckedStripe},
     id::{NodeId, StripeId, UploadId},
     v1,
@@ -20,7 +21,7 @@ use crate::{
 /// What the nodes have of one upload.
 pub(super) struct Evidence {
     pub id: UploadId,
-    /// From a retired label if there is one, or else from the one with the widest code.
+    /// From a retired label if there is one, or else from the one that was amended last and has the widest code.
     pub upload: Option<UploadRecord>,
     /// The latest record of its bucket in any label.
     pub bucket: Option<BucketRecord>,
@@ -36,13 +37,26 @@ fn width(description: &[u8]) -> usize {
 
 /// Orders the records of a bucket's name: it may have been made again, recoded, and widened.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Recency {
+struct Recency {
     created_ms: u64,
     recodings: u64,
     width: usize,
 }
 
-pub(super) fn recency(bucket: &BucketRecord) -> Recency {
+/// All that two records of a bucket's name say: the later of them, with the last change of each setting.
+pub(super) fn merge_buckets(known: &BucketRecord, found: &BucketRecord) -> BucketRecord {
+    let (later, earlier) = if recency(known) < recency(found) { (found, known) } else { (known, found) };
+    let mut merged = later.clone();
+    let is_same_bucket = earlier.created_ms == later.created_ms;
+    if is_same_bucket {
+        for (&kind, &change) in &earlier.settings {
+            merged.settings.entry(kind).and_modify(|last| *last = change.max(*last)).or_insert(change);
+        }
+    }
+    merged
+}
+
+fn recency(bucket: &BucketRecord) -> Recency {
     Recency { created_ms: bucket.created_ms, recodings: bucket.recodings, width: width(&bucket.code) }
 }
 
@@ -73,7 +87,9 @@ impl Evidence {
     }
 
     fn add_label(&mut self, label: LabelRecord) {
-        let rank = |upload: &UploadRecord| (upload.state() != State::Committed, width(&upload.code));
+        let rank = |upload: &UploadRecord| {
+            (upload.state() != State::Committed, amendment_order(upload.amended), width(&upload.code))
+        };
         self.upload = self.upload.take().into_iter().chain([label.upload]).max_by_key(rank);
         self.bucket = self.bucket.take().into_iter().chain(label.bucket).max_by_key(recency);
     }

@@ -8,7 +8,9 @@
 //! 3. `stripes` applies the deletions that the nodes know of, and writes each stripe's record from
 //!    the shards that they have.
 //! 4. `loose_ends` removes the entries that now lead nowhere.
+//! 5. `access` takes removed S3 keys and outdated settings out of force.
 
+mod access;
 mod buckets;
 mod evidence;
 mod loose_ends;
@@ -66,6 +68,8 @@ impl Admin {
         self.restore_stripes(&mut report).await?;
         self.remove_loose_ends(&mut report).await?;
         self.remove_deleted_buckets(&bucket_list).await?;
+        self.reconcile_keys(&bucket_list, &mut report).await?;
+        self.report_lost_settings(&mut report).await?;
 
         self.restart_grace_times().await?;
         let forgiven_before = self.roster.latest_term_heard_of().max(self.term.number()) + 1;

@@ -3,7 +3,7 @@
 use futures::future::try_join_all;
 use regrow_codec::Code;
 use regrow_proto::{
-    codes,
+    amendment_order, codes,
     id::UploadId,
     v1::{RecoveryReport, Summary},
 };
@@ -98,6 +98,11 @@ impl Admin {
             }
             return Ok(Finding::Incomplete(format!("{}/{}", upload.bucket, upload.key)));
         }
+        if let Some(known) = ever_committed
+            && amendment_order(known.amended) > amendment_order(upload.amended)
+        {
+            upload = known.clone();
+        }
         let known_code = known.as_ref().map(|known| codes::from_description(&known.code)).transpose()?;
         let recorded = known_code.filter(|known| known.n() > labelled.n()).unwrap_or(labelled);
         upload.code = evidence.widest_code(recorded).description().to_vec();
@@ -151,6 +156,9 @@ impl Admin {
         let is_superseded = current_version != Some(upload.version());
         if is_superseded {
             self.uploads.retire(id, &mut upload, &mut batch);
+        } else if upload.amended.is_some() {
+            // The entry may have the time from before the amendment.
+            batch.put(key, &upload.summary.clone().unwrap_or_default());
         }
         self.catalog().write(batch).await?;
         Ok(Finding::Nothing)

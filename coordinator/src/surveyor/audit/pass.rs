@@ -330,7 +330,7 @@ impl<'a> Pass<'a> {
             if stripe.holder(holding.index as usize) != Some(node) {
                 note_node(&mut request.also_ask, node);
             }
-            request.probe |= needs_label && !holding.labelled;
+            request.probe |= needs_label && upload.label_is_missing_from(&holding);
             seen.entry(node).or_default().push(holding);
         }
         Comparison { seen, request }

@@ -1,5 +1,7 @@
 //! The buckets. They are all kept in memory, as well as in the catalog.
 
+mod settings;
+
 use std::{
     collections::BTreeMap,
     ops::Bound,
@@ -102,9 +104,9 @@ impl Buckets {
             return Err(Error::BucketExists(name));
         }
         at_most("buckets", records.len() + 1, MAX_BUCKETS)?;
-        let bucket =
-            BucketRecord { name, code: code.description().to_vec(), created_ms: self.term.now_ms(), recodings: 0 };
-        self.store(&mut records, bucket).await
+        let created_ms = self.term.now_ms();
+        let bucket = BucketRecord { name, code: code.description().to_vec(), created_ms, ..BucketRecord::default() };
+        self.store(&mut records, bucket, Batch::default()).await
     }
 
     /// Replaces the record of a name, if `change` returns one for it. `change` is given the present one.
@@ -115,7 +117,7 @@ impl Buckets {
     ) -> Result<()> {
         let mut records = self.records.write().await;
         match change(records.get(name))? {
-            Some(bucket) => self.store(&mut records, bucket).await,
+            Some(bucket) => self.store(&mut records, bucket, Batch::default()).await,
             None => Ok(()),
         }
     }
@@ -124,21 +126,25 @@ impl Buckets {
     /// have so far, and earlier than those in any later bucket of its name.
     pub async fn delete(&self, name: &str) -> Result<UploadId> {
         let mut records = self.records.write().await;
-        if !records.contains_key(name) {
-            return Err(Error::NoSuchBucket(name.into()));
-        }
+        let bucket = records.get(name).ok_or_else(|| Error::NoSuchBucket(name.into()))?;
         let catalog = self.term.catalog();
         if !catalog.range(keys::under(&keys::object(name, "")), 1).await?.is_empty() {
             return Err(Error::BucketNotEmpty(name.into()));
         }
-        catalog.write(Batch::removing(keys::bucket(name))).await?;
+        let mut batch = Batch::removing(keys::bucket(name));
+        for &kind in bucket.settings.keys() {
+            batch.remove(keys::setting(name, kind));
+        }
+        catalog.write(batch).await?;
         records.remove(name);
         self.changes.fetch_add(1, Ordering::SeqCst);
         Ok(self.term.new_upload_id())
     }
 
-    async fn store(&self, records: &mut Records, bucket: BucketRecord) -> Result<()> {
-        self.term.catalog().write(Batch::of(keys::bucket(&bucket.name), &bucket)).await?;
+    /// Writes the record together with `batch`.
+    async fn store(&self, records: &mut Records, bucket: BucketRecord, mut batch: Batch) -> Result<()> {
+        batch.put(keys::bucket(&bucket.name), &bucket);
+        self.term.catalog().write(batch).await?;
         records.insert(bucket.name.clone(), bucket);
         self.changes.fetch_add(1, Ordering::SeqCst);
         Ok(())

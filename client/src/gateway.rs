@@ -1,0 +1,68 @@
+//! The calls that only Regrow's own S3 gateway makes. They are no part of this crate's stable interface.
+
+use std::collections::BTreeMap;
+
+use regrow_proto::{
+    id::RequestId,
+    v1::{self, SettingKind, objects_client::ObjectsClient},
+};
+use tonic::{Code, Status};
+
+use crate::{
+    Attributes, Client, Condition, Error, ObjectInfo, Result,
+    client::{CALL_DEADLINE, objects},
+};
+
+/// A change of an object that leaves its bytes as they are.
+#[derive(Debug, Default)]
+pub struct Amendment {
+    /// Replaces all the attributes but the tags. The object then counts as modified now.
+    pub attributes: Option<Attributes>,
+    /// Replaces the tags.
+    pub tags: Option<BTreeMap<String, String>>,
+    /// What must be true of the object.
+    pub condition: Option<Condition>,
+}
+
+/// Changes an object's attributes.
+pub async fn amend(client: &Client, bucket: &str, key: &str, amendment: Amendment) -> Result<ObjectInfo> {
+    let request = v1::AmendRequest {
+        bucket: bucket.into(),
+        key: key.into(),
+        condition: amendment.condition.map(Condition::message),
+        attributes: amendment.attributes.map(Attributes::message),
+        tags: amendment.tags.map(|tags| v1::amend_request::Tags { tags }),
+    };
+    ObjectInfo::new(key, objects!(client, amend, request).await?).await
+}
+
+/// One of a bucket's settings, if it is set.
+pub async fn setting(client: &Client, bucket: &str, kind: SettingKind) -> Result<Option<v1::Setting>> {
+    let request = v1::GetSettingRequest { bucket: bucket.into(), kind: kind.into() };
+    let send = |channel, request| async move { ObjectsClient::new(channel).get_setting(request).await };
+    let answer = client.call_for_status(RequestId::random(), CALL_DEADLINE, request, send).await;
+    Ok(empty_from_release_1(answer)?.setting)
+}
+
+/// Replaces one of a bucket's settings, or removes it.
+pub async fn put_setting(client: &Client, bucket: &str, kind: SettingKind, setting: Option<v1::Setting>) -> Result<()> {
+    let request = v1::PutSettingRequest { bucket: bucket.into(), kind: kind.into(), setting };
+    objects!(client, put_setting, request).await.map(drop)
+}
+
+/// Has the coordinator check a signature against the keys in its catalog.
+pub async fn check_signature(
+    client: &Client,
+    request: v1::CheckSignatureRequest,
+) -> Result<v1::CheckSignatureResponse> {
+    let send = |channel, request| async move { ObjectsClient::new(channel).check_signature(request).await };
+    empty_from_release_1(client.call_for_status(RequestId::random(), CALL_DEADLINE, request, send).await)
+}
+
+/// A coordinator of release 1 lacks these calls, and has neither settings nor keys.
+fn empty_from_release_1<T: Default>(answer: Result<T, Status>) -> Result<T> {
+    match answer {
+        Err(status) if status.code() == Code::Unimplemented => Ok(T::default()),
+        answer => answer.map_err(Error::from_status),
+    }
+}

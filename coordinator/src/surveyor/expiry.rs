@@ -1,0 +1,187 @@
+//! Carrying out the buckets' lifecycles.
+//!
+//! A *pass* over a bucket reads only the keys under the prefixes of its rules. A bucket gets one when the
+//! term begins, when its rules change, and then after a rest that grows with what the last pass has read.
+
+use std::collections::BTreeMap;
+
+use futures::future::join_all;
+use regrow_daemon::record::{Unreadable, decode};
+use regrow_proto::{
+    expiry::Candidate,
+    v1::{self, ExpiryRule, SettingKind, Summary},
+};
+
+use super::Lower;
+use crate::{
+    catalog::{backend::Key, keys, records::Stamp},
+    error::{Error, Result},
+    uploads::Lifecycle,
+};
+
+const SHORTEST_REST_MS: u64 = 5_000;
+const LONGEST_REST_MS: u64 = 3_600_000;
+const REST_MS_A_RECORD: u64 = 10;
+
+pub(super) struct Expiry {
+    lower: Lower,
+    /// The buckets that have a lifecycle, by name.
+    schedule: BTreeMap<String, NextPass>,
+    /// What `Buckets::changes` was when the schedule was made.
+    scheduled_at_change: Option<u64>,
+}
+
+#[derive(Clone, Copy)]
+struct NextPass {
+    /// When the bucket's rules were put.
+    stamp: Stamp,
+    due_ms: u64,
+}
+
+struct Pass<'a> {
+    lower: &'a Lower,
+    lifecycle: Lifecycle,
+    records_read: u64,
+    objects_expired: u64,
+    uploads_aborted: u64,
+}
+
+impl Expiry {
+    pub fn new(lower: Lower) -> Self {
+        Self { lower, schedule: BTreeMap::new(), scheduled_at_change: None }
+    }
+
+    pub async fn run(mut self) {
+        let term = self.lower.term.clone();
+        loop {
+            tokio::time::sleep(term.policy().heartbeat_interval()).await;
+            if !may_expire(&self.lower) {
+                continue;
+            }
+            self.update_schedule().await;
+            for (bucket, next) in self.schedule.iter_mut().filter(|(_, next)| next.due_ms <= term.now_ms()) {
+                let records_read = pass_over(&self.lower, bucket).await.unwrap_or_else(|error| {
+                    if !term.has_ended() {
+                        tracing::warn!(bucket, %error, "cannot carry out a lifecycle for now");
+                    }
+                    0
+                });
+                next.due_ms =
+                    term.now_ms() + (records_read * REST_MS_A_RECORD).clamp(SHORTEST_REST_MS, LONGEST_REST_MS);
+            }
+        }
+    }
+
+    async fn update_schedule(&mut self) {
+        let buckets = self.lower.buckets.pin().await;
+        let change = Some(self.lower.buckets.changes());
+        if self.scheduled_at_change == change {
+            return;
+        }
+        let mut schedule = BTreeMap::new();
+        for bucket in buckets.iter() {
+            let Some(stamp) = bucket.setting_stamp(SettingKind::Lifecycle) else { continue };
+            let unchanged = self.schedule.remove(&bucket.name).filter(|next| next.stamp == stamp);
+            schedule.insert(bucket.name.clone(), unchanged.unwrap_or(NextPass { stamp, due_ms: 0 }));
+        }
+        self.schedule = schedule;
+        self.scheduled_at_change = change;
+    }
+}
+
+/// A catalog that may be an old copy may have rules and tags that have been changed since.
+fn may_expire(lower: &Lower) -> bool {
+    lower.roster.check_ready().is_ok() && lower.roster.may_delete()
+}
+
+/// Returns how many records it has read.
+async fn pass_over(lower: &Lower, name: &str) -> Result<u64> {
+    let Ok(bucket) = lower.buckets.get(name).await else { return Ok(0) };
+    let setting = lower.buckets.setting_of(&bucket, SettingKind::Lifecycle).await?;
+    let Some((stamp, setting)) = bucket.setting_stamp(SettingKind::Lifecycle).zip(setting) else { return Ok(0) };
+    let lifecycle = Lifecycle { bucket: bucket.name, stamp, rules: setting.rules };
+    let mut pass = Pass { lower, lifecycle, records_read: 0, objects_expired: 0, uploads_aborted: 0 };
+    for prefix in pass.prefixes_of(|rule| rule.expiry.is_some()) {
+        pass.expire_under(&prefix).await?;
+    }
+    for prefix in pass.prefixes_of(|rule| rule.abort_after_days.is_some()) {
+        pass.abort_under(&prefix).await?;
+    }
+    let Pass { objects_expired, uploads_aborted, .. } = pass;
+    if objects_expired + uploads_aborted > 0 {
+        tracing::info!(bucket = name, objects_expired, uploads_aborted, "a lifecycle is carried out");
+    }
+    Ok(pass.records_read)
+}
+
+impl Pass<'_> {
+    /// The prefixes of some of the rules, without those that lie under another.
+    fn prefixes_of(&self, is_chosen: fn(&ExpiryRule) -> bool) -> Vec<String> {
+        let chosen = self.lifecycle.rules.iter().filter(|rule| is_chosen(rule));
+        let mut prefixes: Vec<String> = chosen.map(|rule| rule.prefix.clone()).collect();
+        prefixes.sort();
+        prefixes.dedup_by(|later, earlier| later.starts_with(earlier.as_str()));
+        prefixes
+    }
+
+    async fn may_go_on(&self) -> bool {
+        may_expire(self.lower) && self.lifecycle.is_in_force(&self.lower.buckets.pin().await)
+    }
+
+    async fn expire_under(&mut self, prefix: &str) -> Result<()> {
+        let lower = self.lower;
+        let mut scan = lower.catalog().scan(keys::under(&keys::object(&self.lifecycle.bucket, prefix)));
+        loop {
+            let page = scan.next_page().await?;
+            let _working = lower.term.enter_background_work().await;
+            if page.is_empty() || !self.may_go_on().await {
+                return Ok(());
+            }
+            self.records_read += page.len() as u64;
+            let attempts: Vec<_> = page.iter().map(|(key, value)| self.expire_if_due(key, value)).collect();
+            // All run to their end, as none may drop its locks while its write is on its way.
+            for outcome in join_all(attempts).await {
+                match outcome {
+                    Ok(has_expired) => self.objects_expired += u64::from(has_expired),
+                    // The audit reports such records. They must not keep the objects after them for ever.
+                    Err(Error::Unreadable(_)) => {}
+                    Err(error) => return Err(error),
+                }
+            }
+        }
+    }
+
+    /// The entry may be outdated by now, so it only rules out the objects that need no closer look.
+    async fn expire_if_due(&self, stored_key: &Key, value: &[u8]) -> Result<bool> {
+        let key = &stored_key[keys::object(&self.lifecycle.bucket, "").len()..];
+        let key = str::from_utf8(key).map_err(|_| Unreadable::Damaged)?;
+        let summary: Summary = decode(value)?;
+        let candidate = Candidate { key, size: summary.size(), modified_ms: summary.modified_ms };
+        let mut times_ms = self.lifecycle.rules.iter().filter_map(|rule| rule.expires_ms_if_tagged(candidate));
+        let may_be_due = times_ms.any(|time_ms| time_ms <= self.lower.term.now_ms());
+        if may_be_due { self.lower.uploads.expire(&self.lifecycle, key).await } else { Ok(false) }
+    }
+
+    async fn abort_under(&mut self, prefix: &str) -> Result<()> {
+        let lower = self.lower;
+        let mut scan = lower.catalog().scan(keys::under(&keys::open_uploads(&self.lifecycle.bucket, prefix)));
+        while let Some(v1::OpenUpload { key, upload, created_ms }) = scan.next().await? {
+            self.records_read += 1;
+            let is_due =
+                |rule: &ExpiryRule| rule.aborts_ms(&key, created_ms).is_some_and(|at| at <= lower.term.now_ms());
+            if !self.lifecycle.rules.iter().any(is_due) {
+                continue;
+            }
+            let _working = lower.term.enter_background_work().await;
+            if !self.may_go_on().await {
+                break;
+            }
+            match lower.uploads.abort(v1::UploadName { bucket: self.lifecycle.bucket.clone(), key, upload }).await {
+                Ok(_) => self.uploads_aborted += 1,
+                Err(Error::NoSuchUpload) => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,97 @@
+//! Deleting a key's object, because a client asks or because a lifecycle has it expire.
+
+use regrow_proto::{
+    expiry::Candidate,
+    id::UploadId,
+    limits::check_name,
+    v1::{self, Empty, ExpiryRule, SettingKind, Summary},
+};
+
+use super::{LockedUpload, Upload, Uploads, commit::check_condition};
+use crate::{
+    buckets::Pinned,
+    catalog::{Batch, keys, records::Stamp},
+    error::{Error, Result},
+    term::Locked,
+};
+
+/// A bucket's rules of expiry, as they were at some moment.
+pub(crate) struct Lifecycle {
+    pub bucket: String,
+    /// When they were put.
+    pub stamp: Stamp,
+    pub rules: Vec<ExpiryRule>,
+}
+
+impl Lifecycle {
+    pub fn is_in_force(&self, buckets: &Pinned<'_>) -> bool {
+        let stamp = buckets.get(&self.bucket).and_then(|bucket| bucket.setting_stamp(SettingKind::Lifecycle));
+        stamp == Some(self.stamp)
+    }
+}
+
+/// A key's entry in the catalog, with its lock.
+pub(super) struct LockedObject<'a> {
+    pub summary: Summary,
+    _lock: Locked<'a>,
+}
+
+impl Uploads {
+    pub(super) async fn lock_object(&self, bucket: &str, key: &str) -> Result<LockedObject<'_>> {
+        let lock = self.term.lock(keys::object(bucket, key)).await;
+        let summary = self.catalog().get(keys::object(bucket, key)).await?;
+        let summary = summary.ok_or_else(|| Error::NoSuchObject(bucket.into(), key.into()))?;
+        Ok(LockedObject { summary, _lock: lock })
+    }
+
+    pub async fn delete(&self, request: v1::DeleteRequest) -> Result<Empty> {
+        let v1::DeleteRequest { bucket, key, condition } = request;
+        check_name(&bucket, &key)?;
+        self.buckets.get(&bucket).await?;
+        let object = self.lock_object(&bucket, &key).await?;
+        check_condition(condition.as_ref(), Some(&object.summary), &bucket, &key)?;
+        let deleted = self.remove(&bucket, &key, object).await?;
+        self.announce_deletion(deleted).await?;
+        Ok(Empty {})
+    }
+
+    /// Deletes a key's object if it has expired, and says whether it did. The rules, the object and its tags are
+    /// all looked at under their locks, so a change that was acknowledged before the deletion prevents it.
+    pub async fn expire(&self, lifecycle: &Lifecycle, key: &str) -> Result<bool> {
+        let buckets = self.buckets.pin().await;
+        if !lifecycle.is_in_force(&buckets) {
+            return Ok(false);
+        }
+        let object = match self.lock_object(&lifecycle.bucket, key).await {
+            Err(Error::NoSuchObject(..)) => return Ok(false),
+            locked => locked?,
+        };
+        let upload = self.catalog().upload(UploadId::parse(&object.summary.upload)?).await?;
+        let tags = upload.and_then(|upload| upload.attributes).unwrap_or_default().tags;
+        let candidate = Candidate { key, size: object.summary.size(), modified_ms: object.summary.modified_ms };
+        let now_ms = self.term.now_ms();
+        let mut times_ms = lifecycle.rules.iter().filter_map(|rule| rule.expires_ms(candidate, &tags));
+        if !times_ms.any(|time_ms| time_ms <= now_ms) {
+            return Ok(false);
+        }
+        let deleted = self.remove(&lifecycle.bucket, key, object).await?;
+        drop(buckets);
+        self.announce_deletion(deleted).await?;
+        Ok(true)
+    }
+
+    /// Takes an object out of the catalog, and returns the upload that this retires.
+    async fn remove(&self, bucket: &str, key: &str, object: LockedObject<'_>) -> Result<Option<Upload>> {
+        let mut batch = Batch::removing(keys::object(bucket, key));
+        let deleted = self.displace(Some(&object.summary), &mut batch).await?;
+        self.catalog().write(batch).await?;
+        Ok(deleted.map(LockedUpload::unlock))
+    }
+
+    async fn announce_deletion(&self, deleted: Option<Upload>) -> Result<()> {
+        let Some(Upload { id, record }) = deleted else { return Ok(()) };
+        self.after_retiring(id);
+        // An object whose nodes are all gone can be deleted too, so no count is required.
+        self.labeller.label_object(id, &record, None).await.map(drop)
+    }
+}
