@@ -47,6 +47,25 @@ fn count(mut bytes: &[u8], nesting: &Nesting, fields: &mut usize) -> Option<()> 
     Some(())
 }
 
+fn check_fields<T: Nested>(bytes: &[u8]) -> Result<(), Status> {
+    let mut fields = 0;
+    count(bytes, &T::NESTING, &mut fields).ok_or_else(malformed)?;
+    if fields > MAX_FIELDS {
+        return Err(Status::invalid_argument(format!("too many fields in a message: the limit is {MAX_FIELDS}")));
+    }
+    Ok(())
+}
+
+fn malformed() -> Status {
+    Status::invalid_argument("the message is malformed")
+}
+
+/// Decodes a message that has come in another way than by gRPC, within the same bound.
+pub fn decode<T: Message + Default + Nested>(bytes: &[u8]) -> Result<T, Status> {
+    check_fields::<T>(bytes)?;
+    T::decode(bytes).map_err(|_| malformed())
+}
+
 /// Encodes `T` and decodes `U`.
 pub struct Codec<T, U>(PhantomData<(T, U)>);
 
@@ -79,12 +98,7 @@ impl<U: Message + Default + Nested> codec::Decoder for Decoder<U> {
     type Error = Status;
 
     fn decode(&mut self, message: &mut DecodeBuf<'_>) -> Result<Option<U>, Status> {
-        let mut fields = 0;
-        count(message.chunk(), &U::NESTING, &mut fields)
-            .ok_or_else(|| Status::invalid_argument("the message is malformed"))?;
-        if fields > MAX_FIELDS {
-            return Err(Status::invalid_argument(format!("too many fields in a message: the limit is {MAX_FIELDS}")));
-        }
+        check_fields::<U>(message.chunk())?;
         self.0.decode(message)
     }
 }

@@ -89,6 +89,7 @@ impl Shard {
 
     fn label(&self, retired: bool) -> Label {
         Label {
+            amended: None,
             upload: self.upload().to_vec(),
             retired,
             body: [&[retired.into()], &self.data[..80]].repeat(4).concat(),

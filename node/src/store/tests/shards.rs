@@ -171,3 +171,25 @@ fn a_bucket_page_gives_way_only_to_a_later_one_and_a_damaged_one_counts_as_none(
         assert!(BucketPages::open(&rig.config.dir).heads.lock().is_empty());
     }
 }
+
+#[test]
+fn a_label_gives_way_only_to_a_later_amendment_or_to_retirement() {
+    let rig = Rig::new(None);
+    let shard = Shard::new(1, 1000);
+    rig.keep(&shard).unwrap();
+    let amended_at = |revision: u64| Label {
+        amended: Some(Mark { term: 1, revision }),
+        body: revision.to_be_bytes().into(),
+        ..shard.label(false)
+    };
+    let put = |labels: &[Label]| {
+        rig.put_labels(labels.iter().map(|label| (shard.upload(), label.clone())).collect()).unwrap();
+        rig.label(shard.upload()).unwrap().unwrap()
+    };
+    put(&[shard.label(false)]);
+    assert_eq!(put(&[amended_at(1), amended_at(3), amended_at(2)]), amended_at(3));
+    assert_eq!(put(&[amended_at(2), shard.label(false)]), amended_at(3));
+    let listed = rig.without_its_index().inventory(None, Detail::Brief).unwrap();
+    assert_eq!(listed.holdings[0].label_amended, amended_at(3).amended);
+    assert!(put(&[shard.label(true)]).retired && put(&[amended_at(4)]).retired);
+}
