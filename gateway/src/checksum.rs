@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 
 use base64::{Engine, prelude::BASE64_STANDARD as BASE64};
 use crc_fast::CrcAlgorithm;
-use http::{HeaderMap, StatusCode};
+use http::HeaderMap;
 use s3s::{S3Result, checksum::ChecksumHasher, dto::ChecksumType, s3_error};
 
-use crate::{edge::header, error::unlisted};
+use crate::{body::Trailers, error::malformed_trailers, request::header};
 
 const HEADER_PREFIX: &str = "x-amz-checksum-";
 
@@ -68,7 +68,7 @@ impl Algorithm {
 
     /// The algorithm that a header names, if the request has that header.
     pub fn named_by(headers: &HeaderMap, name: &str) -> S3Result<Option<Self>> {
-        header(headers, name)?.map(Self::parse).transpose()
+        header(headers, name).map(Self::parse).transpose()
     }
 
     pub fn header(self) -> String {
@@ -112,6 +112,13 @@ impl Hasher {
         Self { algorithm, inner }
     }
 
+    /// The checksum of bytes that are all in hand.
+    pub fn of(algorithm: Algorithm, bytes: &[u8]) -> Checksum {
+        let mut hasher = Self::new(algorithm);
+        hasher.update(bytes);
+        hasher.finish()
+    }
+
     pub fn update(&mut self, bytes: &[u8]) {
         self.inner.update(bytes);
     }
@@ -142,16 +149,27 @@ impl Checksum {
     pub fn sent(headers: &HeaderMap) -> S3Result<Option<Self>> {
         let mut found = None;
         for algorithm in Algorithm::ALL {
-            let Some(value) = header(headers, &algorithm.header())? else { continue };
+            let Some(value) = header(headers, &algorithm.header()) else { continue };
             let checksum = Self { algorithm, value: value.into() };
             if checksum.digest().is_none() {
-                return Err(s3_error!(InvalidRequest, "the value of {} is not valid", algorithm.header()));
+                return Err(s3_error!(
+                    BadDigest,
+                    "{} is not {} bytes in base64",
+                    algorithm.header(),
+                    algorithm.digest_len()
+                ));
             }
             if found.replace(checksum).is_some() {
                 return Err(s3_error!(InvalidRequest, "a request may carry only one {HEADER_PREFIX} value"));
             }
         }
         Ok(found)
+    }
+
+    /// Whether a header of this name and value is the checksum of an empty body.
+    pub fn is_of_no_bytes(name: &str, value: &str) -> bool {
+        let algorithm = name.strip_prefix(HEADER_PREFIX).and_then(|name| Algorithm::parse(name).ok());
+        algorithm.is_some_and(|algorithm| Hasher::of(algorithm, &[]).value == value)
     }
 
     fn digest(&self) -> Option<Vec<u8>> {
@@ -256,7 +274,7 @@ impl Claims {
     }
 
     pub fn all(headers: &HeaderMap) -> S3Result<Self> {
-        let trailer = header(headers, "x-amz-trailer")?.map(str::to_ascii_lowercase);
+        let trailer = header(headers, "x-amz-trailer").map(str::to_ascii_lowercase);
         let trailer = trailer.map(|name| Algorithm::parse(name.trim_start_matches(HEADER_PREFIX))).transpose()?;
         let claims = Self { checksum: Checksum::sent(headers)?, trailer, ..Self::md5(headers)? };
         if claims.checksum.is_some() && trailer.is_some() {
@@ -275,12 +293,11 @@ impl Claims {
     }
 
     /// Refuses a body unless every claim holds, those in its trailers too.
-    pub fn confirm(&self, md5: &[u8], computed: Option<&Checksum>, trailers: &HeaderMap) -> S3Result {
-        let trailing = Checksum::sent(trailers)?;
-        let announced = usize::from(self.trailer.is_some());
-        if trailing.as_ref().map(|checksum| checksum.algorithm) != self.trailer || trailers.len() != announced {
-            let message = "the body's trailers are not those that x-amz-trailer announced";
-            return Err(unlisted("MalformedTrailerError", StatusCode::BAD_REQUEST, message));
+    pub fn confirm(&self, md5: &[u8], computed: Option<&Checksum>, trailers: &Trailers) -> S3Result {
+        let trailing = trailers.get().map(Checksum::sent).transpose()?.flatten();
+        let is_announced = trailing.as_ref().map(|checksum| checksum.algorithm) == self.trailer;
+        if !is_announced || trailers.get().map_or(0, HeaderMap::len) != usize::from(self.trailer.is_some()) {
+            return Err(malformed_trailers());
         }
         if self.md5.as_ref().is_some_and(|claimed| claimed != md5) {
             return Err(s3_error!(BadDigest, "the data does not match its Content-MD5"));
@@ -293,12 +310,6 @@ impl Claims {
 mod tests {
     use super::*;
 
-    fn checksum(algorithm: Algorithm, bytes: &[u8]) -> Checksum {
-        let mut hasher = Hasher::new(algorithm);
-        hasher.update(bytes);
-        hasher.finish()
-    }
-
     #[test]
     fn the_crcs_of_parts_combine_to_the_published_check_values() {
         let check_values = [
@@ -308,7 +319,7 @@ mod tests {
         ];
         for (algorithm, expected) in check_values {
             let parts =
-                ["1234", "", "56789", ""].map(|part| (Some(checksum(algorithm, part.as_bytes())), part.len() as u64));
+                ["1234", "", "56789", ""].map(|part| (Some(Hasher::of(algorithm, part.as_bytes())), part.len() as u64));
             let whole = Scheme { algorithm, scope: Scope::FullObject }.combine(&parts).unwrap();
             assert_eq!(hex::encode(whole.digest().unwrap()), expected);
         }
@@ -316,7 +327,7 @@ mod tests {
 
     #[test]
     fn parts_with_another_checksum_do_not_combine() {
-        let parts = [(Some(checksum(Algorithm::Crc32c, b"a")), 1)];
+        let parts = [(Some(Hasher::of(Algorithm::Crc32c, b"a")), 1)];
         for scope in [Scope::FullObject, Scope::Composite] {
             assert_eq!(Scheme { algorithm: Algorithm::Crc32, scope }.combine(&parts), None);
         }

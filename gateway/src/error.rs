@@ -47,6 +47,11 @@ pub fn payload_mismatch() -> S3Error {
     unlisted("XAmzContentSHA256Mismatch", StatusCode::BAD_REQUEST, "the body does not match x-amz-content-sha256")
 }
 
+pub fn malformed_trailers() -> S3Error {
+    let message = "the body's trailers are malformed, or are not those that x-amz-trailer announced";
+    unlisted("MalformedTrailerError", StatusCode::BAD_REQUEST, message)
+}
+
 /// `.s3()?` after a call to the cluster.
 pub trait Translate<T> {
     fn s3(self) -> S3Result<T>;

@@ -2,16 +2,7 @@
 
 use std::{cmp::Reverse, io};
 
-use s3s::{
-    S3Result,
-    host::{S3Host, VirtualHost},
-};
-
-/// The gateway's domains, longest first.
-///
-/// `s3s::host::MultiDomain` takes any unknown host for a bucket's name, which would break path
-/// style under every name that is not listed.
-#[derive(Clone)]
+/// The gateway's domains, longest first. Under any other host, the path names the bucket.
 pub struct Hosts(Vec<String>);
 
 impl Hosts {
@@ -33,15 +24,6 @@ impl Hosts {
         let mut fronts = self.0.iter().filter_map(|domain| name.strip_suffix(domain));
         let front = fronts.find(|front| front.is_empty() || front.ends_with('.'))?;
         front.strip_suffix('.').map(str::to_owned)
-    }
-}
-
-impl S3Host for Hosts {
-    fn parse_host_header<'a>(&'a self, host: &'a str) -> S3Result<VirtualHost<'a>> {
-        Ok(match self.bucket(host) {
-            Some(bucket) => VirtualHost::new(host).with_bucket(bucket),
-            None => VirtualHost::new(host),
-        })
     }
 }
 

@@ -1,12 +1,8 @@
-//! The keys that may sign requests.
+//! The keys that a gateway is given when it starts. They open every bucket.
 
-use std::{collections::HashMap, fmt};
+use std::{collections::HashMap, fmt, sync::Arc};
 
-use s3s::{
-    S3Result,
-    auth::{S3Auth, SecretKey},
-    s3_error,
-};
+use crate::access::{Power, Rights};
 
 const MIN_SECRET_LEN: usize = 8;
 
@@ -20,15 +16,9 @@ pub struct InvalidKey(String);
 pub struct Keys(HashMap<String, Key>);
 
 #[derive(Clone)]
-struct Key {
-    secret: SecretKey,
-    rights: Rights,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Rights {
-    ReadOnly,
-    ReadWrite,
+pub(crate) struct Key {
+    pub secret: String,
+    pub rights: Arc<Rights>,
 }
 
 impl Keys {
@@ -40,8 +30,8 @@ impl Keys {
             let added = match line.split_whitespace().collect::<Vec<_>>()[..] {
                 [] => Ok(()),
                 [first, ..] if first.starts_with('#') => Ok(()),
-                [access, secret, "read-write"] => keys.insert(access, secret, Rights::ReadWrite),
-                [access, secret, "read-only"] => keys.insert(access, secret, Rights::ReadOnly),
+                [access, secret, "read-write"] => keys.insert(access, secret, Power::ReadWrite),
+                [access, secret, "read-only"] => keys.insert(access, secret, Power::ReadOnly),
                 _ => Err(InvalidKey("write ACCESS_KEY SECRET_KEY and then read-write or read-only".into())),
             };
             added.map_err(|error| InvalidKey(format!("line {number}: {error}")))?;
@@ -51,10 +41,10 @@ impl Keys {
 
     /// Adds a key that may read and write.
     pub fn add(&mut self, access_key: &str, secret_key: &str) -> Result<(), InvalidKey> {
-        self.insert(access_key.trim(), secret_key.trim(), Rights::ReadWrite)
+        self.insert(access_key.trim(), secret_key.trim(), Power::ReadWrite)
     }
 
-    fn insert(&mut self, access: &str, secret: &str, rights: Rights) -> Result<(), InvalidKey> {
+    fn insert(&mut self, access: &str, secret: &str, power: Power) -> Result<(), InvalidKey> {
         if access.is_empty() || !access.chars().all(|c| c.is_ascii_alphanumeric() || "-_.@".contains(c)) {
             return Err(InvalidKey("an access key is made of letters, digits, '-', '_', '.' and '@'".into()));
         }
@@ -64,7 +54,7 @@ impl Keys {
         if self.0.contains_key(access) {
             return Err(InvalidKey("that access key is given twice".into()));
         }
-        self.0.insert(access.into(), Key { secret: secret.into(), rights });
+        self.0.insert(access.into(), Key { secret: secret.into(), rights: Arc::new(Rights::everywhere(power)) });
         Ok(())
     }
 
@@ -73,25 +63,14 @@ impl Keys {
         self.0.is_empty()
     }
 
-    pub(crate) fn may_write(&self, access_key: &str) -> bool {
-        self.0.get(access_key).is_some_and(|key| key.rights == Rights::ReadWrite)
+    pub(crate) fn get(&self, access_key: &str) -> Option<&Key> {
+        self.0.get(access_key)
     }
 }
 
 impl fmt::Debug for Keys {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("Keys(..)")
-    }
-}
-
-/// Gives `s3s` the secrets, without making its trait part of the interface of [`Keys`].
-pub(crate) struct Secrets(pub Keys);
-
-#[async_trait::async_trait]
-impl S3Auth for Secrets {
-    async fn get_secret_key(&self, access_key: &str) -> S3Result<SecretKey> {
-        let key = self.0.0.get(access_key);
-        key.map(|key| key.secret.clone()).ok_or_else(|| s3_error!(InvalidAccessKeyId, "the gateway has no such key"))
     }
 }
 
@@ -104,8 +83,10 @@ mod tests {
         let keys =
             Keys::parse("\u{feff}# backups\r\n\r\nwriter secret#one read-write\r\n reader\tsecret/two read-only");
         let keys = keys.unwrap();
-        assert!(keys.may_write("writer") && !keys.may_write("reader") && !keys.may_write("nobody"));
-        assert_eq!(keys.0["writer"].secret.expose(), "secret#one");
+        assert_eq!(*keys.get("writer").unwrap().rights, Rights::everywhere(Power::ReadWrite));
+        assert_eq!(*keys.get("reader").unwrap().rights, Rights::everywhere(Power::ReadOnly));
+        assert!(keys.get("nobody").is_none());
+        assert_eq!(keys.get("writer").unwrap().secret, "secret#one");
     }
 
     #[test]

@@ -1,16 +1,27 @@
 //! A stateless S3 endpoint for the Regrow object store.
 //!
-//! A request passes three layers. `edge` takes it off the wire and refuses what the `s3s` crate
-//! would let through or buffer without bound. `s3s` checks its signature and parses it, asking
-//! `keys` and `operations` who may do what. `store` carries it out with the client library.
+//! `edge` leads a request through the other parts. `auth` finds out who has signed it, `operations` what it asks
+//! for, and `access` whether they may. `body`, `xml` and `form` then read its body, and `store` carries it out
+//! with the client library. The `s3s` crate supplies S3's types, and writes most of the answers.
 
+mod access;
+mod auth;
+mod body;
 mod checksum;
 mod edge;
 mod error;
+mod form;
 mod hosts;
+mod json;
 mod keys;
 mod operations;
+mod recent;
+mod request;
+mod settings;
 mod store;
+#[cfg(test)]
+mod testing;
+mod xml;
 
 use std::{io, net::SocketAddr, num::NonZeroU16, time::Duration};
 
@@ -24,7 +35,7 @@ use tokio_util::sync::CancellationToken;
 pub struct Config {
     /// The address to listen on.
     pub listen: SocketAddr,
-    /// The keys that may sign requests. There must be at least one.
+    /// Keys that open every bucket. Those in the cluster's catalog are accepted as well, so there may be none.
     pub keys: Keys,
     /// Domains under which `BUCKET.DOMAIN` names a bucket. Any other host is served path style.
     pub domains: Vec<String>,
@@ -46,9 +57,7 @@ impl Gateway {
     /// Checks the settings and binds the port. The cluster need not be up yet.
     pub async fn bind(client: Client, config: Config) -> io::Result<Self> {
         if config.keys.is_empty() {
-            return Err(io::Error::other(
-                "the gateway has no keys: set REGROW_S3_ACCESS_KEY and REGROW_S3_SECRET_KEY, or --s3-keys-file",
-            ));
+            tracing::info!("this gateway has no keys of its own, and so accepts only those of `regrow key create`");
         }
         if config.stall_timeout.is_zero() {
             return Err(io::Error::other("s3_stall_timeout must be more than zero"));

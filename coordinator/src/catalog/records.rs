@@ -162,6 +162,10 @@ pub(crate) struct SettingChange {
 }
 
 impl BucketRecord {
+    pub fn without_settings(&self) -> Self {
+        Self { settings: BTreeMap::new(), ..self.clone() }
+    }
+
     /// When a setting was put, if it is set.
     pub fn setting_stamp(&self, kind: v1::SettingKind) -> Option<Stamp> {
         self.settings.get(&kind.into()).filter(|change| change.is_set).map(|change| change.stamp)

@@ -138,8 +138,7 @@ impl Labeller {
             LabelRecord { upload: upload.stripped(), bucket: None }
         } else {
             // Every object would pay for the stamps of the settings, and the bucket pages have those.
-            let without_settings = |bucket: &BucketRecord| BucketRecord { settings: BTreeMap::new(), ..bucket.clone() };
-            let bucket = self.buckets.pin().await.get(&upload.bucket).map(without_settings);
+            let bucket = self.buckets.pin().await.get(&upload.bucket).map(BucketRecord::without_settings);
             LabelRecord { upload: upload.clone(), bucket }
         };
         Label { upload: id.to_vec(), retired, amended: upload.amended, body: encode(&record) }

@@ -1,71 +1,95 @@
-//! Bounding the chunks of an `aws-chunked` body.
+//! Decoding an `aws-chunked` body.
 //!
-//! `s3s` holds each chunk in memory until its last byte, however large it is declared to be, and
-//! takes a body that ends between two chunks for a whole one.
+//! A chunk's bytes are passed on as they arrive, and its signature is checked at its end. So a chunk of any size
+//! takes no memory. That is safe because nothing is published before the whole body has been read.
 
 use std::io;
 
 use bytes::Bytes;
 use futures::{Stream, TryStreamExt};
+use http::{HeaderMap, HeaderName, HeaderValue};
 use s3s::{S3Error, S3Result, s3_error};
+use sha2::{Digest, Sha256};
 use tokio::io::{AsyncBufRead, AsyncBufReadExt, AsyncReadExt};
 use tokio_util::io::StreamReader;
 
-const MAX_SIGNED_CHUNK_LEN: u64 = 8 << 20;
-const MAX_LINE_LEN: u64 = 256;
-const LINE_END: Bytes = Bytes::from_static(b"\r\n");
+use super::Trailers;
+use crate::{auth::ChunkSigner, error::malformed_trailers};
 
-/// The same body in chunks of bounded size. Some SDKs send a whole object as one unsigned chunk,
-/// so those are cut up as they arrive. A signed chunk cannot be, and is refused if it is too large.
-pub fn bound(frames: impl Stream<Item = S3Result<Bytes>> + Send + 'static) -> impl Stream<Item = S3Result<Bytes>> {
+const MAX_LINE_LEN: u64 = 256;
+const MAX_TRAILERS_LEN: usize = 4 << 10;
+const TRAILER_SIGNATURE: &str = "x-amz-trailer-signature";
+
+/// The bytes in the chunks. `signer` is there if they have to be signed.
+pub fn decode(
+    frames: impl Stream<Item = S3Result<Bytes>> + Send + 'static,
+    mut signer: Option<ChunkSigner>,
+    trailers: Trailers,
+) -> impl Stream<Item = S3Result<Bytes>> {
     async_stream::try_stream! {
         let mut body = StreamReader::new(Box::pin(frames.map_err(io::Error::other)));
         loop {
-            let Head { len: mut left, signature } = parse_head(&read_line(&mut body).await?)?;
-            let signed = !signature.is_empty();
-            if signed || left == 0 {
-                yield format!("{left:x}{signature}\r\n").into();
-            }
-            if left == 0 {
-                break;
-            }
+            let head = parse_head(&read_line(&mut body).await?)?;
+            let mut hasher = Sha256::new();
+            let mut left = head.len;
             while left > 0 {
                 let piece = read_piece(&mut body, left).await?.ok_or_else(cut_short)?;
                 left -= piece.len() as u64;
-                if signed {
-                    yield piece;
-                } else {
-                    yield format!("{:x}\r\n", piece.len()).into();
-                    yield piece;
-                    yield LINE_END;
+                if signer.is_some() {
+                    hasher.update(&piece);
                 }
+                yield piece;
+            }
+            if let Some(signer) = &mut signer {
+                signer.check_chunk(&hasher.finalize(), &head.signature)?;
+            }
+            if head.len == 0 {
+                break;
             }
             read_line(&mut body).await?.is_empty().then_some(()).ok_or_else(malformed)?;
-            if signed {
-                yield LINE_END;
-            }
         }
-        // `s3s` bounds the trailers itself.
-        while let Some(trailers) = read_piece(&mut body, u64::MAX).await? {
-            yield trailers;
-        }
+        let mut rest = Vec::new();
+        body.take(MAX_TRAILERS_LEN as u64 + 1).read_to_end(&mut rest).await.map_err(unwrap_error)?;
+        let parsed = parse_trailers(&rest, signer)?;
+        trailers.get_or_init(|| parsed);
     }
 }
 
 /// A chunk's first line.
 struct Head {
     len: u64,
-    /// All that follows the length.
+    /// Empty if it has none.
     signature: String,
 }
 
 fn parse_head(line: &str) -> S3Result<Head> {
-    let (digits, signature) = line.split_at(line.find(';').unwrap_or(line.len()));
-    let len = u64::from_str_radix(digits, 16).map_err(|_| malformed())?;
-    if !signature.is_empty() && len > MAX_SIGNED_CHUNK_LEN {
-        return Err(s3_error!(InvalidRequest, "a signed chunk may have {MAX_SIGNED_CHUNK_LEN} bytes, not {len}"));
-    }
+    let mut fields = line.split(';').map(str::trim);
+    let len = u64::from_str_radix(fields.next().unwrap_or_default(), 16).map_err(|_| malformed())?;
+    let signature = fields.find_map(|field| field.strip_prefix("chunk-signature=")).unwrap_or_default();
     Ok(Head { len, signature: signature.into() })
+}
+
+/// SDKs differ in their line ends here, and in the empty lines that they add.
+fn parse_trailers(bytes: &[u8], signer: Option<ChunkSigner>) -> S3Result<HeaderMap> {
+    let text =
+        str::from_utf8(bytes).ok().filter(|text| text.len() <= MAX_TRAILERS_LEN).ok_or_else(malformed_trailers)?;
+    let mut trailers = HeaderMap::new();
+    let mut signed_text = String::new();
+    let mut signature = "";
+    for line in text.lines().map(str::trim).filter(|line| !line.is_empty()) {
+        let (name, value) = line.split_once(':').ok_or_else(malformed_trailers)?;
+        let name = HeaderName::try_from(name).map_err(|_| malformed_trailers())?;
+        if name == TRAILER_SIGNATURE {
+            signature = value.trim();
+            continue;
+        }
+        signed_text += &format!("{name}:{}\n", value.trim());
+        trailers.append(name, HeaderValue::try_from(value.trim()).map_err(|_| malformed_trailers())?);
+    }
+    if let Some(mut signer) = signer.filter(|_| !trailers.is_empty()) {
+        signer.check_trailers(&signed_text, signature)?;
+    }
+    Ok(trailers)
 }
 
 async fn read_line(body: &mut (impl AsyncBufRead + Unpin)) -> S3Result<String> {
@@ -104,40 +128,41 @@ mod tests {
 
     use super::*;
 
-    async fn bounded(body: &str, frame_len: usize) -> S3Result<String> {
+    async fn decoded(body: &str, frame_len: usize) -> S3Result<(String, HeaderMap)> {
         let frames: Vec<_> = body.as_bytes().chunks(frame_len).map(|frame| Ok(Bytes::copy_from_slice(frame))).collect();
-        let pieces: Vec<Bytes> = bound(stream::iter(frames)).try_collect().await?;
-        Ok(String::from_utf8(pieces.concat()).unwrap())
+        let trailers = Trailers::default();
+        let pieces: Vec<Bytes> = decode(stream::iter(frames), None, trailers.clone()).try_collect().await?;
+        Ok((String::from_utf8(pieces.concat()).unwrap(), trailers.get().unwrap().clone()))
     }
 
     #[tokio::test]
-    async fn signed_chunks_pass_unchanged_however_they_arrive() {
-        let body =
-            "5;chunk-signature=a\r\nhe\r\no\r\n1;chunk-signature=b\r\n!\r\n0;chunk-signature=c\r\nname:value\r\n\r\n";
+    async fn chunks_and_trailers_are_read_however_they_arrive() {
+        let body = "5\r\nhe\r\no\r\n1;extension=1\r\n!\r\n0\r\nName: value\n\r\n\r\n";
         for frame_len in 1..=body.len() {
-            assert_eq!(bounded(body, frame_len).await.unwrap(), body);
+            let (data, trailers) = decoded(body, frame_len).await.unwrap();
+            assert_eq!((&*data, trailers["name"].to_str().unwrap()), ("he\r\no!", "value"));
         }
     }
 
     #[tokio::test]
-    async fn an_unsigned_chunk_is_passed_on_before_it_ends() {
+    async fn a_chunk_is_passed_on_before_it_ends() {
         let start = stream::iter([Ok(Bytes::from("140000000\r\nabc"))]).chain(stream::pending());
-        let pieces: Vec<Bytes> = bound(start).take(3).try_collect().await.unwrap();
-        assert_eq!(pieces.concat(), b"3\r\nabc\r\n");
+        let pieces: Vec<Bytes> = decode(start, None, Trailers::default()).take(1).try_collect().await.unwrap();
+        assert_eq!(pieces.concat(), b"abc");
     }
 
     #[tokio::test]
     async fn a_body_cut_anywhere_before_its_last_chunk_is_incomplete() {
         let body = "3\r\nabc\r\n2\r\nde\r\n0\r\n";
         for len in 0..body.len() {
-            assert_eq!(*bounded(&body[..len], 4).await.unwrap_err().code(), S3ErrorCode::IncompleteBody, "{len}");
+            assert_eq!(*decoded(&body[..len], 4).await.unwrap_err().code(), S3ErrorCode::IncompleteBody, "{len}");
         }
     }
 
     #[tokio::test]
-    async fn bad_framing_and_huge_signed_chunks_are_refused() {
-        for body in ["800001;chunk-signature=a\r\n", "x\r\n", "1\nab", "1\r\nab\r\n0\r\n", &"0".repeat(300)] {
-            assert_eq!(*bounded(body, 7).await.unwrap_err().code(), S3ErrorCode::InvalidRequest, "{body}");
+    async fn bad_framing_is_refused() {
+        for body in ["x\r\n", "1\nab", "1\r\nab\r\n0\r\n", &"0".repeat(300)] {
+            assert_eq!(*decoded(body, 7).await.unwrap_err().code(), S3ErrorCode::InvalidRequest, "{body}");
         }
     }
 }

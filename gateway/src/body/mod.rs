@@ -1,49 +1,111 @@
-//! Guarding a request's body on its way to `s3s`.
+//! A request's body, unframed and checked against its signature.
 
-use std::{io, time::Duration};
+mod chunks;
+
+use std::{
+    sync::{Arc, OnceLock},
+    time::Duration,
+};
 
 use axum::body::{Body, HttpBody};
 use bytes::Bytes;
-use futures::{Stream, StreamExt, TryStreamExt};
-use http::{HeaderMap, Method, request::Parts};
+use futures::{Stream, StreamExt, TryStreamExt, stream::BoxStream};
+use http::{HeaderMap, Version, header::TRANSFER_ENCODING};
 use s3s::{
     S3Result,
-    crypto::{Checksum as _, Md5, Sha256},
+    crypto::{Checksum as _, Md5},
     s3_error,
 };
+use sha2::{Digest, Sha256};
 
-use super::{Trace, chunks, header};
 use crate::{
+    auth::{
+        ChunkSigner,
+        v4::{PAYLOAD_HEADER, UNSIGNED_PAYLOAD},
+    },
     checksum::{Claims, Hasher},
     error::payload_mismatch,
+    request::Head,
 };
 
-/// A body that fails, and says why in `trace`, if it stalls or is badly framed.
-pub fn guard(head: &Parts, body: Body, stall_timeout: Duration, trace: Trace) -> S3Result<s3s::Body> {
-    if body.is_end_stream() {
-        return Ok(s3s::Body::empty());
-    }
-    let len = body.size_hint().exact();
-    let frames = with_deadline(body, stall_timeout);
-    let payload = header(&head.headers, "x-amz-content-sha256")?.unwrap_or_default();
-    let frames = if payload.starts_with("STREAMING-") {
-        chunks::bound(frames).boxed()
-    } else if head.method == Method::POST {
-        let len = len.ok_or_else(|| s3_error!(MissingContentLength, "the request needs a Content-Length"))?;
-        // When an upload is completed, the checksum headers are those of the object.
-        let completes = super::parameters(&head.uri).any(|(name, _)| name == "uploadId");
-        let claims = if completes { Claims::md5(&head.headers)? } else { Claims::all(&head.headers)? };
-        checked_xml(frames, len, claims, hex::decode(payload).ok().filter(|hash| !hash.is_empty())).boxed()
-    } else {
-        frames.boxed()
-    };
-    Ok(s3s::Body::http_body_unsync(Body::from_stream(frames.map_err(move |error| {
-        trace.0.body_error.get_or_init(|| error);
-        io::Error::other("the body was refused")
-    }))))
+const DECODED_LEN_HEADER: &str = "x-amz-decoded-content-length";
+
+pub type Frames<'a> = BoxStream<'a, S3Result<Bytes>>;
+/// The trailers of an `aws-chunked` body, once all of it has been read.
+pub type Trailers = Arc<OnceLock<HeaderMap>>;
+
+/// Its frames end in an error if they are not what was signed, so nothing may be done with them before their end.
+pub struct Payload<'a> {
+    pub frames: Frames<'a>,
+    pub len: Length,
+    pub trailers: Trailers,
 }
 
-fn with_deadline(body: Body, stall_timeout: Duration) -> impl Stream<Item = S3Result<Bytes>> {
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Length {
+    Declared(u64),
+    /// HTTP's own framing, or that of a form, says where it ends.
+    Open,
+    /// The request says nothing of a body.
+    Unstated,
+}
+
+impl Payload<'static> {
+    pub fn open(head: &Head, body: Body, signer: Option<ChunkSigner>, stall_timeout: Duration) -> S3Result<Self> {
+        let is_framed = head.version >= Version::HTTP_2 || head.headers.contains_key(TRANSFER_ENCODING);
+        let len = match body.size_hint().exact() {
+            Some(0) if !is_framed && !head.headers.contains_key("content-length") => Length::Unstated,
+            Some(len) => Length::Declared(len),
+            None => Length::Open,
+        };
+        let frames = with_deadline(body, stall_timeout);
+        let signer = match head.header(PAYLOAD_HEADER).unwrap_or(UNSIGNED_PAYLOAD) {
+            "STREAMING-UNSIGNED-PAYLOAD-TRAILER" => None,
+            "STREAMING-AWS4-HMAC-SHA256-PAYLOAD" | "STREAMING-AWS4-HMAC-SHA256-PAYLOAD-TRAILER" => {
+                let why = "signed chunks need Signature Version 4, and a gateway whose token lets it write";
+                Some(signer.ok_or_else(|| s3_error!(AccessDenied, "{why}"))?)
+            }
+            other => return Ok(Self { frames: plain(head, frames, other)?, len, trailers: Trailers::default() }),
+        };
+        let len = match head.header(DECODED_LEN_HEADER).map(str::parse) {
+            Some(Ok(len)) => Length::Declared(len),
+            Some(Err(_)) => return Err(s3_error!(InvalidArgument, "{DECODED_LEN_HEADER} is not a number")),
+            None => Length::Open,
+        };
+        let trailers = Trailers::default();
+        Ok(Self { frames: chunks::decode(frames, signer, trailers.clone()).boxed(), len, trailers })
+    }
+
+    /// Reads a body that is of no use.
+    pub async fn discard(self, max_len: usize) -> S3Result {
+        let is_empty = matches!(self.len, Length::Declared(0) | Length::Unstated);
+        if is_empty { Ok(()) } else { self.read_whole(max_len, Claims::default()).await.map(drop) }
+    }
+
+    /// All of a document, if it is what the request claims.
+    pub async fn read_whole(mut self, max_len: usize, claims: Claims) -> S3Result<Vec<u8>> {
+        let too_long = || s3_error!(MaxMessageLengthExceeded, "the body of this request may have {max_len} bytes");
+        if matches!(self.len, Length::Declared(len) if len > max_len as u64) {
+            return Err(too_long());
+        }
+        let mut bytes = Vec::new();
+        while let Some(frame) = self.frames.try_next().await? {
+            if bytes.len() + frame.len() > max_len {
+                return Err(too_long());
+            }
+            bytes.extend_from_slice(&frame);
+        }
+        if matches!(self.len, Length::Declared(len) if len != bytes.len() as u64) {
+            return Err(s3_error!(IncompleteBody, "the body does not have its declared length"));
+        }
+        let checksum = claims.algorithm().map(|algorithm| Hasher::of(algorithm, &bytes));
+        claims.confirm(&Md5::checksum(&bytes), checksum.as_ref(), &self.trailers)?;
+        Ok(bytes)
+    }
+}
+
+/// The frames of a body as they come, with an error if it stalls or breaks off.
+pub fn with_deadline(body: Body, stall_timeout: Duration) -> impl Stream<Item = S3Result<Bytes>> + Send {
     async_stream::try_stream! {
         let mut frames = body.into_data_stream();
         let stalled = |_| s3_error!(RequestTimeout, "no byte of the body came for {stall_timeout:?}");
@@ -53,29 +115,37 @@ fn with_deadline(body: Body, stall_timeout: Duration) -> impl Stream<Item = S3Re
     }
 }
 
-/// `s3s` hands over only what it parsed from an XML body, so its digests are compared here, before
-/// the last byte is passed on.
-fn checked_xml(
-    frames: impl Stream<Item = S3Result<Bytes>>,
-    mut left: u64,
-    claims: Claims,
-    signed_hash: Option<Vec<u8>>,
-) -> impl Stream<Item = S3Result<Bytes>> {
-    let mut hashers = Some((Md5::new(), Sha256::new(), claims.algorithm().map(Hasher::new)));
-    frames.map(move |frame| {
-        let frame = frame?;
-        if let Some((md5, sha256, hasher)) = &mut hashers {
-            md5.update(&frame);
-            sha256.update(&frame);
-            hasher.iter_mut().for_each(|hasher| hasher.update(&frame));
+/// The frames of a body that is not in `aws-chunked` encoding. `signed` is its `x-amz-content-sha256`.
+fn plain(
+    head: &Head,
+    frames: impl Stream<Item = S3Result<Bytes>> + Send + 'static,
+    signed: &str,
+) -> S3Result<Frames<'static>> {
+    let says_chunked = head.header("content-encoding").is_some_and(|codings| codings.contains("aws-chunked"));
+    let is_data = head.method == http::Method::PUT && head.header("x-amz-copy-source").is_none();
+    // Its framing would be stored as if it were the object.
+    if is_data && (says_chunked || head.header(DECODED_LEN_HEADER).is_some()) {
+        return Err(s3_error!(InvalidRequest, "an aws-chunked body needs a STREAMING value in {PAYLOAD_HEADER}"));
+    }
+    if signed == UNSIGNED_PAYLOAD {
+        return Ok(frames.boxed());
+    }
+    let signed_hash = hex::decode(signed).ok().filter(|hash| hash.len() == Sha256::output_size());
+    let signed_hash = signed_hash.ok_or_else(|| {
+        s3_error!(
+            InvalidArgument,
+            "{PAYLOAD_HEADER} must be a SHA-256 in hexadecimal, {UNSIGNED_PAYLOAD} or an HMAC STREAMING value"
+        )
+    })?;
+    Ok(Box::pin(async_stream::try_stream! {
+        let mut hasher = Sha256::new();
+        for await frame in frames {
+            let frame = frame?;
+            hasher.update(&frame);
+            yield frame;
         }
-        left = left.saturating_sub(frame.len() as u64);
-        if let Some((md5, sha256, hasher)) = hashers.take_if(|_| left == 0) {
-            if signed_hash.as_ref().is_some_and(|signed| *signed != sha256.finalize()) {
-                return Err(payload_mismatch());
-            }
-            claims.confirm(&md5.finalize(), hasher.map(Hasher::finish).as_ref(), &HeaderMap::new())?;
+        if hasher.finalize()[..] != signed_hash {
+            Err(payload_mismatch())?;
         }
-        Ok(frame)
-    })
+    }))
 }

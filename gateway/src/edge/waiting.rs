@@ -28,7 +28,7 @@ pub async fn keep_alive(answer: impl Future<Output = Response> + Send + 'static,
                 Err(_) => yield Bytes::from_static(b" "),
             }
         };
-        let document = to_bytes(response.into_body(), super::MAX_XML_LEN).await?;
+        let document = to_bytes(response.into_body(), usize::MAX).await?;
         yield document.slice_ref(document.strip_prefix(DECLARATION).unwrap_or(&document));
     });
     ([(CONTENT_TYPE, "application/xml")], Body::from_stream(body)).into_response()
@@ -41,7 +41,7 @@ mod tests {
     use s3s::s3_error;
 
     use super::*;
-    use crate::edge::refusal;
+    use crate::edge::answers::refusal;
 
     #[tokio::test]
     async fn a_late_error_comes_in_one_document_after_white_space() {

@@ -1,10 +1,13 @@
-//! An object's content headers and user metadata, from a request and into an answer.
+//! An object's content headers, user metadata and tags, from a request and into an answer.
 
-use http::{HeaderMap, HeaderName, HeaderValue, Uri, header};
+use http::{HeaderMap, HeaderName, HeaderValue, header};
 use regrow_client::Attributes;
 use s3s::{S3Result, dto::Metadata, s3_error};
 
-use crate::edge;
+use crate::{
+    request::{self, Head},
+    settings::tags,
+};
 
 /// The headers besides `Content-Type` that are kept with an object.
 const KEPT: [HeaderName; 5] = [
@@ -18,14 +21,15 @@ const MAX_METADATA_LEN: usize = 2 << 10;
 
 pub fn from_request(headers: &HeaderMap, metadata: Option<Metadata>) -> S3Result<Attributes> {
     let mut attributes = Attributes::default();
-    attributes.content_type = edge::header(headers, "content-type")?.map(str::to_owned);
+    attributes.content_type = request::header(headers, "content-type").map(str::to_owned);
+    attributes.tags = tags::from_header(request::header(headers, "x-amz-tagging"))?;
     attributes.metadata.extend(metadata.into_iter().flatten());
     let len: usize = attributes.metadata.iter().map(|(name, value)| name.len() + value.len()).sum();
     if len > MAX_METADATA_LEN {
         return Err(s3_error!(MetadataTooLarge, "user metadata may take {MAX_METADATA_LEN} bytes, not {len}"));
     }
     for name in KEPT {
-        let mut value = edge::header(headers, name.as_str())?.unwrap_or_default().to_owned();
+        let mut value = request::header(headers, name.as_str()).unwrap_or_default().to_owned();
         if name == header::CONTENT_ENCODING {
             // That coding is the request's, not the object's.
             let codings: Vec<&str> = value.split(',').filter(|coding| coding.trim() != "aws-chunked").collect();
@@ -39,18 +43,19 @@ pub fn from_request(headers: &HeaderMap, metadata: Option<Metadata>) -> S3Result
 }
 
 /// The content headers to answer with: the object's, or what a `response-` parameter asks for.
-pub fn content_headers(attributes: &Attributes, uri: &Uri) -> S3Result<HeaderMap> {
+pub fn content_headers(attributes: &Attributes, head: &Head) -> S3Result<HeaderMap> {
     let mut headers = HeaderMap::new();
     let stored = KEPT.map(|name| (attributes.headers.get(name.as_str()), name));
     for (stored, name) in stored.into_iter().chain([(attributes.content_type.as_ref(), header::CONTENT_TYPE)]) {
-        let asked = edge::parameters(uri).find(|(asked, _)| asked.strip_prefix("response-") == Some(name.as_str()));
+        let asked = head.parameters.iter().find(|(asked, _)| asked.strip_prefix("response-") == Some(name.as_str()));
         let value = match asked {
-            Some((asked, value)) => {
-                Some(value.parse().map_err(|_| s3_error!(InvalidArgument, "{asked} does not fit in a header"))?)
-            }
-            None => stored.and_then(|value| value.parse().ok()),
+            Some((asked, value)) => Some(
+                HeaderValue::from_bytes(value.as_bytes())
+                    .map_err(|_| s3_error!(InvalidArgument, "{asked} does not fit in a header"))?,
+            ),
+            None => stored.and_then(|value| HeaderValue::from_bytes(value.as_bytes()).ok()),
         };
-        headers.extend(value.map(|value: HeaderValue| (name, value)));
+        headers.extend(value.map(|value| (name, value)));
     }
     headers.entry(header::CONTENT_TYPE).or_insert(HeaderValue::from_static("application/octet-stream"));
     Ok(headers)

@@ -1,16 +1,20 @@
 //! Buckets.
 
-use s3s::{S3Request, S3Result, dto::*, s3_error};
+use regrow_client::Error;
+use s3s::{S3Result, dto::*, s3_error};
 
-use super::{Store, owner};
-use crate::error::Translate;
+use super::{Call, Store, owner};
+use crate::{
+    access::{self, Action, Verdict, Wish},
+    error::Translate,
+};
 
 /// The region that S3 reports by an empty location. Requests may be signed for any.
 const REGION: &str = "us-east-1";
 const MAX_BUCKETS_PAGE: i32 = 10_000;
 
 impl Store {
-    pub(super) async fn buckets(&self, request: S3Request<ListBucketsInput>) -> S3Result<ListBucketsOutput> {
+    pub(super) async fn buckets(&self, request: Call<ListBucketsInput>) -> S3Result<ListBucketsOutput> {
         let ListBucketsInput { prefix, continuation_token: after, max_buckets, .. } = request.input;
         let len = match max_buckets {
             None => usize::MAX,
@@ -18,8 +22,13 @@ impl Store {
             Some(_) => return Err(s3_error!(InvalidArgument, "max-buckets is from 1 to {MAX_BUCKETS_PAGE}")),
         };
         let mut found = self.client.buckets().await.s3()?;
+        let caller = request.admitted.caller;
         found.retain(|bucket| {
-            bucket.name.starts_with(prefix.as_deref().unwrap_or_default()) && Some(&bucket.name) > after.as_ref()
+            let wish = Wish { bucket: &bucket.name, action: Action::Inspect };
+            let is_callers = access::decide(&caller, wish, None) == Verdict::AllowedByKey;
+            is_callers
+                && bucket.name.starts_with(prefix.as_deref().unwrap_or_default())
+                && Some(&bucket.name) > after.as_ref()
         });
         let continuation_token = (found.len() > len).then(|| found[len - 1].name.clone());
         let buckets = found.into_iter().take(len).map(|bucket| Bucket {
@@ -30,43 +39,42 @@ impl Store {
         Ok(ListBucketsOutput { buckets: Some(buckets.collect()), continuation_token, owner: Some(owner()), prefix })
     }
 
-    pub(super) async fn make_bucket(&self, request: S3Request<CreateBucketInput>) -> S3Result<CreateBucketOutput> {
+    pub(super) async fn make_bucket(&self, request: Call<CreateBucketInput>) -> S3Result<CreateBucketOutput> {
         let CreateBucketInput { bucket, create_bucket_configuration: configuration, .. } = request.input;
-        if configuration.is_some_and(|wanted| wanted.bucket.is_some() || wanted.location.is_some()) {
+        let configuration = configuration.unwrap_or_default();
+        if configuration.bucket.is_some() || configuration.location.is_some() {
             return Err(s3_error!(NotImplemented, "directory buckets are not supported"));
+        }
+        // `s3s` does not know this element, and would drop it.
+        if request.admitted.document.contains("<Tag>") {
+            return Err(s3_error!(NotImplemented, "CreateBucket does not take Tags; use PutBucketTagging"));
         }
         // Tools make sure of a bucket by making it, so one from the command line must be found.
         if !s3s::path::check_bucket_name(&bucket) && self.client.bucket(&bucket).await.is_err() {
             return Err(s3_error!(InvalidBucketName, "use 3 to 63 of a-z, 0-9, '-' and '.', as in a host name"));
         }
-        self.client.create_bucket(&bucket, None).await.s3()?;
+        // In this one region, S3 lets the owner make a bucket again.
+        let may_exist = configuration.location_constraint.is_none_or(|region| ["", REGION].contains(&region.as_str()));
+        match self.client.create_bucket(&bucket, None).await {
+            Err(Error::BucketExists(_)) if may_exist => {}
+            made => made.s3()?,
+        }
         Ok(CreateBucketOutput { location: Some(format!("/{bucket}")) })
     }
 
-    pub(super) async fn find_bucket(&self, request: S3Request<HeadBucketInput>) -> S3Result<HeadBucketOutput> {
+    pub(super) async fn find_bucket(&self, request: Call<HeadBucketInput>) -> S3Result<HeadBucketOutput> {
         self.client.bucket(&request.input.bucket).await.s3()?;
         Ok(HeadBucketOutput { bucket_region: Some(REGION.into()), ..Default::default() })
     }
 
-    pub(super) async fn remove_bucket(&self, request: S3Request<DeleteBucketInput>) -> S3Result<DeleteBucketOutput> {
+    pub(super) async fn remove_bucket(&self, request: Call<DeleteBucketInput>) -> S3Result<DeleteBucketOutput> {
         self.client.delete_bucket(&request.input.bucket).await.s3()?;
+        self.settings.forget(&request.input.bucket);
         Ok(DeleteBucketOutput::default())
     }
 
-    pub(super) async fn location(
-        &self,
-        request: S3Request<GetBucketLocationInput>,
-    ) -> S3Result<GetBucketLocationOutput> {
+    pub(super) async fn location(&self, request: Call<GetBucketLocationInput>) -> S3Result<GetBucketLocationOutput> {
         self.client.bucket(&request.input.bucket).await.s3()?;
         Ok(GetBucketLocationOutput { location_constraint: None })
-    }
-
-    /// No status means that versioning has never been on.
-    pub(super) async fn versioning(
-        &self,
-        request: S3Request<GetBucketVersioningInput>,
-    ) -> S3Result<GetBucketVersioningOutput> {
-        self.client.bucket(&request.input.bucket).await.s3()?;
-        Ok(GetBucketVersioningOutput { status: None, mfa_delete: None })
     }
 }

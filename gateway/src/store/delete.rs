@@ -2,22 +2,22 @@
 
 use futures::{StreamExt, stream};
 use regrow_client::Condition;
-use s3s::{S3Request, S3Result, dto::*, s3_error};
+use s3s::{S3Result, dto::*, s3_error};
 
-use super::{MAX_PAGE, Store, check_version, conditions};
+use super::{Call, MAX_PAGE, Store, check_version, conditions};
 use crate::error::Translate;
 
 const DELETES_IN_FLIGHT: usize = 32;
 
 impl Store {
-    pub(super) async fn delete(&self, request: S3Request<DeleteObjectInput>) -> S3Result<DeleteObjectOutput> {
+    pub(super) async fn delete(&self, request: Call<DeleteObjectInput>) -> S3Result<DeleteObjectOutput> {
         let DeleteObjectInput { bucket, key, version_id, .. } = &request.input;
         check_version(version_id.as_deref())?;
-        self.delete_key(bucket, key, conditions::for_write(&request.headers)?).await?;
+        self.delete_key(bucket, key, conditions::for_write(&request.admitted.head.headers)?).await?;
         Ok(DeleteObjectOutput::default())
     }
 
-    pub(super) async fn delete_batch(&self, request: S3Request<DeleteObjectsInput>) -> S3Result<DeleteObjectsOutput> {
+    pub(super) async fn delete_batch(&self, request: Call<DeleteObjectsInput>) -> S3Result<DeleteObjectsOutput> {
         let DeleteObjectsInput { bucket, delete: Delete { objects, quiet }, .. } = request.input;
         if !(1..=MAX_PAGE).contains(&objects.len()) {
             return Err(s3_error!(MalformedXML, "name 1 to {MAX_PAGE} objects, not {}", objects.len()));

@@ -1,68 +1,75 @@
 //! The bytes of a new object or part, counted and checksummed on their way to the cluster.
 
-use std::io;
+use std::{io, ops::RangeInclusive};
 
-use bytes::Bytes;
-use futures::{StreamExt, TryStreamExt, stream::BoxStream};
+use futures::{StreamExt, TryStreamExt};
 use http::HeaderMap;
 use regrow_client::Download;
-use s3s::{S3Error, S3Result, StdError, TrailingHeaders, dto::StreamingBlob, s3_error};
+use s3s::{S3Error, S3Result, s3_error};
 use tokio::io::AsyncRead;
 use tokio_util::io::StreamReader;
 
 use crate::{
+    body::{Frames, Length, Payload, Trailers},
     checksum::{Algorithm, Checksum, Claims, Hasher},
-    edge::header,
-    error::{payload_mismatch, translate},
+    error::translate,
 };
 
 /// S3's limit on one put, part or copy.
 const MAX_LEN: u64 = 5 << 30;
 
-pub struct Intake {
-    frames: BoxStream<'static, S3Result<Bytes>>,
-    declared_len: u64,
+pub struct Intake<'a> {
+    frames: Frames<'a>,
+    extent: Extent,
     received_len: u64,
     claims: Claims,
-    trailers: Option<TrailingHeaders>,
+    trailers: Trailers,
     hasher: Option<Hasher>,
 }
 
-impl Intake {
-    /// A request's body. `trailers` is there if `s3s` is decoding it from chunks.
-    pub fn body(body: Option<StreamingBlob>, headers: &HeaderMap, trailers: Option<TrailingHeaders>) -> S3Result<Self> {
-        let says =
-            |name: &str, word: &str| header(headers, name).map(|value| value.is_some_and(|value| value.contains(word)));
-        let chunked = says("content-encoding", "aws-chunked")?
-            || says("x-amz-content-sha256", "STREAMING-")?
-            || headers.contains_key("x-amz-decoded-content-length");
-        if chunked && trailers.is_none() {
-            return Err(s3_error!(InvalidRequest, "an aws-chunked body needs a signed STREAMING x-amz-content-sha256"));
-        }
-        let name = if chunked { "x-amz-decoded-content-length" } else { "content-length" };
-        let len = header(headers, name)?.ok_or_else(|| s3_error!(MissingContentLength, "the request needs {name}"))?;
-        let len = len.parse().map_err(|_| s3_error!(InvalidArgument, "{name} is not a number"))?;
-        let frames = futures::stream::iter(body).flatten().map_err(body_error).boxed();
-        Self::new(frames, len, Claims::all(headers)?, trailers)
+/// How many bytes there have to be.
+enum Extent {
+    Declared(u64),
+    Within(RangeInclusive<u64>),
+}
+
+impl<'a> Intake<'a> {
+    /// A request's body.
+    pub fn body(payload: Option<Payload<'a>>, headers: &HeaderMap) -> S3Result<Self> {
+        let payload = payload.ok_or_else(|| s3_error!(InternalError, "the request was admitted without its body"))?;
+        let extent = match payload.len {
+            Length::Declared(len) => Extent::Declared(len),
+            Length::Open => Extent::Within(0..=MAX_LEN),
+            Length::Unstated => {
+                return Err(s3_error!(MissingContentLength, "the request needs a Content-Length, or a chunked body"));
+            }
+        };
+        Self::new(payload.frames, extent, Claims::all(headers)?, payload.trailers)
+    }
+
+    /// The file of a form, whose policy allows these sizes.
+    pub fn file(frames: Frames<'a>, sizes: RangeInclusive<u64>, headers: &HeaderMap) -> S3Result<Self> {
+        let extent = Extent::Within(*sizes.start()..=MAX_LEN.min(*sizes.end()));
+        Self::new(frames, extent, Claims::all(headers)?, Trailers::default())
     }
 
     /// The source of a copy.
     pub fn copy(source: Download) -> S3Result<Self> {
         let span = source.span();
-        Self::new(source.map_err(translate).boxed(), span.end - span.start, Claims::default(), None)
+        let extent = Extent::Declared(span.end - span.start);
+        Self::new(source.map_err(translate).boxed(), extent, Claims::default(), Trailers::default())
     }
 
-    fn new(
-        frames: BoxStream<'static, S3Result<Bytes>>,
-        declared_len: u64,
-        claims: Claims,
-        trailers: Option<TrailingHeaders>,
-    ) -> S3Result<Self> {
-        if declared_len > MAX_LEN {
-            return Err(s3_error!(EntityTooLarge, "{declared_len} bytes are more than 5 GiB; send them in parts"));
+    fn new(frames: Frames<'a>, extent: Extent, claims: Claims, trailers: Trailers) -> S3Result<Self> {
+        if extent.greatest_len() > MAX_LEN {
+            return Err(s3_error!(
+                EntityTooLarge,
+                "{} bytes are more than 5 GiB; send them in parts",
+                extent.greatest_len()
+            ));
         }
         let hasher = claims.algorithm().map(Hasher::new);
-        Ok(Self { frames, declared_len, received_len: 0, claims, trailers, hasher })
+        Ok(Self { frames, extent, received_len: 0, claims, trailers, hasher })
     }
 
     /// Computes this checksum, if one is named, whether or not the request carries it.
@@ -75,18 +82,21 @@ impl Intake {
         Ok(())
     }
 
-    pub fn declared_len(&self) -> u64 {
-        self.declared_len
+    pub fn declared_len(&self) -> Option<u64> {
+        if let Extent::Declared(len) = self.extent { Some(len) } else { None }
+    }
+
+    pub fn greatest_len(&self) -> u64 {
+        self.extent.greatest_len()
     }
 
     pub fn reader(&mut self) -> impl AsyncRead + Send {
-        let Self { frames, declared_len, received_len, hasher, .. } = self;
+        let Self { frames, extent, received_len, hasher, .. } = self;
         StreamReader::new(frames.map(move |frame| {
             let frame = frame.map_err(io::Error::other)?;
             *received_len += frame.len() as u64;
-            if received_len > declared_len {
-                let error = s3_error!(IncompleteBody, "the body has more than its declared {declared_len} bytes");
-                return Err(io::Error::other(error));
+            if *received_len > extent.greatest_len() {
+                return Err(io::Error::other(extent.exceeded()));
             }
             hasher.iter_mut().for_each(|hasher| hasher.update(&frame));
             Ok(frame)
@@ -95,25 +105,37 @@ impl Intake {
 
     /// Refuses what was read unless it is all that the request declared, and gives its checksum.
     pub fn verify(self, md5: &[u8]) -> S3Result<Option<Checksum>> {
-        let Self { declared_len, received_len, .. } = self;
-        if received_len != declared_len {
-            return Err(s3_error!(IncompleteBody, "the body has {received_len} of its declared {declared_len} bytes"));
-        }
+        self.extent.check_is_reached(self.received_len)?;
         let computed = self.hasher.map(Hasher::finish);
-        let trailers = self.trailers.and_then(|trailers| trailers.take()).unwrap_or_default();
-        self.claims.confirm(md5, computed.as_ref(), &trailers)?;
+        self.claims.confirm(md5, computed.as_ref(), &self.trailers)?;
         Ok(computed)
     }
 }
 
-/// The types of these errors are private to `s3s`, so only their text tells them apart.
-fn body_error(error: StdError) -> S3Error {
-    let text = error.to_string();
-    if text.contains("Sha256Mismatch") {
-        payload_mismatch()
-    } else if text.contains("SignatureMismatch") {
-        s3_error!(SignatureDoesNotMatch, "a chunk does not match its signature")
-    } else {
-        s3_error!(IncompleteBody, "the body is cut short or malformed ({text})")
+impl Extent {
+    fn greatest_len(&self) -> u64 {
+        match self {
+            Self::Declared(len) => *len,
+            Self::Within(sizes) => *sizes.end(),
+        }
+    }
+
+    fn exceeded(&self) -> S3Error {
+        match self {
+            Self::Declared(len) => s3_error!(IncompleteBody, "the body has more than its declared {len} bytes"),
+            Self::Within(sizes) => s3_error!(EntityTooLarge, "this upload may have {} bytes at most", sizes.end()),
+        }
+    }
+
+    fn check_is_reached(&self, received_len: u64) -> S3Result {
+        match self {
+            Self::Declared(len) if received_len < *len => {
+                Err(s3_error!(IncompleteBody, "the body has {received_len} of its declared {len} bytes"))
+            }
+            Self::Within(sizes) if received_len < *sizes.start() => {
+                Err(s3_error!(EntityTooSmall, "this upload needs {} bytes, and has {received_len}", sizes.start()))
+            }
+            _ => Ok(()),
+        }
     }
 }

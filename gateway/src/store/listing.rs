@@ -2,10 +2,10 @@
 
 use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD as TOKEN};
 use regrow_client::ObjectSummary;
-use s3s::{S3Request, S3Result, dto::*, s3_error};
+use s3s::{S3Result, dto::*, s3_error};
 
-use super::{NULL_VERSION, Store, check_version, owner, page_len};
-use crate::error::Translate;
+use super::{Call, NULL_VERSION, Store, check_version, conditions::in_seconds, owner, page_len};
+use crate::{error::Translate, request::encode_path};
 
 /// What every listing is asked, and how it writes keys in its answer.
 struct Query {
@@ -43,7 +43,7 @@ impl Query {
     }
 
     fn write(&self, key: &str) -> String {
-        if self.url_encoded { urlencoding::encode(key).replace("%2F", "/") } else { key.into() }
+        if self.url_encoded { encode_path(key) } else { key.into() }
     }
 
     fn write_some(&self, key: &Option<String>) -> Option<String> {
@@ -71,7 +71,7 @@ fn entry(object: ObjectSummary, owner: Option<Owner>) -> Object {
         key: Some(object.key),
         size: Some(object.size as i64),
         e_tag: Some(ETag::Strong(object.etag)),
-        last_modified: Some(object.modified.into()),
+        last_modified: Some(in_seconds(object.modified).into()),
         storage_class: Some(ObjectStorageClass::from_static(ObjectStorageClass::STANDARD)),
         owner,
         ..Default::default()
@@ -91,7 +91,7 @@ impl Store {
         Ok(Listing { objects: page.objects, prefixes, next: page.next })
     }
 
-    pub(super) async fn list_v1(&self, request: S3Request<ListObjectsInput>) -> S3Result<ListObjectsOutput> {
+    pub(super) async fn list_v1(&self, request: Call<ListObjectsInput>) -> S3Result<ListObjectsOutput> {
         let input = request.input;
         let query = Query::new(input.prefix, input.delimiter, input.max_keys, &input.encoding_type)?;
         let marker = input.marker.unwrap_or_default();
@@ -111,7 +111,7 @@ impl Store {
         })
     }
 
-    pub(super) async fn list_v2(&self, request: S3Request<ListObjectsV2Input>) -> S3Result<ListObjectsV2Output> {
+    pub(super) async fn list_v2(&self, request: Call<ListObjectsV2Input>) -> S3Result<ListObjectsV2Output> {
         let input = request.input;
         let query = Query::new(input.prefix, input.delimiter, input.max_keys, &input.encoding_type)?;
         let after = match input.continuation_token.as_ref().filter(|token| !token.is_empty()) {
@@ -141,7 +141,7 @@ impl Store {
 
     pub(super) async fn list_versions(
         &self,
-        request: S3Request<ListObjectVersionsInput>,
+        request: Call<ListObjectVersionsInput>,
     ) -> S3Result<ListObjectVersionsOutput> {
         let input = request.input;
         let query = Query::new(input.prefix, input.delimiter, input.max_keys, &input.encoding_type)?;
@@ -182,7 +182,7 @@ impl Store {
     /// The cluster lists uploads flat, so they are folded into common prefixes here.
     pub(super) async fn list_uploads(
         &self,
-        request: S3Request<ListMultipartUploadsInput>,
+        request: Call<ListMultipartUploadsInput>,
     ) -> S3Result<ListMultipartUploadsOutput> {
         let input = request.input;
         let query = Query::new(input.prefix, input.delimiter, input.max_uploads, &input.encoding_type)?;

@@ -5,13 +5,15 @@ use std::collections::HashMap;
 use http::HeaderMap;
 use regrow_client::{Attributes, Multipart, PartInfo};
 use regrow_proto::limits::MAX_PARTS;
-use s3s::{S3ErrorCode, S3Request, S3Result, dto::*, s3_error};
+use s3s::{S3ErrorCode, S3Result, dto::*, s3_error};
 
-use super::{Store, attributes, conditions, intake::Intake, owner, page_len};
+use super::{
+    Admitted, Call, Store, attributes, conditions, intake::Intake, owner, page_len, ranges, read::checked_part_number,
+};
 use crate::{
     checksum::{Algorithm, Checksum, Scheme, field, with_checksum},
-    edge::header,
     error::Translate,
+    request::{Head, header},
 };
 
 const MIN_PART_LEN: u64 = 5 << 20;
@@ -37,11 +39,11 @@ fn algorithm_dto(scheme: Scheme) -> ChecksumAlgorithm {
 impl Store {
     pub(super) async fn start_upload(
         &self,
-        request: S3Request<CreateMultipartUploadInput>,
+        request: Call<CreateMultipartUploadInput>,
     ) -> S3Result<CreateMultipartUploadOutput> {
-        let S3Request { input, headers, .. } = request;
+        let Call { input, admitted: Admitted { head: Head { headers, .. }, .. } } = request;
         let mut attributes = attributes::from_request(&headers, input.metadata)?;
-        let scheme = match (Algorithm::named_by(&headers, ALGORITHM)?, header(&headers, SCOPE)?) {
+        let scheme = match (Algorithm::named_by(&headers, ALGORITHM)?, header(&headers, SCOPE)) {
             (Some(algorithm), scope) => Some(Scheme::new(algorithm, scope)?),
             (None, Some(_)) => return Err(s3_error!(InvalidRequest, "{SCOPE} needs {ALGORITHM}")),
             (None, None) => None,
@@ -61,24 +63,21 @@ impl Store {
         })
     }
 
-    pub(super) async fn put_part(&self, request: S3Request<UploadPartInput>) -> S3Result<UploadPartOutput> {
-        let S3Request { input, headers, trailing_headers, .. } = request;
-        let intake = Intake::body(input.body, &headers, trailing_headers)?;
+    pub(super) async fn put_part(&self, request: Call<UploadPartInput>) -> S3Result<UploadPartOutput> {
+        let Call { input, admitted: Admitted { head, payload, .. } } = request;
+        let intake = Intake::body(payload, &head.headers)?;
         let upload = self.client.multipart(&input.bucket, &input.key, &input.upload_id);
         let part = self.add_part(&upload, input.part_number, intake).await?;
         let output = UploadPartOutput { e_tag: Some(ETag::Strong(part.etag)), ..Default::default() };
         Ok(with_checksum!(Checksum::stored(&part.checksums), output))
     }
 
-    pub(super) async fn copy_part(&self, request: S3Request<UploadPartCopyInput>) -> S3Result<UploadPartCopyOutput> {
-        let S3Request { input, headers, .. } = request;
-        let mut source = self.open_source(&input.copy_source, &headers).await?;
-        if let Some(range) = &input.copy_source_range {
-            let size = source.info().size;
-            source = match Range::parse(range) {
-                Ok(Range::Int { first, last: Some(last) }) if last < size => source.range(first..=last).s3()?,
-                _ => return Err(s3_error!(InvalidArgument, "give bytes=FIRST-LAST within the source's {size} bytes")),
-            };
+    pub(super) async fn copy_part(&self, request: Call<UploadPartCopyInput>) -> S3Result<UploadPartCopyOutput> {
+        let Call { input, admitted: Admitted { head, source, .. } } = request;
+        let (_, mut source) = self.open_source(source, &head.headers).await?;
+        if let Some(range) = head.header("x-amz-copy-source-range") {
+            let span = ranges::of_copy(range, source.info().size)?;
+            source = source.range(span).s3()?;
         }
         let upload = self.client.multipart(&input.bucket, &input.key, &input.upload_id);
         let part = self.add_part(&upload, input.part_number, Intake::copy(source)?).await?;
@@ -91,11 +90,11 @@ impl Store {
         Ok(UploadPartCopyOutput { copy_part_result: Some(result), ..Default::default() })
     }
 
-    async fn add_part(&self, upload: &Multipart, number: i32, mut intake: Intake) -> S3Result<PartInfo> {
-        let number = u32::try_from(number).map_err(|_| s3_error!(InvalidArgument, "parts are numbered from 1"))?;
+    async fn add_part(&self, upload: &Multipart, number: i32, mut intake: Intake<'_>) -> S3Result<PartInfo> {
+        let number = checked_part_number(number)?;
         let scheme = scheme_of(&upload.parts(MAX_PARTS).await.s3()?.attributes)?;
         intake.checksum_with(scheme.map(|scheme| scheme.algorithm))?;
-        let _slot = self.transfers.slot(intake.declared_len()).await?;
+        let _slot = self.transfers.slot(intake.greatest_len()).await?;
         let mut staged = upload.stage_part(number, intake.reader()).await.s3()?;
         if let Some(checksum) = intake.verify(&staged.md5())? {
             staged = staged.checksum(checksum.algorithm.name(), checksum.value);
@@ -109,9 +108,9 @@ impl Store {
     /// the checks here cannot slip in.
     pub(super) async fn complete(
         &self,
-        request: S3Request<CompleteMultipartUploadInput>,
+        request: Call<CompleteMultipartUploadInput>,
     ) -> S3Result<CompleteMultipartUploadOutput> {
-        let S3Request { input, headers, uri, .. } = request;
+        let Call { input, admitted: Admitted { head: Head { headers, uri, .. }, .. } } = request;
         let condition = conditions::for_write(&headers)?;
         let named = input.multipart_upload.and_then(|upload| upload.parts).unwrap_or_default();
         let choices = choices(&named)?;
@@ -120,7 +119,7 @@ impl Store {
             Ok(StoredParts { parts: stored, scheme }) => {
                 let parts = check_parts(named, &choices, &stored)?;
                 let size: u64 = parts.iter().map(|(_, size)| size).sum();
-                if input.mpu_object_size.is_some_and(|declared| u64::try_from(declared) != Ok(size)) {
+                if header(&headers, "x-amz-mp-object-size").is_some_and(|declared| declared.parse() != Ok(size)) {
                     return Err(s3_error!(InvalidRequest, "the parts come to {size} bytes, not x-amz-mp-object-size"));
                 }
                 if let Some(checksum) = object_checksum(scheme, &headers, &parts)? {
@@ -134,6 +133,7 @@ impl Store {
         let object = upload.complete(&choices, condition).await.s3()?;
         let checksum = Checksum::stored(&object.checksums);
         let output = CompleteMultipartUploadOutput {
+            expiration: self.expiration(&input.bucket, &object).await,
             location: Some(uri.path().into()),
             bucket: Some(input.bucket),
             key: Some(input.key),
@@ -144,16 +144,13 @@ impl Store {
         Ok(with_checksum!(checksum, output))
     }
 
-    pub(super) async fn abort(
-        &self,
-        request: S3Request<AbortMultipartUploadInput>,
-    ) -> S3Result<AbortMultipartUploadOutput> {
+    pub(super) async fn abort(&self, request: Call<AbortMultipartUploadInput>) -> S3Result<AbortMultipartUploadOutput> {
         let AbortMultipartUploadInput { bucket, key, upload_id, .. } = &request.input;
         self.client.multipart(bucket, key, upload_id).abort().await.s3()?;
         Ok(AbortMultipartUploadOutput::default())
     }
 
-    pub(super) async fn parts(&self, request: S3Request<ListPartsInput>) -> S3Result<ListPartsOutput> {
+    pub(super) async fn parts(&self, request: Call<ListPartsInput>) -> S3Result<ListPartsOutput> {
         let input = request.input;
         let len = page_len(input.max_parts)?;
         let marker = input.part_number_marker.unwrap_or(0);
@@ -258,7 +255,7 @@ fn object_checksum(
     parts: &[(Option<Checksum>, u64)],
 ) -> S3Result<Option<Checksum>> {
     let claimed = Checksum::sent(headers)?;
-    let scope = header(headers, SCOPE)?;
+    let scope = header(headers, SCOPE);
     let scheme = match (started_with, &claimed) {
         (Some(scheme), _) => scheme,
         (None, Some(claimed)) => Scheme::new(claimed.algorithm, scope.or(Some(claimed.scope().name())))?,

@@ -96,7 +96,11 @@ impl Admin {
             self.buckets.pin().await.iter().filter(was_deleted).map(|bucket| bucket.name.clone()).collect();
         for name in deleted {
             match self.buckets.delete(&name).await {
-                Ok(_) | Err(Error::BucketNotEmpty(_) | Error::NoSuchBucket(_)) => {}
+                Ok(_) | Err(Error::NoSuchBucket(_)) => {}
+                // Deleted objects have come back in it. They must not be public again.
+                Err(Error::BucketNotEmpty(_)) => {
+                    self.buckets.update(&name, |known| Ok(known.map(BucketRecord::without_settings))).await?;
+                }
                 Err(error) => return Err(error),
             }
         }

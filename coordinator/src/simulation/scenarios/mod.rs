@@ -1,8 +1,11 @@
 //! One test for each fault that needs a particular order of events, on virtual time and a network
 //! that loses nothing.
 
+mod access;
+mod amending;
 mod collection;
 mod commits;
+mod expiry;
 mod index;
 mod liveness;
 mod old_nodes;

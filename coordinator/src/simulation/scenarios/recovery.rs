@@ -20,11 +20,11 @@ use crate::{
 };
 
 impl Scene {
-    async fn recover_after(&self, change: impl FnOnce(&mut Entries)) -> v1::RecoveryReport {
+    pub(super) async fn recover_after(&self, change: impl FnOnce(&mut Entries)) -> v1::RecoveryReport {
         self.tamper(change).await.admin().recover(v1::RecoverRequest::default()).await.unwrap()
     }
 
-    fn snapshot(&self) -> Entries {
+    pub(super) fn snapshot(&self) -> Entries {
         self.network.disk.entries.lock().clone()
     }
 
@@ -33,7 +33,7 @@ impl Scene {
         listing.buckets.into_iter().map(|bucket| bucket.name).collect()
     }
 
-    async fn delete_bucket(&self, name: &str) {
+    pub(super) async fn delete_bucket(&self, name: &str) {
         self.ask(async |leader| leader.admin().delete_bucket(v1::BucketName { bucket: name.into() }).await)
             .await
             .unwrap();

@@ -1,0 +1,71 @@
+//! Handing an admitted request to `s3s`, which parses its parameters and its document, and writes the answer.
+//!
+//! `s3s` gets a request that is made anew, with only what the operation understands. So it cannot take it for
+//! another operation or another object than was admitted, nor refuse a header that HTTP says to ignore. The store
+//! reads the headers and the data from the request as it came.
+
+use std::sync::Arc;
+
+use axum::{body::Body, response::Response};
+use http::HeaderValue;
+use parking_lot::Mutex;
+use s3s::{
+    S3Result, s3_error,
+    service::{S3Service, S3ServiceBuilder},
+    validation::NameValidation,
+};
+
+use crate::{
+    operations::Operation,
+    request::{Head, Level},
+    store::{Admitted, Handed, Store},
+};
+
+/// The bucket's name has been checked already.
+struct AnyName;
+
+impl NameValidation for AnyName {
+    fn validate_bucket_name(&self, _: &str) -> bool {
+        true
+    }
+}
+
+pub fn service(store: Store) -> S3Service {
+    let mut builder = S3ServiceBuilder::new(store);
+    builder.set_validation(AnyName);
+    builder.build()
+}
+
+pub async fn call(service: &S3Service, admitted: Admitted) -> S3Result<Response> {
+    let Admitted { operation, head, document, .. } = &admitted;
+    let mut request = http::Request::new(s3s::Body::from(bytes::Bytes::from(document.clone())));
+    *request.method_mut() = operation.method.clone();
+    *request.uri_mut() =
+        path_and_query(operation, head).parse().map_err(|_| s3_error!(InvalidURI, "the URL is too long"))?;
+    if !operation.method.is_safe() {
+        // It decodes these as RFC 2047 says.
+        let metadata = head.headers.iter().filter(|(name, _)| name.as_str().starts_with("x-amz-meta-"));
+        request.headers_mut().extend(metadata.map(|(name, value)| (name.clone(), value.clone())));
+    }
+    if operation.is_copy() {
+        // It tells a copy from a put by this header. The store uses the source that was admitted.
+        request.headers_mut().insert("x-amz-copy-source", HeaderValue::from_static("admitted/source"));
+    }
+    request.extensions_mut().insert(Handed(Arc::new(Mutex::new(Some(admitted)))));
+    let response = service.call(request).await;
+    let response = response.map_err(|error| s3_error!(InternalError, "cannot write the answer: {error:?}"))?;
+    Ok(response.map(Body::new))
+}
+
+fn path_and_query(operation: &Operation, head: &Head) -> String {
+    let path = match head.target.level() {
+        Level::Service => "/".into(),
+        Level::Bucket => format!("/{}", head.target.bucket),
+        Level::Object => format!("/{}/{}", head.target.bucket, urlencoding::encode(&head.target.key)),
+    };
+    let selectors = operation.selectors.iter().filter_map(|selector| selector.split('=').next());
+    let names = selectors.chain(operation.parameters.iter().copied());
+    let given = names.filter_map(|name| Some((name, head.parameter(name)?)));
+    let query = form_urlencoded::Serializer::new(String::new()).extend_pairs(given).finish();
+    if query.is_empty() { path } else { format!("{path}?{query}") }
+}
