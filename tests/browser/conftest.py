@@ -28,8 +28,9 @@ class Cluster:
 
     def start(self, role: str, name: str, *flags: str) -> str:
         """Starts a daemon, which ends with this process at the latest, and returns its URL."""
-        data = self.folder / str(len(self.processes))
-        command = [BINARY, role, "--supervised", "--json", "--listen=127.0.0.1:0", f"--dir={data}", *flags]
+        command = [BINARY, role, "--supervised", "--json", "--listen=127.0.0.1:0", *flags]
+        if role != "gateway":
+            command.append(f"--dir={self.folder / str(len(self.processes))}")
         process = subprocess.Popen(command, env=environment(TOKENS), stdin=subprocess.PIPE, stdout=subprocess.PIPE)
         self.processes[name] = process
         assert process.stdout
@@ -44,6 +45,12 @@ class Cluster:
 
     def cli(self, *args: str, stdin: bytes = b"") -> Any:
         return json.loads(run(BINARY, *args, "--json", f"--coordinator={self.url}", env=TOKENS, stdin=stdin))
+
+    def count_nodes_up(self) -> int:
+        """`status` fails while the cluster is not healthy, and reports all the same."""
+        command = [BINARY, "status", "--json", f"--coordinator={self.url}"]
+        report = subprocess.run(command, env=environment(TOKENS), stdout=subprocess.PIPE).stdout
+        return sum(node["state"] == "up" for node in json.loads(report)["nodes"])
 
     def put(self, name: str, size: int) -> None:
         self.cli("put", "-", name, stdin=random.randbytes(size))

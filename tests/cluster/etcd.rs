@@ -195,6 +195,7 @@ async fn a_cluster_moves_from_sled_to_a_secured_etcd_and_back() {
         ("etcd_password", "hunter2"),
     ];
     on_etcd.extend(settings.map(|(key, value)| (key.to_owned(), value.to_owned())));
+    let mut application = crate::s3::Application::set_up(&cluster).await;
     for (name, settings) in [("first", on_etcd.clone()), ("second", on_sled)] {
         cluster.put(name, STRIPE + 1).await;
         cluster.until_healthy().await;
@@ -206,6 +207,7 @@ async fn a_cluster_moves_from_sled_to_a_secured_etcd_and_back() {
         cluster.cli(&["catalog", "import", "export"]).await.ok();
         cluster.until_healthy().await;
         cluster.check("first", STRIPE + 1).await;
+        application.check().await;
     }
     cluster.check("second", STRIPE + 1).await;
 

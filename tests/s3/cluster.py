@@ -110,6 +110,10 @@ class Cluster:
         keys.write_text(f"{' '.join(WRITER)} read-write\n{' '.join(READER)} read-only\n")
         return self.start("gateway", name, s3_keys_file=str(keys), s3_domains=DOMAIN, **settings)
 
+    def create_key(self, name: str, *flags: str) -> tuple[str, str]:
+        made = json.loads(self.command("key", "create", name, "--json", *flags))
+        return made["access_key"], made["secret_key"]
+
     def restart_node(self, number: int) -> None:
         self.nodes[number] = self.start("node", f"node{number}")
         self.wait_for_nodes()

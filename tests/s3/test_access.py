@@ -1,27 +1,19 @@
 """Who is served, how they address the gateway, and what it refuses to pretend."""
 
 import json
-import re
 import subprocess
-import urllib.error
 import urllib.request
 from datetime import UTC, datetime
 from typing import Any
+from urllib.parse import urlencode
 
 import pytest
+from botocore.auth import S3SigV4QueryAuth
+from botocore.awsrequest import AWSRequest
+from botocore.credentials import Credentials
 
-from checks import etag, keys, read, refused
+from checks import checksum, etag, fetch, keys, read, refused
 from cluster import DOMAIN, READER, TOKEN, WRITER, Cluster, Daemon
-
-
-def fetch(url: str, method: str = "GET", body: bytes | None = None, **headers: str) -> tuple[int, bytes]:
-    """The status, with the body or the code of the error in it."""
-    named = {name.replace("_", "-"): value for name, value in headers.items()}
-    try:
-        with urllib.request.urlopen(urllib.request.Request(url, body, named, method=method), timeout=30) as response:
-            return response.status, response.read()
-    except urllib.error.HTTPError as error:
-        return error.code, b"".join(re.findall(rb"<Code>(.*)</Code>", error.read()))
 
 
 def test_nothing_is_served_without_a_right_signature(gateway: Daemon, s3: Any, bucket: str) -> None:
@@ -35,11 +27,6 @@ def test_nothing_is_served_without_a_right_signature(gateway: Daemon, s3: Any, b
     with refused("InvalidRequest"):
         read(gateway.client(signature_version="s3"), bucket, "k")
     assert read(gateway.client(region_name="eu-north-1"), bucket, "k") == b"data"
-
-
-def test_a_gateway_without_keys_does_not_start(cluster: Cluster) -> None:
-    with pytest.raises(RuntimeError, match="REGROW_S3_ACCESS_KEY"):
-        cluster.start("gateway", "keyless")
 
 
 def test_a_read_only_key_changes_nothing(gateway: Daemon, s3: Any, bucket: str) -> None:
@@ -71,16 +58,34 @@ def test_a_presigned_url_allows_one_thing_for_a_while(gateway: Daemon, bucket: s
     put, get = presign("put_object", ContentType="text/plain"), presign("get_object", 7 * 86_400)
     assert fetch(put, "PUT", b"data", content_type="text/plain") == (200, b"")
     assert fetch(put, "PUT", b"", content_type="text/plain", x_amz_copy_source=f"{bucket}/private")[0] == 403
-    assert fetch(put, "PUT", b"", content_type="text/plain", x_amz_content_sha256="0" * 64)[0] in (400, 501)
+    assert fetch(put, "PUT", b"", content_type="text/plain", x_amz_content_sha256="0" * 64)[0] in (400, 403)
     assert fetch(get) == (200, b"data")
     assert fetch(get, range="bytes=1-", if_range=etag(b"data")) == (206, b"ata")
     assert fetch(get, range="bytes=1-", if_range=etag(b"old")) == (200, b"data")
     assert fetch(get.replace("a%20b", "private")) == (403, b"SignatureDoesNotMatch")
     assert fetch(get, "DELETE") == (403, b"SignatureDoesNotMatch")
     assert fetch(presign("get_object", 8 * 86_400)) == (400, b"AuthorizationQueryParametersError")
-    assert fetch(presign("get_object", 0)) == (403, b"AccessDenied")
+    for seconds in (0, -1000):
+        assert fetch(presign("get_object", seconds)) == (403, b"AccessDenied")
+    for subresource in ("acl", "tagging", "attributes"):
+        assert fetch(f"{get}&{subresource}") == (403, b"SignatureDoesNotMatch")
     with urllib.request.urlopen(presign("get_object", ResponseContentType="text/csv"), timeout=30) as response:
         assert response.headers["Content-Type"] == "text/csv"
+
+
+def test_a_checksum_in_a_url_is_enforced_unless_it_is_of_no_bytes(gateway: Daemon, bucket: str) -> None:
+    def put(crc32: str) -> tuple[int, bytes]:
+        """As the JavaScript SDK presigns it."""
+        query = urlencode(
+            {"X-Amz-Content-Sha256": "UNSIGNED-PAYLOAD", "x-amz-checksum-crc32": crc32}
+            | {"x-amz-sdk-checksum-algorithm": "CRC32", "x-id": "PutObject"}
+        )
+        request = AWSRequest("PUT", f"{gateway.url}/{bucket}/k?{query}")
+        S3SigV4QueryAuth(Credentials(*WRITER), "s3", "auto").add_auth(request)
+        return fetch(request.url, "PUT", b"data")
+
+    assert put(checksum("CRC32", b"")) == put(checksum("CRC32", b"data")) == (200, b"")
+    assert put(checksum("CRC32", b"other")) == (400, b"BadDigest")
 
 
 def test_virtual_host_style(gateway: Daemon, s3: Any, bucket: str) -> None:
@@ -104,7 +109,6 @@ def test_virtual_host_style(gateway: Daemon, s3: Any, bucket: str) -> None:
         {"ACL": "public-read"},
         {"GrantRead": "id=other"},
         {"StorageClass": "GLACIER"},
-        {"Tagging": "a=b"},
         {"WebsiteRedirectLocation": "/other"},
         {"ExpectedBucketOwner": "123456789012"},
     ],
@@ -122,22 +126,22 @@ def test_an_unsupported_wish_is_refused(s3: Any, bucket: str, wish: dict[str, An
     assert keys(s3, bucket) == ["source"]
 
 
-def test_an_unsupported_operation_is_not_taken_for_another(gateway: Daemon, s3: Any, bucket: str) -> None:
+def test_an_unsupported_operation_is_not_taken_for_another(s3: Any, bucket: str) -> None:
     with refused("NotImplemented"):
         s3.delete_bucket_metadata_configuration(Bucket=bucket)
     s3.put_object(Bucket=bucket, Key="k", Body=b"data")
     for operation, arguments in [
         (s3.rename_object, {"Key": "k", "RenameSource": "other"}),
         (s3.put_object, {"Key": "k", "Body": b"more", "WriteOffsetBytes": 4}),
-        (s3.put_object_tagging, {"Key": "k", "Tagging": {"TagSet": []}}),
+        (s3.put_object_legal_hold, {"Key": "k", "LegalHold": {"Status": "ON"}}),
+        (s3.put_object_acl, {"Key": "k", "ACL": "public-read"}),
         (s3.put_bucket_versioning, {"VersioningConfiguration": {"Status": "Enabled"}}),
         (s3.create_bucket, {"ObjectLockEnabledForBucket": True}),
-        (s3.get_bucket_policy, {}),
+        (s3.create_bucket, {"CreateBucketConfiguration": {"Tags": [{"Key": "a", "Value": "1"}]}}),
+        (s3.put_bucket_website, {"WebsiteConfiguration": {"IndexDocument": {"Suffix": "index.html"}}}),
     ]:
         with refused("NotImplemented"):
             operation(Bucket=bucket, **arguments)
-    form = fetch(f"{gateway.url}/{bucket}", "POST", b"--x--", content_type="multipart/form-data; boundary=x")
-    assert form == (501, b"NotImplemented")
     assert read(s3, bucket, "k") == b"data"
 
 

@@ -72,8 +72,9 @@ def test_the_named_parts_make_the_object(s3: Any, bucket: str) -> None:
     assert (got["ContentType"], got["Metadata"], got["Body"].read()) == ("video/webm", {"m": "1"}, big + small)
     part = s3.get_object(Bucket=bucket, Key="k", PartNumber=2)
     assert (part["PartsCount"], part["Body"].read()) == (2, small)
-    with refused("InvalidPartNumber"):
-        read(s3, bucket, "k", PartNumber=3)
+    for number, code in [(3, "InvalidPart"), (0, "InvalidArgument"), (10_001, "InvalidArgument")]:
+        with refused(code):
+            read(s3, bucket, "k", PartNumber=number)
     with refused("NoSuchUpload"):
         complete(s3, upload, last)
 
@@ -104,8 +105,8 @@ def test_a_part_is_copied_from_a_range(s3: Any, bucket: str) -> None:
     s3.put_object(Bucket=bucket, Key="source", Body=b"0123456789")
     upload = start(s3, bucket)
     copy = {**upload, "PartNumber": 1, "CopySource": f"{bucket}/source"}
-    for bad in ["bytes=2-10", "bytes=2-", "2-4"]:
-        with refused("InvalidArgument"):
+    for bad in ["bytes=2-10", "bytes=2-", "2-4", "bytes=4-2", "bytes=0-1,3-4"]:
+        with refused("InvalidRange" if bad == "bytes=2-10" else "InvalidArgument"):
             s3.upload_part_copy(**copy, CopySourceRange=bad)
     result = s3.upload_part_copy(**copy, CopySourceRange="bytes=2-4")["CopyPartResult"]
     complete(s3, upload, {"PartNumber": 1, "ETag": result["ETag"]})

@@ -32,8 +32,9 @@ def test_the_life_of_a_bucket(s3: Any, bucket: str) -> None:
     assert s3.head_bucket(Bucket=bucket)["BucketRegion"] == "us-east-1"
     assert s3.get_bucket_location(Bucket=bucket)["LocationConstraint"] is None
     assert "Status" not in s3.get_bucket_versioning(Bucket=bucket)
+    s3.create_bucket(Bucket=bucket)
     with refused("BucketAlreadyOwnedByYou"):
-        s3.create_bucket(Bucket=bucket)
+        s3.create_bucket(Bucket=bucket, CreateBucketConfiguration={"LocationConstraint": "eu-north-1"})
     with refused("InvalidBucketName"):
         s3.create_bucket(Bucket="a_b")
     s3.put_object(Bucket=bucket, Key="k", Body=b"")
@@ -86,7 +87,7 @@ def test_a_wrong_checksum_publishes_nothing(s3: Any, bucket: str, field: str, ri
     s3.put_object(Bucket=bucket, Key="k", Body=b"123456789", **{field: right})
     with refused("BadDigest"):
         s3.put_object(Bucket=bucket, Key="k", Body=b"123456780", **{field: right})
-    with refused("InvalidDigest" if field == "ContentMD5" else "InvalidRequest"):
+    with refused("InvalidDigest" if field == "ContentMD5" else "BadDigest"):
         s3.put_object(Bucket=bucket, Key="k", Body=b"other", **{field: "AAAA"})
     assert read(s3, bucket, "k") == b"123456789"
 
@@ -126,6 +127,7 @@ def test_conditional_reads(s3: Any, bucket: str) -> None:
     s3.put_object(Bucket=bucket, Key="k", Body=b"data")
     this, other = etag(b"data"), etag(b"other")
     written = s3.head_object(Bucket=bucket, Key="k")["LastModified"]
+    assert s3.list_objects_v2(Bucket=bucket)["Contents"][0]["LastModified"] == written
     before = written - timedelta(seconds=1)
     for met in [
         {"IfMatch": f"{other}, {this}", "IfUnmodifiedSince": before},

@@ -1,4 +1,4 @@
-"""The AWS CLI, rclone and restic carry a source tree there and back."""
+"""The AWS CLI, rclone, restic and s3cmd carry a source tree there and back."""
 
 import os
 import random
@@ -12,7 +12,7 @@ from typing import Any
 
 import pytest
 
-from checks import keys
+from checks import fetch, keys
 from cluster import MIB, WRITER, Cluster, Daemon, wait_until
 
 PROJECT = Path(__file__).resolve().parents[2]
@@ -56,6 +56,9 @@ def tree(tmp_path: Path) -> Path:
     (root / "a name + 100% & ü?.txt").write_text("awkward")
     for name in ("a.bin", "m.bin", "z.bin"):
         (root / name).write_bytes(random.randbytes(9 * MIB))
+    # An object's time is in whole seconds, as in S3. A file from the second of its upload would look newer.
+    for path in root.rglob("*"):
+        os.utime(path, (1.5e9, 1.5e9))
     return root
 
 
@@ -128,3 +131,34 @@ def test_restic_backup_check_and_restore(gateway: Daemon, bucket: str, tree: Pat
     assert "no errors were found" in restic("check", "--read-data")
     restic("restore", "latest", "--target", tree.with_name("back"))
     assert contents(tree.with_name("back") / tree.relative_to("/")) == contents(tree)
+
+
+def test_s3cmd_with_its_default_settings(gateway: Daemon, s3: Any, tree: Path) -> None:
+    host = gateway.url.removeprefix("http://")
+    # Without a file, it takes its key from the environment, and signs for the region US.
+    connection = ["--config=/dev/null", "--no-ssl", f"--host={host}", f"--host-bucket={host}"]
+
+    def s3cmd(*arguments: str | Path) -> str:
+        return run("s3cmd", *connection, *arguments)
+
+    remote = "s3://by-s3cmd"
+    # It sends a file of more than 15 MiB in parts.
+    (tree / "a.bin").write_bytes(random.randbytes(16 * MIB))
+    s3cmd("mb", remote)
+    s3cmd("sync", f"{tree}/", remote)
+    assert "upload:" not in s3cmd("sync", f"{tree}/", remote)
+    s3cmd("sync", f"{remote}/", f"{tree.with_name('back')}/")
+    assert contents(tree.with_name("back")) == contents(tree)
+
+    s3cmd("cp", f"{remote}/m.bin", f"{remote}/copy")
+    s3cmd("mv", f"{remote}/copy", f"{remote}/moved")
+    s3cmd("modify", "--add-header=Cache-Control:no-store", f"{remote}/moved")
+    assert s3.head_object(Bucket="by-s3cmd", Key="moved")["CacheControl"] == "no-store"
+    assert fetch(s3cmd("signurl", f"{remote}/moved", "+60").strip()) == (200, (tree / "m.bin").read_bytes())
+    s3cmd("expire", remote, "--expiry-days=3", "--expiry-prefix=logs/")
+    described = s3cmd("info", remote)
+    assert "FULL_CONTROL" in described and "'logs/'" in described
+    assert "FULL_CONTROL" in s3cmd("info", f"{remote}/moved")
+    s3cmd("del", "--recursive", "--force", remote)
+    s3cmd("rb", remote)
+    assert remote not in s3cmd("ls")

@@ -19,7 +19,7 @@ fn patient(nodes: usize) -> Setup {
 }
 
 /// The calls of a method that these daemons have answered with success.
-async fn calls<'a>(daemons: impl IntoIterator<Item = &'a Daemon>, method: &str) -> u64 {
+pub async fn calls<'a>(daemons: impl IntoIterator<Item = &'a Daemon>, method: &str) -> u64 {
     let series = format!("regrow_requests_total{{method=\"{method}\",code=\"Ok\"}}");
     let mut count = 0;
     for daemon in daemons {

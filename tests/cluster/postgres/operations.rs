@@ -11,6 +11,7 @@ use crate::{
         postgres_server::{PASSWORD, hand_over},
         regrow, run, until,
     },
+    s3::Application,
     stored,
 };
 
@@ -85,9 +86,12 @@ async fn move_catalog(cluster: &mut Cluster, key: &str, settings: &[(&str, &str)
 async fn a_cluster_moves_from_sled_to_postgres_to_another_schema_and_back() {
     let mut cluster = Setup::new(6).start().await;
     let server = PostgresServer::start(&cluster.setup.host).await;
+    let mut application = Application::set_up(&cluster).await;
     move_catalog(&mut cluster, "first", &[("postgres", &server.url())]).await;
+    application.check().await;
     move_catalog(&mut cluster, "second", &[("postgres", &server.url()), ("postgres_schema", "other")]).await;
     move_catalog(&mut cluster, "third", &[]).await;
+    application.check().await;
     for key in ["first", "second", "third"] {
         cluster.check(key, STRIPE + 1).await;
     }

@@ -107,7 +107,8 @@ async fn a_node_refuses_bad_requests_and_keeps_what_it_has() {
     // An empty id would be a prefix of every upload's.
     let uploads = vec![info.id[..16].to_vec(), Vec::new()];
     refused(client.discard(v1::DiscardRequest { node, term, uploads, ..Default::default() }).await, "16 bytes");
-    let labels = vec![v1::Label { upload: info.id[..16].to_vec(), retired: false, body: vec![0; 1 << 20] }];
+    let labels =
+        vec![v1::Label { amended: None, upload: info.id[..16].to_vec(), retired: false, body: vec![0; 1 << 20] }];
     refused(client.put_labels(v1::PutLabelsRequest { node, mark: None, labels }).await, "bytes in a label");
 
     refused(send_raw(daemon, "Node/Probe", vec![0; 5 << 20]).await, "too large");

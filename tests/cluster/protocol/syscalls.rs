@@ -104,7 +104,8 @@ async fn a_node_acknowledges_shards_labels_and_rebuilds_only_after_their_syscall
         check_shard(&format!("a written shard of {len}"), &info, &shards[2], spilled).await;
 
         let body = data(&format!("label {number}"), 100);
-        let labels = vec![v1::Label { upload: info.id[..16].to_vec(), retired: false, body: body.clone() }];
+        let labels =
+            vec![v1::Label { amended: None, upload: info.id[..16].to_vec(), retired: false, body: body.clone() }];
         let mark = Some(v1::Mark { term: LATE_TERM, revision: 0 });
         client.put_labels(v1::PutLabelsRequest { node, mark, labels }).await.unwrap();
         check_durable(&trace, "a label", &body, now()).await;

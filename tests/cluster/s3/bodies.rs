@@ -63,17 +63,35 @@ async fn a_chunked_body_is_exact_or_refused() {
 }
 
 #[tokio::test]
-async fn a_huge_chunk_is_streamed_if_unsigned_and_refused_if_signed() {
+async fn a_huge_chunk_is_taken_whether_signed_or_not() {
     let (cluster, gateway) = start(Setup::new(6)).await;
-    let body = data("k", (8 << 20) + 1);
-    let request = chunked(&gateway, UNSIGNED_TRAILER, body.len());
-    let frames = request.frames(&[&body], trailer(UNSIGNED_TRAILER, &body).as_deref());
-    assert_eq!(request.send(frames.concat()).await.code(), "200");
+    for (payload, len) in [(UNSIGNED_TRAILER, (8 << 20) + 1), (SIGNED, (8 << 20) + 2)] {
+        let body = data("k", len);
+        let request = chunked(&gateway, payload, len);
+        let frames = request.frames(&[&body], trailer(payload, &body).as_deref());
+        assert_eq!(request.send(frames.concat()).await.code(), "200");
+        cluster.check("k", len).await;
+    }
+}
 
-    let mut signed = chunked(&gateway, SIGNED, 1 << 30).open(2 << 30).await;
-    signed.write_all(format!("40000000;chunk-signature={}\r\n", sha256("")).as_bytes()).await.unwrap();
-    assert_eq!(Answer::read(signed).await.code(), "InvalidRequest");
-    cluster.check("k", body.len()).await;
+#[tokio::test]
+async fn signed_chunks_cannot_be_dropped_swapped_or_stripped_of_their_signatures() {
+    let (cluster, gateway) = start(Setup::new(6)).await;
+    cluster.put("k", 10).await;
+    let request = chunked(&gateway, SIGNED_TRAILER, 2);
+    let frames = request.frames(&[b"a", b"b"], trailer(SIGNED_TRAILER, b"ab").as_deref());
+    let [first, second, last] = [0, 1, 2].map(|number| String::from_utf8(frames[number].clone()).unwrap());
+    let unsigned_trailer = &last[..last.find("x-amz-trailer-signature").unwrap()];
+    let forgeries: [&[&str]; 4] = [
+        &[&second, &first, &last],
+        &[&first, &last],
+        &[&first, "1\r\nb\r\n", &last],
+        &[&first, &second, unsigned_trailer],
+    ];
+    for forged in forgeries {
+        assert_eq!(request.send(forged.concat()).await.code(), "SignatureDoesNotMatch", "{forged:?}");
+    }
+    cluster.check("k", 10).await;
 }
 
 #[tokio::test]

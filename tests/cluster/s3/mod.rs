@@ -1,13 +1,20 @@
 //! The S3 gateway, on the wire. Real clients are tested by `tests/s3/run`.
 
 mod bodies;
+mod keys;
+mod ordinary;
 mod uploads;
 mod wire;
 
+pub use keys::Application;
 use tokio::{io::AsyncWriteExt, net::TcpStream};
 use wire::{Answer, Request};
 
-use crate::harness::{Cluster, Daemon, Proxies, STRIPE, Setup, data, until};
+use crate::{
+    fast_paths::calls,
+    harness::{Cluster, Daemon, Proxies, STRIPE, Setup, data, until},
+    operations::recover::switch_catalog,
+};
 
 /// A cluster with the bucket `b`, and a gateway.
 async fn start(setup: Setup) -> (Cluster, Daemon) {
@@ -68,7 +75,6 @@ async fn a_copy_onto_itself_does_not_undo_a_write_that_came_while_it_ran() {
     cluster.add_proxied_nodes(6, &mut proxies).await;
     let unhindered =
         cluster.setup.client().coordinators([&cluster.coordinator.url]).peer_addresses(true).build().unwrap();
-    // The source of a copy needs a bucket name that S3 allows.
     unhindered.ensure_bucket("files").await.unwrap();
     for deletes in [false, true] {
         unhindered.put("files", "k").send(&data("k", 1_000_000)[..]).await.unwrap();
@@ -76,7 +82,8 @@ async fn a_copy_onto_itself_does_not_undo_a_write_that_came_while_it_ran() {
         let before = stalls();
         proxies.clients.iter().for_each(|proxy| proxy.stall_transfers());
         let copy = Request::new(&gateway.url, "PUT", "/files/k").header("x-amz-copy-source", "/files/k");
-        let copy = copy.header("x-amz-metadata-directive", "REPLACE");
+        // Only a new kind of checksum makes it read the bytes.
+        let copy = copy.header("x-amz-checksum-algorithm", "SHA256");
         let overtake = async {
             until("the copy is reading", async || (stalls() > before).then_some(()).ok_or("no stall".into())).await;
             if deletes {
@@ -91,6 +98,31 @@ async fn a_copy_onto_itself_does_not_undo_a_write_that_came_while_it_ran() {
         let size = unhindered.stat("files", "k").await.ok().map(|object| object.size);
         assert_eq!(size, if deletes { None } else { Some(5) });
     }
+}
+
+#[tokio::test]
+async fn a_copy_that_changes_only_metadata_moves_no_data_and_outlives_the_catalog() {
+    let (mut cluster, gateway) = start(Setup::new(6).with("suspect_after", "4s")).await;
+    cluster.put("k", STRIPE + 1).await;
+    cluster.until_tidy().await;
+    let held = cluster.held().await;
+    let copy = Request::new(&gateway.url, "PUT", "/b/k").header("x-amz-copy-source", "b/k").header("x-amz-meta-new", 1);
+    let copy = copy.header("x-amz-metadata-directive", "REPLACE");
+    assert_eq!(copy.clone().header("if-match", "\"other\"").send("").await.code(), "PreconditionFailed");
+    assert_eq!(copy.send("").await.code(), "200");
+    let tags = "<Tagging><TagSet><Tag><Key>a</Key><Value>1</Value></Tag></TagSet></Tagging>";
+    assert_eq!(Request::new(&gateway.url, "PUT", "/b/k?tagging=").send(tags).await.code(), "200");
+    assert_eq!(cluster.held().await, held);
+    for read in ["Node/ReadShard", "Node/ReadShards", "Node/ReadShardPlain"] {
+        assert_eq!(calls(&cluster.nodes, read).await, 0);
+    }
+
+    let amended = cluster.client.stat("b", "k").await.unwrap();
+    assert_eq!((&*amended.attributes.metadata["new"], &*amended.attributes.tags["a"]), ("1", "1"));
+    switch_catalog(&mut cluster, "empty").await;
+    cluster.cli(&["recover"]).await.ok();
+    assert_eq!(cluster.client.stat("b", "k").await.unwrap(), amended);
+    cluster.check("k", STRIPE + 1).await;
 }
 
 #[tokio::test]

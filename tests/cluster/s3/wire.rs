@@ -3,6 +3,7 @@
 use std::{collections::BTreeMap, time::SystemTime};
 
 use hmac::{Hmac, KeyInit, Mac};
+use regrow_client::NewKey;
 use sha2::{Digest, Sha256};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
@@ -23,15 +24,26 @@ pub struct Request {
     target: String,
     headers: BTreeMap<String, String>,
     date: String,
+    region: &'static str,
+    access_key: String,
+    secret_key: String,
 }
 
 impl Request {
     pub fn new(url: &str, method: &'static str, target: &str) -> Self {
         let date = humantime::format_rfc3339_seconds(SystemTime::now()).to_string().replace(['-', ':'], "");
-        Self { method, target: target.into(), headers: BTreeMap::new(), date: date.clone() }
-            .header("host", url.trim_start_matches("http://"))
-            .header("x-amz-date", date)
-            .header("x-amz-content-sha256", "UNSIGNED-PAYLOAD")
+        Self {
+            method,
+            target: target.into(),
+            headers: BTreeMap::new(),
+            date: date.clone(),
+            region: "us-east-1",
+            access_key: ACCESS_KEY.into(),
+            secret_key: SECRET_KEY.into(),
+        }
+        .header("host", url.trim_start_matches("http://"))
+        .header("x-amz-date", date)
+        .header("x-amz-content-sha256", "UNSIGNED-PAYLOAD")
     }
 
     pub fn header(mut self, name: &str, value: impl ToString) -> Self {
@@ -39,15 +51,23 @@ impl Request {
         self
     }
 
+    pub fn signed_by(self, key: &NewKey) -> Self {
+        Self { access_key: key.info.access_key.clone(), secret_key: key.secret_key.clone(), ..self }
+    }
+
+    pub fn in_region(self, region: &'static str) -> Self {
+        Self { region, ..self }
+    }
+
     fn scope(&self) -> String {
-        format!("{}/us-east-1/s3/aws4_request", &self.date[..8])
+        format!("{}/{}/s3/aws4_request", &self.date[..8], self.region)
     }
 
     fn sign(&self, algorithm: &str, text: &str) -> String {
         let mac = |key: Vec<u8>, text: &str| {
             Hmac::<Sha256>::new_from_slice(&key).unwrap().chain_update(text).finalize().into_bytes().to_vec()
         };
-        let key = self.scope().split('/').fold(format!("AWS4{SECRET_KEY}").into_bytes(), mac);
+        let key = self.scope().split('/').fold(format!("AWS4{}", self.secret_key).into_bytes(), mac);
         hex::encode(mac(key, &format!("{algorithm}\n{}\n{}\n{text}", self.date, self.scope())))
     }
 
@@ -90,7 +110,8 @@ impl Request {
     /// Its headers, and the one that signs them.
     pub fn headers_with_signature(&self) -> impl Iterator<Item = (String, String)> {
         let authorization = format!(
-            "AWS4-HMAC-SHA256 Credential={ACCESS_KEY}/{}, SignedHeaders={}, Signature={}",
+            "AWS4-HMAC-SHA256 Credential={}/{}, SignedHeaders={}, Signature={}",
+            self.access_key,
             self.scope(),
             self.signed_headers(),
             self.signature()
@@ -98,18 +119,33 @@ impl Request {
         self.headers.clone().into_iter().chain([("authorization".into(), authorization)])
     }
 
-    /// Connects and sends the head of a request whose body has `len` bytes.
-    pub async fn open(&self, len: u64) -> TcpStream {
+    /// Its head as it goes on the wire. `framing` has the lines that say how its body and its connection end.
+    pub fn head(&self, framing: &str) -> String {
         let headers: String =
             self.headers_with_signature().map(|(name, value)| format!("{name}: {value}\r\n")).collect();
-        let head = format!(
-            "{} {} HTTP/1.1\r\n{headers}content-length: {len}\r\nconnection: close\r\n\r\n",
-            self.method, self.target
-        );
+        format!("{} {} HTTP/1.1\r\n{headers}{framing}\r\n\r\n", self.method, self.target)
+    }
+
+    /// Connects to its host, and sends these bytes.
+    pub async fn connect(&self, bytes: &[u8]) -> TcpStream {
         let mut stream = TcpStream::connect(&self.headers["host"]).await.unwrap();
         stream.set_nodelay(true).unwrap();
-        stream.write_all(head.as_bytes()).await.unwrap();
+        stream.write_all(bytes).await.unwrap();
         stream
+    }
+
+    /// Connects and sends the head of a request whose body has `len` bytes.
+    pub async fn open(&self, len: u64) -> TcpStream {
+        self.connect(self.head(&format!("content-length: {len}\r\nconnection: close")).as_bytes()).await
+    }
+
+    /// Sends it without a signature or a body.
+    pub async fn send_unsigned(&self) -> Answer {
+        let head = format!(
+            "{} {} HTTP/1.1\r\nhost: {}\r\nconnection: close\r\n\r\n",
+            self.method, self.target, self.headers["host"]
+        );
+        Answer::read(self.connect(head.as_bytes()).await).await
     }
 
     pub async fn send(&self, body: impl AsRef<[u8]>) -> Answer {
