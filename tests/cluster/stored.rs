@@ -5,9 +5,15 @@ use std::path::{Path, PathBuf};
 
 use futures::TryStreamExt;
 
-use crate::harness::{Cluster, Daemon, Setup, copy_dir, files_under, until};
+use crate::{
+    harness::{Cluster, Daemon, Setup, copy_dir, files_under, until},
+    operations::recover::switch_catalog,
+    s3::Application,
+};
 
 pub const NODES: usize = 5;
+/// Has the S3 key of a stored cluster that has one.
+const KEY_FILE: &str = "s3-key";
 /// Each is the key of an object in that profile, whose shards are in pieces or in files.
 const PROFILES: [&str; 10] = [
     "nmbr:n=4,k=2,d=3",
@@ -73,8 +79,9 @@ async fn every_stored_version_reads_repairs_recovers_and_imports() {
             assert!(identity.contains(r#""format": 2"#), "{identity}");
         }
         let buckets = cluster.cli(&["ls", "--json"]).await.json();
-        assert_eq!((&buckets[0]["bucket"], &buckets[0]["objects"]), (&"b".into(), &objects().count().into()));
-        assert_eq!(buckets[0]["bytes"], objects().map(|(_, len)| len).sum::<usize>());
+        let bucket = buckets.as_array().unwrap().iter().find(|bucket| bucket["bucket"] == "b").unwrap();
+        assert_eq!(bucket["objects"], objects().count());
+        assert_eq!(bucket["bytes"], objects().map(|(_, len)| len).sum::<usize>());
         assert_eq!(cluster.cli(&["scrub", "--json"]).await.json()["shards_damaged"], 0);
         check_all(&cluster).await;
         cluster
@@ -113,6 +120,28 @@ async fn every_stored_version_reads_repairs_recovers_and_imports() {
         cluster.nodes[1].kill().await;
         cluster.nodes[2].kill().await;
         check_all(&cluster).await;
+    }
+}
+
+#[tokio::test]
+async fn stored_keys_settings_and_amendments_hold_in_the_catalog_and_in_the_export() {
+    let versions = versions().read_dir().unwrap().map(|entry| entry.unwrap().path());
+    let with_keys: Vec<_> = versions.filter(|version| version.join(KEY_FILE).exists()).collect();
+    assert!(!with_keys.is_empty());
+    for version in with_keys {
+        let mut cluster = coordinator_on(&version).await;
+        cluster.add_nodes(NODES, |_, _| ()).await;
+        let mut application = Application::resume(&cluster, &version.join(KEY_FILE)).await;
+        application.check().await;
+
+        switch_catalog(&mut cluster, "from the export").await;
+        cluster.cli(&["catalog", "import", "export"]).await.ok();
+        cluster.cli(&["recover"]).await.ok();
+        application.check().await;
+
+        switch_catalog(&mut cluster, "from labels").await;
+        assert_eq!(cluster.cli(&["recover", "--json"]).await.json()["lost_settings"], 4);
+        assert_eq!(cluster.client.stat("app", "k").await.unwrap().attributes.tags["a"], "1");
     }
 }
 
@@ -164,6 +193,7 @@ async fn write_the_current_version() {
             put.send(&bytes[..]).await.unwrap();
         }
     }
+    let application = Application::set_up(&cluster).await;
     leave_lists_of_ended_entries(&mut cluster).await;
     client.put("b", "open").multipart().await.unwrap().put_part(1, &b"unfinished"[..]).await.unwrap();
     cluster.cli(&["widen", "b/widened", "--n", "5"]).await.ok();
@@ -171,6 +201,7 @@ async fn write_the_current_version() {
 
     let next = versions().join("next");
     std::fs::create_dir_all(&next).unwrap();
+    application.save_key(&next.join(KEY_FILE));
     cluster.cli(&["catalog", "export", next.join("export").to_str().unwrap()]).await.ok();
     cluster.coordinator.stop().await;
     copy_dir(&cluster.coordinator.dir, &next.join("catalog"));

@@ -1,13 +1,13 @@
 //! The keys in the catalog, and the settings of buckets.
 
-use std::{fs, os::unix::fs::PermissionsExt};
+use std::{fs, os::unix::fs::PermissionsExt, path::Path};
 
 use hmac::{Hmac, KeyInit, Mac};
-use regrow_client::{KeyRights, NewKey};
+use regrow_client::KeyRights;
 use regrow_proto::v1::{self, objects_client::ObjectsClient};
 use sha2::Sha256;
 
-use super::wire::Request;
+use super::wire::{Credentials, Request};
 use crate::{
     harness::{Cluster, Daemon, Setup, run, until},
     operations::recover::switch_catalog,
@@ -49,22 +49,33 @@ async fn gateway(cluster: &Cluster, name: &str, token: Option<&str>) -> Daemon {
 /// A key, and a bucket with every setting and with a tagged object, for tests that take a catalog elsewhere.
 pub struct Application {
     gateway: Daemon,
-    key: NewKey,
+    key: Credentials,
 }
 
 impl Application {
     pub async fn set_up(cluster: &Cluster) -> Self {
         let key = cluster.client.admin().create_key("app", ["app"], KeyRights::ReadWrite).await.unwrap();
-        let application = Self { gateway: gateway(cluster, "application", None).await, key };
+        let application = Self { gateway: gateway(cluster, "application", None).await, key: Credentials::of(&key) };
         assert_eq!(application.request("PUT", "/app").send("").await.code(), "200");
-        assert_eq!(
-            application.request("PUT", "/app/k").header("x-amz-tagging", "a=1").send("data").await.code(),
-            "200"
-        );
+        assert_eq!(application.request("PUT", "/app/k").send("data").await.code(), "200");
+        let tags = "<Tagging><TagSet><Tag><Key>a</Key><Value>1</Value></Tag></TagSet></Tagging>";
+        assert_eq!(application.request("PUT", "/app/k?tagging=").send(tags).await.code(), "200");
         for (target, document, _) in SETTINGS {
             assert!(application.request("PUT", target).send(document).await.code().starts_with('2'), "{target}");
         }
         application
+    }
+
+    pub fn save_key(&self, path: &Path) {
+        fs::write(path, format!("{} {}", self.key.access_key, self.key.secret_key)).unwrap();
+    }
+
+    /// For a cluster on which one was set up, and saved its key to this file.
+    pub async fn resume(cluster: &Cluster, key_file: &Path) -> Self {
+        let saved = fs::read_to_string(key_file).unwrap();
+        let (access_key, secret_key) = saved.split_once(' ').unwrap();
+        let key = Credentials { access_key: access_key.into(), secret_key: secret_key.into() };
+        Self { gateway: gateway(cluster, "application", None).await, key }
     }
 
     fn request(&self, method: &'static str, target: &str) -> Request {
@@ -175,8 +186,14 @@ async fn no_token_is_given_a_key_that_is_stronger_than_itself() {
 
     // Such a gateway still serves the reads of a key that may write.
     let read_only = gateway(&cluster, "read-only", Some(READ)).await;
-    assert_eq!(Request::new(&read_only.url, "GET", "/b/k").signed_by(&writer).send("").await.code(), "200");
-    assert_eq!(Request::new(&read_only.url, "PUT", "/b/k").signed_by(&writer).send("").await.code(), "AccessDenied");
+    assert_eq!(
+        Request::new(&read_only.url, "GET", "/b/k").signed_by(&Credentials::of(&writer)).send("").await.code(),
+        "200"
+    );
+    assert_eq!(
+        Request::new(&read_only.url, "PUT", "/b/k").signed_by(&Credentials::of(&writer)).send("").await.code(),
+        "AccessDenied"
+    );
     for daemon in [&read_only, &cluster.coordinator] {
         assert!(!daemon.log().contains(&writer.secret_key));
     }

@@ -25,8 +25,19 @@ pub struct Request {
     headers: BTreeMap<String, String>,
     date: String,
     region: &'static str,
-    access_key: String,
-    secret_key: String,
+    key: Credentials,
+}
+
+#[derive(Clone)]
+pub struct Credentials {
+    pub access_key: String,
+    pub secret_key: String,
+}
+
+impl Credentials {
+    pub fn of(key: &NewKey) -> Self {
+        Self { access_key: key.info.access_key.clone(), secret_key: key.secret_key.clone() }
+    }
 }
 
 impl Request {
@@ -38,8 +49,7 @@ impl Request {
             headers: BTreeMap::new(),
             date: date.clone(),
             region: "us-east-1",
-            access_key: ACCESS_KEY.into(),
-            secret_key: SECRET_KEY.into(),
+            key: Credentials { access_key: ACCESS_KEY.into(), secret_key: SECRET_KEY.into() },
         }
         .header("host", url.trim_start_matches("http://"))
         .header("x-amz-date", date)
@@ -51,8 +61,8 @@ impl Request {
         self
     }
 
-    pub fn signed_by(self, key: &NewKey) -> Self {
-        Self { access_key: key.info.access_key.clone(), secret_key: key.secret_key.clone(), ..self }
+    pub fn signed_by(self, key: &Credentials) -> Self {
+        Self { key: key.clone(), ..self }
     }
 
     pub fn in_region(self, region: &'static str) -> Self {
@@ -67,7 +77,7 @@ impl Request {
         let mac = |key: Vec<u8>, text: &str| {
             Hmac::<Sha256>::new_from_slice(&key).unwrap().chain_update(text).finalize().into_bytes().to_vec()
         };
-        let key = self.scope().split('/').fold(format!("AWS4{}", self.secret_key).into_bytes(), mac);
+        let key = self.scope().split('/').fold(format!("AWS4{}", self.key.secret_key).into_bytes(), mac);
         hex::encode(mac(key, &format!("{algorithm}\n{}\n{}\n{text}", self.date, self.scope())))
     }
 
@@ -111,7 +121,7 @@ impl Request {
     pub fn headers_with_signature(&self) -> impl Iterator<Item = (String, String)> {
         let authorization = format!(
             "AWS4-HMAC-SHA256 Credential={}/{}, SignedHeaders={}, Signature={}",
-            self.access_key,
+            self.key.access_key,
             self.scope(),
             self.signed_headers(),
             self.signature()
