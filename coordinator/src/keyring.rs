@@ -121,7 +121,11 @@ impl Keyring {
     pub async fn remove(&self, name: &str) -> Result<()> {
         let mut records = self.records.write().await;
         if !records.by_name.contains_key(name) {
-            return Err(Error::Refused(format!("there is no key {name:?}: `regrow key ls` shows their names")));
+            let advice = match records.with_access_key(name) {
+                Some(record) => format!("that is the access key of the key {:?}; give that name", record.key.name),
+                None => "`regrow key ls` shows their names".into(),
+            };
+            return Err(Error::Refused(format!("there is no key {name:?}: {advice}")));
         }
         self.term.catalog().write(Batch::removing(keys::s3_key(name))).await?;
         records.remove(name);

@@ -84,8 +84,8 @@ impl Head {
         self.headers = self.headers.keys().filter_map(join).collect();
     }
 
-    pub fn copy_source(&self) -> S3Result<Option<CopySource>> {
-        let Some(source) = self.header("x-amz-copy-source") else { return Ok(None) };
+    pub fn copy_source(&self) -> S3Result<CopySource> {
+        let source = self.header("x-amz-copy-source").unwrap_or_default();
         let (path, version) = match source.split_once("?versionId=") {
             Some((path, version)) => (path, Some(version.to_owned())),
             None => (source, None),
@@ -98,7 +98,7 @@ impl Head {
         let object = object.filter(|object| object.level() == Level::Object);
         let object =
             object.ok_or_else(|| s3_error!(InvalidArgument, "x-amz-copy-source must be BUCKET/KEY, URL-encoded"))?;
-        Ok(Some(CopySource { object, version }))
+        Ok(CopySource { object, version })
     }
 }
 

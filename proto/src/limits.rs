@@ -135,10 +135,10 @@ pub fn check_key(key: &v1::Key, secret: &str) -> Result<(), Invalid> {
         let has_plain_characters = text.chars().all(|c| c.is_ascii_alphanumeric() || "-_.@".contains(c));
         has_plain_characters && (1..=MAX_CREDENTIAL_LEN).contains(&text.len())
     };
-    if !is_plain(&key.name) || !is_plain(&key.access_key) {
-        return Err(Invalid(format!(
-            "the name of a key is 1 to {MAX_CREDENTIAL_LEN} letters, digits, '-', '_', '.' and '@', and so is an access key"
-        )));
+    for (what, text) in [("the name of a key", &key.name), ("an access key", &key.access_key)] {
+        if !is_plain(text) {
+            return Err(Invalid(format!("{what} is 1 to {MAX_CREDENTIAL_LEN} letters, digits, '-', '_', '.' and '@'")));
+        }
     }
     if !(MAX_CREDENTIAL_LEN / 2..=MAX_CREDENTIAL_LEN).contains(&secret.len()) {
         return Err(Invalid(format!("a secret key has {} to {MAX_CREDENTIAL_LEN} bytes", MAX_CREDENTIAL_LEN / 2)));

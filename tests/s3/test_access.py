@@ -59,7 +59,9 @@ def test_a_presigned_url_allows_one_thing_for_a_while(gateway: Daemon, bucket: s
     assert fetch(put, "PUT", b"data", content_type="text/plain") == (200, b"")
     assert fetch(put, "PUT", b"", content_type="text/plain", x_amz_copy_source=f"{bucket}/private")[0] == 403
     assert fetch(put, "PUT", b"", content_type="text/plain", x_amz_content_sha256="0" * 64)[0] in (400, 403)
-    assert fetch(get) == (200, b"data")
+    assert fetch(get) == fetch(get, authorization="") == (200, b"data")
+    if not config:
+        assert fetch(f"{get}&id=3&location=x") == (200, b"data")
     assert fetch(get, range="bytes=1-", if_range=etag(b"data")) == (206, b"ata")
     assert fetch(get, range="bytes=1-", if_range=etag(b"old")) == (200, b"data")
     assert fetch(get.replace("a%20b", "private")) == (403, b"SignatureDoesNotMatch")
@@ -137,7 +139,6 @@ def test_an_unsupported_operation_is_not_taken_for_another(s3: Any, bucket: str)
         (s3.put_object_acl, {"Key": "k", "ACL": "public-read"}),
         (s3.put_bucket_versioning, {"VersioningConfiguration": {"Status": "Enabled"}}),
         (s3.create_bucket, {"ObjectLockEnabledForBucket": True}),
-        (s3.create_bucket, {"CreateBucketConfiguration": {"Tags": [{"Key": "a", "Value": "1"}]}}),
         (s3.put_bucket_website, {"WebsiteConfiguration": {"IndexDocument": {"Suffix": "index.html"}}}),
     ]:
         with refused("NotImplemented"):

@@ -53,6 +53,9 @@ def test_the_tags_of_a_bucket(s3: Any, bucket: str) -> None:
     s3.delete_bucket_tagging(Bucket=bucket)
     with refused("NoSuchTagSet"):
         s3.get_bucket_tagging(Bucket=bucket)
+    # As Terraform makes one.
+    s3.create_bucket(Bucket=f"{bucket}-tagged", CreateBucketConfiguration={"Tags": tagging(a="<1>")["TagSet"]})
+    assert s3.get_bucket_tagging(Bucket=f"{bucket}-tagged")["TagSet"] == tagging(a="<1>")["TagSet"]
 
 
 def test_the_attributes_of_an_object(s3: Any, bucket: str) -> None:

@@ -86,6 +86,8 @@ def test_a_key_cannot_reach_another_bucket_from_its_own(
     # It may read what anyone may, which is the object and not its tags.
     s3.put_bucket_policy(Bucket=bucket, Policy=public_policy(bucket))
     app.copy_object(Bucket=own, Key="k", CopySource=f"{bucket}/k")
+    with refused("AccessDenied"):
+        app.copy_object(Bucket=own, Key="k", CopySource=f"{bucket}/missing")
     assert (read(app, own, "k"), app.get_object_tagging(Bucket=own, Key="k")["TagSet"]) == (b"private", [])
 
 

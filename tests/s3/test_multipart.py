@@ -108,6 +108,8 @@ def test_a_part_is_copied_from_a_range(s3: Any, bucket: str) -> None:
     for bad in ["bytes=2-10", "bytes=2-", "2-4", "bytes=4-2", "bytes=0-1,3-4"]:
         with refused("InvalidRange" if bad == "bytes=2-10" else "InvalidArgument"):
             s3.upload_part_copy(**copy, CopySourceRange=bad)
+    with refused("InvalidArgument"):
+        s3.upload_part_copy(**copy | {"CopySource": ""})
     result = s3.upload_part_copy(**copy, CopySourceRange="bytes=2-4")["CopyPartResult"]
     complete(s3, upload, {"PartNumber": 1, "ETag": result["ETag"]})
     assert read(s3, bucket, "k") == b"234"

@@ -194,6 +194,10 @@ def test_copies(s3: Any, bucket: str) -> None:
             s3.copy_object(Bucket=bucket, Key="b", CopySource=source, **unmet)
     with refused("NoSuchKey"):
         s3.copy_object(Bucket=bucket, Key="b", CopySource=f"{bucket}/missing")
+    for no_source in ("", "/", bucket):
+        with refused("InvalidArgument"):
+            s3.copy_object(Bucket=bucket, Key="b", CopySource=no_source)
+    assert read(s3, bucket, "b") == data
 
 
 def test_a_batch_delete_reports_on_each_key(s3: Any, bucket: str) -> None:

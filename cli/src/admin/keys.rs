@@ -5,6 +5,7 @@ use regrow_client::{Client, Error, KeyInfo, KeyRights};
 use serde_json::{Value, json};
 
 use crate::{
+    objects::bucket_name,
     output::{complain, table},
     settings::Global,
 };
@@ -16,10 +17,15 @@ pub enum Command {
     /// List the S3 keys, without their secrets
     Ls,
     /// Remove an S3 key. Every gateway refuses it within five seconds
-    Rm { name: String },
+    Rm {
+        /// The key's name, as `regrow key ls` shows it
+        name: String,
+    },
 }
 
 #[derive(clap::Args)]
+// The name comes first, because `--bucket` takes every word that follows it.
+#[command(override_usage = "regrow key create [OPTIONS] <NAME> --bucket <BUCKET>...")]
 pub struct CreateArgs {
     /// What to call the key, such as the name of its application
     name: String,
@@ -45,7 +51,7 @@ pub async fn run(command: Command, global: &Global) -> Result<()> {
 
 async fn create(args: CreateArgs, client: &Client, global: &Global) -> Result<()> {
     let rights = if args.read_only { KeyRights::ReadOnly } else { KeyRights::ReadWrite };
-    let buckets = args.buckets.iter().map(|bucket| bucket.trim_end_matches('/'));
+    let buckets = args.buckets.iter().map(|bucket| bucket_name(bucket));
     let key = client.admin().create_key(&args.name, buckets, rights).await?;
     let mut described = describe(&key.info);
     described["secret_key"] = key.secret_key.as_str().into();

@@ -83,7 +83,7 @@ pub fn decide(caller: &Caller, wish: Wish<'_>, policy: Option<&Policy>) -> Verdi
 pub fn denial(caller: &Caller, wish: Wish<'_>) -> S3Error {
     match caller {
         Caller::Anonymous => {
-            s3_error!(AccessDenied, "the request is not signed, and no bucket policy makes this public")
+            s3_error!(AccessDenied, "the request is not signed, and what it asks for is not public or does not exist")
         }
         Caller::Key(rights) if rights.reaches(wish.bucket) => s3_error!(AccessDenied, "this key is read-only"),
         Caller::Key(_) => s3_error!(AccessDenied, "this key has no rights on a bucket named {:?}", wish.bucket),

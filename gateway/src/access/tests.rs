@@ -99,7 +99,7 @@ fn every_operation_is_reached_by_its_own_request() {
 #[test]
 fn the_source_of_a_copy_needs_a_right_of_its_own() {
     for spelling in ["b/k", "/b/k", "%2Fb%2Fk", "b/k?versionId=null", "b/../a/k"] {
-        let source = Head::of("PUT", "/a/copy", &[("x-amz-copy-source", spelling)]).copy_source().unwrap().unwrap();
+        let source = Head::of("PUT", "/a/copy", &[("x-amz-copy-source", spelling)]).copy_source().unwrap();
         for row in rows() {
             let is_allowed = decide(&row.caller, Wish::to_copy_from(&source), None) != Verdict::Denied;
             assert_eq!(is_allowed, row.reads, "{spelling} by {:?}", row.caller);

@@ -28,7 +28,7 @@ pub struct Authenticated {
 
 /// Checks a request's signature, if it has one. Its headers are then tidy, and include those in its query.
 pub async fn authenticate(head: &mut Head, verifier: &Verifier) -> S3Result<Authenticated> {
-    let has_header = head.headers.contains_key("authorization");
+    let has_header = head.header("authorization").is_some();
     let has_v4_query = head.parameter("X-Amz-Signature").is_some();
     // A CDN may pass on a `Signature` of its own.
     let has_v2_query = head.parameter("Signature").is_some() && head.parameter("AWSAccessKeyId").is_some();

@@ -59,7 +59,8 @@ fn paths(head: &Head) -> Vec<String> {
 
 /// All the parameters that choose an operation are among these, so a URL cannot be used for another.
 fn signed_query(head: &Head) -> String {
-    let is_signed = |name: &str| name.starts_with("response-") || operations::is_subresource(name);
+    let is_signed =
+        |name: &str| name.starts_with("response-") || operations::is_subresource_at(head.target.level(), name);
     let mut signed: Vec<_> = head.parameters.iter().filter(|(name, _)| is_signed(name)).collect();
     signed.sort_by_key(|(name, _)| name);
     let write =

@@ -215,6 +215,19 @@ impl ChunkSigner {
     }
 }
 
+/// Refuses a form that was signed longer ago than a URL can last, or a signing key would be good for ever.
+pub fn check_age_of_form(time: &str) -> S3Result {
+    let signed_at =
+        parse_time(time).ok_or_else(|| s3_error!(InvalidArgument, "x-amz-date must be like 20260131T235959Z"))?;
+    match SystemTime::now().duration_since(signed_at) {
+        Ok(age) if age.as_secs() > MAX_URL_LIFE_SECONDS => {
+            Err(s3_error!(AccessDenied, "Request has expired: a form lasts 7 days from its x-amz-date at most"))
+        }
+        Ok(_) => Ok(()),
+        Err(_ahead) => check_skew(signed_at),
+    }
+}
+
 /// Takes a time like `20260131T235959Z`.
 fn parse_time(text: &str) -> Option<SystemTime> {
     let part = |start: usize, end: usize| text.get(start..end).unwrap_or_default();

@@ -82,7 +82,7 @@ impl Loan {
 fn mismatch() -> S3Error {
     s3_error!(
         SignatureDoesNotMatch,
-        "the signature is not that of this request: check the secret key, and that no proxy changes the host, the path \
-         or a signed header"
+        "the signature is not that of this request: check the secret key, and that the host, the path and the signed \
+         headers arrive as they were signed. Signature Version 2 always signs Content-Type and Content-MD5"
     )
 }

@@ -30,7 +30,7 @@ impl Edge {
         *name = operation.name;
         let verdict = self.authorize(&caller, Wish::of(operation, &head)).await?;
         screen(operation, &head)?;
-        let source = match head.copy_source()?.filter(|_| operation.is_copy()) {
+        let source = match operation.is_copy().then(|| head.copy_source()).transpose()? {
             Some(name) => Some(Source { verdict: self.authorize(&caller, Wish::to_copy_from(&name)).await?, name }),
             None => None,
         };
@@ -44,7 +44,10 @@ impl Edge {
             BodyKind::Data => (Some(payload), String::new()),
             _ => (None, read_document(operation, &head, payload).await?),
         };
-        let bucket = is_public_read.then(|| head.target.bucket.clone());
+        let public_bucket = match &source {
+            Some(source) => (source.verdict == Verdict::AllowedByPolicy).then(|| source.name.object.bucket.clone()),
+            None => is_public_read.then(|| head.target.bucket.clone()),
+        };
         let admitted = Admitted { operation, head, caller: caller.clone(), verdict, source, payload, document };
         let response = match operation.handler {
             Handler::S3s => handover::call(&self.s3, admitted).await?,
@@ -54,7 +57,7 @@ impl Edge {
             }
         };
         // S3 tells only those who may list a bucket that a key is not in it.
-        if let Some(bucket) = bucket.filter(|_| response.status() == StatusCode::NOT_FOUND) {
+        if let Some(bucket) = public_bucket.filter(|_| response.status() == StatusCode::NOT_FOUND) {
             self.authorize(
                 &caller,
                 Wish { bucket: &bucket, action: Action::Read(PublicRead::Listing { prefix: None }) },

@@ -8,7 +8,7 @@ use regrow_proto::{limits::MAX_OBJECT_TAGS, v1::CheckSignatureRequest};
 use s3s::{S3Result, dto::Tagging, s3_error};
 
 use crate::{
-    auth::v4::{ALGORITHM, Credential},
+    auth::v4::{ALGORITHM, Credential, check_age_of_form},
     settings::tags,
     xml,
 };
@@ -76,6 +76,7 @@ impl Fields {
         if self.required("x-amz-algorithm")? != ALGORITHM {
             return Err(s3_error!(InvalidArgument, "x-amz-algorithm must be {ALGORITHM}"));
         }
+        check_age_of_form(self.required("x-amz-date")?)?;
         let credential = Credential::parse(self.required("x-amz-credential")?, self.required("x-amz-date")?);
         let Credential { access_key, scope } = credential.map_err(|why| s3_error!(InvalidArgument, "{why}"))?;
         let signature = hex::decode(self.required("x-amz-signature")?).unwrap_or_default();
@@ -104,7 +105,9 @@ impl Fields {
 }
 
 fn tags_as_header(document: &str) -> S3Result<String> {
-    let tagging: Tagging = xml::read(&xml::simplify(document.as_bytes())?)?;
+    let tagging: Tagging = xml::simplify(document.as_bytes())
+        .and_then(|simplified| xml::read(&simplified))
+        .map_err(|_| s3_error!(MalformedXML, "the field \"tagging\" must be an XML document with a TagSet"))?;
     let tags = tags::from_set(tagging.tag_set, MAX_OBJECT_TAGS)?;
     Ok(form_urlencoded::Serializer::new(String::new()).extend_pairs(tags).finish())
 }

@@ -95,7 +95,7 @@ impl FormPolicy {
     /// Refuses a form that is late, fails a condition, or has a field that no condition is about.
     pub fn check(&self, bucket: &str, fields: &Fields, now: SystemTime) -> S3Result {
         if self.expiration <= now {
-            return Err(denied(format!("Policy expired at {}", self.expiration)));
+            return Err(denied(format!("Policy expired {} seconds ago", (now - self.expiration).whole_seconds())));
         }
         if fields.get("bucket").is_some_and(|named| named != bucket) {
             return Err(denied("the field \"bucket\" is not the bucket that the form was sent to"));

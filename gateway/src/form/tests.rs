@@ -159,3 +159,23 @@ fn a_damaged_policy_is_refused_or_still_admits_no_unnamed_field() {
         assert!(["InvalidPolicyDocument", "AccessDenied"].contains(&code(outcome).as_str()));
     });
 }
+
+#[test]
+fn a_signature_of_version_4_lasts_a_week() {
+    let day = Duration::from_secs(86_400);
+    let now = SystemTime::now();
+    for (signed_at, expected) in
+        [(now - 6 * day, "accepted"), (now - 8 * day, "AccessDenied"), (now + day, "RequestTimeTooSkewed")]
+    {
+        let time = humantime::format_rfc3339_seconds(signed_at).to_string().replace(['-', ':'], "");
+        let credential = format!("key/{}/r/s3/aws4_request", &time[..8]);
+        let fields = [
+            ("policy", "any"),
+            ("x-amz-algorithm", "AWS4-HMAC-SHA256"),
+            ("x-amz-credential", &credential),
+            ("x-amz-date", &time),
+            ("x-amz-signature", "00"),
+        ];
+        assert_eq!(code(read(&body(&fields, b""), 1000).unwrap().0.to_check()), expected);
+    }
+}

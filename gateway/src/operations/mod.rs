@@ -83,7 +83,8 @@ impl Operation {
             Some((name, value)) => head.parameter(name) == Some(value),
             None => head.parameter(selector).is_some(),
         };
-        let has_its_source = || !self.is_copy() || head.header("x-amz-copy-source").is_some();
+        // Even an empty one, or a copy from an unset variable would be a put of no bytes.
+        let has_its_source = || !self.is_copy() || head.headers.contains_key("x-amz-copy-source");
         self.method == head.method
             && self.level == head.target.level()
             && self.selectors.iter().all(is_given)
@@ -97,11 +98,7 @@ pub fn route(head: &Head) -> Option<&'static Operation> {
 }
 
 /// Whether a parameter makes a request one about something else than the bucket or the object itself.
-pub fn is_subresource(name: &str) -> bool {
-    is_subresource_at(Level::Bucket, name) || is_subresource_at(Level::Object, name)
-}
-
-fn is_subresource_at(level: Level, name: &str) -> bool {
+pub fn is_subresource_at(level: Level, name: &str) -> bool {
     let unserved: &[&str] = if level == Level::Object { &OBJECT_SUBRESOURCES } else { &BUCKET_SUBRESOURCES };
     let mut at_level = OPERATIONS.iter().filter(|operation| operation.level == level);
     unserved.contains(&name) || at_level.any(|operation| operation.selectors.contains(&name))

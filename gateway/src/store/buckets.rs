@@ -7,6 +7,8 @@ use super::{Call, Store, owner};
 use crate::{
     access::{self, Action, Verdict, Wish},
     error::Translate,
+    settings::tags::{self, Tags},
+    xml,
 };
 
 /// The region that S3 reports by an empty location. Requests may be signed for any.
@@ -45,10 +47,7 @@ impl Store {
         if configuration.bucket.is_some() || configuration.location.is_some() {
             return Err(s3_error!(NotImplemented, "directory buckets are not supported"));
         }
-        // `s3s` does not know this element, and would drop it.
-        if request.admitted.document.contains("<Tag>") {
-            return Err(s3_error!(NotImplemented, "CreateBucket does not take Tags; use PutBucketTagging"));
-        }
+        let tags = tags_in_configuration(&request.admitted.document)?;
         // Tools make sure of a bucket by making it, so one from the command line must be found.
         if !s3s::path::check_bucket_name(&bucket) && self.client.bucket(&bucket).await.is_err() {
             return Err(s3_error!(InvalidBucketName, "use 3 to 63 of a-z, 0-9, '-' and '.', as in a host name"));
@@ -57,6 +56,7 @@ impl Store {
         let may_exist = configuration.location_constraint.is_none_or(|region| ["", REGION].contains(&region.as_str()));
         match self.client.create_bucket(&bucket, None).await {
             Err(Error::BucketExists(_)) if may_exist => {}
+            Ok(()) if !tags.is_empty() => self.store_bucket_tags(&bucket, tags).await?,
             made => made.s3()?,
         }
         Ok(CreateBucketOutput { location: Some(format!("/{bucket}")) })
@@ -77,4 +77,13 @@ impl Store {
         self.client.bucket(&request.input.bucket).await.s3()?;
         Ok(GetBucketLocationOutput { location_constraint: None })
     }
+}
+
+/// `s3s` does not know these, and would drop them. In simplified XML, no text can look like a tag.
+fn tags_in_configuration(document: &str) -> S3Result<Tags> {
+    let Some((list, _)) = document.split_once("<Tags>").and_then(|(_, rest)| rest.split_once("</Tags>")) else {
+        return Ok(Tags::new());
+    };
+    let tagging: Tagging = xml::read(&format!("<Tagging><TagSet>{list}</TagSet></Tagging>"))?;
+    tags::from_set(tagging.tag_set, tags::MAX_BUCKET_TAGS)
 }

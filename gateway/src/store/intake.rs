@@ -132,9 +132,11 @@ impl Extent {
             Self::Declared(len) if received_len < *len => {
                 Err(s3_error!(IncompleteBody, "the body has {received_len} of its declared {len} bytes"))
             }
-            Self::Within(sizes) if received_len < *sizes.start() => {
-                Err(s3_error!(EntityTooSmall, "this upload needs {} bytes, and has {received_len}", sizes.start()))
-            }
+            Self::Within(sizes) if received_len < *sizes.start() => Err(s3_error!(
+                EntityTooSmall,
+                "this upload needs at least {} bytes, and has {received_len}",
+                sizes.start()
+            )),
             _ => Ok(()),
         }
     }

@@ -99,10 +99,14 @@ impl Store {
     ) -> S3Result<PutBucketTaggingOutput> {
         let PutBucketTaggingInput { bucket, tagging, .. } = request.input;
         let tags = tags::from_set(tagging.tag_set, tags::MAX_BUCKET_TAGS)?;
+        self.store_bucket_tags(&bucket, tags).await.map(|()| PutBucketTaggingOutput::default())
+    }
+
+    pub(super) async fn store_bucket_tags(&self, bucket: &str, tags: tags::Tags) -> S3Result {
         if tags.is_empty() {
-            return self.unset(&bucket, SettingKind::Tags).await;
+            return self.unset(bucket, SettingKind::Tags).await;
         }
-        self.set_document(&bucket, SettingKind::Tags, xml::write(&Tagging { tag_set: tags::into_set(tags) })?).await
+        self.set_document(bucket, SettingKind::Tags, xml::write(&Tagging { tag_set: tags::into_set(tags) })?).await
     }
 
     pub(super) async fn unset_bucket_tags(

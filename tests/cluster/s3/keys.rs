@@ -119,6 +119,7 @@ async fn the_commands_make_list_and_remove_keys_and_show_a_secret_once() {
     cluster.cli(&["key", "create", "web", "--bucket", "b"]).await.fails_with("exists already");
     cluster.cli(&["key", "create", "a b", "--bucket", "b"]).await.fails_with("the name of a key");
     cluster.cli(&["key", "create", "all", "--bucket", "*"]).await.fails_with("is not a bucket name");
+    cluster.cli(&["key", "rm", made["access_key"].as_str().unwrap()]).await.fails_with("of the key \"web\"");
     cluster.cli(&["key", "rm", "web"]).await.ok();
     cluster.cli(&["key", "rm", "web"]).await.fails_with("there is no key");
     assert_eq!(cluster.client.admin().keys().await.unwrap(), []);

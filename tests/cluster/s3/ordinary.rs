@@ -25,11 +25,11 @@ async fn a_batch_delete_removes_exactly_the_keys_that_its_xml_names() {
 #[tokio::test]
 async fn a_request_that_expects_continue_gets_that_or_loses_its_connection() {
     let (_cluster, gateway) = start(Setup::new(6)).await;
-    for (target, copy_source) in [("/b/empty", ""), ("/b/copy", "b/empty"), ("/another", "")] {
-        let put = Request::new(&gateway.url, "PUT", target).header("x-amz-copy-source", copy_source);
+    let put = |target| Request::new(&gateway.url, "PUT", target);
+    for put in [put("/b/empty"), put("/b/copy").header("x-amz-copy-source", "b/empty"), put("/another")] {
         let answer =
             Answer::read(put.connect(put.head("content-length: 0\r\nexpect: 100-continue").as_bytes()).await).await;
-        assert_eq!((answer.code(), answer.header("connection")), ("200", Some("close")), "{target}");
+        assert_eq!((answer.code(), answer.header("connection")), ("200", Some("close")));
     }
     // A body is asked for even where it is of no use.
     let delete = Request::new(&gateway.url, "DELETE", "/b/empty");

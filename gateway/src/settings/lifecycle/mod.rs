@@ -21,7 +21,7 @@ use s3s::{
     },
     s3_error,
 };
-use time::OffsetDateTime;
+use time::{OffsetDateTime, UtcOffset};
 
 use super::tags;
 use crate::xml;
@@ -39,6 +39,11 @@ pub fn to_setting(mut configuration: BucketLifecycleConfiguration) -> S3Result<S
         return Err(s3_error!(MalformedXML, "a lifecycle has 1 to {MAX_EXPIRY_RULES} rules, not {count}"));
     }
     name_rules(&mut configuration.rules)?;
+    // `s3s` would write the local time of a date with an offset, and call it UTC.
+    for date in configuration.rules.iter_mut().filter_map(|rule| rule.expiration.as_mut()?.date.as_mut()) {
+        let in_utc = OffsetDateTime::from(date.clone()).checked_to_offset(UtcOffset::UTC);
+        *date = in_utc.ok_or_else(|| s3_error!(InvalidArgument, "a Date must lie before the year 10000"))?.into();
+    }
     let mut rules = Vec::new();
     for rule in &configuration.rules {
         let expiry_rule = to_expiry_rule(rule).map_err(|mut error| {

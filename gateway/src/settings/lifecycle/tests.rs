@@ -41,6 +41,13 @@ fn a_rule_comes_through_whole_and_reads_back_the_same() {
 }
 
 #[test]
+fn a_date_with_an_offset_reads_back_as_the_same_moment() {
+    let on = |date: &str| parse(document(&[&format!("<Filter/><Expiration><Date>{date}</Date></Expiration>")]));
+    assert_eq!(on("2029-12-31T19:00:00-05:00").unwrap(), on("2030-01-01T00:00:00Z").unwrap());
+    assert!(on("9999-12-31T23:00:00-01:00").is_err());
+}
+
+#[test]
 fn disabled_rules_and_those_about_versions_expire_nothing() {
     let disabled = document(&[&format!("<Filter/>{IN_A_DAY}")]).replace("Enabled", "Disabled");
     assert_eq!(parse(disabled).unwrap().rules, []);
