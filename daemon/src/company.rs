@@ -1,7 +1,7 @@
 //! Deciding whether a write should wait a moment for others, to share its sync with them.
 //!
 //! A sync through sled costs far more processor time than a small write does. So while many writers
-//! are at work, a group waits for as long as the last one took. A writer who is alone never waits.
+//! are at work, a group waits for as long as the last one took. A single writer never sets that off.
 
 use std::time::Duration;
 

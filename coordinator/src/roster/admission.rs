@@ -39,7 +39,7 @@ impl Roster {
                 "node {id} was forgotten by an operator: empty its directory to have it join as a new node"
             )));
         }
-        Ok(at_most("nodes", self.view().members().count(), MAX_NODES)?)
+        check_room_for(id, self.view().members().map(|member| member.id()))
     }
 
     /// Checks the node against the catalog, and the catalog against the node.
@@ -111,5 +111,25 @@ impl Roster {
         let twice = async { if let Ok(answer) = ping().await { Ok(answer) } else { ping().await } };
         let answer = within(GREETING_DEADLINE, twice).await;
         answer.map(|answer| answer.process).map_err(|status| describe(&status))
+    }
+}
+
+/// Refuses a node that would be one too many. A member is never refused.
+fn check_room_for(id: NodeId, members: impl Iterator<Item = NodeId>) -> Result<()> {
+    let others = members.filter(|member| *member != id).count();
+    Ok(at_most("nodes", others + 1, MAX_NODES)?)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_full_cluster_admits_its_members_and_no_other_node() {
+        let first = |count: usize| (1..=count as u64).map(NodeId);
+        let newcomer = NodeId(u64::MAX);
+        assert!(check_room_for(newcomer, first(MAX_NODES - 1)).is_ok());
+        assert!(check_room_for(newcomer, first(MAX_NODES)).is_err());
+        assert!(check_room_for(NodeId(1), first(MAX_NODES)).is_ok());
     }
 }
