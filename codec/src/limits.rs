@@ -80,7 +80,7 @@ impl Limits {
         // Each λ of an MSR code is raised to the power q, m times over.
         let point_checks = if shape.kind() == Kind::Msr { n * bits * (product_cost + m * m / 2) } else { 0 };
         [
-            ("nodes", n, self.nodes),
+            ("shards in a stripe", n, self.nodes),
             ("bits in an element of GF(q^(b/k))", bits, self.extension_bits),
             ("symbols in a stripe", (n + shape.shortened() as u128) * u128::from(shape.alpha()), self.stripe_symbols),
             ("coefficients in a plan", coefficients, self.coefficients),

@@ -11,6 +11,9 @@ const KEYS: [&str; 9] = ["n", "k", "d", "q", "b", "form", "modulus", "polynomial
 
 /// The parameters of a code, written `FAMILY:n=..,k=..,d=..[,q=..][,b=..]`.
 ///
+/// `k+m`, such as `4+2`, stands for the default family with n = k+m and d = n−1. A family's name
+/// may be in any letter case.
+///
 /// Parsing checks that a code of these sizes exists. `rs` and `clay` need no `d`. With
 /// `form=transfer`, a repair of `pm-mbr` is a plain copy. The other keys are rarely needed:
 /// `form=vandermonde` for the paper's non-systematic form, and `modulus`, `polynomial` and
@@ -137,8 +140,13 @@ impl FromStr for Profile {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self, Error> {
+        if let Some((k, m)) = text.split_once('+').filter(|_| !text.contains(':')) {
+            let k: usize = whole_number("k", k.trim())?;
+            let n = k.saturating_add(whole_number("m", m.trim())?);
+            return Self::new(Self::default().family(), n, k, n.saturating_sub(1));
+        }
         let (family, settings) = text.split_once(':').ok_or_else(|| {
-            Error::Syntax(format!("{text:?} is not FAMILY:n=..,k=..,d=..; write it like {}", Self::default()))
+            Error::Syntax(format!("{text:?} is not FAMILY:n=..,k=..,d=..; write it like 4+2 or {}", Self::default()))
         })?;
         let family: Family = family.trim().parse()?;
         let settings = Settings::parse(settings)?;

@@ -92,7 +92,7 @@ impl FromStr for Family {
     type Err = Error;
 
     fn from_str(name: &str) -> Result<Self, Error> {
-        Self::ALL.into_iter().find(|family| family.name() == name).ok_or_else(|| {
+        Self::ALL.into_iter().find(|family| family.name().eq_ignore_ascii_case(name)).ok_or_else(|| {
             let names = Self::ALL.map(Self::name).join(", ");
             Error::Syntax(format!("unknown family {name:?}; the families are {names}"))
         })

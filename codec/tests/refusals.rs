@@ -129,3 +129,14 @@ fn the_symbol_level_codes_check_their_input() {
     assert!(paper("nmsr:n=7,k=3,d=5").unwrap_err().to_string().contains("shortening"));
     assert!(paper("rs:n=6,k=4").is_err() && paper("clay:n=6,k=4").is_err());
 }
+
+#[test]
+fn the_short_spelling_and_any_letter_case_are_taken_and_nothing_near_them() {
+    for spelling in ["4+2", " 4 + 2 ", "NMBR:n=6,k=4,d=5"] {
+        assert_eq!(spelling.parse::<Profile>().unwrap(), Profile::default());
+    }
+    assert_eq!("Pm-Mbr:n=6,k=4,d=5".parse::<Profile>().unwrap().to_string(), "pm-mbr:n=6,k=4,d=5");
+    for wrong in ["4+0", "0+2", "0+0", "4+", "+2", "4+2+1", "4+-2", "4+18446744073709551615", "rs:4+2"] {
+        assert!(wrong.parse::<Profile>().is_err(), "{wrong}");
+    }
+}
