@@ -8,22 +8,22 @@ mod demo;
 mod dev;
 mod gateway;
 mod local;
+mod manual;
 mod objects;
 mod output;
 mod ping;
 mod plan;
 mod secrets;
 mod settings;
+mod signals;
 mod values;
 
 use std::{io, process::ExitCode};
 
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
-use tokio::signal::unix::{SignalKind, signal};
-use tokio_util::sync::CancellationToken;
 
-use crate::settings::Global;
+use crate::{settings::Global, signals::Role};
 
 /// An object store whose lost shards grow back from small helper products.
 ///
@@ -57,6 +57,12 @@ enum Command {
     Put(objects::put::Args),
     /// Fetch an object, or all under a prefix
     Get(objects::get::Args),
+    /// Make a prefix like a local folder, or a local folder like a prefix
+    Sync(objects::sync::Args),
+    /// Copy an object, or all under a prefix, within the cluster
+    Cp(objects::copy::Args),
+    /// Add up the objects and bytes of buckets, or under a prefix
+    Du(objects::usage::Args),
     /// List buckets, or the objects under a prefix
     Ls(objects::show::ListArgs),
     /// Describe an object
@@ -93,6 +99,8 @@ enum Command {
     Ping(ping::Args),
     /// Print a completion script for a shell
     Completions { shell: clap_complete::Shell },
+    /// Print the reference of all commands, or write their man pages
+    Manual(manual::Args),
 }
 
 fn main() -> ExitCode {
@@ -129,7 +137,8 @@ fn runtime_for(command: &Command) -> io::Result<tokio::runtime::Runtime> {
 }
 
 async fn run(Cli { command, global }: Cli) -> Result<()> {
-    let stop = on_signal()?;
+    let is_daemon = matches!(command, Command::Coordinator(_) | Command::Node(_) | Command::Gateway(_));
+    let stop = signals::stop_token(if is_daemon { Role::Daemon } else { Role::Command })?;
     match command {
         Command::Coordinator(args) => daemons::coordinator(args, &global, stop).await,
         Command::Node(args) => daemons::node(args, &global, stop).await,
@@ -149,6 +158,10 @@ async fn run_to_end(command: Command, global: &Global) -> Result<()> {
         Command::Rb(args) => objects::buckets::remove(args, global).await,
         Command::Put(args) => objects::put::run(args, global).await,
         Command::Get(args) => objects::get::run(args, global).await,
+        Command::Sync(args) => objects::sync::run(args, global).await,
+        Command::Cp(args) => objects::copy::run(args, global).await,
+        Command::Du(args) => objects::usage::run(args, global).await,
+        Command::Manual(args) => manual::run(args, Cli::command()),
         Command::Ls(args) => objects::show::list(args, global).await,
         Command::Stat(args) => objects::show::stat(args, global).await,
         Command::Rm(args) => objects::remove::run(args, global).await,
@@ -172,19 +185,4 @@ async fn run_to_end(command: Command, global: &Global) -> Result<()> {
         }
         _ => unreachable!("a daemon handles its own shutdown"),
     }
-}
-
-/// A token that SIGTERM or SIGINT cancels.
-fn on_signal() -> io::Result<CancellationToken> {
-    let mut terminate = signal(SignalKind::terminate())?;
-    let mut interrupt = signal(SignalKind::interrupt())?;
-    let stop = CancellationToken::new();
-    let stopping = stop.clone();
-    tokio::spawn(async move {
-        tokio::select! {
-            _ = terminate.recv() => stopping.cancel(),
-            _ = interrupt.recv() => stopping.cancel(),
-        }
-    });
-    Ok(stop)
 }

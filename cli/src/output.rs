@@ -63,7 +63,7 @@ pub fn table(rows: &[Vec<String>]) -> String {
 /// A bar for `total` bytes, or a counter if that is not known. It shows only on a terminal.
 pub fn byte_bar(total: Option<u64>) -> ProgressBar {
     match total {
-        Some(total) => styled(ProgressBar::new(total), "{wide_bar} {bytes}/{total_bytes} {bytes_per_sec} {eta}"),
+        Some(total) => styled(ProgressBar::new(total), "{wide_bar} {bytes}/{total_bytes} {bytes_per_sec} {eta} {msg}"),
         None => styled(ProgressBar::no_length(), "{spinner} {bytes} {bytes_per_sec} {msg}"),
     }
 }

@@ -191,6 +191,7 @@ impl Heart {
             upkeep: Some(node.upkeep()),
             log_end: Some(node.store.log_end()),
             resumed: node.resumed,
+            version: env!("CARGO_PKG_VERSION").into(),
             code_layout: regrow_codec::LATEST_LAYOUT.into(),
         }
     }

@@ -73,6 +73,7 @@ fn node_row(node: &NodeStatus) -> Vec<String> {
         state += &format!(", {}", count(node.faults, "fault"));
     }
     let zone = if node.zone.is_empty() { "-" } else { &node.zone };
+    let version = if node.version.is_empty() { "-" } else { &node.version };
     let cells = [
         &node.name,
         &node.id,
@@ -82,6 +83,7 @@ fn node_row(node: &NodeStatus) -> Vec<String> {
         &size(node.stored_bytes),
         &size(node.reclaimable_bytes),
         &size(node.free_bytes),
+        version,
         &node.address,
     ];
     cells.map(printable).to_vec()
@@ -95,13 +97,16 @@ fn text(status: &ClusterStatus) -> String {
     let bytes = size(census.object_bytes);
     let mut sections = vec![format!("{}: {up} of {} nodes up, {objects} ({bytes})", status.health, status.nodes.len())];
     if !status.nodes.is_empty() {
-        let heading = ["NODE", "ID", "ZONE", "STATE", "SHARDS", "STORED", "RECLAIMABLE", "FREE", "ADDRESS"]
+        let heading = ["NODE", "ID", "ZONE", "STATE", "SHARDS", "STORED", "RECLAIMABLE", "FREE", "VERSION", "ADDRESS"]
             .map(String::from)
             .to_vec();
         sections.push(table(&[heading].into_iter().chain(status.nodes.iter().map(node_row)).collect::<Vec<_>>()));
     }
 
     let mut facts = vec![("repair", progress(status))];
+    if status.nodes.iter().any(|node| !node.version.is_empty() && node.version != status.version) {
+        facts.push(("versions", format!("the coordinator runs {}, and some nodes run another", status.version)));
+    }
     if repair.shards_rebuilt > 0 {
         facts.push(("rebuilt", format!("{} ({})", count(repair.shards_rebuilt, "shard"), size(repair.bytes_rebuilt))));
         let moved = size(repair.network_bytes);

@@ -4,12 +4,13 @@ use anyhow::Result;
 use regrow_client::Profile;
 use serde_json::json;
 
+use super::{bucket_name, fit};
 use crate::settings::Global;
 
 #[derive(clap::Args)]
 pub struct MakeArgs {
     bucket: String,
-    /// The code for its objects, like nmsr:n=12,k=6,d=10 [default: the cluster's]
+    /// The code for its objects, like 4+2 or nmsr:n=12,k=6,d=10 [default: the cluster's]
     #[arg(long, value_name = "SPEC")]
     profile: Option<Profile>,
 }
@@ -21,14 +22,16 @@ pub struct RemoveArgs {
 
 pub async fn make(args: MakeArgs, global: &Global) -> Result<()> {
     let client = global.client()?;
-    let name = args.bucket.trim_end_matches('/');
+    let name = bucket_name(&args.bucket);
     client.create_bucket(name, args.profile.as_ref()).await?;
-    let profile = client.bucket(name).await?.profile.to_string();
+    let profile = client.bucket(name).await?.profile;
+    fit::warn_if_too_wide(&client, name, &profile).await;
+    let profile = profile.to_string();
     global.report(&json!({ "bucket": name, "profile": profile }), format!("made bucket {name} ({profile})"))
 }
 
 pub async fn remove(args: RemoveArgs, global: &Global) -> Result<()> {
-    let name = args.bucket.trim_end_matches('/');
+    let name = bucket_name(&args.bucket);
     global.client()?.delete_bucket(name).await?;
     global.report(&json!({ "bucket": name }), format!("removed bucket {name}"))
 }

@@ -10,6 +10,9 @@ use std::{
 use anyhow::{Context, Result, bail, ensure};
 use tempfile::TempPath;
 
+const DRAFT_PREFIX: &str = ".regrow-";
+const DRAFT_SUFFIX: &str = ".part";
+
 /// A file that is being written. Dropping it leaves whatever was there before.
 pub struct Destination {
     path: PathBuf,
@@ -58,12 +61,18 @@ impl Destination {
             Readers::OwnerOnly => Permissions::from_mode(0o600),
         };
         let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
-        let draft = tempfile::Builder::new().prefix(".regrow-").permissions(permissions).tempfile_in(folder);
+        let draft = tempfile::Builder::new()
+            .prefix(DRAFT_PREFIX)
+            .suffix(DRAFT_SUFFIX)
+            .permissions(permissions)
+            .tempfile_in(folder);
         // The error of the draft would name the draft.
         let draft = draft
             .map_err(|error| io::Error::from(error.kind()))
             .with_context(|| format!("cannot write {}", path.display()))?;
         let (file, draft) = draft.into_parts();
+        // The lock tells it from a draft whose writer was killed. Not every file system has locks.
+        let _ = file.try_lock();
         Ok((Self { path, draft: Some(draft), replaces: existing.is_some() }, file))
     }
 
@@ -82,10 +91,26 @@ impl Destination {
     }
 }
 
+/// Whether a file has the name of one that is being written.
+pub fn is_draft(path: &Path) -> bool {
+    let name = path.file_name().and_then(|name| name.to_str()).unwrap_or_default();
+    name.starts_with(DRAFT_PREFIX) && name.ends_with(DRAFT_SUFFIX)
+}
+
+/// Whether a draft was left by a process that could not remove it.
+pub fn is_abandoned(draft: &Path) -> bool {
+    File::open(draft).is_ok_and(|file| file.try_lock().is_ok())
+}
+
 /// Whether the path stands for a descriptor that is open already. The shell may have opened that on
 /// a file to append to, which must not be replaced.
 pub fn is_descriptor(path: &Path) -> bool {
     ["/dev/stdout", "/dev/stderr", "/dev/fd", "/proc/self/fd"].iter().any(|start| path.starts_with(start))
+}
+
+/// Refuses a key that names no path below a folder.
+pub fn check_below(key: &str) -> Result<()> {
+    key.split('/').try_for_each(check_component)
 }
 
 fn check_component(name: &str) -> Result<()> {
@@ -98,7 +123,7 @@ fn check_component(name: &str) -> Result<()> {
 
 /// Makes folders below `root`, and refuses to pass through a link, which could lead anywhere.
 pub fn make_folders(root: &Path, folders: &str) -> Result<PathBuf> {
-    folders.split('/').try_for_each(check_component)?;
+    check_below(folders)?;
     let mut path = root.to_owned();
     for folder in folders.split('/') {
         path.push(folder);

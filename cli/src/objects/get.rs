@@ -19,6 +19,7 @@ use super::{
     Address, Lanes, Totals, advance,
     destination::{Destination, Readers, is_descriptor, make_folders},
     report_all, run_all,
+    tree::marks_a_folder,
 };
 use crate::{output, settings::Global};
 
@@ -101,7 +102,7 @@ pub async fn run(args: Args, global: &Global) -> Result<()> {
 }
 
 /// Writes the runs as they came from the nodes, without copying them together first.
-async fn copy(download: Download, mut file: File) -> Result<File> {
+pub(super) async fn copy(download: Download, mut file: File) -> Result<File> {
     let mut batches = download.ready_chunks(RUNS_A_WRITE);
     while let Some(batch) = batches.next().await {
         let runs: Vec<Bytes> = batch.into_iter().collect::<Result<_, _>>()?;
@@ -128,15 +129,12 @@ async fn get_folder(client: &Client, source: &Address, root: &Path) -> Result<To
     let bar = output::byte_bar(None);
     let lanes = Lanes::new();
     let prefix = source.folder();
-    let listing = client.list(&source.bucket).prefix(&prefix);
-    let any = !listing.clone().limit(1).page().await?.objects.is_empty();
-    ensure!(any || prefix.is_empty(), "there is no object under {}/{prefix}", source.bucket);
+    let listing = source.list_folder(client).await?;
     std::fs::create_dir_all(root).with_context(|| format!("cannot make {}", root.display()))?;
 
     let fetch = async |object: &ObjectSummary| -> Result<u64> {
         let relative = &object.key[prefix.len()..];
-        // An empty object whose key ends in a slash is how S3 tools mark a folder.
-        if object.size == 0 && object.key.ends_with('/') {
+        if marks_a_folder(object) {
             return relative.strip_suffix('/').map(|folders| make_folders(root, folders)).transpose().map(|_| 0);
         }
         let _lane = lanes.enter(object.size).await?;

@@ -1,17 +1,23 @@
 //! The commands for buckets and objects.
 
 pub mod buckets;
+pub mod copy;
 pub mod destination;
+mod fit;
 pub mod get;
 pub mod put;
 pub mod remove;
 pub mod show;
+pub mod sync;
+mod tree;
+pub mod usage;
 
 use std::{convert::Infallible, fmt, str::FromStr};
 
 use anyhow::{Result, bail, ensure};
 use futures::{Stream, StreamExt};
 use indicatif::ProgressBar;
+use regrow_client::{Client, List};
 use serde_json::json;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
@@ -20,7 +26,14 @@ use crate::{output, settings::Global};
 /// Objects that a recursive command works on at once.
 const AT_ONCE: usize = 16;
 
-/// `BUCKET/KEY`, where the key is all that follows the first slash, exactly as given.
+const SCHEME: &str = "s3://";
+
+/// A bucket's name, as people write it.
+pub fn bucket_name(text: &str) -> &str {
+    text.strip_prefix(SCHEME).unwrap_or(text).trim_end_matches('/')
+}
+
+/// `BUCKET/KEY` or `s3://BUCKET/KEY`, where the key is all that follows the bucket's slash, exactly as given.
 #[derive(Clone, Debug)]
 pub struct Address {
     pub bucket: String,
@@ -31,6 +44,7 @@ impl FromStr for Address {
     type Err = Infallible;
 
     fn from_str(text: &str) -> Result<Self, Infallible> {
+        let text = text.strip_prefix(SCHEME).unwrap_or(text);
         let (bucket, key) = text.split_once('/').unwrap_or((text, ""));
         Ok(Self { bucket: bucket.into(), key: key.into() })
     }
@@ -51,6 +65,15 @@ impl Address {
     /// The key as a folder, so that `photos` covers `photos/a` and not `photos-old/a`.
     fn folder(&self) -> String {
         if self.key.is_empty() || self.key.ends_with('/') { self.key.clone() } else { format!("{}/", self.key) }
+    }
+
+    /// The listing of a folder that is to be read. One with nothing in it is most likely a slip of the pen.
+    async fn list_folder(&self, client: &Client) -> Result<List> {
+        let prefix = self.folder();
+        let listing = client.list(&self.bucket).prefix(&prefix);
+        let has_objects = !listing.clone().limit(1).page().await?.objects.is_empty();
+        ensure!(has_objects || prefix.is_empty(), "there is no object under {}/{prefix}", self.bucket);
+        Ok(listing)
     }
 }
 
@@ -81,6 +104,7 @@ fn concerns_all(error: &anyhow::Error) -> bool {
 }
 
 /// What a recursive command has done.
+#[derive(Clone, Copy, Default)]
 struct Totals {
     objects: u64,
     bytes: u64,

@@ -2,13 +2,15 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use futures::{StreamExt, stream};
 use regrow_client::{Client, ObjectInfo, Profile, Put};
 use tokio::fs::File;
-use walkdir::WalkDir;
 
-use super::{Address, Lanes, Totals, advance, report_all, run_all, show};
+use super::{
+    Address, Lanes, Totals, advance, fit, report_all, run_all, show,
+    tree::{self, Entry, Kind},
+};
 use crate::{output, settings::Global};
 
 #[derive(clap::Args)]
@@ -19,10 +21,10 @@ pub struct Args {
     /// Where to store it. The bucket is made if it is missing; with no key, or one that ends in /, the file's name is added
     #[arg(value_name = "BUCKET/KEY")]
     target: Address,
-    /// The code to store it in [default: the bucket's]
+    /// The code to store it in, like 4+2 [default: the bucket's]
     #[arg(long, value_name = "SPEC")]
     profile: Option<Profile>,
-    /// Store every file under the folder, with the key as a prefix
+    /// Store every file and empty folder under the folder, with the key as a prefix
     #[arg(short, long)]
     recursive: bool,
     /// Its media type
@@ -60,7 +62,7 @@ pub struct Input {
 }
 
 impl Input {
-    async fn send(self, put: Put) -> regrow_client::Result<ObjectInfo> {
+    pub(super) async fn send(self, put: Put) -> regrow_client::Result<ObjectInfo> {
         match self.len {
             Some(len) => put.expected_size(len).send(self.file).await,
             None => put.send(self.file).await,
@@ -79,8 +81,8 @@ pub async fn run(mut args: Args, global: &Global) -> Result<()> {
     let client = global.client()?;
     let from_stdin = args.source == Path::new("-");
     if args.recursive && !from_stdin && args.source.is_dir() {
-        client.ensure_bucket(&args.target.bucket).await?;
-        return report_all(global, "stored", put_folder(&client, &args).await?);
+        let totals = fit::in_bucket(&client, &args.target.bucket, args.profile.as_ref(), put_folder(&client, &args));
+        return report_all(global, "stored", totals.await?);
     }
     if args.target.key == args.target.folder() && !from_stdin {
         let name = args.source.file_name().and_then(|name| name.to_str());
@@ -89,39 +91,39 @@ pub async fn run(mut args: Args, global: &Global) -> Result<()> {
     let input = if from_stdin { None } else { Some(open_file(&args.source).await?) };
     args.target.need_key()?;
     regrow_proto::limits::check_name(&args.target.bucket, &args.target.key)?;
-    client.ensure_bucket(&args.target.bucket).await?;
 
     let bar = output::byte_bar(input.as_ref().and_then(|input| input.len));
     let put = args.put(&client, &args.target.key).on_progress(advance(&bar));
-    let object = match input {
-        Some(input) => input.send(put).await,
-        None => put.send(tokio::io::stdin()).await,
+    let send = async {
+        let object = match input {
+            Some(input) => input.send(put).await,
+            None => put.send(tokio::io::stdin()).await,
+        };
+        bar.finish_and_clear();
+        object.with_context(|| format!("cannot store {}", args.source.display()))
     };
-    bar.finish_and_clear();
-    let object = object.with_context(|| format!("cannot store {}", args.source.display()))?;
+    let object = fit::in_bucket(&client, &args.target.bucket, args.profile.as_ref(), send).await?;
     global.report(
         &show::describe(&args.target.bucket, &object),
         format!("stored {} ({})", args.target, output::size(object.size)),
     )
 }
 
-/// Links to files are stored as those files. Links to folders are not followed.
 async fn put_folder(client: &Client, args: &Args) -> Result<Totals> {
     let bar = output::byte_bar(None);
     let lanes = Lanes::new();
     let prefix = args.target.folder();
-    let store = async |entry: walkdir::Result<walkdir::DirEntry>| {
-        let path = entry?.into_path();
-        let Some(relative) = path.strip_prefix(&args.source)?.to_str() else {
-            bail!("{} has a name that is not UTF-8", path.display());
+    let store = async |entry: Result<Entry>| {
+        let Entry { name, path, kind } = entry?;
+        let put = args.put(client, &format!("{prefix}{name}")).on_progress(advance(&bar));
+        let stored = if let Kind::File(metadata) = kind {
+            let _lane = lanes.enter(metadata.len()).await?;
+            open_file(&path).await?.send(put).await
+        } else {
+            put.send(tokio::io::empty()).await
         };
-        ensure!(path.is_file(), "{} is not a file, or a link to one", path.display());
-        let input = open_file(&path).await?;
-        let _lane = lanes.enter(input.len.unwrap_or(u64::MAX)).await?;
-        let put = args.put(client, &format!("{prefix}{relative}")).on_progress(advance(&bar));
-        Ok(input.send(put).await.with_context(|| path.display().to_string())?.size)
+        Ok(stored.with_context(|| path.display().to_string())?.size)
     };
-    let entries = WalkDir::new(&args.source).min_depth(1).into_iter();
-    let files = entries.filter(|entry| !entry.as_ref().is_ok_and(|entry| entry.file_type().is_dir()));
-    run_all(stream::iter(files).map(store), &bar).await
+    let needs_an_object = |entry: &Result<Entry>| !matches!(entry, Ok(Entry { kind: Kind::Folder, .. }));
+    run_all(stream::iter(tree::walk(&args.source).filter(needs_an_object)).map(store), &bar).await
 }

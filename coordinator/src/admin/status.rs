@@ -45,6 +45,7 @@ impl Admin {
             absent_ms: member.absence.absent_ms,
             reclaimable_bytes: member.upkeep.map_or(0, |upkeep| upkeep.reclaimable_bytes),
             stray_bytes: member.upkeep.map_or(0, |upkeep| upkeep.stray_bytes),
+            version: member.version.to_string(),
             layout: member.upkeep.map(layout).unwrap_or_default().into(),
         })
     }
@@ -75,6 +76,8 @@ impl Admin {
             None => self.notices(&view, &findings, backlog.waiting),
         };
         report!(ClusterStatus {
+            version: env!("CARGO_PKG_VERSION").into(),
+            default_profile: self.term.policy().code.profile().to_string(),
             health: health.into(),
             cluster: format!("{:016x}", self.term.cluster_id()),
             zones: zones,

@@ -4,7 +4,7 @@ use regrow_proto::{id::NodeId, v1::HeartbeatRequest};
 
 use super::{
     continuity,
-    member::{Contact, Liveness, Member, Reason, process_of},
+    member::{Contact, Liveness, Member, Reason, process_of, version_of},
 };
 
 /// What a heartbeat, a ping or the passing of time has changed.
@@ -74,6 +74,7 @@ pub(super) fn take_in(member: &mut Member, beat: &HeartbeatRequest, timeouts: Ti
     member.index_had_hole = beat.index_had_hole;
     member.upkeep = beat.upkeep;
     member.code_layout = beat.code_layout;
+    member.version = version_of(beat).into();
 
     if member.fault().is_some() {
         return;

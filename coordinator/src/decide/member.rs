@@ -100,6 +100,8 @@ pub(crate) struct Member {
     pub upkeep: Option<Upkeep>,
     /// The latest layout version of codes that it has said it can use.
     pub(super) code_layout: u32,
+    /// That of its program. Empty until it has been heard.
+    pub version: Arc<str>,
     pub faults: u64,
     /// Its shards have to be checked once it is up.
     pub(super) needs_audit: bool,
@@ -120,6 +122,13 @@ pub(crate) fn process_of(beat: &HeartbeatRequest) -> u64 {
     if beat.process == 0 { beat.incarnation } else { beat.process }
 }
 
+/// The version of the program that sent a heartbeat.
+pub(super) fn version_of(beat: &HeartbeatRequest) -> &str {
+    const RELEASE_1: &str = "0.1.0";
+    const MAX_LEN: usize = 64;
+    if beat.version.is_empty() { RELEASE_1 } else { &beat.version[..beat.version.floor_char_boundary(MAX_LEN)] }
+}
+
 impl Member {
     pub(super) fn new(record: NodeRecord, now_ms: u64) -> Self {
         Self {
@@ -136,6 +145,7 @@ impl Member {
             index_had_hole: false,
             upkeep: None,
             code_layout: 0,
+            version: Arc::default(),
             faults: 0,
             needs_audit: true,
             process: 0,

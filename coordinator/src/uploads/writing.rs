@@ -142,6 +142,7 @@ impl Uploads {
         let draining = view.up().count() - view.open().count();
         let full = view.open_for(code).count() - have;
         let advice = match view.open().count() - view.open_for(code).count() {
+            0 if all < need => codes::advice_for(all),
             0 => "add nodes, or choose a profile with a smaller k".into(),
             too_old => format!("{too_old} run a release that lacks {}: upgrade them", code.profile()),
         };

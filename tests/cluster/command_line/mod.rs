@@ -1,5 +1,8 @@
 //! The `regrow` program, as a person uses it.
 
+mod everyday;
+mod sync;
+
 use std::{fs, os::unix::fs::symlink, path::Path};
 
 use crate::harness::{STRIPE, Setup, data, regrow, run};

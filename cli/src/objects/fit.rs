@@ -1,0 +1,63 @@
+//! Whether a bucket's profile fits the cluster, and making a bucket for a write without leaving a useless one behind.
+
+use anyhow::Result;
+use regrow_client::{Client, Error, Profile, reports::ClusterStatus};
+use regrow_proto::codes::advice_for;
+
+use crate::output::{complain, count};
+
+/// Runs a write, in a bucket that is made for it if it is missing. If the write fails and has stored nothing,
+/// that bucket is removed again. `chosen` is the profile that the write names, if any.
+pub async fn in_bucket<T>(
+    client: &Client,
+    bucket: &str,
+    chosen: Option<&Profile>,
+    write: impl Future<Output = Result<T>>,
+) -> Result<T> {
+    let Some(profile) = make_if_missing(client, bucket, chosen).await? else { return write.await };
+    let outcome = write.await;
+    match &outcome {
+        Ok(_) => warn_if_too_wide(client, bucket, &profile).await,
+        // It would take as long to fail again.
+        Err(error) if matches!(error.downcast_ref(), Some(Error::Unavailable(_))) => {}
+        Err(_) => drop(client.delete_bucket(bucket).await),
+    }
+    outcome
+}
+
+/// Returns the bucket's profile if this has made it. That is the cluster's default, unless only `chosen` fits.
+async fn make_if_missing(client: &Client, bucket: &str, chosen: Option<&Profile>) -> Result<Option<Profile>> {
+    match client.bucket(bucket).await {
+        Err(Error::NoSuchBucket(_)) => {}
+        found => return Ok(found.map(|_| None)?),
+    }
+    let status = client.admin().status().await?;
+    let is_default_too_wide =
+        status.default_profile.parse().is_ok_and(|default: Profile| default.n() > lasting_nodes(&status));
+    match client.create_bucket(bucket, chosen.filter(|_| is_default_too_wide)).await {
+        Ok(()) => Ok(Some(client.bucket(bucket).await?.profile)),
+        Err(Error::BucketExists(_)) => Ok(None),
+        Err(error) => Err(error.into()),
+    }
+}
+
+pub async fn warn_if_too_wide(client: &Client, bucket: &str, profile: &Profile) {
+    let Ok(status) = client.admin().status().await else { return };
+    let nodes = lasting_nodes(&status);
+    if nodes >= profile.n() {
+        return;
+    }
+    let can_be_written = nodes > profile.k();
+    let outcome = if can_be_written { "its objects will lack shards" } else { "all but small objects will be refused" };
+    complain(&format!(
+        "warning: the profile of {bucket}, {profile}, is for {} nodes. The cluster has {}, so {outcome}: {}",
+        profile.n(),
+        count(nodes as u64, "node"),
+        advice_for(nodes)
+    ));
+}
+
+/// A node that is suspect is expected back.
+fn lasting_nodes(status: &ClusterStatus) -> usize {
+    status.nodes.iter().filter(|node| node.state != "lost" && !node.draining).count()
+}
