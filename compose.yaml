@@ -51,8 +51,8 @@ services:
       dockerfile: deploy/Dockerfile
       # The Dockerfile's defaults again, as docker-compose 1.29 passes an unset variable as empty.
       args:
-        BUILD_BASE: ${BUILD_BASE:-rust:1.95-bookworm}
-        RUNTIME_BASE: ${RUNTIME_BASE:-gcr.io/distroless/cc-debian12}
+        BUILD_BASE: ${BUILD_BASE:-rust:1.95-trixie}
+        RUNTIME_BASE: ${RUNTIME_BASE:-gcr.io/distroless/cc-debian13}
         CARGO_PROFILE: ${CARGO_PROFILE:-release}
         CARGO_FLAGS: ${CARGO_FLAGS:-}
     command: secrets /secrets

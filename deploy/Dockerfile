@@ -1,6 +1,6 @@
 # From the repository's root: docker build -f deploy/Dockerfile -t regrow:local .
-ARG BUILD_BASE=rust:1.95-bookworm
-ARG RUNTIME_BASE=gcr.io/distroless/cc-debian12
+ARG BUILD_BASE=rust:1.95-trixie
+ARG RUNTIME_BASE=gcr.io/distroless/cc-debian13
 
 FROM ${BUILD_BASE} AS build
 WORKDIR /src
