@@ -2,15 +2,19 @@
 
 use std::io;
 
-use rustix::process::Signal;
+use libc::{
+    SIGALRM, SIGHUP, SIGINT, SIGIO, SIGPROF, SIGPWR, SIGQUIT, SIGRTMAX, SIGRTMIN, SIGSTKFLT, SIGTERM, SIGUSR1, SIGUSR2,
+    SIGVTALRM, SIGXCPU, SIGXFSZ, c_int,
+};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 
 /// They stop every command, whatever it has inherited.
-const REQUESTS_TO_STOP: [Signal; 2] = [Signal::TERM, Signal::INT];
-/// The other signals that would end the process and can be caught, apart from those of a crash.
-const OTHER_ENDINGS: [Signal; 7] =
-    [Signal::HUP, Signal::QUIT, Signal::USR1, Signal::USR2, Signal::ALARM, Signal::XCPU, Signal::XFSZ];
+const REQUESTS_TO_STOP: [c_int; 2] = [SIGTERM, SIGINT];
+/// With the real-time signals, these are all the others that would end the process and can be caught, apart from
+/// those of a crash.
+const OTHER_ENDINGS: [c_int; 12] =
+    [SIGHUP, SIGQUIT, SIGUSR1, SIGUSR2, SIGALRM, SIGVTALRM, SIGPROF, SIGXCPU, SIGXFSZ, SIGIO, SIGPWR, SIGSTKFLT];
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Role {
@@ -21,13 +25,16 @@ pub enum Role {
 
 /// A token that is cancelled by the signals that would end the process.
 pub fn stop_token(role: Role) -> io::Result<CancellationToken> {
-    let others: &[Signal] = if role == Role::Daemon { &[Signal::HUP] } else { &OTHER_ENDINGS };
+    let others: Vec<c_int> = match role {
+        Role::Daemon => vec![SIGHUP],
+        Role::Command => OTHER_ENDINGS.into_iter().chain(SIGRTMIN()..=SIGRTMAX()).collect(),
+    };
     // Under `nohup`, SIGHUP has to stay ignored.
     let ignored = ignored_signals();
-    let heeded = others.iter().filter(|other| ignored & (1 << (other.as_raw() - 1)) == 0);
+    let heeded = others.into_iter().filter(|other| ignored & (1 << (other - 1)) == 0);
     let stop = CancellationToken::new();
-    for ending in REQUESTS_TO_STOP.iter().chain(heeded) {
-        let mut arrivals = signal(SignalKind::from_raw(ending.as_raw()))?;
+    for ending in REQUESTS_TO_STOP.into_iter().chain(heeded) {
+        let mut arrivals = signal(SignalKind::from_raw(ending))?;
         let stop = stop.clone();
         tokio::spawn(async move {
             arrivals.recv().await;

@@ -39,7 +39,7 @@ fn a_profile_is_worked_out_beside_the_other_schemes() {
 fn a_code_too_large_to_build_is_still_worked_out() {
     let report = report("nmbr:n=2600,k=2200,d=2400,b=36854400");
     assert_eq!(report["beta"], 16752 * 16752);
-    assert!(report["cluster_refusal"].as_str().unwrap().contains("2600 nodes"));
+    assert!(report["cluster_refusal"].as_str().unwrap().contains("2600 shards"));
 }
 
 #[test]

@@ -11,6 +11,7 @@ use anyhow::{Context, Result, bail, ensure};
 use tempfile::TempPath;
 
 const DRAFT_PREFIX: &str = ".regrow-";
+const DRAFT_RANDOM_LEN: usize = 12;
 const DRAFT_SUFFIX: &str = ".part";
 
 /// A file that is being written. Dropping it leaves whatever was there before.
@@ -63,6 +64,7 @@ impl Destination {
         let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
         let draft = tempfile::Builder::new()
             .prefix(DRAFT_PREFIX)
+            .rand_bytes(DRAFT_RANDOM_LEN)
             .suffix(DRAFT_SUFFIX)
             .permissions(permissions)
             .tempfile_in(folder);
@@ -94,7 +96,8 @@ impl Destination {
 /// Whether a file has the name of one that is being written.
 pub fn is_draft(path: &Path) -> bool {
     let name = path.file_name().and_then(|name| name.to_str()).unwrap_or_default();
-    name.starts_with(DRAFT_PREFIX) && name.ends_with(DRAFT_SUFFIX)
+    let random = name.strip_prefix(DRAFT_PREFIX).and_then(|rest| rest.strip_suffix(DRAFT_SUFFIX));
+    random.is_some_and(|random| random.len() == DRAFT_RANDOM_LEN && random.chars().all(|c| c.is_ascii_alphanumeric()))
 }
 
 /// Whether a draft was left by a process that could not remove it.

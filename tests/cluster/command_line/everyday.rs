@@ -106,7 +106,9 @@ async fn no_signal_leaves_a_temporary_file_for_good() {
         wrapped
     };
 
-    for signal in [Signal::HUP, Signal::QUIT, Signal::INT, Signal::TERM, Signal::USR1, Signal::ALARM, Signal::XFSZ] {
+    let usual = [Signal::HUP, Signal::QUIT, Signal::INT, Signal::TERM];
+    let rare = [Signal::USR1, Signal::ALARM, Signal::XFSZ, Signal::VTALARM, Signal::IO, Signal::POWER];
+    for signal in usual.into_iter().chain(rare) {
         let mut get = stalled(&cluster, &proxies, &mut through_env("--default-signal", &["get", "b/k", "out/k"])).await;
         send(&get, signal);
         assert_eq!(get.wait().await.unwrap().code(), Some(1), "{signal:?}");

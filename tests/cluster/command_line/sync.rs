@@ -1,8 +1,11 @@
 //! `regrow sync`.
 
 use std::{
-    fs::{self, File},
-    os::unix::{fs::symlink, net::UnixListener},
+    fs::{self, File, Permissions},
+    os::unix::{
+        fs::{PermissionsExt, symlink},
+        net::UnixListener,
+    },
     path::Path,
 };
 
@@ -59,6 +62,67 @@ async fn only_what_differs_is_copied_in_either_direction() {
 }
 
 #[tokio::test]
+async fn files_with_one_size_and_one_fixed_time_are_told_apart() {
+    let cluster = Setup::new(6).start().await;
+    for version in ["v1", "v2"] {
+        let path = cluster.path(version).join("f");
+        write(&path, version);
+        File::open(path).unwrap().set_modified(std::time::UNIX_EPOCH).unwrap();
+    }
+    assert_eq!(sync(&cluster, &["./v1", "b"]).await, [1, 0, 0]);
+    assert_eq!(sync(&cluster, &["b", "./copy"]).await, [1, 0, 0]);
+    assert_eq!(sync(&cluster, &["./v2", "b"]).await, [1, 0, 0]);
+    fs::set_permissions(cluster.path("copy/f"), Permissions::from_mode(0o600)).unwrap();
+    for folder in ["./copy", "./v1"] {
+        assert_eq!(sync(&cluster, &["b", folder]).await, [1, 0, 0]);
+        assert_eq!(fs::read(cluster.path(folder).join("f")).unwrap(), b"v2");
+    }
+}
+
+#[tokio::test]
+async fn a_round_trip_keeps_links_to_files_and_names_like_those_of_drafts() {
+    let cluster = Setup::new(6).start().await;
+    write(&cluster.path("tree/.regrow-notes.part"), "notes");
+    symlink(".regrow-notes.part", cluster.path("tree/link")).unwrap();
+    cluster.put(".regrow-0123456789ab.part", 1).await;
+    assert_eq!(sync(&cluster, &["./tree", "b", "--delete"]).await, [2, 0, 0]);
+    assert_eq!(sync(&cluster, &["b", "./tree", "--delete"]).await, [1, 2, 0]);
+    assert!(cluster.path("tree/link").is_symlink());
+}
+
+#[tokio::test]
+async fn a_file_that_has_become_a_folder_or_the_reverse_is_replaced_only_with_delete() {
+    let cluster = Setup::new(6).start().await;
+    for key in ["now-a-file", "now-a-folder/deep/file"] {
+        cluster.put(key, 10).await;
+    }
+    let before = ["now-a-file/inner", "now-a-folder"];
+    for name in before {
+        write(&cluster.path("copy").join(name), "old");
+    }
+    cluster.cli(&["sync", "b", "./copy", "--dry-run"]).await.fails_with("2 objects failed");
+    assert!(cluster.cli(&["sync", "b", "./copy"]).await.stderr.contains("only --delete replaces it"));
+    assert_eq!(sync(&cluster, &["b", "./copy", "--delete", "--dry-run"]).await, [2, 0, 3]);
+    assert_eq!(files_below(&cluster.path("copy")), before);
+    assert_eq!(sync(&cluster, &["b", "./copy", "--delete"]).await, [2, 0, 3]);
+    assert_eq!(files_below(&cluster.path("copy")), keys(&cluster).await);
+}
+
+#[tokio::test]
+async fn an_empty_source_deletes_nothing() {
+    let cluster = Setup::new(6).start().await;
+    cluster.put("k", 1).await;
+    write(&cluster.path("full/file"), "x");
+    fs::create_dir(cluster.path("unmounted")).unwrap();
+    cluster.cli(&["mb", "empty"]).await.ok();
+    cluster.cli(&["sync", "./unmounted", "b", "--delete"]).await.fails_with("the source is empty");
+    cluster.cli(&["sync", "empty", "./full", "--delete"]).await.fails_with("the source is empty");
+    assert_eq!(keys(&cluster).await, ["k"]);
+    assert_eq!(files_below(&cluster.path("full")), ["file"]);
+    assert_eq!(sync(&cluster, &["./unmounted", "empty", "--delete"]).await, [0, 0, 0]);
+}
+
+#[tokio::test]
 async fn objects_from_other_writers_are_compared_by_their_bytes() {
     let cluster = Setup::new(6).start().await;
     cluster.put("whole", 1000).await;
@@ -79,7 +143,7 @@ async fn nothing_is_deleted_unless_all_of_the_source_was_read() {
         cluster.put(key, 10).await;
     }
     // It is too large to be kept as whole copies, so it cannot be read without half of the nodes.
-    write(&cluster.path("tree/kept"), &"kept".repeat(50_000));
+    write(&cluster.path("tree/kept"), "kept".repeat(50_000));
     let up = ["sync", "./tree", "b/t", "--delete"];
     symlink("nowhere", cluster.path("tree/linked")).unwrap();
     cluster.cli(&up).await.fails_with("nothing was deleted");
@@ -94,12 +158,15 @@ async fn nothing_is_deleted_unless_all_of_the_source_was_read() {
     assert_eq!(keys(&cluster).await, ["t-other", "t/kept"]);
 
     write(&cluster.path("copy/old/extra"), "extra");
+    write(&cluster.path("blocked/kept/inner"), "inner");
     cluster.cli(&["sync", "b/misspelt", "./copy", "--delete"]).await.fails_with("there is no object under");
     for node in &mut cluster.nodes[..3] {
         node.kill().await;
     }
     cluster.cli(&["sync", "b/t", "./copy", "--delete"]).await.fails_with("nothing was deleted");
     assert_eq!(files_below(&cluster.path("copy")), ["old/extra"]);
+    cluster.cli(&["sync", "b/t", "./blocked", "--delete"]).await.fails_with("nothing was deleted");
+    assert_eq!(files_below(&cluster.path("blocked")), ["kept/inner"]);
     for node in &mut cluster.nodes[..3] {
         node.start().await;
     }
@@ -118,7 +185,7 @@ async fn no_key_and_no_link_makes_it_write_or_delete_outside_its_folder() {
     let absolute = format!("e/{}/absolute", outside.display());
     let escapes = ["e/../up", "e/x/../../up", &absolute, "e/link/precious", "e/nul\0"];
     for key in escapes.iter().chain(&["e/planted"]) {
-        cluster.put(key, 1).await;
+        cluster.put(key, 2).await;
     }
     for folder in ["e/../folder/", "e/link/folder/"] {
         cluster.put(folder, 0).await;

@@ -1,10 +1,6 @@
-//! Making a folder like a prefix. No link in the folder is ever followed.
+//! Making a folder like a prefix. Nothing is ever written or deleted through a link in the folder.
 
-use std::{
-    collections::BTreeSet,
-    fs::{self, Metadata},
-    path::{Path, PathBuf},
-};
+use std::{fs, path::Path};
 
 use anyhow::{Context, Result, ensure};
 use futures::TryStreamExt;
@@ -14,58 +10,94 @@ use walkdir::WalkDir;
 use super::{
     Outcome, Run,
     likeness::{self, Source},
+    local::{self, Wanted},
 };
 use crate::objects::{
     Address, advance,
-    destination::{Destination, check_below, is_abandoned, is_draft, make_folders},
+    destination::{Destination, is_draft, make_folders},
     get,
     tree::marks_a_folder,
 };
 
-/// The paths below the folder that the source has, with all the folders that they lie in.
-type Wanted = BTreeSet<PathBuf>;
+/// An object, and what it is to become.
+struct Item<'a> {
+    object: &'a ObjectSummary,
+    /// Its path below the folder.
+    name: &'a str,
+    /// What has to be deleted first, because a file has become a folder or the reverse.
+    obstacle: Option<&'a Path>,
+}
 
 pub(super) async fn sync(run: &Run<'_>, prefix: &Address, folder: &Path) -> Result<()> {
     let objects: Vec<ObjectSummary> = prefix.list_folder(&run.client).await?.objects().try_collect().await?;
-    let prefix_len = prefix.folder().len();
-    let paths = objects.iter().flat_map(|object| Path::new(&object.key[prefix_len..]).ancestors());
-    let wanted: Wanted = paths.map(Path::to_owned).collect();
     ensure!(folder.is_dir() || !folder.exists(), "{} is not a folder", folder.display());
+    if objects.is_empty() && fs::read_dir(folder).is_ok_and(|mut entries| entries.next().is_some()) {
+        run.check_may_empty_destination()?;
+    }
+    let (items, wanted) = plan(&objects, &prefix.folder(), folder);
     if !run.is_dry {
         fs::create_dir_all(folder).with_context(|| format!("cannot make {}", folder.display()))?;
-        remove_abandoned_drafts(folder, &wanted);
+        local::remove_abandoned_drafts(folder, &wanted);
     }
 
-    let step = async |object: &ObjectSummary| {
-        let name = &object.key[prefix_len..];
-        let outcome = if !marks_a_folder(object) {
-            fetch(run, &prefix.bucket, object, folder, name).await
-        } else if let Some(name) = name.strip_suffix('/') {
-            make_folder(run, folder, name)
-        } else {
-            // It is the mark of the prefix itself.
-            return Ok(());
-        };
-        run.note(name, outcome.with_context(|| format!("{:?}", object.key))?)
+    let bucket = &prefix.bucket;
+    let copy_or_check = async |item: &Item<'_>| match item.obstacle {
+        None => copy(run, bucket, item, folder).await,
+        Some(obstacle) => check_may_replace(run, bucket, item.object, &folder.join(obstacle)).await,
     };
-    run.copy_all(objects.iter().map(step), objects.iter().map(|object| object.size).sum()).await?;
+    run.copy_all(items.iter().map(copy_or_check), objects.iter().map(|object| object.size).sum()).await?;
 
     if run.deletes && folder.exists() {
         delete_others(run, folder, &wanted)?;
+        for item in items.iter().filter(|item| item.obstacle.is_some()) {
+            copy(run, bucket, item, folder).await?;
+        }
     }
     Ok(())
 }
 
-/// What has this name below the folder, unless the way there leads through a link.
-fn existing(folder: &Path, name: &str) -> Result<Option<Metadata>> {
-    check_below(name)?;
-    let mut parents = Path::new(name).ancestors().skip(1).filter(|parent| !parent.as_os_str().is_empty());
-    let is_real = parents.all(|parent| fs::symlink_metadata(folder.join(parent)).is_ok_and(|found| found.is_dir()));
-    Ok(fs::symlink_metadata(folder.join(name)).ok().filter(|_| is_real))
+fn plan<'a>(objects: &'a [ObjectSummary], prefix: &str, folder: &Path) -> (Vec<Item<'a>>, Wanted) {
+    let mut wanted = Wanted::default();
+    let mut items = Vec::new();
+    for object in objects {
+        let name = &object.key[prefix.len()..];
+        // The mark of the prefix itself has no name.
+        let name = if marks_a_folder(object) { name.strip_suffix('/') } else { Some(name) };
+        let Some(name) = name else { continue };
+        wanted.add(name, object);
+        items.push(Item { object, name, obstacle: None });
+    }
+    for item in &mut items {
+        item.obstacle = wanted.obstacle(folder, item.name);
+    }
+    (items, wanted)
+}
+
+/// An obstacle is deleted only for an object that has just been read to its end.
+async fn check_may_replace(run: &Run<'_>, bucket: &str, object: &ObjectSummary, obstacle: &Path) -> Result<()> {
+    ensure!(run.deletes, "{} is in the way of {:?}, and only --delete replaces it", obstacle.display(), object.key);
+    if run.is_dry {
+        return Ok(());
+    }
+    let _lane = run.lanes.enter(object.size).await?;
+    let read = async {
+        let mut reader = run.client.get(bucket, &object.key).await?.into_reader();
+        anyhow::Ok(tokio::io::copy(&mut reader, &mut tokio::io::sink()).await?)
+    };
+    read.await.map(drop).with_context(|| format!("{:?}", object.key))
+}
+
+async fn copy(run: &Run<'_>, bucket: &str, item: &Item<'_>, folder: &Path) -> Result<()> {
+    let outcome = if marks_a_folder(item.object) {
+        make_folder(run, folder, item.name)
+    } else {
+        fetch(run, bucket, item.object, folder, item.name).await
+    };
+    run.note(item.name, outcome.with_context(|| format!("{:?}", item.object.key))?)
 }
 
 fn make_folder(run: &Run<'_>, folder: &Path, name: &str) -> Result<Outcome> {
-    if existing(folder, name)?.is_some_and(|found| found.is_dir()) {
+    if local::has_folder(folder, name)? {
         return Ok(Outcome::Unchanged { bytes: 0 });
     }
     if !run.is_dry {
@@ -75,7 +107,7 @@ fn make_folder(run: &Run<'_>, folder: &Path, name: &str) -> Result<Outcome> {
 }
 
 async fn fetch(run: &Run<'_>, bucket: &str, listed: &ObjectSummary, folder: &Path, name: &str) -> Result<Outcome> {
-    if let Some(file) = existing(folder, name)?.filter(|found| found.is_file() && found.len() == listed.size) {
+    if let Some(file) = local::file(folder, name)?.filter(|found| found.len() == listed.size) {
         let object = run.client.stat(bucket, &listed.key).await?;
         if likeness::are_same(&folder.join(name), &file, &object, Source::Object).await? {
             return Ok(Outcome::Unchanged { bytes: listed.size });
@@ -87,23 +119,12 @@ async fn fetch(run: &Run<'_>, bucket: &str, listed: &ObjectSummary, folder: &Pat
     let _lane = run.lanes.enter(listed.size).await?;
     let (destination, file) = Destination::below(folder, name)?;
     let download = run.client.get(bucket, &listed.key).await?.on_progress(advance(&run.bar));
-    let bytes = download.info().size;
-    let time = likeness::file_time(download.info());
+    let object = download.info().clone();
     let file = get::copy(download, file).await?;
-    // After a power cut, a file with the right size and time must not turn out to be empty.
+    // After a power cut, a file that is marked as a copy must not turn out to be empty.
     let file = regrow_proto::blocking(move || file.sync_data().map(|()| file)).await?;
-    file.set_modified(time)?;
-    destination.finish(&file).map(|_| Outcome::Copied { bytes })
-}
-
-/// A run that was killed could not remove its own.
-fn remove_abandoned_drafts(folder: &Path, wanted: &Wanted) {
-    for entry in WalkDir::new(folder).into_iter().flatten() {
-        let is_wanted = || entry.path().strip_prefix(folder).is_ok_and(|name| wanted.contains(name));
-        if entry.file_type().is_file() && is_draft(entry.path()) && !is_wanted() && is_abandoned(entry.path()) {
-            let _or_it_stays = fs::remove_file(entry.path());
-        }
-    }
+    likeness::mark_as_copy(&file, &object)?;
+    destination.finish(&file).map(|_| Outcome::Copied { bytes: object.size })
 }
 
 fn delete_others(run: &Run<'_>, folder: &Path, wanted: &Wanted) -> Result<()> {
@@ -111,7 +132,7 @@ fn delete_others(run: &Run<'_>, folder: &Path, wanted: &Wanted) -> Result<()> {
         let entry = entry?;
         let path = entry.path();
         let name = path.strip_prefix(folder)?;
-        if wanted.contains(name) || is_draft(path) {
+        if wanted.has(name, &entry) || is_draft(path) {
             continue;
         }
         if !run.is_dry {

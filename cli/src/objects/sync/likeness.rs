@@ -1,8 +1,8 @@
 //! Whether a file and an object have the same bytes.
 //!
-//! A sync keeps a file's time with its object, and gives a file the time of its object. Two that have the same size
-//! and time are taken to be the same, unless the source has been touched since its copy was made. All others of
-//! one size are told apart by their hashes.
+//! Each copy notes what it was made from. An object has the inode of its file and the time of that file's last
+//! change, which no program can set back. A file has the digest of its object, in an extended attribute. Where no
+//! note shows that the source is still the same, two of one size are told apart by their hashes.
 
 use std::{
     fs::{File, Metadata},
@@ -15,11 +15,15 @@ use std::{
 use anyhow::{Context, Result};
 use regrow_client::ObjectInfo;
 use regrow_proto::blocking;
+use rustix::fs::{XattrFlags, fsetxattr, getxattr};
 
 /// The metadata that has a file's time, as seconds with a fraction. rclone uses the same.
 pub const TIME_METADATA: &str = "mtime";
+/// The metadata that says which state of which file an object was made from.
+pub const ORIGIN_METADATA: &str = "regrow-origin";
+const DIGEST_ATTRIBUTE: &str = "user.regrow.digest";
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Source {
     File,
     Object,
@@ -30,8 +34,27 @@ pub fn time_text(file: &Metadata) -> String {
     format!("{}.{:09}", file.mtime(), file.mtime_nsec())
 }
 
+/// The value of [`ORIGIN_METADATA`] for a file.
+pub fn origin_text(file: &Metadata) -> String {
+    format!("{}:{}.{:09}", file.ino(), file.ctime(), file.ctime_nsec())
+}
+
+/// Gives a downloaded file its object's time and digest.
+pub fn mark_as_copy(file: &File, object: &ObjectInfo) -> io::Result<()> {
+    // Not every file system has such attributes.
+    let _or_it_is_hashed = fsetxattr(file, DIGEST_ATTRIBUTE, object.digest.as_bytes(), XattrFlags::empty());
+    file.set_modified(file_time(object))
+}
+
+fn is_marked_as_copy(path: &Path, file: &Metadata, object: &ObjectInfo) -> bool {
+    let mut digest = [0; 2 * blake3::OUT_LEN];
+    let has_its_digest =
+        getxattr(path, DIGEST_ATTRIBUTE, &mut digest[..]).is_ok_and(|len| digest[..len] == *object.digest.as_bytes());
+    has_its_digest && file.modified().is_ok_and(|time| time == file_time(object))
+}
+
 /// The time that the file of an object has.
-pub fn file_time(object: &ObjectInfo) -> SystemTime {
+fn file_time(object: &ObjectInfo) -> SystemTime {
     object.attributes.metadata.get(TIME_METADATA).and_then(|text| parse_time(text)).unwrap_or(object.modified)
 }
 
@@ -45,13 +68,9 @@ pub async fn are_same(path: &Path, file: &Metadata, object: &ObjectInfo, source:
     if file.len() != object.size {
         return Ok(false);
     }
-    // No program can set this time back, as it can the other.
-    let file_touched = UNIX_EPOCH + Duration::new(file.ctime().max(0) as u64, file.ctime_nsec() as u32);
-    let is_copy_newer = match source {
-        Source::File => file_touched < object.modified,
-        Source::Object => object.modified < file_touched,
-    };
-    if is_copy_newer && file.modified()? == file_time(object) {
+    let is_origin = object.attributes.metadata.get(ORIGIN_METADATA) == Some(&origin_text(file));
+    // A mark survives an edit that restores the file's time, so it is not reason enough to leave a file unsaved.
+    if is_origin || (source == Source::Object && is_marked_as_copy(path, file, object)) {
         return Ok(true);
     }
     let opened = File::open(path).with_context(|| format!("cannot read {}", path.display()))?;

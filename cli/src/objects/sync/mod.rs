@@ -1,16 +1,17 @@
 //! `regrow sync`: making a prefix like a local folder, or a folder like a prefix.
 //!
 //! Each file is replaced whole or not at all, and nothing is remembered between runs. So a run can be stopped at any
-//! moment, and the next one does what is left. Deletions come last, and only if all the rest has succeeded.
+//! moment, and the next one does what is left. Nothing is deleted before all of the source has been read.
 
 mod down;
 mod likeness;
+mod local;
 mod sides;
 mod up;
 
 use std::cell::Cell;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use futures::{StreamExt, stream};
 use indicatif::ProgressBar;
 use regrow_client::Client;
@@ -85,9 +86,18 @@ pub async fn run(args: Args, global: &Global) -> Result<()> {
 }
 
 impl Run<'_> {
+    /// An empty source is most likely the wrong bucket, or a disk that is not mounted.
+    fn check_may_empty_destination(&self) -> Result<()> {
+        ensure!(
+            !self.deletes,
+            "nothing was deleted, as the source is empty; if the destination is to be emptied, use `rm -r` or `regrow rm -r`"
+        );
+        Ok(())
+    }
+
     /// Takes the step for each thing in the source, which has `bytes` in all.
     async fn copy_all(&self, steps: impl Iterator<Item = impl Future<Output = Result<()>>>, bytes: u64) -> Result<()> {
-        self.bar.set_length(bytes);
+        self.bar.inc_length(bytes);
         let copied = run_all(stream::iter(steps).map(async |step| step.await.map(|()| 0)), &self.bar).await.map(drop);
         if self.deletes { copied.context("nothing was deleted, as not all of the source was copied") } else { copied }
     }

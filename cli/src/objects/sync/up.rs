@@ -8,11 +8,12 @@ use regrow_client::{Condition, Error, ObjectSummary};
 
 use super::{
     Outcome, Run,
-    likeness::{self, Source, TIME_METADATA},
+    likeness::{self, ORIGIN_METADATA, Source, TIME_METADATA},
 };
 use crate::{
     objects::{
         Address, advance,
+        destination::is_draft,
         put::open_file,
         run_all,
         tree::{self, Entry, Kind},
@@ -26,6 +27,8 @@ pub(super) async fn sync(run: &Run<'_>, folder: &Path, prefix: &Address) -> Resu
     let mut unmatched = objects_under(run, prefix).await?;
     // The mark of the folder itself.
     unmatched.remove("");
+    // The walk passes over files with such names, so it cannot show that they are gone.
+    unmatched.retain(|name, _| !is_draft(Path::new(name)));
 
     let mut bytes = 0;
     let mut steps = Vec::new();
@@ -35,6 +38,9 @@ pub(super) async fn sync(run: &Run<'_>, folder: &Path, prefix: &Address) -> Resu
             bytes += file.len();
         }
         steps.push((entry, object));
+    }
+    if steps.is_empty() && !unmatched.is_empty() {
+        run.check_may_empty_destination()?;
     }
     let step = async |(entry, object): (Result<Entry>, _)| store(run, prefix, entry?, object).await;
     run.copy_all(steps.into_iter().map(step), bytes).await?;
@@ -71,8 +77,11 @@ async fn store(run: &Run<'_>, prefix: &Address, entry: Entry, object: Option<Obj
         (Kind::File(file), _) if run.is_dry => Outcome::Copied { bytes: file.len() },
         (Kind::File(file), _) => {
             let _lane = run.lanes.enter(file.len()).await?;
-            // The time is from before the bytes are read, so a change meanwhile shows in the next run.
-            let put = put.metadata(TIME_METADATA, likeness::time_text(&file)).on_progress(advance(&run.bar));
+            // The times are from before the bytes are read, so a change meanwhile shows in the next run.
+            let put = put
+                .metadata(TIME_METADATA, likeness::time_text(&file))
+                .metadata(ORIGIN_METADATA, likeness::origin_text(&file))
+                .on_progress(advance(&run.bar));
             let stored = open_file(&path).await?.send(put).await.with_context(|| path.display().to_string())?;
             Outcome::Copied { bytes: stored.size }
         }
