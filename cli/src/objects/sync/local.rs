@@ -38,11 +38,17 @@ impl Wanted {
     /// The file where only a folder is wanted, or the folder where only a file is, that keeps `name` from being made.
     pub fn obstacle<'a>(&self, folder: &Path, name: &'a str) -> Option<&'a Path> {
         check_below(name).ok()?;
-        Path::new(name).ancestors().find(|path| {
-            let (as_file, as_folder) = (self.files.contains(*path), self.folders.contains(*path));
-            let is_in_the_way = |found: Metadata| (found.is_file() && !as_file) || (found.is_dir() && !as_folder);
-            existing(folder, path).is_some_and(is_in_the_way)
-        })
+        let upwards: Vec<&Path> = Path::new(name).ancestors().filter(|path| !path.as_os_str().is_empty()).collect();
+        for path in upwards.into_iter().rev() {
+            let found = fs::symlink_metadata(folder.join(path)).ok()?;
+            if !found.is_dir() {
+                return (found.is_file() && !self.files.contains(path)).then_some(path);
+            }
+            if !self.folders.contains(path) {
+                return Some(path);
+            }
+        }
+        None
     }
 }
 

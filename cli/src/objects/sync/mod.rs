@@ -97,7 +97,7 @@ impl Run<'_> {
 
     /// Takes the step for each thing in the source, which has `bytes` in all.
     async fn copy_all(&self, steps: impl Iterator<Item = impl Future<Output = Result<()>>>, bytes: u64) -> Result<()> {
-        self.bar.inc_length(bytes);
+        self.bar.set_length(bytes);
         let copied = run_all(stream::iter(steps).map(async |step| step.await.map(|()| 0)), &self.bar).await.map(drop);
         if self.deletes { copied.context("nothing was deleted, as not all of the source was copied") } else { copied }
     }
