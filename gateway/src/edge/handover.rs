@@ -63,9 +63,7 @@ fn path_and_query(operation: &Operation, head: &Head) -> String {
         Level::Bucket => format!("/{}", head.target.bucket),
         Level::Object => format!("/{}/{}", head.target.bucket, urlencoding::encode(&head.target.key)),
     };
-    let selectors = operation.selectors.iter().filter_map(|selector| selector.split('=').next());
-    let names = selectors.chain(operation.parameters.iter().copied());
-    let given = names.filter_map(|name| Some((name, head.parameter(name)?)));
+    let given = operation.parameter_names().filter_map(|name| Some((name, head.parameter(name)?)));
     let query = form_urlencoded::Serializer::new(String::new()).extend_pairs(given).finish();
     if query.is_empty() { path } else { format!("{path}?{query}") }
 }

@@ -73,9 +73,14 @@ impl Operation {
         self.headers.iter().any(|names| names.contains(&name))
     }
 
+    /// The names of all the parameters that it understands, its selectors first.
+    pub fn parameter_names(&self) -> impl Iterator<Item = &'static str> {
+        let selectors = self.selectors.iter().filter_map(|selector| selector.split('=').next());
+        selectors.chain(self.parameters.iter().copied())
+    }
+
     pub fn understands_parameter(&self, name: &str) -> bool {
-        self.parameters.contains(&name)
-            || self.selectors.iter().any(|selector| selector.split('=').next() == Some(name))
+        self.parameter_names().any(|understood| understood == name)
     }
 
     fn is_asked_for(&self, head: &Head) -> bool {
