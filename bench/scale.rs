@@ -18,6 +18,8 @@ use crate::{
 
 /// Operations that are timed at each count.
 const SAMPLE: usize = 5000;
+/// What the default profile keeps of a small object.
+const COPIES: u64 = 3;
 
 /// Seconds from starting a killed node, and a killed coordinator, until each has its store open.
 async fn restarts(cluster: &mut Cluster) -> (f64, f64) {
@@ -95,7 +97,8 @@ async fn delete_nine_in_ten(cluster: &mut Cluster) -> u64 {
     let doomed = objects.iter().enumerate().filter(|(position, _)| position % 10 != 0);
     let delete = async |(_, object): (usize, &ObjectSummary)| assert!(client.delete("b", &object.key).await.unwrap());
     stream::iter(doomed).for_each_concurrent(CLIENTS, delete).await;
-    while client.admin().status().await.unwrap().nodes.iter().any(|node| node.shards > objects.len() as u64 / 10) {
+    let copies_held = async || client.admin().status().await.unwrap().nodes.iter().map(|node| node.shards).sum::<u64>();
+    while copies_held().await > COPIES * objects.len() as u64 / 10 {
         tokio::time::sleep(Duration::from_secs(1)).await;
     }
     tokio::time::sleep(Duration::from_secs(60)).await;
