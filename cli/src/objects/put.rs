@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use futures::{StreamExt, stream};
-use regrow_client::{Client, ObjectInfo, Profile, Put};
+use regrow_client::{Client, ObjectInfo, Profile, Put, Staged};
 use tokio::fs::File;
 
 use super::{
@@ -63,9 +63,13 @@ pub struct Input {
 
 impl Input {
     pub(super) async fn send(self, put: Put) -> regrow_client::Result<ObjectInfo> {
+        self.stage(put).await?.commit().await
+    }
+
+    pub(super) async fn stage(self, put: Put) -> regrow_client::Result<Staged> {
         match self.len {
-            Some(len) => put.expected_size(len).send(self.file).await,
-            None => put.send(self.file).await,
+            Some(len) => put.expected_size(len).stage(self.file).await,
+            None => put.stage(self.file).await,
         }
     }
 }

@@ -137,6 +137,30 @@ async fn objects_from_other_writers_are_compared_by_their_bytes() {
 }
 
 #[tokio::test]
+async fn an_object_that_was_rewritten_with_its_old_metadata_is_not_taken_for_its_file() {
+    let cluster = Setup::new(6).start().await;
+    let rewrite = async |bytes: &[u8]| {
+        let attributes = cluster.client.stat("b", "f").await.unwrap().attributes;
+        cluster.client.put("b", "f").attributes(attributes).send(bytes).await.unwrap();
+    };
+    write(&cluster.path("tree/f"), "one");
+    assert_eq!(sync(&cluster, &["./tree", "b"]).await, [1, 0, 0]);
+
+    rewrite(b"two").await;
+    assert_eq!(sync(&cluster, &["./tree", "b"]).await, [1, 0, 0]);
+    assert_eq!(cluster.cli(&["get", "b/f", "-"]).await.ok(), "one");
+
+    rewrite(b"six").await;
+    assert_eq!(sync(&cluster, &["b", "./tree"]).await, [1, 0, 0]);
+    assert_eq!(fs::read(cluster.path("tree/f")).unwrap(), b"six");
+
+    // The file is now marked as a copy, and the object's time and size stay as they are.
+    rewrite(b"ten").await;
+    assert_eq!(sync(&cluster, &["b", "./tree"]).await, [1, 0, 0]);
+    assert_eq!(fs::read(cluster.path("tree/f")).unwrap(), b"ten");
+}
+
+#[tokio::test]
 async fn nothing_is_deleted_unless_all_of_the_source_was_read() {
     let mut cluster = Setup::new(6).start().await;
     for key in ["t/extra", "t/linked/file", "t-other"] {

@@ -19,8 +19,9 @@ use rustix::fs::{XattrFlags, fsetxattr, getxattr};
 
 /// The metadata that has a file's time, as seconds with a fraction. rclone uses the same.
 pub const TIME_METADATA: &str = "mtime";
-/// The metadata that says which state of which file an object was made from.
-pub const ORIGIN_METADATA: &str = "regrow-origin";
+/// The named checksum that says which state of which file an object was made from. It is not metadata, because other
+/// tools carry metadata over to the new bytes when they rewrite an object. A checksum stays with the old ones.
+pub const ORIGIN_CHECKSUM: &str = "regrow-origin";
 const DIGEST_ATTRIBUTE: &str = "user.regrow.digest";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -34,7 +35,7 @@ pub fn time_text(file: &Metadata) -> String {
     format!("{}.{:09}", file.mtime(), file.mtime_nsec())
 }
 
-/// The value of [`ORIGIN_METADATA`] for a file.
+/// The value of [`ORIGIN_CHECKSUM`] for a file.
 pub fn origin_text(file: &Metadata) -> String {
     format!("{}:{}.{:09}", file.ino(), file.ctime(), file.ctime_nsec())
 }
@@ -68,7 +69,7 @@ pub async fn are_same(path: &Path, file: &Metadata, object: &ObjectInfo, source:
     if file.len() != object.size {
         return Ok(false);
     }
-    let is_origin = object.attributes.metadata.get(ORIGIN_METADATA) == Some(&origin_text(file));
+    let is_origin = object.checksums.get(ORIGIN_CHECKSUM) == Some(&origin_text(file));
     // A mark survives an edit that restores the file's time, so it is not reason enough to leave a file unsaved.
     if is_origin || (source == Source::Object && is_marked_as_copy(path, file, object)) {
         return Ok(true);

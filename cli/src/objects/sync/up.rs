@@ -4,11 +4,11 @@ use std::{collections::BTreeMap, fs::Metadata, path::Path};
 
 use anyhow::{Context, Result, ensure};
 use futures::{StreamExt, TryStreamExt, stream};
-use regrow_client::{Condition, Error, ObjectSummary};
+use regrow_client::{Condition, Error, ObjectInfo, ObjectSummary, Put};
 
 use super::{
     Outcome, Run,
-    likeness::{self, ORIGIN_METADATA, Source, TIME_METADATA},
+    likeness::{self, ORIGIN_CHECKSUM, Source, TIME_METADATA},
 };
 use crate::{
     objects::{
@@ -77,16 +77,20 @@ async fn store(run: &Run<'_>, prefix: &Address, entry: Entry, object: Option<Obj
         (Kind::File(file), _) if run.is_dry => Outcome::Copied { bytes: file.len() },
         (Kind::File(file), _) => {
             let _lane = run.lanes.enter(file.len()).await?;
-            // The times are from before the bytes are read, so a change meanwhile shows in the next run.
-            let put = put
-                .metadata(TIME_METADATA, likeness::time_text(&file))
-                .metadata(ORIGIN_METADATA, likeness::origin_text(&file))
-                .on_progress(advance(&run.bar));
-            let stored = open_file(&path).await?.send(put).await.with_context(|| path.display().to_string())?;
-            Outcome::Copied { bytes: stored.size }
+            Outcome::Copied { bytes: upload(put.on_progress(advance(&run.bar)), &path, &file).await?.size }
         }
     };
     run.note(&name, outcome)
+}
+
+/// The times in `file` are from before its bytes are read, so a change meanwhile shows in the next run.
+async fn upload(put: Put, path: &Path, file: &Metadata) -> Result<ObjectInfo> {
+    let input = open_file(path).await?;
+    let stored = async {
+        let staged = input.stage(put.metadata(TIME_METADATA, likeness::time_text(file))).await?;
+        staged.checksum(ORIGIN_CHECKSUM, likeness::origin_text(file)).commit().await
+    };
+    stored.await.with_context(|| path.display().to_string())
 }
 
 async fn is_stored(
