@@ -91,11 +91,11 @@ services:
     ports: ["127.0.0.1:${CLUSTER_PORT_PREFIX:-74}80:7480"]
     volumes: ["secrets:/secrets:ro"]
 
-  # Peers reach a node by its service name, and clients on the host by its published port.
+  # Each node stands for a host of its own. Peers reach it by its service name, and clients by its published port.
   node1:
     <<: *node
     command: >-
-      node --name node1 --zone zone-a --advertise node1:7401
+      node --name node1 --host node1 --zone zone-a --advertise node1:7401
       --advertise-client 127.0.0.1:${CLUSTER_PORT_PREFIX:-74}01
     ports: ["127.0.0.1:${CLUSTER_PORT_PREFIX:-74}01:7401"]
     volumes: ["node1:/data", "secrets:/secrets:ro"]
@@ -103,7 +103,7 @@ services:
   node2:
     <<: *node
     command: >-
-      node --name node2 --zone zone-a --advertise node2:7401
+      node --name node2 --host node2 --zone zone-a --advertise node2:7401
       --advertise-client 127.0.0.1:${CLUSTER_PORT_PREFIX:-74}02
     ports: ["127.0.0.1:${CLUSTER_PORT_PREFIX:-74}02:7401"]
     volumes: ["node2:/data", "secrets:/secrets:ro"]
@@ -111,7 +111,7 @@ services:
   node3:
     <<: *node
     command: >-
-      node --name node3 --zone zone-b --advertise node3:7401
+      node --name node3 --host node3 --zone zone-b --advertise node3:7401
       --advertise-client 127.0.0.1:${CLUSTER_PORT_PREFIX:-74}03
     ports: ["127.0.0.1:${CLUSTER_PORT_PREFIX:-74}03:7401"]
     volumes: ["node3:/data", "secrets:/secrets:ro"]
@@ -119,7 +119,7 @@ services:
   node4:
     <<: *node
     command: >-
-      node --name node4 --zone zone-b --advertise node4:7401
+      node --name node4 --host node4 --zone zone-b --advertise node4:7401
       --advertise-client 127.0.0.1:${CLUSTER_PORT_PREFIX:-74}04
     ports: ["127.0.0.1:${CLUSTER_PORT_PREFIX:-74}04:7401"]
     volumes: ["node4:/data", "secrets:/secrets:ro"]
@@ -127,7 +127,7 @@ services:
   node5:
     <<: *node
     command: >-
-      node --name node5 --zone zone-c --advertise node5:7401
+      node --name node5 --host node5 --zone zone-c --advertise node5:7401
       --advertise-client 127.0.0.1:${CLUSTER_PORT_PREFIX:-74}05
     ports: ["127.0.0.1:${CLUSTER_PORT_PREFIX:-74}05:7401"]
     volumes: ["node5:/data", "secrets:/secrets:ro"]
@@ -135,7 +135,7 @@ services:
   node6:
     <<: *node
     command: >-
-      node --name node6 --zone zone-c --advertise node6:7401
+      node --name node6 --host node6 --zone zone-c --advertise node6:7401
       --advertise-client 127.0.0.1:${CLUSTER_PORT_PREFIX:-74}06
     ports: ["127.0.0.1:${CLUSTER_PORT_PREFIX:-74}06:7401"]
     volumes: ["node6:/data", "secrets:/secrets:ro"]
@@ -143,7 +143,7 @@ services:
   node7:
     <<: *node
     command: >-
-      node --name node7 --zone zone-d --advertise node7:7401
+      node --name node7 --host node7 --zone zone-d --advertise node7:7401
       --advertise-client 127.0.0.1:${CLUSTER_PORT_PREFIX:-74}07
     ports: ["127.0.0.1:${CLUSTER_PORT_PREFIX:-74}07:7401"]
     volumes: ["node7:/data", "secrets:/secrets:ro"]
@@ -151,7 +151,7 @@ services:
   node8:
     <<: *node
     command: >-
-      node --name node8 --zone zone-d --advertise node8:7401
+      node --name node8 --host node8 --zone zone-d --advertise node8:7401
       --advertise-client 127.0.0.1:${CLUSTER_PORT_PREFIX:-74}08
     ports: ["127.0.0.1:${CLUSTER_PORT_PREFIX:-74}08:7401"]
     volumes: ["node8:/data", "secrets:/secrets:ro"]

@@ -16,6 +16,13 @@ groups:
         annotations:
           summary: No coordinator leads, so nothing is served or repaired. Check the coordinators, and PostgreSQL or etcd.
 
+      - alert: RegrowPutsRefused
+        expr: regrow_profile_writable == 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "Puts in the profile {{ $labels.profile }} are refused. `regrow status` says why."
+
       - alert: RegrowRepairStalled
         expr: regrow_degraded_stripes > 0 and increase(regrow_repair_rebuilt_shards_total[15m]) == 0
         for: 20m
@@ -50,6 +57,27 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: The loss of one zone would make objects unreadable. Add nodes in other zones.
+
+      - alert: RegrowHostNotSurvivable
+        expr: regrow_unsurvivable_hosts > 0
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: The loss of one host would make objects unreadable. `regrow status` says what to do.
+
+      - alert: RegrowClusterFillingUp
+        expr: regrow_profile_free_bytes <= 0.1 * (regrow_profile_free_bytes + ignoring (profile) group_left regrow_object_bytes)
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "In the profile {{ $labels.profile }}, a tenth of the room for users' data is left, or less."
+
+      - alert: RegrowClocksDisagree
+        expr: regrow_clocks_disagree == 1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: Clocks disagree, which may hold back expiry. `regrow status` names them.
 
       - alert: RegrowNodeFillingUp
         expr: regrow_node_free_bytes <= 0.1 * (regrow_node_free_bytes + regrow_node_stored_bytes)

@@ -120,7 +120,7 @@ async fn put(mut objects: ObjectsClient<Channel>, phantoms: &[Phantom], number: 
     let ticket =
         objects.begin(v1::BeginRequest { bucket: "b".into(), key, ..Default::default() }).await.unwrap().into_inner();
     let upload = UploadId::parse(&ticket.upload).unwrap();
-    let place = v1::PlaceRequest { upload: upload.to_vec(), stripes: STRIPES_AN_OBJECT, avoid: Vec::new() };
+    let place = v1::PlaceRequest { upload: upload.to_vec(), stripes: STRIPES_AN_OBJECT, ..Default::default() };
     let store = |(index, placement): (u32, v1::Placement)| {
         for (shard, &node) in (0..).zip(&placement.nodes) {
             phantoms[node as usize - 1].with(|state| state.shards.insert(upload.stripe(0, index), shard));

@@ -114,7 +114,10 @@ pub struct NodeArgs {
     /// A name to show it by [default: its id]
     #[arg(long)]
     name: Option<String>,
-    /// Its failure domain, such as a rack
+    /// The machine that it runs on, whose nodes fail together [default: the machine's host name]
+    #[arg(long, value_name = "NAME")]
+    host: Option<String>,
+    /// The hosts that its own may fail together with, such as a rack
     #[arg(long, value_name = "Z")]
     zone: Option<String>,
     /// Keep shards above this size in files, not in sled [default: all in sled]
@@ -142,6 +145,10 @@ fn bytes(setting: Option<Parsed<Size>>) -> Option<u64> {
 
 fn dir(settings: &Settings) -> Result<PathBuf> {
     settings.dir.clone().context("say where to keep the data, with --dir")
+}
+
+fn host(setting: String) -> Result<String> {
+    if setting.is_empty() { whoami::hostname().context("this machine has no name: give --host") } else { Ok(setting) }
 }
 
 fn policy(settings: &Settings) -> Result<Policy> {
@@ -264,6 +271,7 @@ pub async fn node(args: NodeArgs, global: &Global, stop: CancellationToken) -> R
         advertise_client: settings.advertise_client,
         name: settings.name,
         zone: settings.zone,
+        host: host(settings.host)?,
     })
     .await?;
     if args.restarted_at.is_none() {

@@ -1,9 +1,13 @@
 //! `regrow plan`.
 
-use anyhow::{Result, bail};
+use anyhow::{Result, bail, ensure};
 use regrow_codec::{
     Profile,
     planner::{self, Figures},
+};
+use regrow_proto::{
+    hosts::{ClusterShape, fewest_hosts},
+    limits::MAX_NODES,
 };
 use serde_json::{Value, json};
 
@@ -18,11 +22,13 @@ STORED      bytes on disk per user byte
 REPAIR      network bytes to regrow one shard, per user byte
 TRAFFIC     network bytes per lost byte
 DISK READS  bytes that the helpers' disks read per lost byte, on average, for objects of 4 MiB and more";
+const HOSTS_LEGEND: &str =
+    "HOSTS       the fewest hosts on which it survives the loss of one; --hosts and --disks check your own";
 
 #[derive(clap::Args)]
 pub struct Args {
     /// A profile to work out, like nmbr:n=6,k=4,d=5
-    #[arg(value_name = "SPEC", required_unless_present_any = ["nodes", "survive"], conflicts_with_all = ["nodes", "survive"])]
+    #[arg(value_name = "SPEC", required_unless_present_any = ["nodes", "survive", "hosts"], conflicts_with_all = ["nodes", "survive"])]
     profile: Option<String>,
     /// List the sensible profiles for a cluster of this many nodes
     #[arg(long, value_name = "N", requires = "survive")]
@@ -30,14 +36,49 @@ pub struct Args {
     /// How many of those nodes may be lost at once
     #[arg(long, value_name = "F", requires = "nodes")]
     survive: Option<usize>,
+    /// Say how the profile, or else the default one, fares without one of this many hosts
+    #[arg(long, value_name = "H", requires = "disks", conflicts_with = "nodes")]
+    hosts: Option<usize>,
+    /// The disks in each of those hosts
+    #[arg(long, value_name = "D", requires = "hosts")]
+    disks: Option<usize>,
 }
 
 pub fn run(args: Args, global: &Global) -> Result<()> {
     match args {
+        Args { hosts: Some(hosts), disks: Some(disks), profile, .. } => {
+            judge(&profile.map(|spec| spec.parse()).transpose()?.unwrap_or_default(), hosts, disks, global)
+        }
         Args { profile: Some(profile), .. } => explain(&profile.parse()?, global),
         Args { nodes: Some(nodes), survive: Some(survive), .. } => advise(nodes, survive, global),
-        _ => bail!("give a profile, or both --nodes and --survive"),
+        _ => bail!("give a profile, both --nodes and --survive, or both --hosts and --disks"),
     }
+}
+
+/// Says what the loss of a host does to a profile.
+fn judge(profile: &Profile, hosts: usize, disks: usize, global: &Global) -> Result<()> {
+    let nodes = hosts.saturating_mul(disks);
+    ensure!((1..=MAX_NODES).contains(&nodes), "a cluster has from 1 to {MAX_NODES} disks in all");
+    let shape = ClusterShape::uniform(hosts, disks);
+    let tolerance = shape.tolerance(profile.n(), profile.k());
+    let warning = shape.warning(profile);
+    let mut report = profile_json(profile, &planner::figures(profile));
+    report["survives_host"] = tolerance.survives.into();
+    report["writable_without_host"] = tolerance.takes_puts.into();
+    report["host_warning"] = json!(warning);
+    report["tolerant_profile"] = json!(shape.tolerant_profile().map(|better| better.to_string()));
+
+    let answer = |holds: bool| if holds { "yes" } else { "no" }.to_owned();
+    let facts = [
+        ("profile", profile.to_string()),
+        ("cluster", format!("{} of {}", count(hosts as u64, "host"), count(disks as u64, "disk"))),
+        ("has a disk for each shard", answer(nodes >= profile.n())),
+        ("survives the loss of a host", answer(tolerance.survives)),
+        ("takes puts without a host", answer(tolerance.takes_puts)),
+    ];
+    let mut parts = vec![table(&facts.map(|(name, value)| vec![name.into(), value]))];
+    parts.extend(warning.map(|warning| format!("NOTE  {warning}")));
+    global.report(&report, parts.join("\n\n"))
 }
 
 fn explain(profile: &Profile, global: &Global) -> Result<()> {
@@ -51,9 +92,11 @@ fn explain(profile: &Profile, global: &Global) -> Result<()> {
     report["cluster_refusal"] = json!(refusal);
 
     let share_of_bound = 100.0 * own.message_symbols as f64 / own.cut_set_bound as f64;
+    let or_a_host = fewest_hosts(profile).map(|hosts| format!(", or of a host if it is spread over {hosts} or more"));
+    let or_a_host = or_a_host.unwrap_or_default();
     let facts = [
         ("profile", format!("{profile} (q={}, b={})", profile.q(), profile.b())),
-        ("survives", format!("the loss of {}", count(own.survives as u64, "node"))),
+        ("survives", format!("the loss of {}{or_a_host}", count(own.survives as u64, "node"))),
         ("α, a shard", count(own.alpha, "symbol")),
         ("β, a helper product", count(own.beta, "symbol")),
         ("B, a message", count(own.message_symbols, "symbol")),
@@ -73,14 +116,16 @@ fn explain(profile: &Profile, global: &Global) -> Result<()> {
 fn advise(nodes: usize, survive: usize, global: &Global) -> Result<()> {
     let choices = planner::choices(nodes, survive)?;
     let mut report = Vec::new();
-    let mut rows = vec![headings(&["PROFILE"], &["PICK IT FOR"])];
+    let mut rows = vec![headings(&["PROFILE"], &["HOSTS", "PICK IT FOR"])];
     for choice in &choices {
         let mut entry = profile_json(&choice.profile, &choice.figures);
         entry["pick_for"] = choice.pick_for.into();
         report.push(entry);
-        rows.push([&[choice.profile.to_string()][..], &costs(&choice.figures), &[choice.pick_for.into()]].concat());
+        let hosts = fewest_hosts(&choice.profile).map_or("-".into(), |hosts| hosts.to_string());
+        let last = [hosts, choice.pick_for.into()];
+        rows.push([&[choice.profile.to_string()][..], &costs(&choice.figures), &last].concat());
     }
-    let mut parts = vec![table(&rows), LEGEND.into()];
+    let mut parts = vec![table(&rows), format!("{LEGEND}\n{HOSTS_LEGEND}")];
     if choices.iter().any(|choice| choice.profile.n() == nodes) {
         parts.push(format!("With n={nodes} no node is spare, so a lost shard regrows only once a new node joins."));
     }
@@ -122,6 +167,7 @@ fn figures_json(figures: &Figures) -> Value {
 fn profile_json(profile: &Profile, figures: &Figures) -> Value {
     let mut report = figures_json(figures);
     report["profile"] = profile.to_string().into();
+    report["fewest_hosts"] = json!(fewest_hosts(profile));
     for (key, value) in [("n", profile.n()), ("k", profile.k()), ("d", profile.d()), ("b", profile.b())] {
         report[key] = value.into();
     }

@@ -71,6 +71,7 @@ pub struct Settings {
     pub advertise_client: Option<String>,
     pub name: String,
     pub zone: String,
+    pub host: String,
     pub spill_above: Option<Parsed<Size>>,
     pub volume_size: Option<Parsed<Size>>,
     pub reserve: Option<Parsed<Size>>,

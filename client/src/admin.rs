@@ -13,7 +13,7 @@ use crate::{
 /// For calls that read the whole catalog, or every node's inventory.
 pub(crate) const LONG_DEADLINE: Duration = Duration::from_secs(24 * 3600);
 
-/// The operator's calls. All but [`status`](Self::status) and [`locate`](Self::locate) need the
+/// The operator's calls. All but the two for the status and [`locate`](Self::locate) need the
 /// admin token. A node is named by its id, a unique prefix of that, its name or its address.
 #[derive(Clone, Debug)]
 pub struct Admin(pub(crate) Client);
@@ -38,6 +38,12 @@ impl Admin {
     /// The state of the cluster.
     pub async fn status(&self) -> Result<ClusterStatus> {
         admin!(self, CALL_DEADLINE, status, v1::Empty {}).await
+    }
+
+    /// As [`status`](Self::status), but `healthy` only once every node that is up has sent a heartbeat, and the
+    /// catalog has taken a write, since this call began. That takes a few seconds.
+    pub async fn confirmed_status(&self) -> Result<ClusterStatus> {
+        admin!(self, CALL_DEADLINE, confirmed_status, v1::Empty {}).await
     }
 
     /// Where an object's shards lie, for up to 64 stripes from the one that holds byte `offset`.

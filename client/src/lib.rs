@@ -71,7 +71,7 @@ pub use regrow_codec::Profile;
 /// implement, and accessors named after a field, are not.
 pub mod reports {
     pub use regrow_proto::v1::{
-        ActiveRepair, Census, ClusterStatus, Event, Layout, NodeStatus, ObjectAtRisk, RecoveryReport, RepairStatus,
-        ScrubReport, StripeLayout, ZoneStatus,
+        ActiveRepair, Census, ClusterStatus, Event, HostStatus, Layout, NodeStatus, ObjectAtRisk, ProfileStatus,
+        RecoveryReport, RepairStatus, ScrubReport, StripeLayout, ZoneStatus,
     };
 }

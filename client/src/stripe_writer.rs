@@ -47,8 +47,14 @@ fn digests(shards: &[Vec<u8>]) -> Vec<Vec<u8>> {
 
 impl StripeWriter {
     pub async fn place(&self, stripes: u32, avoid: Vec<u64>) -> Result<Vec<Vec<v1::NodeAddress>>> {
-        let request = v1::PlaceRequest { upload: self.upload.to_vec(), stripes, avoid };
+        let request = v1::PlaceRequest { upload: self.upload.to_vec(), stripes, avoid, holders: Vec::new() };
         Ok(resolve(objects!(self.client, self.id, place, request).await?))
+    }
+
+    /// A node in place of one that has failed, for a stripe whose other shards go to `holders`.
+    async fn replacement(&self, holders: Vec<u64>, avoid: Vec<u64>) -> Result<Option<v1::NodeAddress>> {
+        let request = v1::PlaceRequest { upload: self.upload.to_vec(), stripes: 1, avoid, holders };
+        Ok(resolve(objects!(self.client, self.id, place, request).await?).concat().into_iter().next())
     }
 
     /// Encodes a padded message, and returns once enough of its shards are durable.
@@ -126,8 +132,9 @@ impl StripeWriter {
             if is_transient(&status) {
                 cut_off.push(seat.node);
             }
+            let holders = nodes.iter().chain(&unanswered).copied().filter(|&node| node != 0).collect();
             // Each node is tried once at most, which bounds the loop.
-            if let Some(other) = self.place(1, tried.clone()).await?.concat().first() {
+            if let Some(other) = &self.replacement(holders, tried.clone()).await? {
                 tried.push(other.id);
                 unanswered.push(other.id);
                 sending.push(send(seat.index as usize, other));

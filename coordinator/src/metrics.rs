@@ -3,7 +3,7 @@
 use std::fmt;
 
 use regrow_daemon::metrics::{Metrics, Samples};
-use regrow_proto::v1::{ClusterStatus, NodeStatus};
+use regrow_proto::v1::{ClusterStatus, NodeStatus, ProfileStatus};
 
 use crate::{catalog::Catalog, service::Office};
 
@@ -36,6 +36,20 @@ fn cluster(out: &mut Samples<'_, '_>, status: ClusterStatus) -> fmt::Result {
         "Zones whose loss would make objects unreadable, if there are several",
         exposed as u64,
     )?;
+    let exposed = status.hosts.iter().filter(|host| !host.survivable && status.hosts.len() > 1).count();
+    out.gauge(
+        "unsurvivable_hosts",
+        "Hosts whose loss would make objects unreadable, if there are several",
+        exposed as u64,
+    )?;
+    let of_profiles = |figure: fn(&ProfileStatus) -> u64| -> Vec<(&str, u64)> {
+        status.profiles.iter().map(|profile| (profile.profile.as_str(), figure(profile))).collect()
+    };
+    let writable = of_profiles(|profile| profile.writable.into());
+    out.gauges("profile_writable", "1 if a put in the profile would be taken", "profile", &writable)?;
+    let free_bytes = of_profiles(|profile| profile.free_bytes);
+    out.gauges("profile_free_bytes", "User bytes that still fit in the profile", "profile", &free_bytes)?;
+    out.gauge("clocks_disagree", "1 while clocks disagree", status.clocks_disagree.into())?;
     out.counter("node_faults", "Damaged shards and wrong products", status.nodes.iter().map(|node| node.faults).sum())?;
     out.gauge("stored_bytes", "Bytes of shards on the nodes that are up", total_of_up(|node| node.stored_bytes))?;
     out.gauge(
@@ -49,6 +63,7 @@ fn cluster(out: &mut Samples<'_, '_>, status: ClusterStatus) -> fmt::Result {
     out.gauge("object_bytes", "Bytes in objects", census.object_bytes)?;
     out.gauge("stripes", "Stripes", census.stripes)?;
     out.gauge("degraded_stripes", "Stripes with fewer than n live shards", census.degraded_stripes)?;
+    out.gauge("misplaced_stripes", "Stripes that are spread worse than the cluster allows", census.misplaced_stripes)?;
     out.gauge("unreadable_objects", "Objects with a stripe of fewer than k live shards", census.unreadable_objects)?;
     out.gauge("garbage_uploads", "Uploads that await collection", census.garbage_uploads)?;
     out.gauge("unclaimed_shards", "Shards that the catalog knows nothing of", census.unclaimed_shards)?;

@@ -120,6 +120,7 @@ impl Membership for Office {
 
 delegate! {
     Admin {
+        leader read admin.confirmed_status(Empty) -> ClusterStatus;
         ready read uploads.locate(LocateRequest) -> Layout;
         ready read admin.scrub(ScrubRequest) -> ScrubReport;
         ready write admin.drain(DrainRequest) -> NodeStatus;

@@ -5,7 +5,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use regrow_daemon::listener::Listener;
+use regrow_daemon::{listener::Listener, wall_clock_ms};
 use regrow_proto::{
     id::RequestId,
     refusal::describe,
@@ -174,6 +174,8 @@ impl Heart {
             incarnation: node.process.wrapping_add(suspicions.overflows + node.store.lost_labels()),
             name: node.config.name.clone(),
             zone: node.config.zone.clone(),
+            host: node.config.host.clone(),
+            time_ms: Some(wall_clock_ms()),
             peer_url: self.peer_url.clone(),
             client_url: self.client_url.clone(),
             shards: usage.shards,

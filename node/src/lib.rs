@@ -66,8 +66,10 @@ pub struct Config {
     pub advertise_client: Option<String>,
     /// A name for people; empty to go by its id.
     pub name: String,
-    /// Its failure domain; empty for none.
+    /// The hosts that its own may fail together with; empty for none.
     pub zone: String,
+    /// The machine that it runs on. The nodes of one host fail together.
+    pub host: String,
     /// Shards larger than this go to files of their own.
     pub spill_above: Option<u64>,
     /// A volume is sealed when it has this many bytes, or fewer on a small disk.

@@ -6,6 +6,7 @@
 pub mod check;
 pub mod codes;
 pub mod expiry;
+pub mod hosts;
 pub mod id;
 pub mod limits;
 mod messages;

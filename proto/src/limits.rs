@@ -46,6 +46,8 @@ pub const MAX_BATCHED_LEN: usize = 16 << 10;
 pub const MAX_SHORT_PUT_LEN: usize = 1 << 20;
 /// Pages that the list of buckets is cut into for the nodes.
 pub const BUCKET_PAGES: u32 = 256;
+/// Nodes in a cluster.
+pub const MAX_NODES: usize = 16_384;
 /// Peers that a node pings in one call.
 pub const MAX_PINGED_PEERS: usize = 8;
 /// Bytes of the cause of a fault that a node reports.

@@ -67,7 +67,7 @@ impl v1::Summary {
 }
 
 impl v1::ClusterStatus {
-    /// Whether every stripe has n shards on n distinct live nodes.
+    /// Whether every stripe is whole and spread as well as the cluster allows, and puts are taken.
     pub fn is_healthy(&self) -> bool {
         self.health == "healthy"
     }

@@ -9,6 +9,11 @@ tests:
       - {series: 'regrow_health{state="degraded"}', values: 0x60 1x120}
       - {series: 'regrow_nodes{state="lost"}', values: 0x60 1x120}
       - {series: regrow_unsurvivable_zones, values: 0x60 1x120}
+      - {series: regrow_unsurvivable_hosts, values: 0x60 1x120}
+      - {series: 'regrow_profile_writable{profile="p"}', values: 1x60 0x120}
+      - {series: 'regrow_profile_free_bytes{profile="p"}', values: 50x60 5x120}
+      - {series: regrow_object_bytes, values: 50x60 95x120}
+      - {series: regrow_clocks_disagree, values: 0x60 1x120}
       - {series: regrow_degraded_stripes, values: 5x180}
       - {series: regrow_repair_rebuilt_shards_total, values: 0+1x60 60x120}
       - {series: regrow_node_free_bytes, values: 50x60 5x120}
@@ -23,7 +28,7 @@ tests:
         exp_samples: []
       - expr: count(ALERTS{alertstate="firing", alertname!="RegrowNoLeader"})
         eval_time: 170m
-        exp_samples: [{labels: "{}", value: 10}]
+        exp_samples: [{labels: "{}", value: 14}]
       - expr: count(ALERTS{alertstate="firing", alertname="RegrowNoLeader"})
         eval_time: 185m
         exp_samples: [{labels: "{}", value: 1}]

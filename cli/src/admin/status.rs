@@ -1,9 +1,12 @@
 //! `regrow status`.
 
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use anyhow::{Result, ensure};
-use regrow_client::reports::{ClusterStatus, NodeStatus};
+use regrow_client::{
+    Client, Error,
+    reports::{ClusterStatus, NodeStatus, ProfileStatus},
+};
 
 use super::watch;
 use crate::{
@@ -13,6 +16,7 @@ use crate::{
 };
 
 const SHOWN_AT_RISK: usize = 10;
+const SHOWN_HOSTS: usize = 10;
 const SHOWN_EVENTS: usize = 5;
 
 #[derive(clap::Args)]
@@ -28,9 +32,10 @@ pub async fn run(args: Args, global: &Global) -> Result<()> {
         let status = client.admin().status().await?;
         return global.report(&status, text(&status));
     };
-    let status = watch(&client, patience, ClusterStatus::is_healthy).await?;
+    let status = wait_until_healthy(&client, patience).await?;
     global.report(&status, text(&status))?;
-    let why = status.notices.first().cloned().unwrap_or_else(|| progress(&status));
+    let is_a_cause = |notice: &&String| status.profiles.iter().all(|profile| profile.host_warning != **notice);
+    let why = status.notices.iter().find(is_a_cause).cloned().unwrap_or_else(|| progress(&status));
     ensure!(
         status.is_healthy(),
         "the cluster is still {} after {}: {why}",
@@ -38,6 +43,24 @@ pub async fn run(args: Args, global: &Global) -> Result<()> {
         humantime::format_duration(patience)
     );
     Ok(())
+}
+
+/// Returns the last status. A `healthy` one is confirmed, even if that takes a moment longer than was asked for.
+async fn wait_until_healthy(client: &Client, patience: Duration) -> Result<ClusterStatus> {
+    let started = Instant::now();
+    loop {
+        let status = watch(client, patience.saturating_sub(started.elapsed()), ClusterStatus::is_healthy).await?;
+        if !status.is_healthy() {
+            return Ok(status);
+        }
+        let confirmed = client.admin().confirmed_status().await;
+        let late = started.elapsed() >= patience;
+        match confirmed {
+            Ok(status) if !status.is_healthy() && !late => {}
+            Err(Error::Unavailable(_)) if !late => {}
+            outcome => return Ok(outcome?),
+        }
+    }
 }
 
 /// What repair has left to do.
@@ -77,6 +100,7 @@ fn node_row(node: &NodeStatus) -> Vec<String> {
     let cells = [
         &node.name,
         &node.id,
+        &node.host,
         zone,
         &state,
         &node.shards.to_string(),
@@ -89,6 +113,27 @@ fn node_row(node: &NodeStatus) -> Vec<String> {
     cells.map(printable).to_vec()
 }
 
+fn writing(profile: &ProfileStatus) -> String {
+    let verdict = if profile.writable { "takes puts" } else { "REFUSES puts" };
+    format!("{} {verdict}, and has room for {}", profile.profile, size(profile.free_bytes))
+}
+
+/// Nothing for a cluster of one host, which has a notice.
+fn host_losses(status: &ClusterStatus) -> Vec<String> {
+    if status.hosts.len() < 2 {
+        return Vec::new();
+    }
+    if status.hosts.iter().all(|host| host.survivable) {
+        return vec![format!("the loss of any one of the {} hosts is survivable", status.hosts.len())];
+    }
+    let needed = status.hosts.iter().filter(|host| !host.survivable).take(SHOWN_HOSTS);
+    needed
+        .map(|host| {
+            format!("the loss of {:?} would leave {} unreadable", host.host, count(host.exposed_stripes, "stripe"))
+        })
+        .collect()
+}
+
 fn text(status: &ClusterStatus) -> String {
     let census = status.census.unwrap_or_default();
     let repair = status.repair.clone().unwrap_or_default();
@@ -97,13 +142,15 @@ fn text(status: &ClusterStatus) -> String {
     let bytes = size(census.object_bytes);
     let mut sections = vec![format!("{}: {up} of {} nodes up, {objects} ({bytes})", status.health, status.nodes.len())];
     if !status.nodes.is_empty() {
-        let heading = ["NODE", "ID", "ZONE", "STATE", "SHARDS", "STORED", "RECLAIMABLE", "FREE", "VERSION", "ADDRESS"]
-            .map(String::from)
-            .to_vec();
+        let heading =
+            ["NODE", "ID", "HOST", "ZONE", "STATE", "SHARDS", "STORED", "RECLAIMABLE", "FREE", "VERSION", "ADDRESS"]
+                .map(String::from)
+                .to_vec();
         sections.push(table(&[heading].into_iter().chain(status.nodes.iter().map(node_row)).collect::<Vec<_>>()));
     }
 
-    let mut facts = vec![("repair", progress(status))];
+    let mut facts: Vec<_> = status.profiles.iter().map(|profile| ("writing", writing(profile))).collect();
+    facts.push(("repair", progress(status)));
     if status.nodes.iter().any(|node| !node.version.is_empty() && node.version != status.version) {
         facts.push(("versions", format!("the coordinator runs {}, and some nodes run another", status.version)));
     }
@@ -125,6 +172,7 @@ fn text(status: &ClusterStatus) -> String {
         };
         facts.push(("zone", format!("the loss of {:?} {outcome}", zone.zone)));
     }
+    facts.extend(host_losses(status).into_iter().map(|loss| ("host", loss)));
     for (at, object) in status.at_risk.iter().enumerate() {
         let lost = object.live < object.needed;
         if lost || at < SHOWN_AT_RISK {

@@ -25,7 +25,7 @@ pub async fn make(args: MakeArgs, global: &Global) -> Result<()> {
     let name = bucket_name(&args.bucket);
     client.create_bucket(name, args.profile.as_ref()).await?;
     let profile = client.bucket(name).await?.profile;
-    fit::warn_if_too_wide(&client, name, &profile).await;
+    fit::warn_if_unfit(&client, name, &profile).await;
     let profile = profile.to_string();
     global.report(&json!({ "bucket": name, "profile": profile }), format!("made bucket {name} ({profile})"))
 }

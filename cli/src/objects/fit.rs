@@ -17,7 +17,11 @@ pub async fn in_bucket<T>(
     let Some(profile) = make_if_missing(client, bucket, chosen).await? else { return write.await };
     let outcome = write.await;
     match &outcome {
-        Ok(_) => warn_if_too_wide(client, bucket, &profile).await,
+        Ok(_) => {
+            if let Ok(status) = client.admin().status().await {
+                warn_if_too_wide(&status, bucket, &profile);
+            }
+        }
         // It would take as long to fail again.
         Err(error) if matches!(error.downcast_ref(), Some(Error::Unavailable(_))) => {}
         Err(_) => drop(client.delete_bucket(bucket).await),
@@ -41,9 +45,18 @@ async fn make_if_missing(client: &Client, bucket: &str, chosen: Option<&Profile>
     }
 }
 
-pub async fn warn_if_too_wide(client: &Client, bucket: &str, profile: &Profile) {
+/// Warns if the cluster has too few nodes for a bucket's profile, or if that cannot do without a host.
+pub async fn warn_if_unfit(client: &Client, bucket: &str, profile: &Profile) {
     let Ok(status) = client.admin().status().await else { return };
-    let nodes = lasting_nodes(&status);
+    let reported = status.profiles.iter().find(|reported| reported.profile == profile.to_string());
+    if let Some(warning) = reported.map(|reported| &reported.host_warning).filter(|warning| !warning.is_empty()) {
+        complain(&format!("warning: {warning}"));
+    }
+    warn_if_too_wide(&status, bucket, profile);
+}
+
+fn warn_if_too_wide(status: &ClusterStatus, bucket: &str, profile: &Profile) {
+    let nodes = lasting_nodes(status);
     if nodes >= profile.n() {
         return;
     }

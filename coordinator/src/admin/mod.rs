@@ -1,10 +1,12 @@
 //! Operators' commands and reports, each of which needs several of the other parts.
 
 mod buckets;
+mod confirmation;
 mod dependence;
 mod keys;
 mod nodes;
 mod notices;
+mod profiles;
 mod recode;
 mod recover;
 mod status;

@@ -4,11 +4,11 @@ use bytesize::ByteSize;
 use humantime::format_duration;
 use regrow_proto::{codes, v1::Upkeep};
 
-use super::Admin;
+use super::{Admin, profiles::Profiles};
 use crate::{
     decide::{
         member::{Liveness, Member, Reason},
-        members::{MASS_FAILURE_SLOWDOWN, is_mass_failure},
+        members::{MASS_FAILURE_SLOWDOWN, SOME_ROOM, is_mass_failure},
         view::View,
     },
     roster::{Stranger, Twin},
@@ -19,14 +19,17 @@ use crate::{
 const NAMED_NODES: usize = 8;
 
 impl Admin {
-    pub(super) fn notices(&self, view: &View, findings: &Findings, waiting: u64) -> Vec<String> {
+    pub(super) fn notices(&self, view: &View, findings: &Findings, profiles: &Profiles, waiting: u64) -> Vec<String> {
         let mut notices = self.catalog_notices(findings);
         notices.extend(self.node_notices(view, findings));
+        notices.extend(profiles.refusals.iter().take(NAMED_NODES).cloned());
+        notices.extend(misplacement(view, findings));
         notices.extend(self.repair_notices(view, waiting));
         notices.extend(self.housekeeping_notices(view, findings));
         for notice in [damaged_volumes, conversion, strays] {
             notices.extend(view.up().filter_map(|member| notice(&member.name(), member.upkeep?)).take(NAMED_NODES));
         }
+        notices.extend(host_warnings(profiles));
         notices
     }
 
@@ -165,6 +168,27 @@ impl Admin {
         }
         notices
     }
+}
+
+fn misplacement(view: &View, findings: &Findings) -> Option<String> {
+    let count = Some(findings.tally.misplaced_stripes).filter(|&count| count > 0)?;
+    let is_short_of_room = |member: &&Member| !member.record.draining && member.free_bytes < SOME_ROOM;
+    let full: Vec<String> = view.up().filter(is_short_of_room).take(NAMED_NODES).map(Member::name).collect();
+    let outlook = if full.is_empty() {
+        "Their shards move by themselves to the nodes that are up".into()
+    } else {
+        format!("Their shards move as far as there is room. Add disks beside these full nodes: {}", full.join(", "))
+    };
+    Some(format!("stripes that are spread over hosts or zones worse than the cluster allows: {count}. {outlook}"))
+}
+
+/// With one host, all profiles have the same.
+fn host_warnings(profiles: &Profiles) -> Vec<String> {
+    let mut warnings: Vec<_> = profiles.statuses.iter().map(|profile| profile.host_warning.clone()).collect();
+    warnings.retain(|warning| !warning.is_empty());
+    warnings.dedup();
+    warnings.truncate(NAMED_NODES);
+    warnings
 }
 
 fn damaged_volumes(name: &str, upkeep: Upkeep) -> Option<String> {

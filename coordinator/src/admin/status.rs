@@ -1,18 +1,15 @@
 //! The state of the cluster, as one report.
 
-use std::collections::BTreeSet;
-
 use regrow_proto::{
-    codes,
     id::NodeId,
     report,
-    v1::{Census, ClusterStatus, NodeStatus, Upkeep, ZoneStatus},
+    v1::{Census, ClusterStatus, HostStatus, NodeStatus, Upkeep, ZoneStatus},
 };
 
 use super::Admin;
 use crate::{
     agenda::Counts,
-    decide::{member::Member, view::View},
+    decide::{member::Member, spread::FailureDomain, topology::Host, view::View},
     surveyor::{Findings, Tally},
 };
 
@@ -33,6 +30,7 @@ impl Admin {
             address: member.record.peer_url.clone(),
             client_address: member.record.client_url.clone(),
             zone: member.record.zone.clone(),
+            host: member.host().host,
             state: member.liveness.name().into(),
             draining: member.record.draining,
             shards: if member.is_up() { member.shards } else { recorded },
@@ -57,12 +55,13 @@ impl Admin {
         let backlog = with_unlisted_work(self.agenda.repairs().counts(), &findings);
         let census = self.census(&findings);
         let distrust = self.roster.check_trusted().err();
+        let profiles = self.profiles(&view);
 
         let tally = &findings.tally;
         let cannot_serve = distrust.is_some() || view.up().next().is_none();
         let health = if cannot_serve || tally.unreadable_objects > 0 {
             "unavailable"
-        } else if backlog.any_deficient || self.may_lack_redundancy(&view, &findings, &census) {
+        } else if backlog.any_deficient || !profiles.refusals.is_empty() || may_lack_redundancy(&view, &findings) {
             "degraded"
         } else {
             "healthy"
@@ -70,10 +69,10 @@ impl Admin {
         let mut nodes: Vec<_> = view.members().map(|member| self.node_status(member, tally)).collect();
         nodes.sort_by(|a, b| (&a.zone, a.name.len(), &a.name).cmp(&(&b.zone, b.name.len(), &b.name)));
         let is_uncounted = findings.unsettled && tally.recorded_shards.is_empty();
-        let zones = if is_uncounted { Vec::new() } else { zones(&nodes, tally) };
+        let (zones, hosts) = if is_uncounted { Default::default() } else { failure_domains(&view, tally) };
         let notices = match distrust {
             Some(error) => vec![error.to_string()],
-            None => self.notices(&view, &findings, backlog.waiting),
+            None => self.notices(&view, &findings, &profiles, backlog.waiting),
         };
         report!(ClusterStatus {
             version: env!("CARGO_PKG_VERSION").into(),
@@ -81,6 +80,8 @@ impl Admin {
             health: health.into(),
             cluster: format!("{:016x}", self.term.cluster_id()),
             zones: zones,
+            hosts: hosts,
+            profiles: profiles.statuses,
             nodes: nodes,
             census: Some(census),
             surveying: findings.unsettled,
@@ -98,22 +99,11 @@ impl Admin {
             object_bytes: totals.usage.bytes,
             stripes: totals.stripes,
             degraded_stripes: findings.tally.degraded_stripes,
+            misplaced_stripes: findings.tally.misplaced_stripes,
             unreadable_objects: findings.tally.unreadable_objects,
             garbage_uploads: totals.usage.garbage_uploads,
             unclaimed_shards: findings.report.unclaimed_shards,
         })
-    }
-
-    /// Whether something that the backlog does not show keeps the cluster from being healthy.
-    fn may_lack_redundancy(&self, view: &View, findings: &Findings, census: &Census) -> bool {
-        let tally = &findings.tally;
-        let quorum = codes::write_quorum(&self.term.policy().code);
-        let cannot_be_used = census.stripes == 0 && view.open().count() < quorum;
-        let has_silent_holder = tally.recorded_shards.keys().any(|&node| !view.is_up(node));
-        let catalog_has_holes = findings.report.unclaimed_objects > 0 || findings.report.undecodable_uploads > 0;
-        let a_node_has_holes = view.up().any(|member| member.index_had_hole);
-        let lacks_shards = census.degraded_stripes > 0 || has_silent_holder;
-        findings.unsettled || cannot_be_used || lacks_shards || catalog_has_holes || a_node_has_holes
     }
 
     /// A healthy cluster has seen n shards of every stripe in the nodes' inventories, and a stray is
@@ -125,6 +115,16 @@ impl Admin {
     }
 }
 
+/// Whether something that the backlog does not show keeps the cluster from being healthy.
+fn may_lack_redundancy(view: &View, findings: &Findings) -> bool {
+    let tally = &findings.tally;
+    let has_silent_holder = tally.recorded_shards.keys().any(|&node| !view.is_up(node));
+    let catalog_has_holes = findings.report.unclaimed_objects > 0 || findings.report.undecodable_uploads > 0;
+    let a_node_has_holes = view.up().any(|member| member.index_had_hole);
+    let lacks_shards = tally.degraded_stripes > 0 || has_silent_holder;
+    findings.unsettled || lacks_shards || tally.misplaced_stripes > 0 || catalog_has_holes || a_node_has_holes
+}
+
 /// The backlog has only some of the stripes that need attention. The census has counted the others, and some of the same.
 fn with_unlisted_work(backlog: Counts, findings: &Findings) -> Counts {
     let workable = backlog.pending - backlog.waiting + findings.unswept;
@@ -132,11 +132,22 @@ fn with_unlisted_work(backlog: Counts, findings: &Findings) -> Counts {
     Counts { pending: workable + waiting, waiting, ..backlog }
 }
 
-fn zones(nodes: &[NodeStatus], tally: &Tally) -> Vec<ZoneStatus> {
-    let names: BTreeSet<&str> = nodes.iter().map(|node| node.zone.as_str()).collect();
-    let status = |zone: &str| {
-        let exposed = tally.exposed_stripes.get(zone).copied().unwrap_or(0);
-        report!(ZoneStatus { zone: zone.into(), survivable: exposed == 0, exposed_stripes: exposed })
+/// What the loss of each zone and of each host would do.
+fn failure_domains(view: &View, tally: &Tally) -> (Vec<ZoneStatus>, Vec<HostStatus>) {
+    let exposed_by = |domain: FailureDomain| tally.exposed_stripes.get(&domain).copied().unwrap_or(0);
+    let zone = |hosts: &[Host]| {
+        let zone = &hosts[0].name.zone;
+        let exposed = exposed_by(FailureDomain::Zone(zone.clone()));
+        report!(ZoneStatus { zone: zone.clone(), survivable: exposed == 0, exposed_stripes: exposed })
     };
-    names.into_iter().map(status).collect()
+    let host = |Host { name, .. }: &Host| {
+        let exposed = exposed_by(FailureDomain::Host(name.clone()));
+        report!(HostStatus {
+            host: name.host.clone(),
+            zone: name.zone.clone(),
+            survivable: exposed == 0,
+            exposed_stripes: exposed,
+        })
+    };
+    (view.topology().zones().map(zone).collect(), view.topology().hosts().iter().map(host).collect())
 }

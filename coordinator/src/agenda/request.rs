@@ -9,7 +9,7 @@ const MAX_NOTED_NODES: usize = 32;
 /// Why a stripe is in the backlog, and what has been learnt about it that the catalog does not say.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct RepairRequest {
-    /// It has fewer than n live shards.
+    /// It has fewer than n live shards, or is misplaced. The cluster is not healthy meanwhile.
     pub deficient: bool,
     /// Live shards beyond k, if they have been counted. Lower goes first.
     pub margin: Option<i32>,

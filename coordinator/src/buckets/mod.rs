@@ -1,5 +1,6 @@
 //! The buckets. They are all kept in memory, as well as in the catalog.
 
+mod codes_in_use;
 mod settings;
 
 use std::{
@@ -11,6 +12,7 @@ use std::{
     },
 };
 
+use parking_lot::Mutex;
 use regrow_codec::Code;
 use regrow_proto::{
     codes,
@@ -20,6 +22,8 @@ use regrow_proto::{
 };
 use tokio::sync::{RwLock, RwLockReadGuard};
 
+pub(crate) use self::codes_in_use::CodeInUse;
+use self::codes_in_use::CodesInUse;
 use crate::{
     catalog::{Batch, keys, records::BucketRecord},
     error::{Error, Result},
@@ -37,6 +41,8 @@ pub(crate) struct Buckets {
     records: RwLock<Records>,
     /// How often they have changed in this term. It rises only while they are locked for writing.
     changes: AtomicU64,
+    /// Apart from the records, which stay locked while a write to the catalog hangs.
+    codes: Mutex<CodesInUse>,
 }
 
 /// The buckets, which cannot change for as long as this is kept.
@@ -61,7 +67,14 @@ impl Buckets {
         while let Some(bucket) = scan.next::<BucketRecord>().await? {
             records.insert(bucket.name.clone(), bucket);
         }
-        Ok(Self { term, records: RwLock::new(records), changes: AtomicU64::new(0) })
+        let mut codes = CodesInUse::default();
+        records.values().for_each(|bucket| codes.add(bucket));
+        Ok(Self { term, records: RwLock::new(records), changes: AtomicU64::new(0), codes: Mutex::new(codes) })
+    }
+
+    /// The codes that the buckets have.
+    pub fn codes_in_use(&self) -> Vec<CodeInUse> {
+        self.codes.lock().all()
     }
 
     /// A commit pins the buckets, so that its own cannot go meanwhile.
@@ -136,6 +149,7 @@ impl Buckets {
             batch.remove(keys::setting(name, kind));
         }
         catalog.write(batch).await?;
+        self.codes.lock().remove(bucket);
         records.remove(name);
         self.changes.fetch_add(1, Ordering::SeqCst);
         Ok(self.term.new_upload_id())
@@ -145,6 +159,9 @@ impl Buckets {
     async fn store(&self, records: &mut Records, bucket: BucketRecord, mut batch: Batch) -> Result<()> {
         batch.put(keys::bucket(&bucket.name), &bucket);
         self.term.catalog().write(batch).await?;
+        let mut codes = self.codes.lock();
+        records.get(&bucket.name).into_iter().for_each(|before| codes.remove(before));
+        codes.add(&bucket);
         records.insert(bucket.name.clone(), bucket);
         self.changes.fetch_add(1, Ordering::SeqCst);
         Ok(())

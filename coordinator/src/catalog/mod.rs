@@ -20,7 +20,7 @@ use std::{
     ops::Range,
     sync::{
         Arc,
-        atomic::{AtomicU64, Ordering},
+        atomic::{AtomicBool, AtomicU64, Ordering},
     },
 };
 
@@ -43,6 +43,7 @@ use self::{
 pub(crate) use self::{
     batch::{Batch, change_len},
     scan::{Scan, Walk},
+    writer::STALL_TIMEOUT,
 };
 use crate::error::{Error, Result};
 
@@ -70,6 +71,7 @@ pub(crate) struct Catalog {
     queue: mpsc::Sender<Write>,
     term: u64,
     revision: Arc<AtomicU64>,
+    is_stalled: Arc<AtomicBool>,
     written: broadcast::Sender<Arc<Written>>,
 }
 
@@ -84,6 +86,7 @@ impl Catalog {
             queue,
             term,
             revision: Arc::default(),
+            is_stalled: Arc::default(),
             written: broadcast::Sender::new(FOLLOWED_WRITES),
         };
         let writer = Writer {
@@ -92,6 +95,7 @@ impl Catalog {
             term,
             most_weight: catalog.most_weight(),
             revision: catalog.revision.clone(),
+            is_stalled: catalog.is_stalled.clone(),
             written: catalog.written.clone(),
         };
         Ok((catalog, writer.run(queued)))
@@ -119,6 +123,11 @@ impl Catalog {
     /// What the operator should know about the place where the catalog is kept, if anything.
     pub fn notice(&self) -> Option<String> {
         self.storage.lead.backend.notice()
+    }
+
+    /// Whether the write under way is overdue, as when the catalog's disk hangs.
+    pub fn is_stalled(&self) -> bool {
+        self.is_stalled.load(Ordering::Relaxed)
     }
 
     /// Each write from now on.

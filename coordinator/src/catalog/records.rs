@@ -133,6 +133,9 @@ pub(crate) struct NodeRecord {
     /// While it is lost: it has no shard of any upload that was begun after this stamp.
     #[prost(message, optional, tag = 9)]
     pub lost_at: Option<Stamp>,
+    /// Empty in a record of format 1 or 2, until the node has sent its next heartbeat.
+    #[prost(string, tag = 10)]
+    pub host: String,
 }
 
 #[derive(Clone, PartialEq, prost::Message)]

@@ -1,9 +1,12 @@
 //! The one task that writes the catalog. It joins the writes that have queued up into one, with one
 //! revision and one sync, and adds what they change in the index.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicU64, Ordering},
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicU64, Ordering},
+    },
+    time::Duration,
 };
 
 use regrow_daemon::{company::Company, record::encode};
@@ -13,6 +16,9 @@ use tokio_util::sync::CancellationToken;
 
 use super::{Batch, Written, backend::MAX_CHANGE_BYTES, index::Index, keys};
 use crate::error::Result;
+
+/// A write that takes longer than this has stalled.
+pub(crate) const STALL_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub(super) struct Write {
     pub batch: Batch,
@@ -26,6 +32,7 @@ pub(super) struct Writer {
     /// The most that a joint write may weigh.
     pub most_weight: usize,
     pub revision: Arc<AtomicU64>,
+    pub is_stalled: Arc<AtomicBool>,
     pub written: broadcast::Sender<Arc<Written>>,
 }
 
@@ -51,7 +58,7 @@ impl Writer {
                 return;
             }
             let writers = joint.waiting.iter().filter(|done| !done.is_closed()).count();
-            let result = company.write(writers, self.apply(joint.batch)).await;
+            let result = company.write(writers, self.watch(self.apply(joint.batch))).await;
             for done in joint.waiting {
                 let _ = done.send(result.clone());
             }
@@ -65,6 +72,20 @@ impl Writer {
                 None => queued.recv().await,
             };
         }
+    }
+
+    /// Awaits a write, and shows it as stalled while it is overdue.
+    async fn watch(&self, write: impl Future<Output = Result<()>>) -> Result<()> {
+        let mut write = std::pin::pin!(write);
+        if let Ok(result) = tokio::time::timeout(STALL_TIMEOUT, &mut write).await {
+            return result;
+        }
+        tracing::warn!("a write to the catalog has not ended after {STALL_TIMEOUT:?}, and all others wait for it");
+        self.is_stalled.store(true, Ordering::Relaxed);
+        write.await?;
+        self.is_stalled.store(false, Ordering::Relaxed);
+        tracing::info!("the catalog takes writes again");
+        Ok(())
     }
 
     fn gather(&self, first: Write, queued: &mut mpsc::Receiver<Write>) -> JointWrite {

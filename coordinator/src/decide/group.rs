@@ -5,19 +5,25 @@
 
 use regrow_proto::id::NodeId;
 
-use super::{member::Liveness, view::View};
+use super::{member::Liveness, spread::Spread, view::View};
 use crate::catalog::index::Cohort;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Need {
     Nothing,
-    /// Something is left to do that cannot be done until a node returns or is added.
+    /// Something is left to do that cannot be done until a node returns, is added or has room.
     Waits,
     /// A shard can be rebuilt or moved now.
     Work,
 }
 
-pub(crate) fn need(view: &View, holders: &[NodeId], cohort: &Cohort) -> Need {
+/// Stripes that are not whole count as even, as their missing shards come first.
+pub(crate) fn spread(view: &View, holders: &[NodeId], cohort: &Cohort) -> Spread {
+    let is_whole = holders.iter().filter(|&&node| view.is_up(node)).count() >= cohort.shape.n as usize;
+    if is_whole { view.spread_of(holders, cohort.shape.k as usize, cohort.mean_shard_len()) } else { Spread::Even }
+}
+
+pub(crate) fn need(view: &View, holders: &[NodeId], cohort: &Cohort, spread: Spread) -> Need {
     let k = cohort.shape.k as usize;
     let n = cohort.shape.n as usize;
     let shard_len = cohort.mean_shard_len();
@@ -28,10 +34,9 @@ pub(crate) fn need(view: &View, holders: &[NodeId], cohort: &Cohort) -> Need {
     let wants_rebuilding = staying().count() < n && live().count() >= k;
     let wants_draining = live().any(|&node| view.is_draining(node));
     let can_replace = (wants_rebuilding || wants_draining) && view.has_spare_node(holders, shard_len);
-    let can_spread = is_whole && view.crowded_holder(holders, shard_len).is_some();
-    if can_replace || can_spread {
+    if can_replace || matches!(spread, Spread::Improvable(_)) {
         Need::Work
-    } else if !is_whole || wants_draining {
+    } else if !is_whole || wants_draining || spread == Spread::Blocked {
         Need::Waits
     } else {
         Need::Nothing

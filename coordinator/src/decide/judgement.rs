@@ -64,6 +64,7 @@ pub(super) fn take_in(member: &mut Member, beat: &HeartbeatRequest, timeouts: Ti
     continuity::take_in(member, beat);
     member.contact = Contact::Heard;
     member.heard_ms = now_ms;
+    member.last_heartbeat_ms = now_ms;
     member.process = process_of(beat);
     member.incarnation = beat.incarnation;
     member.trouble.clone_from(&beat.trouble);

@@ -80,6 +80,13 @@ impl fmt::Display for Reason {
     }
 }
 
+/// One name in two zones is two hosts.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct HostName {
+    pub zone: String,
+    pub host: String,
+}
+
 #[derive(Clone, Debug)]
 pub(crate) struct Member {
     pub record: Arc<NodeRecord>,
@@ -87,8 +94,10 @@ pub(crate) struct Member {
     /// `None` if and only if it is up.
     pub reason: Option<Reason>,
     pub contact: Contact,
-    /// Its last heartbeat, or the start of the term.
+    /// Its last heartbeat, or the start of the term, plus any time for which the coordinator was frozen since.
     pub heard_ms: u64,
+    /// When its last heartbeat arrived; 0 before the first of the term.
+    pub last_heartbeat_ms: u64,
     pub absence: Absence,
     /// It is up, but slow to answer, and may be about to turn out hung.
     pub lagging: bool,
@@ -137,6 +146,7 @@ impl Member {
             reason: Some(Reason::Silent),
             contact: Contact::Unheard,
             heard_ms: now_ms,
+            last_heartbeat_ms: 0,
             absence: Absence::default(),
             lagging: false,
             shards: 0,
@@ -165,6 +175,17 @@ impl Member {
 
     pub fn is_up(&self) -> bool {
         self.liveness == Liveness::Up
+    }
+
+    /// Whether shards can stay on it. A suspect node is expected back.
+    pub fn is_lasting(&self) -> bool {
+        self.liveness != Liveness::Lost && !self.record.draining
+    }
+
+    /// A node that has named no host counts as one of its own.
+    pub fn host(&self) -> HostName {
+        let host = if self.record.host.is_empty() { self.id().to_string() } else { self.record.host.clone() };
+        HostName { zone: self.record.zone.clone(), host }
     }
 
     /// Whether it is not up although its heartbeats arrive.

@@ -15,14 +15,15 @@ use super::{
     absence::Absence,
     continuity,
     judgement::{Change, Timeouts, arrival, judge, take_in},
-    member::{Contact, Liveness, Member, process_of},
+    member::{Contact, HostName, Liveness, Member, process_of},
     reach::{Failure, Pings, Testimony, WITNESSES},
+    topology::Topology,
     view::View,
 };
 use crate::catalog::records::{AbsenceRecord, NodeRecord, Stamp};
 
 /// A node with less room than this counts as full when deciding whether to look again.
-const SOME_ROOM: u64 = 8 << 20;
+pub(crate) const SOME_ROOM: u64 = 8 << 20;
 const PING_AGAIN_AFTER_FAILURE_MS: u64 = 1000;
 /// While many nodes are suspect at once, their clocks run this many times slower.
 pub(crate) const MASS_FAILURE_SLOWDOWN: u32 = 10;
@@ -34,6 +35,8 @@ pub(crate) struct Members {
     ticked_ms: u64,
     /// Remade after any change of liveness, and after each tick for the figures.
     view: Option<Arc<View>>,
+    /// Remade after a node has come, gone or moved.
+    topology: Option<Arc<Topology>>,
 }
 
 impl Members {
@@ -48,7 +51,7 @@ impl Members {
             }
         }
         let forgotten = forgotten.iter().map(|record| NodeId(record.id)).collect();
-        Self { nodes, forgotten, timeouts, ticked_ms: now_ms, view: None }
+        Self { nodes, forgotten, timeouts, ticked_ms: now_ms, view: None, topology: None }
     }
 
     /// The clocks that are running, for the next term.
@@ -75,7 +78,8 @@ impl Members {
     }
 
     pub fn view(&mut self) -> Arc<View> {
-        self.view.get_or_insert_with(|| Arc::new(View::new(self.nodes.clone()))).clone()
+        let topology = self.topology.get_or_insert_with(|| Arc::new(Topology::of(self.nodes.values())));
+        self.view.get_or_insert_with(|| Arc::new(View::new(self.nodes.clone(), topology.clone()))).clone()
     }
 
     /// The record that the node should have after this heartbeat, if that is not the one it has.
@@ -85,6 +89,7 @@ impl Members {
             id: beat.node,
             name: beat.name.clone(),
             zone: beat.zone.clone(),
+            host: beat.host.clone(),
             peer_url: beat.peer_url.clone(),
             client_url: beat.client_url.clone(),
             ..before.cloned().unwrap_or_default()
@@ -135,6 +140,7 @@ impl Members {
         let member = self.nodes.entry(id).or_insert_with(|| Member::new(NodeRecord::default(), now_ms));
         if let Some(record) = record {
             member.record = Arc::new(record);
+            self.topology = None;
             self.view = None;
         }
         if let Some(answer) = greeting {
@@ -286,6 +292,7 @@ impl Members {
         if record.forgotten {
             self.nodes.remove(&id);
             self.forgotten.insert(id);
+            self.topology = None;
         } else if let Some(member) = self.nodes.get_mut(&id) {
             Arc::make_mut(&mut member.record).draining = record.draining;
         }
@@ -299,10 +306,23 @@ impl Members {
     }
 }
 
-/// Whether so many nodes are suspect at once that the cause is more likely one that they share,
-/// such as the coordinator's own network. The loss of one zone in three is not that many.
+/// Whether so many nodes are suspect at once that the cause is more likely one that they share, such as the
+/// coordinator's own network. That goes by whole hosts: at least two, and over a third. So one large host does not
+/// slow its own repair, nor do single disks on several. Only a cluster of one host goes by its nodes.
 pub(crate) fn is_mass_failure<'a>(members: impl Iterator<Item = &'a Member> + Clone) -> bool {
     let count = |liveness: Liveness| members.clone().filter(|member| member.liveness == liveness).count();
-    let suspect = count(Liveness::Suspect);
-    suspect >= 3 && 2 * suspect > count(Liveness::Up)
+    let suspect_nodes = count(Liveness::Suspect);
+    if suspect_nodes < 2 {
+        return false;
+    }
+    let mut has_a_node_up: BTreeMap<HostName, bool> = BTreeMap::new();
+    for member in members.clone().filter(|member| member.liveness != Liveness::Lost) {
+        *has_a_node_up.entry(member.host()).or_default() |= member.is_up();
+    }
+    let hosts = has_a_node_up.len();
+    if hosts == 1 {
+        return suspect_nodes >= 3 && 2 * suspect_nodes > count(Liveness::Up);
+    }
+    let suspect_hosts = has_a_node_up.values().filter(|&&is_up| !is_up).count();
+    suspect_hosts >= 2 && 3 * suspect_hosts > hosts
 }

@@ -3,6 +3,7 @@
 
 mod absence;
 pub(crate) mod balance;
+mod capacity;
 mod continuity;
 pub(crate) mod copies;
 pub(crate) mod group;
@@ -11,7 +12,9 @@ pub(crate) mod member;
 pub(crate) mod members;
 pub(crate) mod placement;
 pub(crate) mod reach;
+pub(crate) mod spread;
 pub(crate) mod stripe;
 #[cfg(test)]
 mod tests;
+pub(crate) mod topology;
 pub(crate) mod view;

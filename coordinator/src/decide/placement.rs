@@ -10,7 +10,7 @@ use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher, Hash};
 use rand::{Rng, seq::SliceRandom};
 use regrow_proto::id::NodeId;
 
-use super::{member::Member, view::View};
+use super::{member::Member, topology::Location, view::View};
 
 /// Enough for each node to be near its share, and to be repaired by many others.
 const GROUPS_A_NODE: usize = 32;
@@ -74,32 +74,20 @@ fn hash(value: impl Hash) -> u64 {
 #[derive(Debug)]
 pub(super) struct Candidate {
     pub id: NodeId,
+    location: Location,
     free_bytes: u64,
     weight: f64,
 }
 
 impl Candidate {
-    pub fn new(member: &Member) -> Self {
+    pub fn new(member: &Member, location: Location) -> Self {
         let steps = ((member.free_bytes.max(1) as f64).log2() * STEPS_A_DOUBLING).round();
-        Self { id: member.id(), free_bytes: member.free_bytes, weight: (steps / STEPS_A_DOUBLING).exp2() }
+        Self { id: member.id(), location, free_bytes: member.free_bytes, weight: (steps / STEPS_A_DOUBLING).exp2() }
     }
 
     fn has_room_for(&self, shard_len: u64) -> bool {
         self.free_bytes > shard_len
     }
-}
-
-/// A zone, while nodes are being chosen for one stripe.
-struct Zone {
-    /// The stripe's shards in it so far.
-    shards: usize,
-    /// The nodes that could take one more, the best last.
-    ranked: Vec<Ranked>,
-}
-
-struct Ranked {
-    rank: f64,
-    id: NodeId,
 }
 
 impl View {
@@ -134,7 +122,8 @@ impl View {
         self.best_first(holders, avoid, shard_len, lot).next()
     }
 
-    /// Each next node is in a zone that has the fewest of the stripe's shards, and is ahead there.
+    /// Each next node is in a zone that has the fewest of the stripe's shards, on a host that has the fewest there,
+    /// and ahead of the other such nodes.
     fn best_first(
         &self,
         holders: &[NodeId],
@@ -142,44 +131,24 @@ impl View {
         shard_len: u64,
         lot: Lot,
     ) -> impl Iterator<Item = NodeId> + use<> {
-        let is_usable = |node: &&Candidate| {
-            node.has_room_for(shard_len) && !holders.contains(&node.id) && !avoid.contains(&node.id)
-        };
-        let rank_zone = |(name, nodes): (&str, &[Candidate])| {
-            let mut ranked: Vec<_> =
-                nodes.iter().filter(is_usable).map(|node| Ranked { rank: lot.rank(node), id: node.id }).collect();
-            ranked.sort_unstable_by(|a, b| b.rank.total_cmp(&a.rank));
-            Zone { shards: self.count_in(name, holders), ranked }
-        };
-        let mut zones: Vec<Zone> = self.open_zones().map(rank_zone).collect();
+        let usable = self.spare_nodes(holders, shard_len).filter(|node| !avoid.contains(&node.id));
+        let mut ranked: Vec<_> = usable.map(|node| (lot.rank(node), node.id, node.location)).collect();
+        ranked.sort_unstable_by(|a, b| a.0.total_cmp(&b.0));
+        let mut occupancy = self.topology().occupancy(holders);
         std::iter::from_fn(move || {
-            zones.retain(|zone| !zone.ranked.is_empty());
-            let best_rank = |zone: &Zone| zone.ranked.last().map_or(f64::INFINITY, |best| best.rank);
-            let zone =
-                zones.iter_mut().min_by(|a, b| a.shards.cmp(&b.shards).then(best_rank(a).total_cmp(&best_rank(b))))?;
-            zone.shards += 1;
-            zone.ranked.pop().map(|best| best.id)
+            let best = (0..ranked.len()).min_by_key(|&position| occupancy.crowding(ranked[position].2))?;
+            let (_, id, location) = ranked.remove(best);
+            occupancy.add(location);
+            Some(id)
         })
     }
 
     /// Whether any node beside the holders could take a shard.
     pub fn has_spare_node(&self, holders: &[NodeId], shard_len: u64) -> bool {
-        self.open_zones().any(|(_, nodes)| has_spare(nodes, holders, shard_len))
+        self.spare_nodes(holders, shard_len).next().is_some()
     }
 
-    /// The position of a holder in the fullest zone, if another zone has two shards fewer and a node for one.
-    pub fn crowded_holder(&self, holders: &[NodeId], shard_len: u64) -> Option<usize> {
-        self.open_zones().nth(1)?;
-        let crowd = |position: usize| self.count_in(self.zone(holders[position]), holders);
-        let position = (0..holders.len()).max_by_key(|&position| crowd(position))?;
-        let sparse = crowd(position).checked_sub(2)?;
-        let could_take_it = |(zone, nodes): (&str, &[Candidate])| {
-            self.count_in(zone, holders) <= sparse && has_spare(nodes, holders, shard_len)
-        };
-        self.open_zones().any(could_take_it).then_some(position)
+    fn spare_nodes(&self, holders: &[NodeId], shard_len: u64) -> impl Iterator<Item = &Candidate> {
+        self.candidates().iter().filter(move |node| node.has_room_for(shard_len) && !holders.contains(&node.id))
     }
-}
-
-fn has_spare(nodes: &[Candidate], holders: &[NodeId], shard_len: u64) -> bool {
-    nodes.iter().any(|node| node.has_room_for(shard_len) && !holders.contains(&node.id))
 }

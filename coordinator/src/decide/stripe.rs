@@ -1,6 +1,6 @@
 //! What to do next about one stripe, given what the catalog says and what the nodes have shown.
 
-use std::collections::BTreeMap;
+use std::{cmp::Ordering, collections::BTreeMap};
 
 use rand::{Rng, seq::SliceRandom};
 use regrow_codec::Code;
@@ -10,7 +10,7 @@ use regrow_proto::{
     v1::{self, order::Method},
 };
 
-use super::{member::Liveness, placement::Lot, view::View};
+use super::{member::Liveness, placement::Lot, spread::Spread, view::View};
 
 /// One of a stripe's shards on one node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -93,7 +93,9 @@ pub(crate) struct Verdict {
     /// Copies that the stripe does not need, as the recorded one has just been seen intact.
     /// A damaged or unreadable copy is among them only if the stripe is whole.
     pub surplus: Vec<SurplusCopy>,
-    /// Something is left to do that cannot be done until a node returns or is added.
+    /// It is whole, but spread worse than the cluster allows.
+    pub misplaced: bool,
+    /// Something is left to do that cannot be done until a node returns, is added or has room.
     pub waiting: bool,
 }
 
@@ -127,12 +129,15 @@ impl Case<'_> {
             .adopt(&live)
             .or_else(|| self.restore(&missing, &live, holders.clone(), rng))
             .or_else(|| self.drain(&live, &holders, rng));
+        let spread =
+            if is_whole { self.view.spread_of(&holders, self.code.k(), self.shard_len()) } else { Spread::Even };
         if rebuild.is_none() && is_whole {
-            rebuild = self.spread(&holders, rng).or_else(|| self.even_out(&holders));
+            rebuild = self.spread(spread, &holders, rng).or_else(|| self.even_out(&holders));
         }
+        let misplaced = spread.is_misplaced();
         let is_draining = holders.iter().any(|&node| self.view.is_draining(node));
-        let waiting = rebuild.is_none() && (!is_whole || is_draining);
-        Verdict { live, rebuild, surplus, waiting }
+        let waiting = rebuild.is_none() && (!is_whole || is_draining || misplaced);
+        Verdict { live, rebuild, surplus, misplaced, waiting }
     }
 
     /// The shards that the catalog names a node for.
@@ -247,14 +252,15 @@ impl Case<'_> {
         Some(copy(source.index, Move { from: source.node, to: self.pick(&others, rng)? }))
     }
 
-    /// Moves a shard of a whole stripe out of the fullest zone, if another zone has two fewer and a node for it.
-    fn spread(&self, holders: &[NodeId], rng: &mut impl Rng) -> Option<Rebuild> {
-        let index = self.view.crowded_holder(holders, self.shard_len())?;
-        let from = holders[index];
-        let to = self.view.choose(holders, &self.view.too_old_for(self.code), self.shard_len(), self.lot(rng))?;
-        // The sparse zone may have only nodes that are too old.
-        let crowd_at = |node| self.view.count_in(self.view.zone(node), holders);
-        (crowd_at(to) + 2 <= crowd_at(from)).then(|| copy(index, Move { from, to }))
+    /// Moves a shard of a whole stripe to the least crowded place that has a node for it.
+    fn spread(&self, spread: Spread, holders: &[NodeId], rng: &mut impl Rng) -> Option<Rebuild> {
+        let Spread::Improvable(from) = spread else { return None };
+        let index = holders.iter().position(|&node| node == from)?;
+        let others: Vec<NodeId> = holders.iter().copied().filter(|&node| node != from).collect();
+        let ruled_out = [vec![from], self.view.too_old_for(self.code)].concat();
+        let proposed = Move { from, to: self.view.choose(&others, &ruled_out, self.shard_len(), self.lot(rng))? };
+        // The better places may have only nodes that are too old.
+        self.view.crowding_after(holders, proposed)?.is_lt().then(|| copy(index, proposed))
     }
 
     /// Makes the move that was proposed for a whole stripe, if it still can be made.
@@ -265,13 +271,10 @@ impl Case<'_> {
     }
 }
 
-/// Whether a shard can make a move without making the stripe's zones less even.
-pub(crate) fn may_move(view: &View, holders: &[NodeId], Move { from, to }: Move, shard_len: u64) -> bool {
-    let zone_left = view.zone(from);
-    let zone_entered = view.zone(to);
-    let stays_even =
-        zone_left == zone_entered || view.count_in(zone_entered, holders) < view.count_in(zone_left, holders);
-    stays_even && view.takes(to, shard_len) && !holders.contains(&to)
+/// Whether a shard can make a move without spreading its stripe worse.
+pub(crate) fn may_move(view: &View, holders: &[NodeId], proposed: Move, shard_len: u64) -> bool {
+    let can_take_it = view.takes(proposed.to, shard_len) && !holders.contains(&proposed.to);
+    can_take_it && view.crowding_after(holders, proposed).is_some_and(Ordering::is_le)
 }
 
 fn copy(index: usize, Move { from, to }: Move) -> Rebuild {

@@ -1,36 +1,36 @@
 //! A snapshot of the nodes.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, sync::Arc};
 
 use regrow_codec::Code;
-use regrow_proto::{codes, id::NodeId, v1};
+use regrow_proto::{id::NodeId, v1};
 
 use super::{
     member::{Contact, Liveness, Member},
     placement::Candidate,
+    topology::Topology,
 };
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(crate) struct View {
     nodes: BTreeMap<NodeId, Member>,
-    /// The nodes that are up and not draining, by zone.
-    open: BTreeMap<String, Vec<Candidate>>,
+    topology: Arc<Topology>,
+    /// The nodes that are up and not draining.
+    open: Vec<Candidate>,
     laggards: Vec<NodeId>,
 }
 
 impl View {
-    pub fn new(nodes: BTreeMap<NodeId, Member>) -> Self {
-        let mut open: BTreeMap<String, Vec<Candidate>> = BTreeMap::new();
-        for member in nodes.values().filter(|member| member.is_up() && !member.record.draining) {
-            open.entry(member.record.zone.clone()).or_default().push(Candidate::new(member));
-        }
+    pub(super) fn new(nodes: BTreeMap<NodeId, Member>, topology: Arc<Topology>) -> Self {
         let up = || nodes.values().filter(|member| member.is_up());
+        let candidate = |member: &Member| Some(Candidate::new(member, topology.location(member.id())?));
+        let open = up().filter(|member| !member.record.draining).filter_map(candidate).collect();
         let mut laggards: Vec<_> = up().filter(|member| member.lagging).map(Member::id).collect();
         // If most nodes lag, the cluster is busy, and there is no way round them.
         if 2 * laggards.len() > up().count() {
             laggards.clear();
         }
-        Self { nodes, open, laggards }
+        Self { nodes, topology, open, laggards }
     }
 
     pub fn get(&self, id: NodeId) -> Option<&Member> {
@@ -47,7 +47,7 @@ impl View {
 
     /// The nodes that take new shards, if they have room.
     pub fn open(&self) -> impl Iterator<Item = &Member> + Clone {
-        self.open.values().flatten().map(|candidate| &self.nodes[&candidate.id])
+        self.open.iter().map(|candidate| &self.nodes[&candidate.id])
     }
 
     /// Those of them whose release has this code.
@@ -60,27 +60,13 @@ impl View {
         self.open().filter(|member| !member.can_use(code)).map(Member::id).collect()
     }
 
-    /// How many bytes of shards in this code the nodes could take. Each stripe needs n of them, so
-    /// a node's room counts only as far as the others can match it.
-    pub fn room_for(&self, code: &Code) -> u64 {
-        // A node is given no stripe unless it has room for a full one's shard.
-        let unusable = code.geometry(codes::stripe_len(code)).shard_len as u64;
-        let room = |member: &Member| member.free_bytes.saturating_sub(unusable).into();
-        let mut rooms: Vec<u128> = self.open_for(code).map(room).collect();
-        rooms.sort_unstable();
-        let mut total: u128 = rooms.iter().sum();
-        let mut shards = code.n() as u128;
-        // A node with more than its share of what is left has a shard of every stripe.
-        while let Some(largest) = rooms.pop_if(|largest| *largest * shards > total) {
-            total -= largest;
-            shards -= 1;
-        }
-        (total / shards * code.n() as u128).try_into().unwrap_or(u64::MAX)
+    /// The nodes that take new shards, as placement sees them.
+    pub(super) fn candidates(&self) -> &[Candidate] {
+        &self.open
     }
 
-    /// The nodes that take new shards, by zone.
-    pub(super) fn open_zones(&self) -> impl Iterator<Item = (&str, &[Candidate])> {
-        self.open.iter().map(|(zone, nodes)| (zone.as_str(), nodes.as_slice()))
+    pub fn topology(&self) -> &Topology {
+        &self.topology
     }
 
     pub fn member_count(&self) -> usize {
@@ -143,10 +129,6 @@ impl View {
         self.get(id).map_or("", |member| &member.record.peer_url)
     }
 
-    pub fn zone(&self, id: NodeId) -> &str {
-        self.get(id).map_or("", |member| &member.record.zone)
-    }
-
     /// The addresses of the known nodes among these, each once.
     pub fn addresses(&self, ids: impl IntoIterator<Item = u64>) -> Vec<v1::NodeAddress> {
         let members: BTreeMap<_, _> = ids.into_iter().filter_map(|id| Some((id, self.get(NodeId(id))?))).collect();
@@ -162,11 +144,6 @@ impl View {
     /// Whether the node would take a new shard of this length.
     pub fn takes(&self, id: NodeId, shard_len: u64) -> bool {
         self.get(id).is_some_and(|member| member.is_up() && !member.record.draining && member.free_bytes > shard_len)
-    }
-
-    /// How many of these nodes are in a zone.
-    pub fn count_in(&self, zone: &str, nodes: &[NodeId]) -> usize {
-        nodes.iter().filter(|&&id| self.zone(id) == zone).count()
     }
 }
 

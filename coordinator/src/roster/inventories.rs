@@ -71,7 +71,7 @@ impl<'a> Inventories<'a> {
     pub fn none(roster: &'a Roster) -> Self {
         Self {
             roster,
-            view: Arc::new(View::new(BTreeMap::new())),
+            view: Arc::default(),
             purpose: Purpose::Audit,
             pages: BTreeMap::new(),
             heads: BTreeSet::new(),

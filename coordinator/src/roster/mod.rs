@@ -5,6 +5,7 @@
 
 mod admission;
 mod doubts;
+mod freshness;
 mod inventories;
 mod strangers;
 mod unconfirmed;
@@ -19,7 +20,7 @@ use std::{
 use parking_lot::Mutex;
 use regrow_proto::{
     id::{NodeId, RequestId, StripeId},
-    limits::{MAX_CAUSE_LEN, MAX_PAGE, at_most},
+    limits::{MAX_CAUSE_LEN, MAX_NODES, MAX_PAGE, at_most},
     refusal::describe,
     v1::{HeartbeatRequest, PingRequest, Suspicion},
 };
@@ -43,7 +44,6 @@ use crate::{
     term::Term,
 };
 
-const MAX_NODES: usize = 16_384;
 const MAX_TEXT_LEN: usize = 256;
 /// How long a new leader waits to hear from every node before it serves without some. Their marks
 /// are what shows an old copy of the catalog for what it is.
@@ -267,7 +267,8 @@ impl Roster {
                 tell(id, "is up");
             }
             Change::ArrivedEmpty(id) => {
-                surveys.ask(SurveyReason::CapacityChanged);
+                // It may be on a new host, and stripes that were spread as well as could be are then misplaced.
+                surveys.ask(SurveyReason::RedundancyChanged);
                 tell(id, "is up");
             }
             Change::Became(id, liveness) => {
@@ -311,8 +312,8 @@ impl Roster {
 }
 
 fn check_lengths(beat: &HeartbeatRequest) -> Result<()> {
-    for text in [&beat.name, &beat.zone, &beat.peer_url, &beat.client_url] {
-        at_most("bytes in a node's name, zone or address", text.len(), MAX_TEXT_LEN)?;
+    for text in [&beat.name, &beat.zone, &beat.host, &beat.peer_url, &beat.client_url] {
+        at_most("bytes in a node's name, zone, host or address", text.len(), MAX_TEXT_LEN)?;
     }
     at_most("suspicions", beat.suspicions.len(), MAX_PAGE)?;
     for cause in beat.suspicions.iter().map(|suspicion| &suspicion.read_error).chain([&beat.trouble]) {

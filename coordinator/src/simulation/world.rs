@@ -163,7 +163,7 @@ impl World {
                 self.ask(async |leader| leader.uploads().record(record.clone()).await).await?;
             }
             let count = (stripes - first).min(64);
-            let place = v1::PlaceRequest { upload: ticket.upload.clone(), stripes: count, avoid: Vec::new() };
+            let place = v1::PlaceRequest { upload: ticket.upload.clone(), stripes: count, ..Default::default() };
             let placements = self.ask(async |leader| leader.uploads().place(place.clone()).await).await?.stripes;
             let write = |(index, placement): (u32, v1::Placement)| self.write_stripe(ticket, index, placement.nodes);
             record.stripes = (first..).zip(placements).map(write).collect::<Result<_>>()?;

@@ -62,7 +62,7 @@ impl Uploads {
         upload.record.part_sizes = vec![content.size];
         let summary = Summary { content: Some(content.clone()), ..Summary::default() };
         let published = self.publish(&mut upload, summary, condition, new, along).await?;
-        self.after_recording(upload.id, request);
+        self.after_recording(&upload, request);
         self.acknowledge(upload, published).await
     }
 

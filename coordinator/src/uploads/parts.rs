@@ -57,7 +57,7 @@ impl Uploads {
             let part =
                 v1::Part { number, part: serial, content: Some(content.clone()), modified_ms: self.term.now_ms() };
             self.catalog().write_after(new.batch(id), Batch::of(keys::part(id, number), &part)).await?;
-            self.after_recording(id, &record);
+            self.after_recording(&upload, &record);
             Ok(part)
         })
         .await

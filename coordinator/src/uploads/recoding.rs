@@ -64,7 +64,7 @@ impl Uploads {
         let summary = Summary { first_upload: summary.version_id().to_vec(), ..summary };
         let is_unchanged = v1::Condition { test: Some(Test::Upload(original_id.to_vec())) };
         let published = self.publish(&mut copy, summary, Some(&is_unchanged), new, Batch::default()).await?;
-        self.after_recording(copy.id, request);
+        self.after_recording(&copy, request);
         self.acknowledge(copy, published).await
     }
 }

@@ -11,14 +11,14 @@ use regrow_proto::{
     v1::{self, Empty},
 };
 
-use super::{Uploads, check_open};
+use super::{LockedUpload, Uploads, check_open};
 use crate::{
     agenda::{RepairRequest, SurveyReason},
     catalog::{
         Batch, keys,
         records::{BucketRecord, UploadRecord},
     },
-    decide::{copies::Layout, view::View},
+    decide::{copies::Layout, placement::Lot, view::View},
     error::{Error, Result},
     profiles::code_for,
 };
@@ -101,15 +101,32 @@ impl Uploads {
         at_most("nodes to avoid", request.avoid.len(), 4 * MAX_PAGE)?;
         let upload = self.catalog().upload(UploadId::parse(&request.upload)?).await?.ok_or(Error::NoSuchUpload)?;
         check_open(&upload)?;
-        let avoid: Vec<_> = request.avoid.into_iter().map(NodeId).collect();
-        self.placements(&upload, request.stripes, &avoid)
+        let [avoid, holders] = [request.avoid, request.holders].map(|ids| Vec::from_iter(ids.into_iter().map(NodeId)));
+        if holders.is_empty() {
+            self.placements(&upload, request.stripes, &avoid)
+        } else {
+            self.replacement(&upload, &holders, &avoid)
+        }
+    }
+
+    /// One more node for a stripe that has `holders`, if there is any.
+    fn replacement(&self, upload: &UploadRecord, holders: &[NodeId], avoid: &[NodeId]) -> Result<v1::Placements> {
+        let code = codes::from_description(&upload.code)?;
+        at_most("holders", holders.len(), code.n())?;
+        let view = self.roster.view();
+        let shard_len = code.geometry(upload.stripe_len as usize).shard_len as u64;
+        let successors = view.successors_for(self.catalog().index().totals().groups);
+        let lot = Lot::for_group_of(holders.iter().copied(), successors, &mut *self.term.rng());
+        let chosen = view.choose(holders, &[avoid, &view.too_old_for(&code)].concat(), shard_len, lot);
+        let nodes: Vec<u64> = chosen.iter().map(|node| node.0).collect();
+        Ok(v1::Placements { addresses: view.addresses(nodes.clone()), stripes: vec![v1::Placement { nodes }] })
     }
 
     fn placements(&self, upload: &UploadRecord, stripes: u32, avoid: &[NodeId]) -> Result<v1::Placements> {
         let code = codes::from_description(&upload.code)?;
         let view = self.roster.view();
         let shard_len = code.geometry(upload.stripe_len as usize).shard_len as u64;
-        // A writer that asks for replacements takes as many as there are.
+        // A writer that avoids some nodes takes as many as there are.
         if avoid.is_empty() {
             self.check_enough_nodes(&view, &code, codes::write_quorum(&code), shard_len)?;
         }
@@ -154,7 +171,7 @@ impl Uploads {
         let upload = self.lock(UploadId::parse(&request.upload)?).await?;
         let new = self.new_stripes(upload.id, &upload.record, &request).await?;
         self.catalog().write_in_pieces(new.batch(upload.id)).await?;
-        self.after_recording(upload.id, &request);
+        self.after_recording(&upload, &request);
         Ok(Empty {})
     }
 
@@ -188,11 +205,13 @@ impl Uploads {
         })
     }
 
-    /// Tells the roster of new stripes, and hands to repair those that are short of a shard, damaged, on a
-    /// node that has gone meanwhile, or perhaps on one node too many.
+    /// Tells the roster of new stripes, and hands to repair those that are short of a shard, damaged, misplaced,
+    /// on a node that has gone meanwhile, or perhaps on one node too many.
     /// Called after the write, so that either this or the census for that node sees them.
-    pub(super) fn after_recording(&self, id: UploadId, request: &v1::RecordRequest) {
+    pub(super) fn after_recording(&self, upload: &LockedUpload<'_>, request: &v1::RecordRequest) {
+        let id = upload.id;
         let view = self.roster.view();
+        let code = codes::from_description(&upload.record.code).ok();
         self.agenda.surveys().ask(SurveyReason::CountsOutdated);
         for stripe in &request.stripes {
             self.roster.note_sent(stripe.id(id), stripe.holders());
@@ -200,10 +219,11 @@ impl Uploads {
             let may_stay = stripe.nodes.iter().all(|&node| view.takes(NodeId(node), 0));
             let was_reported = self.roster.take_report(stripe.id(id));
             let may_have_surplus = !request.stragglers.is_empty();
-            if !is_whole || !may_stay || was_reported || may_have_surplus {
+            let is_misplaced = is_whole && code.as_ref().is_some_and(|code| is_misplaced(&view, code, stripe));
+            if !is_whole || !may_stay || was_reported || is_misplaced || may_have_surplus {
                 let also_ask = request.stragglers.iter().copied().map(NodeId).collect();
                 let repair = RepairRequest {
-                    deficient: !is_whole || was_reported,
+                    deficient: !is_whole || was_reported || is_misplaced,
                     probe: was_reported,
                     also_ask,
                     ..RepairRequest::default()
@@ -217,6 +237,11 @@ impl Uploads {
 /// The record of an upload that has begun no part.
 pub(super) fn open_upload(bucket: &BucketRecord, key: String, layout: &Layout) -> UploadRecord {
     UploadRecord { in_copies: layout.in_copies, ..UploadRecord::new(bucket, key, &layout.code) }
+}
+
+fn is_misplaced(view: &View, code: &Code, stripe: &v1::Stripe) -> bool {
+    let shard_len = code.geometry(stripe.data_len as usize).shard_len as u64;
+    view.spread_of(&Vec::from_iter(stripe.holders()), code.k(), shard_len).is_misplaced()
 }
 
 fn check_stripe(stripe: &v1::Stripe, code: &Code, stripe_len: u32) -> Result<()> {

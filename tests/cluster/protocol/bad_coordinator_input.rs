@@ -49,7 +49,7 @@ async fn the_coordinator_refuses_bad_requests_and_keeps_what_it_has() {
     assert_eq!(objects.list(list).await.unwrap().into_inner().objects.len(), 2);
 
     let upload = objects.begin(begin("o0", "")).await.unwrap().into_inner().upload;
-    let place = v1::PlaceRequest { upload: upload.clone(), stripes: u32::MAX, avoid: Vec::new() };
+    let place = v1::PlaceRequest { upload: upload.clone(), stripes: u32::MAX, ..Default::default() };
     refused(objects.place(place).await, "too many stripes");
     let nodes = cluster.nodes.iter().map(|node| node.number()).collect();
     let stripe = v1::Stripe { data_len: 10, nodes, digests: vec![vec![0; 16]; 3], ..Default::default() };

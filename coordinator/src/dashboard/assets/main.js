@@ -1,4 +1,4 @@
-// Polls the coordinator, and shows health, nodes, objects at risk and events.
+// Polls the coordinator, and shows health, room, nodes, objects at risk and events.
 
 import { locate, refreshLayout } from "./layout.js";
 import { repairs } from "./repairs.js";
@@ -25,12 +25,14 @@ function headline(state, summary, notices) {
   show("notices", notices.map((notice) => html("p", { class: "notice" }, notice)));
 }
 
-function summary({ health, census, surveying }) {
-  if (health === "healthy") return "Every stripe has all its shards on live nodes.";
+function summary({ health, census, profiles, surveying }) {
+  if (health === "healthy") return "Every stripe has all its shards on live nodes, and puts are taken.";
   if (census.unreadable_objects > 0) return `${count(census.unreadable_objects, "object")} cannot be read.`;
   if (health === "unavailable") return "The cluster cannot serve.";
   if (census.degraded_stripes > 0) return "Some shards are missing. Every object can still be read.";
-  return surveying ? "Surveying the catalog." : "A node is silent, or there are too few.";
+  if (profiles.some(({ writable }) => !writable)) return "Puts are refused. Every object can still be read.";
+  if (census.misplaced_stripes > 0) return "Some stripes have too many shards on one host, or in one zone.";
+  return surveying ? "Surveying the catalog." : "A node is silent, or shards are being moved.";
 }
 
 function figures({ nodes, census, repair }) {
@@ -57,11 +59,29 @@ function figures({ nodes, census, repair }) {
   ];
 }
 
-function nodeCard(node) {
+function profiles({ profiles }) {
+  return profiles.map(({ profile, buckets, writable, free_bytes }) =>
+    html(
+      "div",
+      { class: "row line" },
+      html("span", {}, html("b", {}, profile), ` in ${count(buckets, "bucket")}`),
+      html(
+        "span",
+        { class: writable ? "quiet" : "danger" },
+        `${writable ? "takes puts" : "refuses puts"}, room for ${size(free_bytes)}`,
+      ),
+    ),
+  );
+}
+
+function nodeCard(node, hosts) {
+  const host = hosts.find(({ host, zone }) => host === node.host && zone === node.zone);
+  const isNeeded = hosts.length > 1 && host?.survivable === false;
   const room = Math.max(node.stored_bytes + node.free_bytes, 1);
   const absence = node.state === "up" ? "" : ` ${duration(node.absent_ms / 1000)}`;
   const remarks = [
     node.reason,
+    isNeeded && `its host is needed by ${count(host.exposed_stripes, "stripe")}`,
     node.draining && "draining",
     { converting: "converting", old: "old layout" }[node.layout],
     node.faults > 0 && count(node.faults, "fault"),
@@ -77,12 +97,17 @@ function nodeCard(node) {
       html("span", {}, `${count(node.shards, "shard")}, ${size(node.stored_bytes)}`),
       html("span", {}, `${size(node.free_bytes)} free`),
     ),
-    html("div", { class: "quiet" }, `${size(node.reclaimable_bytes)} reclaimable`),
+    html(
+      "div",
+      { class: "row quiet" },
+      html("span", {}, `on ${node.host}`),
+      html("span", {}, `${size(node.reclaimable_bytes)} reclaimable`),
+    ),
     remarks.length > 0 && html("div", { class: "warning" }, remarks.join(", ")),
   );
 }
 
-function zones({ zones, nodes }) {
+function zones({ zones, hosts, nodes }) {
   if (nodes.length === 0) return quiet("No node has joined yet.");
   const named = zones.some(({ zone }) => zone !== "");
   const heading = ({ zone, survivable, exposed_stripes }) =>
@@ -94,7 +119,8 @@ function zones({ zones, nodes }) {
         ? html("span", { class: "quiet" }, "its loss is survivable")
         : html("span", { class: "warning" }, `needed by ${count(exposed_stripes, "stripe")}`),
     );
-  const cards = ({ zone }) => html("div", { class: "nodes" }, nodes.filter((node) => node.zone === zone).map(nodeCard));
+  const card = (node) => nodeCard(node, hosts);
+  const cards = ({ zone }) => html("div", { class: "nodes" }, nodes.filter((node) => node.zone === zone).map(card));
   return zones.map((zone) => html("div", { class: "zone" }, named && heading(zone), cards(zone)));
 }
 
@@ -126,6 +152,7 @@ async function refresh() {
   headline(status.health, summary(status), status.notices);
   show("cluster", `cluster ${status.cluster}`);
   show("figures", figures(status));
+  show("profiles", profiles(status));
   show("zones", zones(status));
   show("repairs", repairs(status, recent_repairs));
   show("traffic", traffic(history));

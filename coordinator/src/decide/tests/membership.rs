@@ -295,8 +295,8 @@ fn a_new_term_goes_on_with_each_clock_but_first_lets_the_node_call() {
 }
 
 #[test]
-fn clocks_run_slowly_while_at_least_three_nodes_and_over_a_third_are_suspect() {
-    for (nodes, silent, absent_ms) in [(4, 2, 26_000), (9, 3, 26_000), (8, 3, 2000)] {
+fn clocks_run_slowly_while_many_nodes_are_suspect() {
+    for (nodes, silent, absent_ms) in [(2, 1, 26_000), (9, 3, 26_000), (8, 3, 2000)] {
         let mut watched = Watched::new(nodes);
         watched.silent = (1..=silent).collect();
         watched.pass(26);

@@ -1,10 +1,13 @@
+mod hosts;
 mod membership;
 mod placement;
 mod stripes;
 
-use regrow_proto::v1;
+use std::collections::BTreeMap;
 
-use super::{judgement::Timeouts, members::Members};
+use regrow_proto::{id::NodeId, v1};
+
+use super::{judgement::Timeouts, member::HostName, members::Members, view::View};
 
 const GIB: u64 = 1 << 30;
 
@@ -34,8 +37,18 @@ fn members(zones: &str) -> Members {
 fn silence(members: &mut Members, silent: &[u64], until_ms: u64) {
     for now_ms in (100..=until_ms).step_by(100) {
         for member in members.view().members().filter(|member| !silent.contains(&member.id().0)) {
-            members.heartbeat(&beat(member.id().0, &member.record.zone, 0, GIB), None, now_ms);
+            let beat = beat(member.id().0, &member.record.zone, 0, member.free_bytes);
+            members.heartbeat(&v1::HeartbeatRequest { host: member.record.host.clone(), ..beat }, None, now_ms);
         }
         members.tick(now_ms);
     }
+}
+
+/// How many of these nodes each zone or host has that has any, in ascending order.
+fn shards_by<D: Ord>(view: &View, nodes: &[NodeId], domain: impl Fn(HostName) -> D) -> Vec<usize> {
+    let mut counts = BTreeMap::<D, usize>::new();
+    nodes.iter().for_each(|&node| *counts.entry(domain(view.get(node).unwrap().host())).or_default() += 1);
+    let mut counts: Vec<usize> = counts.into_values().collect();
+    counts.sort_unstable();
+    counts
 }

@@ -3,7 +3,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use rand::{SeedableRng, rngs::StdRng};
 use regrow_proto::id::NodeId;
 
-use super::{GIB, beat, members};
+use super::{GIB, beat, members, shards_by};
 use crate::decide::{
     balance::Balancer,
     placement::{Lot, Streak},
@@ -16,9 +16,7 @@ fn stripes_spread_as_evenly_as_the_zones_allow() {
     let rng = &mut StdRng::seed_from_u64(0);
     for _ in 0..100 {
         let nodes = view.place(6, &[], 1, rng);
-        let mut counts = ["a", "b", "c"].map(|zone| view.count_in(zone, &nodes));
-        counts.sort_unstable();
-        assert_eq!(counts, [1, 2, 3]);
+        assert_eq!(shards_by(&view, &nodes, |host| host.zone), [1, 2, 3]);
     }
 }
 
@@ -30,7 +28,7 @@ fn a_streak_keeps_to_one_set_of_nodes_for_a_while_and_in_time_uses_all() {
     let placements: Vec<_> = (0..1600).map(|_| streak.place(&view, 3, &[], 1, rng)).collect();
     let sets: Vec<BTreeSet<NodeId>> = placements.iter().map(|nodes| nodes.iter().copied().collect()).collect();
     assert!((90..=100).contains(&sets.chunk_by(|a, b| a == b).count()));
-    assert!(placements.iter().all(|nodes| ["a", "b", "c"].map(|zone| view.count_in(zone, nodes)) == [1; 3]));
+    assert!(placements.iter().all(|nodes| shards_by(&view, nodes, |host| host.zone) == [1; 3]));
     let read_from: BTreeSet<NodeId> = placements.iter().map(|nodes| nodes[0]).collect();
     assert_eq!(read_from.len(), 12);
 }

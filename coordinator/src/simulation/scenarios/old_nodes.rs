@@ -35,6 +35,7 @@ async fn no_put_repair_or_move_gives_an_old_node_a_shard_until_it_is_upgraded() 
         assert!([7, 8].iter().all(|&id| scene.node(id, |node| node.shards.is_empty())), "{spec}");
         assert_eq!(scene.status().await.repair.unwrap().waiting, 20);
 
+        scene.node(8, |node| node.beat.zone.clear());
         scene.set_state(7, State::Stopped);
         scene.node(7, |node| node.beat.code_layout = 2);
         scene.set_state(7, State::Serving);

@@ -11,7 +11,7 @@ use regrow_proto::{
     v1::{self, ObjectAtRisk},
 };
 
-use super::tally::{Alike, Tally, exposed_zones};
+use super::tally::{Alike, Tally};
 use crate::{
     agenda::Stuck,
     catalog::{
@@ -125,10 +125,10 @@ impl Sample<'_> {
             return Ok(());
         }
         tally.degraded_stripes += u64::from(live.len() >= code.n());
-        let counted_zones = exposed_zones(view, &live, live.len(), code.k());
-        for zone in exposed_zones(view, &live, sound, code.k()).into_iter().filter(|zone| !counted_zones.contains(zone))
+        let counted = view.vital_domains(&live, live.len(), code.k());
+        for domain in view.vital_domains(&live, sound, code.k()).into_iter().filter(|domain| !counted.contains(domain))
         {
-            tally.expose(zone, 1);
+            tally.expose(domain, 1);
         }
         self.add(stuck.stripe.upload, sound).await
     }

@@ -78,7 +78,7 @@ impl Sweep {
         };
         for listed in page.iter().filter(|listed| listed.entry.shape == cursor.alike.cohort.shape) {
             let request = RepairRequest {
-                deficient: cursor.alike.is_degraded(),
+                deficient: cursor.alike.is_degraded() || cursor.alike.is_misplaced,
                 margin: Some(cursor.alike.margin()),
                 shard_len: Some(listed.entry.shard_len as usize),
                 ..RepairRequest::default()

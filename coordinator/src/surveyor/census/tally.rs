@@ -7,7 +7,8 @@ use regrow_proto::{id::NodeId, v1::ObjectAtRisk};
 use crate::{
     catalog::index::{Cohort, Group},
     decide::{
-        group::{Need, need},
+        group::{Need, need, spread},
+        spread::FailureDomain,
         view::View,
     },
 };
@@ -15,14 +16,16 @@ use crate::{
 #[derive(Default)]
 pub(crate) struct Tally {
     pub degraded_stripes: u64,
-    /// Stripes that need something which cannot be done until a node returns or is added.
+    /// Whole stripes that are spread worse than the cluster allows.
+    pub misplaced_stripes: u64,
+    /// Stripes that need something which cannot be done until a node returns, is added or has room.
     pub waiting_stripes: u64,
     pub unreadable_objects: u64,
     pub recorded_shards: BTreeMap<NodeId, u64>,
     /// Worst first.
     pub at_risk: Vec<ObjectAtRisk>,
-    /// For each zone, the stripes that have fewer than k live shards outside it.
-    pub exposed_stripes: BTreeMap<String, u64>,
+    /// For each zone and each host, the stripes that have fewer than k live shards outside it.
+    pub exposed_stripes: BTreeMap<FailureDomain, u64>,
 }
 
 /// Stripes on the same nodes and of the same shape, which therefore all need the same.
@@ -32,6 +35,7 @@ pub(super) struct Alike {
     pub cohort: Cohort,
     /// The nodes that are up.
     pub live: usize,
+    pub is_misplaced: bool,
 }
 
 impl Alike {
@@ -65,11 +69,13 @@ impl Assessment {
                 *assessment.tally.recorded_shards.entry(node).or_default() += group.stripes();
             }
             for cohort in &group.cohorts {
-                for zone in exposed_zones(view, &live, live.len(), cohort.shape.k as usize) {
-                    assessment.tally.expose(zone, cohort.stripes);
+                for domain in view.vital_domains(&live, live.len(), cohort.shape.k as usize) {
+                    assessment.tally.expose(domain, cohort.stripes);
                 }
-                let alike = Alike { group: group.clone(), cohort: *cohort, live: live.len() };
-                assessment.sort_in(alike, need(view, &holders, cohort));
+                let spread = spread(view, &holders, cohort);
+                let is_misplaced = spread.is_misplaced();
+                let alike = Alike { group: group.clone(), cohort: *cohort, live: live.len(), is_misplaced };
+                assessment.sort_in(alike, need(view, &holders, cohort, spread));
             }
         }
         assessment.degraded.sort_by_key(Alike::margin);
@@ -81,6 +87,9 @@ impl Assessment {
             self.tally.degraded_stripes += alike.cohort.stripes;
             self.degraded.push(alike.clone());
         }
+        if alike.is_misplaced {
+            self.tally.misplaced_stripes += alike.cohort.stripes;
+        }
         match need {
             Need::Nothing => self.settled.push(alike),
             Need::Waits => self.tally.waiting_stripes += alike.cohort.stripes,
@@ -90,15 +99,7 @@ impl Assessment {
 }
 
 impl Tally {
-    pub(super) fn expose(&mut self, zone: &str, stripes: u64) {
-        *self.exposed_stripes.entry(zone.into()).or_default() += stripes;
+    pub(super) fn expose(&mut self, domain: FailureDomain, stripes: u64) {
+        *self.exposed_stripes.entry(domain).or_default() += stripes;
     }
-}
-
-/// The zones without which a stripe could have fewer than k shards. Of its `live` nodes, `sound` have their shard.
-pub(super) fn exposed_zones<'a>(view: &'a View, live: &[NodeId], sound: usize, k: usize) -> Vec<&'a str> {
-    let mut zones: Vec<&str> = live.iter().map(|&node| view.zone(node)).collect();
-    zones.sort_unstable();
-    let is_vital = |shards: &&[&str]| sound.saturating_sub(shards.len()) < k;
-    zones.chunk_by(|a, b| a == b).filter(is_vital).map(|shards| shards[0]).collect()
 }

@@ -138,6 +138,7 @@ impl Rig {
             advertise_client: None,
             name: String::new(),
             zone: String::new(),
+            host: String::new(),
             spill_above,
             volume_size: MIN_VOLUME_SIZE,
             reserve: 0,

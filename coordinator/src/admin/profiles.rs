@@ -1,0 +1,86 @@
+//! Whether each profile in use can be written, how much more fits, and how it fares without a host.
+
+use regrow_codec::Code;
+use regrow_proto::{codes, hosts::ClusterShape, report, v1::ProfileStatus};
+
+use super::Admin;
+use crate::{buckets::CodeInUse, catalog::STALL_TIMEOUT, decide::view::View, error::Error};
+
+const MOST_PROFILES: usize = 100;
+
+#[derive(Default)]
+pub(super) struct Profiles {
+    /// Those that cannot be written come first.
+    pub statuses: Vec<ProfileStatus>,
+    /// Why puts are refused, for the operator. Empty if none would be.
+    pub refusals: Vec<String>,
+}
+
+impl Admin {
+    pub(super) fn profiles(&self, view: &View) -> Profiles {
+        let mut in_use = self.buckets.codes_in_use();
+        if in_use.is_empty() {
+            in_use.push(CodeInUse { code: self.term.policy().code.clone(), buckets: 0, first_bucket: None });
+        }
+        let mut judged: Vec<_> = in_use.into_iter().map(|used| (self.lack_of_nodes(view, &used.code), used)).collect();
+        judged.sort_by_key(|(lack, _)| lack.is_none());
+        judged.truncate(MOST_PROFILES);
+
+        let catalog_fault = self.catalog_fault();
+        let shape = view.shape();
+        let mut profiles = Profiles { refusals: catalog_fault.iter().cloned().collect(), ..Profiles::default() };
+        for (lack, used) in judged {
+            profiles.refusals.extend(lack.as_ref().map(|lack| format!("puts {} are refused: {lack}", whose(&used))));
+            profiles.statuses.push(profile_status(view, &shape, &used, catalog_fault.clone().or(lack)));
+        }
+        profiles
+    }
+
+    /// What keeps the catalog from taking any put, if anything.
+    fn catalog_fault(&self) -> Option<String> {
+        let stall = || {
+            format!(
+                "no put or deletion can end, as a write to the catalog has taken more than {STALL_TIMEOUT:?}: check the \
+                 disk or the database that holds it"
+            )
+        };
+        let distrust = self.roster.check_trusted().err().map(|error| error.to_string());
+        distrust.or_else(|| self.catalog().is_stalled().then(stall))
+    }
+
+    /// Why a put of a full stripe would find too few nodes, if it would.
+    fn lack_of_nodes(&self, view: &View, code: &Code) -> Option<String> {
+        let shard_len = code.geometry(codes::stripe_len(code)).shard_len as u64;
+        Some(match self.uploads.check_enough_nodes(view, code, codes::write_quorum(code), shard_len).err()? {
+            Error::NotEnoughNodes { have, need, cause } => {
+                format!("a put needs {need} nodes that take shards, and there are {have}: {cause}")
+            }
+            other => other.to_string(),
+        })
+    }
+}
+
+fn whose(used: &CodeInUse) -> String {
+    let profile = used.code.profile();
+    match (&used.first_bucket, used.buckets) {
+        (None, _) => format!("in the default profile, {profile},"),
+        (Some(bucket), 1) => format!("in {profile}, the profile of the bucket {bucket},"),
+        (Some(bucket), count) => format!("in {profile}, the profile of {count} buckets such as {bucket},"),
+    }
+}
+
+fn profile_status(view: &View, shape: &ClusterShape, used: &CodeInUse, refusal: Option<String>) -> ProfileStatus {
+    let code = &used.code;
+    let tolerance = shape.tolerance(code.n(), code.k());
+    let host_warning = if shape.hosts() == 0 { None } else { shape.warning(&code.profile()) };
+    report!(ProfileStatus {
+        profile: code.profile().to_string(),
+        buckets: used.buckets as u64,
+        writable: refusal.is_none(),
+        reason: refusal.unwrap_or_default(),
+        free_bytes: view.user_bytes_that_fit(code),
+        survives_host: tolerance.survives,
+        writable_without_host: tolerance.takes_puts,
+        host_warning: host_warning.unwrap_or_default(),
+    })
+}

@@ -1,0 +1,108 @@
+//! The failure domains: a zone has hosts, and a host has nodes.
+
+use std::{collections::BTreeMap, ops::Range};
+
+use regrow_proto::id::NodeId;
+
+use super::member::{HostName, Member};
+
+#[derive(Debug, Default)]
+pub(crate) struct Topology {
+    /// Those of one zone are next to each other.
+    hosts: Vec<Host>,
+    /// Each zone's range of `hosts`.
+    zones: Vec<Range<usize>>,
+    locations: BTreeMap<NodeId, Location>,
+}
+
+#[derive(Debug)]
+pub(crate) struct Host {
+    pub name: HostName,
+    pub location: Location,
+    pub nodes: Vec<NodeId>,
+}
+
+/// A host and its zone, by their numbers in one topology.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Location {
+    pub zone: usize,
+    pub host: usize,
+}
+
+impl Topology {
+    pub fn of<'a>(members: impl Iterator<Item = &'a Member>) -> Self {
+        let mut by_host: BTreeMap<HostName, Vec<NodeId>> = BTreeMap::new();
+        members.for_each(|member| by_host.entry(member.host()).or_default().push(member.id()));
+        let mut topology = Self::default();
+        for (host, (name, nodes)) in by_host.into_iter().enumerate() {
+            let is_in_the_last_zone = topology.hosts.last().is_some_and(|last| last.name.zone == name.zone);
+            match topology.zones.last_mut() {
+                Some(zone) if is_in_the_last_zone => zone.end += 1,
+                _ => topology.zones.push(host..host + 1),
+            }
+            let location = Location { zone: topology.zones.len() - 1, host };
+            topology.locations.extend(nodes.iter().map(|&node| (node, location)));
+            topology.hosts.push(Host { name, location, nodes });
+        }
+        topology
+    }
+
+    pub fn hosts(&self) -> &[Host] {
+        &self.hosts
+    }
+
+    /// The hosts of each zone, in the order of the zones' numbers.
+    pub fn zones(&self) -> impl Iterator<Item = &[Host]> {
+        self.zones.iter().map(|hosts| &self.hosts[hosts.clone()])
+    }
+
+    /// `None` for a node that is unknown, or was forgotten.
+    pub fn location(&self, node: NodeId) -> Option<Location> {
+        self.locations.get(&node).copied()
+    }
+
+    /// Where a stripe has its shards, if these are its nodes.
+    pub fn occupancy(&self, holders: &[NodeId]) -> Occupancy {
+        let mut occupancy = Occupancy::default();
+        holders.iter().filter_map(|&node| self.location(node)).for_each(|location| occupancy.add(location));
+        occupancy
+    }
+}
+
+/// How many shards of one stripe each zone and each host has.
+#[derive(Clone, Default)]
+pub(crate) struct Occupancy {
+    zones: BTreeMap<usize, usize>,
+    hosts: BTreeMap<usize, usize>,
+}
+
+/// The other shards of a stripe that a shard shares its zone and its host with. Less is better, and the zone comes first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Crowding {
+    pub in_zone: usize,
+    pub on_host: usize,
+}
+
+impl Occupancy {
+    pub fn add(&mut self, location: Location) {
+        *self.zones.entry(location.zone).or_default() += 1;
+        *self.hosts.entry(location.host).or_default() += 1;
+    }
+
+    /// The same stripe, without a shard that it has at this location.
+    pub fn without(&self, location: Location) -> Self {
+        let mut rest = self.clone();
+        rest.zones.entry(location.zone).and_modify(|shards| *shards -= 1);
+        rest.hosts.entry(location.host).and_modify(|shards| *shards -= 1);
+        rest
+    }
+
+    pub fn in_zone(&self, zone: usize) -> usize {
+        self.zones.get(&zone).copied().unwrap_or(0)
+    }
+
+    /// What one more shard would find at this location.
+    pub fn crowding(&self, location: Location) -> Crowding {
+        Crowding { in_zone: self.in_zone(location.zone), on_host: self.hosts.get(&location.host).copied().unwrap_or(0) }
+    }
+}
