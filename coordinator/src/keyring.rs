@@ -96,7 +96,7 @@ impl Keyring {
         check_key(&key, &request.secret_key)?;
         key.buckets.sort();
         key.buckets.dedup();
-        key.created_ms = self.term.now_ms();
+        key.created_ms = self.term.calendar().date_ms();
 
         let mut records = self.records.write().await;
         if let Some(existing) = records.with_access_key(&key.access_key) {

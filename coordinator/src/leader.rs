@@ -35,8 +35,8 @@ impl Leader {
     /// Opens a new term on the catalog, and starts its background work.
     pub async fn start(lead: Lead, environment: Environment) -> Result<Arc<Self>> {
         let end_on_failure = lead.ended.clone().drop_guard();
+        let agenda = Arc::new(Agenda::new(environment.wall_clock.clone()));
         let (term, progress) = Term::open(lead, environment).await?;
-        let agenda = Arc::new(Agenda::new(term.clock()));
         let buckets = Arc::new(Buckets::load(term.clone()).await?);
         let keyring = Arc::new(Keyring::load(term.clone()).await?);
         let roster = Arc::new(Roster::load(term.clone(), agenda.clone(), buckets.clone(), &progress.absences).await?);
@@ -68,6 +68,7 @@ impl Leader {
 
         term.begin();
         term.spawn(roster.clone().watch());
+        term.spawn(roster.clone().keep_comparing_clocks());
         term.spawn(admin.clone().keep_saving_progress());
         surveyor.start();
         term.spawn(repairer.clone().run());

@@ -43,7 +43,7 @@ use crate::{
     dashboard::Dashboard,
     leader::Leader,
     service::Office,
-    term::{Clock, Environment},
+    term::Environment,
 };
 
 /// How often a coordinator that does not lead tries to.
@@ -131,7 +131,7 @@ async fn lead_when_possible(store: &dyn Store, config: &Config, office: &Office)
             let environment = Environment {
                 policy: config.policy.clone(),
                 fleet: fleet.clone(),
-                clock: Clock::starting_at(wall_clock_ms()),
+                wall_clock: Arc::new(wall_clock_ms),
                 seed: rand::random(),
                 witnessed,
             };

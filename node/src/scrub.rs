@@ -95,6 +95,11 @@ pub(crate) async fn run(node: &Arc<Node>) -> Infallible {
     }
 }
 
+/// A scrub that seems to have ended in the future was dated by a wrong clock, and must not put off the next until then.
+fn rest_left(scrub_every: Duration, finished_ms: u64, now_ms: u64) -> Duration {
+    scrub_every.saturating_sub(Duration::from_millis(now_ms.abs_diff(finished_ms)))
+}
+
 /// Does a little of whatever is due, and returns how long to rest.
 fn step(node: &Node) -> store::Result<Duration> {
     // On a disk that fails every read, it would only call each shard in turn unreadable.
@@ -104,8 +109,7 @@ fn step(node: &Node) -> store::Result<Duration> {
     let starts = *node.scrubber.starts.lock();
     let mut state = node.scrubber.state.lock().clone();
     if !state.progress.running {
-        let rested = Duration::from_millis(wall_clock_ms().saturating_sub(state.finished_ms));
-        let left = node.config.scrub_every.saturating_sub(rested);
+        let left = rest_left(node.config.scrub_every, state.finished_ms, wall_clock_ms());
         if left.is_zero() {
             node.scrubber.start(&node.store, Pace::Throttled)?;
         }
@@ -155,4 +159,10 @@ fn step(node: &Node) -> store::Result<Duration> {
         *node.scrubber.state.lock() = state;
     }
     Ok(Duration::from_secs_f64(pause))
+}
+
+#[test]
+fn a_scrub_is_due_when_the_last_is_long_ago_or_far_in_the_future() {
+    let left_ms = |finished_ms| rest_left(Duration::from_millis(100), finished_ms, 1000).as_millis();
+    assert_eq!([0, 900, 990, 1000, 1001, 5000].map(left_ms), [0, 0, 90, 100, 99, 0]);
 }

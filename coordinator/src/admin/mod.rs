@@ -1,6 +1,7 @@
 //! Operators' commands and reports, each of which needs several of the other parts.
 
 mod buckets;
+mod clock_notice;
 mod confirmation;
 mod dependence;
 mod keys;
@@ -80,7 +81,7 @@ impl Admin {
     /// Starts every upload's grace time afresh. That is for records which come from another
     /// catalog, and for those whose holds were not stored while this one was in doubt.
     async fn restart_grace_times(&self) -> Result<()> {
-        self.term.stopwatch().restart();
+        self.term.stopwatch().restart(self.term.calendar().date_ms());
         self.save_progress().await
     }
 

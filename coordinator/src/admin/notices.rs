@@ -29,6 +29,7 @@ impl Admin {
         for notice in [damaged_volumes, conversion, strays] {
             notices.extend(view.up().filter_map(|member| notice(&member.name(), member.upkeep?)).take(NAMED_NODES));
         }
+        notices.extend(self.clock_notice());
         notices.extend(host_warnings(profiles));
         notices
     }

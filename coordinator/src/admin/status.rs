@@ -81,6 +81,7 @@ impl Admin {
             cluster: format!("{:016x}", self.term.cluster_id()),
             zones: zones,
             hosts: hosts,
+            clocks_disagree: self.clock_notice().is_some(),
             profiles: profiles.statuses,
             nodes: nodes,
             census: Some(census),

@@ -80,7 +80,7 @@ impl Admin {
                     }
                 }
             }
-            let mut cluster = term.cluster();
+            let mut cluster = ClusterRecord { exported_clocks: Some(term.export_clocks()), ..term.cluster() };
             cluster.terms.pop();
             cluster.terms.push(mark);
             yield CatalogPage { changes: vec![CatalogChange { key: keys::CLUSTER.into(), value: Some(encode(&cluster)) }] };
@@ -106,7 +106,10 @@ impl Admin {
         }
         match page.cluster {
             None => self.catalog().write_in_pieces(page.changes).await?,
-            Some(cluster) => {
+            Some(mut cluster) => {
+                if let Some(clocks) = cluster.exported_clocks.take() {
+                    self.term.import_clocks(clocks).await?;
+                }
                 self.restart_grace_times().await?;
                 self.catalog().write_after(page.changes, Batch::of_cluster(&cluster)).await?;
                 self.term.end();

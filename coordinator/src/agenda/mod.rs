@@ -19,7 +19,7 @@ pub(crate) use self::{
     survey_requests::{Requests, SurveyReason, Wanted},
 };
 use self::{repair_queue::RepairQueue, survey_requests::SurveyRequests};
-use crate::term::Clock;
+use crate::term::WallClock;
 
 const KEPT_EVENTS: usize = 64;
 
@@ -33,15 +33,20 @@ pub(crate) enum Patience {
 }
 
 pub(crate) struct Agenda {
-    clock: Clock,
+    wall_clock: WallClock,
     repairs: RepairQueue,
     surveys: SurveyRequests,
     events: Mutex<VecDeque<Event>>,
 }
 
 impl Agenda {
-    pub fn new(clock: Clock) -> Self {
-        Self { clock, repairs: RepairQueue::default(), surveys: SurveyRequests::default(), events: Mutex::default() }
+    pub fn new(wall_clock: WallClock) -> Self {
+        Self {
+            wall_clock,
+            repairs: RepairQueue::default(),
+            surveys: SurveyRequests::default(),
+            events: Mutex::default(),
+        }
     }
 
     /// The stripes for the repairer to look at.
@@ -61,7 +66,7 @@ impl Agenda {
         if events.len() == KEPT_EVENTS {
             events.pop_front();
         }
-        events.push_back(report!(Event { time_ms: self.clock.now_ms(), text: text }));
+        events.push_back(report!(Event { time_ms: (self.wall_clock)(), text: text }));
     }
 
     /// The latest of what operators were told, oldest first.

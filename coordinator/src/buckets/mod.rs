@@ -117,7 +117,7 @@ impl Buckets {
             return Err(Error::BucketExists(name));
         }
         at_most("buckets", records.len() + 1, MAX_BUCKETS)?;
-        let created_ms = self.term.now_ms();
+        let created_ms = self.term.calendar().date_ms();
         let bucket = BucketRecord { name, code: code.description().to_vec(), created_ms, ..BucketRecord::default() };
         self.store(&mut records, bucket, Batch::default()).await
     }

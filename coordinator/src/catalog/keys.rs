@@ -9,6 +9,7 @@ use super::backend::Key;
 pub(crate) const CLUSTER: &[u8] = b"m/cluster";
 pub(crate) const REVISION: &[u8] = b"m/revision";
 pub(crate) const CLOCKS: &[u8] = b"m/clocks";
+pub(crate) const TIME: &[u8] = b"m/time";
 pub(crate) const COVERAGE: &[u8] = b"m/index";
 /// In sled only.
 pub(crate) const CHECKSUM: &[u8] = b"m/checksum";
@@ -30,6 +31,11 @@ pub(crate) const TABLES: [&[u8]; 8] = [BUCKETS, SETTINGS, S3_KEYS, NODES, OBJECT
 /// All keys of the index. `index/keys.rs` has their layout.
 pub(crate) const INDEX: &[u8] = b"x/";
 pub(crate) const GROUPED_STRIPES: &[u8] = b"x/s/";
+
+/// Whether the record changes with the mere passing of time, or follows from the others.
+pub(crate) fn is_upkeep(key: &[u8]) -> bool {
+    key == CLOCKS || key == TIME || key.starts_with(INDEX)
+}
 
 /// A key whose record the index accounts for.
 #[derive(Clone, Copy)]

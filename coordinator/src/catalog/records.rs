@@ -65,6 +65,9 @@ pub(crate) struct ClusterRecord {
     /// The catalog was once lost, outdated or damaged, so it may lack objects from the terms before this.
     #[prost(uint64, tag = 6)]
     pub incomplete_before: u64,
+    /// Only in an export.
+    #[prost(message, optional, tag = 7)]
+    pub exported_clocks: Option<ExportedClocks>,
 }
 
 impl ClusterRecord {
@@ -94,6 +97,45 @@ pub(crate) struct ClocksRecord {
     /// The upload that the survey under way has reached, where the next term takes it up.
     #[prost(bytes, tag = 5)]
     pub survey_position: Vec<u8>,
+}
+
+/// The cluster's own record of the time of day. `decide/timekeeping.rs` explains it.
+#[derive(Clone, PartialEq, prost::Message)]
+pub(crate) struct TimeRecord {
+    #[prost(uint64, tag = 1)]
+    pub trusted_ms: u64,
+    #[prost(uint64, tag = 2)]
+    pub candidate_ms: u64,
+    #[prost(uint64, tag = 3)]
+    pub candidate_age_ms: u64,
+    #[prost(message, repeated, tag = 4)]
+    pub backdated: Vec<BackdatedPeriod>,
+}
+
+impl TimeRecord {
+    pub fn starting_at(time_ms: u64) -> Self {
+        Self { trusted_ms: time_ms, candidate_ms: time_ms, ..Self::default() }
+    }
+}
+
+/// Dates that were given out by a clock which was behind, or may have been.
+#[derive(Clone, Copy, PartialEq, prost::Message)]
+pub(crate) struct BackdatedPeriod {
+    #[prost(uint64, tag = 1)]
+    pub first_ms: u64,
+    #[prost(uint64, tag = 2)]
+    pub last_ms: u64,
+    /// How far it was behind.
+    #[prost(uint64, tag = 3)]
+    pub by_ms: u64,
+}
+
+#[derive(Clone, PartialEq, prost::Message)]
+pub(crate) struct ExportedClocks {
+    #[prost(message, required, tag = 1)]
+    pub time: TimeRecord,
+    #[prost(uint64, tag = 2)]
+    pub stopwatch_ms: u64,
 }
 
 /// A node that is not up, or has not been up for long.
@@ -246,7 +288,7 @@ pub(crate) struct UploadRecord {
     pub stripe_len: u32,
     #[prost(enumeration = "State", tag = 6)]
     pub state: i32,
-    /// When it entered its state, or last began a part.
+    /// The date at which it entered its state, or last began a part. Nothing is deleted on its word alone.
     #[prost(uint64, tag = 7)]
     pub touched_ms: u64,
     #[prost(bool, tag = 8)]

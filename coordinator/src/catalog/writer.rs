@@ -111,7 +111,7 @@ impl Writer {
         }
         let revision = self.revision.load(Ordering::SeqCst) + 1;
         // Or the mere passing of time, and upkeep, would make every export an old copy.
-        let needs_no_revision = batch.changes.keys().all(|key| key == keys::CLOCKS || key.starts_with(keys::INDEX));
+        let needs_no_revision = batch.changes.keys().all(|key| keys::is_upkeep(key));
         if needs_no_revision {
             return self.index.write(&batch, revision).await;
         }

@@ -65,6 +65,7 @@ pub(super) fn take_in(member: &mut Member, beat: &HeartbeatRequest, timeouts: Ti
     member.contact = Contact::Heard;
     member.heard_ms = now_ms;
     member.last_heartbeat_ms = now_ms;
+    member.clock_ms = beat.time_ms;
     member.process = process_of(beat);
     member.incarnation = beat.incarnation;
     member.trouble.clone_from(&beat.trouble);

@@ -98,6 +98,8 @@ pub(crate) struct Member {
     pub heard_ms: u64,
     /// When its last heartbeat arrived; 0 before the first of the term.
     pub last_heartbeat_ms: u64,
+    /// The time that its host's clock showed in that heartbeat.
+    pub(super) clock_ms: Option<u64>,
     pub absence: Absence,
     /// It is up, but slow to answer, and may be about to turn out hung.
     pub lagging: bool,
@@ -147,6 +149,7 @@ impl Member {
             contact: Contact::Unheard,
             heard_ms: now_ms,
             last_heartbeat_ms: 0,
+            clock_ms: None,
             absence: Absence::default(),
             lagging: false,
             shards: 0,

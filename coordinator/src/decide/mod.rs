@@ -1,9 +1,10 @@
-//! Every decision about where shards belong, as synchronous functions. They do no I/O, and take
+//! Every decision about where shards belong and what time it is, as synchronous functions. They do no I/O, and take
 //! time and randomness as arguments.
 
 mod absence;
 pub(crate) mod balance;
 mod capacity;
+pub(crate) mod clocks;
 mod continuity;
 pub(crate) mod copies;
 pub(crate) mod group;
@@ -16,5 +17,6 @@ pub(crate) mod spread;
 pub(crate) mod stripe;
 #[cfg(test)]
 mod tests;
+pub(crate) mod timekeeping;
 pub(crate) mod topology;
 pub(crate) mod view;

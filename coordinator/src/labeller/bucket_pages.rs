@@ -162,7 +162,7 @@ impl BucketPages {
 
     fn edition_of(&self, records: Vec<BucketPageRecord>, changes: u64) -> Edition {
         let mark = self.term.catalog().mark();
-        let sent_ms = self.term.now_ms();
+        let sent_ms = self.term.calendar().date_ms();
         let page = |(number, record): (u32, BucketPageRecord)| {
             let body = if record == BucketPageRecord::default() { Vec::new() } else { encode(&record) };
             BucketPage { number, mark: Some(mark), sent_ms, hash: crc64(&[&body]), body }

@@ -304,6 +304,13 @@ impl Roster {
         }
     }
 
+    /// Apart from `watch`, as it waits for the catalog.
+    pub async fn keep_comparing_clocks(self: Arc<Self>) {
+        while self.term.compare_clocks(&self.view()).await.is_ok() {
+            tokio::time::sleep(self.term.policy().heartbeat_interval() / 2).await;
+        }
+    }
+
     async fn ping(self: Arc<Self>, request: PingRequest) {
         let url = self.view().url(NodeId(request.node)).to_owned();
         let outcome = self.term.fleet().ping(&url, RequestId::random(), request.clone()).await;

@@ -1,6 +1,14 @@
 //! A catalog in memory, whose coordinator can crash in the middle of a write.
 
-use std::{collections::BTreeMap, ops::Range, sync::Arc, time::Duration};
+use std::{
+    collections::BTreeMap,
+    ops::Range,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    time::Duration,
+};
 
 use async_trait::async_trait;
 use parking_lot::Mutex;
@@ -22,12 +30,20 @@ pub struct Disk {
     pub unreadable_key: Arc<Mutex<Option<Key>>>,
     /// A read of a range that has this key waits until that is no longer so.
     pub slow_key: Arc<Mutex<Option<Key>>>,
+    /// Writes wait for as long as this is set.
+    pub hangs: Arc<AtomicBool>,
     dice: Dice,
 }
 
 impl Disk {
     pub fn new(dice: Dice) -> Self {
-        Self { entries: Arc::default(), unreadable_key: Arc::default(), slow_key: Arc::default(), dice }
+        Self {
+            entries: Arc::default(),
+            unreadable_key: Arc::default(),
+            slow_key: Arc::default(),
+            hangs: Arc::default(),
+            dice,
+        }
     }
 
     pub fn get<T: Message + Default>(&self, key: &[u8]) -> Option<T> {
@@ -62,6 +78,9 @@ impl Backend for Disk {
         assert!(changes.len() <= MAX_CHANGES);
         let crashed = || if self.dice.mishap(0.003) { Err(Error::Unavailable("crashed".into())) } else { Ok(()) };
         self.dice.pause(10).await;
+        while self.hangs.load(Ordering::Relaxed) {
+            tokio::time::sleep(Duration::from_millis(100)).await;
+        }
         crashed()?;
         let mut entries = self.entries.lock();
         for (key, value) in changes.clone() {

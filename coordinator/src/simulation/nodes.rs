@@ -51,6 +51,9 @@ pub struct Node {
     pub since: Instant,
     /// What its heartbeats say, but for what follows from the other fields.
     pub beat: v1::HeartbeatRequest,
+    pub capacity: u64,
+    /// How far its clock is ahead of the real time.
+    pub clock_skew_ms: i64,
     pub shards: BTreeMap<(StripeId, u32), Shard>,
     pub labels: BTreeMap<UploadId, v1::Label>,
     pub bucket_pages: BTreeMap<u32, v1::BucketPage>,
@@ -78,6 +81,8 @@ impl Node {
                 code_layout: regrow_codec::LATEST_LAYOUT.into(),
                 ..beat
             },
+            capacity: CAPACITY,
+            clock_skew_ms: 0,
             shards: BTreeMap::new(),
             labels: BTreeMap::new(),
             bucket_pages: BTreeMap::new(),
@@ -148,7 +153,7 @@ impl Node {
         Some(v1::HeartbeatRequest {
             shards: self.shards.len() as u64,
             stored_bytes,
-            free_bytes: CAPACITY - stored_bytes,
+            free_bytes: self.capacity.saturating_sub(stored_bytes),
             trouble: trouble.into(),
             log_end: Some(self.log_end()),
             serving_ms: time.as_millis() as u64,

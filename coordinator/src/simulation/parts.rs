@@ -32,10 +32,11 @@ use crate::{
 const NODES: u64 = 6;
 
 async fn open_term(network: &Network) -> (Arc<Term>, Progress) {
+    let clock = Clock::starting_at(1_000_000_000);
     let environment = Environment {
         policy: policy(codes::from_profile(&Default::default()).unwrap()),
         fleet: Arc::new(network.clone()),
-        clock: Clock::starting_at(1_000_000_000),
+        wall_clock: Arc::new(move || clock.now_ms()),
         seed: 0,
         witnessed: None,
     };
@@ -56,7 +57,7 @@ impl Lower {
     async fn new() -> Self {
         let network = Network::new(&Dice::new(0));
         let (term, _) = open_term(&network).await;
-        let agenda = Arc::new(Agenda::new(term.clock()));
+        let agenda = Arc::new(Agenda::new(Arc::new(|| 0)));
         let buckets = Arc::new(Buckets::load(term.clone()).await.unwrap());
         buckets.create(BUCKET.into(), &term.policy().code).await.unwrap();
         let roster = Arc::new(Roster::load(term.clone(), agenda.clone(), buckets.clone(), &[]).await.unwrap());
@@ -138,7 +139,7 @@ async fn the_time_that_loading_takes_counts_neither_as_a_terms_age_nor_as_grace_
 
 #[test]
 fn the_agenda_merges_the_requests_for_a_survey() {
-    let agenda = Agenda::new(Clock::starting_at(0));
+    let agenda = Agenda::new(Arc::new(|| 0));
     let surveys = agenda.surveys();
     assert!(surveys.census().wanted().is_none());
     surveys.ask(SurveyReason::CountsOutdated);

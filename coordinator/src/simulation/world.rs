@@ -1,6 +1,12 @@
 //! A simulated cluster: the real leader, its nodes' heartbeats, and a client.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicI64, Ordering},
+    },
+    time::Duration,
+};
 
 use parking_lot::Mutex;
 use regrow_codec::Code;
@@ -24,7 +30,7 @@ use crate::{
     error::{Error, Result},
     leader::Leader,
     service::Office,
-    term::{Clock, Environment},
+    term::{Clock, Environment, WallClock},
 };
 
 pub const BUCKET: &str = "b";
@@ -33,8 +39,10 @@ pub struct World {
     pub network: Network,
     pub office: Office,
     pub dice: Dice,
-    /// The time of day, as the next term will see it.
+    /// The real time of day. Setting it lets time pass that no steady clock counts.
     pub clock: Arc<Mutex<Clock>>,
+    /// How far the coordinator's clock is ahead of that.
+    pub clock_skew_ms: Arc<AtomicI64>,
 }
 
 /// An upload whose shards are stored, and which its writer holds.
@@ -64,9 +72,17 @@ impl World {
     pub fn start(policy: Policy, dice: Dice, store: Option<Box<dyn Store>>) -> Self {
         let network = Network::new(&dice);
         let store = store.unwrap_or_else(|| Box::new(network.disk.clone()));
-        let clock = Arc::new(Mutex::new(Clock::starting_at(1_000_000_000)));
-        let world =
-            Self { network: network.clone(), office: Office::vacant(), dice: dice.clone(), clock: clock.clone() };
+        let clock = Arc::new(Mutex::new(Clock::starting_at(1_700_000_000_000)));
+        let clock_skew_ms = Arc::<AtomicI64>::default();
+        let world = Self {
+            network: network.clone(),
+            office: Office::vacant(),
+            dice: dice.clone(),
+            clock: clock.clone(),
+            clock_skew_ms: clock_skew_ms.clone(),
+        };
+        let wall_clock: WallClock =
+            Arc::new(move || clock.lock().now_ms().saturating_add_signed(clock_skew_ms.load(Ordering::Relaxed)));
         let office = world.office.clone();
         tokio::spawn(async move {
             loop {
@@ -75,7 +91,7 @@ impl World {
                     let environment = Environment {
                         policy: policy.clone(),
                         fleet: Arc::new(network.clone()),
-                        clock: *clock.lock(),
+                        wall_clock: wall_clock.clone(),
                         seed: dice.below(1 << 32) as u64,
                         witnessed: None,
                     };
@@ -96,7 +112,7 @@ impl World {
     /// Starts a node with an empty disk, and returns its id.
     pub fn add_node(&self, zone: String, address: Option<String>) -> u64 {
         let id = self.network.add_node(zone, address);
-        tokio::spawn(beat(self.network.clone(), self.office.clone(), id));
+        tokio::spawn(beat(self.network.clone(), self.office.clone(), self.clock.clone(), id));
         id
     }
 
@@ -234,12 +250,15 @@ impl World {
     }
 }
 
-async fn beat(network: Network, office: Office, id: u64) {
+async fn beat(network: Network, office: Office, clock: Arc<Mutex<Clock>>, id: u64) {
     loop {
         network.dice.pause(1600).await;
         let beat = match &network.nodes.lock()[&id] {
             node if node.is_destroyed() => return,
-            node => node.heartbeat(),
+            node => {
+                let time_ms = Some(clock.lock().now_ms().saturating_add_signed(node.clock_skew_ms));
+                node.heartbeat().map(|beat| v1::HeartbeatRequest { time_ms, ..beat })
+            }
         };
         let leader = office.leader().ok().filter(|_| !network.dice.mishap(0.1));
         let Some((beat, leader)) = beat.zip(leader) else { continue };

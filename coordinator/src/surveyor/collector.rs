@@ -13,7 +13,6 @@ use super::Lower;
 use crate::{
     agenda::Patience,
     catalog::{Batch, keys, records::UploadRecord},
-    config::ms,
     decide::{member::Member, view::View},
     error::Result,
     roster::ShardCopy,
@@ -168,7 +167,7 @@ pub(super) enum Reach {
 impl Reach {
     pub fn of(lower: &Lower, id: UploadId, upload: &UploadRecord, is_in_reach: impl Fn(&Member) -> bool) -> Self {
         let Lower { term, roster, .. } = lower;
-        let has_waited_enough = upload.touched_ms + ms(term.policy().remember_deletions) <= term.now_ms();
+        let has_waited_enough = term.when_elapsed_ms(upload.used_ms, term.policy().remember_deletions) <= term.now_ms();
         let is_owed = |member: &Member| {
             let was_lost_before = member.record.lost_at.is_some_and(|lost_at| lost_at.upload_id() < id);
             !member.record.lost || (!was_lost_before && !has_waited_enough)

@@ -91,7 +91,7 @@ impl Expiry {
 
 /// A catalog that may be an old copy may have rules and tags that have been changed since.
 fn may_expire(lower: &Lower) -> bool {
-    lower.roster.check_ready().is_ok() && lower.roster.may_delete()
+    lower.roster.check_ready().is_ok() && lower.roster.may_delete() && lower.term.calendar().allows_expiry()
 }
 
 /// Returns how many records it has read.
@@ -156,9 +156,11 @@ impl Pass<'_> {
         let key = &stored_key[keys::object(&self.lifecycle.bucket, "").len()..];
         let key = str::from_utf8(key).map_err(|_| Unreadable::Damaged)?;
         let summary: Summary = decode(value)?;
-        let candidate = Candidate { key, size: summary.size(), modified_ms: summary.modified_ms };
-        let mut times_ms = self.lifecycle.rules.iter().filter_map(|rule| rule.expires_ms_if_tagged(candidate));
-        let may_be_due = times_ms.any(|time_ms| time_ms <= self.lower.term.now_ms());
+        let expires_ms = |modified_ms| {
+            let candidate = Candidate { key, size: summary.size(), modified_ms };
+            self.lifecycle.rules.iter().filter_map(|rule| rule.expires_ms_if_tagged(candidate)).min()
+        };
+        let may_be_due = self.lower.term.calendar().has_expired(summary.modified_ms, expires_ms);
         if may_be_due { self.lower.uploads.expire(&self.lifecycle, key).await } else { Ok(false) }
     }
 
@@ -167,9 +169,9 @@ impl Pass<'_> {
         let mut scan = lower.catalog().scan(keys::under(&keys::open_uploads(&self.lifecycle.bucket, prefix)));
         while let Some(v1::OpenUpload { key, upload, created_ms }) = scan.next().await? {
             self.records_read += 1;
-            let is_due =
-                |rule: &ExpiryRule| rule.aborts_ms(&key, created_ms).is_some_and(|at| at <= lower.term.now_ms());
-            if !self.lifecycle.rules.iter().any(is_due) {
+            let aborts_ms =
+                |begun_ms| self.lifecycle.rules.iter().filter_map(|rule| rule.aborts_ms(&key, begun_ms)).min();
+            if !lower.term.calendar().has_expired(created_ms, aborts_ms) {
                 continue;
             }
             let _working = lower.term.enter_background_work().await;

@@ -83,7 +83,7 @@ impl Garbage {
 
     fn due_ms(&self, queued: &Queued) -> u64 {
         match queued.queue {
-            Queue::OpenInParts => self.lower.uploads.expires_ms(queued.rank),
+            Queue::OpenInParts => self.lower.uploads.may_expire_ms(queued.rank),
             _ => self.lower.uploads.grace_ends_ms(queued.rank),
         }
     }

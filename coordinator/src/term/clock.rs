@@ -1,8 +1,9 @@
-//! The time of day, as one term sees it.
+//! The steady clock of one term.
 
 use tokio::time::Instant;
 
-/// Wall-clock time that never jumps, and that follows tokio's clock in a simulation.
+/// Counts milliseconds, never jumps, and follows tokio's clock in a simulation. It is for timers: its readings mean
+/// nothing outside the term, and are never stored.
 #[derive(Clone, Copy)]
 pub(crate) struct Clock {
     origin_ms: u64,

@@ -1,5 +1,6 @@
 //! A term: the time for which one coordinator leads, and what all of its parts need meanwhile.
 
+mod calendar;
 mod clock;
 mod locks;
 mod opening;
@@ -22,8 +23,8 @@ use tokio::{
 };
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
-pub(crate) use self::{clock::Clock, locks::Locked};
-use self::{locks::Locks, opening::Opening, stopwatch::Stopwatch};
+use self::{calendar::Calendar, locks::Locks, opening::Opening, stopwatch::Stopwatch};
+pub(crate) use self::{calendar::WallClock, clock::Clock, locks::Locked};
 use crate::{
     catalog::{
         Batch, Catalog,
@@ -31,7 +32,8 @@ use crate::{
         keys,
         records::{AbsenceRecord, ClocksRecord, ClusterRecord, Stamp},
     },
-    config::Policy,
+    config::{Policy, ms},
+    decide::timekeeping::Timekeeper,
     error::{Error, Result},
     fleet::Fleet,
 };
@@ -40,7 +42,7 @@ use crate::{
 pub(crate) struct Environment {
     pub policy: Policy,
     pub fleet: Arc<dyn Fleet>,
-    pub clock: Clock,
+    pub wall_clock: WallClock,
     /// For all of the term's random choices.
     pub seed: u64,
     /// From this coordinator's last term, if it has had one.
@@ -68,6 +70,7 @@ pub(crate) struct Term {
     /// When its parts had been loaded, and it could first hear nodes and clients.
     began: OnceLock<Instant>,
     stopwatch: Stopwatch,
+    calendar: Calendar,
     catalog: Catalog,
     fleet: Arc<dyn Fleet>,
     locks: Locks,
@@ -83,17 +86,22 @@ pub(crate) struct Term {
 impl Term {
     /// Opens a new term on the catalog. Also returns what the one before it has handed on.
     pub async fn open(lead: Lead, environment: Environment) -> Result<(Arc<Self>, Progress)> {
-        let Environment { policy, fleet, clock, seed, witnessed } = environment;
+        let Environment { policy, fleet, wall_clock, seed, witnessed } = environment;
+        let date_ms = wall_clock();
+        let clock = Clock::starting_at(date_ms);
         let ended = lead.ended.clone();
         let end_on_failure = ended.clone().drop_guard();
         let mut rng = StdRng::seed_from_u64(seed);
-        let Opening { cluster, clocks } = Opening::prepare(&lead, clock.now_ms(), &mut rng).await?;
+        let Opening { cluster, clocks, time } = Opening::prepare(&lead, date_ms, &mut rng).await?;
+        let timekeeper = Timekeeper::resume(time, clock.now_ms());
 
         let tasks = TaskTracker::new();
         let (catalog, writer) = Catalog::open(lead, clocks.term).await?;
         tasks.spawn(ended.clone().run_until_cancelled_owned(writer));
         let mut opening = Batch::of_cluster(&cluster);
         opening.put(keys::CLOCKS.into(), &clocks);
+        opening.put(keys::TIME.into(), &timekeeper.record());
+        let calendar = Calendar::new(timekeeper, clock, wall_clock);
         opening.put(keys::COVERAGE.into(), &catalog.index().coverage());
         catalog.write(opening).await?;
 
@@ -103,6 +111,7 @@ impl Term {
             clock,
             began: OnceLock::new(),
             stopwatch: Stopwatch::resume(&clocks, clock),
+            calendar,
             catalog,
             fleet,
             locks: Locks::default(),
@@ -149,10 +158,11 @@ impl Term {
         self.rng.lock()
     }
 
-    pub fn clock(&self) -> Clock {
-        self.clock
+    pub fn calendar(&self) -> &Calendar {
+        &self.calendar
     }
 
+    /// The steady time, for timers within this term. Dates come from the calendar.
     pub fn now_ms(&self) -> u64 {
         self.clock.now_ms()
     }
@@ -164,6 +174,11 @@ impl Term {
 
     pub fn stopwatch(&self) -> &Stopwatch {
         &self.stopwatch
+    }
+
+    /// The steady time at which the stopwatch will have run for so long since a reading.
+    pub fn when_elapsed_ms(&self, reading_ms: u64, time: Duration) -> u64 {
+        (self.now_ms() + ms(time)).saturating_add_signed(-self.stopwatch.since(reading_ms))
     }
 
     /// Stores the stopwatch and the parts' progress for the next term.

@@ -9,7 +9,7 @@ use crate::{
     catalog::{
         backend::Lead,
         keys,
-        records::{ClocksRecord, ClusterRecord},
+        records::{ClocksRecord, ClusterRecord, TimeRecord},
     },
     error::Result,
 };
@@ -17,12 +17,15 @@ use crate::{
 const REMEMBERED_TERMS: usize = 256;
 /// A term's number is a time in milliseconds, followed by this many random bits.
 const RANDOM_TERM_BITS: u32 = 20;
+/// In the year 2248. A later time would leave too few numbers for the terms after it, or overflow.
+const LATEST_TERM_MS: u64 = 1 << 43;
 
 /// The records that a new term writes first.
 pub(super) struct Opening {
     /// With its last term closed and the new one opened, or a new cluster's.
     pub cluster: ClusterRecord,
     pub clocks: ClocksRecord,
+    pub time: TimeRecord,
 }
 
 impl Opening {
@@ -39,14 +42,18 @@ impl Opening {
         // An old copy of the catalog must not use a term again. The time of day puts its terms after
         // those that it has missed, and the random bits keep them apart even if the clock was set back.
         let after_the_last = (previous_term.max(cluster.forgiven_before) >> RANDOM_TERM_BITS) + 1;
-        let term = now_ms.max(after_the_last) << RANDOM_TERM_BITS | rng.random_range(0..1 << RANDOM_TERM_BITS);
+        let term = now_ms.min(LATEST_TERM_MS).max(after_the_last) << RANDOM_TERM_BITS
+            | rng.random_range(0..1 << RANDOM_TERM_BITS);
         cluster.terms.push(Mark { term, revision: 0 });
         if cluster.terms.len() > REMEMBERED_TERMS {
             cluster.terms.remove(0);
             cluster.forgiven_before = cluster.forgiven_before.max(cluster.terms[0].term);
         }
         let stored_clocks = read(lead, keys::CLOCKS).await?;
-        Ok(Self { cluster, clocks: inherit(stored_clocks, previous_term, term, now_ms) })
+        // A catalog of format 1 or 2 has no record of the time, but the number of its last term tells a little.
+        let last_known_ms = if previous_term == 0 { now_ms } else { previous_term >> RANDOM_TERM_BITS };
+        let time = read(lead, keys::TIME).await?.unwrap_or_else(|| TimeRecord::starting_at(last_known_ms));
+        Ok(Self { cluster, clocks: inherit(stored_clocks, previous_term, term, now_ms), time })
     }
 }
 

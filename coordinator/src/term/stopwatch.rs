@@ -2,7 +2,8 @@
 //!
 //! `grace` and `lost_after` give clients and nodes time to be heard, so they count only time in
 //! which some coordinator was there to hear them. Each term goes on from where the last one got to.
-//! This is the clock for `grace`. The roster keeps one for each node that is away.
+//! This is the clock for `grace`, `upload_expiry` and `remember_deletions`, so no wrong time of day shortens
+//! those. The roster keeps one for each node that is away.
 
 use parking_lot::Mutex;
 
@@ -14,8 +15,7 @@ const LONGEST_TICK_MS: u64 = 1000;
 
 /// Counts the milliseconds for which the cluster has had a leader that was running.
 ///
-/// It starts at the time of day and runs no faster, so a new one is ahead of any reading that an
-/// imported or recovered record may hold.
+/// It starts at the time of day, but only the differences between its readings have a meaning.
 pub(crate) struct Stopwatch {
     clock: Clock,
     state: Mutex<State>,
@@ -58,11 +58,11 @@ impl Stopwatch {
         state.reading_at(self.clock.now_ms()) as i64 - reading_ms.max(state.origin_ms) as i64
     }
 
-    /// Makes every earlier reading count as one of this moment.
-    pub fn restart(&self) {
+    /// Makes every earlier reading count as one of this moment, and so every reading up to `at_least_ms`.
+    pub fn restart(&self, at_least_ms: u64) {
         let mut state = self.state.lock();
         let now_ms = self.clock.now_ms();
-        let reading_ms = state.reading_at(now_ms).max(now_ms);
+        let reading_ms = state.reading_at(now_ms).max(at_least_ms);
         *state = State { origin_ms: reading_ms, reading_ms, ticked_ms: now_ms };
     }
 

@@ -30,7 +30,7 @@ impl Uploads {
         let attributes = upload.record.attributes.get_or_insert_default();
         if let Some(new) = new_attributes {
             *attributes = Attributes { tags: mem::take(&mut attributes.tags), ..new };
-            object.summary.modified_ms = self.term.now_ms();
+            object.summary.modified_ms = self.term.calendar().date_ms();
             upload.record.summary = Some(object.summary.clone());
             batch.put(keys::object(&bucket, &key), &object.summary);
         }

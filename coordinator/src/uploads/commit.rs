@@ -133,7 +133,7 @@ impl Uploads {
             summary.modified_ms = required("summary", original.summary.as_ref())?.modified_ms;
         } else {
             summary.version = stamp;
-            summary.modified_ms = self.term.now_ms();
+            summary.modified_ms = self.term.calendar().date_ms();
         }
         batch.put(key, &summary);
         leave_open(id, record, &mut batch);

@@ -68,10 +68,11 @@ impl Uploads {
         };
         let upload = self.catalog().upload(UploadId::parse(&object.summary.upload)?).await?;
         let tags = upload.and_then(|upload| upload.attributes).unwrap_or_default().tags;
-        let candidate = Candidate { key, size: object.summary.size(), modified_ms: object.summary.modified_ms };
-        let now_ms = self.term.now_ms();
-        let mut times_ms = lifecycle.rules.iter().filter_map(|rule| rule.expires_ms(candidate, &tags));
-        if !times_ms.any(|time_ms| time_ms <= now_ms) {
+        let expires_ms = |modified_ms| {
+            let candidate = Candidate { key, size: object.summary.size(), modified_ms };
+            lifecycle.rules.iter().filter_map(|rule| rule.expires_ms(candidate, &tags)).min()
+        };
+        if !self.term.calendar().has_expired(object.summary.modified_ms, expires_ms) {
             return Ok(false);
         }
         let deleted = self.remove(&lifecycle.bucket, key, object).await?;

@@ -103,7 +103,7 @@ impl Uploads {
 
     /// Starts an upload's grace time afresh, as it has entered a new state or begun a part.
     fn touch(&self, upload: &mut UploadRecord) {
-        upload.touched_ms = self.term.now_ms();
+        upload.touched_ms = self.term.calendar().date_ms();
         upload.used_ms = self.term.stopwatch().read();
     }
 

@@ -54,8 +54,12 @@ impl Uploads {
             let upload = self.lock(id).await?;
             check_open_in_parts(&upload.record)?;
             let new = self.last_stripes(&upload, serial, &[content.size], &record, Demand::WriteQuorum).await?;
-            let part =
-                v1::Part { number, part: serial, content: Some(content.clone()), modified_ms: self.term.now_ms() };
+            let part = v1::Part {
+                number,
+                part: serial,
+                content: Some(content.clone()),
+                modified_ms: self.term.calendar().date_ms(),
+            };
             self.catalog().write_after(new.batch(id), Batch::of(keys::part(id, number), &part)).await?;
             self.after_recording(&upload, &record);
             Ok(part)

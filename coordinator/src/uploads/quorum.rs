@@ -83,8 +83,7 @@ impl Uploads {
             Demand::AllShards => code.n(),
         };
         let all_came_now = stripes.new.stripes.len() as u64 == stripes.count;
-        let is_young = self.term.now_ms().checked_sub(upload.record.touched_ms).is_some_and(|age_ms| age_ms < FRESH_MS);
-        if all_came_now && is_young && self.have_quorum_by_membership(quorum, &stripes.new.stripes) {
+        if all_came_now && self.is_fresh(upload) && self.have_quorum_by_membership(quorum, &stripes.new.stripes) {
             return Ok(());
         }
 
@@ -113,6 +112,14 @@ impl Uploads {
             return Err(Error::InvalidPart("the catalog has lost stripes of this upload: send its parts again".into()));
         }
         Ok(())
+    }
+
+    /// Its date alone could mislead after a jump of the clock, and the stopwatch stands still without a leader.
+    fn is_fresh(&self, upload: &LockedUpload<'_>) -> bool {
+        let is_of_this_term = upload.id >= UploadId::new(self.term.number(), 0);
+        let age_ms = self.term.calendar().date_ms().checked_sub(upload.record.touched_ms);
+        let unused_ms = self.term.stopwatch().since(upload.record.used_ms);
+        is_of_this_term && age_ms.is_some_and(|age_ms| age_ms < FRESH_MS) && unused_ms < FRESH_MS as i64
     }
 
     fn have_quorum_by_membership(&self, quorum: usize, stripes: &[v1::Stripe]) -> bool {

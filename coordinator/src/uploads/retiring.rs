@@ -104,23 +104,21 @@ impl Uploads {
     /// When an upload's garbage may go: all of it, or for a committed one the parts it left out.
     /// The answer is by the term's own clock.
     pub fn due_ms(&self, upload: &UploadRecord) -> u64 {
-        let grace_ends_ms = self.grace_ends_ms(upload.used_ms);
-        if upload.multipart && upload.state() == State::Open {
-            grace_ends_ms.max(self.expires_ms(upload.touched_ms))
-        } else {
-            grace_ends_ms
-        }
+        let policy = self.term.policy();
+        let is_open_in_parts = upload.multipart && upload.state() == State::Open;
+        let time = if is_open_in_parts { policy.upload_expiry.max(policy.grace) } else { policy.grace };
+        self.term.when_elapsed_ms(upload.used_ms, time)
     }
 
     /// When the grace time ends that began at this reading of the stopwatch.
     pub fn grace_ends_ms(&self, used_ms: u64) -> u64 {
-        let unused_ms = self.term.stopwatch().since(used_ms);
-        (self.term.now_ms() + ms(self.term.policy().grace)).saturating_add_signed(-unused_ms)
+        self.term.when_elapsed_ms(used_ms, self.term.policy().grace)
     }
 
-    /// When an upload in parts expires that began its last part at this time.
-    pub fn expires_ms(&self, touched_ms: u64) -> u64 {
-        touched_ms.saturating_add(ms(self.term.policy().upload_expiry))
+    /// When an upload in parts that began its last part at this date is worth a look. Only `due_ms` decides.
+    pub fn may_expire_ms(&self, touched_ms: u64) -> u64 {
+        let expires_ms = touched_ms.saturating_add(ms(self.term.policy().upload_expiry));
+        self.term.now_ms().saturating_add(expires_ms.saturating_sub(self.term.calendar().date_ms()))
     }
 
     /// Takes an upload that is still due out of the catalog, but for the record that says so.

@@ -2,6 +2,7 @@ mod hosts;
 mod membership;
 mod placement;
 mod stripes;
+mod timekeeping;
 
 use std::collections::BTreeMap;
 

@@ -9,17 +9,17 @@ use tokio::time::sleep;
 use super::{BUCKET, SECOND, Scene, amending::tag};
 use crate::{simulation::disk::Entries, term::Clock, uploads::Lifecycle};
 
-fn after_days(prefix: &str, days: u32) -> ExpiryRule {
+pub(super) fn after_days(prefix: &str, days: u32) -> ExpiryRule {
     ExpiryRule { prefix: prefix.into(), expiry: Some(Expiry::AfterDays(days)), ..Default::default() }
 }
 
 impl Scene {
-    async fn set_rules(&self, rules: Vec<ExpiryRule>) {
+    pub(super) async fn set_rules(&self, rules: Vec<ExpiryRule>) {
         self.set(SettingKind::Lifecycle, Some(v1::Setting { document: String::new(), rules })).await;
     }
 
     /// Has the next term begin so many days later, and waits until that is ready.
-    async fn skip_days(&self, days: u64) {
+    pub(super) async fn skip_days(&self, days: u64) {
         let later_ms = self.clock.lock().now_ms() + days * DAY_MS;
         *self.clock.lock() = Clock::starting_at(later_ms);
         self.end_term().await;
@@ -27,7 +27,7 @@ impl Scene {
     }
 
     /// The keys that are left when expiry has had its time.
-    async fn keys_left(&self) -> Vec<String> {
+    pub(super) async fn keys_left(&self) -> Vec<String> {
         sleep(20 * SECOND).await;
         let list = v1::ListRequest { bucket: BUCKET.into(), ..Default::default() };
         let listing = self.ask(async |leader| leader.uploads().list(list.clone()).await).await.unwrap();

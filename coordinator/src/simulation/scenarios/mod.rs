@@ -3,15 +3,18 @@
 
 mod access;
 mod amending;
+mod clocks;
 mod collection;
 mod commits;
 mod expiry;
+mod hosts;
 mod index;
 mod liveness;
 mod old_nodes;
 mod recovery;
 mod repair;
 mod restarts;
+mod writing;
 
 use std::{
     ops::{Deref, Sub},
@@ -74,6 +77,14 @@ impl Scene {
 
     async fn add_nodes(&self, count: usize) {
         (0..count).for_each(|_| _ = self.add_node(String::new(), None));
+        sleep(3 * SECOND).await;
+    }
+
+    /// Adds a node on the host of each letter.
+    async fn add_nodes_on(&self, hosts: &str) {
+        for host in hosts.chars() {
+            self.node(self.add_node(String::new(), None), |node| node.beat.host = host.into());
+        }
         sleep(3 * SECOND).await;
     }
 
