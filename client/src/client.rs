@@ -1,10 +1,18 @@
 //! The client's settings, and its calls to the coordinator.
 
-use std::{collections::HashMap, fmt, sync::Arc, time::Duration};
+use std::{
+    collections::HashMap,
+    fmt,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    time::Duration,
+};
 
 use parking_lot::Mutex;
 use regrow_proto::{
-    id::RequestId,
+    id::{Attempt, RequestId},
     refusal::is_transient,
     v1::{NodeAddress, Refusal, Seat},
 };
@@ -155,7 +163,7 @@ impl Client {
         }
     }
 
-    /// Repeats a call until a leader answers it or the time for retries is up.
+    /// Repeats a call until a leader answers it or the time for retries is up. A change is made once at most.
     pub(crate) async fn call<M: Clone, T, F>(
         &self,
         id: RequestId,
@@ -183,9 +191,15 @@ impl Client {
         let Shared { coordinators, connector, retry_for, .. } = &*self.0;
         let started = Instant::now();
         let mut pause = Duration::from_millis(20);
+        let call = rand::random();
+        let was_sent = AtomicBool::new(false);
+        let attempt = |channel| {
+            let mut request = connector.request(id, message.clone());
+            Attempt { call, is_retry: was_sent.swap(true, Ordering::Relaxed) }.write_to(request.metadata_mut());
+            send(channel, request)
+        };
         loop {
-            let answer =
-                coordinators.call(deadline, |channel| send(channel, connector.request(id, message.clone()))).await;
+            let answer = coordinators.call(deadline, attempt).await;
             let patience = if coordinators.reached() { *retry_for } else { RETRY_UNREACHED_FOR.min(*retry_for) };
             let may_pass = |status: &Status| is_transient(status) || Refusal::of(status).healing;
             match answer {

@@ -1,16 +1,8 @@
 //! Deleting an object.
 
-use std::sync::atomic::{AtomicUsize, Ordering};
+use regrow_proto::v1::{self, condition::Test};
 
-use regrow_proto::{
-    id::RequestId,
-    v1::{self, condition::Test, objects_client::ObjectsClient},
-};
-
-use crate::{
-    Client, Condition, Error, Result,
-    client::{CALL_DEADLINE, objects},
-};
+use crate::{Client, Condition, Error, Result, client::objects};
 
 /// How often a deletion may lose the race with a put before it stops naming a version.
 const RACES: usize = 8;
@@ -33,18 +25,9 @@ impl Client {
             if !condition.test.as_ref().is_some_and(|test| test.admits(&found)) {
                 return Err(Error::ConditionFailed(format!("the condition does not hold for {key:?}")));
             }
-            // Naming the version makes a retry harmless to an object that was put in the meantime.
+            // Naming the version makes a request that arrives after this has given up harmless to a later object.
             let pinned = v1::Condition { test: Some(Test::Upload(found.version_id().to_vec())) };
-            let tries = AtomicUsize::new(0);
-            let answer = self.call(RequestId::random(), CALL_DEADLINE, request(Some(pinned)), |channel, request| {
-                tries.fetch_add(1, Ordering::Relaxed);
-                async move { ObjectsClient::new(channel).delete(request).await }
-            });
-            match answer.await {
-                // An earlier try, whose answer was lost, is taken to be what removed that version.
-                Err(Error::NoSuchObject(_) | Error::ConditionFailed(_)) if tries.load(Ordering::Relaxed) > 1 => {
-                    return Ok(());
-                }
+            match objects!(self, delete, request(Some(pinned))).await {
                 Err(Error::ConditionFailed(_)) => {}
                 answer => return answer.map(drop),
             }

@@ -22,7 +22,7 @@ use crate::{
     catalog::{Batch, keys, records::KeyRecord},
     error::{Error, Result},
     pages,
-    term::Term,
+    term::{Term, receipts},
 };
 
 const MAX_KEYS: usize = 10_000;
@@ -112,7 +112,9 @@ impl Keyring {
         at_most("keys", records.by_name.len() + 1, MAX_KEYS)?;
         let catalog = self.term.catalog();
         let record = KeyRecord { key: key.clone(), secret: request.secret_key, made_after: catalog.mark() };
-        catalog.write(Batch::of(keys::s3_key(&key.name), &record)).await?;
+        let mut batch = Batch::of(keys::s3_key(&key.name), &record);
+        receipts::attach(&mut batch, &key);
+        catalog.write(batch).await?;
         records.insert(record);
         self.changes.fetch_add(1, Ordering::SeqCst);
         Ok(key)
@@ -127,7 +129,9 @@ impl Keyring {
             };
             return Err(Error::Refused(format!("there is no key {name:?}: {advice}")));
         }
-        self.term.catalog().write(Batch::removing(keys::s3_key(name))).await?;
+        let mut batch = Batch::removing(keys::s3_key(name));
+        receipts::attach(&mut batch, &v1::Empty {});
+        self.term.catalog().write(batch).await?;
         records.remove(name);
         self.changes.fetch_add(1, Ordering::SeqCst);
         Ok(())

@@ -2,7 +2,12 @@
 
 use std::sync::Arc;
 
-use regrow_proto::v1::{HeartbeatRequest, HeartbeatResponse};
+use prost::Message;
+use regrow_proto::{
+    id::Attempt,
+    v1::{HeartbeatRequest, HeartbeatResponse},
+};
+use tonic::Status;
 
 use crate::{
     admin::{Admin, Parts},
@@ -16,7 +21,7 @@ use crate::{
     repairer::Repairer,
     roster::Roster,
     surveyor::{Lower, Surveyor},
-    term::{Environment, Term, Witnessed},
+    term::{Environment, Term, Witnessed, receipts::Answer},
     uploads::Uploads,
 };
 
@@ -70,6 +75,8 @@ impl Leader {
         term.spawn(roster.clone().watch());
         term.spawn(roster.clone().keep_comparing_clocks());
         term.spawn(admin.clone().keep_saving_progress());
+        let sweeper = term.clone();
+        term.spawn(async move { sweeper.keep_sweeping_receipts().await });
         surveyor.start();
         term.spawn(repairer.clone().run());
         end_on_failure.disarm();
@@ -108,6 +115,26 @@ impl Leader {
     pub fn witness(&self) -> Option<Witnessed> {
         let is_trusted = self.roster.check_trusted().is_ok();
         is_trusted.then(|| Witnessed { cluster: self.term.cluster_id(), mark: self.term.catalog().mark() })
+    }
+
+    /// Makes a change, unless another attempt at the same call has. Either way it returns that one answer.
+    pub async fn execute_once<T: Message + Default + 'static>(
+        &self,
+        method: &str,
+        attempt: Option<Attempt>,
+        change: impl Future<Output = Result<T>>,
+    ) -> Result<T, Status> {
+        let Some(attempt) = attempt else { return Ok(change.await?) };
+        match self.term.execute_once(method, attempt, change).await? {
+            Answer::Executed(answer) => Ok(answer),
+            Answer::Replayed { answer, upload } => {
+                match upload {
+                    Some(upload) => self.uploads.label_again(upload).await?,
+                    None => self.labeller.bucket_pages().spread_change().await,
+                }
+                Ok(answer)
+            }
+        }
     }
 
     /// Hands a heartbeat to the parts that it concerns, and gathers their answers.

@@ -6,6 +6,7 @@ use futures::{StreamExt, TryStreamExt, stream::BoxStream};
 use parking_lot::RwLock;
 use regrow_daemon::routes;
 use regrow_proto::{
+    id::Attempt,
     joined,
     v1::{self, admin_server::Admin, membership_server::Membership, objects_server::Objects},
 };
@@ -45,12 +46,13 @@ impl Office {
 
 /// Runs a change to its end even if the caller hangs up, so that no lock is released while
 /// its write is still on its way.
-async fn detached<T: Send + 'static>(change: impl Future<Output = Result<T>> + Send + 'static) -> Result<T> {
+async fn detached<T: Send + 'static>(change: impl Future<Output = T> + Send + 'static) -> T {
     joined(tokio::spawn(change.in_current_span())).await
 }
 
 /// Implements a service by the methods of the same names in the leader's parts. `$gate` gets the leader,
 /// and `$mode` is `write` for a call that keeps a lock across a write, and so may not be dropped half-way.
+/// It is `once` for such a call that cannot tell by itself that it is a repeat.
 macro_rules! delegate {
     (
         $service:ident { $($gate:ident $mode:ident $part:ident.$method:ident($request:ident) -> $response:ident;)* }
@@ -60,36 +62,40 @@ macro_rules! delegate {
         impl $service for Office {
             $(async fn $method(&self, request: Request<v1::$request>) -> Result<Response<v1::$response>, Status> {
                 let leader = self.$gate()?;
-                let call = async move { leader.$part().$method(request.into_inner()).await };
-                Ok(Response::new(delegate!(@$mode call).await?))
+                Ok(Response::new(delegate!(@$mode leader.$part.$method(request)).await?))
             })*
             $($rest)*
         }
     };
-    (@read $call:ident) => {
-        $call
+    (@read $leader:ident.$part:ident.$method:ident($request:ident)) => {
+        async move { $leader.$part().$method($request.into_inner()).await }
     };
-    (@write $call:ident) => {
-        detached($call)
+    (@write $($call:tt)*) => {
+        detached(delegate!(@read $($call)*))
     };
+    (@once $leader:ident.$part:ident.$method:ident($request:ident)) => {{
+        let attempt = Attempt::read_from($request.metadata())?;
+        detached(async move {
+            $leader.execute_once(stringify!($method), attempt, $leader.$part().$method($request.into_inner())).await
+        })
+    }};
 }
 
 delegate! {
     Objects {
-        ready write admin.create_bucket(CreateBucketRequest) -> Empty;
-        ready write admin.delete_bucket(BucketName) -> Empty;
+        ready once admin.create_bucket(CreateBucketRequest) -> Empty;
+        ready once admin.delete_bucket(BucketName) -> Empty;
         ready read buckets.get_bucket(BucketName) -> Bucket;
         ready read buckets.list_buckets(ListBucketsRequest) -> ListBucketsResponse;
         ready read buckets.get_setting(GetSettingRequest) -> GetSettingResponse;
-        ready write admin.put_setting(PutSettingRequest) -> Empty;
-        ready write uploads.begin(BeginRequest) -> Ticket;
+        ready once admin.put_setting(PutSettingRequest) -> Empty;
         ready read uploads.place(PlaceRequest) -> Placements;
         ready write uploads.record(RecordRequest) -> Empty;
         ready write uploads.commit(CommitRequest) -> Object;
         ready write uploads.commit_and_begin(CommitAndBeginRequest) -> CommitAndBeginResponse;
-        ready write uploads.abort(UploadName) -> Empty;
+        ready once uploads.abort(UploadName) -> Empty;
         ready write uploads.begin_part(UploadName) -> Ticket;
-        ready write uploads.commit_part(CommitPartRequest) -> Part;
+        ready once uploads.commit_part(CommitPartRequest) -> Part;
         ready write uploads.complete(CompleteRequest) -> Object;
         ready read uploads.list_parts(ListPartsRequest) -> ListPartsResponse;
         ready read uploads.list_uploads(ListUploadsRequest) -> ListUploadsResponse;
@@ -97,8 +103,19 @@ delegate! {
         ready read uploads.stripes(StripesRequest) -> StripePage;
         leader write uploads.hold(HoldRequest) -> Empty;
         ready read uploads.list(ListRequest) -> ListResponse;
-        ready write uploads.amend(AmendRequest) -> Object;
-        ready write uploads.delete(DeleteRequest) -> Empty;
+        ready once uploads.amend(AmendRequest) -> Object;
+        ready once uploads.delete(DeleteRequest) -> Empty;
+    }
+
+    /// Of a whole put that is begun twice, one upload is abandoned unseen. One in parts would stay in the listings.
+    async fn begin(&self, request: Request<v1::BeginRequest>) -> Result<Response<v1::Ticket>, Status> {
+        let leader = self.ready()?;
+        let ticket = if request.get_ref().multipart {
+            delegate!(@once leader.uploads.begin(request)).await?
+        } else {
+            delegate!(@write leader.uploads.begin(request)).await?
+        };
+        Ok(Response::new(ticket))
     }
 
     async fn check_signature(
@@ -123,18 +140,18 @@ delegate! {
         leader read admin.confirmed_status(Empty) -> ClusterStatus;
         ready read uploads.locate(LocateRequest) -> Layout;
         ready read admin.scrub(ScrubRequest) -> ScrubReport;
-        ready write admin.drain(DrainRequest) -> NodeStatus;
-        ready write admin.forget(NodeName) -> NodeStatus;
-        ready write admin.widen(WidenRequest) -> WidenResponse;
+        ready once admin.drain(DrainRequest) -> NodeStatus;
+        ready once admin.forget(NodeName) -> NodeStatus;
+        ready once admin.widen(WidenRequest) -> WidenResponse;
         ready read admin.survey_recode(SurveyRecodeRequest) -> SurveyRecodeResponse;
         ready write admin.prepare_recode(PrepareRecodeRequest) -> PrepareRecodeResponse;
         ready write admin.begin_recode(BeginRecodeRequest) -> BeginRecodeResponse;
         ready write uploads.commit_recode(CommitRecodeRequest) -> Object;
-        leader write admin.recover(RecoverRequest) -> RecoveryReport;
-        leader write admin.import(ImportRequest) -> Empty;
-        ready write admin.create_key(CreateKeyRequest) -> Key;
+        leader once admin.recover(RecoverRequest) -> RecoveryReport;
+        leader once admin.import(ImportRequest) -> Empty;
+        ready once admin.create_key(CreateKeyRequest) -> Key;
         ready read keyring.list_keys(ListKeysRequest) -> ListKeysResponse;
-        ready write admin.remove_key(KeyName) -> Empty;
+        ready once admin.remove_key(KeyName) -> Empty;
     }
 
     type ExportStream = BoxStream<'static, Result<v1::CatalogPage, Status>>;

@@ -2,6 +2,8 @@
 
 use std::fmt;
 
+use tonic::metadata::{MetadataMap, MetadataValue};
+
 use crate::limits::Invalid;
 
 /// A node's id, drawn at random when its data directory is made. Never 0.
@@ -126,5 +128,38 @@ impl RequestId {
 impl fmt::Display for RequestId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{:016x}", self.0)
+    }
+}
+
+/// One of a client's attempts at a call to the coordinator.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Attempt {
+    /// Random, and the same in all attempts at the call.
+    pub call: u128,
+    /// Whether another attempt was sent before this one.
+    pub is_retry: bool,
+}
+
+impl Attempt {
+    const CALL_HEADER: &str = "x-call-id";
+    const RETRY_HEADER: &str = "x-call-retry";
+
+    /// Adds its headers to a request's.
+    pub fn write_to(self, headers: &mut MetadataMap) {
+        if let Ok(call) = format!("{:032x}", self.call).parse() {
+            headers.insert(Self::CALL_HEADER, call);
+        }
+        if self.is_retry {
+            headers.insert(Self::RETRY_HEADER, MetadataValue::from_static("1"));
+        }
+    }
+
+    /// The attempt in a request's headers, if they name one.
+    pub fn read_from(headers: &MetadataMap) -> Result<Option<Self>, Invalid> {
+        let Some(text) = headers.get(Self::CALL_HEADER) else { return Ok(None) };
+        let mut call = [0; 16];
+        hex::decode_to_slice(text, &mut call)
+            .map_err(|_| Invalid(format!("{} must have 32 hexadecimal digits", Self::CALL_HEADER)))?;
+        Ok(Some(Self { call: u128::from_be_bytes(call), is_retry: headers.contains_key(Self::RETRY_HEADER) }))
     }
 }

@@ -2,22 +2,27 @@
 
 use futures::{StreamExt, stream};
 use regrow_proto::{
-    id::RequestId,
+    id::{NodeId, RequestId},
     v1::{self, NodeStatus, ScrubReport},
 };
 
 use super::Admin;
-use crate::{agenda::SurveyReason, catalog::keys, decide::member::Member, error::Result};
+use crate::{
+    agenda::SurveyReason,
+    catalog::{keys, records::NodeRecord},
+    decide::member::Member,
+    error::Result,
+};
 
 const SCRUB_CALLS_AT_ONCE: usize = 128;
 
 impl Admin {
     pub async fn drain(&self, request: v1::DrainRequest) -> Result<NodeStatus> {
         let id = self.roster.find(&request.node)?.id();
-        let member = self.roster.change_node(id, |record| record.draining = !request.cancel).await?;
+        let status = self.change_node(id, |record| record.draining = !request.cancel).await?;
         let when = if request.cancel { "no longer" } else { "now" };
-        self.agenda.tell_operator(format!("node {} is {when} draining", member.name()));
-        Ok(self.node_status(&member, &self.surveyor.findings().tally))
+        self.agenda.tell_operator(format!("node {} is {when} draining", status.name));
+        Ok(status)
     }
 
     pub async fn forget(&self, request: v1::NodeName) -> Result<NodeStatus> {
@@ -25,9 +30,13 @@ impl Admin {
         let _lock = self.term.lock(keys::NODES.into()).await;
         let member = self.roster.find(&request.node)?;
         self.check_nothing_depends_on(&member).await?;
-        let member = self.roster.change_node(member.id(), |record| record.forgotten = true).await?;
-        self.agenda.tell_operator(format!("node {} is forgotten", member.name()));
-        Ok(self.node_status(&member, &self.surveyor.findings().tally))
+        let status = self.change_node(member.id(), |record| record.forgotten = true).await?;
+        self.agenda.tell_operator(format!("node {} is forgotten", status.name));
+        Ok(status)
+    }
+
+    async fn change_node(&self, id: NodeId, change: impl FnOnce(&mut NodeRecord)) -> Result<NodeStatus> {
+        self.roster.change_node(id, change, |member| self.node_status(member, &self.surveyor.findings().tally)).await
     }
 
     pub async fn scrub(&self, request: v1::ScrubRequest) -> Result<ScrubReport> {

@@ -19,6 +19,7 @@ use crate::{
         records::ClusterRecord,
     },
     error::{Error, Result},
+    term::receipts,
 };
 
 const PAGE_BYTES: usize = 512 << 10;
@@ -111,7 +112,9 @@ impl Admin {
                     self.term.import_clocks(clocks).await?;
                 }
                 self.restart_grace_times().await?;
-                self.catalog().write_after(page.changes, Batch::of_cluster(&cluster)).await?;
+                let mut last = Batch::of_cluster(&cluster);
+                receipts::attach(&mut last, &Empty {});
+                self.catalog().write_after(page.changes, last).await?;
                 self.term.end();
             }
         }

@@ -28,7 +28,7 @@ use crate::{
     catalog::{Batch, keys, records::BucketRecord},
     error::{Error, Result},
     pages,
-    term::Term,
+    term::{Term, receipts},
 };
 
 const MAX_BUCKETS: usize = 100_000;
@@ -119,7 +119,9 @@ impl Buckets {
         at_most("buckets", records.len() + 1, MAX_BUCKETS)?;
         let created_ms = self.term.calendar().date_ms();
         let bucket = BucketRecord { name, code: code.description().to_vec(), created_ms, ..BucketRecord::default() };
-        self.store(&mut records, bucket, Batch::default()).await
+        let mut batch = Batch::default();
+        receipts::attach(&mut batch, &v1::Empty {});
+        self.store(&mut records, bucket, batch).await
     }
 
     /// Replaces the record of a name, if `change` returns one for it. `change` is given the present one.
@@ -148,6 +150,7 @@ impl Buckets {
         for &kind in bucket.settings.keys() {
             batch.remove(keys::setting(name, kind));
         }
+        receipts::attach(&mut batch, &v1::Empty {});
         catalog.write(batch).await?;
         self.codes.lock().remove(bucket);
         records.remove(name);

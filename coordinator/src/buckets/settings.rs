@@ -13,6 +13,7 @@ use crate::{
         records::{BucketRecord, SettingChange, SettingRecord},
     },
     error::{Error, Result},
+    term::receipts,
 };
 
 fn known_kind(number: i32) -> Result<SettingKind> {
@@ -56,10 +57,11 @@ impl Buckets {
         let stamp = self.term.next_stamp();
         bucket.settings.insert(kind.into(), SettingChange { stamp, is_set: setting.is_some() });
         let key = keys::setting(&name, kind.into());
-        let batch = match setting {
+        let mut batch = match setting {
             Some(setting) => Batch::of(key, &SettingRecord { stamp, setting }),
             None => Batch::removing(key),
         };
+        receipts::attach(&mut batch, &v1::Empty {});
         self.store(&mut records, bucket, batch).await
     }
 }

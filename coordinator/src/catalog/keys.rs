@@ -23,9 +23,11 @@ pub(crate) const NODES: &[u8] = b"n/";
 pub(crate) const OBJECTS: &[u8] = b"o/";
 pub(crate) const PARTS: &[u8] = b"p/";
 pub(crate) const OPEN_UPLOADS: &[u8] = b"q/";
+/// What recent changes were answered with. They belong to one catalog, and are not exported.
+pub(crate) const RECEIPTS: &[u8] = b"r/";
 /// Each upload's record, followed by its stripes, in the order of the nodes' inventories.
 pub(crate) const UPLOADS: &[u8] = b"u/";
-/// Everything but the cluster's own records and the index.
+/// Everything but the cluster's own records, the receipts and the index.
 pub(crate) const TABLES: [&[u8]; 8] = [BUCKETS, SETTINGS, S3_KEYS, NODES, OBJECTS, PARTS, OPEN_UPLOADS, UPLOADS];
 
 /// All keys of the index. `index/keys.rs` has their layout.
@@ -34,7 +36,7 @@ pub(crate) const GROUPED_STRIPES: &[u8] = b"x/s/";
 
 /// Whether the record changes with the mere passing of time, or follows from the others.
 pub(crate) fn is_upkeep(key: &[u8]) -> bool {
-    key == CLOCKS || key == TIME || key.starts_with(INDEX)
+    key == CLOCKS || key == TIME || key.starts_with(RECEIPTS) || key.starts_with(INDEX)
 }
 
 /// A key whose record the index accounts for.
@@ -66,6 +68,10 @@ pub(crate) fn bucket(name: &str) -> Key {
 /// `kind` is the number of a `SettingKind`.
 pub(crate) fn setting(bucket: &str, kind: i32) -> Key {
     [SETTINGS, bucket.as_bytes(), b"\0", &[kind as u8]].concat()
+}
+
+pub(crate) fn receipt(call: u128, method: &str) -> Key {
+    [RECEIPTS, &call.to_be_bytes(), method.as_bytes()].concat()
 }
 
 pub(crate) fn s3_key(name: &str) -> Key {

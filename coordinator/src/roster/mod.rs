@@ -22,7 +22,7 @@ use regrow_proto::{
     id::{NodeId, RequestId, StripeId},
     limits::{MAX_CAUSE_LEN, MAX_NODES, MAX_PAGE, at_most},
     refusal::describe,
-    v1::{HeartbeatRequest, PingRequest, Suspicion},
+    v1::{HeartbeatRequest, NodeStatus, PingRequest, Suspicion},
 };
 
 pub(crate) use self::{
@@ -41,7 +41,7 @@ use crate::{
     },
     decide::{judgement::Change, member::Member, members::Members, view::View},
     error::{Error, Result},
-    term::Term,
+    term::{Term, receipts},
 };
 
 const MAX_TEXT_LEN: usize = 256;
@@ -143,12 +143,20 @@ impl Roster {
         self.agenda.tell_operator(format!("node {} {what}", self.view().name(id)));
     }
 
-    /// Makes an operator's change to a node's record, and returns the node with it.
-    pub async fn change_node(&self, id: NodeId, change: impl FnOnce(&mut NodeRecord)) -> Result<Member> {
+    /// Makes an operator's change to a node's record, and returns what `describe` makes of the node with it.
+    pub async fn change_node(
+        &self,
+        id: NodeId,
+        change: impl FnOnce(&mut NodeRecord),
+        describe: impl FnOnce(&Member) -> NodeStatus,
+    ) -> Result<NodeStatus> {
         let _lock = self.term.lock(keys::node(id)).await;
         let mut member = self.find(&id.to_string())?;
         change(Arc::make_mut(&mut member.record));
-        self.term.catalog().write(Batch::of(keys::node(id), &*member.record)).await?;
+        let status = describe(&member);
+        let mut batch = Batch::of(keys::node(id), &*member.record);
+        receipts::attach(&mut batch, &status);
+        self.term.catalog().write(batch).await?;
         if member.record.forgotten {
             self.unconfirmed.lock().take(id);
         }
@@ -156,7 +164,7 @@ impl Roster {
         self.agenda.surveys().ask(SurveyReason::RedundancyChanged);
         self.members.lock().update(&member.record);
         self.agenda.surveys().ask(SurveyReason::RedundancyChanged);
-        Ok(member)
+        Ok(status)
     }
 
     /// The node that an operator means by a name, an address or the start of an id.

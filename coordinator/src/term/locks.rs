@@ -1,6 +1,6 @@
 //! Locks on single catalog keys, kept from reading a record until its change is durable.
 //!
-//! They are taken in this order: an open upload, the buckets, an object, a committed upload.
+//! They are taken in this order: a receipt, an open upload, the buckets, an object, a committed upload.
 
 use std::{collections::HashMap, sync::Arc};
 

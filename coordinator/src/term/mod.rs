@@ -4,6 +4,7 @@ mod calendar;
 mod clock;
 mod locks;
 mod opening;
+pub(crate) mod receipts;
 mod stopwatch;
 
 use std::{

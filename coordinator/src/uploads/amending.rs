@@ -15,6 +15,7 @@ use super::{
 use crate::{
     catalog::{Batch, keys},
     error::Result,
+    term::receipts,
 };
 
 impl Uploads {
@@ -40,6 +41,7 @@ impl Uploads {
         check_attributes(attributes)?;
         upload.record.amended = Some(self.term.next_stamp().into());
         batch.put(keys::upload(upload.id), &upload.record);
+        receipts::attach_with_label(&mut batch, &upload.record.object(), Some(upload.id));
         self.catalog().write(batch).await?;
         drop(object);
         self.acknowledge(upload, Published::default()).await

@@ -7,12 +7,18 @@ use regrow_proto::{
     v1::{self, Empty, ExpiryRule, SettingKind, Summary},
 };
 
-use super::{LockedUpload, Upload, Uploads, commit::check_condition};
+use super::{
+    LockedUpload, Upload, Uploads,
+    commit::{Published, check_condition},
+};
 use crate::{
     buckets::Pinned,
-    catalog::{Batch, keys, records::Stamp},
+    catalog::{
+        Batch, keys,
+        records::{Stamp, State},
+    },
     error::{Error, Result},
-    term::Locked,
+    term::{Locked, receipts},
 };
 
 /// A bucket's rules of expiry, as they were at some moment.
@@ -85,8 +91,21 @@ impl Uploads {
     async fn remove(&self, bucket: &str, key: &str, object: LockedObject<'_>) -> Result<Option<Upload>> {
         let mut batch = Batch::removing(keys::object(bucket, key));
         let deleted = self.displace(Some(&object.summary), &mut batch).await?;
+        receipts::attach_with_label(&mut batch, &Empty {}, deleted.as_ref().map(|upload| upload.id));
         self.catalog().write(batch).await?;
         Ok(deleted.map(LockedUpload::unlock))
+    }
+
+    /// Sends the label of an upload that was amended or deleted, by a call that may have ended before it did so.
+    pub async fn label_again(&self, id: UploadId) -> Result<()> {
+        match self.lock(id).await {
+            Ok(upload) if upload.record.state() == State::Committed => {
+                self.acknowledge(upload, Published::default()).await.map(drop)
+            }
+            Ok(upload) => self.announce_deletion(Some(upload.unlock())).await,
+            Err(Error::NoSuchUpload) => Ok(()),
+            Err(error) => Err(error),
+        }
     }
 
     async fn announce_deletion(&self, deleted: Option<Upload>) -> Result<()> {

@@ -17,6 +17,7 @@ use crate::{
     catalog::{Batch, keys, records::UploadRecord},
     error::{Error, Result},
     pages,
+    term::receipts,
 };
 
 /// A part that an upload is completed with.
@@ -60,7 +61,9 @@ impl Uploads {
                 content: Some(content.clone()),
                 modified_ms: self.term.calendar().date_ms(),
             };
-            self.catalog().write_after(new.batch(id), Batch::of(keys::part(id, number), &part)).await?;
+            let mut batch = Batch::of(keys::part(id, number), &part);
+            receipts::attach(&mut batch, &part);
+            self.catalog().write_after(new.batch(id), batch).await?;
             self.after_recording(&upload, &record);
             Ok(part)
         })

@@ -14,6 +14,7 @@ use crate::{
     },
     config::ms,
     error::{Error, Result},
+    term::receipts,
 };
 
 /// What has come of trying to collect an upload.
@@ -32,6 +33,7 @@ impl Uploads {
         check_open(&upload.record)?;
         let mut batch = Batch::default();
         self.retire(upload.id, &mut upload.record, &mut batch);
+        receipts::attach(&mut batch, &Empty {});
         self.catalog().write(batch).await?;
         self.after_retiring(upload.id);
         Ok(Empty {})

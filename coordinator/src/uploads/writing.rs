@@ -21,6 +21,7 @@ use crate::{
     decide::{copies::Layout, placement::Lot, view::View},
     error::{Error, Result},
     profiles::code_for,
+    term::receipts,
 };
 
 /// The stripes of a writer's request that the catalog lacks.
@@ -79,6 +80,7 @@ impl Uploads {
         if upload.multipart {
             let open = v1::OpenUpload { key: upload.key.clone(), upload: id.to_vec(), created_ms: upload.touched_ms };
             batch.put(keys::open_upload(&upload.bucket, &upload.key, id), &open);
+            receipts::attach(&mut batch, &ticket);
         }
         self.catalog().write(batch).await?;
         Ok(ticket)

@@ -14,6 +14,7 @@ mod old_nodes;
 mod recovery;
 mod repair;
 mod restarts;
+mod retries;
 mod writing;
 
 use std::{
