@@ -201,6 +201,16 @@ impl Staged {
         self.written.md5
     }
 
+    /// The number of bytes that were read.
+    pub fn size(&self) -> u64 {
+        self.written.content.size
+    }
+
+    /// The BLAKE3 hash of the bytes that were read, as the object's [`digest`](ObjectInfo::digest) will have it.
+    pub fn digest(&self) -> String {
+        hex::encode(&self.written.content.blake3)
+    }
+
     /// Keeps a further checksum with the object. The cluster does not check it.
     pub fn checksum(mut self, name: impl Into<String>, value: impl Into<String>) -> Self {
         self.written.content.checksums.insert(name.into(), value.into());

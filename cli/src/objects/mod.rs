@@ -3,6 +3,7 @@
 pub mod buckets;
 pub mod copy;
 pub mod destination;
+mod file_state;
 mod fit;
 pub mod get;
 pub mod put;
@@ -10,6 +11,7 @@ pub mod remove;
 pub mod show;
 pub mod sync;
 mod tree;
+mod upload;
 pub mod usage;
 
 use std::{convert::Infallible, fmt, str::FromStr};
@@ -145,9 +147,10 @@ fn report_all(global: &Global, verb: &str, Totals { objects, bytes }: Totals) ->
     )
 }
 
-/// A progress callback that adds one transfer's bytes to a bar that several share.
+/// A progress callback that adds one transfer's bytes to a bar that several share. A transfer that starts over
+/// adds only what goes beyond its earlier attempts.
 fn advance(bar: &ProgressBar) -> impl Fn(u64) + Send + Sync + use<> {
     let bar = bar.clone();
-    let last = std::sync::atomic::AtomicU64::new(0);
-    move |total| bar.inc(total - last.swap(total, std::sync::atomic::Ordering::Relaxed))
+    let furthest = std::sync::atomic::AtomicU64::new(0);
+    move |total| bar.inc(total.saturating_sub(furthest.fetch_max(total, std::sync::atomic::Ordering::Relaxed)))
 }

@@ -1,15 +1,21 @@
 //! `regrow put`.
 
-use std::path::{Path, PathBuf};
+use std::{
+    io,
+    os::fd::AsFd,
+    path::{Path, PathBuf},
+};
 
 use anyhow::{Context, Result, ensure};
 use futures::{StreamExt, stream};
-use regrow_client::{Client, ObjectInfo, Profile, Put, Staged};
+use indicatif::ProgressBar;
+use regrow_client::{Client, ObjectInfo, Profile, Put};
 use tokio::fs::File;
 
 use super::{
-    Address, Lanes, Totals, advance, fit, report_all, run_all, show,
+    Address, Lanes, Totals, fit, report_all, run_all, show,
     tree::{self, Entry, Kind},
+    upload,
 };
 use crate::{output, settings::Global};
 
@@ -52,6 +58,11 @@ impl Args {
         }
         put
     }
+
+    async fn store(&self, client: &Client, key: &str, file: File, bar: &ProgressBar) -> Result<ObjectInfo> {
+        let (staged, _) = upload::stage(file, bar, async |_, _| self.put(client, key)).await?;
+        Ok(staged.commit().await?)
+    }
 }
 
 /// A file to store.
@@ -61,24 +72,17 @@ pub struct Input {
     pub len: Option<u64>,
 }
 
-impl Input {
-    pub(super) async fn send(self, put: Put) -> regrow_client::Result<ObjectInfo> {
-        self.stage(put).await?.commit().await
-    }
-
-    pub(super) async fn stage(self, put: Put) -> regrow_client::Result<Staged> {
-        match self.len {
-            Some(len) => put.expected_size(len).stage(self.file).await,
-            None => put.stage(self.file).await,
-        }
-    }
-}
-
 pub async fn open_file(path: &Path) -> Result<Input> {
     let file = File::open(path).await.with_context(|| format!("cannot read {}", path.display()))?;
     let metadata = file.metadata().await?;
     ensure!(!metadata.is_dir(), "{} is a folder: `regrow put -r` stores all that is in one", path.display());
     Ok(Input { file, len: metadata.is_file().then_some(metadata.len()) })
+}
+
+/// The shell may have opened it on a file, which can change like any other.
+fn standard_input() -> Result<Input> {
+    let descriptor = io::stdin().as_fd().try_clone_to_owned().context("cannot read standard input")?;
+    Ok(Input { file: File::from_std(descriptor.into()), len: None })
 }
 
 pub async fn run(mut args: Args, global: &Global) -> Result<()> {
@@ -92,17 +96,13 @@ pub async fn run(mut args: Args, global: &Global) -> Result<()> {
         let name = args.source.file_name().and_then(|name| name.to_str());
         args.target.key += name.with_context(|| format!("{} has no name to use: give a key", args.source.display()))?;
     }
-    let input = if from_stdin { None } else { Some(open_file(&args.source).await?) };
+    let input = if from_stdin { standard_input()? } else { open_file(&args.source).await? };
     args.target.need_key()?;
     regrow_proto::limits::check_name(&args.target.bucket, &args.target.key)?;
 
-    let bar = output::byte_bar(input.as_ref().and_then(|input| input.len));
-    let put = args.put(&client, &args.target.key).on_progress(advance(&bar));
+    let bar = output::byte_bar(input.len);
     let send = async {
-        let object = match input {
-            Some(input) => input.send(put).await,
-            None => put.send(tokio::io::stdin()).await,
-        };
+        let object = args.store(&client, &args.target.key, input.file, &bar).await;
         bar.finish_and_clear();
         object.with_context(|| format!("cannot store {}", args.source.display()))
     };
@@ -119,12 +119,12 @@ async fn put_folder(client: &Client, args: &Args) -> Result<Totals> {
     let prefix = args.target.folder();
     let store = async |entry: Result<Entry>| {
         let Entry { name, path, kind } = entry?;
-        let put = args.put(client, &format!("{prefix}{name}")).on_progress(advance(&bar));
+        let key = format!("{prefix}{name}");
         let stored = if let Kind::File(metadata) = kind {
             let _lane = lanes.enter(metadata.len()).await?;
-            open_file(&path).await?.send(put).await
+            args.store(client, &key, open_file(&path).await?.file, &bar).await
         } else {
-            put.send(tokio::io::empty()).await
+            args.put(client, &key).send(tokio::io::empty()).await.map_err(Into::into)
         };
         Ok(stored.with_context(|| path.display().to_string())?.size)
     };

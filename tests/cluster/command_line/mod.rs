@@ -1,11 +1,34 @@
 //! The `regrow` program, as a person uses it.
 
+mod changing_files;
 mod everyday;
+mod mapped_file;
+mod mass_deletion;
+#[cfg(target_os = "linux")]
+mod racy_files;
 mod sync;
 
 use std::{fs, os::unix::fs::symlink, path::Path};
 
-use crate::harness::{STRIPE, Setup, data, regrow, run};
+use futures::TryStreamExt;
+
+use self::mapped_file::MappedFile;
+use crate::harness::{Cluster, STRIPE, Setup, data, regrow, run};
+
+fn write(path: &Path, bytes: impl AsRef<[u8]>) {
+    fs::create_dir_all(path.parent().unwrap()).unwrap();
+    fs::write(path, bytes).unwrap();
+}
+
+/// How many were copied, unchanged and deleted.
+async fn sync(cluster: &Cluster, args: &[&str]) -> [u64; 3] {
+    let report = cluster.cli(&[&["sync", "--json"], args].concat()).await.json();
+    ["copied", "unchanged", "deleted"].map(|name| report[name].as_u64().unwrap())
+}
+
+async fn keys(cluster: &Cluster) -> Vec<String> {
+    cluster.client.list("b").objects().map_ok(|object| object.key).try_collect().await.unwrap()
+}
 
 fn files_below(root: &Path) -> Vec<String> {
     let entries = walkdir::WalkDir::new(root).sort_by_file_name().into_iter().map(Result::unwrap);

@@ -6,28 +6,10 @@ use std::{
         fs::{PermissionsExt, symlink},
         net::UnixListener,
     },
-    path::Path,
 };
 
-use futures::TryStreamExt;
-
-use super::files_below;
-use crate::harness::{Cluster, STRIPE, Setup, data};
-
-fn write(path: &Path, bytes: impl AsRef<[u8]>) {
-    fs::create_dir_all(path.parent().unwrap()).unwrap();
-    fs::write(path, bytes).unwrap();
-}
-
-/// How many were copied, unchanged and deleted.
-async fn sync(cluster: &Cluster, args: &[&str]) -> [u64; 3] {
-    let report = cluster.cli(&[&["sync", "--json"], args].concat()).await.json();
-    ["copied", "unchanged", "deleted"].map(|name| report[name].as_u64().unwrap())
-}
-
-async fn keys(cluster: &Cluster) -> Vec<String> {
-    cluster.client.list("b").objects().map_ok(|object| object.key).try_collect().await.unwrap()
-}
+use super::{files_below, keys, sync, write};
+use crate::harness::{STRIPE, Setup, data};
 
 #[tokio::test]
 async fn only_what_differs_is_copied_in_either_direction() {
@@ -106,20 +88,6 @@ async fn a_file_that_has_become_a_folder_or_the_reverse_is_replaced_only_with_de
     assert_eq!(files_below(&cluster.path("copy")), before);
     assert_eq!(sync(&cluster, &["b", "./copy", "--delete"]).await, [2, 0, 3]);
     assert_eq!(files_below(&cluster.path("copy")), keys(&cluster).await);
-}
-
-#[tokio::test]
-async fn an_empty_source_deletes_nothing() {
-    let cluster = Setup::new(6).start().await;
-    cluster.put("k", 1).await;
-    write(&cluster.path("full/file"), "x");
-    fs::create_dir(cluster.path("unmounted")).unwrap();
-    cluster.cli(&["mb", "empty"]).await.ok();
-    cluster.cli(&["sync", "./unmounted", "b", "--delete"]).await.fails_with("the source is empty");
-    cluster.cli(&["sync", "empty", "./full", "--delete"]).await.fails_with("the source is empty");
-    assert_eq!(keys(&cluster).await, ["k"]);
-    assert_eq!(files_below(&cluster.path("full")), ["file"]);
-    assert_eq!(sync(&cluster, &["./unmounted", "empty", "--delete"]).await, [0, 0, 0]);
 }
 
 #[tokio::test]

@@ -1,20 +1,26 @@
 //! Making a folder like a prefix. Nothing is ever written or deleted through a link in the folder.
 
-use std::{fs, path::Path};
+use std::{
+    fs::{self, File},
+    path::{Path, PathBuf},
+};
 
 use anyhow::{Context, Result, ensure};
 use futures::TryStreamExt;
-use regrow_client::ObjectSummary;
+use regrow_client::{ObjectInfo, ObjectSummary};
 use walkdir::WalkDir;
 
 use super::{
-    Outcome, Run,
-    likeness::{self, Source},
+    Outcome, Run, copy_note,
+    deletion_guard::DeletionGuard,
+    likeness::{self, Likeness},
     local::{self, Wanted},
+    times::file_time,
 };
 use crate::objects::{
     Address, advance,
     destination::{Destination, is_draft, make_folders},
+    file_state::FileState,
     get,
     tree::marks_a_folder,
 };
@@ -31,10 +37,10 @@ struct Item<'a> {
 pub(super) async fn sync(run: &Run<'_>, prefix: &Address, folder: &Path) -> Result<()> {
     let objects: Vec<ObjectSummary> = prefix.list_folder(&run.client).await?.objects().try_collect().await?;
     ensure!(folder.is_dir() || !folder.exists(), "{} is not a folder", folder.display());
-    if objects.is_empty() && fs::read_dir(folder).is_ok_and(|mut entries| entries.next().is_some()) {
-        run.check_may_empty_destination()?;
-    }
     let (items, wanted) = plan(&objects, &prefix.folder(), folder);
+    if run.guards_deletions {
+        check_deletions(&objects, &prefix.folder(), folder, &wanted)?;
+    }
     if !run.is_dry {
         fs::create_dir_all(folder).with_context(|| format!("cannot make {}", folder.display()))?;
         local::remove_abandoned_drafts(folder, &wanted);
@@ -73,6 +79,19 @@ fn plan<'a>(objects: &'a [ObjectSummary], prefix: &str, folder: &Path) -> (Vec<I
     (items, wanted)
 }
 
+fn check_deletions(objects: &[ObjectSummary], prefix: &str, folder: &Path, wanted: &Wanted) -> Result<()> {
+    let mut guard = DeletionGuard::default();
+    objects.iter().for_each(|object| guard.add_source(&object.key[prefix.len()..]));
+    // What cannot be listed cannot be deleted either.
+    for entry in WalkDir::new(folder).min_depth(1).into_iter().flatten() {
+        let name = entry.path().strip_prefix(folder)?;
+        if !entry.file_type().is_dir() && !is_draft(name) {
+            guard.add_destination_file(&name.to_string_lossy(), wanted.has(name, &entry));
+        }
+    }
+    guard.check()
+}
+
 /// An obstacle is deleted only for an object that has just been read to its end.
 async fn check_may_replace(run: &Run<'_>, bucket: &str, object: &ObjectSummary, obstacle: &Path) -> Result<()> {
     ensure!(run.deletes, "{} is in the way of {:?}, and only --delete replaces it", obstacle.display(), object.key);
@@ -109,7 +128,12 @@ fn make_folder(run: &Run<'_>, folder: &Path, name: &str) -> Result<Outcome> {
 async fn fetch(run: &Run<'_>, bucket: &str, listed: &ObjectSummary, folder: &Path, name: &str) -> Result<Outcome> {
     if let Some(file) = local::file(folder, name)?.filter(|found| found.len() == listed.size) {
         let object = run.client.stat(bucket, &listed.key).await?;
-        if likeness::are_same(&folder.join(name), &file, &object, Source::Object).await? {
+        let path = folder.join(name);
+        let likeness = likeness::compare(&path, &file, &object, run.always_hashes).await?;
+        if likeness == Likeness::Unnoted && !run.is_dry {
+            note_hashed_file(run, path, &FileState::of(&file), &object);
+        }
+        if likeness != Likeness::Different {
             return Ok(Outcome::Unchanged { bytes: listed.size });
         }
     }
@@ -121,10 +145,25 @@ async fn fetch(run: &Run<'_>, bucket: &str, listed: &ObjectSummary, folder: &Pat
     let download = run.client.get(bucket, &listed.key).await?.on_progress(advance(&run.bar));
     let object = download.info().clone();
     let file = get::copy(download, file).await?;
-    // After a power cut, a file that is marked as a copy must not turn out to be empty.
+    // After a power cut, a file that is noted as a copy must not turn out to be empty.
     let file = regrow_proto::blocking(move || file.sync_data().map(|()| file)).await?;
-    likeness::mark_as_copy(&file, &object)?;
-    destination.finish(&file).map(|_| Outcome::Copied { bytes: object.size })
+    file.set_modified(file_time(&object))?;
+    let written = FileState::of(&file.metadata()?);
+    // The note comes last, as a new name is a new ctime.
+    let path = destination.finish(&file)?;
+    run.unconfirmed_notes.borrow_mut().extend(copy_note::write(&file, path, &written, &object));
+    Ok(Outcome::Copied { bytes: object.size })
+}
+
+/// Spares later runs the hashing, unless the file has changed since it was `hashed`, or the path is a link.
+fn note_hashed_file(run: &Run<'_>, path: PathBuf, hashed: &FileState, object: &ObjectInfo) {
+    let is_as_hashed = |found: fs::Metadata| FileState::of(&found) == *hashed;
+    if fs::symlink_metadata(&path).is_ok_and(is_as_hashed)
+        && let Ok(file) = File::open(&path)
+        && file.metadata().is_ok_and(is_as_hashed)
+    {
+        run.unconfirmed_notes.borrow_mut().extend(copy_note::write(&file, path, hashed, object));
+    }
 }
 
 fn delete_others(run: &Run<'_>, folder: &Path, wanted: &Wanted) -> Result<()> {

@@ -3,22 +3,27 @@
 //! Each file is replaced whole or not at all, and nothing is remembered between runs. So a run can be stopped at any
 //! moment, and the next one does what is left. Nothing is deleted before all of the source has been read.
 
+mod copy_note;
+mod deletion_guard;
+mod digest;
 mod down;
 mod likeness;
 mod local;
+mod origin;
 mod sides;
+mod times;
 mod up;
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use futures::{StreamExt, stream};
 use indicatif::ProgressBar;
 use regrow_client::Client;
 use serde_json::json;
 
-use self::sides::Direction;
-use super::{Lanes, fit, run_all};
+use self::{copy_note::Unconfirmed, sides::Direction};
+use super::{AT_ONCE, Lanes, fit, run_all};
 use crate::{output, settings::Global};
 
 #[derive(clap::Args)]
@@ -32,6 +37,12 @@ pub struct Args {
     /// Also delete what only the destination has, if all of the source could be read
     #[arg(long)]
     delete: bool,
+    /// Let --delete go ahead even if the source, or a folder at its top, has no file, or if most of the destination would go
+    #[arg(long, requires = "delete")]
+    allow_mass_delete: bool,
+    /// Read and hash every file that has the size of its object, even if its times show no change
+    #[arg(long)]
+    checksum: bool,
     /// Say what would be done, and change nothing
     #[arg(long)]
     dry_run: bool,
@@ -42,10 +53,13 @@ struct Run<'a> {
     client: Client,
     global: &'a Global,
     deletes: bool,
+    guards_deletions: bool,
+    always_hashes: bool,
     is_dry: bool,
     bar: ProgressBar,
     lanes: Lanes,
     tally: Cell<Tally>,
+    unconfirmed_notes: RefCell<Vec<Unconfirmed>>,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -70,31 +84,30 @@ pub async fn run(args: Args, global: &Global) -> Result<()> {
         client: global.client()?,
         global,
         deletes: args.delete,
+        guards_deletions: args.delete && !args.allow_mass_delete,
+        always_hashes: args.checksum,
         is_dry: args.dry_run,
         bar: output::byte_bar(Some(0)),
         lanes: Lanes::new(),
         tally: Cell::default(),
+        unconfirmed_notes: RefCell::default(),
     };
     match direction {
         Direction::Up { folder, prefix } if run.is_dry => up::sync(&run, &folder, &prefix).await?,
         Direction::Up { folder, prefix } => {
             fit::in_bucket(&run.client, &prefix.bucket, None, up::sync(&run, &folder, &prefix)).await?;
         }
-        Direction::Down { prefix, folder } => down::sync(&run, &prefix, &folder).await?,
+        Direction::Down { prefix, folder } => {
+            let synced = down::sync(&run, &prefix, &folder).await;
+            // A run that fails has written notes too.
+            stream::iter(run.unconfirmed_notes.take()).for_each_concurrent(AT_ONCE, Unconfirmed::confirm).await;
+            synced?;
+        }
     }
     run.report()
 }
 
 impl Run<'_> {
-    /// An empty source is most likely the wrong bucket, or a disk that is not mounted.
-    fn check_may_empty_destination(&self) -> Result<()> {
-        ensure!(
-            !self.deletes,
-            "nothing was deleted, as the source is empty; if the destination is to be emptied, use `rm -r` or `regrow rm -r`"
-        );
-        Ok(())
-    }
-
     /// Takes the step for each thing in the source, which has `bytes` in all.
     async fn copy_all(&self, steps: impl Iterator<Item = impl Future<Output = Result<()>>>, bytes: u64) -> Result<()> {
         self.bar.set_length(bytes);

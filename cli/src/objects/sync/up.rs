@@ -4,22 +4,31 @@ use std::{collections::BTreeMap, fs::Metadata, path::Path};
 
 use anyhow::{Context, Result, ensure};
 use futures::{StreamExt, TryStreamExt, stream};
-use regrow_client::{Condition, Error, ObjectInfo, ObjectSummary, Put};
+use regrow_client::{Condition, Error, ObjectInfo, ObjectSummary};
+use tokio::time::Instant;
 
 use super::{
     Outcome, Run,
-    likeness::{self, ORIGIN_CHECKSUM, Source, TIME_METADATA},
+    deletion_guard::DeletionGuard,
+    likeness::{self, Likeness},
+    origin,
+    times::{TIME_METADATA, time_text},
 };
 use crate::{
     objects::{
-        Address, advance,
+        Address,
         destination::is_draft,
+        file_state::{FileState, Observation},
         put::open_file,
         run_all,
-        tree::{self, Entry, Kind},
+        tree::{self, Entry, Kind, marks_a_folder},
+        upload,
     },
     output,
 };
+
+/// Something in the folder, and the object of its name.
+type Pair = (Result<Entry>, Option<ObjectSummary>);
 
 pub(super) async fn sync(run: &Run<'_>, folder: &Path, prefix: &Address) -> Result<()> {
     let metadata = std::fs::metadata(folder).with_context(|| format!("cannot read {}", folder.display()))?;
@@ -39,10 +48,12 @@ pub(super) async fn sync(run: &Run<'_>, folder: &Path, prefix: &Address) -> Resu
         }
         steps.push((entry, object));
     }
-    if steps.is_empty() && !unmatched.is_empty() {
-        run.check_may_empty_destination()?;
+    let walk_ended = Instant::now();
+    // Nothing is deleted anyway if part of the source cannot be read, and the errors say best what is wrong.
+    if run.guards_deletions && steps.iter().all(|(entry, _)| entry.is_ok()) {
+        check_deletions(&steps, &unmatched)?;
     }
-    let step = async |(entry, object): (Result<Entry>, _)| store(run, prefix, entry?, object).await;
+    let step = async |(entry, object): Pair| store(run, prefix, entry?, object, walk_ended).await;
     run.copy_all(steps.into_iter().map(step), bytes).await?;
 
     if run.deletes {
@@ -51,6 +62,19 @@ pub(super) async fn sync(run: &Run<'_>, folder: &Path, prefix: &Address) -> Resu
         run_all(deletions, &output::spinner()).await?;
     }
     Ok(())
+}
+
+fn check_deletions(pairs: &[Pair], unmatched: &BTreeMap<String, ObjectSummary>) -> Result<()> {
+    let mut guard = DeletionGuard::default();
+    let entries = pairs.iter().filter_map(|(entry, object)| Some((&entry.as_ref().ok()?.name, object.as_ref())));
+    entries.clone().for_each(|(name, _)| guard.add_source(name));
+    let kept = entries.filter_map(|(name, object)| Some((name, object?, true)));
+    for (name, object, is_in_source) in kept.chain(unmatched.iter().map(|(name, object)| (name, object, false))) {
+        if !marks_a_folder(object) {
+            guard.add_destination_file(name, is_in_source);
+        }
+    }
+    guard.check()
 }
 
 /// By their names below the prefix.
@@ -63,32 +87,44 @@ async fn objects_under(run: &Run<'_>, prefix: &Address) -> Result<BTreeMap<Strin
     }
 }
 
-async fn store(run: &Run<'_>, prefix: &Address, entry: Entry, object: Option<ObjectSummary>) -> Result<()> {
+async fn store(
+    run: &Run<'_>,
+    prefix: &Address,
+    entry: Entry,
+    object: Option<ObjectSummary>,
+    walk_ended: Instant,
+) -> Result<()> {
     let Entry { name, path, kind } = entry;
-    let put = run.client.put(&prefix.bucket, &format!("{}{name}", prefix.folder()));
+    let key = format!("{}{name}", prefix.folder());
     let outcome = match (kind, object) {
         (Kind::Folder, _) => return Ok(()),
         (Kind::EmptyFolder, Some(_)) => Outcome::Unchanged { bytes: 0 },
         (Kind::EmptyFolder, None) if run.is_dry => Outcome::Copied { bytes: 0 },
-        (Kind::EmptyFolder, None) => Outcome::Copied { bytes: put.send(tokio::io::empty()).await?.size },
+        (Kind::EmptyFolder, None) => {
+            Outcome::Copied { bytes: run.client.put(&prefix.bucket, &key).send(tokio::io::empty()).await?.size }
+        }
         (Kind::File(file), Some(object)) if is_stored(run, prefix, &path, &file, &object).await? => {
             Outcome::Unchanged { bytes: file.len() }
         }
         (Kind::File(file), _) if run.is_dry => Outcome::Copied { bytes: file.len() },
         (Kind::File(file), _) => {
             let _lane = run.lanes.enter(file.len()).await?;
-            Outcome::Copied { bytes: upload(put.on_progress(advance(&run.bar)), &path, &file).await?.size }
+            let listed = Observation { state: FileState::of(&file), seen: walk_ended };
+            Outcome::Copied { bytes: send(run, &prefix.bucket, &key, &path, listed).await?.size }
         }
     };
     run.note(&name, outcome)
 }
 
-/// The times in `file` are from before its bytes are read, so a change meanwhile shows in the next run.
-async fn upload(put: Put, path: &Path, file: &Metadata) -> Result<ObjectInfo> {
+async fn send(run: &Run<'_>, bucket: &str, key: &str, path: &Path, listed: Observation) -> Result<ObjectInfo> {
     let input = open_file(path).await?;
     let stored = async {
-        let staged = input.stage(put.metadata(TIME_METADATA, likeness::time_text(file))).await?;
-        staged.checksum(ORIGIN_CHECKSUM, likeness::origin_text(file)).commit().await
+        let (staged, state) = upload::stage(input.file, &run.bar, async |file, metadata| {
+            origin::settle(file, metadata, listed).await;
+            run.client.put(bucket, key).metadata(TIME_METADATA, time_text(metadata))
+        })
+        .await?;
+        anyhow::Ok(origin::note(staged, &state).commit().await?)
     };
     stored.await.with_context(|| path.display().to_string())
 }
@@ -105,7 +141,7 @@ async fn is_stored(
     }
     match run.client.stat(&prefix.bucket, &listed.key).await {
         Err(Error::NoSuchObject(_)) => Ok(false),
-        object => likeness::are_same(path, file, &object?, Source::File).await,
+        object => Ok(likeness::compare(path, file, &object?, run.always_hashes).await? != Likeness::Different),
     }
 }
 
