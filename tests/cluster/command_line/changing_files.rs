@@ -52,7 +52,8 @@ async fn a_file_that_changes_during_its_upload_is_read_again() {
         rewrite(file);
         file.set_modified(time).unwrap();
     };
-    let cases: [(_, &dyn Fn(&File)); 5] = [
+    type Change<'a> = &'a dyn Fn(&File);
+    let cases: [(_, Change); 5] = [
         (PUT, &shrink),
         (PUT_FOLDER, &grow),
         (PUT_STANDARD_INPUT, &rewrite),

@@ -112,7 +112,7 @@ async fn copy(run: &Run<'_>, bucket: &str, item: &Item<'_>, folder: &Path) -> Re
     } else {
         fetch(run, bucket, item.object, folder, item.name).await
     };
-    run.note(item.name, outcome.with_context(|| format!("{:?}", item.object.key))?)
+    run.record(item.name, outcome.with_context(|| format!("{:?}", item.object.key))?)
 }
 
 fn make_folder(run: &Run<'_>, folder: &Path, name: &str) -> Result<Outcome> {
@@ -178,7 +178,7 @@ fn delete_others(run: &Run<'_>, folder: &Path, wanted: &Wanted) -> Result<()> {
             let removed = if entry.file_type().is_dir() { fs::remove_dir(path) } else { fs::remove_file(path) };
             removed.with_context(|| format!("cannot delete {}", path.display()))?;
         }
-        run.note(&name.to_string_lossy(), Outcome::Deleted)?;
+        run.record(&name.to_string_lossy(), Outcome::Deleted)?;
     }
     Ok(())
 }

@@ -116,7 +116,7 @@ impl Run<'_> {
     }
 
     /// Counts an outcome. A dry run also prints it.
-    fn note(&self, name: &str, outcome: Outcome) -> Result<()> {
+    fn record(&self, name: &str, outcome: Outcome) -> Result<()> {
         let mut tally = self.tally.get();
         let verb = match outcome {
             Outcome::Copied { bytes } => {

@@ -113,7 +113,7 @@ async fn store(
             Outcome::Copied { bytes: send(run, &prefix.bucket, &key, &path, listed).await?.size }
         }
     };
-    run.note(&name, outcome)
+    run.record(&name, outcome)
 }
 
 async fn send(run: &Run<'_>, bucket: &str, key: &str, path: &Path, listed: Observation) -> Result<ObjectInfo> {
@@ -153,5 +153,5 @@ async fn delete(run: &Run<'_>, prefix: &Address, name: &str, object: ObjectSumma
             deleted => deleted.with_context(|| format!("{:?}", object.key))?,
         }
     }
-    run.note(name, Outcome::Deleted)
+    run.record(name, Outcome::Deleted)
 }
