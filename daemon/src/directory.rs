@@ -1,7 +1,7 @@
 //! Data directories, and the identity file that says whose they are.
 
 use std::{
-    fs::{self, File},
+    fs::{self, File, TryLockError},
     io::{self, Write},
     path::{Path, PathBuf},
 };
@@ -44,15 +44,15 @@ impl Directory {
     pub fn open(path: &Path, role: &str) -> io::Result<(Self, Identity)> {
         create_durably(path)?;
         let lock = File::open(path)?;
-        if lock.try_lock().is_err() {
-            return Err(io::Error::other("another process is using it"));
-        }
+        lock.try_lock().map_err(|error| match error {
+            TryLockError::WouldBlock => io::Error::other("another process is using it"),
+            TryLockError::Error(error) => error,
+        })?;
         let directory = Self { path: path.to_owned(), _lock: lock };
         let identity = match fs::read(path.join(IDENTITY)) {
             Ok(bytes) => parse(&bytes, role)?,
             Err(error) if error.kind() == io::ErrorKind::NotFound => {
-                let foreign = |entry: &fs::DirEntry| entry.file_name() != DRAFT && entry.file_name() != "lost+found";
-                if fs::read_dir(path)?.flatten().any(|entry| foreign(&entry)) {
+                if names(path)?.iter().any(|name| name != DRAFT && name != "lost+found") {
                     return Err(io::Error::other(format!("it has files but no {IDENTITY}: choose an empty directory")));
                 }
                 let identity = Identity { format: FORMAT, role: role.to_owned(), node: None, cluster: None };

@@ -2,6 +2,8 @@
 //! and in files.
 
 mod absence;
+#[cfg(target_os = "linux")]
+mod catalog_disk;
 mod corruption;
 mod crashes;
 #[cfg(target_os = "linux")]

@@ -17,8 +17,13 @@ use crate::catalog::{
     records::ClusterRecord,
 };
 
+const DATABASE: &str = "sled";
+/// Where a damaged database lies until all its records have been copied.
+const BEING_SALVAGED: &str = "sled-salvaging";
+
 /// Opens the database in a coordinator's directory, and reads all of it to check it.
 pub(super) fn open(dir: &Path) -> io::Result<(Database, Checksum)> {
+    undo_unfinished_salvage(dir)?;
     let database = open_database(dir)?;
     let mut found = Checksum::default();
     each_record(&database, |key, value| {
@@ -34,21 +39,16 @@ pub(super) fn open(dir: &Path) -> io::Result<(Database, Checksum)> {
 }
 
 /// Makes the changes, and stores the checksum that results, in one atomic write.
-pub(super) fn write(database: &Database, checksum: &mut Checksum, changes: Changes) -> io::Result<()> {
-    let mut batch = sled::Batch::default();
-    for (key, value) in changes {
-        checksum.replace(&key, database.sled().get(&key)?.as_deref(), value.as_deref());
-        match value {
-            Some(value) => batch.insert(key, value),
-            None => batch.remove(key),
-        }
+pub(super) fn write(database: &Database, checksum: &mut Checksum, mut changes: Changes) -> io::Result<()> {
+    for (key, value) in &changes {
+        checksum.replace(key, database.sled().get(key)?.as_deref(), value.as_deref());
     }
-    batch.insert(keys::CHECKSUM, encode(&checksum.0));
-    Ok(database.sled().apply_batch(batch)?)
+    changes.insert(keys::CHECKSUM.to_vec(), Some(encode(&checksum.0)));
+    database.apply_batch(&changes)
 }
 
 fn open_database(dir: &Path) -> io::Result<Database> {
-    Database::open(&dir.join("sled"), SEGMENT_SIZE, CACHE_CAPACITY)
+    Database::open(&dir.join(DATABASE), SEGMENT_SIZE, CACHE_CAPACITY)
 }
 
 fn each_record(database: &Database, mut visit: impl FnMut(&[u8], &[u8]) -> io::Result<()>) -> io::Result<()> {
@@ -58,15 +58,13 @@ fn each_record(database: &Database, mut visit: impl FnMut(&[u8], &[u8]) -> io::R
 /// Sets the database aside, and copies its records into a new one that awaits recovery. sled's own
 /// pages may contradict each other after a hole, so the old one cannot be trusted to take writes.
 ///
-/// A crash at any point leaves an empty catalog or a distrusted one, and neither deletes anything.
+/// After a crash or an error at any point, the next start begins this again.
 fn salvage(dir: &Path, damaged: &Database) -> io::Result<(Database, Checksum)> {
     let cluster = damaged.sled().get(keys::CLUSTER)?.and_then(|record| decode::<ClusterRecord>(&record).ok());
     let mut cluster = cluster.ok_or_else(|| io::Error::other("it has a hole, and the cluster's own record is gone"))?;
     cluster.distrust = "this catalog is damaged: some of its records are missing or outdated".into();
 
-    let aside = dir.join(format!("sled-damaged-{}", wall_clock_ms()));
-    tracing::error!(kept_in = %aside.display(), "{}; run `regrow recover`", cluster.distrust);
-    fs::rename(dir.join("sled"), aside)?;
+    fs::rename(dir.join(DATABASE), dir.join(BEING_SALVAGED))?;
     directory::sync(dir)?;
 
     let database = open_database(dir)?;
@@ -80,5 +78,20 @@ fn salvage(dir: &Path, damaged: &Database) -> io::Result<(Database, Checksum)> {
     })?;
     write(&database, &mut checksum, changes)?;
     database.sync()?;
+
+    let aside = dir.join(format!("sled-damaged-{}", wall_clock_ms()));
+    fs::rename(dir.join(BEING_SALVAGED), &aside)?;
+    directory::sync(dir)?;
+    tracing::error!(kept_in = %aside.display(), "{}; run `regrow recover`", cluster.distrust);
     Ok((database, checksum))
+}
+
+/// Puts the damaged database back in place of a copy that may have only some of its records.
+fn undo_unfinished_salvage(dir: &Path) -> io::Result<()> {
+    if !dir.join(BEING_SALVAGED).try_exists()? {
+        return Ok(());
+    }
+    directory::remove_if_present(&dir.join(DATABASE))?;
+    fs::rename(dir.join(BEING_SALVAGED), dir.join(DATABASE))?;
+    directory::sync(dir)
 }

@@ -1,5 +1,6 @@
 //! The catalog in sled, for a single coordinator.
 
+mod advice;
 mod integrity;
 mod quick_reads;
 
@@ -36,25 +37,24 @@ struct Shared {
     writing: Arc<tokio::sync::Mutex<Checksum>>,
     /// The keys of that write, sorted.
     unsynced: Mutex<Vec<Key>>,
-    failure: Mutex<Option<String>>,
+    /// Why a write has failed, if one has. No write follows it.
+    failure: Mutex<Option<Error>>,
     quick_reads: QuickReads,
     _directory: Directory,
 }
 
-fn failed(cause: impl std::fmt::Display) -> Error {
-    Error::Unavailable(format!("the catalog's disk has failed: {cause}"))
+fn failed(cause: &io::Error) -> Error {
+    Error::Unavailable(advice::while_running(cause))
 }
 
 impl Embedded {
     pub fn open(dir: &Path) -> io::Result<Self> {
-        let (directory, mut identity) = Directory::open(dir, "coordinator")?;
-        let (database, checksum) = integrity::open(dir).map_err(|error| {
-            io::Error::other(format!(
-                "its catalog will not open: {error}. Nothing was deleted. Move the directory aside, start the \
-                 coordinator empty, and run `regrow recover`"
-            ))
-        })?;
-        directory.upgrade(&mut identity)?;
+        let with_advice = |error: io::Error| io::Error::new(error.kind(), advice::on_opening(&error));
+        // The directory's own refusals say what to do.
+        let (directory, mut identity) = Directory::open(dir, "coordinator")
+            .map_err(|error| if error.raw_os_error().is_some() { with_advice(error) } else { error })?;
+        let (database, checksum) = integrity::open(dir).map_err(with_advice)?;
+        directory.upgrade(&mut identity).map_err(with_advice)?;
         Ok(Self(Arc::new(Shared {
             database,
             writing: Arc::new(checksum.into()),
@@ -68,7 +68,7 @@ impl Embedded {
     /// Waits for any write in progress.
     async fn settle(&self) -> Result<()> {
         drop(self.0.writing.lock().await);
-        self.0.failure.lock().as_ref().map_or(Ok(()), |failure| Err(failed(failure)))
+        self.0.failure.lock().clone().map_or(Ok(()), Err)
     }
 }
 
@@ -105,7 +105,7 @@ impl Backend for Embedded {
         if unsynced {
             self.settle().await?;
         }
-        entries.map_err(failed)
+        entries.map_err(|error| failed(&error.into()))
     }
 
     fn max_changes(&self) -> usize {
@@ -120,12 +120,12 @@ impl Backend for Embedded {
         blocking(move || {
             let database = &shared.database;
             let written = shared.quick_reads.hold_off(|| integrity::write(database, &mut checksum, changes));
-            let result = written.and_then(|()| database.sync());
+            let result = written.and_then(|()| database.sync()).map_err(|error| failed(&error));
             match &result {
                 Ok(()) => shared.unsynced.lock().clear(),
-                Err(error) => *shared.failure.lock() = Some(error.to_string()),
+                Err(error) => *shared.failure.lock() = Some(error.clone()),
             }
-            result.map_err(failed)
+            result
         })
         .await
     }

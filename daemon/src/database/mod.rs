@@ -3,6 +3,9 @@
 //! docs/storage.md lists the care that sled 0.34 needs. One part of it falls to callers: sled
 //! never syncs a page of over a quarter of a segment, so 16 of their values must stay under that.
 
+mod batch;
+mod replay_guard;
+
 use std::{
     fs::{self, File},
     io,
@@ -12,12 +15,14 @@ use std::{
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
+use self::replay_guard::{MissedSegment, os_error_in};
 use crate::directory;
 
 /// A sled database with a real durability barrier.
 #[derive(Debug)]
 pub struct Database {
-    db: sled::Db,
+    /// Absent only while this is dropped.
+    db: Option<sled::Db>,
     file: File,
     syncs: Mutex<Syncs>,
     finished: Condvar,
@@ -63,13 +68,26 @@ pub fn is_full(error: &io::Error) -> bool {
     matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
 }
 
-/// Runs `work`, and gives an error if it panics. Some kinds of damage make sled do that.
+/// Whether an error of a database shows wrong bytes. One from the operating system says nothing about them.
+pub fn is_damage(error: &io::Error) -> bool {
+    // sled's copy of an error has the number only in its text.
+    let is_from_the_system = error.raw_os_error().is_some() || os_error_in(&error.to_string()).is_some();
+    let is_failed_read = error.get_ref().is_some_and(|cause| cause.is::<MissedSegment>());
+    !(is_from_the_system || is_failed_read || is_full(error))
+}
+
+/// Runs `work`, and gives an error if it panics. Some kinds of damage make sled do that, and so do a failed sync
+/// and a thread that cannot be started.
 pub fn without_panicking<T>(work: impl FnOnce() -> T) -> io::Result<T> {
-    catch_unwind(AssertUnwindSafe(work)).map_err(|_| io::Error::other("sled cannot follow its own pages"))
+    catch_unwind(AssertUnwindSafe(work)).map_err(|panic| {
+        let from_the_system = panic.downcast_ref::<String>().and_then(|message| os_error_in(message));
+        from_the_system.unwrap_or_else(|| io::Error::other("sled cannot follow its own pages"))
+    })
 }
 
 impl Database {
     /// Opens or makes the database in `path`. The segment size of an existing one cannot change.
+    /// A read that fails gives an error, and costs nothing that was stored.
     pub fn open(path: &Path, segment_size: usize, cache_capacity: u64) -> io::Result<Self> {
         let database =
             Self::open_with(path, sled::Config::new().segment_size(segment_size).cache_capacity(cache_capacity))?;
@@ -95,11 +113,11 @@ impl Database {
             }
         }
         let config = config.path(path);
-        let db = without_panicking(|| config.open())??;
+        let db = without_panicking(|| replay_guard::open(&config))??;
         let file = File::open(path.join("db"))?;
+        let database = Self { db: Some(db), file, syncs: Mutex::default(), finished: Condvar::new() };
         File::open(path.join("conf"))?.sync_all()?;
         directory::sync(path)?;
-        let database = Self { db, file, syncs: Mutex::default(), finished: Condvar::new() };
         // What a killed process left in the page cache is about to be relied on.
         database.sync()?;
         Ok(database)
@@ -107,7 +125,7 @@ impl Database {
 
     /// The database.
     pub fn sled(&self) -> &sled::Db {
-        &self.db
+        self.db.as_ref().expect("it is taken only by drop")
     }
 
     /// Bytes in the database file, which sled reuses but seldom gives back.
@@ -137,7 +155,7 @@ impl Database {
             }
             syncs.started += 1;
             let result = MutexGuard::unlocked(&mut syncs, || {
-                self.db.flush()?;
+                self.sled().flush()?;
                 self.file.sync_data()
             });
             syncs.finished += 1;
@@ -148,6 +166,13 @@ impl Database {
             self.finished.notify_all();
         }
         syncs.failure.as_ref().map_or(Ok(()), |failure| Err(failure.to_error()))
+    }
+}
+
+impl Drop for Database {
+    /// sled panics if its last sync fails, which would hide the error for which the database is being closed.
+    fn drop(&mut self) {
+        let _nothing_relies_on_that_sync = without_panicking(|| drop(self.db.take()));
     }
 }
 
@@ -188,6 +213,13 @@ mod tests {
             assert_eq!(is_full(&database.sync().unwrap_err()), is_only_full);
             assert_eq!(database.failure().unwrap().is_full(), is_only_full);
         }
+    }
+
+    #[test]
+    fn a_panic_shows_damage_unless_it_comes_from_a_failed_call() {
+        let fail = |error: io::Error| without_panicking(|| panic!("the call has failed: {error:?}")).unwrap_err();
+        assert!(is_full(&fail(rustix::io::Errno::NOSPC.into())));
+        assert!(is_damage(&fail(io::Error::other("no such page"))));
     }
 
     #[test]

@@ -1,0 +1,149 @@
+//! The disk of a catalog in sled fails to read, or fills up. Neither says anything against the catalog's bytes.
+
+use std::fs;
+
+use crate::harness::{Cluster, Daemon, Image, Setup, copy_dir, files_under, open_sled, until};
+
+fn small_cluster(nodes: usize) -> Setup {
+    Setup::new(nodes).with("default_profile", "rs:n=2,k=1")
+}
+
+/// Starts a daemon with a fault, in strace's notation, in its calls on `sled/` and what is in it. Kills the daemon
+/// if it starts all the same, and otherwise gives its last words.
+async fn start_with_fault(daemon: &mut Daemon, fault: &str) -> Option<String> {
+    let sled = daemon.dir.join("sled");
+    let paths = files_under(&sled).into_iter().chain([sled.join("blobs"), sled]);
+    daemon.wrapper = ["strace", "-D", "-f", "-qq", "--output=/dev/null"].map(String::from).to_vec();
+    daemon.wrapper.extend(paths.map(|path| format!("--trace-path={}", path.display())));
+    daemon.wrapper.push(format!("--inject={fault}"));
+    let refusal = daemon.try_start().await.err();
+    daemon.wrapper.clear();
+    if refusal.is_none() {
+        daemon.kill().await;
+    }
+    refusal
+}
+
+#[track_caller]
+fn check_advises_to_free_space(last_words: &str) {
+    assert!(last_words.contains("Free some space") && !last_words.contains("recover"), "{last_words}");
+}
+
+/// Starts the coordinator, which must serve these buckets without a recovery.
+async fn check_has_buckets(cluster: &mut Cluster, buckets: &[String]) {
+    cluster.coordinator.start().await;
+    for bucket in buckets {
+        cluster.client.bucket(bucket).await.unwrap();
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs strace"]
+async fn a_call_that_fails_at_any_point_of_the_start_costs_no_record() {
+    let mut cluster = small_cluster(2).start().await;
+    let objects = cluster.fill(2).await;
+    let mut buckets = Vec::new();
+    for (call, error, cause, turns) in [
+        ("pread64", "EIO", "Input/output error", 8),
+        ("read", "EIO", "Input/output error", 4),
+        ("getdents64", "EIO", "Input/output error", 4),
+        ("openat", "EMFILE", "Too many open files", 8),
+        ("fsync", "EIO", "Input/output error", 3),
+    ] {
+        let mut refusals = 0;
+        // strace counts the calls of each thread.
+        for turn in 1..=turns {
+            // This write is in the log alone, and in no snapshot.
+            buckets.push(format!("before-{call}-{turn}"));
+            cluster.client.create_bucket(buckets.last().unwrap(), None).await.unwrap();
+            cluster.coordinator.kill().await;
+            // A disk that has failed one sync fails the later ones too.
+            let fault = format!("{call}:error={error}:when={turn}{}", if call == "fsync" { "+" } else { "" });
+            if let Some(refusal) = start_with_fault(&mut cluster.coordinator, &fault).await {
+                let has_a_cause = refusal.contains(cause) || refusal.contains("has failed");
+                assert!(has_a_cause && refusal.contains("keep the directory"), "{fault}: {refusal}");
+                refusals += 1;
+            }
+            check_has_buckets(&mut cluster, &buckets).await;
+        }
+        assert!(refusals > 0, "no {call} has failed");
+    }
+    cluster.check_all(&objects).await;
+}
+
+#[tokio::test]
+#[ignore = "needs strace"]
+async fn a_read_that_fails_leaves_the_database_of_a_node_of_release_1_as_it_was() {
+    let cluster = small_cluster(0).start().await;
+    let mut node = cluster.setup.daemon("node", cluster.path("old"));
+    copy_dir(&crate::stored::versions().join("1/node0"), &node.dir);
+    let file = node.dir.join("sled/db");
+    let before = fs::read(&file).unwrap();
+    for turn in 1..=3 {
+        let refusal = start_with_fault(&mut node, &format!("pread64:error=EIO:when={turn}")).await;
+        assert!(fs::read(&file).unwrap() == before, "at read {turn}");
+        assert!(refusal.unwrap().contains("Input/output error"));
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs strace"]
+async fn a_salvage_that_runs_out_of_space_is_begun_again() {
+    let mut cluster = small_cluster(2).start().await;
+    let objects = cluster.fill(2).await;
+    cluster.cli(&["key", "create", "only-in-the-catalog", "--bucket", "b"]).await.ok();
+    cluster.coordinator.stop().await;
+    let sled = cluster.coordinator.dir.join("sled");
+    {
+        let catalog = open_sled(&sled);
+        assert!(catalog.remove("o/b\0o0").unwrap().is_some());
+        catalog.flush().unwrap();
+    }
+    // sled's threads let go of the lock a moment after it is dropped.
+    fs::File::open(sled.join("db")).unwrap().lock().unwrap();
+    check_advises_to_free_space(&start_with_fault(&mut cluster.coordinator, "/^mkdir:error=ENOSPC").await.unwrap());
+
+    cluster.coordinator.start().await;
+    cluster.until_notice("this catalog is damaged").await;
+    cluster.until_noticed().await;
+    cluster.client.admin().recover().await.unwrap();
+    assert!(cluster.cli(&["key", "ls"]).await.ok().contains("only-in-the-catalog"));
+    cluster.check_all(&objects).await;
+}
+
+#[tokio::test]
+#[ignore = "needs root"]
+async fn a_full_disk_gets_the_advice_to_free_space_and_that_is_enough() {
+    let mut cluster = small_cluster(0).start().await;
+    let disk = Image::mounted(&cluster, 64 << 20);
+    cluster.coordinator.dir = disk.mount_point.join("coordinator");
+    cluster.coordinator.restart().await;
+    cluster.add_nodes(2, |_, _| ()).await;
+    let objects = cluster.fill(2).await;
+
+    let filler = disk.fill();
+    let client = cluster.client_without_retries();
+    let mut buckets = Vec::new();
+    until("the catalog has no room", async || {
+        let bucket = format!("bucket-{}", buckets.len());
+        if client.create_bucket(&bucket, None).await.is_err() {
+            return Ok(());
+        }
+        buckets.push(bucket);
+        Err("it has".into())
+    })
+    .await;
+    assert!(!cluster.coordinator.exited().await);
+    check_advises_to_free_space(cluster.coordinator.log().lines().last().unwrap());
+    check_advises_to_free_space(&cluster.coordinator.try_start().await.unwrap_err());
+    fs::remove_file(filler).unwrap();
+
+    let inodes = disk.mount_point.join("inodes");
+    fs::create_dir(&inodes).unwrap();
+    (0..).find(|number| fs::File::create(inodes.join(format!("{number}"))).is_err());
+    check_advises_to_free_space(&cluster.coordinator.try_start().await.unwrap_err());
+    fs::remove_dir_all(inodes).unwrap();
+
+    check_has_buckets(&mut cluster, &buckets).await;
+    cluster.check_all(&objects).await;
+}
