@@ -106,6 +106,14 @@ def test_a_lifecycle_reads_back_as_it_was_put_and_is_carried_out(s3: Any, bucket
     assert "Expiration" not in s3.head_object(Bucket=bucket, Key="b/kept")
 
 
+def test_a_rule_with_an_empty_and_is_refused(s3: Any, bucket: str) -> None:
+    rule = {"Status": "Enabled", "Filter": {"And": {"Tags": []}}, "Expiration": {"Date": LONG_AGO}}
+    with refused("MalformedXML"):
+        s3.put_bucket_lifecycle_configuration(Bucket=bucket, LifecycleConfiguration={"Rules": [rule]})
+    with refused("NoSuchLifecycleConfiguration"):
+        s3.get_bucket_lifecycle_configuration(Bucket=bucket)
+
+
 def test_the_most_rules_fit(s3: Any, bucket: str) -> None:
     rule = {"Status": "Enabled", "Expiration": {"Days": 365}}
     rules = [rule | {"ID": f"customer-{n}", "Filter": {"Prefix": f"customers/{n}/"}} for n in range(1000)]

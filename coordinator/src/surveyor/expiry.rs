@@ -14,7 +14,11 @@ use regrow_proto::{
 
 use super::Lower;
 use crate::{
-    catalog::{backend::Key, keys, records::Stamp},
+    catalog::{
+        backend::Key,
+        keys,
+        records::{BucketRecord, Stamp},
+    },
     error::{Error, Result},
     uploads::Lifecycle,
 };
@@ -82,10 +86,24 @@ impl Expiry {
         for bucket in buckets.iter() {
             let Some(stamp) = bucket.setting_stamp(SettingKind::Lifecycle) else { continue };
             let unchanged = self.schedule.remove(&bucket.name).filter(|next| next.stamp == stamp);
+            if unchanged.is_none() {
+                report_rules_out_of_force(&self.lower, bucket).await;
+            }
             schedule.insert(bucket.name.clone(), unchanged.unwrap_or(NextPass { stamp, due_ms: 0 }));
         }
         self.schedule = schedule;
         self.scheduled_at_change = change;
+    }
+}
+
+async fn report_rules_out_of_force(lower: &Lower, bucket: &BucketRecord) {
+    // If the rules cannot be read, the pass says so.
+    for id in lower.buckets.rules_with_empty_and(bucket).await.unwrap_or_default() {
+        lower.agenda.tell_operator(format!(
+            "lifecycle rule {id:?} of bucket {:?} is disabled, as its And is empty and would take every object: put \
+             the lifecycle again with the filter that was meant",
+            bucket.name
+        ));
     }
 }
 

@@ -10,6 +10,7 @@ mod crashes;
 mod disk_reads;
 #[cfg(target_os = "linux")]
 mod disks;
+mod empty_and;
 mod holes;
 mod identity;
 mod loss;

@@ -141,12 +141,25 @@ fn filter_of(rule: &LifecycleRule) -> S3Result<LifecycleRuleAndOperator> {
     if tests.into_iter().filter(|&is_given| is_given).count() > 1 {
         return Err(s3_error!(MalformedXML, "a Filter with several tests must have them inside an And"));
     }
+    if filter.and.as_ref().is_some_and(|and| count_tests(and) < 2) {
+        return Err(s3_error!(
+            MalformedXML,
+            "an And needs two or more tests: put a single one directly in the Filter, or leave the Filter empty to \
+             take every object"
+        ));
+    }
     Ok(filter.and.unwrap_or(LifecycleRuleAndOperator {
         prefix: filter.prefix,
         tags: filter.tag.map(|tag| vec![tag]),
         object_size_greater_than: filter.object_size_greater_than,
         object_size_less_than: filter.object_size_less_than,
     }))
+}
+
+/// An empty prefix counts, as it does in S3. Terraform sends one beside a single tag or size.
+fn count_tests(and: &LifecycleRuleAndOperator) -> usize {
+    let others = [and.prefix.is_some(), and.object_size_greater_than.is_some(), and.object_size_less_than.is_some()];
+    and.tags.as_ref().map_or(0, Vec::len) + others.into_iter().filter(|&is_given| is_given).count()
 }
 
 fn to_expiry(expiration: &LifecycleExpiration) -> S3Result<Option<Expiry>> {

@@ -97,6 +97,23 @@ fn a_rule_that_is_not_fully_understood_is_refused() {
 }
 
 #[test]
+fn an_and_needs_two_tests() {
+    let with_and = |tests: &str| parse(document(&[&format!("<Filter><And>{tests}</And></Filter>{IN_A_DAY}")]));
+    let size = "<ObjectSizeGreaterThan>0</ObjectSizeGreaterThan>";
+    for too_few in ["", " ", "<Prefix/>", "<Prefix>logs/</Prefix>", TAG, size] {
+        assert_eq!(with_and(too_few).unwrap_err().code().as_str(), "MalformedXML", "{too_few}");
+    }
+    for enough in [
+        format!("<Prefix/>{TAG}"),
+        format!("<Prefix/>{size}"),
+        format!("{TAG}<Tag><Key>b</Key><Value/></Tag>"),
+        format!("{size}<ObjectSizeLessThan>9</ObjectSizeLessThan>"),
+    ] {
+        assert_eq!(with_and(&enough).unwrap().rules.len(), 1, "{enough}");
+    }
+}
+
+#[test]
 fn a_damaged_document_is_refused_or_keeps_its_filter() {
     let original = document(&[&format!("<Filter><And><Prefix>logs/</Prefix>{TAG}</And></Filter>{IN_A_DAY}")]);
     check(damaged(&original), |bytes| match parse(bytes) {

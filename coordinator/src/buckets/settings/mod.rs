@@ -1,5 +1,7 @@
 //! A bucket's policy, CORS configuration, lifecycle and tags. Only their stamps are kept in memory.
 
+mod empty_and;
+
 use prost::Message;
 use regrow_proto::{
     limits::{MAX_EXPIRY_RULES, MAX_SETTING_LEN, at_most, check_bucket},
@@ -40,6 +42,20 @@ impl Buckets {
 
     /// The setting that this record of a bucket names, if the catalog has it.
     pub async fn setting_of(&self, bucket: &BucketRecord, kind: SettingKind) -> Result<Option<v1::Setting>> {
+        let mut setting = self.stored_setting(bucket, kind).await?;
+        if let (SettingKind::Lifecycle, Some(lifecycle)) = (kind, &mut setting) {
+            empty_and::disable(lifecycle);
+        }
+        Ok(setting)
+    }
+
+    /// The ids of the bucket's lifecycle rules that were stored as enabled, and are out of force for their empty `And`.
+    pub async fn rules_with_empty_and(&self, bucket: &BucketRecord) -> Result<Vec<String>> {
+        let mut lifecycle = self.stored_setting(bucket, SettingKind::Lifecycle).await?.unwrap_or_default();
+        Ok(empty_and::disable(&mut lifecycle))
+    }
+
+    async fn stored_setting(&self, bucket: &BucketRecord, kind: SettingKind) -> Result<Option<v1::Setting>> {
         let Some(stamp) = bucket.setting_stamp(kind) else { return Ok(None) };
         let record: Option<SettingRecord> = self.term.catalog().get(keys::setting(&bucket.name, kind.into())).await?;
         Ok(record.filter(|record| record.stamp == stamp).map(|record| record.setting))
