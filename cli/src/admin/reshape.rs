@@ -2,8 +2,8 @@
 
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, bail, ensure};
-use regrow_client::{Client, reports::ClusterStatus};
+use anyhow::{Context, Result, bail, ensure};
+use regrow_client::{Client, Error, reports::ClusterStatus};
 use serde_json::json;
 
 use super::{POLL, status::progress, watch};
@@ -148,12 +148,22 @@ pub async fn forget(args: ForgetArgs, global: &Global) -> Result<()> {
 
 pub async fn widen(WidenArgs { target, n, waiting }: WidenArgs, global: &Global) -> Result<()> {
     let client = global.client()?;
-    let objects = match target.key.as_str() {
-        "" => client.admin().widen_bucket(&target.bucket, n).await?,
-        key => client.admin().widen_object(&target.bucket, key, n).await?.into(),
+    let raise_n = async || match target.key.as_str() {
+        "" => client.admin().widen_bucket(&target.bucket, n).await,
+        key => client.admin().widen_object(&target.bucket, key, n).await.map(u64::from),
     };
+    let mut objects = raise_n().await?;
     if !waiting.no_wait {
         finish(&client, ClusterStatus::is_healthy).await?;
+        // A recode that began during the wait may have narrowed the objects again.
+        let narrowed = match raise_n().await {
+            Err(Error::NoSuchObject(_)) => 0,
+            outcome => outcome.context("cannot confirm that no recode has undone the widening")?,
+        };
+        if narrowed > 0 {
+            objects = objects.max(narrowed);
+            finish(&client, ClusterStatus::is_healthy).await?;
+        }
     }
     let verb = if waiting.no_wait { "widening" } else { "widened" };
     global.report(&json!({ "objects": objects, "n": n }), format!("{verb} {} to n = {n}", count(objects, "object")))

@@ -6,7 +6,7 @@ use regrow_codec::Code;
 use regrow_proto::{
     codes,
     id::UploadId,
-    limits::required,
+    limits::{MAX_KEY_LEN, at_most, required},
     v1::{self, Empty, begin_recode_response::Outcome, survey_recode_response::Pending},
 };
 
@@ -53,9 +53,15 @@ impl Admin {
         Ok((!is_so_already).then_some(layout))
     }
 
+    /// A recode begins with the first page of its survey, and may narrow only what was widened before that.
     pub async fn survey_recode(&self, request: v1::SurveyRecodeRequest) -> Result<v1::SurveyRecodeResponse> {
         let v1::SurveyRecodeRequest { bucket, prefix, profile, after } = request;
         let code = target_code(&profile).await?;
+        if after.is_empty() {
+            self.buckets.get(&bucket).await?;
+            at_most("bytes in a prefix", prefix.len(), MAX_KEY_LEN)?;
+            self.uploads.lock_fence(&bucket).await.lift(&prefix).await?;
+        }
         let listing = v1::ListRequest { bucket, prefix, after, limit: OBJECTS_AT_ONCE, ..Default::default() };
         let page = self.uploads.list(listing).await?;
         let ids = page.objects.iter().filter_map(|entry| UploadId::parse(&entry.summary.as_ref()?.upload).ok());
@@ -107,6 +113,8 @@ impl Admin {
     }
 
     async fn set_bucket_code(&self, name: &str, code: &Code) -> Result<()> {
+        let fence = self.uploads.lock_fence(name).await;
+        self.uploads.check_fence(name, "", &self.buckets.get(name).await?.code, code.description()).await?;
         let recode = |bucket: Option<&BucketRecord>| {
             let bucket = bucket.ok_or_else(|| Error::NoSuchBucket(name.into()))?;
             let recoded =
@@ -114,6 +122,7 @@ impl Admin {
             Ok((recoded.code != bucket.code).then_some(recoded))
         };
         self.buckets.update(name, recode).await?;
+        drop(fence);
         self.labeller.bucket_pages().spread_change().await;
         Ok(())
     }
@@ -125,6 +134,7 @@ impl Admin {
             return Ok(v1::BeginRecodeResponse { outcome: Some(Outcome::Done(Empty {})) });
         };
         let code = &layout.code;
+        self.uploads.check_fence(&original.bucket, &original.key, &original.code, code.description()).await?;
         let view = self.roster.view();
         let needed_bytes = shard_bytes_in(code, &original).saturating_add(request.room_to_keep);
         let outcome = if view.open_for(code).count() >= code.n() && view.room_for(code) <= needed_bytes {

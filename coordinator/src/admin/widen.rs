@@ -7,7 +7,6 @@ use futures::future::join_all;
 use regrow_codec::Code;
 use regrow_proto::{
     codes,
-    id::UploadId,
     limits::Invalid,
     v1::{self, WidenResponse},
 };
@@ -15,10 +14,7 @@ use regrow_proto::{
 use super::Admin;
 use crate::{
     agenda::SurveyReason,
-    catalog::{
-        Batch, keys,
-        records::{BucketRecord, State},
-    },
+    catalog::{Batch, keys, records::BucketRecord},
     decide::copies,
     error::{Error, Result},
 };
@@ -51,22 +47,27 @@ impl Admin {
     pub async fn widen(&self, request: v1::WidenRequest) -> Result<WidenResponse> {
         let v1::WidenRequest { bucket, key, n, after, pass_over } = request;
         let n = n as usize;
+        let fence = self.uploads.lock_fence(&bucket).await;
         if !key.is_empty() {
-            return Ok(WidenResponse {
-                widened: self.widen_object(&bucket, &key, n).await?.into(),
-                ..Default::default()
-            });
+            let width = self.width_of_object(&bucket, &key, n).await?;
+            fence.put_up().await?;
+            let widened = self.widen_object(&bucket, &key, width).await?.into();
+            return Ok(WidenResponse { widened, ..Default::default() });
         }
         if after.is_empty() {
             self.widen_bucket(&bucket, n).await?;
+            fence.put_up().await?;
+        } else {
+            fence.check_unbroken().await?;
         }
         let width = Width::in_bucket(&self.buckets.get(&bucket).await?, n)?;
-        let listing = v1::ListRequest { bucket, after, limit: OBJECTS_AT_ONCE, ..Default::default() };
+        let listing = v1::ListRequest { bucket: bucket.clone(), after, limit: OBJECTS_AT_ONCE, ..Default::default() };
         let page = self.uploads.list(listing).await?;
-        let uploads = page.objects.iter().filter_map(|entry| UploadId::parse(&entry.summary.as_ref()?.upload).ok());
         let next = page.objects.last().filter(|_| page.more).map(|entry| entry.key.clone()).unwrap_or_default();
         let mut response = WidenResponse { next, ..Default::default() };
-        for outcome in join_all(uploads.map(|id| self.widen_upload(id, width)).collect::<Vec<_>>()).await {
+        let widenings: Vec<_> =
+            page.objects.iter().map(|entry| self.widen_object(&bucket, &entry.key, width)).collect();
+        for outcome in join_all(widenings).await {
             match outcome {
                 Err(Error::Invalid(refusal)) if pass_over => response.refusals.push(refusal.0),
                 outcome => response.widened += u64::from(outcome?),
@@ -75,12 +76,13 @@ impl Admin {
         Ok(response)
     }
 
-    async fn widen_object(&self, bucket: &str, key: &str, n: usize) -> Result<bool> {
+    /// Refuses an n that this object cannot have.
+    async fn width_of_object(&self, bucket: &str, key: &str, n: usize) -> Result<Width> {
         let id = self.uploads.current(bucket, key).await?;
         let upload = self.catalog().upload(id).await?.ok_or(Error::NoSuchUpload)?;
         let bucket = self.buckets.get(bucket).await?;
         self.check_can_widen(if upload.in_copies { &bucket.code } else { &upload.code }, n)?;
-        self.widen_upload(id, Width::in_bucket(&bucket, n)?).await
+        Width::in_bucket(&bucket, n)
     }
 
     /// What the code forbids comes first, as no further node would help with that.
@@ -108,22 +110,22 @@ impl Admin {
         self.buckets.update(name, widen).await
     }
 
-    /// Says whether the upload was widened. It is not if it is wide enough, or no longer an object.
-    async fn widen_upload(&self, id: UploadId, width: Width) -> Result<bool> {
-        let mut upload = self.uploads.lock(id).await?;
+    /// Says whether the key's object was widened. It is not if it is wide enough, or has been deleted.
+    async fn widen_object(&self, bucket: &str, key: &str, width: Width) -> Result<bool> {
+        let mut upload = match self.uploads.lock_current(bucket, key).await {
+            Err(Error::NoSuchObject(..)) => return Ok(false),
+            locked => locked?,
+        };
         let record = &mut upload.record;
         let n = if record.in_copies { width.copies } else { width.shards };
         let named = |invalid: Invalid| Error::invalid(format!("cannot widen {:?}: {invalid}", record.key));
         let Some(code) = widened(&record.code, n).map_err(named)? else { return Ok(false) };
-        if record.state() != State::Committed {
-            return Ok(false);
-        }
         codes::geometry(&code, record.stripe_len as usize).map_err(named)?;
         if self.roster.view().open_for(&code).count() < n {
             return Err(named(Invalid(format!("fewer than {n} nodes can take its shards"))));
         }
         record.code = code.description().to_vec();
-        self.catalog().write(Batch::of(keys::upload(id), record)).await?;
+        self.catalog().write(Batch::of(keys::upload(upload.id), record)).await?;
         self.agenda.surveys().ask(SurveyReason::RedundancyChanged);
         Ok(true)
     }

@@ -127,8 +127,9 @@ impl Uploads {
         let stamp = Some(self.term.next_stamp().into());
         if summary.is_recoded() {
             summary.recoded = stamp;
-            // The original may have been amended while it was copied.
+            // The original may have been widened or amended while it was copied.
             let original = &replaced.as_ref().ok_or(Error::NoSuchUpload)?.record;
+            self.check_fence(&record.bucket, &record.key, &original.code, &record.code).await?;
             record.attributes = original.attributes.clone();
             summary.modified_ms = required("summary", original.summary.as_ref())?.modified_ms;
         } else {

@@ -2,11 +2,13 @@
 
 use std::{
     num::NonZeroU64,
+    process::Stdio,
     time::{Duration, Instant},
 };
 
 use regrow_client::{Client, Condition, Error, ObjectInfo, Profile, RecodeProgress};
 use regrow_proto::v1::{self, admin_client::AdminClient, begin_recode_response::Outcome};
+use rustix::process::{Pid, Signal, kill_process};
 use tokio::sync::watch;
 
 use super::recover::{described, recover, switch_catalog};
@@ -272,4 +274,114 @@ async fn clients_notice_nothing_while_their_bucket_is_recoded_through_crashes() 
     println!("{recoded} objects were recoded: {:?}", workload.finish().await);
     assert!(recoded > 0);
     cluster.until_tidy().await;
+}
+
+async fn widths(cluster: &Cluster) -> Vec<usize> {
+    described(cluster).await.iter().map(|object| object.profile.n()).collect()
+}
+
+#[track_caller]
+fn check_stopped_by_a_widen(outcome: Result<RecodeProgress, Error>) {
+    assert!(matches!(&outcome, Err(Error::Refused(why)) if why.contains("would narrow")), "{outcome:?}");
+}
+
+#[tokio::test]
+async fn a_widen_during_the_copy_stops_the_recode_also_in_a_later_term_but_not_the_next_recode() {
+    let mut cluster = patient(7).start().await;
+    cluster.put("large", STRIPE + 1000).await;
+    cluster.until_tidy().await;
+    let recoding = stand_still_in_the_copy(&cluster.client).await;
+    assert!(cluster.client.admin().widen_object("b", "large", 7).await.unwrap());
+    cluster.coordinator.restart().await;
+    cluster.until_noticed().await;
+    cluster.cli(&["recode", "b/other", "--profile", CLAY]).await.ok();
+    check_stopped_by_a_widen(recoding.await);
+    assert_eq!(widths(&cluster).await, [7]);
+
+    cluster.cli(&["recode", "b/la", "--profile", CLAY]).await.ok();
+    assert_eq!(count_in(&cluster, CLAY).await, 1);
+}
+
+#[tokio::test]
+async fn a_widen_stops_a_recode_that_has_yet_to_reach_its_whole_copies() {
+    let cluster = patient(7).with_copies().start().await;
+    cluster.put("small", 100).await;
+    let admin = cluster.client.admin();
+    let mut recoding = Box::pin(admin.recode("b", &profile(TRANSFER)).run());
+    until("the recode has set the bucket's profile", async || {
+        assert!(futures::poll!(&mut recoding).is_pending());
+        // This gives a call that the poll has made the time to end, so that the recode stands still right after it.
+        cluster.until_tidy().await;
+        let bucket = cluster.client.bucket("b").await.unwrap();
+        (bucket.profile == profile(TRANSFER)).then_some(()).ok_or(bucket.profile.to_string())
+    })
+    .await;
+    assert_eq!(admin.widen_bucket("b", 7).await.unwrap(), 1);
+    check_stopped_by_a_widen(recoding.await);
+    assert_eq!(widths(&cluster).await, [4]);
+}
+
+#[tokio::test]
+async fn of_a_survey_and_a_widen_of_the_bucket_the_one_that_began_first_is_stopped() {
+    let cluster = patient(7).start().await;
+    cluster.fill(1).await;
+    let mut admin = AdminClient::new(cluster.coordinator.channel());
+    let survey = v1::SurveyRecodeRequest { bucket: "b".into(), profile: CLAY.into(), ..Default::default() };
+    let prepare =
+        v1::PrepareRecodeRequest { bucket: "b".into(), profile: CLAY.into(), whole_bucket: true, ..Default::default() };
+    let first_page = v1::WidenRequest { bucket: "b".into(), n: 7, ..Default::default() };
+    let next_page = v1::WidenRequest { after: "o0".into(), ..first_page.clone() };
+
+    admin.survey_recode(survey.clone()).await.unwrap();
+    admin.widen(first_page).await.unwrap();
+    assert!(admin.prepare_recode(prepare).await.unwrap_err().message().contains("would narrow the bucket"));
+    assert_eq!(cluster.client.bucket("b").await.unwrap().profile.n(), 7);
+
+    admin.widen(next_page.clone()).await.unwrap();
+    admin.survey_recode(survey).await.unwrap();
+    assert!(admin.widen(next_page).await.unwrap_err().message().contains("has begun during this widen"));
+}
+
+#[tokio::test]
+async fn a_widen_misses_no_object_that_is_being_replaced_by_its_copy() {
+    let cluster = patient(7).start().await;
+    let all = objects("o", 100, &[10]);
+    cluster.put_all(&all).await;
+    let admin = cluster.client.admin();
+    let (progress, mut watched) = watch::channel(0);
+    let recode = admin.recode("b", &profile(TRANSFER)).on_progress(move |now| _ = progress.send(now.recoded));
+    let widen = async {
+        watched.wait_for(|&recoded| recoded > 0).await.unwrap();
+        admin.widen_bucket("b", 7).await.unwrap()
+    };
+    assert_eq!(tokio::join!(recode.run(), widen).1, 100);
+    assert_eq!(widths(&cluster).await, [7; 100]);
+}
+
+#[tokio::test]
+async fn a_widen_that_waits_for_its_shards_makes_good_what_a_recode_narrows_meanwhile() {
+    let cluster = patient(7).start().await;
+    cluster.fill(1).await;
+    let holders = cluster.holders("o0").await;
+    let newcomer = &cluster.nodes[(0..7).find(|number| !holders.contains(number)).unwrap()];
+    newcomer.signal(Signal::STOP);
+    let mut widening = cluster.command(&["widen", "b", "--n", "7"]).stdout(Stdio::null()).spawn().unwrap();
+    until("n is raised", async || (widths(&cluster).await == [7]).then_some(()).ok_or("it is not".into())).await;
+    let process = Pid::from_raw(widening.id().unwrap() as i32).unwrap();
+    kill_process(process, Signal::STOP).unwrap();
+    newcomer.signal(Signal::CONT);
+    cluster.cli(&["recode", "b", "--profile", TRANSFER]).await.ok();
+    assert_eq!(widths(&cluster).await, [6]);
+
+    kill_process(process, Signal::CONT).unwrap();
+    assert!(widening.wait().await.unwrap().success());
+    assert_eq!(widths(&cluster).await, [7]);
+    assert_eq!(cluster.client.bucket("b").await.unwrap().profile.n(), 7);
+}
+
+#[tokio::test]
+async fn the_least_of_all_keys_is_recoded_too() {
+    let cluster = patient(6).start().await;
+    cluster.put_all(&[("\0".into(), 10), ("\0\0".into(), 10)]).await;
+    assert_eq!(cluster.client.admin().recode("b", &profile(CLAY)).run().await.unwrap().recoded, 2);
 }

@@ -3,6 +3,8 @@
 //! The copy is an upload of its own, with a part for each of the original's. It is committed like an
 //! overwrite that holds only while the original is the key's object, and takes over all that clients see of it.
 
+mod fence;
+
 use regrow_proto::{
     id::UploadId,
     limits::required,
@@ -10,7 +12,7 @@ use regrow_proto::{
 };
 
 use super::{
-    Uploads,
+    LockedUpload, Uploads,
     commit::Published,
     quorum::{Demand, while_healing},
     writing::open_upload,
@@ -29,6 +31,12 @@ impl Uploads {
     pub async fn original(&self, id: UploadId) -> Result<UploadRecord> {
         let upload = self.catalog().upload(id).await?.ok_or(Error::NoSuchUpload)?;
         if upload.state() == State::Committed { Ok(upload) } else { Err(Error::ConditionFailed(upload.key)) }
+    }
+
+    /// Locks the upload that is a key's object now. An id from before may be that of an original since replaced.
+    pub async fn lock_current(&self, bucket: &str, key: &str) -> Result<LockedUpload<'_>> {
+        let object = self.lock_object(bucket, key).await?;
+        self.lock(UploadId::parse(&object.summary.upload)?).await
     }
 
     /// The ticket is for the first part. The others have the serials after it.
