@@ -79,6 +79,7 @@ impl Run<'_> {
                 original: original.to_vec(),
                 profile: self.recode.profile.clone(),
                 room_to_keep,
+                begun: self.begun,
             };
             let begun = admin!(self.recode.admin, CALL_DEADLINE, begin_recode, request).await?;
             let outcome = required("outcome", begun.outcome).map_err(Error::damaged)?;

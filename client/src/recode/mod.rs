@@ -10,7 +10,7 @@ use std::{
     time::Duration,
 };
 
-use futures::{Stream, StreamExt, TryStreamExt, stream};
+use futures::{Stream, TryStreamExt, stream};
 use parking_lot::Mutex;
 use regrow_proto::v1::{self, survey_recode_response::Pending};
 use tokio::sync::Semaphore;
@@ -22,8 +22,6 @@ const OBJECTS_AT_ONCE: usize = 16;
 /// Objects share this, so one that is larger is copied alone. That bounds both memory and the room in use.
 const BYTES_AT_ONCE: u32 = 16 << 20;
 const NAMED_FAILURES: usize = 100;
-/// No key comes before this one.
-const LEAST_KEY: &str = "\0";
 
 type Watcher = Arc<dyn Fn(&RecodeProgress) + Send + Sync>;
 
@@ -107,7 +105,6 @@ impl Recode {
 
     /// Moves the objects, and returns when all have had their turn. It changes nothing if the cluster
     /// lacks the nodes or the room. It can be dropped at any point, and a later one goes on from there.
-    /// If the bucket or one of its objects is widened meanwhile, it fails rather than make anything narrower.
     pub async fn run(self) -> Result<RecodeProgress> {
         let survey = self.survey().await?;
         let request = v1::PrepareRecodeRequest {
@@ -116,30 +113,30 @@ impl Recode {
             whole_bucket: self.prefix.is_empty(),
             needed_bytes: survey.peak_growth,
             resumes: survey.done > 0,
+            begun: survey.begun,
         };
         let prepared = admin!(self.admin, CALL_DEADLINE, prepare_recode, request).await?;
         let progress =
             RecodeProgress { total_objects: survey.objects, total_bytes: survey.bytes, ..Default::default() };
         let run = Run {
             recode: &self,
+            begun: survey.begun,
             room_to_keep: prepared.room_to_keep.into(),
             patience: Duration::from_millis(prepared.patience_ms),
             pace: Pace::new(self.limit),
             lanes: Semaphore::new(BYTES_AT_ONCE as usize),
             progress: Mutex::new(progress),
         };
-        // Asking for the first page again would begin a new recode, which may undo a widen since the survey began.
-        let pending = self.pages_after(LEAST_KEY).map_ok(|page| {
+        let pending = self.pages().map_ok(|page| {
             run.report(|progress| progress.skipped += page.done);
             stream::iter(page.pending.into_iter().map(Ok))
         });
-        let pending = stream::iter(survey.under_least_key.map(Ok)).chain(pending.try_flatten());
-        pending.try_for_each_concurrent(OBJECTS_AT_ONCE, |object| run.take_turn(object)).await?;
+        pending.try_flatten().try_for_each_concurrent(OBJECTS_AT_ONCE, |object| run.take_turn(object)).await?;
         Ok(run.progress.into_inner())
     }
 
-    fn pages_after(&self, key: &'static str) -> impl Stream<Item = Result<v1::SurveyRecodeResponse>> + Send {
-        stream::try_unfold(Some(key.to_owned()), move |after| async move {
+    fn pages(&self) -> impl Stream<Item = Result<v1::SurveyRecodeResponse>> + Send {
+        stream::try_unfold(Some(String::new()), move |after| async move {
             let Some(after) = after else { return Ok(None) };
             let request = v1::SurveyRecodeRequest {
                 bucket: self.bucket.clone(),
@@ -155,8 +152,9 @@ impl Recode {
 
     async fn survey(&self) -> Result<Survey> {
         let mut survey = Survey::default();
-        let mut pages = std::pin::pin!(self.pages_after(""));
+        let mut pages = std::pin::pin!(self.pages());
         while let Some(page) = pages.try_next().await? {
+            survey.begun = survey.begun.or(page.surveyed);
             survey.done += page.done;
             page.pending.iter().for_each(|object| survey.add(object));
         }
@@ -178,6 +176,7 @@ impl fmt::Debug for Recode {
 /// What the objects that are to move come to.
 #[derive(Default)]
 struct Survey {
+    begun: Option<v1::Mark>,
     /// The objects that need not move.
     done: u64,
     objects: u64,
@@ -186,16 +185,11 @@ struct Survey {
     new_shard_bytes: u64,
     /// The most by which the nodes' shards will have grown at any point.
     peak_growth: u64,
-    /// The object whose key is [`LEAST_KEY`], if there is one to move.
-    under_least_key: Option<Pending>,
 }
 
 impl Survey {
     /// An object's new shards are all there before its old ones go.
     fn add(&mut self, object: &Pending) {
-        if object.key == LEAST_KEY {
-            self.under_least_key = Some(object.clone());
-        }
         self.objects += 1;
         self.bytes += object.size;
         self.new_shard_bytes += object.new_shard_bytes;
@@ -206,6 +200,8 @@ impl Survey {
 
 struct Run<'a> {
     recode: &'a Recode,
+    /// When its survey began, as the coordinator orders events.
+    begun: Option<v1::Mark>,
     /// Room on the nodes that is left to other writers, unless the run cannot go on without it.
     room_to_keep: AtomicU64,
     /// How long the nodes may take to free the shards of an object that has moved.

@@ -6,17 +6,18 @@ use regrow_codec::Code;
 use regrow_proto::{
     codes,
     id::UploadId,
-    limits::{MAX_KEY_LEN, at_most, required},
+    limits::required,
     v1::{self, Empty, begin_recode_response::Outcome, survey_recode_response::Pending},
 };
 
 use super::Admin;
 use crate::{
-    catalog::records::{BucketRecord, UploadRecord},
+    catalog::records::{BucketRecord, Stamp, UploadRecord},
     config::ms,
     decide::copies::Layout,
     error::{Error, Result},
     profiles::code_for,
+    uploads::check_undoes_no_widen,
 };
 
 const OBJECTS_AT_ONCE: u32 = 256;
@@ -53,22 +54,17 @@ impl Admin {
         Ok((!is_so_already).then_some(layout))
     }
 
-    /// A recode begins with the first page of its survey, and may narrow only what was widened before that.
     pub async fn survey_recode(&self, request: v1::SurveyRecodeRequest) -> Result<v1::SurveyRecodeResponse> {
         let v1::SurveyRecodeRequest { bucket, prefix, profile, after } = request;
         let code = target_code(&profile).await?;
-        if after.is_empty() {
-            self.buckets.get(&bucket).await?;
-            at_most("bytes in a prefix", prefix.len(), MAX_KEY_LEN)?;
-            self.uploads.lock_fence(&bucket).await.lift(&prefix).await?;
-        }
+        let surveyed = Some(self.term.next_stamp().into());
         let listing = v1::ListRequest { bucket, prefix, after, limit: OBJECTS_AT_ONCE, ..Default::default() };
         let page = self.uploads.list(listing).await?;
         let ids = page.objects.iter().filter_map(|entry| UploadId::parse(&entry.summary.as_ref()?.upload).ok());
         let objects = try_join_all(ids.map(|id| self.catalog().upload(id)).collect::<Vec<_>>()).await?;
 
         let next = page.objects.last().filter(|_| page.more).map(|entry| entry.key.clone()).unwrap_or_default();
-        let mut survey = v1::SurveyRecodeResponse { next, ..Default::default() };
+        let mut survey = v1::SurveyRecodeResponse { next, surveyed, ..Default::default() };
         for object in objects.into_iter().flatten() {
             let Some(layout) = self.new_layout(&object, &code)? else {
                 survey.done += 1;
@@ -86,7 +82,7 @@ impl Admin {
     }
 
     pub async fn prepare_recode(&self, request: v1::PrepareRecodeRequest) -> Result<v1::PrepareRecodeResponse> {
-        let v1::PrepareRecodeRequest { bucket, profile, whole_bucket, needed_bytes, resumes } = request;
+        let v1::PrepareRecodeRequest { bucket, profile, whole_bucket, needed_bytes, resumes, begun } = request;
         let code = target_code(&profile).await?;
         self.buckets.get(&bucket).await?;
         let view = self.roster.view();
@@ -104,7 +100,7 @@ impl Admin {
             )));
         }
         if whole_bucket {
-            self.set_bucket_code(&bucket, &code).await?;
+            self.set_bucket_code(&bucket, &code, begun).await?;
         }
         Ok(v1::PrepareRecodeResponse {
             room_to_keep: room.saturating_sub(needed_bytes) / 2,
@@ -112,17 +108,20 @@ impl Admin {
         })
     }
 
-    async fn set_bucket_code(&self, name: &str, code: &Code) -> Result<()> {
-        let fence = self.uploads.lock_fence(name).await;
-        self.uploads.check_fence(name, "", &self.buckets.get(name).await?.code, code.description()).await?;
+    /// The id that an upload would have got when a recode began, or else now.
+    fn id_at(&self, begun: Option<v1::Mark>) -> UploadId {
+        begun.map_or_else(|| self.term.next_stamp(), Stamp::from).upload_id()
+    }
+
+    async fn set_bucket_code(&self, name: &str, code: &Code, begun: Option<v1::Mark>) -> Result<()> {
         let recode = |bucket: Option<&BucketRecord>| {
             let bucket = bucket.ok_or_else(|| Error::NoSuchBucket(name.into()))?;
+            check_undoes_no_widen(self.id_at(begun), bucket, None, code.description())?;
             let recoded =
                 BucketRecord { code: code.description().to_vec(), recodings: bucket.recodings + 1, ..bucket.clone() };
             Ok((recoded.code != bucket.code).then_some(recoded))
         };
         self.buckets.update(name, recode).await?;
-        drop(fence);
         self.labeller.bucket_pages().spread_change().await;
         Ok(())
     }
@@ -134,14 +133,18 @@ impl Admin {
             return Ok(v1::BeginRecodeResponse { outcome: Some(Outcome::Done(Empty {})) });
         };
         let code = &layout.code;
-        self.uploads.check_fence(&original.bucket, &original.key, &original.code, code.description()).await?;
         let view = self.roster.view();
         let needed_bytes = shard_bytes_in(code, &original).saturating_add(request.room_to_keep);
         let outcome = if view.open_for(code).count() >= code.n() && view.room_for(code) <= needed_bytes {
             Outcome::NoRoom(Empty {})
         } else {
             self.uploads.check_enough_nodes(&view, code, code.n(), 0)?;
-            Outcome::Ticket(self.uploads.begin_copy(&original, &layout).await?)
+            let ticket = self.uploads.begin_copy(&original, &layout).await?;
+            // Only now, as the commit looks just for a widen that is later than the copy's id.
+            let original = self.uploads.original(UploadId::parse(&request.original)?).await?;
+            let bucket = self.buckets.get(&original.bucket).await?;
+            check_undoes_no_widen(self.id_at(request.begun), &bucket, Some(&original), code.description())?;
+            Outcome::Ticket(ticket)
         };
         Ok(v1::BeginRecodeResponse { outcome: Some(outcome) })
     }

@@ -34,6 +34,13 @@ impl Width {
     }
 }
 
+/// What a widen was asked for. That gets a stamp, which keeps the recodes that began earlier from narrowing it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Scope {
+    Bucket,
+    Object,
+}
+
 /// The code with `n` shards; none if it has that many already.
 fn widened(description: &[u8], n: usize) -> Result<Option<Code>, Invalid> {
     let code = codes::from_description(description)?;
@@ -47,18 +54,13 @@ impl Admin {
     pub async fn widen(&self, request: v1::WidenRequest) -> Result<WidenResponse> {
         let v1::WidenRequest { bucket, key, n, after, pass_over } = request;
         let n = n as usize;
-        let fence = self.uploads.lock_fence(&bucket).await;
         if !key.is_empty() {
             let width = self.width_of_object(&bucket, &key, n).await?;
-            fence.put_up().await?;
-            let widened = self.widen_object(&bucket, &key, width).await?.into();
+            let widened = self.widen_object(&bucket, &key, width, Scope::Object).await?.into();
             return Ok(WidenResponse { widened, ..Default::default() });
         }
         if after.is_empty() {
             self.widen_bucket(&bucket, n).await?;
-            fence.put_up().await?;
-        } else {
-            fence.check_unbroken().await?;
         }
         let width = Width::in_bucket(&self.buckets.get(&bucket).await?, n)?;
         let listing = v1::ListRequest { bucket: bucket.clone(), after, limit: OBJECTS_AT_ONCE, ..Default::default() };
@@ -66,7 +68,7 @@ impl Admin {
         let next = page.objects.last().filter(|_| page.more).map(|entry| entry.key.clone()).unwrap_or_default();
         let mut response = WidenResponse { next, ..Default::default() };
         let widenings: Vec<_> =
-            page.objects.iter().map(|entry| self.widen_object(&bucket, &entry.key, width)).collect();
+            page.objects.iter().map(|entry| self.widen_object(&bucket, &entry.key, width, Scope::Bucket)).collect();
         for outcome in join_all(widenings).await {
             match outcome {
                 Err(Error::Invalid(refusal)) if pass_over => response.refusals.push(refusal.0),
@@ -103,30 +105,40 @@ impl Admin {
         let widen = |bucket: Option<&BucketRecord>| {
             let bucket = bucket.ok_or_else(|| Error::NoSuchBucket(name.into()))?;
             self.check_can_widen(&bucket.code, n)?;
-            let Some(code) = widened(&bucket.code, n)? else { return Ok(None) };
-            codes::geometry(&code, codes::stripe_len(&code))?;
-            Ok(Some(BucketRecord { code: code.description().to_vec(), ..bucket.clone() }))
+            let mut bucket = BucketRecord { widened: Some(self.term.next_stamp()), ..bucket.clone() };
+            if let Some(code) = widened(&bucket.code, n)? {
+                codes::geometry(&code, codes::stripe_len(&code))?;
+                bucket.code = code.description().to_vec();
+            }
+            Ok(Some(bucket))
         };
         self.buckets.update(name, widen).await
     }
 
     /// Says whether the key's object was widened. It is not if it is wide enough, or has been deleted.
-    async fn widen_object(&self, bucket: &str, key: &str, width: Width) -> Result<bool> {
+    async fn widen_object(&self, bucket: &str, key: &str, width: Width, scope: Scope) -> Result<bool> {
         let mut upload = match self.uploads.lock_current(bucket, key).await {
             Err(Error::NoSuchObject(..)) => return Ok(false),
             locked => locked?,
         };
         let record = &mut upload.record;
         let n = if record.in_copies { width.copies } else { width.shards };
-        let named = |invalid: Invalid| Error::invalid(format!("cannot widen {:?}: {invalid}", record.key));
-        let Some(code) = widened(&record.code, n).map_err(named)? else { return Ok(false) };
-        codes::geometry(&code, record.stripe_len as usize).map_err(named)?;
-        if self.roster.view().open_for(&code).count() < n {
-            return Err(named(Invalid(format!("fewer than {n} nodes can take its shards"))));
+        let named = |invalid: Invalid| Error::invalid(format!("cannot widen {key:?}: {invalid}"));
+        let wider = widened(&record.code, n).map_err(named)?;
+        if let Some(code) = &wider {
+            codes::geometry(code, record.stripe_len as usize).map_err(named)?;
+            if self.roster.view().open_for(code).count() < n {
+                return Err(named(Invalid(format!("fewer than {n} nodes can take its shards"))));
+            }
+            record.code = code.description().to_vec();
         }
-        record.code = code.description().to_vec();
+        if scope == Scope::Object {
+            record.widened = Some(self.term.next_stamp());
+        } else if wider.is_none() {
+            return Ok(false);
+        }
         self.catalog().write(Batch::of(keys::upload(upload.id), record)).await?;
         self.agenda.surveys().ask(SurveyReason::RedundancyChanged);
-        Ok(true)
+        Ok(wider.is_some())
     }
 }

@@ -33,6 +33,12 @@ impl From<Stamp> for Mark {
     }
 }
 
+impl From<Mark> for Stamp {
+    fn from(mark: Mark) -> Self {
+        Self { term: mark.term, serial: mark.revision }
+    }
+}
+
 /// Orders the uploads of a key. A recoded copy comes after its original, and before whatever was put after that.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Version {
@@ -222,6 +228,9 @@ pub(crate) struct BucketRecord {
     /// The last change of each setting that was ever put, by the number of its `SettingKind`.
     #[prost(btree_map = "int32, message", tag = 5)]
     pub settings: BTreeMap<i32, SettingChange>,
+    /// When it was last widened as a whole, if ever.
+    #[prost(message, optional, tag = 6)]
+    pub widened: Option<Stamp>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, prost::Message)]
@@ -342,6 +351,9 @@ pub(crate) struct UploadRecord {
     /// The stamp of the last change of its attributes, if there has been one since its commit.
     #[prost(message, optional, tag = 16)]
     pub amended: Option<Mark>,
+    /// When it was last widened by its key, if ever. A recoded copy takes this over.
+    #[prost(message, optional, tag = 17)]
+    pub widened: Option<Stamp>,
 }
 
 impl UploadRecord {

@@ -7,7 +7,7 @@ use regrow_proto::{
 };
 
 use super::{
-    LockedUpload, Upload, Uploads, leave_open,
+    LockedUpload, Upload, Uploads, check_undoes_no_widen, leave_open,
     quorum::{Demand, Stripes, while_healing},
     writing::NewStripes,
 };
@@ -114,9 +114,8 @@ impl Uploads {
         let id = upload.id;
         let record = &mut upload.record;
         let buckets = self.buckets.pin().await;
-        if buckets.get(&record.bucket).is_none_or(|bucket| bucket.created_ms != record.bucket_created_ms) {
-            return Err(Error::NoSuchBucket(record.bucket.clone()));
-        }
+        let bucket = buckets.get(&record.bucket).filter(|bucket| bucket.created_ms == record.bucket_created_ms);
+        let bucket = bucket.ok_or_else(|| Error::NoSuchBucket(record.bucket.clone()))?;
         let key = keys::object(&record.bucket, &record.key);
         let object_lock = self.term.lock(key.clone()).await;
         let current: Option<Summary> = self.catalog().get(key.clone()).await?;
@@ -129,7 +128,8 @@ impl Uploads {
             summary.recoded = stamp;
             // The original may have been widened or amended while it was copied.
             let original = &replaced.as_ref().ok_or(Error::NoSuchUpload)?.record;
-            self.check_fence(&record.bucket, &record.key, &original.code, &record.code).await?;
+            check_undoes_no_widen(id, bucket, Some(original), &record.code)?;
+            record.widened = original.widened;
             record.attributes = original.attributes.clone();
             summary.modified_ms = required("summary", original.summary.as_ref())?.modified_ms;
         } else {

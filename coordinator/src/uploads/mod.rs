@@ -22,6 +22,7 @@ use regrow_proto::{id::UploadId, v1};
 
 pub(crate) use self::{
     deleting::Lifecycle,
+    recoding::check_undoes_no_widen,
     retiring::{Collection, leave_open},
 };
 use crate::{

@@ -242,7 +242,7 @@ async fn a_copy_without_all_its_stripes_or_of_another_object_is_not_committed() 
     let all = cluster.fill(2).await;
     let upload_of = async |key| hex::decode(cluster.client.stat("b", key).await.unwrap().version).unwrap();
     let mut admin = AdminClient::new(cluster.coordinator.channel());
-    let begin = v1::BeginRecodeRequest { original: upload_of("o0").await, profile: CLAY.into(), room_to_keep: 0 };
+    let begin = v1::BeginRecodeRequest { original: upload_of("o0").await, profile: CLAY.into(), ..Default::default() };
     let Some(Outcome::Ticket(ticket)) = admin.begin_recode(begin).await.unwrap().into_inner().outcome else {
         panic!("there is no ticket")
     };
@@ -322,24 +322,26 @@ async fn a_widen_stops_a_recode_that_has_yet_to_reach_its_whole_copies() {
 }
 
 #[tokio::test]
-async fn of_a_survey_and_a_widen_of_the_bucket_the_one_that_began_first_is_stopped() {
+async fn a_recode_narrows_the_buckets_profile_only_if_it_began_after_the_widen() {
     let cluster = patient(7).start().await;
     cluster.fill(1).await;
     let mut admin = AdminClient::new(cluster.coordinator.channel());
     let survey = v1::SurveyRecodeRequest { bucket: "b".into(), profile: CLAY.into(), ..Default::default() };
-    let prepare =
-        v1::PrepareRecodeRequest { bucket: "b".into(), profile: CLAY.into(), whole_bucket: true, ..Default::default() };
-    let first_page = v1::WidenRequest { bucket: "b".into(), n: 7, ..Default::default() };
-    let next_page = v1::WidenRequest { after: "o0".into(), ..first_page.clone() };
+    let earlier = admin.survey_recode(survey.clone()).await.unwrap().into_inner().surveyed;
+    cluster.client.admin().widen_bucket("b", 7).await.unwrap();
+    let later = admin.survey_recode(survey).await.unwrap().into_inner().surveyed;
 
-    admin.survey_recode(survey.clone()).await.unwrap();
-    admin.widen(first_page).await.unwrap();
-    assert!(admin.prepare_recode(prepare).await.unwrap_err().message().contains("would narrow the bucket"));
+    let prepare = |begun| v1::PrepareRecodeRequest {
+        bucket: "b".into(),
+        profile: CLAY.into(),
+        whole_bucket: true,
+        begun,
+        ..Default::default()
+    };
+    assert!(admin.prepare_recode(prepare(earlier)).await.unwrap_err().message().contains("would narrow the bucket"));
     assert_eq!(cluster.client.bucket("b").await.unwrap().profile.n(), 7);
-
-    admin.widen(next_page.clone()).await.unwrap();
-    admin.survey_recode(survey).await.unwrap();
-    assert!(admin.widen(next_page).await.unwrap_err().message().contains("has begun during this widen"));
+    admin.prepare_recode(prepare(later)).await.unwrap();
+    assert_eq!(cluster.client.bucket("b").await.unwrap().profile, profile(CLAY));
 }
 
 #[tokio::test]
@@ -377,11 +379,4 @@ async fn a_widen_that_waits_for_its_shards_makes_good_what_a_recode_narrows_mean
     assert!(widening.wait().await.unwrap().success());
     assert_eq!(widths(&cluster).await, [7]);
     assert_eq!(cluster.client.bucket("b").await.unwrap().profile.n(), 7);
-}
-
-#[tokio::test]
-async fn the_least_of_all_keys_is_recoded_too() {
-    let cluster = patient(6).start().await;
-    cluster.put_all(&[("\0".into(), 10), ("\0\0".into(), 10)]).await;
-    assert_eq!(cluster.client.admin().recode("b", &profile(CLAY)).run().await.unwrap().recoded, 2);
 }

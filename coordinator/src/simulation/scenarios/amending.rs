@@ -101,7 +101,7 @@ async fn an_amendment_during_a_recode_is_not_lost() {
     let scene = Scene::new(6).await;
     let original = scene.fill(1).await[0].to_vec();
     let begin =
-        v1::BeginRecodeRequest { original: original.clone(), profile: "nmbr:n=5,k=4,d=4".into(), room_to_keep: 0 };
+        v1::BeginRecodeRequest { original: original.clone(), profile: "nmbr:n=5,k=4,d=4".into(), ..Default::default() };
     let begun = scene.ask(async |leader| leader.admin().begin_recode(begin.clone()).await).await.unwrap();
     let Some(v1::begin_recode_response::Outcome::Ticket(ticket)) = begun.outcome else { panic!("{begun:?}") };
     let size = scene.object().await.summary.unwrap().size();

@@ -3,9 +3,8 @@
 //! The copy is an upload of its own, with a part for each of the original's. It is committed like an
 //! overwrite that holds only while the original is the key's object, and takes over all that clients see of it.
 
-mod fence;
-
 use regrow_proto::{
+    codes,
     id::UploadId,
     limits::required,
     v1::{self, Summary, condition::Test},
@@ -20,7 +19,7 @@ use super::{
 use crate::{
     catalog::{
         Batch,
-        records::{State, UploadRecord},
+        records::{BucketRecord, Stamp, State, UploadRecord},
     },
     decide::copies::Layout,
     error::{Error, Result},
@@ -75,6 +74,33 @@ impl Uploads {
         self.after_recording(&copy, request);
         self.acknowledge(copy, published).await
     }
+}
+
+/// Refuses to let a recode give an object, or without one the bucket itself, a narrower code, if that was widened
+/// after the recode began. `begun` is the id that an upload would have got then.
+pub(crate) fn check_undoes_no_widen(
+    begun: UploadId,
+    bucket: &BucketRecord,
+    object: Option<&UploadRecord>,
+    new_code: &[u8],
+) -> Result<()> {
+    let widened = bucket.widened.max(object.and_then(|object| object.widened));
+    if widened.map(Stamp::upload_id) < Some(begun) {
+        return Ok(());
+    }
+    let from = codes::from_description(object.map_or(&bucket.code, |object| &object.code))?;
+    let to = codes::from_description(new_code)?;
+    let is_narrower = to.n() < from.n() || to.n() - to.k() < from.n() - from.k();
+    if !is_narrower {
+        return Ok(());
+    }
+    let subject = object.map_or("the bucket".into(), |object| format!("{:?}", object.key));
+    Err(Error::Refused(format!(
+        "a widen has run during this recode, which would narrow {subject} from {} to {}: choose a wider profile, or \
+         recode again if that is what you want",
+        from.profile(),
+        to.profile()
+    )))
 }
 
 fn was_begun_as_copy(copy: &UploadRecord, original: &UploadRecord) -> bool {
