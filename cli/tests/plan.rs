@@ -60,10 +60,27 @@ fn bad_requests_fail_and_name_the_way_out() {
         ("nmsr:n=12,k=6,d=9", "use d=10"),
         ("--nodes 2 --survive 2", "use at least 3 nodes"),
         ("--nodes 8", "--survive"),
+        ("--hosts 3", "--disks"),
+        ("--hosts 0 --disks 4", "from 1 to 16384"),
         ("", "SPEC"),
     ] {
         let output = plan(arguments);
         assert!(!output.status.success() && output.stdout.is_empty(), "{arguments}");
         assert!(String::from_utf8_lossy(&output.stderr).contains(remedy), "{arguments}");
     }
+}
+
+#[test]
+fn a_profile_is_judged_on_some_hosts_and_a_better_one_is_named() {
+    let verdict = |arguments| {
+        let report = report(arguments);
+        json!([report["survives_host"], report["writable_without_host"], report["tolerant_profile"]])
+    };
+    assert_eq!(verdict("--hosts 3 --disks 4"), json!([true, true, "rs:n=6,k=4"]));
+    assert_eq!(verdict("--hosts 3 --disks 2"), json!([true, false, "rs:n=5,k=3"]));
+    assert_eq!(verdict("10+2 --hosts 4 --disks 4"), json!([false, true, "rs:n=8,k=6"]));
+    assert_eq!(verdict("--hosts 1 --disks 12"), json!([false, false, null]));
+    assert!(text("10+2 --hosts 4 --disks 4").contains("does not survive the loss of a host. rs:n=8,k=6 survives"));
+    assert!(text("10+2").contains("or of a host if it is spread over 6 or more"));
+    assert_eq!(report("--nodes 8 --survive 2")[0]["fewest_hosts"], 4);
 }

@@ -49,7 +49,7 @@ fn cluster(out: &mut Samples<'_, '_>, status: ClusterStatus) -> fmt::Result {
     out.gauges("profile_writable", "1 if a put in the profile would be taken", "profile", &writable)?;
     let free_bytes = of_profiles(|profile| profile.free_bytes);
     out.gauges("profile_free_bytes", "User bytes that still fit in the profile", "profile", &free_bytes)?;
-    out.gauge("clocks_disagree", "1 while clocks disagree", status.clocks_disagree.into())?;
+    out.gauge("clocks_disagree", "1 while clocks disagree", u64::from(!status.clock_warning.is_empty()))?;
     out.counter("node_faults", "Damaged shards and wrong products", status.nodes.iter().map(|node| node.faults).sum())?;
     out.gauge("stored_bytes", "Bytes of shards on the nodes that are up", total_of_up(|node| node.stored_bytes))?;
     out.gauge(

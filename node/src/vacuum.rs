@@ -152,7 +152,7 @@ impl Job {
             let strays = std::mem::take(&mut self.strays);
             vacuumer.publish(&self.strays);
             node.store.free_strays(&strays)?;
-            tracing::info!(count = strays.count(), bytes = strays.bytes, "freed the strays, as the cluster is healthy");
+            tracing::info!(count = strays.count(), bytes = strays.bytes, "freed the strays, as every stripe is whole");
         }
         let were_known = vacuumer.strays_are_known.swap(true, Ordering::Relaxed);
         if std::mem::take(&mut self.vacuum.has_left_a_stray) || !were_known {

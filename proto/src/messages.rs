@@ -71,6 +71,12 @@ impl v1::ClusterStatus {
     pub fn is_healthy(&self) -> bool {
         self.health == "healthy"
     }
+
+    /// The notices without the warnings about hosts and clocks, which may stand for long and hold up no work.
+    pub fn pressing_notices(&self) -> impl Iterator<Item = &String> {
+        let warnings = || self.profiles.iter().map(|profile| &profile.host_warning).chain([&self.clock_warning]);
+        self.notices.iter().filter(move |&notice| warnings().all(|warning| warning != notice))
+    }
 }
 
 impl v1::Holding {

@@ -30,7 +30,8 @@ const WRONG: &str = "secret-of-nobody";
 const RIGHTS: [(&str, &str); 4] = [
     (
         READ,
-        "Node/ReadShard Node/ReadShards Admin/Status Admin/Locate Objects/GetBucket Objects/ListBuckets Objects/ListParts \
+        "Node/ReadShard Node/ReadShards Admin/Status Admin/ConfirmedStatus Admin/Locate \
+         Objects/GetBucket Objects/ListBuckets Objects/ListParts \
          Objects/ListUploads Objects/Open Objects/Stripes Objects/Hold Objects/List Objects/GetSetting \
          Objects/CheckSignature",
     ),

@@ -40,7 +40,7 @@ def test_the_guide_leads_to_a_secured_cluster_that_outlives_a_disk(
 
     status = json.loads(own.shell("regrow status --wait-healthy 1m --json"))
     assert status["repair"]["shards_rebuilt"] > 0
-    assert [(zone["zone"], zone["survivable"]) for zone in status["zones"]] == [(name, True) for name in STORES]
+    assert [(host["host"], host["survivable"]) for host in status["hosts"]] == [(name, True) for name in STORES]
     assert "needs a token" in own.shell("REGROW_TOKEN_FILE= regrow ls 2>&1 || true")
     assert "tls_ca" in own.shell("REGROW_TLS_CA= regrow ls 2>&1 || true")
     stores[2].shell("systemctl stop regrow-node@1 regrow-node@2")

@@ -66,7 +66,7 @@ async fn finish(client: &Client, done: impl Fn(&ClusterStatus) -> bool) -> Resul
             moving = Instant::now();
         }
         let before = std::mem::replace(&mut pending, status.repair.as_ref().map(|repair| repair.pending));
-        if before != pending || status.notices.is_empty() {
+        if before != pending || status.pressing_notices().next().is_none() {
             changed = Instant::now();
         }
         let is_done = done(status) && !status.surveying;
@@ -154,7 +154,7 @@ pub async fn widen(WidenArgs { target, n, waiting }: WidenArgs, global: &Global)
     };
     let mut objects = raise_n().await?;
     if !waiting.no_wait {
-        finish(&client, ClusterStatus::is_healthy).await?;
+        finish(&client, |status| status.whole).await?;
         // A recode that began during the wait may have narrowed the objects again.
         let narrowed = match raise_n().await {
             Err(Error::NoSuchObject(_)) => 0,
@@ -162,7 +162,7 @@ pub async fn widen(WidenArgs { target, n, waiting }: WidenArgs, global: &Global)
         };
         if narrowed > 0 {
             objects = objects.max(narrowed);
-            finish(&client, ClusterStatus::is_healthy).await?;
+            finish(&client, |status| status.whole).await?;
         }
     }
     let verb = if waiting.no_wait { "widening" } else { "widened" };

@@ -34,8 +34,7 @@ pub async fn run(args: Args, global: &Global) -> Result<()> {
     };
     let status = wait_until_healthy(&client, patience).await?;
     global.report(&status, text(&status))?;
-    let is_a_cause = |notice: &&String| status.profiles.iter().all(|profile| profile.host_warning != **notice);
-    let why = status.notices.iter().find(is_a_cause).cloned().unwrap_or_else(|| progress(&status));
+    let why = status.pressing_notices().next().cloned().unwrap_or_else(|| progress(&status));
     ensure!(
         status.is_healthy(),
         "the cluster is still {} after {}: {why}",

@@ -29,7 +29,6 @@ impl Admin {
         for notice in [damaged_volumes, conversion, strays] {
             notices.extend(view.up().filter_map(|member| notice(&member.name(), member.upkeep?)).take(NAMED_NODES));
         }
-        notices.extend(self.clock_notice());
         notices.extend(host_warnings(profiles));
         notices
     }
@@ -222,8 +221,8 @@ fn conversion(name: &str, upkeep: Upkeep) -> Option<String> {
 fn strays(name: &str, upkeep: Upkeep) -> Option<String> {
     (upkeep.strays > 0).then(|| {
         format!(
-            "files on node {name} that no record points to: {} ({}). They are freed once the cluster is healthy and \
-             has no unclaimed shards",
+            "files on node {name} that no record points to: {} ({}). They are freed once every stripe is whole and \
+             no shard is unclaimed",
             upkeep.strays,
             ByteSize(upkeep.stray_bytes)
         )

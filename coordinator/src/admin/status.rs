@@ -59,21 +59,26 @@ impl Admin {
 
         let tally = &findings.tally;
         let cannot_serve = distrust.is_some() || view.up().next().is_none();
-        let health = if cannot_serve || tally.unreadable_objects > 0 {
-            "unavailable"
-        } else if backlog.any_deficient || !profiles.refusals.is_empty() || may_lack_redundancy(&view, &findings) {
+        let is_available = !cannot_serve && tally.unreadable_objects == 0;
+        let is_whole = is_available && !backlog.any_deficient && !may_lack_redundancy(&view, &findings);
+        let is_spread = !backlog.any_misplaced && tally.misplaced_stripes == 0;
+        let health = if is_whole && is_spread && profiles.refusals.is_empty() {
+            "healthy"
+        } else if is_available {
             "degraded"
         } else {
-            "healthy"
+            "unavailable"
         };
         let mut nodes: Vec<_> = view.members().map(|member| self.node_status(member, tally)).collect();
         nodes.sort_by(|a, b| (&a.zone, a.name.len(), &a.name).cmp(&(&b.zone, b.name.len(), &b.name)));
         let is_uncounted = findings.unsettled && tally.recorded_shards.is_empty();
         let (zones, hosts) = if is_uncounted { Default::default() } else { failure_domains(&view, tally) };
-        let notices = match distrust {
+        let clock_warning = self.clock_notice();
+        let mut notices = match distrust {
             Some(error) => vec![error.to_string()],
             None => self.notices(&view, &findings, &profiles, backlog.waiting),
         };
+        notices.extend(clock_warning.clone());
         report!(ClusterStatus {
             version: env!("CARGO_PKG_VERSION").into(),
             default_profile: self.term.policy().code.profile().to_string(),
@@ -81,7 +86,8 @@ impl Admin {
             cluster: format!("{:016x}", self.term.cluster_id()),
             zones: zones,
             hosts: hosts,
-            clocks_disagree: self.clock_notice().is_some(),
+            clock_warning: clock_warning.unwrap_or_default(),
+            whole: is_whole,
             profiles: profiles.statuses,
             nodes: nodes,
             census: Some(census),
@@ -107,23 +113,23 @@ impl Admin {
         })
     }
 
-    /// A healthy cluster has seen n shards of every stripe in the nodes' inventories, and a stray is
+    /// A whole cluster has seen n shards of every stripe in the nodes' inventories, and a stray is
     /// in none of those. Unclaimed shards may belong to an object that `recover` has yet to bring back.
     pub fn is_whole_without_strays_of(&self, node: NodeId) -> bool {
         let status = self.status();
         let has_no_unclaimed = status.census.is_some_and(|census| census.unclaimed_shards == 0);
-        self.roster.view().is_up(node) && status.is_healthy() && has_no_unclaimed
+        self.roster.view().is_up(node) && status.whole && has_no_unclaimed
     }
 }
 
-/// Whether something that the backlog does not show keeps the cluster from being healthy.
+/// Whether something that the backlog does not show may have cost a stripe a shard.
 fn may_lack_redundancy(view: &View, findings: &Findings) -> bool {
     let tally = &findings.tally;
     let has_silent_holder = tally.recorded_shards.keys().any(|&node| !view.is_up(node));
     let catalog_has_holes = findings.report.unclaimed_objects > 0 || findings.report.undecodable_uploads > 0;
     let a_node_has_holes = view.up().any(|member| member.index_had_hole);
     let lacks_shards = tally.degraded_stripes > 0 || has_silent_holder;
-    findings.unsettled || lacks_shards || tally.misplaced_stripes > 0 || catalog_has_holes || a_node_has_holes
+    findings.unsettled || lacks_shards || catalog_has_holes || a_node_has_holes
 }
 
 /// The backlog has only some of the stripes that need attention. The census has counted the others, and some of the same.

@@ -112,6 +112,8 @@ pub(crate) struct Overflow {
 #[derive(Clone, Copy)]
 pub(crate) struct Counts {
     pub any_deficient: bool,
+    /// Of those that did not fit, only the census tells this.
+    pub any_misplaced: bool,
     pub pending: u64,
     /// Of the pending stripes, those that nothing can be done about for now.
     pub waiting: u64,
@@ -125,6 +127,7 @@ pub(super) struct Backlog {
     delayed: BTreeSet<Retry>,
     parked: BTreeSet<StripeId>,
     deficient: usize,
+    misplaced: usize,
     has_dropped_work: bool,
     /// Since the current audit began.
     overflow: Overflow,
@@ -142,6 +145,7 @@ impl Backlog {
             None => false,
         };
         self.deficient += usize::from(entry.request.deficient);
+        self.misplaced += usize::from(entry.request.misplaced);
         self.entries.insert(stripe, entry);
     }
 
@@ -155,6 +159,7 @@ impl Backlog {
             None => false,
         };
         self.deficient -= usize::from(entry.request.deficient);
+        self.misplaced -= usize::from(entry.request.misplaced);
         Some(entry)
     }
 
@@ -358,6 +363,7 @@ impl Backlog {
         let waiting_outside = if overflow.runnable { 0 } else { overflow.stripes };
         Counts {
             any_deficient: self.deficient > 0 || overflow.deficient,
+            any_misplaced: self.misplaced > 0,
             pending: self.entries.len() as u64 + overflow.stripes,
             waiting: self.parked.len() as u64 + waiting_outside,
         }

@@ -9,8 +9,10 @@ const MAX_NOTED_NODES: usize = 32;
 /// Why a stripe is in the backlog, and what has been learnt about it that the catalog does not say.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct RepairRequest {
-    /// It has fewer than n live shards, or is misplaced. The cluster is not healthy meanwhile.
+    /// It has fewer than n live shards.
     pub deficient: bool,
+    /// It is spread worse than the cluster allows.
+    pub misplaced: bool,
     /// Live shards beyond k, if they have been counted. Lower goes first.
     pub margin: Option<i32>,
     /// The same, as the last worker counted them on the nodes, if that could do nothing about it.
@@ -49,6 +51,7 @@ impl RepairRequest {
 
     pub(super) fn absorb(&mut self, other: Self) {
         self.deficient |= other.deficient;
+        self.misplaced |= other.misplaced;
         self.probe |= other.probe;
         self.blocks_commit |= other.blocks_commit;
         self.margin = self.margin.into_iter().chain(other.margin).min();

@@ -134,6 +134,9 @@ pub(crate) struct BackdatedPeriod {
     /// How far it was behind.
     #[prost(uint64, tag = 3)]
     pub by_ms: u64,
+    /// It stands for several periods, so each of its dates may have been given as late as `last_ms` plus `by_ms`.
+    #[prost(bool, tag = 4)]
+    pub is_merged: bool,
 }
 
 #[derive(Clone, PartialEq, prost::Message)]

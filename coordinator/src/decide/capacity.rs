@@ -6,29 +6,39 @@ use regrow_proto::{codes, hosts::ClusterShape};
 use super::{member::Member, topology::Host, view::View};
 
 impl View {
-    /// The nodes of a host that shards can stay on.
-    fn lasting_nodes<'a>(&'a self, host: &'a Host) -> impl Iterator<Item = &'a Member> {
-        host.nodes.iter().filter_map(|&node| self.get(node)).filter(|member| member.is_lasting())
+    /// Something of each node that counts, by zone and host.
+    fn by_host<T>(&self, counts: impl Fn(&Member) -> bool, figure: impl Fn(&Member) -> T) -> Vec<Vec<Vec<T>>> {
+        let of_host = |host: &Host| {
+            host.nodes.iter().filter_map(|&node| self.get(node)).filter(|node| counts(node)).map(&figure).collect()
+        };
+        self.topology().zones().map(|hosts| hosts.iter().map(of_host).collect()).collect()
     }
 
     /// The hosts and disks that shards can stay on.
     pub fn shape(&self) -> ClusterShape {
-        let disks = |hosts: &[Host]| hosts.iter().map(|host| self.lasting_nodes(host).count()).collect();
-        ClusterShape::new(self.topology().zones().map(disks).collect())
+        shape_of(&self.by_host(Member::is_lasting, |_| ()))
     }
 
-    /// How many bytes of shards in this code the nodes could take. Each stripe needs n of them, and must not come
-    /// to depend on a zone or a host more than placement would have it. So the room of a node, a host or a zone counts
-    /// only as far as the others can match it.
+    /// How many bytes of shards in this code the nodes could take now.
     pub fn room_for(&self, code: &Code) -> u64 {
+        self.room_on(code, |member| member.is_up() && member.is_lasting())
+    }
+
+    /// How many more bytes of users' data fit in this code, once the suspect nodes are back.
+    pub fn user_bytes_that_fit(&self, code: &Code) -> u64 {
+        let shard_bytes = u128::from(self.room_on(code, Member::is_lasting));
+        (shard_bytes * code.message_symbols() as u128 / (code.n() * code.alpha()) as u128) as u64
+    }
+
+    /// Each stripe needs n nodes, and must not come to depend on a zone or a host more than placement would have it.
+    /// So the room of a node, a host or a zone counts only as far as the others can match it.
+    fn room_on(&self, code: &Code, counts: fn(&Member) -> bool) -> u64 {
         // A node is given no stripe unless it has room for a full one's shard.
         let unusable = code.geometry(codes::stripe_len(code)).shard_len as u64;
         let room = |member: &Member| u128::from(member.free_bytes.saturating_sub(unusable));
-        let of_host = |host: &Host| self.lasting_nodes(host).filter(|node| node.can_use(code)).map(room).collect();
-        let rooms: Vec<Vec<Vec<u128>>> =
-            self.topology().zones().map(|hosts| hosts.iter().map(of_host).collect()).collect();
+        let rooms = self.by_host(|member| counts(member) && member.can_use(code), room);
 
-        let most = self.shape().most_shards(code.n());
+        let most = shape_of(&rooms).most_shards(code.n());
         let at_least_the_parity = |shards: usize| shards.max(code.n() - code.k()) as u128;
         let (most_in_a_zone, most_on_a_host) =
             (at_least_the_parity(most.in_a_zone), at_least_the_parity(most.on_a_host));
@@ -47,10 +57,8 @@ impl View {
         }
         (fitting * n).try_into().unwrap_or(u64::MAX)
     }
+}
 
-    /// The same room, in bytes of users' data.
-    pub fn user_bytes_that_fit(&self, code: &Code) -> u64 {
-        let shard_symbols = (code.n() * code.alpha()) as u128;
-        (u128::from(self.room_for(code)) * code.message_symbols() as u128 / shard_symbols) as u64
-    }
+fn shape_of<T>(zones: &[Vec<Vec<T>>]) -> ClusterShape {
+    ClusterShape::new(zones.iter().map(|hosts| hosts.iter().map(Vec::len).collect()).collect())
 }

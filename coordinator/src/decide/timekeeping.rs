@@ -16,7 +16,7 @@ use crate::catalog::records::{BackdatedPeriod, TimeRecord};
 const PROBATION_MS: u64 = DAY_MS;
 /// Dates are still given out for a moment after the end that a period is known to have.
 const PERIOD_SLACK_MS: u64 = 60_000;
-const MOST_PERIODS: usize = 64;
+const MOST_PERIODS: usize = 256;
 const NAMED_OUTLIERS: usize = 8;
 
 #[derive(Clone)]
@@ -77,7 +77,7 @@ impl Timekeeper {
     }
 
     fn periods(&self) -> impl Iterator<Item = BackdatedPeriod> {
-        self.backdated.iter().copied().chain([self.current]).filter(|period| period.by_ms > 0)
+        self.backdated.iter().copied().chain([self.current]).filter(|period| period.by_ms > 0 || period.is_merged)
     }
 
     pub fn date_ms(&self) -> u64 {
@@ -94,7 +94,10 @@ impl Timekeeper {
         let includes_it = |period: &BackdatedPeriod| {
             (period.first_ms..=period.last_ms.saturating_add(PERIOD_SLACK_MS)).contains(&date_ms)
         };
-        date_ms.saturating_add(self.periods().filter(includes_it).map(|period| period.by_ms).max().unwrap_or(0))
+        let corrected = |period: BackdatedPeriod| {
+            if period.is_merged { corrected_end_ms(&period) } else { date_ms.saturating_add(period.by_ms) }
+        };
+        self.periods().filter(includes_it).map(corrected).fold(date_ms, u64::max)
     }
 
     pub fn disagreement(&self) -> Option<&Disagreement> {
@@ -170,7 +173,7 @@ impl Timekeeper {
     /// The date has jumped ahead, and that time has not elapsed. If the new date is right, the earlier ones were not.
     fn backdate_up_to_now(&mut self, jump_ms: u64) {
         let leads_to_the_current_one = |period: &&mut BackdatedPeriod| {
-            self.current.by_ms == 0 && agree(period.last_ms.saturating_add(period.by_ms), self.current.first_ms)
+            self.current.by_ms == 0 && agree(corrected_end_ms(period), self.current.first_ms)
         };
         for period in self.backdated.iter_mut().filter(leads_to_the_current_one) {
             period.by_ms = period.by_ms.saturating_add(jump_ms);
@@ -183,10 +186,7 @@ impl Timekeeper {
         self.backdated.extend((ended.by_ms > 0).then_some(ended));
         while self.backdated.len() > MOST_PERIODS {
             let oldest = self.backdated.remove(0);
-            let merged = &mut self.backdated[0];
-            merged.first_ms = merged.first_ms.min(oldest.first_ms);
-            merged.last_ms = merged.last_ms.max(oldest.last_ms);
-            merged.by_ms = merged.by_ms.max(oldest.by_ms);
+            self.backdated[0] = merge(oldest, self.backdated[0]);
         }
     }
 
@@ -198,7 +198,7 @@ impl Timekeeper {
                 period.by_ms = most_ms;
             }
         }
-        self.backdated.retain(|period| period.by_ms > TOLERANCE_MS);
+        self.backdated.retain(|period| period.by_ms > TOLERANCE_MS || period.is_merged);
     }
 
     fn find_disagreement(&self, readings: &Readings<'_>, agreed_ms: Option<u64>) -> Option<Disagreement> {
@@ -215,5 +215,15 @@ impl Timekeeper {
 /// A period that begins at this date, while the real time may be as late as `may_be_ms`.
 fn period_from(date_ms: u64, may_be_ms: u64) -> BackdatedPeriod {
     let by_ms = if agree(date_ms, may_be_ms) { 0 } else { may_be_ms.saturating_sub(date_ms) };
-    BackdatedPeriod { first_ms: date_ms, last_ms: date_ms, by_ms }
+    BackdatedPeriod { first_ms: date_ms, last_ms: date_ms, by_ms, is_merged: false }
+}
+
+fn corrected_end_ms(period: &BackdatedPeriod) -> u64 {
+    period.last_ms.saturating_add(period.by_ms)
+}
+
+fn merge(a: BackdatedPeriod, b: BackdatedPeriod) -> BackdatedPeriod {
+    let last_ms = a.last_ms.max(b.last_ms);
+    let by_ms = corrected_end_ms(&a).max(corrected_end_ms(&b)) - last_ms;
+    BackdatedPeriod { first_ms: a.first_ms.min(b.first_ms), last_ms, by_ms, is_merged: true }
 }

@@ -152,7 +152,8 @@ impl Job {
     pub fn note_findings(&mut self) {
         let live = self.verdict.live.len();
         let is_still_suspected = self.request.deficient && self.lacks_an_answer;
-        self.request.deficient = live < self.code.n() || self.verdict.misplaced || is_still_suspected;
+        self.request.deficient = live < self.code.n() || is_still_suspected;
+        self.request.misplaced = self.verdict.misplaced;
         self.request.shard_len = Some(self.shard_len());
         self.request.margin = Some(live as i32 - self.code.k() as i32);
     }

@@ -225,7 +225,8 @@ impl Uploads {
             if !is_whole || !may_stay || was_reported || is_misplaced || may_have_surplus {
                 let also_ask = request.stragglers.iter().copied().map(NodeId).collect();
                 let repair = RepairRequest {
-                    deficient: !is_whole || was_reported || is_misplaced,
+                    deficient: !is_whole || was_reported,
+                    misplaced: is_misplaced,
                     probe: was_reported,
                     also_ask,
                     ..RepairRequest::default()

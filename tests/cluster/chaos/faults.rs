@@ -1,13 +1,15 @@
 //! The faults of the chaos run, and the cluster that they are done to.
 
-use std::time::Duration;
+use std::{ops::Range, time::Duration};
 
 use rustix::process::Signal;
 use tokio::time::sleep;
 
-use crate::harness::{Cluster, Daemon, Proxies, Proxy, Setup};
+use crate::harness::{Cluster, Daemon, FakeClock, Proxies, Proxy, Setup};
 
-pub const NODES: usize = 8;
+pub const HOSTS: usize = 3;
+const NODES_A_HOST: usize = 3;
+pub const NODES: usize = HOSTS * NODES_A_HOST;
 const CRASHES_OF_A_LOOP: u32 = 4;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -46,6 +48,11 @@ impl Fault {
     }
 }
 
+/// The numbers of a host's nodes. The coordinator runs on host 0.
+pub fn nodes_of(host: usize) -> Range<usize> {
+    host * NODES_A_HOST..(host + 1) * NODES_A_HOST
+}
+
 fn spills(number: usize) -> bool {
     number % 2 == 1
 }
@@ -69,14 +76,27 @@ impl Links {
     }
 }
 
-/// A cluster whose timeouts are so short that many absences count as losses.
-pub async fn start_cluster() -> (Cluster, Links) {
+/// Whether the hosts' clocks can be set wrong, which needs libfaketime.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Clocks {
+    Real,
+    Fake,
+}
+
+/// A cluster whose timeouts are so short that many absences count as losses. With it come its hosts' fake clocks, if any.
+pub async fn start_cluster(clocks: Clocks) -> (Cluster, Links, Vec<FakeClock>) {
     let setup = Setup::new(0)
         .with_copies()
         .with("suspect_after", "750ms")
         .with("lost_after", "1500ms")
         .with("disk_timeout", "1s");
     let mut cluster = setup.with("grace", "4s").with("audit_every", "5s").start().await;
+    let hosts = (0..HOSTS).filter(|_| clocks == Clocks::Fake);
+    let clocks: Vec<_> = hosts.map(|host| FakeClock::new(&cluster, &format!("host{host}"))).collect();
+    if let Some(clock) = clocks.first() {
+        clock.give_to(&mut cluster.coordinator);
+        cluster.coordinator.restart().await;
+    }
     let mut to_the_coordinator = Vec::new();
     for _ in 0..NODES {
         let proxy = Proxy::start(&cluster.setup.host).await;
@@ -85,6 +105,11 @@ pub async fn start_cluster() -> (Cluster, Links) {
     }
     let adjust = |number: usize, node: &mut Daemon| {
         node.set("coordinator", &to_the_coordinator[number].url);
+        let host = number / NODES_A_HOST;
+        node.set("host", format!("host{host}"));
+        if let Some(clock) = clocks.get(host) {
+            clock.give_to(node);
+        }
         node.survive_failing_writes();
         // So that the vacuum is at work during most faults.
         node.set("volume_size", "1MiB");
@@ -94,7 +119,7 @@ pub async fn start_cluster() -> (Cluster, Links) {
     };
     let mut to_nodes = Proxies::default();
     cluster.add_adjusted_proxied_nodes(NODES, &mut to_nodes, adjust).await;
-    (cluster, Links { to_nodes, to_the_coordinator })
+    (cluster, Links { to_nodes, to_the_coordinator }, clocks)
 }
 
 /// Does a fault to a daemon, and mends it when `meanwhile` has ended. Only a node has `links`.

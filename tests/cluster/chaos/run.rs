@@ -1,6 +1,6 @@
 //! The workload under every kind of fault. `CHAOS_FAULTS` sets the run's length.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{collections::BTreeMap, fs, ops::Range, time::Duration};
 
 use futures::future::{join, join_all};
 use rand::{
@@ -15,10 +15,10 @@ use tonic::transport::Channel;
 
 use super::{
     Workload,
-    faults::{Fault, Links, NODES, inflict, start_cluster},
+    faults::{Clocks, Fault, HOSTS, Links, NODES, inflict, nodes_of, start_cluster},
     workload::BUCKET,
 };
-use crate::harness::{Cluster, seed, until};
+use crate::harness::{Cluster, Daemon, FakeClock, seed, until};
 
 /// Long enough for some absences to count as losses.
 const LONGEST_FAULT_MS: u64 = 2500;
@@ -26,15 +26,32 @@ const LONGEST_FAULT_MS: u64 = 2500;
 const LASTING_EVERY: usize = 20;
 const LASTING_FAULTS: [Fault; 5] =
     [Fault::Deaf, Fault::NoDescriptors, Fault::FailingWrites, Fault::Freeze, Fault::Mute];
+/// One round in this many strikes a whole host, in each of these ways in turn.
+const HOST_EVERY: usize = 10;
+const HOST_FAULTS: [HostFault; 2] = [HostFault::Destroyed, HostFault::Rebooted];
+const CLOCKS_EVERY: usize = 3;
+/// Far more than the run takes, and far less than a wrong clock is off by.
+const EXPIRY_DAYS: u32 = 30;
 const CHECKED_KEYS: usize = 8;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum HostFault {
+    /// It is killed, and comes back as it was.
+    Rebooted,
+    /// It is killed, is lost, and comes back with empty disks.
+    Destroyed,
+}
 
 struct Run {
     cluster: Cluster,
     links: Links,
+    clocks: Vec<FakeClock>,
     workload: Workload,
     rng: StdRng,
     node_faults: BTreeMap<Fault, usize>,
     coordinator_faults: BTreeMap<Fault, usize>,
+    host_faults: BTreeMap<HostFault, usize>,
+    wrong_clocks: usize,
     /// Times that `healthy` was checked against the nodes.
     claims: usize,
 }
@@ -47,8 +64,8 @@ struct Auditor {
 }
 
 impl Auditor {
-    fn new(cluster: &Cluster, left_out: Option<usize>) -> Self {
-        let serving = cluster.nodes.iter().enumerate().filter(|(number, _)| Some(*number) != left_out);
+    fn new(cluster: &Cluster, left_out: Range<usize>) -> Self {
+        let serving = cluster.nodes.iter().enumerate().filter(|(number, _)| !left_out.contains(number));
         Self {
             client: cluster.client.clone(),
             nodes: serving.map(|(_, node)| (node.id.clone(), node.channel())).collect(),
@@ -90,7 +107,48 @@ impl Auditor {
 
 impl Run {
     fn faults(&self) -> usize {
-        self.node_faults.values().chain(self.coordinator_faults.values()).sum()
+        let counts = self.node_faults.values().chain(self.coordinator_faults.values()).chain(self.host_faults.values());
+        counts.sum::<usize>() + self.wrong_clocks
+    }
+
+    /// Sets each clock right, or wrong by over a year. No two are wrong alike, as those would be a majority.
+    fn set_clocks(&mut self) {
+        for (host, clock) in (0..).zip(&self.clocks) {
+            let direction = *[-1, 0, 0, 0, 1].choose(&mut self.rng).unwrap();
+            clock.set_days_ahead(direction * (400 + 100 * host));
+            self.wrong_clocks += usize::from(direction != 0);
+        }
+    }
+
+    /// Kills a host as soon as the cluster says that it is healthy. All must stay readable, and puts must go on.
+    async fn host_round(&mut self, fault: HostFault) {
+        *self.host_faults.entry(fault).or_default() += 1;
+        let Self { cluster, workload, rng, .. } = self;
+        let host = rng.random_range(0..HOSTS);
+        let auditor = Auditor::new(cluster, nodes_of(host));
+        // A put that has just been acknowledged may lack a shard, and then the cluster is no longer healthy.
+        let paused = workload.pause().await;
+        cluster.until_noticed().await;
+        cluster.cli(&["status", "--wait-healthy", "100s"]).await.ok();
+        join_all(cluster.nodes[nodes_of(host)].iter_mut().map(Daemon::kill)).await;
+        if host == 0 {
+            cluster.coordinator.kill().await;
+            cluster.coordinator.start().await;
+        }
+        drop(paused);
+        cluster.until_noticed().await;
+        workload.until_progress().await;
+        assert_eq!(auditor.status().await.unwrap().census.unwrap().unreadable_objects, 0, "without host {host}");
+
+        if fault == HostFault::Destroyed {
+            until("the cluster is healthy", async || auditor.check_claim_of_health(workload).await).await;
+            self.claims += 1;
+            for number in nodes_of(host) {
+                cluster.lose(number).await;
+                fs::remove_dir_all(&cluster.nodes[number].dir).unwrap();
+            }
+        }
+        join_all(cluster.nodes[nodes_of(host)].iter_mut().map(Daemon::start)).await;
     }
 
     /// Strikes three nodes, and often the coordinator, each for a random time.
@@ -117,7 +175,7 @@ impl Run {
             }
         });
         join_all(strikes.collect::<Vec<_>>()).await;
-        let auditor = Auditor::new(&self.cluster, None);
+        let auditor = Auditor::new(&self.cluster, 0..0);
         let (_, claim) = join(self.workload.until_progress(), auditor.check_claim_of_health(&self.workload)).await;
         self.claims += usize::from(claim.is_ok());
     }
@@ -127,7 +185,7 @@ impl Run {
         let number = self.rng.random_range(0..NODES);
         let fault = *LASTING_FAULTS.choose(&mut self.rng).unwrap();
         *self.node_faults.entry(fault).or_default() += 1;
-        let auditor = Auditor::new(&self.cluster, Some(number));
+        let auditor = Auditor::new(&self.cluster, number..number + 1);
         self.cluster.until_node_is(number, "up").await;
         let until_healed = async {
             let is_lost = async || {
@@ -146,22 +204,42 @@ impl Run {
 
 #[tokio::test]
 async fn no_acknowledged_write_is_lost_no_read_is_stale_and_healthy_is_true_under_every_kind_of_fault() {
+    run(Clocks::Real).await;
+}
+
+#[tokio::test]
+#[ignore = "needs libfaketime"]
+async fn that_holds_under_wrong_clocks_too() {
+    run(Clocks::Fake).await;
+}
+
+async fn run(clocks: Clocks) {
     let wanted: usize =
         std::env::var("CHAOS_FAULTS").map_or(18, |faults| faults.parse().expect("CHAOS_FAULTS is a number"));
-    let (cluster, links) = start_cluster().await;
+    let (cluster, links, clocks) = start_cluster(clocks).await;
     let mut run = Run {
         workload: Workload::start(&cluster.client).await,
         cluster,
         links,
+        clocks,
         rng: StdRng::seed_from_u64(seed()),
         node_faults: BTreeMap::new(),
         coordinator_faults: BTreeMap::new(),
+        host_faults: BTreeMap::new(),
+        wrong_clocks: 0,
         claims: 0,
     };
+    run.cluster.expire_after_days(BUCKET, EXPIRY_DAYS).await;
     run.workload.until_progress().await;
     for round in 0.. {
         if run.faults() >= wanted {
             break;
+        }
+        if round % CLOCKS_EVERY == 1 {
+            run.set_clocks();
+        }
+        if round % HOST_EVERY == 3 {
+            run.host_round(HOST_FAULTS[round / HOST_EVERY % HOST_FAULTS.len()]).await;
         } else if round % LASTING_EVERY == 2 {
             println!("{} faults so far", run.faults());
             run.lasting_round().await;
@@ -171,11 +249,18 @@ async fn no_acknowledged_write_is_lost_no_read_is_stale_and_healthy_is_true_unde
     }
 
     let faults = run.faults();
-    let Run { cluster, workload, node_faults, coordinator_faults, claims, links: _links, .. } = run;
+    let Run { mut cluster, workload, node_faults, coordinator_faults, host_faults, wrong_clocks, claims, .. } = run;
+    // What a clock that was behind has dated must not expire in the first pass of a term with the right time.
+    run.clocks.iter().for_each(|clock| clock.set_days_ahead(0));
+    cluster.until_status("the clocks agree", |status| status.clock_warning.is_empty()).await;
+    cluster.coordinator.restart().await;
+    cluster.until_noticed().await;
+    workload.until_progress().await;
     let counts = workload.finish().await;
     cluster.until_noticed().await;
     cluster.until_tidy().await;
     println!("{faults} faults. Of nodes: {node_faults:?}. Of the coordinator: {coordinator_faults:?}.");
+    println!("Of hosts: {host_faults:?}. Wrong clocks: {wrong_clocks}.");
     println!("{claims} claims of health were checked. {counts:?}");
     assert!(counts.objects > 0, "nothing was left to check");
     for daemon in cluster.nodes.iter().chain([&cluster.coordinator]) {

@@ -12,14 +12,17 @@ use std::{
 use futures::{StreamExt, TryStreamExt, stream};
 use rand::{Rng, SeedableRng, rngs::StdRng};
 use regrow_client::{Client, Error};
-use tokio::task::JoinSet;
+use tokio::{
+    sync::{RwLock, RwLockWriteGuard},
+    task::JoinSet,
+};
 
 use super::model::{Call, History, Value};
 use crate::harness::{STRIPE, data, seed, until};
 
 pub const BUCKET: &str = "chaos";
 const CLIENTS: u64 = 4;
-/// Keys that all clients fight over. Other keys are written once, and must last to the end.
+/// Keys that all clients fight over. Other keys are written once, and must last to the end, or stay deleted.
 const HOT_KEYS: u32 = 6;
 /// Beyond this many keys, only slow puts add more. Each lost node costs a repair of them all, and a
 /// long run would come to do little else.
@@ -51,6 +54,8 @@ struct Shared {
     client: Client,
     clock: AtomicU64,
     stopping: AtomicBool,
+    /// Held for reading by each call that is under way.
+    gate: RwLock<()>,
     histories: Mutex<BTreeMap<String, History>>,
     counts: Mutex<Counts>,
 }
@@ -63,6 +68,7 @@ impl Workload {
             client: client.clone(),
             clock: AtomicU64::new(1),
             stopping: Default::default(),
+            gate: Default::default(),
             histories: Default::default(),
             counts: Default::default(),
         });
@@ -81,6 +87,12 @@ impl Workload {
         kept.retain(|(ended, _)| *ended != u64::MAX);
         kept.sort_unstable();
         kept.into_iter().rev().take(count).map(|(_, key)| key).collect()
+    }
+
+    /// Waits for the calls that are under way, and holds back all others until the guard is dropped. A slow put may
+    /// be between its shards and its commit meanwhile.
+    pub async fn pause(&self) -> RwLockWriteGuard<'_, ()> {
+        self.shared.gate.write().await
     }
 
     /// Waits for one more put and one more read to succeed.
@@ -143,7 +155,9 @@ impl Shared {
         while !self.stopping.load(SeqCst) {
             let hot = format!("hot/{}", rng.random_range(0..HOT_KEYS));
             let wants_more_keys = self.histories.lock().unwrap().len() < ENOUGH_KEYS;
-            match rng.random_range(0..20) {
+            let under_way = self.gate.read().await;
+            match rng.random_range(0..21) {
+                20 if wants_more_keys => self.put_and_delete(&format!("deleted/{}", self.tick())).await,
                 0..2 if wants_more_keys => self.put(&format!("kept/{}", self.tick()), false).await,
                 0..7 => self.put(&hot, false).await,
                 7 => self.put(&hot, true).await,
@@ -158,6 +172,7 @@ impl Shared {
                     drop(self.read(&any.unwrap_or(hot), None).await);
                 }
             }
+            drop(under_way);
             // Keeps calls that fail at once from crowding out the daemons.
             tokio::time::sleep(Duration::from_millis(rng.random_range(0..200))).await;
         }
@@ -168,8 +183,11 @@ impl Shared {
             let began = self.tick();
             let key =
                 if rng.random() { format!("kept/{began}") } else { format!("hot/{}", rng.random_range(0..HOT_KEYS)) };
+            let under_way = self.gate.read().await;
             let staged = self.client.put(BUCKET, &key).metadata("put", began.to_string()).stage(&body(began)[..]).await;
+            drop(under_way);
             tokio::time::sleep(Duration::from_millis(rng.random_range(0..SLOWEST_PUT_MS))).await;
+            let _under_way = self.gate.read().await;
             let outcome = async { staged?.commit().await.map(drop) }.await;
             self.counts.lock().unwrap().slow_puts += u64::from(outcome.is_ok());
             self.wrote(&key, Some(began), began, outcome);
@@ -191,6 +209,12 @@ impl Shared {
             upload.complete(&[(1, first.etag), (2, second.etag)], None).await
         };
         self.wrote(key, Some(began), began, outcome.await.map(drop));
+    }
+
+    /// No later put hides it if such an object comes back.
+    async fn put_and_delete(&self, key: &str) {
+        self.put(key, false).await;
+        self.delete(key).await;
     }
 
     async fn delete(&self, key: &str) {

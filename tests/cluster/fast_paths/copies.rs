@@ -87,7 +87,7 @@ async fn copies_outlast_as_many_nodes_as_shards_do_and_are_repaired() {
     for number in [first, second] {
         cluster.lose(number).await;
     }
-    cluster.until_tidy().await;
+    cluster.until_whole_and_tidy().await;
     cluster.check_without(&objects, &[&[third]]).await;
 }
 

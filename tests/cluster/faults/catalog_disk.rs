@@ -147,3 +147,22 @@ async fn a_full_disk_gets_the_advice_to_free_space_and_that_is_enough() {
     check_has_buckets(&mut cluster, &buckets).await;
     cluster.check_all(&objects).await;
 }
+
+#[tokio::test]
+#[ignore = "needs root, for a loop device"]
+async fn a_disk_that_hangs_under_the_catalog_keeps_the_cluster_from_being_healthy() {
+    let mut cluster = small_cluster(0).start().await;
+    let disk = Image::mounted(&cluster, 256 << 20);
+    cluster.coordinator.stop().await;
+    cluster.coordinator.dir = disk.mount_point.join("catalog");
+    cluster.coordinator.start().await;
+    cluster.add_nodes(2, |_, _| ()).await;
+    cluster.fill(1).await;
+
+    let frozen = disk.freeze();
+    cluster.cli(&["status", "--wait-healthy", "1s"]).await.fails_with("check the disk");
+    assert!(!cluster.until_notice("no put or deletion can end").await.profiles[0].writable);
+    drop(frozen);
+    cluster.cli(&["status", "--wait-healthy", "1m"]).await.ok();
+    cluster.coordinator.stop().await;
+}

@@ -4,6 +4,8 @@
 mod absence;
 #[cfg(target_os = "linux")]
 mod catalog_disk;
+#[cfg(target_os = "linux")]
+mod clocks;
 mod corruption;
 mod crashes;
 #[cfg(target_os = "linux")]

@@ -39,7 +39,7 @@ async fn full_nodes_take_no_shards_and_still_serve_reads_and_deletes(store: Stor
     for (key, _) in deleted {
         assert!(cluster.client.delete("b", &key).await.unwrap());
     }
-    cluster.until_tidy().await;
+    cluster.until_whole_and_tidy().await;
 
     cluster.restart_coordinator(&[("grace", "10m")]).await;
     cluster.add_nodes(2, |_, _| ()).await;

@@ -174,7 +174,15 @@ impl Cluster {
     /// Waits until the cluster is healthy with nothing pending. After a kill, first wait until it
     /// has been noticed.
     pub async fn until_healthy(&self) -> ClusterStatus {
-        let idle = |status: &ClusterStatus| status.repair.as_ref().is_some_and(|repair| repair.pending == 0);
-        self.until_status("the cluster is healthy", |status| status.is_healthy() && idle(status)).await
+        self.until_status("the cluster is healthy", |status| status.is_healthy() && is_idle(status)).await
     }
+
+    /// As `until_healthy`, for a cluster that is left with too few nodes for a put.
+    pub async fn until_whole(&self) -> ClusterStatus {
+        self.until_status("every stripe is whole", |status| status.whole && is_idle(status)).await
+    }
+}
+
+fn is_idle(status: &ClusterStatus) -> bool {
+    status.repair.as_ref().is_some_and(|repair| repair.pending == 0)
 }

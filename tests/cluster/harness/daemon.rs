@@ -2,6 +2,7 @@
 
 use std::{
     collections::BTreeMap,
+    ffi::OsString,
     fs,
     path::{Path, PathBuf},
     process::Stdio,
@@ -25,6 +26,8 @@ pub struct Daemon {
     pub settings: BTreeMap<String, String>,
     /// A program and its arguments to start it through, which must become the daemon's process.
     pub wrapper: Vec<String>,
+    /// Further variables of its environment.
+    pub variables: Vec<(&'static str, OsString)>,
     pub url: String,
     /// A node's id.
     pub id: String,
@@ -41,6 +44,7 @@ impl Daemon {
             log: dir.with_extension("log"),
             settings,
             wrapper: Vec::new(),
+            variables: Vec::new(),
             url: String::new(),
             id: String::new(),
             process: None,
@@ -65,7 +69,7 @@ impl Daemon {
             command = without_settings(Command::new(program));
             command.args(args).arg(regrow);
         }
-        command.args([self.role, "--supervised", "--json"]).env("REGROW_DIR", &self.dir);
+        command.args([self.role, "--supervised", "--json"]).env("REGROW_DIR", &self.dir).envs(self.variables.clone());
         command.envs(self.settings.iter().map(|(key, value)| (format!("REGROW_{}", key.to_uppercase()), value)));
         let log = fs::File::options().create(true).append(true).open(&self.log).unwrap();
         let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(log).spawn().unwrap();

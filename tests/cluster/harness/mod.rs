@@ -1,5 +1,7 @@
 //! Starting clusters, breaking them, and waiting for things to happen.
 
+#[cfg(target_os = "linux")]
+mod clock;
 mod cluster;
 mod daemon;
 mod damage;
@@ -25,6 +27,8 @@ use std::{
     time::{Duration, Instant},
 };
 
+#[cfg(target_os = "linux")]
+pub use clock::FakeClock;
 pub use cluster::{Cluster, Setup};
 pub use daemon::Daemon;
 pub use damage::{NEEDLE_LEN, copy_dir, files_under, flip_in_file, open_sled};

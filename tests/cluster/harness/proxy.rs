@@ -40,6 +40,8 @@ struct Shared {
     link: OnceLock<Arc<Link>>,
     /// The next answer that holds these bytes gets one of their bits flipped.
     to_corrupt: Mutex<Option<Vec<u8>>>,
+    /// The next request that holds these bytes is dropped, and the proxy refuses from then on.
+    to_cut_off: Mutex<Option<Vec<u8>>>,
 }
 
 /// A network link that the answers of several nodes share.
@@ -126,6 +128,7 @@ impl Proxy {
             refusing: Default::default(),
             link: Default::default(),
             to_corrupt: Default::default(),
+            to_cut_off: Default::default(),
         });
         let serving = shared.clone();
         let serve = async move {
@@ -165,6 +168,12 @@ impl Proxy {
     /// Closes every connection, new ones too.
     pub fn refuse(&self) {
         self.shared.refusing.send_replace(true);
+    }
+
+    /// Starts to refuse just before a request with these bytes would get through, and returns then.
+    pub async fn refuse_from(&self, needle: &[u8]) {
+        *self.shared.to_cut_off.lock().unwrap() = Some(needle.into());
+        self.shared.refusing.subscribe().wait_for(|&refusing| refusing).await.unwrap();
     }
 
     /// Times that a connection has been stalled.
@@ -234,6 +243,11 @@ impl Shared {
         let mut carried = 0;
         let mut allowance = self.allowance.subscribe();
         while let len @ 1.. = from.read(&mut buffer).await? {
+            let is_in_it = |needle: &mut Vec<u8>| memchr::memmem::find(&buffer[..len], needle).is_some();
+            if !limited && self.to_cut_off.lock().unwrap().take_if(is_in_it).is_some() {
+                self.refusing.send_replace(true);
+                break;
+            }
             carried += len as u64;
             if limited && carried > *allowance.borrow() {
                 self.stalls.fetch_add(1, SeqCst);

@@ -96,8 +96,14 @@ impl Cluster {
     /// Waits until the cluster is healthy, and the running nodes hold all the shards of all objects
     /// and nothing else. It does not matter whether a kill has been noticed yet.
     pub async fn until_tidy(&self) -> ClusterStatus {
+        self.until_whole_and_tidy().await;
+        self.until_healthy().await
+    }
+
+    /// As `until_tidy`, for a cluster that is left with too few nodes for a put.
+    pub async fn until_whole_and_tidy(&self) {
         until("the nodes hold exactly what the catalog says", async || {
-            self.until_healthy().await;
+            self.until_whole().await;
             let recorded = self.recorded().await;
             let held = self.held().await;
             let lacking: Vec<_> = recorded.difference(&held).take(8).collect();
@@ -105,6 +111,5 @@ impl Cluster {
             (recorded == held).then_some(()).ok_or(format!("them lack {lacking:?} and have {extra:?}"))
         })
         .await;
-        self.until_healthy().await
     }
 }

@@ -1,6 +1,7 @@
 //! What operators do to a cluster.
 
 mod catalog;
+mod hosts;
 mod membership;
 mod pacing;
 mod placement;

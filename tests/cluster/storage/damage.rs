@@ -31,7 +31,7 @@ async fn volumes_that_are_missing_or_cut_short_cost_only_their_shards() {
         .until_status("its shards regrow", |status| status.repair.as_ref().unwrap().shards_rebuilt >= all_rebuilt)
         .await;
     cluster.until_tidy().await;
-    cluster.until_status("no damaged volume is left", |status| status.notices.is_empty()).await;
+    cluster.until_status("no damaged volume is left", |status| status.pressing_notices().next().is_none()).await;
     assert!(!files[2].exists());
     cluster.until_disk_a_live_byte_is_under(1.15).await;
     cluster.check_without(&objects, &[&[1]]).await;

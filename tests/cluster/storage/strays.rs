@@ -25,8 +25,11 @@ async fn a_stray_is_reported_and_freed_only_when_every_object_is_whole_without_i
     cluster.until_status("time passes", |status| status.nodes[1].absent_ms > 3000).await;
     assert!(stray.exists());
 
+    // Puts that are refused must not keep the space of a stray from coming back.
+    cluster.client.create_bucket("too-wide", Some(&Default::default())).await.unwrap();
     cluster.nodes[1].start().await;
     until("it is freed", async || (files_under(&spill) == in_use).then_some(()).ok_or("it is not".into())).await;
-    cluster.until_status("it is no longer reported", |status| status.notices.is_empty()).await;
+    cluster.client.delete_bucket("too-wide").await.unwrap();
+    cluster.until_status("it is no longer reported", |status| status.pressing_notices().next().is_none()).await;
     cluster.check_without(&objects, &[&[1]]).await;
 }

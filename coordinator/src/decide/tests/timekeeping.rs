@@ -175,12 +175,12 @@ fn hosts_that_all_boot_behind_do_not_backdate_what_is_put_until_they_are_correct
 fn any_number_of_jumps_is_remembered_in_a_bounded_record_that_errs_towards_keeping() {
     let mut cluster = Cluster::founded_with(&[0]);
     let mut objects = Vec::new();
-    for days in 1..200 {
+    for days in 1..400 {
         cluster.set_clocks(&[-20 * days]);
         objects.push(cluster.put());
         cluster.set_clocks(&[0]);
     }
-    assert!(cluster.timekeeper.record().backdated.len() <= 65);
+    assert!(cluster.timekeeper.record().backdated.len() <= 257);
     let run_days = (cluster.real_ms - START_MS) / DAY_MS;
     assert!(objects.into_iter().all(|object| cluster.age(object) <= Some(run_days)));
 }

@@ -48,7 +48,10 @@ async fn a_clock_that_is_ahead_deletes_nothing_and_is_a_notice_that_leaves_healt
         scene.end_term().await;
         assert_eq!(scene.keys_left().await, ["0"], "{hosts}");
         let status = scene.status().await;
-        assert!(status.is_healthy() && status.clocks_disagree && scene.has_notice(notice).await, "{status:#?}");
+        assert!(
+            status.is_healthy() && status.clock_warning.contains(notice) && scene.has_notice(notice).await,
+            "{status:#?}"
+        );
 
         let deleted = scene.put("deleted", 1).await.unwrap();
         scene.delete("deleted").await.unwrap();
@@ -58,7 +61,7 @@ async fn a_clock_that_is_ahead_deletes_nothing_and_is_a_notice_that_leaves_healt
         scene.complete_with(&upload, &[1]).await;
 
         scene.skew_clocks("a", 0).await;
-        assert!(!scene.status().await.clocks_disagree && scene.error_in_date_ms("new").await < 1000, "{hosts}");
+        assert!(scene.status().await.clock_warning.is_empty() && scene.error_in_date_ms("new").await < 1000, "{hosts}");
     }
 }
 

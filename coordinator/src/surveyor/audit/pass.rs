@@ -308,7 +308,8 @@ impl<'a> Pass<'a> {
         let verdict = case.decide(&mut *self.lower.term.rng());
         let live = verdict.live.len();
         request.probe |= live < stripe.holders().filter(|&node| view.is_up(node)).count();
-        request.deficient = live < code.n() || verdict.misplaced;
+        request.deficient = live < code.n();
+        request.misplaced = verdict.misplaced;
         request.shard_len = Some(code.geometry(stripe.data_len as usize).shard_len);
         let margin = live as i32 - code.k() as i32;
         request.margin = Some(margin);

@@ -78,7 +78,8 @@ impl Sweep {
         };
         for listed in page.iter().filter(|listed| listed.entry.shape == cursor.alike.cohort.shape) {
             let request = RepairRequest {
-                deficient: cursor.alike.is_degraded() || cursor.alike.is_misplaced,
+                deficient: cursor.alike.is_degraded(),
+                misplaced: cursor.alike.is_misplaced,
                 margin: Some(cursor.alike.margin()),
                 shard_len: Some(listed.entry.shard_len as usize),
                 ..RepairRequest::default()
