@@ -8,7 +8,7 @@ use std::{
 
 use serde::{Deserialize, Serialize};
 
-const FORMAT: u32 = 2;
+const FORMAT: u32 = 3;
 const IDENTITY: &str = "regrow.json";
 const DRAFT: &str = "regrow.json.new";
 
@@ -26,9 +26,9 @@ pub struct Identity {
 }
 
 impl Identity {
-    /// Whether an earlier release can still open the directory.
-    pub fn has_an_earlier_format(&self) -> bool {
-        self.format < FORMAT
+    /// The version of the directory's format.
+    pub fn format(&self) -> u32 {
+        self.format
     }
 }
 
@@ -67,7 +67,7 @@ impl Directory {
     /// Marks a directory of an earlier format as one of today's, so that earlier releases refuse
     /// it. They would change a part of its store, and know nothing of the rest.
     pub fn upgrade(&self, identity: &mut Identity) -> io::Result<()> {
-        if identity.has_an_earlier_format() {
+        if identity.format < FORMAT {
             identity.format = FORMAT;
             self.save(identity)?;
         }
@@ -161,8 +161,8 @@ mod tests {
         assert!(refusal(&path, "node").contains("another process"));
         drop(held);
         assert!(refusal(&path, "coordinator").contains("belongs to a node"));
-        fs::write(path.join(IDENTITY), r#"{"format": 3}"#).unwrap();
-        assert!(refusal(&path, "node").contains("format version 3"));
+        fs::write(path.join(IDENTITY), r#"{"format": 4}"#).unwrap();
+        assert!(refusal(&path, "node").contains("format version 4"));
         assert!(refusal(scratch.path(), "node").contains("has files"));
     }
 }

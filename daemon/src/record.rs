@@ -4,8 +4,8 @@ use prost::Message;
 
 /// What records are written as, so that release 1 can read them.
 const VERSION: u8 = 1;
-/// The same layout. It marks a record whose reader has to know more than release 1 does.
-const LATEST_VERSION: u8 = 2;
+/// The same layout. It marks a record whose reader has to know the formats of today.
+const LATEST_VERSION: u8 = 3;
 
 /// A stored record that cannot be read.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -28,7 +28,7 @@ pub fn encode(record: &impl Message) -> Vec<u8> {
     bytes
 }
 
-/// A record's stored form, which release 1 refuses by name.
+/// A record's stored form, which earlier releases refuse by name.
 pub fn encode_as_latest(record: &impl Message) -> Vec<u8> {
     let mut bytes = encode(record);
     bytes[0] = LATEST_VERSION;

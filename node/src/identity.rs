@@ -36,8 +36,8 @@ impl Identity {
         })
     }
 
-    pub fn has_an_earlier_format(&self) -> bool {
-        self.stored.lock().record.has_an_earlier_format()
+    pub fn format(&self) -> u32 {
+        self.stored.lock().record.format()
     }
 
     /// Marks the directory as one of today's format, which earlier releases refuse.

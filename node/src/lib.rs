@@ -164,9 +164,9 @@ impl Node {
             }
         };
         let identity = Identity::open(&dir).map_err(unusable)?;
-        let open_store = if identity.has_an_earlier_format() { Store::open_from_format_1 } else { Store::open };
+        let open_store = if identity.format() == 1 { Store::open_from_format_1 } else { Store::open };
         let store = open_store(&config).map_err(failed)?;
-        // Up to here, release 1 can still open the directory.
+        // Up to here, the release that wrote it can still open the directory.
         identity.upgrade().map_err(unusable)?;
         let process = rand::random::<u64>().max(1);
         let node = Self {

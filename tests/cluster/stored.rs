@@ -73,10 +73,10 @@ async fn every_stored_version_reads_repairs_recovers_and_imports() {
         let mut cluster = coordinator_on(&version).await;
         cluster.add_nodes(NODES, |_, _| ()).await;
         cluster.until_healthy().await;
-        // An earlier release knows nothing of volumes and checksums, and must refuse these from now on.
+        // An earlier release would keep only a part of what these hold, and must refuse them from now on.
         for daemon in [&cluster.coordinator, &cluster.nodes[0]] {
             let identity = std::fs::read_to_string(daemon.dir.join("regrow.json")).unwrap();
-            assert!(identity.contains(r#""format": 2"#), "{identity}");
+            assert!(identity.contains(r#""format": 3"#), "{identity}");
         }
         let buckets = cluster.cli(&["ls", "--json"]).await.json();
         let bucket = buckets.as_array().unwrap().iter().find(|bucket| bucket["bucket"] == "b").unwrap();

@@ -149,7 +149,7 @@ def let_work(clients: list[Client], steps: int) -> None:
 def check_no_way_back(daemon: Daemon) -> None:
     command = daemon.command(OLD)
     refused = subprocess.run(command, env=environment(TOKEN), stdin=subprocess.DEVNULL, capture_output=True, timeout=60)
-    assert refused.returncode != 0 and b"format version 2" in refused.stderr, refused.stderr
+    assert refused.returncode != 0 and b"format version 3" in refused.stderr, refused.stderr
 
 
 def test_nothing_is_lost_and_reads_go_on(cluster: Cluster) -> None:

@@ -33,7 +33,7 @@ impl Batch {
         Changes::from([(key, Some(encode(record)))]).into()
     }
 
-    /// Release 1 would write without keeping the index. It reads this record first, and refuses its version.
+    /// An earlier release would write without keeping all of the catalog. It reads this record first, and refuses its version.
     pub fn of_cluster(cluster: &ClusterRecord) -> Self {
         Changes::from([(keys::CLUSTER.into(), Some(encode_as_latest(cluster)))]).into()
     }
