@@ -2,7 +2,7 @@
 //!
 //! A stripe is spread as well as can be exactly if no single shard could move to a less crowded place.
 
-use std::cmp::{Ordering, Reverse};
+use std::cmp::Reverse;
 
 use regrow_proto::id::NodeId;
 
@@ -52,11 +52,13 @@ impl View {
             let may_be_better = |zone: usize| Crowding { in_zone: others.in_zone(zone), on_host: 0 } < now;
             let hosts = topology.zones().enumerate().filter(|&(zone, _)| may_be_better(zone)).flat_map(|(_, all)| all);
             for host in hosts.filter(|host| others.crowding(host.location) < now) {
-                let mut spare = host.nodes.iter().copied().filter(|node| !holders.contains(node));
+                let then = others.crowding(host.location);
+                let is_spare = |&node: &NodeId| !holders.contains(&node) && self.is_known_to_be_better(node, now, then);
+                let mut spare = host.nodes.iter().copied().filter(is_spare);
                 if spare.clone().any(|node| self.takes(node, shard_len)) {
                     return Spread::Improvable(holder);
                 }
-                let would_help = relieves_a_vital_domain(now, others.crowding(host.location), parity);
+                let would_help = relieves_a_vital_domain(now, then, parity);
                 if would_help && spare.any(|node| self.get(node).is_some_and(Member::is_lasting)) {
                     spread = Spread::Blocked;
                 }
@@ -65,12 +67,27 @@ impl View {
         spread
     }
 
-    /// How crowded a shard would be after a move, compared with before. `None` if either node is unknown.
-    pub fn crowding_after(&self, holders: &[NodeId], Move { from, to }: Move) -> Option<Ordering> {
+    /// A node from a catalog of format 1 or 2 may be on any host of its zone, until it has named its own.
+    fn is_known_to_be_better(&self, node: NodeId, before: Crowding, after: Crowding) -> bool {
+        let has_named_its_host = self.get(node).is_some_and(|member| !member.record.host.is_empty());
+        after.in_zone < before.in_zone || (after < before && has_named_its_host)
+    }
+
+    /// How crowded a shard is before a move, and after it. `None` if either node is unknown.
+    fn crowding_around(&self, holders: &[NodeId], Move { from, to }: Move) -> Option<(Crowding, Crowding)> {
         let topology = self.topology();
         let from = topology.location(from)?;
         let others = topology.occupancy(holders).without(from);
-        Some(others.crowding(topology.location(to)?).cmp(&others.crowding(from)))
+        Some((others.crowding(from), others.crowding(topology.location(to)?)))
+    }
+
+    pub fn improves_spread(&self, holders: &[NodeId], proposed: Move) -> bool {
+        let crowding = self.crowding_around(holders, proposed);
+        crowding.is_some_and(|(before, after)| self.is_known_to_be_better(proposed.to, before, after))
+    }
+
+    pub fn keeps_spread(&self, holders: &[NodeId], proposed: Move) -> bool {
+        self.crowding_around(holders, proposed).is_some_and(|(before, after)| after <= before)
     }
 
     /// The zones and hosts without which a stripe could have fewer than k shards. Of its `live` nodes, `sound`

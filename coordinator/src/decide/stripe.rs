@@ -1,6 +1,6 @@
 //! What to do next about one stripe, given what the catalog says and what the nodes have shown.
 
-use std::{cmp::Ordering, collections::BTreeMap};
+use std::collections::BTreeMap;
 
 use rand::{Rng, seq::SliceRandom};
 use regrow_codec::Code;
@@ -10,7 +10,12 @@ use regrow_proto::{
     v1::{self, order::Method},
 };
 
-use super::{member::Liveness, placement::Lot, spread::Spread, view::View};
+use super::{
+    member::{Liveness, Member},
+    placement::Lot,
+    spread::Spread,
+    view::View,
+};
 
 /// One of a stripe's shards on one node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -257,10 +262,11 @@ impl Case<'_> {
         let Spread::Improvable(from) = spread else { return None };
         let index = holders.iter().position(|&node| node == from)?;
         let others: Vec<NodeId> = holders.iter().copied().filter(|&node| node != from).collect();
-        let ruled_out = [vec![from], self.view.too_old_for(self.code)].concat();
-        let proposed = Move { from, to: self.view.choose(&others, &ruled_out, self.shard_len(), self.lot(rng))? };
-        // The better places may have only nodes that are too old.
-        self.view.crowding_after(holders, proposed)?.is_lt().then(|| copy(index, proposed))
+        let is_of_no_use = |member: &&Member| {
+            !member.can_use(self.code) || !self.view.improves_spread(holders, Move { from, to: member.id() })
+        };
+        let ruled_out: Vec<NodeId> = self.view.open().filter(is_of_no_use).map(Member::id).collect();
+        Some(copy(index, Move { from, to: self.view.choose(&others, &ruled_out, self.shard_len(), self.lot(rng))? }))
     }
 
     /// Makes the move that was proposed for a whole stripe, if it still can be made.
@@ -274,7 +280,7 @@ impl Case<'_> {
 /// Whether a shard can make a move without spreading its stripe worse.
 pub(crate) fn may_move(view: &View, holders: &[NodeId], proposed: Move, shard_len: u64) -> bool {
     let can_take_it = view.takes(proposed.to, shard_len) && !holders.contains(&proposed.to);
-    can_take_it && view.crowding_after(holders, proposed).is_some_and(Ordering::is_le)
+    can_take_it && view.keeps_spread(holders, proposed)
 }
 
 fn copy(index: usize, Move { from, to }: Move) -> Rebuild {

@@ -4,7 +4,6 @@
 mod absence;
 #[cfg(target_os = "linux")]
 mod catalog_disk;
-#[cfg(target_os = "linux")]
 mod clocks;
 mod corruption;
 mod crashes;

@@ -1,6 +1,9 @@
 //! Wrong clocks for daemons, by libfaketime.
 
-use std::{fs, path::PathBuf};
+use std::{
+    fs,
+    path::{Path, PathBuf},
+};
 
 use regrow_proto::v1::{ExpiryRule, Setting, SettingKind, expiry_rule::Expiry};
 
@@ -16,6 +19,13 @@ fn library() -> PathBuf {
     let folders = fs::read_dir("/usr/lib").unwrap().map(|entry| entry.unwrap().path());
     let mut libraries = folders.map(|folder| folder.join("faketime/libfaketimeMT.so.1"));
     libraries.find(|library| library.exists()).expect("Debian's libfaketime is installed")
+}
+
+/// libfaketime removes these only if its process exits by itself, and they are in the way of the next with that id.
+pub(super) fn remove_shared_memory_of(pid: u32) {
+    for name in [format!("faketime_shm_{pid}"), format!("sem.faketime_sem_{pid}")] {
+        let _if_it_is_there = fs::remove_file(Path::new("/dev/shm").join(name));
+    }
 }
 
 impl FakeClock {

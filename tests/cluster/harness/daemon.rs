@@ -26,7 +26,7 @@ pub struct Daemon {
     pub settings: BTreeMap<String, String>,
     /// A program and its arguments to start it through, which must become the daemon's process.
     pub wrapper: Vec<String>,
-    /// Further variables of its environment.
+    /// The variables that give it a fake clock, if it has one.
     pub variables: Vec<(&'static str, OsString)>,
     pub url: String,
     /// A node's id.
@@ -123,7 +123,14 @@ impl Daemon {
     /// Waits for it to exit, and says whether it did so with success.
     pub async fn exited(&mut self) -> bool {
         let (mut child, _lifeline) = self.process.take().expect("the daemon was started");
+        self.clean_up_after(&child);
         tokio::time::timeout(super::PATIENCE, child.wait()).await.expect("the daemon exits").unwrap().success()
+    }
+
+    fn clean_up_after(&self, child: &Child) {
+        if let Some(pid) = child.id().filter(|_| !self.variables.is_empty()) {
+            super::clock::remove_shared_memory_of(pid);
+        }
     }
 
     /// All that it has logged, over all its starts.
@@ -134,7 +141,8 @@ impl Daemon {
 
 impl Drop for Daemon {
     fn drop(&mut self) {
-        if let Some((child, _)) = &mut self.process {
+        if let Some((mut child, _lifeline)) = self.process.take() {
+            self.clean_up_after(&child);
             let _ = child.start_kill();
             // Its directory is about to be removed, so it must have stopped writing there.
             while matches!(child.try_wait(), Ok(None)) {

@@ -1,6 +1,5 @@
 //! Starting clusters, breaking them, and waiting for things to happen.
 
-#[cfg(target_os = "linux")]
 mod clock;
 mod cluster;
 mod daemon;
@@ -27,7 +26,6 @@ use std::{
     time::{Duration, Instant},
 };
 
-#[cfg(target_os = "linux")]
 pub use clock::FakeClock;
 pub use cluster::{Cluster, Setup};
 pub use daemon::Daemon;

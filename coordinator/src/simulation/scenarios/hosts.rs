@@ -77,6 +77,11 @@ async fn a_cluster_whose_nodes_come_to_name_their_hosts_spreads_itself() {
         scene.set_state(id, State::Stopped);
         scene.node(id, |node| node.beat.host = host.into());
         scene.set_state(id, State::Serving);
+        if id == 4 {
+            sleep(20 * SECOND).await;
+            let moved = scene.status().await.repair.unwrap().shards_moved;
+            assert_eq!(moved, 0, "the other nodes may all be on one host");
+        }
     }
     assert!(uploads.iter().any(|&id| scene.hosts_of(id) != "aabbcc"));
     sleep(2 * SECOND).await;
