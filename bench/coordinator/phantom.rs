@@ -147,7 +147,7 @@ impl node_server::Node for Service {
         let stripes = request.get_ref().stripes.iter().map(|id| StripeId::parse(id).unwrap());
         self.answer(|state| {
             let holdings = stripes.filter_map(|id| state.shards.get_key_value(&id)).map(holding).collect();
-            v1::Holdings { holdings, more: false }
+            v1::Holdings { holdings, ..Default::default() }
         })
     }
 
@@ -155,7 +155,7 @@ impl node_server::Node for Service {
         let start = StripeId::parse(&request.get_ref().after_stripe).map_or(Unbounded, Excluded);
         self.answer(|state| {
             let holdings: Vec<_> = state.shards.range((start, Unbounded)).take(MAX_PAGE).map(holding).collect();
-            v1::Holdings { more: holdings.len() == MAX_PAGE, holdings }
+            v1::Holdings { more: holdings.len() == MAX_PAGE, holdings, ..Default::default() }
         })
     }
 

@@ -85,6 +85,9 @@ enum Command {
     Recode(admin::recode::Args),
     /// Rebuild a lost or outdated catalog from the nodes
     Recover(admin::catalog::RecoverArgs),
+    /// List, publish or discard the objects of which a recovery could not tell whether they were deleted
+    #[command(subcommand)]
+    Undecided(admin::undecided::Command),
     /// Export or import the catalog
     #[command(subcommand)]
     Catalog(admin::catalog::Command),
@@ -173,6 +176,7 @@ async fn run_to_end(command: Command, global: &Global) -> Result<()> {
         Command::Widen(args) => admin::reshape::widen(args, global).await,
         Command::Recode(args) => admin::recode::run(args, global).await,
         Command::Recover(args) => admin::catalog::recover(args, global).await,
+        Command::Undecided(command) => admin::undecided::run(command, global).await,
         Command::Catalog(command) => admin::catalog::run(command, global).await,
         Command::Key(command) => admin::keys::run(command, global).await,
         Command::Certs(args) => certs::run(args, global),

@@ -115,7 +115,8 @@ impl Admin {
         admin!(self, LONG_DEADLINE, recover, v1::RecoverRequest { discard_unclaimed: false }).await
     }
 
-    /// Recovers, and then deletes the shards that belong to no object that could be recovered.
+    /// Deletes the shards that make no object. It publishes nothing, and spares the
+    /// [undecided](Self::undecided) objects.
     pub async fn recover_and_discard_unclaimed(&self) -> Result<RecoveryReport> {
         admin!(self, LONG_DEADLINE, recover, v1::RecoverRequest { discard_unclaimed: true }).await
     }

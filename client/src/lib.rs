@@ -51,6 +51,7 @@ mod spares;
 mod stripe_reader;
 mod stripe_writer;
 mod transfer;
+mod undecided;
 
 pub use admin::Admin;
 pub use buckets::{BucketInfo, BucketUsage};
@@ -64,6 +65,7 @@ pub use object::{Attributes, Condition, ObjectInfo, ObjectSummary};
 pub use put::{Put, Staged};
 pub use recode::{Recode, RecodeProgress};
 pub use regrow_codec::Profile;
+pub use undecided::Keys;
 
 /// What [`Admin`] returns. Each report serialises to the JSON that the command line prints.
 ///
@@ -71,7 +73,7 @@ pub use regrow_codec::Profile;
 /// implement, and accessors named after a field, are not.
 pub mod reports {
     pub use regrow_proto::v1::{
-        ActiveRepair, Census, ClusterStatus, Event, HostStatus, Layout, NodeStatus, ObjectAtRisk, ProfileStatus,
-        RecoveryReport, RepairStatus, ScrubReport, StripeLayout, ZoneStatus,
+        ActiveRepair, Census, ClusterStatus, DecisionReport, Event, HostStatus, Layout, NodeStatus, ObjectAtRisk,
+        ProfileStatus, RecoveryReport, RepairStatus, ScrubReport, StripeLayout, UndecidedObject, ZoneStatus,
     };
 }

@@ -143,6 +143,10 @@ impl Leader {
         if let Some(hash) = beat.buckets_hash.filter(|_| self.roster.view().is_up(node)) {
             self.labeller.bucket_pages().compare(node, hash);
         }
+        let deletion_marks = self.roster.exchange_deletion_marks(node, beat.deletion_marks.as_ref());
+        if self.roster.view().is_up(node) {
+            self.labeller.catch_up(node);
+        }
         let mark = self.witness().map(|witnessed| witnessed.mark);
         let has_strays = beat.upkeep.is_some_and(|upkeep| upkeep.strays > 0);
         Ok(HeartbeatResponse {
@@ -151,6 +155,8 @@ impl Leader {
             interval_ms: ms(self.term.policy().heartbeat_interval()) as u32,
             heeds_trouble: true,
             may_free_strays: has_strays && self.admin.is_whole_without_strays_of(node),
+            deletion_marks,
+            abandoned_cluster: self.term.abandoned_cluster_id(),
         })
     }
 }

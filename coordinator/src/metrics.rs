@@ -67,6 +67,7 @@ fn cluster(out: &mut Samples<'_, '_>, status: ClusterStatus) -> fmt::Result {
     out.gauge("unreadable_objects", "Objects with a stripe of fewer than k live shards", census.unreadable_objects)?;
     out.gauge("garbage_uploads", "Uploads that await collection", census.garbage_uploads)?;
     out.gauge("unclaimed_shards", "Shards that the catalog knows nothing of", census.unclaimed_shards)?;
+    out.gauge("undecided_objects", "Objects that a recovery has left to the operator", census.undecided_objects)?;
 
     let repair = status.repair.unwrap_or_default();
     out.gauge("repair_pending_stripes", "Stripes with a shard to rebuild, move or remove", repair.pending)?;

@@ -148,6 +148,8 @@ delegate! {
         ready write admin.begin_recode(BeginRecodeRequest) -> BeginRecodeResponse;
         ready write uploads.commit_recode(CommitRecodeRequest) -> Object;
         leader once admin.recover(RecoverRequest) -> RecoveryReport;
+        ready read admin.list_undecided(ListUndecidedRequest) -> ListUndecidedResponse;
+        ready once admin.decide(DecideRequest) -> DecideResponse;
         leader once admin.import(ImportRequest) -> Empty;
         ready once admin.create_key(CreateKeyRequest) -> Key;
         ready read keyring.list_keys(ListKeysRequest) -> ListKeysResponse;

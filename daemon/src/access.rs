@@ -40,6 +40,7 @@ pub fn required(path: &str) -> Option<Right> {
         | ("Objects", "BeginPart" | "CommitPart" | "Complete") => Right::Write,
         ("Admin", "Scrub" | "Drain" | "Forget" | "Widen" | "Recover" | "Export" | "Import")
         | ("Admin", "SurveyRecode" | "PrepareRecode" | "BeginRecode" | "CommitRecode")
+        | ("Admin", "ListUndecided" | "Decide")
         | ("Admin", "CreateKey" | "ListKeys" | "RemoveKey") => Right::Admin,
         _ => Right::Cluster,
     })

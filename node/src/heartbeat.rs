@@ -15,7 +15,10 @@ use regrow_transport::{connect::Connector, coordinators::Coordinators};
 use tokio::{task::JoinHandle, time::timeout};
 use tonic::{Code, Status};
 
-use crate::{Config, Error, Node};
+use crate::{
+    Config, Error, Node,
+    store::{self, Store},
+};
 
 const DEADLINE: Duration = Duration::from_millis(1500);
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
@@ -33,6 +36,8 @@ pub(crate) struct Heart {
     serving_since: Instant,
     /// The write of the latest mark, which heartbeats do not wait for.
     saving_mark: Option<JoinHandle<()>>,
+    /// Likewise, that of the deletion marks.
+    saving_deletion_marks: Option<JoinHandle<()>>,
 }
 
 impl Heart {
@@ -54,7 +59,15 @@ impl Heart {
             None => listener.url(),
         };
         let client_url = config.advertise_client.as_ref().map_or(Ok(peer_url.clone()), url)?;
-        Ok(Self { coordinators, peer_url, client_url, trouble: None, serving_since: Instant::now(), saving_mark: None })
+        Ok(Self {
+            coordinators,
+            peer_url,
+            client_url,
+            trouble: None,
+            serving_since: Instant::now(),
+            saving_mark: None,
+            saving_deletion_marks: None,
+        })
     }
 
     /// Beats until the node cannot go on, and returns why.
@@ -100,7 +113,7 @@ impl Heart {
             Err(status) if is_final(&status, request.cluster) => return Err(Error::Refused(describe(&status))),
             Err(status) => return Ok(Err(status)),
         };
-        if request.cluster == 0 {
+        if request.cluster == 0 || request.cluster == response.abandoned_cluster {
             let joining = node.write_disk(move |node| node.identity.join(response.cluster));
             joining.await.map_err(|error| failed(error.to_string()))?;
         } else if response.cluster != request.cluster {
@@ -112,6 +125,9 @@ impl Heart {
         node.vacuumer.allow_freeing_strays(response.may_free_strays.then_some(strays_told));
         if let Some(mark) = response.mark {
             self.save_mark(node, mark);
+        }
+        if let Some(marks) = response.deletion_marks {
+            self.save_deletion_marks(node, marks);
         }
         Ok(Ok(Duration::from_millis(response.interval_ms.max(10).into())))
     }
@@ -130,17 +146,19 @@ impl Heart {
 
     /// A mark that comes while the last one is still being written is left for a later heartbeat.
     fn save_mark(&mut self, node: &Arc<Node>, mark: v1::Mark) {
-        let is_saving = self.saving_mark.as_ref().is_some_and(|saving| !saving.is_finished());
-        if is_saving || mark.order() <= node.store.mark().order() {
+        if is_running(&self.saving_mark) || mark.order() <= node.store.mark().order() {
             return;
         }
         node.store.raise_mark(mark);
-        let node = node.clone();
-        self.saving_mark = Some(tokio::task::spawn_blocking(move || {
-            if let Err(error) = node.store.sync() {
-                node.notice(&error);
-            }
-        }));
+        self.saving_mark = Some(write_in_background(node, Store::sync));
+    }
+
+    fn save_deletion_marks(&mut self, node: &Arc<Node>, given: v1::DeletionMarks) {
+        let stored = node.store.deletion_marks();
+        if !is_running(&self.saving_deletion_marks) && stored.raised_by(&given) != stored {
+            self.saving_deletion_marks =
+                Some(write_in_background(node, move |store| store.raise_deletion_marks(&given)));
+        }
     }
 
     /// Says that the node is stopping, so that `status` does not go on calling the cluster healthy
@@ -195,8 +213,25 @@ impl Heart {
             resumed: node.resumed,
             version: env!("CARGO_PKG_VERSION").into(),
             code_layout: regrow_codec::LATEST_LAYOUT.into(),
+            deletion_marks: node.store.deletion_marks_to_report(),
         }
     }
+}
+
+fn is_running(write: &Option<JoinHandle<()>>) -> bool {
+    write.as_ref().is_some_and(|write| !write.is_finished())
+}
+
+fn write_in_background(
+    node: &Arc<Node>,
+    write: impl FnOnce(&Store) -> store::Result<()> + Send + 'static,
+) -> JoinHandle<()> {
+    let node = node.clone();
+    tokio::task::spawn_blocking(move || {
+        if let Err(error) = write(&node.store) {
+            node.notice(&error);
+        }
+    })
 }
 
 /// A node that has joined outlives a coordinator with a wrong token, and goes on serving reads.

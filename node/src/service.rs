@@ -7,7 +7,9 @@ use regrow_daemon::routes::request_id;
 use regrow_proto::{
     check::crc64,
     id::{NodeId, StripeId, UploadId},
-    limits::{BUCKET_PAGES, Invalid, MAX_BATCH, MAX_LABEL_LEN, MAX_PAGE, MAX_PINGED_PEERS, at_most, short_cause},
+    limits::{
+        BUCKET_PAGES, Invalid, MAX_BATCH, MAX_LABEL_LEN, MAX_NODES, MAX_PAGE, MAX_PINGED_PEERS, at_most, short_cause,
+    },
     refusal::describe,
     v1::{self, Empty, node_server},
 };
@@ -133,14 +135,18 @@ impl node_server::Node for Service {
     }
 
     async fn discard(&self, request: Request<v1::DiscardRequest>) -> Answer<Empty> {
-        let v1::DiscardRequest { node, term, shards, uploads, stubbed_uploads } = request.into_inner();
+        let v1::DiscardRequest { node, term, shards, uploads, stubbed_uploads, deletion_marks } = request.into_inner();
         at_most("shards and uploads", shards.len() + uploads.len() + stubbed_uploads.len(), MAX_PAGE)?;
+        let deletion_marks = deletion_marks.unwrap_or_default();
+        at_most("nodes that have missed a deletion", deletion_marks.missed.len(), MAX_NODES)?;
         let shards = shards.iter().map(|shard| Ok((ShardKey::new(&shard.stripe, shard.index)?, shard.serial)));
         let shards = shards.collect::<Result<Vec<_>, Invalid>>()?;
         let uploads = upload_ids(&uploads)?;
         let stubbed_uploads = upload_ids(&stubbed_uploads)?;
         self.on_store(node, Access::Write, move |node| {
             node.store.fence(term)?;
+            // First, so that a node which drops a retired label can always tell a recovery that it may have.
+            node.store.raise_deletion_marks(&deletion_marks)?;
             node.store.discard_but_for_stubs(&stubbed_uploads)?;
             node.store.discard(&shards, &uploads).map(|()| Empty {})
         })

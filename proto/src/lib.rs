@@ -5,6 +5,7 @@
 
 pub mod check;
 pub mod codes;
+mod deletion_marks;
 pub mod expiry;
 pub mod hosts;
 pub mod id;

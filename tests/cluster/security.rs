@@ -45,7 +45,7 @@ const RIGHTS: [(&str, &str); 4] = [
         ADMIN,
         "Admin/Scrub Admin/Drain Admin/Forget Admin/Widen Admin/Recover Admin/Export Admin/Import \
          Admin/SurveyRecode Admin/PrepareRecode Admin/BeginRecode Admin/CommitRecode \
-         Admin/CreateKey Admin/ListKeys Admin/RemoveKey",
+         Admin/ListUndecided Admin/Decide Admin/CreateKey Admin/ListKeys Admin/RemoveKey",
     ),
     (
         CLUSTER,

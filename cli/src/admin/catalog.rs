@@ -14,7 +14,7 @@ use crate::{
 
 #[derive(clap::Args)]
 pub struct RecoverArgs {
-    /// Also delete the shards that belong to no object that could be recovered. Needs every node up, and a run without it first
+    /// Publish nothing, and delete the shards that make no object, sparing undecided ones. Needs every node up, and a run without it first
     #[arg(long)]
     discard_unclaimed: bool,
 }
@@ -43,6 +43,11 @@ pub async fn recover(args: RecoverArgs, global: &Global) -> Result<()> {
             if args.discard_unclaimed { "those will be deleted" } else { "start any other nodes and run this again" };
         lines.push(format!("left out, with too few shards ({fate}): {}", count(report.incomplete, "object")));
         lines.extend(report.incomplete_names.iter().map(|name| format!("  {}", printable(name))));
+    }
+    if report.undecided > 0 {
+        let objects = count(report.undecided, "object");
+        lines.push(format!("undecided, and kept until you publish or discard them with `regrow undecided`: {objects}"));
+        lines.extend(report.undecided_names.iter().map(|name| format!("  {}", printable(name))));
     }
     if report.unclaimed_uploads > 0 {
         let fate =

@@ -5,6 +5,7 @@ pub mod keys;
 pub mod recode;
 pub mod reshape;
 pub mod status;
+pub mod undecided;
 
 use std::time::{Duration, Instant};
 

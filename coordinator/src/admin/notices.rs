@@ -4,7 +4,7 @@ use bytesize::ByteSize;
 use humantime::format_duration;
 use regrow_proto::{codes, v1::Upkeep};
 
-use super::{Admin, profiles::Profiles};
+use super::{Admin, profiles::Profiles, recover};
 use crate::{
     decide::{
         member::{Liveness, Member, Reason},
@@ -39,7 +39,7 @@ impl Admin {
         if unreadable > 0 {
             notices.push(format!(
                 "unreadable objects: {unreadable}. Bring back a node that is down, or remove them. If a recovery has \
-                 left them, run `regrow recover` again once every node is up or lost"
+                 left them, run `regrow recover` again once their nodes are back"
             ));
         }
         let missing = findings.report.unclaimed_objects;
@@ -49,6 +49,7 @@ impl Admin {
                  `regrow recover`. What it leaves out may be left of deleted objects, which --discard-unclaimed removes"
             ));
         }
+        notices.extend(recover::notices(findings));
         let undecodable = findings.report.undecodable_uploads;
         if undecodable > 0 {
             notices.push(format!(

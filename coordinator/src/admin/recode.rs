@@ -110,7 +110,7 @@ impl Admin {
 
     /// The id that an upload would have got when a recode began, or else now.
     fn id_at(&self, begun: Option<v1::Mark>) -> UploadId {
-        begun.map_or_else(|| self.term.next_stamp(), Stamp::from).upload_id()
+        if begun.is_some() { Stamp::of(begun) } else { self.term.next_stamp() }.upload_id()
     }
 
     async fn set_bucket_code(&self, name: &str, code: &Code, begun: Option<v1::Mark>) -> Result<()> {

@@ -43,6 +43,8 @@ impl Admin {
             absent_ms: member.absence.absent_ms,
             reclaimable_bytes: member.upkeep.map_or(0, |upkeep| upkeep.reclaimable_bytes),
             stray_bytes: member.upkeep.map_or(0, |upkeep| upkeep.stray_bytes),
+            stubs: member.upkeep.map_or(0, |upkeep| upkeep.stubs),
+            caught_up: self.roster.deletions().is_caught_up(member.id()),
             version: member.version.to_string(),
             layout: member.upkeep.map(layout).unwrap_or_default().into(),
         })
@@ -110,6 +112,7 @@ impl Admin {
             unreadable_objects: findings.tally.unreadable_objects,
             garbage_uploads: totals.usage.garbage_uploads,
             unclaimed_shards: findings.report.unclaimed_shards,
+            undecided_objects: findings.report.undecided_objects,
         })
     }
 
@@ -126,7 +129,7 @@ impl Admin {
 fn may_lack_redundancy(view: &View, findings: &Findings) -> bool {
     let tally = &findings.tally;
     let has_silent_holder = tally.recorded_shards.keys().any(|&node| !view.is_up(node));
-    let catalog_has_holes = findings.report.unclaimed_objects > 0 || findings.report.undecodable_uploads > 0;
+    let catalog_has_holes = findings.report.questions_the_catalog();
     let a_node_has_holes = view.up().any(|member| member.index_had_hole);
     let lacks_shards = tally.degraded_stripes > 0 || has_silent_holder;
     findings.unsettled || lacks_shards || catalog_has_holes || a_node_has_holes

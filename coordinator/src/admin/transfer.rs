@@ -111,6 +111,9 @@ impl Admin {
                 if let Some(clocks) = cluster.exported_clocks.take() {
                     self.term.import_clocks(clocks).await?;
                 }
+                if self.term.is_unused() && cluster.id != self.term.cluster_id() {
+                    cluster.abandoned_id = self.term.cluster_id();
+                }
                 self.restart_grace_times().await?;
                 let mut last = Batch::of_cluster(&cluster);
                 receipts::attach(&mut last, &Empty {});
@@ -128,8 +131,7 @@ impl Admin {
         if !request.first {
             return Err(Error::Refused("no import is under way: start it again".into()));
         }
-        let is_empty = self.buckets.is_empty().await && self.keyring.is_empty().await && self.roster.is_empty();
-        if !is_empty {
+        if !self.roster.is_blank() || !self.buckets.is_empty().await || !self.keyring.is_empty().await {
             return Err(Error::Refused("this coordinator has a cluster already: import into an empty one".into()));
         }
         Ok(())

@@ -20,6 +20,8 @@ pub(crate) enum SurveyReason {
     InventoryInDoubt,
     /// The backlog may have room for the stripes that did not fit, which only an audit can find again.
     BacklogHasRoom,
+    /// A node may have missed deletions, and only an audit can tell which.
+    DeletionsMissed,
 }
 
 /// What the next survey has to be.
@@ -63,6 +65,7 @@ impl SurveyRequests {
                 self.census.ask(Wanted::DECISIVE);
             }
             SurveyReason::BacklogHasRoom => self.audit.ask(Wanted::URGENT),
+            SurveyReason::DeletionsMissed => self.audit.ask(Wanted::ROUTINE),
         }
     }
 

@@ -117,8 +117,11 @@ impl Buckets {
             return Err(Error::BucketExists(name));
         }
         at_most("buckets", records.len() + 1, MAX_BUCKETS)?;
+        self.term.begin_use().await?;
+        let made_after = Some(self.term.catalog().mark());
         let created_ms = self.term.calendar().date_ms();
-        let bucket = BucketRecord { name, code: code.description().to_vec(), created_ms, ..BucketRecord::default() };
+        let bucket =
+            BucketRecord { name, code: code.description().to_vec(), created_ms, made_after, ..BucketRecord::default() };
         let mut batch = Batch::default();
         receipts::attach(&mut batch, &v1::Empty {});
         self.store(&mut records, bucket, batch).await

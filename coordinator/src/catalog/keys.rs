@@ -27,8 +27,11 @@ pub(crate) const OPEN_UPLOADS: &[u8] = b"q/";
 pub(crate) const RECEIPTS: &[u8] = b"r/";
 /// Each upload's record, followed by its stripes, in the order of the nodes' inventories.
 pub(crate) const UPLOADS: &[u8] = b"u/";
+/// The uploads that a recovery has withheld, by their keys.
+pub(crate) const WITHHELD: &[u8] = b"w/";
 /// Everything but the cluster's own records, the receipts and the index.
-pub(crate) const TABLES: [&[u8]; 8] = [BUCKETS, SETTINGS, S3_KEYS, NODES, OBJECTS, PARTS, OPEN_UPLOADS, UPLOADS];
+pub(crate) const TABLES: [&[u8]; 9] =
+    [BUCKETS, SETTINGS, S3_KEYS, NODES, OBJECTS, PARTS, OPEN_UPLOADS, UPLOADS, WITHHELD];
 
 /// All keys of the index. `index/keys.rs` has their layout.
 pub(crate) const INDEX: &[u8] = b"x/";
@@ -116,6 +119,20 @@ pub(crate) fn open_uploads(bucket: &str, prefix: &str) -> Key {
 
 pub(crate) fn open_upload(bucket: &str, key: &str, id: UploadId) -> Key {
     [&open_uploads(bucket, key)[..], b"\0", &id.0].concat()
+}
+
+/// The start of the keys of withheld uploads whose own keys start with `prefix`.
+pub(crate) fn withheld_under(bucket: &str, prefix: &str) -> Key {
+    [WITHHELD, bucket.as_bytes(), b"\0", prefix.as_bytes()].concat()
+}
+
+/// The start of the keys of one key's withheld uploads. Longer keys that go on with a zero byte share it.
+pub(crate) fn withheld_versions(bucket: &str, key: &str) -> Key {
+    [&withheld_under(bucket, key)[..], b"\0"].concat()
+}
+
+pub(crate) fn withheld(bucket: &str, key: &str, id: UploadId) -> Key {
+    [&withheld_versions(bucket, key)[..], &id.0].concat()
 }
 
 /// All keys that start with `prefix`, which begins with a table's name.

@@ -24,18 +24,18 @@ impl Stamp {
     pub fn upload_id(self) -> UploadId {
         UploadId::new(self.term, self.serial)
     }
+
+    /// The stamp in a field of a message, or the earliest if there is none.
+    pub fn of(field: Option<Mark>) -> Self {
+        let Mark { term, revision } = field.unwrap_or_default();
+        Self { term, serial: revision }
+    }
 }
 
 /// The protocol has one message for both.
 impl From<Stamp> for Mark {
     fn from(stamp: Stamp) -> Self {
         Self { term: stamp.term, revision: stamp.serial }
-    }
-}
-
-impl From<Mark> for Stamp {
-    fn from(mark: Mark) -> Self {
-        Self { term: mark.term, serial: mark.revision }
     }
 }
 
@@ -74,9 +74,23 @@ pub(crate) struct ClusterRecord {
     /// Only in an export.
     #[prost(message, optional, tag = 7)]
     pub exported_clocks: Option<ExportedClocks>,
+    /// Deletions before this term have no stamps, and the nodes' deletion marks do not cover them. It is 0 if there
+    /// were none, and absent only until a term has opened the catalog.
+    #[prost(uint64, optional, tag = 50)]
+    pub deletions_stamped_from: Option<u64>,
+    /// It has never had a bucket or an S3 key, so it may be an empty catalog that awaits another cluster's recovery.
+    #[prost(bool, tag = 51)]
+    pub unused: bool,
+    /// The id that it had while it was unused, if it has become another cluster's catalog since.
+    #[prost(fixed64, tag = 52)]
+    pub abandoned_id: u64,
 }
 
 impl ClusterRecord {
+    pub fn new(id: u64) -> Self {
+        Self { id, deletions_stamped_from: Some(0), unused: true, ..Self::default() }
+    }
+
     /// Whether this catalog's history, which has come as far as `latest`, reaches the mark. If
     /// not, it is an old copy.
     pub fn knows(&self, mark: Mark, latest: Mark) -> bool {
@@ -234,6 +248,10 @@ pub(crate) struct BucketRecord {
     /// When it was last widened as a whole, if ever.
     #[prost(message, optional, tag = 6)]
     pub widened: Option<Stamp>,
+    /// The catalog's mark just before it was made, which orders the buckets of a name whatever the clock said.
+    /// Those of formats 1 and 2 have none.
+    #[prost(message, optional, tag = 50)]
+    pub made_after: Option<Mark>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, prost::Message)]
@@ -309,6 +327,21 @@ pub(crate) enum State {
     /// Its shards are being deleted. The record stays until every node is known to have none, as
     /// it is the only thing that allows deleting them.
     Collected = 3,
+    /// A recovery has found enough of its shards, and has not published it. It waits for the operator.
+    Undecided = 4,
+    /// A recovery has found too few of its shards. It waits for more nodes.
+    Incomplete = 5,
+}
+
+impl State {
+    /// Whether a recovery has kept it without making it an object. Its shards are neither repaired nor collected.
+    pub fn is_withheld(self) -> bool {
+        matches!(self, Self::Undecided | Self::Incomplete)
+    }
+
+    pub fn is_garbage(self) -> bool {
+        matches!(self, Self::Retired | Self::Collected)
+    }
 }
 
 /// One attempt to write a key, and the owner of all the stripes that it wrote.
@@ -357,6 +390,16 @@ pub(crate) struct UploadRecord {
     /// When it was last widened by its key, if ever. A recoded copy takes this over.
     #[prost(message, optional, tag = 17)]
     pub widened: Option<Stamp>,
+    /// When it was deleted or replaced, if it was ever committed.
+    #[prost(message, optional, tag = 50)]
+    pub retired: Option<Stamp>,
+    /// It may have been deleted before it was withheld. Its label then proves nothing: a live one not that the object
+    /// still exists, and a retired one not that the key's earlier versions are gone.
+    #[prost(bool, tag = 51)]
+    pub in_doubt: bool,
+    /// When `in_doubt` last changed, so that the nodes take its label again.
+    #[prost(message, optional, tag = 52)]
+    pub judged: Option<Stamp>,
 }
 
 impl UploadRecord {
@@ -377,8 +420,21 @@ impl UploadRecord {
         self.state() == State::Open && self.key.is_empty()
     }
 
+    /// Whether it was ever committed, in a code of which one shard gives the whole stripe.
     pub fn was_an_object_in_copies(&self) -> bool {
-        self.in_copies && self.summary.is_some()
+        self.summary.is_some() && codes::from_description(&self.code).is_ok_and(|code| code.k() == 1)
+    }
+
+    /// When its label last changed, if it has since the commit.
+    pub fn relabelled(&self) -> Option<Mark> {
+        self.amended.into_iter().chain(self.judged.map(Mark::from)).max_by_key(|stamp| stamp.order())
+    }
+
+    /// The stamp of the last event that this record has seen, short of its retirement.
+    pub fn changed(&self) -> Stamp {
+        let summary = self.summary.as_ref();
+        let committed = summary.and_then(|summary| summary.recoded.or(summary.version));
+        Stamp::of(committed).max(Stamp::of(self.relabelled()))
     }
 
     /// Whether its stripes of this part are to be kept whole.
@@ -393,7 +449,7 @@ impl UploadRecord {
 
     /// Whether the node with this shard has to be sent the object's label, as it has none or an outdated one.
     pub fn label_is_missing_from(&self, holding: &v1::Holding) -> bool {
-        !holding.labelled || amendment_order(holding.label_amended) < amendment_order(self.amended)
+        !holding.labelled || amendment_order(holding.label_amended) < amendment_order(self.relabelled())
     }
 
     /// The least for an upload that was never committed.
@@ -452,6 +508,31 @@ pub(crate) struct Span {
     /// Its serial.
     pub part: u32,
     pub bytes: Range<u64>,
+}
+
+/// An entry by which the uploads that a recovery has withheld are listed.
+#[derive(Clone, PartialEq, prost::Message)]
+pub(crate) struct WithheldRecord {
+    #[prost(string, tag = 1)]
+    pub bucket: String,
+    #[prost(string, tag = 2)]
+    pub key: String,
+    #[prost(message, required, tag = 3)]
+    pub summary: Summary,
+    /// As in the upload's record.
+    #[prost(enumeration = "State", tag = 4)]
+    pub state: i32,
+}
+
+impl WithheldRecord {
+    pub fn of(upload: &UploadRecord) -> Self {
+        let summary = upload.summary.clone().unwrap_or_default();
+        Self { bucket: upload.bucket.clone(), key: upload.key.clone(), summary, state: upload.state }
+    }
+
+    pub fn version(&self) -> Version {
+        Version::of(&self.summary)
+    }
 }
 
 /// The body of a label.

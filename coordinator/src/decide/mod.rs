@@ -7,12 +7,14 @@ mod capacity;
 pub(crate) mod clocks;
 mod continuity;
 pub(crate) mod copies;
+pub(crate) mod deletions;
 pub(crate) mod group;
 pub(crate) mod judgement;
 pub(crate) mod member;
 pub(crate) mod members;
 pub(crate) mod placement;
 pub(crate) mod reach;
+pub(crate) mod recovery;
 pub(crate) mod spread;
 pub(crate) mod stripe;
 #[cfg(test)]

@@ -4,8 +4,14 @@
 //! buckets lies on every node.
 
 mod bucket_pages;
+mod deletions;
 
-use std::{collections::BTreeMap, iter, sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    iter,
+    sync::Arc,
+    time::Duration,
+};
 
 use futures::{StreamExt, stream::FuturesUnordered};
 use parking_lot::Mutex;
@@ -26,6 +32,7 @@ use crate::{
     agenda::{Agenda, Patience, RepairRequest},
     buckets::Buckets,
     catalog::records::{BucketRecord, LabelRecord, State, UploadRecord},
+    decide::deletions::Debt,
     error::Result,
     keyring::Keyring,
     roster::Roster,
@@ -48,12 +55,16 @@ pub(crate) struct Labeller {
     /// One queue a node, so that the labels of concurrent commits share a call and a sync.
     queues: Mutex<BTreeMap<NodeId, mpsc::Sender<Delivery>>>,
     bucket_pages: Arc<BucketPages>,
+    /// The nodes that are being sent the deletions that they have missed.
+    catching_up: Mutex<BTreeSet<NodeId>>,
 }
 
 /// A label on its way to one node.
 struct Delivery {
     label: Arc<Label>,
     urgency: Urgency,
+    /// The deletion that a retired label tells of.
+    deletion: Option<Debt>,
     /// Is told whether the node has it durably.
     stored: oneshot::Sender<bool>,
 }
@@ -74,7 +85,7 @@ impl Labeller {
         roster: Arc<Roster>,
     ) -> Self {
         let bucket_pages = Arc::new(BucketPages::new(term.clone(), buckets.clone(), keyring, roster.clone()));
-        Self { term, agenda, buckets, roster, queues: Mutex::default(), bucket_pages }
+        Self { term, agenda, buckets, roster, queues: Mutex::default(), bucket_pages, catching_up: Mutex::default() }
     }
 
     /// The nodes' copies of the list of buckets.
@@ -90,15 +101,19 @@ impl Labeller {
         upload: &UploadRecord,
         first_stripe: Option<v1::Stripe>,
     ) -> Result<usize> {
-        let Some(stripe_id) = upload.first_stripe(id) else { return Ok(0) };
-        let stripe = match first_stripe {
-            Some(stripe) => Some(stripe),
-            None => self.term.catalog().stripe(stripe_id).await?,
+        let stripe_id = upload.first_stripe(id);
+        let stripe = match (first_stripe, stripe_id) {
+            (None, Some(stripe_id)) => self.term.catalog().stripe(stripe_id).await?,
+            (stripe, _) => stripe,
         };
-        let Some(stripe) = stripe else { return Ok(0) };
-        let nodes: Vec<NodeId> = stripe.holders().collect();
+        let nodes: Vec<NodeId> = stripe.iter().flat_map(v1::Stripe::holders).collect();
+        let deletion = deletion_of(id, upload);
+        if let Some(deletion) = deletion {
+            self.roster.deletions().announce(deletion, &nodes, self.term.now_ms());
+        }
+        let Some(stripe_id) = stripe_id.filter(|_| stripe.is_some()) else { return Ok(0) };
         if upload.state() == State::Committed {
-            self.roster.note_sent(stripe_id, stripe.holders());
+            self.roster.note_sent(stripe_id, nodes.iter().copied());
         }
         let code = codes::from_description(&upload.code)?;
         let enough = code.n() - code.k() + 1;
@@ -108,6 +123,9 @@ impl Labeller {
         };
         if stored < enough && upload.state() == State::Committed {
             self.agenda.repairs().add(stripe_id, RepairRequest { probe: true, ..RepairRequest::default() });
+        }
+        if let Some(deletion) = deletion.filter(|_| stored < enough) {
+            self.tell_who_missed(deletion, &nodes).await;
         }
         Ok(stored)
     }
@@ -121,7 +139,7 @@ impl Labeller {
         // Every node that misses a deletion brings the object closer to coming back in a recovery.
         let urgent = if label.retired { nodes.len() } else { enough };
         let urgencies = iter::repeat_n(Urgency::Now, urgent).chain(iter::repeat(Urgency::Soon));
-        let post = |(&node, urgency)| self.post(node, label.clone(), urgency);
+        let post = |(&node, urgency)| self.post(node, label.clone(), urgency, deletion_of(id, upload));
         let mut answers: FuturesUnordered<_> = up.zip(urgencies).map(post).collect();
         let mut stored = 0;
         while stored < enough
@@ -133,18 +151,25 @@ impl Labeller {
     }
 
     async fn label_of(&self, id: UploadId, upload: &UploadRecord) -> Label {
-        let retired = upload.state() != State::Committed;
+        let retired = upload.state().is_garbage();
         let record = if retired {
             LabelRecord { upload: upload.stripped(), bucket: None }
         } else {
             // Every object would pay for the stamps of the settings, and the bucket pages have those.
             let bucket = self.buckets.pin().await.get(&upload.bucket).map(BucketRecord::without_settings);
-            LabelRecord { upload: upload.clone(), bucket }
+            // That an upload is withheld is the catalog's affair. Its label says only whether it is in doubt.
+            LabelRecord { upload: UploadRecord { state: State::Committed.into(), ..upload.clone() }, bucket }
         };
-        Label { upload: id.to_vec(), retired, amended: upload.amended, body: encode(&record) }
+        Label { upload: id.to_vec(), retired, amended: upload.relabelled(), body: encode(&record) }
     }
 
-    fn post(&self, node: NodeId, label: Arc<Label>, urgency: Urgency) -> oneshot::Receiver<bool> {
+    fn post(
+        &self,
+        node: NodeId,
+        label: Arc<Label>,
+        urgency: Urgency,
+        deletion: Option<Debt>,
+    ) -> oneshot::Receiver<bool> {
         let (stored, answer) = oneshot::channel();
         let mut queues = self.queues.lock();
         let queue = queues.entry(node).or_insert_with(|| {
@@ -153,9 +178,13 @@ impl Labeller {
             queue
         });
         // A label that does not fit is missed for now, and the next audit sends it.
-        let _ = queue.try_send(Delivery { label, urgency, stored });
+        let _ = queue.try_send(Delivery { label, urgency, deletion, stored });
         answer
     }
+}
+
+fn deletion_of(id: UploadId, upload: &UploadRecord) -> Option<Debt> {
+    upload.retired.map(|stamp| Debt { upload: id, stamp })
 }
 
 /// Sends a node its labels, as many in each call as have queued up.
@@ -168,6 +197,9 @@ async fn deliver(term: Arc<Term>, roster: Arc<Roster>, node: NodeId, mut queued:
         let call = term.fleet().put_labels(view.url(node), RequestId::random(), request);
         let is_stored = roster.ask(node, || Patience::Long, call).await.is_ok();
         for delivery in batch {
+            if let Some(deletion) = delivery.deletion.filter(|_| is_stored) {
+                roster.deletions().settle(node, deletion);
+            }
             let _ = delivery.stored.send(is_stored);
         }
     }

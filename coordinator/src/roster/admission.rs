@@ -5,13 +5,13 @@ use std::time::Duration;
 use futures::future::join;
 use regrow_proto::{
     id::{NodeId, RequestId},
-    limits::at_most,
+    limits::{MAX_NODES, at_most},
     refusal::describe,
     v1::{HeartbeatRequest, PingRequest},
 };
 use regrow_transport::connect::within;
 
-use super::{MAX_NODES, Roster};
+use super::Roster;
 use crate::{
     decide::reach::Failure,
     error::{Error, Result},
@@ -21,9 +21,14 @@ use crate::{
 pub(crate) const GREETING_DEADLINE: Duration = Duration::from_secs(1);
 
 impl Roster {
-    /// Refuses if the catalog has no nodes while those of some other cluster are calling.
+    /// Whether the catalog can still become another cluster's. Empty nodes that have joined it do not prevent that.
+    pub fn is_blank(&self) -> bool {
+        self.is_empty() || self.term.is_unused()
+    }
+
+    /// Refuses if the catalog is blank while the nodes of some other cluster are calling.
     pub(super) fn check_not_empty_by_mistake(&self) -> Result<()> {
-        if !self.is_empty() {
+        if !self.is_blank() {
             return Ok(());
         }
         let Some(cluster) = self.strangers().first().map(|stranger| stranger.cluster) else { return Ok(()) };
@@ -49,14 +54,15 @@ impl Roster {
         }
         let our_cluster = self.term.cluster_id();
         let is_new = beat.cluster == 0;
+        let is_changing_over = !is_new && beat.cluster == self.term.abandoned_cluster_id() && beat.shards == 0;
         if is_new {
             self.check_not_empty_by_mistake()?;
-        } else if beat.cluster != our_cluster {
+        } else if beat.cluster != our_cluster && !is_changing_over {
             return self.refuse_stranger(id, beat.cluster, our_cluster).await;
         }
         let mark = beat.mark.unwrap_or_default();
         self.strangers.lock().note_member(id, mark.term);
-        if self.term.is_shown_outdated_by(mark) {
+        if !is_changing_over && self.term.is_shown_outdated_by(mark) {
             let why = format!("this catalog is an old copy: node {id} has heard of later changes");
             self.term.distrust_catalog(why).await?;
         }

@@ -50,6 +50,7 @@ impl Roster {
     /// Puts a node in doubt until an audit has read its inventory. If it is away for the next, its return asks for another.
     pub fn doubt(&self, id: NodeId) {
         self.unaudited.lock().insert(id, self.term.next_stamp());
+        self.deletions().doubt(id, self.term.next_stamp());
     }
 
     /// Takes in that an audit, begun at this stamp, has read the whole inventory of a node.

@@ -13,7 +13,10 @@ use regrow_proto::{
 };
 
 use super::Roster;
-use crate::{agenda::Patience, decide::view::View};
+use crate::{
+    agenda::Patience,
+    decide::{recovery::Witnesses, view::View},
+};
 
 const FIRST_PAGES_AT_ONCE: usize = 32;
 
@@ -48,6 +51,8 @@ pub(crate) struct Inventories<'a> {
     heads: BTreeSet<Head>,
     /// The upload from which on the first node to fail a call is left out.
     incomplete_from: Option<UploadId>,
+    /// From each node's first page, if the purpose is a recovery.
+    witnesses: Witnesses,
 }
 
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
@@ -59,6 +64,7 @@ struct Head {
 struct Page {
     entries: VecDeque<Entry>,
     more: bool,
+    deletion_marks: Option<v1::DeletionMarks>,
 }
 
 struct Entry {
@@ -76,6 +82,7 @@ impl<'a> Inventories<'a> {
             pages: BTreeMap::new(),
             heads: BTreeSet::new(),
             incomplete_from: None,
+            witnesses: Witnesses::default(),
         }
     }
 
@@ -87,6 +94,9 @@ impl<'a> Inventories<'a> {
         let fetches: Vec<_> = nodes.iter().map(|&node| all.fetch(node, after)).collect();
         let pages: Vec<_> = stream::iter(fetches).buffered(FIRST_PAGES_AT_ONCE).collect().await;
         for (node, page) in nodes.into_iter().zip(pages) {
+            if let Some(marks) = page.as_ref().and_then(|page| page.deletion_marks.as_ref()) {
+                all.witnesses.add(node, marks);
+            }
             all.resume(node, first, page);
         }
         all
@@ -108,7 +118,7 @@ impl<'a> Inventories<'a> {
         // An inventory that does not advance would never end.
         let is_sorted = entries.iter().map(|entry| entry.stripe).is_sorted();
         let advances = entries.front().is_none_or(|first| Some(first.stripe) > after);
-        (is_sorted && advances).then_some(Page { entries, more: page.more })
+        (is_sorted && advances).then_some(Page { entries, more: page.more, deletion_marks: page.deletion_marks })
     }
 
     fn patience(&self) -> Patience {
@@ -125,6 +135,10 @@ impl<'a> Inventories<'a> {
         };
         self.heads.extend(page.entries.front().map(|entry| Head { stripe: entry.stripe, node }));
         self.pages.insert(node, page);
+    }
+
+    pub fn witnesses(&self) -> &Witnesses {
+        &self.witnesses
     }
 
     pub fn incomplete_from(&self) -> Option<UploadId> {

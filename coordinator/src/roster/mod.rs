@@ -4,6 +4,7 @@
 //! stores what it decides, and puts on the agenda what follows from that.
 
 mod admission;
+mod deletions;
 mod doubts;
 mod freshness;
 mod inventories;
@@ -39,7 +40,13 @@ use crate::{
         Batch, keys,
         records::{AbsenceRecord, NodeRecord, Stamp},
     },
-    decide::{judgement::Change, member::Member, members::Members, view::View},
+    decide::{
+        deletions::{Deletions, Labels},
+        judgement::Change,
+        member::Member,
+        members::Members,
+        view::View,
+    },
     error::{Error, Result},
     term::{Term, receipts},
 };
@@ -60,6 +67,7 @@ pub(crate) struct Roster {
     unaudited: Mutex<BTreeMap<NodeId, Stamp>>,
     /// Stripes with a shard that was found unusable, in case their writer has yet to record them.
     reported: Mutex<BTreeSet<StripeId>>,
+    deletions: Mutex<Deletions>,
 }
 
 impl Roster {
@@ -75,7 +83,9 @@ impl Roster {
             records.push(record);
         }
         let members = Members::new(records, absences, term.policy().timeouts(), term.now_ms());
+        let unstamped_until = Stamp { term: term.cluster().deletions_stamped_from.unwrap_or(0), serial: 0 };
         Ok(Self {
+            deletions: Mutex::new(Deletions::after(unstamped_until)),
             term,
             agenda,
             buckets,
@@ -159,6 +169,7 @@ impl Roster {
         self.term.catalog().write(batch).await?;
         if member.record.forgotten {
             self.unconfirmed.lock().take(id);
+            self.deletions().forget(id);
         }
         // Asked for on both sides of the change, so that no status falls between the two.
         self.agenda.surveys().ask(SurveyReason::RedundancyChanged);
@@ -275,6 +286,7 @@ impl Roster {
                 tell(id, "is up");
             }
             Change::ArrivedEmpty(id) => {
+                self.deletions().note_audited(id, self.term.next_stamp(), Labels::AllKnown);
                 // It may be on a new host, and stripes that were spread as well as could be are then misplaced.
                 surveys.ask(SurveyReason::RedundancyChanged);
                 tell(id, "is up");
@@ -331,6 +343,8 @@ fn check_lengths(beat: &HeartbeatRequest) -> Result<()> {
         at_most("bytes in a node's name, zone, host or address", text.len(), MAX_TEXT_LEN)?;
     }
     at_most("suspicions", beat.suspicions.len(), MAX_PAGE)?;
+    let missed = beat.deletion_marks.as_ref().map_or(0, |marks| marks.missed.len());
+    at_most("nodes that have missed a deletion", missed, MAX_NODES)?;
     for cause in beat.suspicions.iter().map(|suspicion| &suspicion.read_error).chain([&beat.trouble]) {
         at_most("bytes in the cause of a fault", cause.len(), MAX_CAUSE_LEN)?;
     }

@@ -2,9 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use regrow_proto::id::NodeId;
-
-use super::MAX_NODES;
+use regrow_proto::{id::NodeId, limits::MAX_NODES};
 
 /// A stranger that has not called for this long has gone.
 const STRANGER_MEMORY_MS: u64 = 10_000;

@@ -50,6 +50,7 @@ fn expected(entries: &Entries) -> Contents {
             State::Open if upload.multipart => _ = contents.queued.insert((b'p', upload.touched_ms, id)),
             State::Open => _ = contents.queued.insert((b'o', upload.used_ms, id)),
             State::Collected => _ = contents.queued.insert((b'c', upload.used_ms, id)),
+            State::Undecided | State::Incomplete => {}
             State::Retired => {
                 contents.queued.insert((b'r', upload.used_ms, id));
                 contents.usages.entry(upload.bucket).or_default().garbage_uploads += 1;

@@ -198,6 +198,9 @@ fn recorded_holder(disk: &Disk, stripe: StripeId, index: u32) -> Option<u64> {
 
 /// The rule that matters most: no shard goes while the catalog counts on it.
 fn check_not_counted_on(disk: &Disk, node: u64, (stripe, index): (StripeId, u32)) {
+    if disk.get::<UploadRecord>(&keys::upload(stripe.upload)).is_some_and(|upload| upload.state().is_withheld()) {
+        VIOLATION.set(Some(format!("node {node} was told to delete shard {index} of {stripe}, which is withheld")));
+    }
     if recorded_holder(disk, stripe, index) == Some(node) {
         VIOLATION
             .set(Some(format!("node {node} was told to delete shard {index} of {stripe}, which is recorded there")));
@@ -216,7 +219,7 @@ impl Fleet for Network {
                 node.shards.range_mut(of_the_stripe.clone()).for_each(|(_, shard)| shard.unreadable = false);
                 holdings.extend(node.shards.range(of_the_stripe).map(|shard| node.holding(shard, false)));
             }
-            Ok(v1::Holdings { holdings, more: false })
+            Ok(v1::Holdings { holdings, ..Default::default() })
         });
         let answer = answer.await?;
         for holding in answer.holdings.iter().filter(|holding| holding.is_sound()) {
@@ -230,7 +233,8 @@ impl Fleet for Network {
         self.inventories.fetch_add(1, Ordering::Relaxed);
         self.call(request.node, move |nodes| {
             let node = &nodes[&request.node];
-            let mut page = v1::Holdings::default();
+            let deletion_marks = request.detail.then(|| node.deletion_marks.clone());
+            let mut page = v1::Holdings { deletion_marks, ..Default::default() };
             let after = StripeId::parse(&request.after_stripe).unwrap_or(UploadId::new(0, 0).stripe(0, 0));
             for holding in node.shards.range((after, u32::MAX)..).map(|shard| node.holding(shard, request.detail)) {
                 if page.holdings.len() >= INVENTORY_PAGE
@@ -257,22 +261,30 @@ impl Fleet for Network {
     }
 
     async fn discard(&self, _: &str, _: RequestId, request: v1::DiscardRequest) -> Result<v1::Empty, Status> {
-        at_most("shards and uploads", request.shards.len() + request.uploads.len(), MAX_PAGE)?;
+        at_most(
+            "shards and uploads",
+            request.shards.len() + request.uploads.len() + request.stubbed_uploads.len(),
+            MAX_PAGE,
+        )?;
         request.shards.iter().for_each(|order| self.check_replacement_was_seen(order));
         let disk = self.disk.clone();
         self.call(request.node, move |nodes| {
             let node = nodes.get_mut(&request.node).unwrap();
             node.fence(request.term)?;
+            node.raise_deletion_marks(request.deletion_marks.as_ref());
             node.shards.retain(|&(stripe, index), shard| {
                 let named = |order: &v1::discard_request::Shard| {
                     (order.index, order.serial) == (index, shard.serial) && order.stripe == stripe.to_vec()
                 };
-                let goes =
-                    request.uploads.iter().any(|upload| *upload == stripe.upload.0) || request.shards.iter().any(named);
+                let is_among = |uploads: &[Vec<u8>]| uploads.iter().any(|upload| *upload == stripe.upload.0);
+                let may_be_stubbed = is_among(&request.stubbed_uploads);
+                let goes = may_be_stubbed || is_among(&request.uploads) || request.shards.iter().any(named);
                 if goes {
                     check_not_counted_on(&disk, request.node, (stripe, index));
                 }
-                !goes
+                let is_stubbed = may_be_stubbed && node.labels.get(&stripe.upload).is_some_and(|label| label.retired);
+                shard.is_stub |= is_stubbed;
+                !goes || is_stubbed
             });
             node.labels =
                 std::mem::take(&mut node.labels).into_iter().filter(|(upload, _)| node.has_shard_of(*upload)).collect();

@@ -25,6 +25,8 @@ pub struct Shard {
     pub damaged_at: Option<Instant>,
     /// Its last read failed. The bytes are as good as before.
     pub unreadable: bool,
+    /// It has no bytes, and stays only for its retired label.
+    pub is_stub: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -57,6 +59,7 @@ pub struct Node {
     pub shards: BTreeMap<(StripeId, u32), Shard>,
     pub labels: BTreeMap<UploadId, v1::Label>,
     pub bucket_pages: BTreeMap<u32, v1::BucketPage>,
+    pub deletion_marks: v1::DeletionMarks,
     /// Counts the shards that were stored, and stands for the length of its log.
     serial: u64,
     /// The process that opened its store last.
@@ -64,7 +67,12 @@ pub struct Node {
 }
 
 /// A copy of a node's disk.
+#[derive(Clone)]
 pub struct Snapshot {
+    labels: BTreeMap<UploadId, v1::Label>,
+    bucket_pages: BTreeMap<u32, v1::BucketPage>,
+    mark: Option<v1::Mark>,
+    deletion_marks: v1::DeletionMarks,
     shards: BTreeMap<(StripeId, u32), Shard>,
     serial: u64,
     process_on_disk: u64,
@@ -86,6 +94,7 @@ impl Node {
             shards: BTreeMap::new(),
             labels: BTreeMap::new(),
             bucket_pages: BTreeMap::new(),
+            deletion_marks: v1::DeletionMarks::default(),
             serial: 0,
             process_on_disk: 1,
         }
@@ -111,12 +120,24 @@ impl Node {
     }
 
     pub fn snapshot(&self) -> Snapshot {
-        Snapshot { shards: self.shards.clone(), serial: self.serial, process_on_disk: self.process_on_disk }
+        Snapshot {
+            labels: self.labels.clone(),
+            bucket_pages: self.bucket_pages.clone(),
+            mark: self.beat.mark,
+            deletion_marks: self.deletion_marks.clone(),
+            shards: self.shards.clone(),
+            serial: self.serial,
+            process_on_disk: self.process_on_disk,
+        }
     }
 
     /// Restarts it on an earlier copy of its disk.
     pub fn restart_from(&mut self, snapshot: Snapshot) {
         self.enter(State::Stopped);
+        self.labels = snapshot.labels;
+        self.bucket_pages = snapshot.bucket_pages;
+        self.beat.mark = snapshot.mark;
+        self.deletion_marks = snapshot.deletion_marks;
         self.shards = snapshot.shards;
         self.serial = snapshot.serial;
         self.process_on_disk = snapshot.process_on_disk;
@@ -149,9 +170,11 @@ impl Node {
             State::Failing if time > SELF_CHECK => "its disk fails",
             _ => "",
         };
-        let stored_bytes = self.shards.len() as u64 * (2 << 20);
+        let shards = self.shards.values().filter(|shard| !shard.is_stub).count() as u64;
+        let stored_bytes = shards * (2 << 20);
         Some(v1::HeartbeatRequest {
-            shards: self.shards.len() as u64,
+            shards,
+            deletion_marks: Some(self.deletion_marks.clone()),
             stored_bytes,
             free_bytes: self.capacity.saturating_sub(stored_bytes),
             trouble: trouble.into(),
@@ -165,7 +188,8 @@ impl Node {
 
     pub fn store(&mut self, info: &v1::StripeInfo, index: u32) {
         self.serial += 1;
-        let shard = Shard { info: info.clone(), serial: self.serial, damaged_at: None, unreadable: false };
+        let shard =
+            Shard { info: info.clone(), serial: self.serial, damaged_at: None, unreadable: false, is_stub: false };
         self.shards.insert((StripeId::parse(&info.id).unwrap(), index), shard);
     }
 
@@ -189,11 +213,18 @@ impl Node {
 
     /// Whether the shard's bytes are on its disk, whether or not they can be read now.
     pub fn has(&self, stripe: StripeId, index: u32) -> bool {
-        !self.is_destroyed() && self.shards.get(&(stripe, index)).is_some_and(|shard| shard.damaged_at.is_none())
+        let has_bytes = |shard: &Shard| shard.damaged_at.is_none() && !shard.is_stub;
+        !self.is_destroyed() && self.shards.get(&(stripe, index)).is_some_and(has_bytes)
     }
 
     pub fn raise_mark(&mut self, mark: v1::Mark) {
         self.beat.mark = self.beat.mark.into_iter().chain([mark]).max_by_key(|mark| mark.order());
+    }
+
+    pub fn raise_deletion_marks(&mut self, given: Option<&v1::DeletionMarks>) {
+        if let Some(given) = given {
+            self.deletion_marks = self.deletion_marks.raised_by(given);
+        }
     }
 
     pub fn fence(&mut self, term: u64) -> Result<(), Status> {
@@ -216,7 +247,9 @@ impl Node {
             unreadable: shard.unreadable,
             labelled: label.is_some(),
             label_amended: label.and_then(|label| label.amended),
-            info: detail.then(|| shard.info.clone()),
+            label_retired: label.is_some_and(|label| label.retired),
+            stub: shard.is_stub,
+            info: (detail && !shard.is_stub).then(|| shard.info.clone()),
             label: label.filter(|_| detail).cloned(),
         }
     }

@@ -13,7 +13,7 @@ use regrow_codec::Code;
 use regrow_proto::{
     codes,
     id::{NodeId, UploadId},
-    v1,
+    v1::{self, decide_request::Decision},
 };
 use tokio::time::sleep;
 use tokio_util::task::AbortOnDropHandle;
@@ -34,6 +34,7 @@ use crate::{
 };
 
 pub const BUCKET: &str = "b";
+const SMALL_LEN: u32 = 1000;
 
 pub struct World {
     pub network: Network,
@@ -162,8 +163,21 @@ impl World {
 
     /// Like a client of release 1, it leaves its last stripes unrecorded.
     pub async fn stage(&self, key: &str, stripes: u32) -> Result<Staged> {
-        let begin = v1::BeginRequest { bucket: BUCKET.into(), key: key.into(), ..Default::default() };
-        let ticket = self.ask(async |leader| leader.uploads().begin(begin.clone()).await).await?;
+        self.stage_stripes(key, stripes, None).await
+    }
+
+    /// Writes an object that is small enough to be stored as whole copies.
+    pub async fn put_small(&self, key: &str) -> Result<UploadId> {
+        let staged = self.stage_stripes(key, 1, Some(SMALL_LEN)).await?;
+        self.commit(&staged).await.map(|()| staged.id)
+    }
+
+    /// The stripes are full, unless they are given a length.
+    async fn stage_stripes(&self, key: &str, stripes: u32, len: Option<u32>) -> Result<Staged> {
+        let size = len.map(|len| u64::from(len * stripes));
+        let begin = v1::BeginRequest { bucket: BUCKET.into(), key: key.into(), size, ..Default::default() };
+        let mut ticket = self.ask(async |leader| leader.uploads().begin(begin.clone()).await).await?;
+        ticket.stripe_len = len.unwrap_or(ticket.stripe_len);
         let id = UploadId::parse(&ticket.upload)?;
         let holding = self.hold(id, ticket.hold_every_ms);
         let (record, content) = self.write_part(&ticket, stripes).await?;
@@ -240,6 +254,22 @@ impl World {
             .map(drop)
     }
 
+    /// The upload of a key's object.
+    pub async fn current(&self, key: &str) -> Option<UploadId> {
+        self.ask(async |leader| leader.uploads().current(BUCKET, key).await).await.ok()
+    }
+
+    /// Publishes or discards a key's undecided objects.
+    pub async fn decide(&self, decision: Decision, key: &str) -> v1::DecisionReport {
+        let request = v1::DecideRequest {
+            decision: decision.into(),
+            bucket: BUCKET.into(),
+            key: key.into(),
+            ..Default::default()
+        };
+        self.ask(async |leader| leader.admin().decide(request.clone()).await).await.unwrap().report.unwrap()
+    }
+
     /// Ends the term, changes the catalog behind the coordinator's back, and waits for the next
     /// term to have heard from the nodes.
     pub async fn tamper(&self, change: impl FnOnce(&mut Entries)) -> Arc<Leader> {
@@ -262,11 +292,15 @@ async fn beat(network: Network, office: Office, clock: Arc<Mutex<Clock>>, id: u6
         };
         let leader = office.leader().ok().filter(|_| !network.dice.mishap(0.1));
         let Some((beat, leader)) = beat.zip(leader) else { continue };
-        let sent = beat.suspicions.len();
+        let (sent, process) = (beat.suspicions.len(), beat.process);
         if let Ok(answer) = leader.heartbeat(beat).await {
             let mut nodes = network.nodes.lock();
             let node = nodes.get_mut(&id).unwrap();
             node.beat.cluster = answer.cluster;
+            // An answer does not outlive the process that asked.
+            if node.beat.process == process {
+                node.raise_deletion_marks(answer.deletion_marks.as_ref());
+            }
             node.beat.suspicions.drain(..sent);
             answer.mark.into_iter().for_each(|mark| node.raise_mark(mark));
         }

@@ -12,8 +12,11 @@ use regrow_proto::{
 use super::Lower;
 use crate::{
     agenda::Patience,
-    catalog::{Batch, keys, records::UploadRecord},
-    decide::{member::Member, view::View},
+    catalog::{
+        Batch, keys,
+        records::{UploadRecord, Version},
+    },
+    decide::{deletions::Debt, member::Member, view::View},
     error::Result,
     roster::ShardCopy,
     uploads::Collection,
@@ -29,8 +32,18 @@ pub(super) struct Collector<'a> {
     orders: BTreeMap<NodeId, DiscardRequest>,
     /// These remove stubs, and are sent only if every node has carried out its order.
     final_orders: BTreeMap<NodeId, DiscardRequest>,
+    /// The uploads in `orders` that were objects.
+    objects: Vec<DeletedObject>,
     /// The uploads and stripes that `orders` are about.
     ordered: usize,
+}
+
+struct DeletedObject {
+    id: UploadId,
+    bucket: String,
+    key: String,
+    /// The key's versions before this are gone with it.
+    supersedes: Version,
 }
 
 /// What has come of a batch.
@@ -49,6 +62,7 @@ impl<'a> Collector<'a> {
             removals: Batch::default(),
             orders: BTreeMap::new(),
             final_orders: BTreeMap::new(),
+            objects: Vec::new(),
             ordered: 0,
         }
     }
@@ -62,6 +76,7 @@ impl<'a> Collector<'a> {
     ///
     /// One whole copy with a live label is all that a recovery needs to bring an object back. So its
     /// copies first become stubs, which keep their retired labels. Those go once no node can have such a copy.
+    /// Any other object's shards become stubs if the horizon has yet to pass its deletion.
     pub fn discard_upload(
         &mut self,
         id: UploadId,
@@ -69,9 +84,10 @@ impl<'a> Collector<'a> {
         nodes: impl IntoIterator<Item = NodeId>,
         reach: Reach,
     ) {
+        let needs_stubs = upload.was_an_object_in_copies() || awaits_horizon(self.lower, upload);
         for node in nodes {
             let order = self.orders.entry(node).or_default();
-            if !upload.was_an_object_in_copies() {
+            if !needs_stubs {
                 order.uploads.push(id.to_vec());
                 continue;
             }
@@ -79,6 +95,10 @@ impl<'a> Collector<'a> {
             if reach == Reach::AllHolders {
                 self.final_orders.entry(node).or_default().uploads.push(id.to_vec());
             }
+        }
+        if upload.summary.is_some() {
+            let supersedes = if upload.in_doubt { Version::default() } else { upload.version() };
+            self.objects.push(DeletedObject { id, bucket: upload.bucket.clone(), key: upload.key.clone(), supersedes });
         }
         self.ordered += 1;
     }
@@ -126,25 +146,52 @@ impl<'a> Collector<'a> {
             }
         }
 
+        let all_have_answered = self.send_orders(&view).await?;
+        Ok(Flushed { postponed_until_ms: postponements.into_iter().min(), all_have_answered })
+    }
+
+    /// Says whether all the nodes have answered.
+    async fn send_orders(&mut self, view: &View) -> Result<bool> {
+        let Lower { roster, uploads, .. } = self.lower;
         self.ordered = 0;
         let orders = mem::take(&mut self.orders);
         let final_orders = mem::take(&mut self.final_orders);
-        let all_have_answered =
-            send_all(self.lower, &view, orders).await && send_all(self.lower, &view, final_orders).await;
-        Ok(Flushed { postponed_until_ms: postponements.into_iter().min(), all_have_answered })
+        let objects = mem::take(&mut self.objects);
+        let mut debts = Vec::new();
+        if !objects.is_empty() {
+            // Once these have left no trace, nothing would keep an earlier version from being published.
+            if uploads.has_withheld().await? {
+                for object in &objects {
+                    uploads.discard_withheld_before(&object.bucket, &object.key, object.supersedes).await?;
+                }
+            }
+            let ids: Vec<UploadId> = objects.iter().map(|object| object.id).collect();
+            let stamp = roster.begin_discard(&ids, orders.keys().copied());
+            debts.extend(ids.into_iter().map(|upload| Debt { upload, stamp }));
+        }
+        Ok(send_all(self.lower, view, orders, &debts).await && send_all(self.lower, view, final_orders, &[]).await)
     }
 }
 
-/// Says whether all the nodes have answered.
-async fn send_all(lower: &Lower, view: &View, orders: BTreeMap<NodeId, DiscardRequest>) -> bool {
-    let sends: Vec<_> = orders.into_iter().map(|(node, order)| send(lower, view, node, order)).collect();
+/// Says whether all the nodes have answered. Each that has, has settled these debts.
+async fn send_all(lower: &Lower, view: &View, orders: BTreeMap<NodeId, DiscardRequest>, debts: &[Debt]) -> bool {
+    let send_and_settle = async |(node, order): (NodeId, DiscardRequest)| {
+        let has_answered = send(lower, view, node, order).await;
+        if has_answered {
+            let mut deletions = lower.roster.deletions();
+            debts.iter().for_each(|&debt| deletions.settle(node, debt));
+        }
+        has_answered
+    };
+    let sends: Vec<_> = orders.into_iter().map(send_and_settle).collect();
     join_all(sends).await.into_iter().all(|has_answered| has_answered)
 }
 
 /// Says whether the node has answered.
 async fn send(lower: &Lower, view: &View, node: NodeId, order: DiscardRequest) -> bool {
     let Lower { term, roster, .. } = lower;
-    let request = DiscardRequest { node: node.0, term: term.number(), ..order };
+    let deletion_marks = Some(roster.deletions().common_marks());
+    let request = DiscardRequest { node: node.0, term: term.number(), deletion_marks, ..order };
     let call = term.fleet().discard(view.url(node), RequestId::random(), request);
     // One node that lags must not hold up the deletions on all the others. It is told again later.
     let answer = roster.ask(node, || Patience::Short, call).await;
@@ -154,20 +201,31 @@ async fn send(lower: &Lower, view: &View, node: NodeId, order: DiscardRequest) -
     answer.is_ok()
 }
 
+/// Whether an upload's retired labels are all that would show a recovery that some node has missed its deletion.
+pub(super) fn awaits_horizon(lower: &Lower, upload: &UploadRecord) -> bool {
+    upload.retired.is_some_and(|retired| retired > lower.roster.deletions().horizon()) && is_remembered(lower, upload)
+}
+
+/// Whether `remember_deletions` has yet to run out for a collected upload.
+fn is_remembered(lower: &Lower, upload: &UploadRecord) -> bool {
+    let term = &lower.term;
+    term.when_elapsed_ms(upload.used_ms, term.policy().remember_deletions) > term.now_ms()
+}
+
 /// Whether the nodes that can be told to delete an upload are all that may have some of it.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Reach {
     /// They are, or the others have been lost for too long to wait for. If one of those returns, it
     /// keeps its shards of the upload as unclaimed ones.
     AllHolders,
-    /// Another node is still owed the deletion, so the upload's record has to stay.
+    /// Another node is still owed the deletion, or the horizon has yet to pass it, so the upload's record has to stay.
     Partial,
 }
 
 impl Reach {
     pub fn of(lower: &Lower, id: UploadId, upload: &UploadRecord, is_in_reach: impl Fn(&Member) -> bool) -> Self {
         let Lower { term, roster, .. } = lower;
-        let has_waited_enough = term.when_elapsed_ms(upload.used_ms, term.policy().remember_deletions) <= term.now_ms();
+        let has_waited_enough = !is_remembered(lower, upload);
         let is_owed = |member: &Member| {
             let was_lost_before = member.record.lost_at.is_some_and(|lost_at| lost_at.upload_id() < id);
             !member.record.lost || (!was_lost_before && !has_waited_enough)
@@ -175,6 +233,10 @@ impl Reach {
         let misses_a_member = roster.view().members().any(|member| !is_in_reach(member) && is_owed(member));
         // A catalog that was recovered does not know of the nodes that have been away ever since.
         let may_miss_a_stranger = upload.was_an_object_in_copies() && term.may_have_lost(id) && !has_waited_enough;
-        if misses_a_member || may_miss_a_stranger { Self::Partial } else { Self::AllHolders }
+        if misses_a_member || may_miss_a_stranger || awaits_horizon(lower, upload) {
+            Self::Partial
+        } else {
+            Self::AllHolders
+        }
     }
 }

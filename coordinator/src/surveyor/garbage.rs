@@ -8,7 +8,7 @@ use regrow_proto::id::UploadId;
 use super::{
     Lower,
     audit::{self, Auditor},
-    collector::{Collector, Reach},
+    collector::{Collector, Reach, awaits_horizon},
 };
 use crate::{
     catalog::{
@@ -109,7 +109,12 @@ impl Garbage {
             match queue {
                 _ if page.is_empty() => return Ok(()),
                 Queue::PartsLeftOut => return self.discard_left_out_parts(page[0]).await,
-                Queue::Collected => self.forget(&page).await?,
+                Queue::Collected => {
+                    if !self.forget(&page).await? {
+                        self.come_back_soon();
+                        return Ok(());
+                    }
+                }
                 _ => self.collect(&page).await?,
             }
             if page.len() < limit {
@@ -132,10 +137,13 @@ impl Garbage {
     }
 
     /// Removes the records of collected uploads. First every node is told to delete them once more, for the sake
-    /// of nodes that were away, and of writes that were still on their way.
-    async fn forget(&mut self, due: &[Queued]) -> Result<()> {
+    /// of nodes that were away, and of writes that were still on their way. Returns false if it is too early.
+    async fn forget(&mut self, due: &[Queued]) -> Result<bool> {
         let view = self.lower.roster.view();
         let reads = join_all(due.iter().map(|queued| self.finish_collecting(queued.upload)).collect::<Vec<_>>()).await;
+        if reads.iter().flatten().flatten().any(|upload| awaits_horizon(&self.lower, upload)) {
+            return Ok(false);
+        }
         let mut collector = Collector::new(&self.lower);
         let mut forgettable = Vec::new();
         for (queued, read) in due.iter().zip(reads) {
@@ -165,7 +173,7 @@ impl Garbage {
         }
         collector.flush().await?;
         self.last_collected = due.last().copied();
-        Ok(())
+        Ok(true)
     }
 
     /// Returns the record of an upload if that says that it is collected. A crash may have left some of its stripes.

@@ -32,7 +32,7 @@ impl Opening {
     pub async fn prepare(lead: &Lead, now_ms: u64, rng: &mut impl Rng) -> Result<Self> {
         let mut cluster: ClusterRecord = match read(lead, keys::CLUSTER).await? {
             Some(cluster) => cluster,
-            None => ClusterRecord { id: rng.random::<u64>().max(1), ..ClusterRecord::default() },
+            None => ClusterRecord::new(rng.random::<u64>().max(1)),
         };
         let written: Mark = read(lead, keys::REVISION).await?.unwrap_or_default();
         if let Some(last) = cluster.terms.last_mut().filter(|last| last.term == written.term) {
@@ -45,6 +45,7 @@ impl Opening {
         let term = now_ms.min(LATEST_TERM_MS).max(after_the_last) << RANDOM_TERM_BITS
             | rng.random_range(0..1 << RANDOM_TERM_BITS);
         cluster.terms.push(Mark { term, revision: 0 });
+        cluster.deletions_stamped_from.get_or_insert(term);
         if cluster.terms.len() > REMEMBERED_TERMS {
             cluster.terms.remove(0);
             cluster.forgiven_before = cluster.forgiven_before.max(cluster.terms[0].term);

@@ -157,6 +157,10 @@ impl Uploads {
     /// Answers a commit, once the object would outlive the catalog.
     pub(super) async fn acknowledge(&self, upload: LockedUpload<'_>, published: Published) -> Result<v1::Object> {
         let Upload { id, record } = upload.unlock();
+        // A commit that is repeated after a recovery must not pass for one that has taken effect.
+        if record.state().is_withheld() {
+            return Err(Error::NoSuchUpload);
+        }
         if record.state() == State::Committed {
             let labelled_nodes = self.labeller.label_object(id, &record, published.first_stripe).await?;
             if labelled_nodes == 0 {

@@ -13,6 +13,7 @@ mod reading;
 mod recoding;
 mod retiring;
 mod spares;
+mod withheld;
 mod writing;
 
 use std::sync::Arc;
@@ -24,6 +25,7 @@ pub(crate) use self::{
     deleting::Lifecycle,
     recoding::check_undoes_no_widen,
     retiring::{Collection, leave_open},
+    withheld::Publication,
 };
 use crate::{
     agenda::Agenda,

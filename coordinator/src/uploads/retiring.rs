@@ -56,6 +56,12 @@ impl Uploads {
     /// Adds the writes that start an upload's grace time.
     pub fn retire(&self, id: UploadId, upload: &mut UploadRecord, batch: &mut Batch) {
         leave_open(id, upload, batch);
+        if upload.state().is_withheld() {
+            batch.remove(keys::withheld(&upload.bucket, &upload.key, id));
+        }
+        if upload.summary.is_some() {
+            upload.retired.get_or_insert_with(|| self.roster.begin_deletion(id));
+        }
         upload.set_state(State::Retired);
         self.touch(upload);
         batch.put(keys::upload(id), upload);
@@ -93,7 +99,7 @@ impl Uploads {
         match upload.record.state() {
             State::Collected => return Err(Error::NoSuchUpload),
             // The grace time of an object begins only when it is retired.
-            State::Committed => {}
+            State::Committed | State::Undecided | State::Incomplete => {}
             State::Open | State::Retired if is_recent => {}
             State::Open | State::Retired => {
                 upload.record.used_ms = stopwatch.read();
@@ -130,7 +136,7 @@ impl Uploads {
             locked => locked?,
         };
         let record = &mut upload.record;
-        if record.state() == State::Committed {
+        if record.state() == State::Committed || record.state().is_withheld() {
             return Ok(Collection::NotGarbage);
         }
         let due_ms = self.due_ms(record);

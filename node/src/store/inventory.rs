@@ -69,6 +69,8 @@ impl Store {
     fn list(&self, after: Option<StripeId>, detail: Detail) -> Result<Holdings> {
         let start = after.map(|stripe| ShardKey { stripe, index: u32::MAX }.to_vec()).unwrap_or_default();
         let mut page = Page { store: self, detail, holdings: Holdings::default(), last_upload: None, bytes: 0 };
+        // Read before the labels, so that they promise no more than those keep.
+        page.holdings.deletion_marks = (detail == Detail::Full).then(|| self.deletion_marks());
         let mut last = None;
         for entry in self.index.shards_after(&start) {
             let (key, record) = entry?;
@@ -115,7 +117,7 @@ impl Page<'_> {
             Some(last) if last.id == upload => (last.label, None),
             _ if self.detail == Detail::Full => {
                 let label = self.store.label(upload)?;
-                (label.as_ref().map(|label| LabelHead { amended: label.amended }), label)
+                (label.as_ref().map(|label| LabelHead { retired: label.retired, amended: label.amended }), label)
             }
             _ => (self.store.label_head(upload)?, None),
         };
@@ -129,6 +131,8 @@ impl Page<'_> {
             digest: record.summary.digest,
             labelled: head.is_some(),
             label_amended: head.and_then(|head| head.amended),
+            label_retired: head.is_some_and(|head| head.retired),
+            stub: record.summary.is_stub,
             info,
             label,
         };

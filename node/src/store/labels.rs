@@ -29,6 +29,7 @@ impl Summary {
 /// What the index says of a label.
 #[derive(Clone, Copy)]
 pub(super) struct LabelHead {
+    pub retired: bool,
     pub amended: Option<Mark>,
 }
 
@@ -73,7 +74,7 @@ impl Store {
     /// One that cannot be read counts as none, and so is sent again.
     pub(super) fn label_head(&self, upload: UploadId) -> Result<Option<LabelHead>> {
         let record = self.record(Key::Label(upload))?.filter(Record::is_sound);
-        Ok(record.map(|record| LabelHead { amended: record.summary.amended }))
+        Ok(record.map(|record| LabelHead { retired: record.summary.retired, amended: record.summary.amended }))
     }
 
     pub(super) fn label(&self, upload: UploadId) -> Result<Option<Label>> {

@@ -6,6 +6,7 @@
 
 mod bucket_pages;
 mod checks;
+mod deletion_marks;
 mod failure;
 mod file;
 mod index;
@@ -49,6 +50,7 @@ use regrow_proto::v1::Mark;
 
 use self::{
     bucket_pages::BucketPages,
+    deletion_marks::StoredMarks,
     index::Index,
     inventory::FailedListing,
     locks::KeyLocks,
@@ -154,6 +156,7 @@ pub(crate) struct Store {
     watch: Watch,
     /// Never held across disk work, as heartbeats read it.
     mark: Mutex<Mark>,
+    deletion_marks: StoredMarks,
     failed_listing: FailedListing,
     had_hole: AtomicBool,
     lost_labels: AtomicU64,
@@ -185,6 +188,7 @@ impl Store {
             space: Space::new(config)?,
             watch: Watch::default(),
             mark: Mutex::new(mark),
+            deletion_marks: StoredMarks::load(&index)?,
             failed_listing: FailedListing::default(),
             had_hole: AtomicBool::new(index.note::<()>(HOLE)?.is_some()),
             lost_labels: AtomicU64::new(0),

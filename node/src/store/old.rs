@@ -195,6 +195,7 @@ fn shard_record(key: ShardKey, value: &[u8]) -> Result<Record> {
         file: (shard.place() == BodyPlace::File).then_some(shard.body),
         retired: false,
         amended: None,
+        is_stub: false,
     };
     let soundness = if shard.damaged { Soundness::Damaged } else { Soundness::Sound };
     let place = place_of(Key::Shard(key));

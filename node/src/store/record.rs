@@ -54,6 +54,9 @@ pub(super) struct Summary {
     /// When a label's object was last amended, if it ever was.
     #[prost(message, optional, tag = 6)]
     pub amended: Option<Mark>,
+    /// A shard has given up its bytes, and stays only to keep its retired label.
+    #[prost(bool, tag = 40)]
+    pub is_stub: bool,
 }
 
 impl Summary {

@@ -100,6 +100,7 @@ impl Store {
             file: file.as_ref().map(|file| file.number),
             retired: false,
             amended: None,
+            is_stub: false,
         };
         let file_crcs = if is_spilled { pieces::crcs(&shard) } else { Vec::new() };
         Ok(Staged {

@@ -168,6 +168,7 @@ impl Store {
             volumes: accounts.iter().filter(|account| !account.is_old_layout()).count() as u64,
             damaged_volumes: accounts.iter().filter(|account| account.is_damaged).count() as u64,
             old_layout,
+            stubs: self.usage().stubs,
             ..v1::Upkeep::default()
         }
     }

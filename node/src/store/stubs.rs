@@ -38,7 +38,7 @@ impl Store {
 
     fn replace_with_stubs(&self, shards: &[Key]) -> Result<()> {
         let _locked = self.locks.lock(shards.iter().copied());
-        let stub = Summary { digest: check::digest(&[]), ..Summary::default() };
+        let stub = Summary { digest: check::digest(&[]), is_stub: true, ..Summary::default() };
         let mut changes = Vec::new();
         let mut files = Vec::new();
         for &key in shards {

@@ -6,8 +6,8 @@ use super::{Result, Store, index::Account};
 
 /// The name of the note that says which process opened the store last.
 const PROCESS: &str = "process";
-/// With less room than this on the disk, the note is not worth the risk of a write that fails.
-const ROOM_FOR_A_NOTE: u64 = 4 << 20;
+/// With less room than this on the disk, a note is not worth the risk of a write that fails.
+pub(super) const ROOM_FOR_A_NOTE: u64 = 4 << 20;
 
 impl Store {
     /// The last entry of the log that is durable. This does not touch the disk.

@@ -27,6 +27,16 @@ pub(super) struct ListedPage {
     pub record: BucketPageRecord,
 }
 
+impl ListedPage {
+    fn is_later_than(&self, bucket: &BucketRecord) -> bool {
+        match bucket.made_after {
+            Some(made_after) => self.mark.order() > made_after.order(),
+            // Formats 1 and 2 have only the time of day.
+            None => self.sent_ms > bucket.created_ms,
+        }
+    }
+}
+
 /// The latest version of a page, without its body, and a node that has it.
 struct LatestPage {
     node: NodeId,
@@ -34,7 +44,7 @@ struct LatestPage {
 }
 
 impl Admin {
-    pub(super) async fn restore_buckets(&self) -> Result<BucketList> {
+    pub(super) async fn latest_bucket_list(&self) -> Result<BucketList> {
         let view = self.roster.view();
         let mut list = BucketList::new();
         for (number, LatestPage { node, .. }) in self.latest_bucket_pages().await? {
@@ -42,12 +52,16 @@ impl Admin {
             let page = self.term.fleet().get_bucket_page(view.url(node), RequestId::random(), request).await;
             let page = page.map_err(|status| self.no_bucket_list(node, &status))?;
             let record = if page.body.is_empty() { BucketPageRecord::default() } else { decode(&page.body)? };
-            for bucket in &record.buckets {
-                self.restore_bucket(bucket).await?;
-            }
             list.insert(number, ListedPage { mark: page.mark.unwrap_or_default(), sent_ms: page.sent_ms, record });
         }
         Ok(list)
+    }
+
+    pub(super) async fn restore_buckets(&self, list: &BucketList) -> Result<()> {
+        for bucket in list.values().flat_map(|page| &page.record.buckets) {
+            self.restore_bucket(bucket).await?;
+        }
+        Ok(())
     }
 
     async fn latest_bucket_pages(&self) -> Result<BTreeMap<u32, LatestPage>> {
@@ -78,6 +92,8 @@ impl Admin {
 
     /// Stores what a bucket's record adds to the one that the catalog has of that name.
     pub(super) async fn restore_bucket(&self, bucket: &BucketRecord) -> Result<()> {
+        // The catalog may be a copy from before the first bucket.
+        self.term.begin_use().await?;
         let merge = |known: Option<&BucketRecord>| {
             let merged = known.map_or_else(|| bucket.clone(), |known| merge_buckets(known, bucket));
             Ok((known != Some(&merged)).then_some(merged))
@@ -89,7 +105,7 @@ impl Admin {
     pub(super) async fn remove_deleted_buckets(&self, list: &BucketList) -> Result<()> {
         let was_deleted = |bucket: &&BucketRecord| {
             list.get(&page_number(&bucket.name)).is_some_and(|page| {
-                page.sent_ms > bucket.created_ms && page.record.buckets.iter().all(|listed| listed.name != bucket.name)
+                page.is_later_than(bucket) && page.record.buckets.iter().all(|listed| listed.name != bucket.name)
             })
         };
         let deleted: Vec<String> =

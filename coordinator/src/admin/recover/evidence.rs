@@ -12,8 +12,8 @@ use regrow_proto::{
 };
 
 use crate::{
-    catalog::records::{BucketRecord, LabelRecord, State, UploadRecord},
-    decide::stripe::Seat,
+    catalog::records::{BucketRecord, LabelRecord, Stamp, State, UploadRecord},
+    decide::{recovery::Witnesses, stripe::Seat},
     error::Result,
     roster::{ShardCopy, StripeCopies},
 };
@@ -25,10 +25,18 @@ pub(super) struct Evidence {
     pub upload: Option<UploadRecord>,
     /// The latest record of its bucket in any label.
     pub bucket: Option<BucketRecord>,
+    /// Some node has its retired label, or a stub.
+    pub has_tombstone: bool,
+    live_labels: BTreeMap<NodeId, LiveLabel>,
     /// Distinct shards in the first stripe of each part.
-    pub first_shards: BTreeMap<u32, usize>,
+    first_shards: BTreeMap<u32, usize>,
     /// The descriptions of the codes that its shards say they are in, each with the nodes that say so.
     claims: BTreeMap<Vec<u8>, BTreeSet<NodeId>>,
+}
+
+struct LiveLabel {
+    changed: Stamp,
+    in_doubt: bool,
 }
 
 fn width(description: &[u8]) -> usize {
@@ -38,6 +46,8 @@ fn width(description: &[u8]) -> usize {
 /// Orders the records of a bucket's name: it may have been made again, recoded, and widened.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 struct Recency {
+    made_after: Stamp,
+    /// Decides only among the buckets of formats 1 and 2.
     created_ms: u64,
     recodings: u64,
     width: usize,
@@ -47,7 +57,7 @@ struct Recency {
 pub(super) fn merge_buckets(known: &BucketRecord, found: &BucketRecord) -> BucketRecord {
     let (later, earlier) = if recency(known) < recency(found) { (found, known) } else { (known, found) };
     let mut merged = later.clone();
-    let is_same_bucket = earlier.created_ms == later.created_ms;
+    let is_same_bucket = (earlier.made_after, earlier.created_ms) == (later.made_after, later.created_ms);
     if is_same_bucket {
         for (&kind, &change) in &earlier.settings {
             merged.settings.entry(kind).and_modify(|last| *last = change.max(*last)).or_insert(change);
@@ -57,27 +67,41 @@ pub(super) fn merge_buckets(known: &BucketRecord, found: &BucketRecord) -> Bucke
 }
 
 fn recency(bucket: &BucketRecord) -> Recency {
-    Recency { created_ms: bucket.created_ms, recodings: bucket.recodings, width: width(&bucket.code) }
+    Recency {
+        made_after: Stamp::of(bucket.made_after),
+        created_ms: bucket.created_ms,
+        recodings: bucket.recodings,
+        width: width(&bucket.code),
+    }
 }
 
 impl Evidence {
     pub fn of(id: UploadId) -> Self {
-        Self { id, upload: None, bucket: None, first_shards: BTreeMap::new(), claims: BTreeMap::new() }
+        Self {
+            id,
+            upload: None,
+            bucket: None,
+            has_tombstone: false,
+            live_labels: BTreeMap::new(),
+            first_shards: BTreeMap::new(),
+            claims: BTreeMap::new(),
+        }
     }
 
     pub fn add(&mut self, found: StripeCopies) -> Result<()> {
         let StripeCopies { stripe: id, copies } = found;
         if id.index == 0 {
-            let indices: BTreeSet<_> =
-                copies.iter().filter(|copy| !copy.holding.damaged).map(|copy| copy.holding.index).collect();
+            let shards = copies.iter().filter(|copy| !copy.holding.damaged && !copy.holding.stub);
+            let indices: BTreeSet<_> = shards.map(|copy| copy.holding.index).collect();
             self.first_shards.insert(id.part, indices.len());
         }
         for ShardCopy { node, holding } in copies {
+            self.has_tombstone |= holding.stub;
             if let Some(info) = holding.info {
                 self.claims.entry(info.code).or_default().insert(node);
             }
             match holding.label.map(|label| decode(&label.body)) {
-                Some(Ok(label)) => self.add_label(label),
+                Some(Ok(label)) => self.add_label(node, label),
                 // The other nodes' labels make up for a damaged one.
                 Some(Err(Unreadable::Damaged)) | None => {}
                 Some(Err(newer)) => return Err(newer.into()),
@@ -86,12 +110,37 @@ impl Evidence {
         Ok(())
     }
 
-    fn add_label(&mut self, label: LabelRecord) {
+    fn add_label(&mut self, node: NodeId, label: LabelRecord) {
+        if label.upload.state().is_garbage() {
+            self.has_tombstone = true;
+        } else {
+            self.live_labels
+                .insert(node, LiveLabel { changed: label.upload.changed(), in_doubt: label.upload.in_doubt });
+        }
         let rank = |upload: &UploadRecord| {
             (upload.state() != State::Committed, amendment_order(upload.amended), width(&upload.code))
         };
         self.upload = self.upload.take().into_iter().chain([label.upload]).max_by_key(rank);
         self.bucket = self.bucket.take().into_iter().chain(label.bucket).max_by_key(recency);
+    }
+
+    /// Whether a node has its live label that would have heard of its deletion.
+    pub fn has_witness(&self, witnesses: &Witnesses) -> bool {
+        self.live_labels.iter().any(|(&node, label)| !label.in_doubt && witnesses.would_have_heard(node, label.changed))
+    }
+
+    /// Whether its first stripe has k shards.
+    pub fn is_readable(&self, upload: &UploadRecord, code: &Code) -> bool {
+        upload.parts.first().and_then(|part| self.first_shards.get(part)).is_some_and(|&shards| shards >= code.k())
+    }
+
+    /// Whether some live label says otherwise.
+    pub fn contradicts(&self, in_doubt: bool) -> bool {
+        self.live_labels.values().any(|label| label.in_doubt != in_doubt)
+    }
+
+    pub fn last_label_change(&self) -> Stamp {
+        self.live_labels.values().map(|label| label.changed).max().unwrap_or_default()
     }
 
     pub fn any_code(&self) -> Option<Code> {

@@ -4,17 +4,22 @@
 //! nothing of how the catalog's records fit together, as a hole leaves each as of some other moment.
 //!
 //! 1. `buckets` restores the buckets from the nodes' copy of their list.
-//! 2. `uploads` restores uploads and objects from labels.
+//! 2. `uploads` restores uploads and objects from labels, and withholds those that `decide::recovery` does not let
+//!    it publish.
 //! 3. `stripes` applies the deletions that the nodes know of, and writes each stripe's record from
 //!    the shards that they have.
-//! 4. `loose_ends` removes the entries that now lead nowhere.
+//! 4. `loose_ends` removes the entries that now lead nowhere, and reports what is withheld.
 //! 5. `access` takes removed S3 keys and outdated settings out of force.
+//!
+//! Afterwards, `undecided` has the operator settle what the recovery could not.
 
 mod access;
 mod buckets;
 mod evidence;
 mod loose_ends;
+mod notices;
 mod stripes;
+mod undecided;
 mod uploads;
 
 use std::collections::BTreeSet;
@@ -24,17 +29,19 @@ use regrow_proto::{
     v1::{self, RecoveryReport},
 };
 
+pub(super) use self::notices::notices;
 use super::Admin;
 use crate::{
-    catalog::keys,
+    catalog::{Batch, keys},
     error::{Error, Result},
     roster::{GREETING_DEADLINE, Inventories, Purpose},
+    term::receipts,
 };
 
 /// Why a catalog is not trusted while it is being recovered, if there was no other reason.
 const UNFINISHED: &str = "a recovery of the catalog has not finished";
 
-/// What a recovery does with the shards that make no object.
+/// What a recovery does with the shards that make no object. One that discards them publishes nothing.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum UnclaimedShards {
     Keep,
@@ -63,10 +70,14 @@ impl Admin {
         // A hole may lie in the index as well. The next term builds a new one.
         self.catalog().index().abandon().await?;
         let mut report = RecoveryReport::default();
-        let bucket_list = self.restore_buckets().await?;
+        let bucket_list = self.latest_bucket_list().await?;
+        if unclaimed == UnclaimedShards::Keep {
+            self.restore_buckets(&bucket_list).await?;
+        }
         self.restore_uploads(unclaimed, &mut report).await?;
-        self.restore_stripes(&mut report).await?;
+        self.restore_stripes(unclaimed, &mut report).await?;
         self.remove_loose_ends(&mut report).await?;
+        self.report_withheld(unclaimed, &mut report).await?;
         self.remove_deleted_buckets(&bucket_list).await?;
         self.reconcile_keys(&bucket_list, &mut report).await?;
         self.report_lost_settings(&mut report).await?;
@@ -81,8 +92,17 @@ impl Admin {
             })
             .await?;
         tracing::info!(objects = report.objects, restored = report.restored, "the catalog is recovered");
+        // Once the term has ended, it can write no receipt.
+        let mut receipt = Batch::default();
+        receipts::attach(&mut receipt, &report);
+        self.catalog().write(receipt).await?;
         self.term.end();
         Ok(report)
+    }
+
+    /// Whether the catalog was trusted when this recovery, or an attempt at it that was cut short, began.
+    fn catalog_is_intact(&self) -> bool {
+        self.term.cluster().incomplete_before != u64::MAX
     }
 
     /// With nodes away, or not yet known, a whole object looks like unclaimed shards.
@@ -144,10 +164,11 @@ impl Admin {
         // Every node that runs has called by then.
         tokio::time::sleep(self.term.policy().suspect_after.saturating_sub(self.term.age())).await;
         let mut cluster = self.term.cluster_id();
-        if self.roster.is_empty() {
+        if self.roster.is_blank() {
             let calling: BTreeSet<u64> = self.roster.strangers().iter().map(|stranger| stranger.cluster).collect();
             cluster = match calling.iter().collect::<Vec<_>>()[..] {
                 [only] => *only,
+                [] if !self.roster.is_empty() => cluster,
                 [] => return Err(Error::Refused("no node has called this coordinator: start the nodes first".into())),
                 _ => {
                     return Err(Error::Refused(
@@ -159,15 +180,18 @@ impl Admin {
             && let Some(stranger) = self.roster.strangers().iter().find(|stranger| stranger.cluster != cluster)
         {
             return Err(Error::Refused(format!(
-                "nodes of cluster {:016x} are calling, but empty nodes came first and began a new cluster here: \
-                 stop those, empty their directories and the coordinator's, recover, and only then start them",
+                "nodes of cluster {:016x} are calling, but this catalog has been used by another: stop those \
+                 nodes, or start the coordinator on an empty catalog to recover theirs",
                 stranger.cluster
             )));
         }
         let has_lost_records = self.roster.check_trusted().is_err() && self.term.cluster().distrust != UNFINISHED;
         self.term
             .change_cluster(|record| {
-                record.id = cluster;
+                if record.id != cluster {
+                    record.abandoned_id = std::mem::replace(&mut record.id, cluster);
+                    record.unused = false;
+                }
                 if has_lost_records {
                     // Lowered to the next term when the recovery ends.
                     record.incomplete_before = u64::MAX;

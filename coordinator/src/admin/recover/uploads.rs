@@ -1,7 +1,6 @@
 //! Restoring uploads and objects from their labels.
 
 use futures::future::try_join_all;
-use regrow_codec::Code;
 use regrow_proto::{
     amendment_order, codes,
     id::UploadId,
@@ -13,20 +12,19 @@ use crate::{
     admin::Admin,
     catalog::{
         Batch, keys,
-        records::{State, UploadRecord, Version},
+        records::{Stamp, State, UploadRecord, Version, WithheldRecord},
     },
+    decide::recovery::{Case, Recorded, Verdict},
     error::Result,
     uploads::leave_open,
 };
 
 const UPLOADS_AT_ONCE: usize = 64;
-const NAMED_INCOMPLETE: usize = 100;
 
 pub(super) enum Finding {
     Nothing,
     Restored,
     Unclaimed,
-    Incomplete(String),
 }
 
 impl Admin {
@@ -47,19 +45,14 @@ impl Admin {
                 }
                 // Shards whose labels lie on a node that has stopped answering would look unclaimed.
                 self.check_answered(&inventories)?;
-                batch.push(self.restore_upload(evidence, unclaimed));
+                let has_witness = evidence.has_witness(inventories.witnesses());
+                batch.push(self.restore_upload(evidence, has_witness, unclaimed));
             }
             for finding in try_join_all(batch).await? {
                 match finding {
                     Finding::Nothing => {}
                     Finding::Restored => report.restored += 1,
                     Finding::Unclaimed => report.unclaimed_uploads += 1,
-                    Finding::Incomplete(name) => {
-                        report.incomplete += 1;
-                        if report.incomplete_names.len() < NAMED_INCOMPLETE {
-                            report.incomplete_names.push(name);
-                        }
-                    }
                 }
             }
         }
@@ -67,55 +60,99 @@ impl Admin {
         self.check_answered(&inventories)
     }
 
-    async fn restore_upload(&self, evidence: Evidence, unclaimed: UnclaimedShards) -> Result<Finding> {
+    async fn restore_upload(
+        &self,
+        evidence: Evidence,
+        has_witness: bool,
+        unclaimed: UnclaimedShards,
+    ) -> Result<Finding> {
         let id = evidence.id;
         let known = self.catalog().upload(id).await?;
-        let may_discard = unclaimed == UnclaimedShards::Discard && known.is_none();
-        let Some(mut upload) = evidence.upload.clone() else {
-            if may_discard {
+        let ever_committed = known.as_ref().filter(|known| known.summary.is_some());
+        let Some(found) = evidence.upload.as_ref().or(ever_committed) else {
+            if unclaimed == UnclaimedShards::Discard && known.is_none() {
                 self.discard_unclaimed(&evidence).await?;
             }
             return Ok(if known.is_some() { Finding::Nothing } else { Finding::Unclaimed });
         };
-        let ever_committed = known.as_ref().filter(|known| known.summary.is_some());
-        if ever_committed.is_some_and(|known| matches!(known.state(), State::Retired | State::Collected)) {
-            return Ok(Finding::Nothing);
-        }
-        if upload.state() != State::Committed {
-            self.store_as_retired(id, &mut upload).await?;
-            return Ok(Finding::Nothing);
-        }
-
-        let labelled = codes::from_description(&upload.code)?;
-        let shards = upload.parts.first().and_then(|part| evidence.first_shards.get(part)).copied().unwrap_or(0);
-        if ever_committed.is_none() && shards < self.shards_to_restore(id, &upload, &labelled) {
-            if let Some(open) = &known {
-                // The record is from before the commit, and would get the object collected as abandoned.
-                self.remove_open_upload(id, open).await?;
+        let case = Case {
+            recorded: ever_committed.map(|known| Recorded { state: known.state(), in_doubt: known.in_doubt }),
+            catalog_is_intact: self.catalog_is_intact(),
+            has_tombstone: evidence.has_tombstone,
+            has_witness,
+            is_readable: evidence.is_readable(found, &codes::from_description(&found.code)?),
+            may_publish: unclaimed == UnclaimedShards::Keep,
+        };
+        match case.verdict() {
+            Verdict::Deleted if ever_committed.is_some_and(|known| known.state().is_garbage()) => {}
+            Verdict::Deleted => self.store_as_retired(id, &mut found.clone()).await?,
+            Verdict::Live if !case.may_publish => {}
+            Verdict::Live => {
+                if let Some(bucket) = &evidence.bucket {
+                    self.restore_bucket(bucket).await?;
+                }
+                let upload = self.merge_records(&evidence, found, known.as_ref(), false)?;
+                return self.install(id, UploadRecord { state: State::Committed.into(), ..upload }).await;
             }
-            if may_discard {
-                self.discard_unclaimed(&evidence).await?;
+            Verdict::Withheld { state, in_doubt } => {
+                let upload = self.merge_records(&evidence, found, known.as_ref(), in_doubt)?;
+                self.withhold(id, UploadRecord { state: state.into(), ..upload }).await?;
             }
-            return Ok(Finding::Incomplete(format!("{}/{}", upload.bucket, upload.key)));
         }
-        if let Some(known) = ever_committed
-            && amendment_order(known.amended) > amendment_order(upload.amended)
-        {
-            upload = known.clone();
-        }
-        let known_code = known.as_ref().map(|known| codes::from_description(&known.code)).transpose()?;
-        let recorded = known_code.filter(|known| known.n() > labelled.n()).unwrap_or(labelled);
-        upload.code = evidence.widest_code(recorded).description().to_vec();
-        if let Some(bucket) = &evidence.bucket {
-            self.restore_bucket(bucket).await?;
-        }
-        self.install(id, upload).await
+        Ok(Finding::Nothing)
     }
 
-    /// How many shards of its first stripe an object needs that the catalog does not know. A single whole copy
-    /// could be read. But if the catalog has lost nothing since, that is what a long-lost node kept of a deleted object.
-    fn shards_to_restore(&self, id: UploadId, upload: &UploadRecord, code: &Code) -> usize {
-        if upload.in_copies && !self.term.may_have_lost(id) { codes::write_quorum(code) } else { code.k() }
+    /// The record of an upload that is not deleted, with the latest attributes and the widest code that anyone knows.
+    fn merge_records(
+        &self,
+        evidence: &Evidence,
+        labelled: &UploadRecord,
+        known: Option<&UploadRecord>,
+        in_doubt: bool,
+    ) -> Result<UploadRecord> {
+        let is_later = |known: &&UploadRecord| amendment_order(known.amended) > amendment_order(labelled.amended);
+        let mut upload = known.filter(is_later).unwrap_or(labelled).clone();
+        let labelled_code = codes::from_description(&labelled.code)?;
+        let known_code = known.map(|known| codes::from_description(&known.code)).transpose()?;
+        let recorded = known_code.filter(|known| known.n() > labelled_code.n()).unwrap_or(labelled_code);
+        upload.code = evidence.widest_code(recorded).description().to_vec();
+
+        upload.in_doubt = in_doubt;
+        upload.judged = upload.judged.max(known.and_then(|known| known.judged));
+        if evidence.contradicts(in_doubt) || known.is_some_and(|known| known.in_doubt != in_doubt) {
+            upload.judged = Some(self.stamp_after(evidence.last_label_change().max(upload.changed())));
+        }
+        Ok(upload)
+    }
+
+    /// A new stamp that is later than this one, although a term on a lost catalog may have begun with a wrong clock.
+    pub(super) fn stamp_after(&self, earlier: Stamp) -> Stamp {
+        self.term.next_stamp().max(Stamp { serial: earlier.serial + 1, ..earlier })
+    }
+
+    /// Stores an upload that is undecided or incomplete, and takes it out of its bucket's listing.
+    pub(super) async fn withhold(&self, id: UploadId, upload: UploadRecord) -> Result<()> {
+        let key = keys::object(&upload.bucket, &upload.key);
+        let _lock = self.term.lock(key.clone()).await;
+        // A later version of the key may have retired it since it was judged.
+        if self.is_deleted(id).await? {
+            return Ok(());
+        }
+        let mut batch = Batch::of(keys::upload(id), &upload);
+        batch.put(keys::withheld(&upload.bucket, &upload.key, id), &WithheldRecord::of(&upload));
+        leave_open(id, &upload, &mut batch);
+        if self.catalog().get::<Summary>(key.clone()).await?.is_some_and(|current| current.upload == id.0) {
+            batch.remove(key);
+        }
+        self.catalog().write(batch).await
+    }
+
+    async fn is_deleted(&self, id: UploadId) -> Result<bool> {
+        Ok(self
+            .catalog()
+            .upload(id)
+            .await?
+            .is_some_and(|upload| upload.summary.is_some() && upload.state().is_garbage()))
     }
 
     /// Gives unclaimed shards the record that lets them be collected.
@@ -129,14 +166,6 @@ impl Admin {
         let mut batch = Batch::default();
         self.uploads.retire(id, upload, &mut batch);
         self.catalog().write(batch).await
-    }
-
-    async fn remove_open_upload(&self, id: UploadId, upload: &UploadRecord) -> Result<()> {
-        let mut batch = Batch::removing(keys::upload(id));
-        leave_open(id, upload, &mut batch);
-        self.catalog().write(batch).await?;
-        self.catalog().clear(keys::under(&keys::upload(id))).await?;
-        self.catalog().clear(keys::under(&keys::parts(id))).await
     }
 
     /// Makes a committed upload its key's object, unless the key has a later one.

@@ -70,6 +70,7 @@ impl Footprint {
                 Self { entry: in_queue(Queue::Retired, upload.used_ms), count: in_bucket(usage) }
             }
             State::Collected => Self { entry: in_queue(Queue::Collected, upload.used_ms), count: None },
+            State::Undecided | State::Incomplete => Self::default(),
         }
     }
 

@@ -1,3 +1,4 @@
+mod deletions;
 mod hosts;
 mod membership;
 mod placement;

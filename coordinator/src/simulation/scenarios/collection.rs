@@ -243,6 +243,7 @@ async fn an_upload_is_not_forgotten_under_an_audit_that_has_seen_its_shards() {
     let scene = Scene::with(6, |policy| policy.audit_every = 86_400 * SECOND).await;
     let uploads = scene.fill(3).await;
     scene.delete("2").await.unwrap();
+    scene.until_caught_up().await;
     // The audit reads the inventories, and then waits for its first page of the catalog.
     *scene.network.disk.slow_key.lock() = Some(keys::upload(uploads[0]));
     scene.node(1, |node| node.beat.incarnation += 1);

@@ -15,6 +15,7 @@ mod recovery;
 mod repair;
 mod restarts;
 mod retries;
+mod undecided;
 mod writing;
 
 use std::{
@@ -116,6 +117,12 @@ impl Scene {
         self.within(60, "the cluster is healthy", async || self.status().await.is_healthy()).await;
     }
 
+    /// Waits until every node has stored that it has heard of all deletions.
+    async fn until_caught_up(&self) {
+        let have_caught_up = async || self.status().await.nodes.iter().all(|node| node.caught_up);
+        self.within(60, "all nodes have caught up", have_caught_up).await;
+    }
+
     async fn node_status(&self, id: u64) -> v1::NodeStatus {
         self.status().await.nodes.into_iter().find(|node| node.id == NodeId(id).to_string()).unwrap()
     }
@@ -131,10 +138,6 @@ impl Scene {
 
     async fn shards_rebuilt(&self) -> u64 {
         self.status().await.repair.unwrap().shards_rebuilt
-    }
-
-    async fn current(&self, key: &str) -> Option<UploadId> {
-        self.ask(async |leader| leader.uploads().current(BUCKET, key).await).await.ok()
     }
 
     fn upload(&self, id: UploadId) -> Option<UploadRecord> {

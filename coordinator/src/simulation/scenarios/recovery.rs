@@ -4,12 +4,15 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use rand::{Rng, SeedableRng, rngs::StdRng};
 use regrow_daemon::record::{decode, encode};
-use regrow_proto::{codes, v1};
+use regrow_proto::{codes, id::UploadId, v1};
 use tokio::time::sleep;
 
 use super::{SECOND, Scene};
 use crate::{
-    catalog::{keys, records::ClusterRecord},
+    catalog::{
+        keys,
+        records::{BucketRecord, ClusterRecord},
+    },
     error::Error,
     simulation::{
         disk::Entries,
@@ -239,4 +242,61 @@ async fn an_object_whose_commit_is_missing_is_not_collected_before_nodes_that_ca
     (1..=6).for_each(|node| scene.set_state(node, State::Serving));
     sleep(20 * SECOND).await;
     assert_eq!(scene.nodes_with(id).len(), 6);
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_open_upload_of_an_old_copy_that_has_ended_since_is_removed() {
+    let scene = Scene::new(6).await;
+    let name = scene.begin_in_parts("0").await;
+    let id = UploadId::parse(&name.upload).unwrap();
+    scene.put_part(&name, 1).await;
+    let old_copy = scene.snapshot();
+    scene.complete_with(&name, &[1]).await;
+    scene.delete("0").await.unwrap();
+    scene.within(30, "its shards are gone", async || scene.nodes_with(id).is_empty()).await;
+    scene.recover_after(|entries| *entries = old_copy).await;
+    assert!(scene.upload(id).is_none());
+    scene.until_healthy().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn status_names_an_open_upload_that_has_lost_its_shards() {
+    let scene = Scene::with(6, |policy| policy.upload_expiry = 3600 * SECOND).await;
+    scene.put_part(&scene.begin_in_parts("big").await, 1).await;
+    (1..=3).for_each(|node| scene.set_state(node, State::Destroyed));
+    scene.within(30, "it is named", async || scene.has_notice("too few shards to be completed: b/big").await).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn buckets_are_ordered_rightly_although_the_clock_was_ahead_for_a_while() {
+    let scene = Scene::new(6).await;
+    let right_clock = *scene.clock.lock();
+    scene.tamper(|_| *scene.clock.lock() = Clock::starting_at(2 * right_clock.now_ms())).await;
+    for name in ["deleted", "made-again"] {
+        scene.create_bucket(name).await;
+    }
+    let old_copy = scene.snapshot();
+    scene.tamper(|_| *scene.clock.lock() = right_clock).await;
+    for name in ["deleted", "made-again"] {
+        scene.delete_bucket(name).await;
+    }
+    scene.create_bucket("made-again").await;
+    let bucket = || scene.network.disk.get::<BucketRecord>(&keys::bucket("made-again"));
+    let made_again = bucket();
+    scene.recover_after(|entries| *entries = old_copy).await;
+    assert_eq!(scene.bucket_names().await, [BUCKET, "made-again"]);
+    assert_eq!(bucket(), made_again);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_copy_from_before_the_first_bucket_is_in_use_once_it_is_recovered() {
+    let scene = Scene::new(6).await;
+    let as_before_it = |entries: &mut Entries| {
+        let cluster = ClusterRecord { unused: true, ..decode(&entries[keys::CLUSTER]).unwrap() };
+        entries.insert(keys::CLUSTER.into(), encode(&cluster));
+        entries.remove(&keys::bucket(BUCKET));
+    };
+    scene.recover_after(as_before_it).await;
+    assert_eq!(scene.bucket_names().await, [BUCKET]);
+    assert!(!scene.office.leader().unwrap().roster().is_blank());
 }

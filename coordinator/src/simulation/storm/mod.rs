@@ -27,18 +27,18 @@ use tokio::{
 
 use super::{
     Dice,
-    network::VIOLATION,
     world::{BUCKET, Staged, World, policy},
 };
 use crate::error::Error;
 
-const PROFILES: [&str; 6] = [
+const PROFILES: [&str; 7] = [
     "nmbr:n=6,k=4,d=5",
     "nmbr:n=6,k=2,d=3",
     "nmsr:n=6,k=3,d=4",
     "rs:n=5,k=3",
     "pm-mbr:n=6,k=4,d=5,form=transfer",
     "clay:n=6,k=4",
+    "rs:n=3,k=1",
 ];
 /// Of virtual time.
 const CONVERGE_WITHIN: Duration = Duration::from_secs(280);
@@ -112,7 +112,8 @@ impl Run {
         let leader = self.world.tamper(|entries| entries.clear()).await;
         let refusal = leader.roster().check_ready();
         assert!(matches!(refusal, Err(Error::NeedsRecovery(_))), "{refusal:?} with {:?}", leader.term().cluster());
-        leader.admin().recover(v1::RecoverRequest::default()).await.unwrap();
+        let report = leader.admin().recover(v1::RecoverRequest::default()).await.unwrap();
+        assert_eq!((report.objects, report.undecided), (self.objects.len() as u64, 0), "{report:?}");
         // Which nodes were draining is known to the catalog alone.
         self.draining.clear();
     }
@@ -161,18 +162,7 @@ async fn simulate(seed: u64, nodes: usize, keys: usize, steps: usize) -> usize {
 }
 
 fn run_seeds(seeds: std::ops::Range<u64>, nodes: usize, keys: usize, steps: usize) -> usize {
-    let chosen = std::env::var("SEED").ok().map(|seed| seed.parse::<u64>().expect("SEED is a number"));
-    let run_seed = |seed| {
-        let outcome = std::panic::catch_unwind(|| {
-            let runtime = tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build();
-            VIOLATION.set(None);
-            let claims = runtime.unwrap().block_on(simulate(seed, nodes, keys, steps));
-            assert_eq!(VIOLATION.take(), None);
-            claims
-        });
-        outcome.unwrap_or_else(|_| panic!("SEED={seed} failed"))
-    };
-    chosen.map_or(seeds, |seed| seed..seed + 1).map(run_seed).sum()
+    super::run_seeds(seeds, |seed| simulate(seed, nodes, keys, steps)).into_iter().sum()
 }
 
 #[test]

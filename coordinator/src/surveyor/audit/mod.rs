@@ -3,6 +3,7 @@
 //! An audit keeps one page of each in memory, however large they are. One runs when a term begins, when
 //! a node's store is in doubt, and every `audit_every`.
 
+mod holdings;
 mod pass;
 mod resume;
 mod schedule;
@@ -30,6 +31,19 @@ pub(crate) struct Report {
     pub unanswered: BTreeSet<NodeId>,
     /// The first of the objects that lack the record of a stripe.
     pub incomplete_objects: Vec<UploadId>,
+    /// Objects that a recovery has left for the operator to publish or discard.
+    pub undecided_objects: u64,
+    /// The first few of those, as `bucket/key`.
+    pub undecided_names: Vec<String>,
+    /// Objects of the catalog that some node knows to be deleted. A recovery without that node has restored them.
+    pub deleted_objects: u64,
+}
+
+impl Report {
+    /// Whether the catalog lacks objects or has too many, for all that the audit can tell.
+    pub fn questions_the_catalog(&self) -> bool {
+        self.unclaimed_objects + self.undecodable_uploads + self.undecided_objects + self.deleted_objects > 0
+    }
 }
 
 #[derive(Clone, Default)]

@@ -13,14 +13,15 @@ use regrow_proto::{
     v1,
 };
 
-use super::Report;
+use super::{Report, holdings::Holdings};
 use crate::{
     agenda::{RepairRequest, note_node},
     catalog::{
         Walk,
-        records::{State, UploadRecord},
+        records::{Stamp, State, UploadRecord},
     },
     decide::{
+        deletions::{Debt, Labels},
         member::Member,
         stripe::{Case, Seen},
     },
@@ -33,6 +34,7 @@ use crate::{
 };
 
 const MOST_INCOMPLETE_OBJECTS: usize = 4096;
+const NAMED_UNDECIDED: usize = 3;
 
 #[derive(Default)]
 pub(super) struct Outcome {
@@ -51,6 +53,8 @@ struct Pass<'a> {
     inventories: Inventories<'a>,
     /// The nodes that have given their inventory for every range so far; `None` before the first.
     answered: Option<BTreeSet<NodeId>>,
+    /// The nodes that have a live label of which the catalog knows nothing.
+    with_unknown_labels: BTreeSet<NodeId>,
     collector: Collector<'a>,
     outcome: Outcome,
 }
@@ -75,6 +79,8 @@ pub(super) async fn cover_all(lower: &Lower, position: &Mutex<UploadId>, start: 
     for node in lower.roster.view().members().map(Member::id) {
         if pass.answered.as_ref().is_some_and(|answered| answered.contains(&node)) {
             lower.roster.note_audited(node, begun);
+            let labels = if pass.with_unknown_labels.contains(&node) { Labels::SomeUnknown } else { Labels::AllKnown };
+            lower.roster.deletions().note_audited(node, begun, labels);
         } else if has_to_find_suspicions_again {
             lower.roster.doubt(node);
         }
@@ -99,6 +105,7 @@ impl<'a> Pass<'a> {
             walk: lower.catalog().walk(),
             inventories: Inventories::none(&lower.roster),
             answered: None,
+            with_unknown_labels: BTreeSet::new(),
             collector: Collector::new(lower),
             outcome: Outcome::default(),
         }
@@ -147,6 +154,10 @@ impl<'a> Pass<'a> {
         match upload.state() {
             State::Open | State::Committed => self.audit_live_upload(id, upload).await,
             State::Retired | State::Collected => self.audit_garbage(id, upload).await,
+            State::Undecided | State::Incomplete => {
+                self.audit_withheld(id, upload).await;
+                Ok(())
+            }
         }
     }
 
@@ -160,18 +171,42 @@ impl<'a> Pass<'a> {
     /// Counts the shards of the uploads before `next` that the catalog does not have.
     async fn count_unclaimed(&mut self, next: Option<UploadId>) -> Result<()> {
         while let Some(first) = self.inventories.peek().filter(|id| next.is_none_or(|next| id.upload < next)) {
-            let mut shards = 0;
-            let mut labelled = BTreeSet::new();
-            while let Some(found) = self.inventories.next_if(|id| id.upload == first.upload).await {
-                shards += found.copies.len() as u64;
-                labelled.extend(found.copies.iter().filter(|copy| copy.holding.labelled).map(|copy| copy.node));
-            }
+            let holdings = Holdings::take(&mut self.inventories, first.upload).await;
             if !self.lower.catalog().has_upload(first.upload).await? {
-                self.outcome.report.unclaimed_shards += shards;
-                self.outcome.report.unclaimed_objects += u64::from(labelled.len() > 1);
+                self.add_unclaimed(&holdings);
+                self.with_unknown_labels.extend(holdings.live_labels.keys());
             }
         }
         Ok(())
+    }
+
+    fn add_unclaimed(&mut self, holdings: &Holdings) {
+        self.outcome.report.unclaimed_shards += holdings.shards;
+        self.outcome.report.unclaimed_objects += u64::from(holdings.live_labels.len() > 1);
+    }
+
+    /// Has these nodes sent an upload's label, and keeps them from catching up to the stamp until they have it.
+    fn send_label_to(&self, nodes: impl Iterator<Item = NodeId>, upload: UploadId, stamp: Stamp) {
+        let mut deletions = self.lower.roster.deletions();
+        deletions.note(stamp);
+        nodes.for_each(|node| deletions.owe(node, Debt { upload, stamp }, 0));
+    }
+
+    async fn audit_withheld(&mut self, id: UploadId, upload: &UploadRecord) {
+        let holdings = Holdings::take(&mut self.inventories, id).await;
+        if upload.in_doubt {
+            // Or the node would vouch for it, once it has caught up.
+            let unaware = holdings.live_labels.iter().filter(|(_, holding)| upload.label_is_missing_from(holding));
+            self.send_label_to(unaware.map(|(node, _)| *node), id, Stamp::default());
+        }
+        if upload.state() == State::Incomplete {
+            return self.add_unclaimed(&holdings);
+        }
+        let report = &mut self.outcome.report;
+        report.undecided_objects += 1;
+        if report.undecided_names.len() < NAMED_UNDECIDED {
+            report.undecided_names.push(format!("{}/{}", upload.bucket, upload.key));
+        }
     }
 
     fn is_due(&self, upload: &UploadRecord) -> bool {
@@ -186,9 +221,11 @@ impl<'a> Pass<'a> {
     async fn audit_garbage(&mut self, id: UploadId, upload: &UploadRecord) -> Result<()> {
         // A worker or a census may have put its stripes back just after it was retired.
         self.lower.agenda.repairs().drop_upload(id);
-        let mut holders = BTreeSet::new();
-        while let Some(found) = self.inventories.next_if(|stripe| stripe.upload == id).await {
-            holders.extend(found.copies.iter().map(|copy| copy.node));
+        let Holdings { nodes: holders, live_labels, .. } = Holdings::take(&mut self.inventories, id).await;
+        if upload.summary.is_some() {
+            self.send_label_to(live_labels.into_keys(), id, upload.retired.unwrap_or_default());
+        } else {
+            self.with_unknown_labels.extend(live_labels.keys());
         }
         let has_stripes = self.walk.next_stripe(id).await?.is_some();
         let awaits_collection = upload.state() == State::Retired || has_stripes;
@@ -222,6 +259,7 @@ impl<'a> Pass<'a> {
         let wants = |part: u32| upload.state() == State::Open || parts.contains(&part);
         let has_label = |copies: &[ShardCopy]| copies.iter().any(|copy| copy.holding.labelled);
         let mut is_labelled = false;
+        let mut has_tombstone = false;
         let mut stripes_found = 0;
         loop {
             let stripe = self.walk.next_stripe(id).await?;
@@ -243,6 +281,7 @@ impl<'a> Pass<'a> {
             let found = self.inventories.next_if(|next| next == stripe_id).await;
             let copies = found.map(|found| found.copies).unwrap_or_default();
             is_labelled |= has_label(&copies);
+            has_tombstone |= copies.iter().any(|copy| copy.holding.label_retired);
             if wants(stripe.part) {
                 self.audit_stripe(stripe_id, upload, &code, &stripe, copies);
                 stripes_found += 1;
@@ -257,6 +296,9 @@ impl<'a> Pass<'a> {
             } else if self.may_collect(upload) {
                 self.collector.collect(id);
             }
+        }
+        if has_tombstone && self.is_now_in(State::Committed, id).await? {
+            self.outcome.report.deleted_objects += 1;
         }
         // Only recovery, with nodes away, leaves an object without a record for each stripe. An
         // object that was collected while this read it has none either, and is no loss.

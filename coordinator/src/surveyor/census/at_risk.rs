@@ -25,6 +25,7 @@ use crate::{
 };
 
 const SHOWN_AT_RISK: usize = 100;
+const NAMED_UPLOADS: usize = 8;
 const PAGE: usize = 128;
 /// Stripes that are read to find objects to show.
 const MOST_READ_TO_SHOW: u64 = 1024;
@@ -41,7 +42,14 @@ pub(super) async fn sample(
     incomplete: &[UploadId],
     tally: &mut Tally,
 ) -> Result<()> {
-    let mut sample = Sample { lower, uploads: BTreeMap::new(), objects: 0, stripes_read: 0, passed_over: 0 };
+    let mut sample = Sample {
+        lower,
+        uploads: BTreeMap::new(),
+        unreadable_uploads: Vec::new(),
+        objects: 0,
+        stripes_read: 0,
+        passed_over: 0,
+    };
     let (unreadable, readable) = degraded.split_at(degraded.partition_point(|alike| alike.margin() < 0));
 
     sample.read(unreadable, |sample| sample.stripes_read < MOST_READ_TO_COUNT).await?;
@@ -64,6 +72,7 @@ pub(super) async fn sample(
     objects.sort_by_key(|object| i64::from(object.live) - i64::from(object.needed));
     objects.truncate(SHOWN_AT_RISK);
     tally.at_risk = objects;
+    tally.unreadable_uploads = sample.unreadable_uploads;
     Ok(())
 }
 
@@ -71,6 +80,7 @@ struct Sample<'a> {
     lower: &'a Lower,
     /// `None` for an upload that is not an object.
     uploads: BTreeMap<UploadId, Option<ObjectAtRisk>>,
+    unreadable_uploads: Vec<String>,
     objects: usize,
     stripes_read: u64,
     passed_over: u64,
@@ -101,7 +111,12 @@ impl Sample<'_> {
         let object = match self.uploads.entry(id) {
             Entry::Occupied(known) => known.into_mut(),
             Entry::Vacant(unknown) => {
-                let object = read_upload(self.lower, id).await?.and_then(whole_object);
+                let upload = read_upload(self.lower, id).await?;
+                if self.unreadable_uploads.len() < NAMED_UPLOADS {
+                    self.unreadable_uploads
+                        .extend(upload.as_ref().and_then(|upload| name_if_open_and_short(upload, live)));
+                }
+                let object = upload.and_then(whole_object);
                 self.objects += usize::from(object.is_some());
                 unknown.insert(object)
             }
@@ -144,6 +159,11 @@ fn unless_undecodable<T>(read: Result<Option<T>>) -> Result<Option<T>> {
         Err(Error::Unreadable(_)) => Ok(None),
         other => other,
     }
+}
+
+fn name_if_open_and_short(upload: &UploadRecord, live: usize) -> Option<String> {
+    let is_short = codes::from_description(&upload.code).is_ok_and(|code| live < code.k());
+    (upload.state() == State::Open && is_short).then(|| format!("{}/{}", upload.bucket, upload.key))
 }
 
 /// An upload as it would be shown if it had all its shards, unless it is not an object.

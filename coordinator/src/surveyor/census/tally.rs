@@ -21,6 +21,8 @@ pub(crate) struct Tally {
     /// Stripes that need something which cannot be done until a node returns, is added or has room.
     pub waiting_stripes: u64,
     pub unreadable_objects: u64,
+    /// The first few open uploads with a stripe of fewer than k live shards, as `bucket/key`.
+    pub unreadable_uploads: Vec<String>,
     pub recorded_shards: BTreeMap<NodeId, u64>,
     /// Worst first.
     pub at_risk: Vec<ObjectAtRisk>,

@@ -17,7 +17,9 @@ const UNAVOIDABLE_PART: u64 = 64;
 /// The shards that the store holds.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) struct Usage {
+    /// Without the stubs.
     pub shards: u64,
+    pub stubs: u64,
     pub bytes: u64,
     /// Of `bytes`, those in files.
     pub spilled_bytes: u64,
@@ -95,7 +97,8 @@ impl Sums {
         self.live_entries = change(self.live_entries, 1);
         if let Key::Shard(_) = key {
             let len = record.summary.len.into();
-            self.usage.shards = change(self.usage.shards, 1);
+            let count = if record.summary.is_stub { &mut self.usage.stubs } else { &mut self.usage.shards };
+            *count = change(*count, 1);
             self.usage.bytes = change(self.usage.bytes, len);
             if let Some(file) = record.summary.file {
                 self.usage.spilled_bytes = change(self.usage.spilled_bytes, len);

@@ -1,6 +1,6 @@
 //! Storing, reading and deleting.
 
-use regrow_proto::v1::BucketPage;
+use regrow_proto::v1::{BucketPage, DeletionMarks};
 
 use super::*;
 
@@ -110,6 +110,8 @@ fn a_stub_keeps_only_a_retired_label_and_outlasts_the_index_and_the_vacuum() {
         for rig in [rig.without_its_index(), rig] {
             let [stub] = &rig.inventory(None, Detail::Full).unwrap().holdings[..] else { panic!("one is left") };
             assert_eq!(stub.label, Some(retired.label(true)));
+            assert!(stub.stub && stub.label_retired);
+            assert_eq!((rig.usage().shards, rig.usage().stubs), (0, 1));
             assert_eq!((rig.verify(retired.key).unwrap(), rig.usage().bytes), (0, 0));
             assert!(matches!(rig.read_all(retired), Err(Error::Missing)));
             rig.delete([retired]);
@@ -192,4 +194,16 @@ fn a_label_gives_way_only_to_a_later_amendment_or_to_retirement() {
     let listed = rig.without_its_index().inventory(None, Detail::Brief).unwrap();
     assert_eq!(listed.holdings[0].label_amended, amended_at(3).amended);
     assert!(put(&[shard.label(true)]).retired && put(&[amended_at(4)]).retired);
+}
+
+#[test]
+fn deletion_marks_outlast_a_crash_and_not_the_index() {
+    let rig = Rig::new(None);
+    rig.fill(1, 100);
+    let marks = DeletionMarks { caught_up: Some(Mark { term: 2, revision: 5 }), ..DeletionMarks::default() };
+    rig.raise_deletion_marks(&marks).unwrap();
+    rig.raise_deletion_marks(&DeletionMarks::default()).unwrap();
+    let reported = |rig: Rig| rig.inventory(None, Detail::Full).unwrap().deletion_marks;
+    assert_eq!(reported(rig.after_crash(|_| ())), Some(marks));
+    assert_eq!(reported(rig.without_its_index()), Some(DeletionMarks::default()));
 }
