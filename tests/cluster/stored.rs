@@ -4,6 +4,7 @@
 use std::path::{Path, PathBuf};
 
 use futures::TryStreamExt;
+use regrow_client::reports::NodeStatus;
 
 use crate::{
     harness::{Cluster, Daemon, Setup, copy_dir, files_under, until},
@@ -103,6 +104,10 @@ async fn every_stored_version_reads_repairs_recovers_and_imports() {
         cluster.nodes[0].wipe().await;
         cluster.until_node_is(0, "up").await;
         assert!(cluster.until_healthy().await.repair.unwrap().shards_rebuilt > 0);
+
+        // A node that has rebuilt its index is believed again only once it has been audited.
+        let has_caught_up = |node: &NodeStatus| node.caught_up || node.state != "up";
+        cluster.until_status("all have caught up", |status| status.nodes.iter().all(has_caught_up)).await;
 
         for (dir, import) in [("from labels", false), ("from the export", true)] {
             cluster.coordinator.stop().await;

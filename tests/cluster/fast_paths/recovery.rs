@@ -1,7 +1,7 @@
 //! Recovering objects that are stored as whole copies. One node's copy is enough to restore one, so
 //! a node that has missed a deletion must not bring it back.
 
-use regrow_client::{Error, reports::ClusterStatus};
+use regrow_client::{Error, Keys, reports::ClusterStatus};
 
 use crate::{
     harness::{Cluster, Setup, data, objects, until},
@@ -34,7 +34,9 @@ async fn until_only_stubs_are_left(cluster: &Cluster) {
     let running = cluster.nodes.iter().filter(|node| node.is_running()).count();
     let is_freed = |status: &ClusterStatus| {
         let up = || status.nodes.iter().filter(|node| node.state == "up");
-        up().count() == running && up().all(|node| node.stored_bytes == 0) && up().any(|node| node.shards > 0)
+        up().count() == running
+            && up().all(|node| node.stored_bytes + node.shards == 0)
+            && up().any(|node| node.stubs > 0)
     };
     cluster.until_status("only stubs are left on the nodes that run", is_freed).await;
 }
@@ -158,8 +160,9 @@ async fn what_a_long_lost_node_has_kept_of_a_deleted_object_is_not_restored() {
     cluster.coordinator.start().await;
     for flags in [&[][..], &["--discard-unclaimed"]] {
         cluster.until_noticed().await;
-        assert_eq!(recover(&cluster, flags).await, [0, 0, 0, 1, 0]);
+        assert_eq!(recover(&cluster, flags).await, [0, 0, 0, 0, 0]);
         check_is_gone(&cluster, "deleted").await;
     }
+    assert_eq!(cluster.client.admin().discard_undecided("b", Keys::One("deleted")).await.unwrap().discarded, 1);
     cluster.until_tidy().await;
 }

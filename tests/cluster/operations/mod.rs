@@ -8,4 +8,5 @@ mod placement;
 mod recode;
 pub mod recover;
 mod scrub;
+mod undecided;
 mod widen;

@@ -6,7 +6,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use regrow_client::{Client, Condition, Error, ObjectInfo, Profile, RecodeProgress};
+use regrow_client::{Client, Condition, Error, Keys, ObjectInfo, Profile, RecodeProgress};
 use regrow_proto::v1::{self, admin_client::AdminClient, begin_recode_response::Outcome};
 use rustix::process::{Pid, Signal, kill_process};
 use tokio::sync::watch;
@@ -140,6 +140,8 @@ async fn a_copy_of_an_outdated_version_gives_way_when_the_newer_one_is_recovered
     }
     cluster.until_noticed().await;
     recover(&cluster, &[]).await;
+    // It is undecided if the horizon has passed its nodes by now.
+    cluster.client.admin().publish_undecided("b", Keys::One("key")).await.unwrap();
     cluster.check("key", 200).await;
 }
 

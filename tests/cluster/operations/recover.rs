@@ -187,29 +187,28 @@ async fn an_object_that_an_old_copy_has_as_an_open_upload_outlasts_a_recovery_wi
 }
 
 #[tokio::test]
-async fn recovery_says_what_to_do_if_an_empty_node_has_begun_a_new_cluster() {
-    let mut cluster = setup(3).with("default_profile", "rs:n=3,k=2").start().await;
+async fn an_empty_node_that_comes_first_does_not_keep_the_catalog_from_being_recovered_or_imported() {
+    // The export still counts on the node that is wiped.
+    let mut cluster = setup(3).with("default_profile", "rs:n=3,k=2").with("lost_after", "6s").start().await;
     let objects = cluster.fill(2).await;
-    for node in &mut cluster.nodes[1..] {
-        node.kill().await;
+    for (catalog, command) in [("recovered", &["recover"][..]), ("imported", &["catalog", "import", "export"])] {
+        let id = cluster.until_tidy().await.cluster;
+        cluster.cli(&["catalog", "export", "export"]).await.ok();
+        cluster.coordinator.kill().await;
+        for node in &mut cluster.nodes[1..] {
+            node.kill().await;
+        }
+        cluster.nodes[0].wipe().await;
+        cluster.coordinator.dir = cluster.path(catalog);
+        cluster.coordinator.start().await;
+        cluster.until_node_is(0, "up").await;
+        for node in &mut cluster.nodes[1..] {
+            node.start().await;
+        }
+        cluster.check_refuses("catalog is empty").await;
+        cluster.cli(command).await.ok();
+        assert_eq!(cluster.until_tidy().await.cluster, id);
+        cluster.check_without(&objects, &[&[1]]).await;
+        cluster.until_noticed().await;
     }
-    cluster.coordinator.kill().await;
-    cluster.nodes[0].wipe().await;
-    cluster.coordinator.dir = cluster.path("hasty");
-    cluster.coordinator.start().await;
-    cluster.until_node_is(0, "up").await;
-    for node in &mut cluster.nodes[1..] {
-        node.start().await;
-    }
-    let calling = |notice: &String| notice.contains("another cluster");
-    cluster.until_status("the old nodes call", |status| status.notices.iter().any(calling)).await;
-    cluster.cli(&["recover"]).await.fails_with("only then start them");
-
-    cluster.nodes[0].kill().await;
-    std::fs::remove_dir_all(&cluster.nodes[0].dir).unwrap();
-    switch_catalog(&mut cluster, "empty").await;
-    assert_eq!(recover(&cluster, &[]).await, [2, 2, 0, 0, 0]);
-    cluster.nodes[0].start().await;
-    cluster.until_tidy().await;
-    cluster.check_without(&objects, &[&[1]]).await;
 }
