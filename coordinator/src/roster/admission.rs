@@ -11,7 +11,7 @@ use regrow_proto::{
 };
 use regrow_transport::connect::within;
 
-use super::Roster;
+use super::{Roster, Stranger};
 use crate::{
     decide::reach::Failure,
     error::{Error, Result},
@@ -31,10 +31,11 @@ impl Roster {
         if !self.is_blank() {
             return Ok(());
         }
-        let Some(cluster) = self.strangers().first().map(|stranger| stranger.cluster) else { return Ok(()) };
+        let Some(&Stranger { node, cluster, .. }) = self.strangers().first() else { return Ok(()) };
         Err(Error::NeedsRecovery(format!(
             "this coordinator's catalog is empty, but the nodes that call it belong to cluster {cluster:016x}. Nothing \
-             has been deleted. Start it on that cluster's catalog, or run `regrow recover` or `regrow catalog import`"
+             has been deleted. Start it on that cluster's catalog, or run `regrow recover` or `regrow catalog import`. \
+             If this is to be a new cluster, stop node {node} and any others of the old one"
         )))
     }
 

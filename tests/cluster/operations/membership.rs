@@ -118,6 +118,9 @@ async fn nodes_and_coordinators_of_different_clusters_refuse_each_other() {
     let held = ours.held().await;
     let home = ours.coordinator.url.clone();
 
+    // One that has never been used would take itself for our cluster's lost catalog.
+    theirs.client.create_bucket("gone", None).await.unwrap();
+    theirs.client.delete_bucket("gone").await.unwrap();
     // A cluster without data may be the mistake, so the node goes on calling.
     ours.nodes[0].set("coordinator", &theirs.coordinator.url);
     ours.nodes[0].restart().await;
