@@ -36,6 +36,7 @@ x-node: &node
   environment:
     <<: *tokens
     REGROW_LISTEN: 0.0.0.0:7401
+    REGROW_CLOCK: compose
     REGROW_DIR: /data
     REGROW_COORDINATOR: coordinator:7400
   healthcheck:

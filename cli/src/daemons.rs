@@ -147,6 +147,11 @@ fn dir(settings: &Settings) -> Result<PathBuf> {
     settings.dir.clone().context("say where to keep the data, with --dir")
 }
 
+/// Only Linux has one.
+fn boot_id() -> String {
+    std::fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default().trim().into()
+}
+
 fn host(setting: String) -> Result<String> {
     if setting.is_empty() { whoami::hostname().context("this machine has no name: give --host") } else { Ok(setting) }
 }
@@ -255,6 +260,9 @@ pub async fn node(args: NodeArgs, global: &Global, stop: CancellationToken) -> R
         output::size(*volume_sizes.end())
     );
     let listen = socket_address(settings.listen.as_deref().unwrap_or("127.0.0.1:7401"))?;
+    let boot_id = boot_id();
+    // In a container, the default host name is not the machine's.
+    let clock = if settings.clock.is_empty() && settings.host.is_empty() { &boot_id } else { &settings.clock }.clone();
     let daemon = regrow_node::Daemon::open(regrow_node::Config {
         listen: args.restarted_at.unwrap_or(listen),
         dir: dir(&settings)?,
@@ -272,6 +280,8 @@ pub async fn node(args: NodeArgs, global: &Global, stop: CancellationToken) -> R
         name: settings.name,
         zone: settings.zone,
         host: host(settings.host)?,
+        clock,
+        boot_id,
     })
     .await?;
     if args.restarted_at.is_none() {

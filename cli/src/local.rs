@@ -21,8 +21,8 @@ use crate::settings::{Settings, VARIABLE_PREFIX};
 
 const JOIN_DEADLINE: Duration = Duration::from_secs(60);
 /// Settings that describe one process, and so are not handed on to all.
-const OWN_SETTINGS: [&str; 9] =
-    ["listen", "dir", "name", "host", "coordinator", "advertise", "advertise_client", "etcd", "postgres"];
+const OWN_SETTINGS: [&str; 10] =
+    ["listen", "dir", "name", "host", "clock", "coordinator", "advertise", "advertise_client", "etcd", "postgres"];
 
 /// A daemon that this process has started. It is killed when this is dropped, and stops by itself
 /// if this process dies.
@@ -110,8 +110,14 @@ impl Cluster {
         let coordinator = launcher.start("coordinator", "coordinator", &[("listen", listen)]).await?;
         let start_node = async |number: usize| {
             let name = format!("node{number}");
-            // Each stands for a machine of its own.
-            let own = [("listen", "127.0.0.1:0"), ("coordinator", &coordinator.url), ("name", &name), ("host", &name)];
+            // Each stands for a machine of its own, but they read one clock.
+            let own = [
+                ("listen", "127.0.0.1:0"),
+                ("coordinator", &coordinator.url),
+                ("name", &name),
+                ("host", &name),
+                ("clock", "dev"),
+            ];
             launcher.start("node", &name, &own).await
         };
         let mut nodes = try_join_all((1..=count).map(start_node)).await?;

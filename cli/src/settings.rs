@@ -72,6 +72,7 @@ pub struct Settings {
     pub name: String,
     pub zone: String,
     pub host: String,
+    pub clock: String,
     pub spill_above: Option<Parsed<Size>>,
     pub volume_size: Option<Parsed<Size>>,
     pub reserve: Option<Parsed<Size>>,

@@ -194,6 +194,8 @@ impl Heart {
             zone: node.config.zone.clone(),
             host: node.config.host.clone(),
             time_ms: Some(wall_clock_ms()),
+            clock: node.config.clock.clone(),
+            file_system: node.store.file_system(),
             peer_url: self.peer_url.clone(),
             client_url: self.client_url.clone(),
             shards: usage.shards,

@@ -70,6 +70,10 @@ pub struct Config {
     pub zone: String,
     /// The machine that it runs on. The nodes of one host fail together.
     pub host: String,
+    /// A name for a clock that other hosts read too; empty for none.
+    pub clock: String,
+    /// What tells the running kernel from all others; empty if that is not known.
+    pub boot_id: String,
     /// Shards larger than this go to files of their own.
     pub spill_above: Option<u64>,
     /// A volume is sealed when it has this many bytes, or fewer on a small disk.

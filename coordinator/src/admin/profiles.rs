@@ -4,7 +4,12 @@ use regrow_codec::Code;
 use regrow_proto::{codes, hosts::ClusterShape, report, v1::ProfileStatus};
 
 use super::Admin;
-use crate::{buckets::CodeInUse, catalog::STALL_TIMEOUT, decide::view::View, error::Error};
+use crate::{
+    buckets::CodeInUse,
+    catalog::STALL_TIMEOUT,
+    decide::{capacity::full_shard_len, view::View},
+    error::Error,
+};
 
 const MOST_PROFILES: usize = 100;
 
@@ -50,13 +55,14 @@ impl Admin {
 
     /// Why a put of a full stripe would find too few nodes, if it would.
     fn lack_of_nodes(&self, view: &View, code: &Code) -> Option<String> {
-        let shard_len = code.geometry(codes::stripe_len(code)).shard_len as u64;
-        Some(match self.uploads.check_enough_nodes(view, code, codes::write_quorum(code), shard_len).err()? {
-            Error::NotEnoughNodes { have, need, cause } => {
-                format!("a put needs {need} nodes that take shards, and there are {have}: {cause}")
-            }
-            other => other.to_string(),
-        })
+        Some(
+            match self.uploads.check_enough_nodes(view, code, codes::write_quorum(code), full_shard_len(code)).err()? {
+                Error::NotEnoughNodes { have, need, cause } => {
+                    format!("a put needs {need} nodes that take shards, and there are {have}: {cause}")
+                }
+                other => other.to_string(),
+            },
+        )
     }
 }
 
@@ -72,7 +78,11 @@ fn whose(used: &CodeInUse) -> String {
 fn profile_status(view: &View, shape: &ClusterShape, used: &CodeInUse, refusal: Option<String>) -> ProfileStatus {
     let code = &used.code;
     let tolerance = shape.tolerance(code.n(), code.k());
-    let host_warning = if shape.hosts() == 0 { None } else { shape.warning(&code.profile()) };
+    let has_room_without_host = view.shape_with_room(code).tolerance(code.n(), code.k()).takes_puts;
+    let lack_of_room = (refusal.is_none() && !has_room_without_host).then(|| {
+        format!("{} would take no puts while a host is down, as too many nodes are full: add disks", code.profile())
+    });
+    let host_warning = if shape.hosts() == 0 { None } else { shape.warning(&code.profile()).or(lack_of_room) };
     report!(ProfileStatus {
         profile: code.profile().to_string(),
         buckets: used.buckets as u64,
@@ -80,7 +90,7 @@ fn profile_status(view: &View, shape: &ClusterShape, used: &CodeInUse, refusal: 
         reason: refusal.unwrap_or_default(),
         free_bytes: view.user_bytes_that_fit(code),
         survives_host: tolerance.survives,
-        writable_without_host: tolerance.takes_puts,
+        writable_without_host: has_room_without_host,
         host_warning: host_warning.unwrap_or_default(),
     })
 }

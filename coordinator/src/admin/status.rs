@@ -29,7 +29,7 @@ impl Admin {
             name: member.name(),
             address: member.record.peer_url.clone(),
             client_address: member.record.client_url.clone(),
-            zone: member.record.zone.clone(),
+            zone: member.host().zone,
             host: member.host().host,
             state: member.liveness.name().into(),
             draining: member.record.draining,

@@ -130,6 +130,12 @@ pub(crate) struct TimeRecord {
     pub candidate_age_ms: u64,
     #[prost(message, repeated, tag = 4)]
     pub backdated: Vec<BackdatedPeriod>,
+    /// The dates since the trusted time was set back, and by how much it was.
+    #[prost(message, optional, tag = 5)]
+    pub set_back: Option<BackdatedPeriod>,
+    /// The first of the latest dates, if no majority has confirmed them.
+    #[prost(uint64, optional, tag = 6)]
+    pub unconfirmed_since_ms: Option<u64>,
 }
 
 impl TimeRecord {

@@ -1,9 +1,15 @@
 //! How much more the cluster can store.
 
+use std::collections::BTreeMap;
+
 use regrow_codec::Code;
 use regrow_proto::{codes, hosts::ClusterShape};
 
-use super::{member::Member, topology::Host, view::View};
+use super::{
+    member::{Contact, Member},
+    topology::Host,
+    view::View,
+};
 
 impl View {
     /// Something of each node that counts, by zone and host.
@@ -19,6 +25,13 @@ impl View {
         shape_of(&self.by_host(Member::is_lasting, |_| ()))
     }
 
+    /// The same without the nodes that are known to be too full for this code.
+    pub fn shape_with_room(&self, code: &Code) -> ClusterShape {
+        let shard_len = full_shard_len(code);
+        let may_have_room = |member: &Member| member.contact == Contact::Unheard || member.free_bytes > shard_len;
+        shape_of(&self.by_host(|member| member.is_lasting() && may_have_room(member), |_| ()))
+    }
+
     /// How many bytes of shards in this code the nodes could take now.
     pub fn room_for(&self, code: &Code) -> u64 {
         self.room_on(code, |member| member.is_up() && member.is_lasting())
@@ -31,11 +44,20 @@ impl View {
     }
 
     /// Each stripe needs n nodes, and must not come to depend on a zone or a host more than placement would have it.
-    /// So the room of a node, a host or a zone counts only as far as the others can match it.
+    /// So the room of a node, a host or a zone counts only as far as the others can match it. Nodes on one file
+    /// system have equal shares of its room.
     fn room_on(&self, code: &Code, counts: fn(&Member) -> bool) -> u64 {
-        // A node is given no stripe unless it has room for a full one's shard.
-        let unusable = code.geometry(codes::stripe_len(code)).shard_len as u64;
-        let room = |member: &Member| u128::from(member.free_bytes.saturating_sub(unusable));
+        let mut sharers: BTreeMap<&str, u64> = BTreeMap::new();
+        for file_system in
+            self.members().filter(|member| counts(member)).filter_map(|member| member.file_system.as_ref())
+        {
+            *sharers.entry(&file_system.id).or_default() += 1;
+        }
+        let unusable = full_shard_len(code);
+        let room = |member: &Member| {
+            let share = member.file_system.as_ref().map_or(u64::MAX, |shared| shared.free_bytes / sharers[&*shared.id]);
+            u128::from(member.free_bytes.min(share).saturating_sub(unusable))
+        };
         let rooms = self.by_host(|member| counts(member) && member.can_use(code), room);
 
         let most = shape_of(&rooms).most_shards(code.n());
@@ -57,6 +79,11 @@ impl View {
         }
         (fitting * n).try_into().unwrap_or(u64::MAX)
     }
+}
+
+/// A node is given no stripe unless it has more room than this.
+pub(crate) fn full_shard_len(code: &Code) -> u64 {
+    code.geometry(codes::stripe_len(code)).shard_len as u64
 }
 
 fn shape_of<T>(zones: &[Vec<Vec<T>>]) -> ClusterShape {

@@ -1,5 +1,7 @@
 //! What the clocks of the coordinator and the hosts say, taken together.
 
+use std::collections::BTreeMap;
+
 use super::{
     member::{Contact, HostName, Liveness, Member},
     view::View,
@@ -12,7 +14,7 @@ pub(crate) fn agree(a_ms: u64, b_ms: u64) -> bool {
     a_ms.abs_diff(b_ms) <= TOLERANCE_MS
 }
 
-/// The clocks at one moment.
+/// The clocks at one moment. Hosts that read the same clock count as one.
 pub(crate) struct Readings<'a> {
     pub coordinator_ms: u64,
     /// Of the hosts that are in touch.
@@ -30,21 +32,35 @@ pub(crate) enum Consensus {
     None,
 }
 
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+enum ClockId<'a> {
+    Own(&'a HostName),
+    Shared(&'a str),
+}
+
 impl<'a> Readings<'a> {
     /// `now_ms` is the steady time by which the members' heartbeats were timed.
     pub fn of(view: &'a View, coordinator_ms: u64, now_ms: u64) -> Self {
-        let mut readings = Self { coordinator_ms, hosts: Vec::new(), host_count: 0 };
+        let time_ms = |member: &Member| {
+            let told_ms = member.clock_ms.filter(|_| member.contact == Contact::Heard)?;
+            Some(told_ms.saturating_add(now_ms - member.last_heartbeat_ms))
+        };
+        let mut by_clock: BTreeMap<ClockId<'_>, Vec<(&HostName, u64)>> = BTreeMap::new();
         for host in view.topology().hosts() {
             let members = host.nodes.iter().filter_map(|&node| view.get(node));
-            let mut members = members.filter(|member| member.liveness != Liveness::Lost).peekable();
-            readings.host_count += usize::from(members.peek().is_some());
-            let time_ms = |member: &Member| {
-                let told_ms = member.clock_ms.filter(|_| member.contact == Contact::Heard)?;
-                Some(told_ms.saturating_add(now_ms - member.last_heartbeat_ms))
-            };
-            readings.hosts.extend(members.filter_map(time_ms).min().map(|time_ms| (&host.name, time_ms)));
+            let members = members.filter(|member| member.liveness != Liveness::Lost);
+            let shared = members.clone().find_map(|member| member.shared_clock.as_deref());
+            for member in members {
+                let times_ms = by_clock.entry(shared.map_or(ClockId::Own(&host.name), ClockId::Shared)).or_default();
+                times_ms.extend(time_ms(member).map(|time_ms| (&host.name, time_ms)));
+            }
         }
-        readings
+        let earliest = |times_ms: Vec<_>| times_ms.into_iter().min_by_key(|&(_, time_ms)| time_ms);
+        Self {
+            coordinator_ms,
+            host_count: by_clock.len(),
+            hosts: by_clock.into_values().filter_map(earliest).collect(),
+        }
     }
 
     /// The coordinator has no vote, as it may share its clock with a host that has one.

@@ -66,6 +66,7 @@ pub(super) fn take_in(member: &mut Member, beat: &HeartbeatRequest, timeouts: Ti
     member.heard_ms = now_ms;
     member.last_heartbeat_ms = now_ms;
     member.clock_ms = beat.time_ms;
+    member.shared_clock = (!beat.clock.is_empty()).then(|| beat.clock.as_str().into());
     member.process = process_of(beat);
     member.incarnation = beat.incarnation;
     member.trouble.clone_from(&beat.trouble);
@@ -73,6 +74,7 @@ pub(super) fn take_in(member: &mut Member, beat: &HeartbeatRequest, timeouts: Ti
     member.shards = beat.shards;
     member.stored_bytes = beat.stored_bytes;
     member.free_bytes = beat.free_bytes;
+    member.file_system.clone_from(&beat.file_system);
     member.index_had_hole = beat.index_had_hole;
     member.upkeep = beat.upkeep;
     member.code_layout = beat.code_layout;

@@ -5,7 +5,7 @@ use std::{fmt, sync::Arc};
 use regrow_codec::Code;
 use regrow_proto::{
     id::NodeId,
-    v1::{HeartbeatRequest, LogPlace, Upkeep},
+    v1::{FileSystem, HeartbeatRequest, LogPlace, Upkeep},
 };
 
 use super::{
@@ -100,6 +100,11 @@ pub(crate) struct Member {
     pub last_heartbeat_ms: u64,
     /// The time that its host's clock showed in that heartbeat.
     pub(super) clock_ms: Option<u64>,
+    /// The name of that clock, if other hosts may read it too.
+    pub(super) shared_clock: Option<Arc<str>>,
+    /// That of the other nodes of its host, if it names none itself.
+    pub(super) adopted_zone: Option<String>,
+    pub(super) file_system: Option<FileSystem>,
     pub absence: Absence,
     /// It is up, but slow to answer, and may be about to turn out hung.
     pub lagging: bool,
@@ -150,6 +155,9 @@ impl Member {
             heard_ms: now_ms,
             last_heartbeat_ms: 0,
             clock_ms: None,
+            shared_clock: None,
+            adopted_zone: None,
+            file_system: None,
             absence: Absence::default(),
             lagging: false,
             shards: 0,
@@ -188,7 +196,7 @@ impl Member {
     /// A node that has named no host counts as one of its own.
     pub fn host(&self) -> HostName {
         let host = if self.record.host.is_empty() { self.id().to_string() } else { self.record.host.clone() };
-        HostName { zone: self.record.zone.clone(), host }
+        HostName { zone: self.adopted_zone.as_ref().unwrap_or(&self.record.zone).clone(), host }
     }
 
     /// Whether it is not up although its heartbeats arrive.

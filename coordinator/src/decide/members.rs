@@ -17,7 +17,7 @@ use super::{
     judgement::{Change, Timeouts, arrival, judge, take_in},
     member::{Contact, HostName, Liveness, Member, process_of},
     reach::{Failure, Pings, Testimony, WITNESSES},
-    topology::Topology,
+    topology::{Topology, adopt_zones},
     view::View,
 };
 use crate::catalog::records::{AbsenceRecord, NodeRecord, Stamp};
@@ -78,7 +78,10 @@ impl Members {
     }
 
     pub fn view(&mut self) -> Arc<View> {
-        let topology = self.topology.get_or_insert_with(|| Arc::new(Topology::of(self.nodes.values())));
+        let topology = self.topology.get_or_insert_with(|| {
+            adopt_zones(&mut self.nodes);
+            Arc::new(Topology::of(self.nodes.values()))
+        });
         self.view.get_or_insert_with(|| Arc::new(View::new(self.nodes.clone(), topology.clone()))).clone()
     }
 

@@ -3,7 +3,7 @@
 
 mod absence;
 pub(crate) mod balance;
-mod capacity;
+pub(crate) mod capacity;
 pub(crate) mod clocks;
 mod continuity;
 pub(crate) mod copies;

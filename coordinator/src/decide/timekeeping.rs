@@ -27,6 +27,8 @@ pub(crate) struct Timekeeper {
     candidate_age_ms: u64,
     /// Oldest first.
     backdated: Vec<BackdatedPeriod>,
+    /// The dates since the trusted time was set back. They count as backdated if that is undone.
+    set_back: Option<BackdatedPeriod>,
     /// The dates since the last jump, which need not be backdated.
     current: BackdatedPeriod,
     /// Whether most hosts have agreed with those dates.
@@ -51,13 +53,19 @@ pub(crate) enum Disagreement {
 impl Timekeeper {
     /// For a new term, which has heard from no host yet.
     pub fn resume(record: TimeRecord, coordinator_ms: u64) -> Self {
-        let TimeRecord { trusted_ms, candidate_ms, candidate_age_ms, backdated } = record;
+        let TimeRecord { trusted_ms, candidate_ms, candidate_age_ms, backdated, set_back, unconfirmed_since_ms } =
+            record;
+        let mut current = period_from(coordinator_ms, trusted_ms);
+        if let Some(since_ms) = unconfirmed_since_ms.filter(|_| current.by_ms == 0) {
+            current.first_ms = current.first_ms.min(since_ms);
+        }
         Self {
             trusted_ms,
             candidate_ms,
             candidate_age_ms,
             backdated,
-            current: period_from(coordinator_ms, trusted_ms),
+            set_back,
+            current,
             is_confirmed: false,
             date_ms: coordinator_ms,
             expiry_ms: None,
@@ -66,8 +74,16 @@ impl Timekeeper {
     }
 
     pub fn record(&self) -> TimeRecord {
-        let &Self { trusted_ms, candidate_ms, candidate_age_ms, .. } = self;
-        TimeRecord { trusted_ms, candidate_ms, candidate_age_ms, backdated: self.periods().collect() }
+        let &Self { trusted_ms, candidate_ms, candidate_age_ms, set_back, current, .. } = self;
+        let unconfirmed_since_ms = (!self.is_confirmed && current.by_ms == 0).then_some(current.first_ms);
+        TimeRecord {
+            trusted_ms,
+            candidate_ms,
+            candidate_age_ms,
+            backdated: self.periods().collect(),
+            set_back,
+            unconfirmed_since_ms,
+        }
     }
 
     /// Whether its record has to be stored before its dates are used, as it knows of other backdating than `stored`.
@@ -119,7 +135,7 @@ impl Timekeeper {
         let is_confirmed = matches!(consensus, Consensus::Majority(_));
         match agreed_ms {
             Some(time_ms) if is_confirmed && time_ms.saturating_add(TOLERANCE_MS) >= self.trusted_ms => {
-                self.trusted_ms = time_ms;
+                self.trust(time_ms);
                 self.begin_probation(time_ms);
             }
             Some(time_ms) => self.continue_probation(elapsed_ms, time_ms),
@@ -137,6 +153,20 @@ impl Timekeeper {
         self.disagreement = self.find_disagreement(readings, agreed_ms);
     }
 
+    fn trust(&mut self, time_ms: u64) {
+        let before_ms = std::mem::replace(&mut self.trusted_ms, time_ms);
+        if time_ms.saturating_add(TOLERANCE_MS) < before_ms {
+            let first_ms = time_ms.saturating_sub(self.candidate_age_ms + TOLERANCE_MS);
+            let step = BackdatedPeriod { first_ms, last_ms: time_ms, by_ms: before_ms - time_ms, is_merged: false };
+            self.set_back = Some(self.set_back.map_or(step, |earlier| merge(earlier, step)));
+        }
+        // A shorter jump is more likely a stop of the cluster.
+        let is_undone = |set_back: &mut BackdatedPeriod| time_ms.saturating_sub(before_ms) > set_back.by_ms / 2;
+        if let Some(set_back) = self.set_back.take_if(is_undone) {
+            self.backdated.push(BackdatedPeriod { last_ms: set_back.last_ms.max(before_ms), ..set_back });
+        }
+    }
+
     fn begin_probation(&mut self, time_ms: u64) {
         self.candidate_ms = time_ms;
         self.candidate_age_ms = 0;
@@ -150,7 +180,7 @@ impl Timekeeper {
         }
         self.candidate_age_ms += elapsed_ms;
         if self.candidate_age_ms >= PROBATION_MS {
-            self.trusted_ms = self.candidate_ms.min(time_ms);
+            self.trust(self.candidate_ms.min(time_ms));
             self.begin_probation(time_ms);
         }
     }
@@ -159,7 +189,7 @@ impl Timekeeper {
     fn set_date(&mut self, date_ms: u64, may_be_ms: u64, is_confirmed: bool) {
         let next = period_from(date_ms, may_be_ms);
         let has_jumped = !agree(date_ms, self.date_ms);
-        if has_jumped && date_ms > self.date_ms && !self.is_confirmed {
+        if has_jumped && date_ms > self.date_ms && (!self.is_confirmed || self.current.by_ms > 0) {
             self.backdate_up_to_now(date_ms - self.date_ms);
         }
         if has_jumped || is_confirmed != self.is_confirmed || !agree(next.by_ms, self.current.by_ms) {

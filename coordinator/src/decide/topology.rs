@@ -1,6 +1,9 @@
 //! The failure domains: a zone has hosts, and a host has nodes.
 
-use std::{collections::BTreeMap, ops::Range};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    ops::Range,
+};
 
 use regrow_proto::id::NodeId;
 
@@ -27,6 +30,20 @@ pub(crate) struct Host {
 pub(crate) struct Location {
     pub zone: usize,
     pub host: usize,
+}
+
+/// Puts each node that names no zone in that of its host's other nodes, if they name only one. It would otherwise
+/// count as a host of its own.
+pub(super) fn adopt_zones(members: &mut BTreeMap<NodeId, Member>) {
+    let mut zones_by_host: BTreeMap<String, BTreeSet<String>> = BTreeMap::new();
+    for member in members.values().filter(|member| !member.record.zone.is_empty()) {
+        zones_by_host.entry(member.host().host).or_default().insert(member.record.zone.clone());
+    }
+    for member in members.values_mut() {
+        let zones =
+            zones_by_host.get(&member.host().host).filter(|zones| zones.len() == 1 && member.record.zone.is_empty());
+        member.adopted_zone = zones.and_then(BTreeSet::first).cloned();
+    }
 }
 
 impl Topology {

@@ -339,8 +339,12 @@ impl Roster {
 }
 
 fn check_lengths(beat: &HeartbeatRequest) -> Result<()> {
-    for text in [&beat.name, &beat.zone, &beat.host, &beat.peer_url, &beat.client_url] {
-        at_most("bytes in a node's name, zone, host or address", text.len(), MAX_TEXT_LEN)?;
+    let file_system = beat.file_system.iter().map(|file_system| &file_system.id);
+    for text in [&beat.name, &beat.zone, &beat.host, &beat.clock, &beat.peer_url, &beat.client_url]
+        .into_iter()
+        .chain(file_system)
+    {
+        at_most("bytes in a node's name, zone, host, clock or address", text.len(), MAX_TEXT_LEN)?;
     }
     at_most("suspicions", beat.suspicions.len(), MAX_PAGE)?;
     let missed = beat.deletion_marks.as_ref().map_or(0, |marks| marks.missed.len());

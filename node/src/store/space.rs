@@ -23,6 +23,8 @@ const SUNDRY_BYTES: u64 = 1 << 20;
 
 pub(super) struct Space {
     dir: PathBuf,
+    /// The same for all nodes on one file system, even in different containers.
+    file_system_id: Option<String>,
     reserve: u64,
     capacity: Option<u64>,
     volume_size: u64,
@@ -61,8 +63,10 @@ impl Space {
     pub fn new(config: &Config) -> io::Result<Self> {
         let disk = rustix::fs::statvfs(&config.dir)?;
         let fits_the_disk = (disk.f_blocks * disk.f_frsize / VOLUMES_A_DISK).max(MIN_VOLUME_SIZE);
+        let device = rustix::fs::stat(&config.dir)?.st_dev;
         Ok(Self {
             dir: config.dir.clone(),
+            file_system_id: (!config.boot_id.is_empty()).then(|| format!("{}/{device}", config.boot_id)),
             reserve: config.reserve,
             capacity: config.capacity,
             volume_size: config.volume_size.min(fits_the_disk),
@@ -144,6 +148,11 @@ impl Store {
     /// What [`Store::free_bytes`] last returned, or 0 if nothing can be written. This does not touch the disk.
     pub fn last_free_bytes(&self) -> u64 {
         if self.write_failure().is_some() { 0 } else { self.space.room.lock().for_shards }
+    }
+
+    /// As last measured. This does not touch the disk.
+    pub fn file_system(&self) -> Option<v1::FileSystem> {
+        Some(v1::FileSystem { id: self.space.file_system_id.clone()?, free_bytes: self.space.room.lock().unreserved })
     }
 
     pub(super) fn promise_room(&self, bytes: u64) -> Result<Promise<'_>> {

@@ -28,7 +28,7 @@ const LASTING_FAULTS: [Fault; 5] =
     [Fault::Deaf, Fault::NoDescriptors, Fault::FailingWrites, Fault::Freeze, Fault::Mute];
 /// One round in this many strikes a whole host, in each of these ways in turn.
 const HOST_EVERY: usize = 10;
-const HOST_FAULTS: [HostFault; 2] = [HostFault::Destroyed, HostFault::Rebooted];
+const HOST_FAULTS: [HostFault; 3] = [HostFault::Destroyed, HostFault::DestroyedWithCatalog, HostFault::Rebooted];
 const CLOCKS_EVERY: usize = 3;
 /// Far more than the run takes, and far less than a wrong clock is off by.
 const EXPIRY_DAYS: u32 = 30;
@@ -40,6 +40,8 @@ enum HostFault {
     Rebooted,
     /// It is killed, is lost, and comes back with empty disks.
     Destroyed,
+    /// The same for the coordinator's host, so that the catalog has to be recovered from the other hosts.
+    DestroyedWithCatalog,
 }
 
 struct Run {
@@ -124,13 +126,16 @@ impl Run {
     async fn host_round(&mut self, fault: HostFault) {
         *self.host_faults.entry(fault).or_default() += 1;
         let Self { cluster, workload, rng, .. } = self;
-        let host = rng.random_range(0..HOSTS);
+        let host = if fault == HostFault::DestroyedWithCatalog { 0 } else { rng.random_range(0..HOSTS) };
         let auditor = Auditor::new(cluster, nodes_of(host));
         // A put that has just been acknowledged may lack a shard, and then the cluster is no longer healthy.
         let paused = workload.pause().await;
         cluster.until_noticed().await;
         cluster.cli(&["status", "--wait-healthy", "100s"]).await.ok();
         join_all(cluster.nodes[nodes_of(host)].iter_mut().map(Daemon::kill)).await;
+        if fault == HostFault::DestroyedWithCatalog {
+            return replace_the_coordinators_host(cluster).await;
+        }
         if host == 0 {
             cluster.coordinator.kill().await;
             cluster.coordinator.start().await;
@@ -200,6 +205,23 @@ impl Run {
         inflict(fault, &mut self.cluster.nodes[number], Some(self.links.of(number)), until_healed).await;
         self.claims += 1;
     }
+}
+
+/// Its nodes have been killed already.
+async fn replace_the_coordinators_host(cluster: &mut Cluster) {
+    cluster.coordinator.kill().await;
+    for daemon in cluster.nodes[nodes_of(0)].iter().chain([&cluster.coordinator]) {
+        fs::remove_dir_all(&daemon.dir).unwrap();
+    }
+    cluster.coordinator.start().await;
+    join_all(cluster.nodes[nodes_of(0)].iter_mut().map(Daemon::start)).await;
+    cluster.until_notice("regrow recover").await;
+    for command in [&["recover", "--json"][..], &["recover", "--json", "--discard-unclaimed"]] {
+        let report = cluster.cli(command).await.json();
+        assert_eq!(report["undecided"], 0, "{report}");
+        cluster.until_noticed().await;
+    }
+    cluster.expire_after_days(BUCKET, EXPIRY_DAYS).await;
 }
 
 #[tokio::test]

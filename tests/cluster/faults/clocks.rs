@@ -56,3 +56,26 @@ async fn objects_are_dated_and_expire_by_the_time_that_most_hosts_agree_on() {
     })
     .await;
 }
+
+#[tokio::test]
+#[ignore = "needs libfaketime"]
+async fn one_machine_is_no_majority_however_many_hosts_it_stands_for() {
+    // Without a `host`, the nodes have to find out that they share a clock.
+    for (key, clock_name) in [("zone", ""), ("host", "shared")] {
+        let mut cluster = Setup::new(0).with_copies().start().await;
+        let clock = FakeClock::new(&cluster, "machine");
+        clock.give_to(&mut cluster.coordinator);
+        cluster.coordinator.restart().await;
+        let as_a_host = |number: usize, node: &mut _| {
+            clock.give_to(node);
+            node.set(key, format!("h{number}"));
+            node.set("clock", clock_name);
+        };
+        cluster.add_nodes(6, as_a_host).await;
+        put_now(&cluster, "kept").await;
+        cluster.expire_after_days("b", 30).await;
+        clock.set_days_ahead(400);
+        cluster.until_notice("Expiry is held back to the earlier").await;
+        cluster.check("kept", 100).await;
+    }
+}

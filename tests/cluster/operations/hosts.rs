@@ -69,6 +69,26 @@ async fn a_profile_that_cannot_do_without_a_host_is_named_with_one_that_can() {
 }
 
 #[tokio::test]
+async fn full_nodes_do_not_count_towards_puts_without_a_host() {
+    let mut cluster = cluster_of(Setup::new(0), 3, 3).await;
+    assert!(cluster.until_healthy().await.profiles[0].writable_without_host);
+    for number in [0, 3] {
+        cluster.nodes[number].stop().await;
+        cluster.nodes[number].set("capacity", "1KiB");
+        cluster.nodes[number].start().await;
+    }
+    let status = cluster.until_notice("as too many nodes are full").await;
+    assert!(!status.profiles[0].writable_without_host);
+}
+
+#[tokio::test]
+async fn nodes_on_one_file_system_share_its_room() {
+    let cluster = Setup::new(3).with("default_profile", "rs:n=3,k=2").start().await;
+    let status = cluster.until_healthy().await;
+    assert!(status.profiles[0].free_bytes < status.nodes[0].free_bytes, "{status:?}");
+}
+
+#[tokio::test]
 async fn the_room_that_status_shows_can_be_filled_and_a_full_cluster_is_not_healthy() {
     let cluster = Setup::new(3).with("default_profile", "rs:n=3,k=2").with("capacity", "8MiB").start().await;
     let room = cluster.until_healthy().await.profiles[0].free_bytes;

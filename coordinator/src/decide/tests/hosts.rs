@@ -149,3 +149,14 @@ fn room_counts_only_as_far_as_stripes_stay_spread() {
     let fits = |layout: &str| cluster(layout).view().user_bytes_that_fit(&code) / (GIB - (1 << 20));
     assert_eq!(["aaabbbccc", "aaabbbccC", "aaabbbCCC", "aabbccDD", "aaaaaa", "aaaaa"].map(fits), [6, 4, 0, 4, 4, 0]);
 }
+
+#[test]
+fn a_node_without_a_zone_is_in_that_of_its_host() {
+    let mut members = cluster("aa bb c c");
+    for (node, host) in [(7, "a"), (8, "c")] {
+        members.heartbeat(&v1::HeartbeatRequest { host: host.into(), ..beat(node, "", 0, GIB) }, None, 0);
+    }
+    let view = members.view();
+    assert_eq!(by_host(&view, &ids(&[1, 2, 7])), [3]);
+    assert_eq!(by_host(&view, &ids(&[5, 6, 8])), [1, 1, 1]);
+}

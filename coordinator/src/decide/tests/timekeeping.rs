@@ -184,3 +184,44 @@ fn any_number_of_jumps_is_remembered_in_a_bounded_record_that_errs_towards_keepi
     let run_days = (cluster.real_ms - START_MS) / DAY_MS;
     assert!(objects.into_iter().all(|object| cluster.age(object) <= Some(run_days)));
 }
+
+#[test]
+fn clocks_that_stay_behind_for_days_do_not_age_what_is_put_meanwhile() {
+    for (hosts, restarts) in [(1, false), (1, true), (3, false), (3, true)] {
+        let mut cluster = Cluster::founded_with(&vec![0; hosts]);
+        cluster.restart(0, &vec![-400; hosts]);
+        let on_the_first_day = cluster.put();
+        cluster.pass_hours(72);
+        cluster.restart(5, &vec![-400; hosts]);
+        cluster.pass_hours(24);
+        let later = cluster.put();
+        if restarts {
+            cluster.restart(0, &vec![0; hosts])
+        } else {
+            cluster.set_clocks(&vec![0; hosts])
+        }
+        cluster.pass_hours(48);
+        assert_eq!([on_the_first_day, later].map(|date| cluster.age(date)), [Some(6), Some(2)], "{hosts}, {restarts}");
+    }
+}
+
+#[test]
+fn a_restart_does_not_confirm_the_dates_of_a_lone_clock() {
+    let mut cluster = Cluster::founded_with(&[-400]);
+    let object = cluster.put();
+    cluster.restart(1, &[-400]);
+    cluster.pass_hours(1);
+    cluster.set_clocks(&[0]);
+    cluster.pass_hours(48);
+    assert_eq!(cluster.age(object), Some(2));
+}
+
+#[test]
+fn the_time_for_which_hosts_were_off_does_not_age_what_is_put_after_they_boot_behind() {
+    let mut cluster = Cluster::founded_with(&[0, 0, 0]);
+    cluster.restart(40 * 24, &[-10_000; 3]);
+    let object = cluster.put();
+    cluster.set_clocks(&[0, 0, 0]);
+    cluster.pass_hours(48);
+    assert_eq!(cluster.age(object), Some(2));
+}

@@ -139,6 +139,8 @@ impl Rig {
             name: String::new(),
             zone: String::new(),
             host: String::new(),
+            clock: String::new(),
+            boot_id: String::new(),
             spill_above,
             volume_size: MIN_VOLUME_SIZE,
             reserve: 0,
