@@ -73,7 +73,8 @@ async fn list(admin: &Admin, under: Option<&Address>, global: &Global) -> Result
         } else {
             let modified = humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_millis(object.modified_ms));
             let name = printable(&format!("{}/{}", object.bucket, object.key));
-            output::line(format_args!("{modified}  {:>12}  {name}", object.size))?;
+            let remark = if object.incomplete { "  (too few shards)" } else { "" };
+            output::line(format_args!("{modified}  {:>12}  {name}{remark}", object.size))?;
         }
         is_first = false;
     }

@@ -25,6 +25,8 @@ impl Admin {
 
     pub async fn delete_bucket(&self, request: v1::BucketName) -> Result<Empty> {
         check_bucket(&request.bucket)?;
+        self.buckets.get(&request.bucket).await?;
+        self.uploads.check_none_withheld_in(&request.bucket).await?;
         let after_its_uploads = self.buckets.delete(&request.bucket).await?;
         self.labeller.bucket_pages().spread_change().await;
         // None of these can commit any more. Any that this misses expire.

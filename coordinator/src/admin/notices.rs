@@ -146,9 +146,11 @@ impl Admin {
 
     fn housekeeping_notices(&self, view: &View, findings: &Findings) -> Vec<String> {
         let mut notices = Vec::new();
+        // The tally leaves out their shards.
+        let has_withheld = findings.report.undecided.count + findings.report.awaiting_nodes.count > 0;
         let is_spent = |member: &&Member| {
             let has_nothing = !findings.unsettled && !findings.tally.recorded_shards.contains_key(&member.id());
-            member.liveness == Liveness::Lost && has_nothing
+            member.liveness == Liveness::Lost && has_nothing && !has_withheld
         };
         for member in view.members().filter(is_spent).take(NAMED_NODES) {
             notices.push(format!(

@@ -112,7 +112,7 @@ impl Admin {
             unreadable_objects: findings.tally.unreadable_objects,
             garbage_uploads: totals.usage.garbage_uploads,
             unclaimed_shards: findings.report.unclaimed_shards,
-            undecided_objects: findings.report.undecided_objects,
+            undecided_objects: findings.report.undecided.count,
         })
     }
 

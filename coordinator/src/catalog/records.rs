@@ -47,6 +47,9 @@ pub(crate) struct Version {
 }
 
 impl Version {
+    /// It comes after every real one.
+    pub const LAST: Self = Self { put: (u64::MAX, u64::MAX), recoded: (u64::MAX, u64::MAX) };
+
     pub fn of(summary: &Summary) -> Self {
         Self { put: summary.version.unwrap_or_default().order(), recoded: summary.recoded.unwrap_or_default().order() }
     }
@@ -406,6 +409,9 @@ pub(crate) struct UploadRecord {
     /// When `in_doubt` last changed, so that the nodes take its label again.
     #[prost(message, optional, tag = 52)]
     pub judged: Option<Stamp>,
+    /// While it is in doubt, the nodes whose live labels a recovery has weighed. Any other may yet be a witness.
+    #[prost(fixed64, repeated, tag = 53)]
+    pub doubted_on: Vec<u64>,
 }
 
 impl UploadRecord {

@@ -167,6 +167,7 @@ impl Uploads {
                 let message = "the object is committed, but none of its nodes has taken its label";
                 return Err(Error::Unavailable(message.into()));
             }
+            self.supersede_withheld(&record.bucket, &record.key, record.version()).await?;
         }
         // Only now, or a recovery could find the old version retired and no trace of the new one.
         // It prefers the newer version anyway, so nobody waits for this.

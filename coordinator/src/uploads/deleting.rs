@@ -15,7 +15,7 @@ use crate::{
     buckets::Pinned,
     catalog::{
         Batch, keys,
-        records::{Stamp, State},
+        records::{Stamp, State, Version},
     },
     error::{Error, Result},
     term::{Locked, receipts},
@@ -54,7 +54,12 @@ impl Uploads {
         let v1::DeleteRequest { bucket, key, condition } = request;
         check_name(&bucket, &key)?;
         self.buckets.get(&bucket).await?;
-        let object = self.lock_object(&bucket, &key).await?;
+        let withheld =
+            if condition.is_none() { self.supersede_withheld(&bucket, &key, Version::LAST).await? } else { 0 };
+        let object = match self.lock_object(&bucket, &key).await {
+            Err(Error::NoSuchObject(..)) if withheld > 0 => return Ok(Empty {}),
+            locked => locked?,
+        };
         check_condition(condition.as_ref(), Some(&object.summary), &bucket, &key)?;
         let deleted = self.remove(&bucket, &key, object).await?;
         self.announce_deletion(deleted).await?;

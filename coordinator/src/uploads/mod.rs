@@ -49,6 +49,8 @@ pub(crate) struct Uploads {
     labeller: Arc<Labeller>,
     /// Places the objects that are stored as whole copies.
     streak: Mutex<Streak>,
+    /// Spares puts and deletions a look at the withheld uploads, where there are none.
+    term_has_withheld: tokio::sync::OnceCell<bool>,
 }
 
 /// An upload's record, with its lock.
@@ -79,7 +81,15 @@ impl Uploads {
         roster: Arc<Roster>,
         labeller: Arc<Labeller>,
     ) -> Self {
-        Self { term, agenda, buckets, roster, labeller, streak: Mutex::default() }
+        Self {
+            term,
+            agenda,
+            buckets,
+            roster,
+            labeller,
+            streak: Mutex::default(),
+            term_has_withheld: Default::default(),
+        }
     }
 
     pub async fn lock(&self, id: UploadId) -> Result<LockedUpload<'_>> {

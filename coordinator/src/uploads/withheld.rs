@@ -4,6 +4,7 @@ use regrow_proto::{id::UploadId, v1::Summary};
 
 use super::{LockedUpload, Uploads};
 use crate::{
+    agenda::SurveyReason,
     catalog::{
         Batch, keys,
         records::{State, Version, WithheldRecord},
@@ -41,6 +42,7 @@ impl Uploads {
         let Some(mut upload) = self.lock_withheld(&entry).await? else { return Ok(Publication::Nothing) };
         upload.record.set_state(State::Committed);
         upload.record.in_doubt = false;
+        upload.record.doubted_on.clear();
         upload.record.judged = Some(self.term.next_stamp());
         let mut batch = Batch::of(keys::upload(upload.id), &upload.record);
         batch.put(keys::object(bucket, key), &entry.summary).remove(keys::withheld(bucket, key, upload.id));
@@ -86,6 +88,31 @@ impl Uploads {
             }
         }
         Ok(discarded)
+    }
+
+    /// Retires the withheld uploads of a key that a client has replaced or deleted, or they could come back. Returns
+    /// how many there were.
+    pub(super) async fn supersede_withheld(&self, bucket: &str, key: &str, by: Version) -> Result<u64> {
+        // Only a recovery or an import withholds any, and each ends the term.
+        if !*self.term_has_withheld.get_or_try_init(|| self.has_withheld()).await? {
+            return Ok(0);
+        }
+        let discarded = self.discard_withheld_before(bucket, key, by).await?;
+        if discarded > 0 {
+            self.agenda.surveys().ask(SurveyReason::InventoryInDoubt);
+        }
+        Ok(discarded)
+    }
+
+    /// Refuses while a bucket has withheld uploads, as a later recovery could bring it back with them.
+    pub async fn check_none_withheld_in(&self, bucket: &str) -> Result<()> {
+        if self.catalog().range(keys::under(&keys::withheld_under(bucket, "")), 1).await?.is_empty() {
+            return Ok(());
+        }
+        Err(Error::Refused(format!(
+            "the bucket {bucket:?} has objects that a recovery has withheld: see `regrow undecided list {bucket}`, and \
+             discard them first"
+        )))
     }
 
     async fn latest_undecided(&self, bucket: &str, key: &str) -> Result<Option<WithheldRecord>> {

@@ -216,12 +216,14 @@ async fn replace_the_coordinators_host(cluster: &mut Cluster) {
     cluster.coordinator.start().await;
     join_all(cluster.nodes[nodes_of(0)].iter_mut().map(Daemon::start)).await;
     cluster.until_notice("regrow recover").await;
-    for command in [&["recover", "--json"][..], &["recover", "--json", "--discard-unclaimed"]] {
-        let report = cluster.cli(command).await.json();
-        assert_eq!(report["undecided"], 0, "{report}");
-        cluster.until_noticed().await;
-    }
+    recover(cluster, &[]).await;
     cluster.expire_after_days(BUCKET, EXPIRY_DAYS).await;
+}
+
+async fn recover(cluster: &Cluster, flags: &[&str]) {
+    let report = cluster.cli(&[&["recover", "--json"], flags].concat()).await.json();
+    assert_eq!(report["undecided"], 0, "{report}");
+    cluster.until_noticed().await;
 }
 
 #[tokio::test]
@@ -280,6 +282,11 @@ async fn run(clocks: Clocks) {
     workload.until_progress().await;
     let counts = workload.finish().await;
     cluster.until_noticed().await;
+    if host_faults.contains_key(&HostFault::DestroyedWithCatalog) {
+        // Those of the uploads that were open when the catalog went.
+        cluster.until_healthy().await;
+        recover(&cluster, &["--discard-unclaimed"]).await;
+    }
     cluster.until_tidy().await;
     println!("{faults} faults. Of nodes: {node_faults:?}. Of the coordinator: {coordinator_faults:?}.");
     println!("Of hosts: {host_faults:?}. Wrong clocks: {wrong_clocks}.");

@@ -59,8 +59,7 @@ async fn what_a_snapshot_of_a_host_brings_back_waits_for_the_operator() {
     assert_eq!(undecided_keys(&cluster, "").await, ["o1", "o2"]);
     cluster.put("o1", 5).await;
     let report = cluster.client.admin().publish_undecided("b", Keys::Prefix("")).await.unwrap();
-    assert_eq!((report.published, report.superseded), (1, 1));
-    cluster.cli(&["undecided", "discard", "b/o1"]).await.ok();
+    assert_eq!((report.published, report.superseded), (1, 0), "the put has replaced o1");
     assert_eq!(cluster.cli(&["undecided", "list", "--json"]).await.json(), json!([]));
 
     cluster.until_healthy().await;

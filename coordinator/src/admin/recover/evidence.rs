@@ -139,6 +139,10 @@ impl Evidence {
         self.live_labels.values().any(|label| label.in_doubt != in_doubt)
     }
 
+    pub fn nodes_with_live_labels(&self) -> impl Iterator<Item = NodeId> {
+        self.live_labels.keys().copied()
+    }
+
     pub fn last_label_change(&self) -> Stamp {
         self.live_labels.values().map(|label| label.changed).max().unwrap_or_default()
     }

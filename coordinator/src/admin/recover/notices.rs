@@ -5,12 +5,20 @@ use crate::surveyor::Findings;
 pub(in crate::admin) fn notices(findings: &Findings) -> Vec<String> {
     let Findings { report, tally, .. } = findings;
     let mut notices = Vec::new();
-    if report.undecided_objects > 0 {
+    if report.undecided.count > 0 {
         notices.push(format!(
             "undecided objects, which may have been deleted: {}, such as {}. Their shards are kept, and not repaired. \
              See `regrow undecided list`, and then publish or discard them",
-            report.undecided_objects,
-            report.undecided_names.join(", ")
+            report.undecided.count,
+            report.undecided.names.join(", ")
+        ));
+    }
+    if report.awaiting_nodes.count > 0 {
+        notices.push(format!(
+            "objects that a recovery has left out, as their nodes are away: {}, such as {}. Start those nodes and run \
+             `regrow recover`, or give the objects up with `regrow undecided discard`",
+            report.awaiting_nodes.count,
+            report.awaiting_nodes.names.join(", ")
         ));
     }
     if report.deleted_objects > 0 {

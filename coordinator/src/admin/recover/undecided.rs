@@ -27,6 +27,7 @@ use crate::{
 const DECIDED_AT_ONCE: usize = 128;
 
 struct Page {
+    /// With the incomplete ones, which can only be discarded.
     undecided: Vec<WithheldRecord>,
     /// Empty after the last page.
     next: Key,
@@ -43,6 +44,7 @@ impl Admin {
                 size: entry.summary.size(),
                 modified_ms: entry.summary.modified_ms,
                 etag: entry.summary.etag(),
+                incomplete: entry.state() == State::Incomplete,
                 bucket: entry.bucket,
                 key: entry.key,
             })
@@ -74,14 +76,11 @@ impl Admin {
         Ok(v1::DecideResponse { report: Some(report?), next })
     }
 
-    /// Refuses if an undecided object could not be read without this node.
+    /// Refuses if a withheld object could not be read without this node.
     pub(in crate::admin) async fn check_nothing_undecided_depends_on(&self, member: &Member) -> Result<()> {
         let view = self.roster.view();
         let mut withheld = self.catalog().scan(keys::under(keys::WITHHELD));
         while let Some(entry) = withheld.next::<WithheldRecord>().await? {
-            if entry.state() != State::Undecided {
-                continue;
-            }
             let id = UploadId::parse(&entry.summary.upload)?;
             let Some(upload) = self.catalog().upload(id).await? else { continue };
             let k = codes::from_description(&upload.code)?.k();
@@ -127,15 +126,13 @@ impl Admin {
         Ok(report)
     }
 
-    /// The undecided ones among the next `limit` withheld uploads whose entries begin with `start`.
+    /// The next `limit` withheld uploads whose entries begin with `start`.
     async fn undecided_page(&self, start: &[u8], after: &[u8], limit: usize) -> Result<Page> {
         let mut range = keys::under(start);
         range.start = range.start.max(keys::after(after)).min(range.end.clone());
         let entries = self.catalog().range(range, limit).await?;
         let next = entries.last().filter(|_| entries.len() == limit).map(|(key, _)| key.clone()).unwrap_or_default();
-        let mut undecided: Vec<WithheldRecord> =
-            entries.iter().map(|(_, value)| decode(value)).collect::<Result<_, _>>()?;
-        undecided.retain(|entry| entry.state() == State::Undecided);
+        let undecided = entries.iter().map(|(_, value)| decode(value)).collect::<Result<_, _>>()?;
         Ok(Page { undecided, next })
     }
 }

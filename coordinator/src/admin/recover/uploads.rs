@@ -118,6 +118,7 @@ impl Admin {
         upload.code = evidence.widest_code(recorded).description().to_vec();
 
         upload.in_doubt = in_doubt;
+        upload.doubted_on = evidence.nodes_with_live_labels().filter(|_| in_doubt).map(|node| node.0).collect();
         upload.judged = upload.judged.max(known.and_then(|known| known.judged));
         if evidence.contradicts(in_doubt) || known.is_some_and(|known| known.in_doubt != in_doubt) {
             upload.judged = Some(self.stamp_after(evidence.last_label_change().max(upload.changed())));

@@ -82,14 +82,54 @@ async fn a_published_object_is_repaired_and_outlasts_the_catalog() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn publishing_does_not_replace_a_newer_object() {
+async fn a_put_replaces_an_undecided_object() {
     let scene = Scene::of_three_copies().await;
     scene.delete_unheard().await;
     scene.recover_after(|_| ()).await;
     scene.until_caught_up().await;
     let newer = scene.put("0", 1).await.unwrap();
+    scene.until_healthy().await;
     let report = scene.decide(Decision::Publish, "0").await;
-    assert_eq!((report.published, report.superseded, scene.current("0").await), (0, 1, Some(newer)));
+    assert_eq!((report.published, scene.current("0").await), (0, Some(newer)));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_key_that_is_deleted_while_it_is_left_out_stays_deleted_and_its_bucket_cannot_go_before() {
+    let scene = Scene::new(6).await;
+    let kept = scene.fill(2).await[0];
+    scene.set_states(&[1, 2, 3], State::Stopped);
+    assert_eq!(scene.recover_after(Entries::clear).await.incomplete, 2);
+    let leader = scene.tamper(|_| ()).await;
+    let refusal = leader.admin().delete_bucket(v1::BucketName { bucket: "b".into() }).await.unwrap_err().to_string();
+    assert!(refusal.contains("regrow undecided list b"), "{refusal}");
+    drop(leader);
+    sleep(5 * SECOND).await;
+    scene.delete("1").await.unwrap();
+    scene.set_states(&[1, 2, 3], State::Serving);
+    scene.recover_after(|_| ()).await;
+    assert_eq!((scene.current("0").await, scene.current("1").await), (Some(kept), None));
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_object_whose_nodes_are_away_in_the_recovery_of_an_old_copy_is_named_and_waits_for_them() {
+    let scene = Scene::new(9).await;
+    let id = scene.put_small("0").await.unwrap();
+    let (holders, old_copy) = (scene.holders(id), scene.snapshot());
+    scene.put_small("1").await.unwrap();
+    sleep(3 * SECOND).await;
+    scene.set_states(&holders, State::Stopped);
+    scene.recover_after(|entries| *entries = old_copy).await;
+    scene.until_node_is(holders[0], "lost", 200).await;
+    sleep(20 * SECOND).await;
+    assert!(scene.has_notice("as their nodes are away: 1, such as b/0").await && !scene.status().await.is_healthy());
+    assert!(!scene.has_notice("nothing depends").await);
+    let refusal = scene.forget(holders[0]).await.unwrap_err().to_string();
+    assert!(refusal.contains("b/0 needs node"), "{refusal}");
+
+    scene.set_states(&holders, State::Serving);
+    sleep(20 * SECOND).await;
+    assert_eq!(scene.recover_after(|_| ()).await.undecided, 0);
+    assert_eq!(scene.current("0").await, Some(id));
 }
 
 #[tokio::test(start_paused = true)]

@@ -32,9 +32,9 @@ pub(crate) struct Report {
     /// The first of the objects that lack the record of a stripe.
     pub incomplete_objects: Vec<UploadId>,
     /// Objects that a recovery has left for the operator to publish or discard.
-    pub undecided_objects: u64,
-    /// The first few of those, as `bucket/key`.
-    pub undecided_names: Vec<String>,
+    pub undecided: Withheld,
+    /// Objects that a recovery has left out, and that have shards on nodes which are away.
+    pub awaiting_nodes: Withheld,
     /// Objects of the catalog that some node knows to be deleted. A recovery without that node has restored them.
     pub deleted_objects: u64,
 }
@@ -42,7 +42,30 @@ pub(crate) struct Report {
 impl Report {
     /// Whether the catalog lacks objects or has too many, for all that the audit can tell.
     pub fn questions_the_catalog(&self) -> bool {
-        self.unclaimed_objects + self.undecodable_uploads + self.undecided_objects + self.deleted_objects > 0
+        self.unclaimed_objects
+            + self.undecodable_uploads
+            + self.undecided.count
+            + self.awaiting_nodes.count
+            + self.deleted_objects
+            > 0
+    }
+}
+
+/// The withheld objects of one kind.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Withheld {
+    pub count: u64,
+    /// The first few, as `bucket/key`.
+    pub names: Vec<String>,
+}
+
+impl Withheld {
+    fn add(&mut self, name: impl FnOnce() -> String) {
+        const NAMED: usize = 3;
+        self.count += 1;
+        if self.names.len() < NAMED {
+            self.names.push(name());
+        }
     }
 }
 

@@ -34,7 +34,6 @@ use crate::{
 };
 
 const MOST_INCOMPLETE_OBJECTS: usize = 4096;
-const NAMED_UNDECIDED: usize = 3;
 
 #[derive(Default)]
 pub(super) struct Outcome {
@@ -154,10 +153,7 @@ impl<'a> Pass<'a> {
         match upload.state() {
             State::Open | State::Committed => self.audit_live_upload(id, upload).await,
             State::Retired | State::Collected => self.audit_garbage(id, upload).await,
-            State::Undecided | State::Incomplete => {
-                self.audit_withheld(id, upload).await;
-                Ok(())
-            }
+            State::Undecided | State::Incomplete => self.audit_withheld(id, upload).await,
         }
     }
 
@@ -192,21 +188,29 @@ impl<'a> Pass<'a> {
         nodes.for_each(|node| deletions.owe(node, Debt { upload, stamp }, 0));
     }
 
-    async fn audit_withheld(&mut self, id: UploadId, upload: &UploadRecord) {
+    async fn audit_withheld(&mut self, id: UploadId, upload: &UploadRecord) -> Result<()> {
         let holdings = Holdings::take(&mut self.inventories, id).await;
         if upload.in_doubt {
-            // Or the node would vouch for it, once it has caught up.
+            // Such a node would vouch for it once it has caught up. So it is told of the doubt, or it stays as far behind
+            // as it is until a recovery has weighed its label.
             let unaware = holdings.live_labels.iter().filter(|(_, holding)| upload.label_is_missing_from(holding));
-            self.send_label_to(unaware.map(|(node, _)| *node), id, Stamp::default());
+            let (weighed, late): (Vec<NodeId>, Vec<NodeId>) =
+                unaware.map(|(node, _)| *node).partition(|node| upload.doubted_on.contains(&node.0));
+            self.send_label_to(weighed.into_iter(), id, Stamp::default());
+            self.with_unknown_labels.extend(late);
         }
-        if upload.state() == State::Incomplete {
-            return self.add_unclaimed(&holdings);
+        let name = || format!("{}/{}", upload.bucket, upload.key);
+        if upload.state() == State::Undecided {
+            self.outcome.report.undecided.add(name);
+            return Ok(());
         }
-        let report = &mut self.outcome.report;
-        report.undecided_objects += 1;
-        if report.undecided_names.len() < NAMED_UNDECIDED {
-            report.undecided_names.push(format!("{}/{}", upload.bucket, upload.key));
+        self.add_unclaimed(&holdings);
+        let view = self.lower.roster.view();
+        let is_away = |node| view.get(node).is_some_and(|member| !member.is_up());
+        if self.walk.next_stripe(id).await?.is_some_and(|stripe| stripe.holders().any(is_away)) {
+            self.outcome.report.awaiting_nodes.add(name);
         }
+        Ok(())
     }
 
     fn is_due(&self, upload: &UploadRecord) -> bool {
