@@ -87,6 +87,9 @@ pub(crate) struct ClusterRecord {
     /// The id that it had while it was unused, if it has become another cluster's catalog since.
     #[prost(fixed64, tag = 52)]
     pub abandoned_id: u64,
+    /// The date of the last recovery of a catalog that had lost records.
+    #[prost(uint64, tag = 53)]
+    pub recovered_ms: u64,
 }
 
 impl ClusterRecord {
@@ -412,6 +415,9 @@ pub(crate) struct UploadRecord {
     /// While it is in doubt, the nodes whose live labels a recovery has weighed. Any other may yet be a witness.
     #[prost(fixed64, repeated, tag = 53)]
     pub doubted_on: Vec<u64>,
+    /// Only the catalog's record of the time can tell whether the object's date is too early.
+    #[prost(bool, tag = 54)]
+    pub date_is_unconfirmed: bool,
 }
 
 impl UploadRecord {

@@ -100,6 +100,11 @@ impl Timekeeper {
         self.date_ms
     }
 
+    /// Whether most of several hosts agree with the date, and nothing shows it to be behind.
+    pub fn is_date_confirmed(&self) -> bool {
+        self.is_confirmed && self.current.by_ms == 0
+    }
+
     /// The time that expiry goes by; `None` while it is held back.
     pub fn expiry_ms(&self) -> Option<u64> {
         self.expiry_ms

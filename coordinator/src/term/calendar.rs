@@ -8,7 +8,7 @@ use super::{Term, clock::Clock};
 use crate::{
     catalog::{
         Batch, keys,
-        records::{ExportedClocks, TimeRecord},
+        records::{ExportedClocks, Stamp, TimeRecord, UploadRecord},
     },
     config::ms,
     decide::{
@@ -51,6 +51,10 @@ impl Calendar {
         state.timekeeper.date_ms().saturating_add(self.clock.now_ms() - state.observed_ms)
     }
 
+    pub fn is_date_confirmed(&self) -> bool {
+        self.state.read().timekeeper.is_date_confirmed()
+    }
+
     /// Whether expiry may go on at all.
     pub fn allows_expiry(&self) -> bool {
         self.state.read().timekeeper.expiry_ms().is_some()
@@ -85,6 +89,17 @@ impl Term {
         }
         *self.calendar.state.write() = state;
         Ok(())
+    }
+
+    /// The earliest time from which an object ages. If the record of the time was lost after the object got an
+    /// unconfirmed date, that is the time of the recovery.
+    pub fn earliest_age_start_ms(&self, upload: &UploadRecord) -> u64 {
+        let put = Stamp::of(upload.summary.as_ref().and_then(|summary| summary.version));
+        if !upload.date_is_unconfirmed || !self.may_have_lost(put.upload_id()) {
+            return 0;
+        }
+        let recovered_ms = self.cluster.lock().recovered_ms;
+        self.calendar.state.read().timekeeper.ages_from_ms(recovered_ms)
     }
 
     async fn save_time(&self, record: &TimeRecord) -> Result<()> {

@@ -32,6 +32,7 @@ impl Uploads {
         if let Some(new) = new_attributes {
             *attributes = Attributes { tags: mem::take(&mut attributes.tags), ..new };
             object.summary.modified_ms = self.term.calendar().date_ms();
+            upload.record.date_is_unconfirmed = !self.term.calendar().is_date_confirmed();
             upload.record.summary = Some(object.summary.clone());
             batch.put(keys::object(&bucket, &key), &object.summary);
         }

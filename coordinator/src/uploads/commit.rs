@@ -130,11 +130,13 @@ impl Uploads {
             let original = &replaced.as_ref().ok_or(Error::NoSuchUpload)?.record;
             check_undoes_no_widen(id, bucket, Some(original), &record.code)?;
             record.widened = original.widened;
+            record.date_is_unconfirmed = original.date_is_unconfirmed;
             record.attributes = original.attributes.clone();
             summary.modified_ms = required("summary", original.summary.as_ref())?.modified_ms;
         } else {
             summary.version = stamp;
             summary.modified_ms = self.term.calendar().date_ms();
+            record.date_is_unconfirmed = !self.term.calendar().is_date_confirmed();
         }
         batch.put(key, &summary);
         leave_open(id, record, &mut batch);

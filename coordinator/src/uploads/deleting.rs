@@ -78,9 +78,10 @@ impl Uploads {
             locked => locked?,
         };
         let upload = self.catalog().upload(UploadId::parse(&object.summary.upload)?).await?;
+        let earliest_ms = upload.as_ref().map_or(0, |upload| self.term.earliest_age_start_ms(upload));
         let tags = upload.and_then(|upload| upload.attributes).unwrap_or_default().tags;
-        let expires_ms = |modified_ms| {
-            let candidate = Candidate { key, size: object.summary.size(), modified_ms };
+        let expires_ms = |ages_from_ms: u64| {
+            let candidate = Candidate { key, size: object.summary.size(), modified_ms: ages_from_ms.max(earliest_ms) };
             lifecycle.rules.iter().filter_map(|rule| rule.expires_ms(candidate, &tags)).min()
         };
         if !self.term.calendar().has_expired(object.summary.modified_ms, expires_ms) {

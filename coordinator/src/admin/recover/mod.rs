@@ -84,9 +84,11 @@ impl Admin {
 
         self.restart_grace_times().await?;
         let forgiven_before = self.roster.latest_term_heard_of().max(self.term.number()) + 1;
+        let recovered_ms = (!self.catalog_is_intact()).then(|| self.term.calendar().date_ms());
         self.term
             .change_cluster(|cluster| {
                 cluster.distrust.clear();
+                cluster.recovered_ms = recovered_ms.unwrap_or(cluster.recovered_ms);
                 cluster.forgiven_before = forgiven_before;
                 cluster.incomplete_before = cluster.incomplete_before.min(forgiven_before);
             })

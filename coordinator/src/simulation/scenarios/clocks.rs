@@ -135,3 +135,17 @@ async fn terms_go_on_rising_whatever_the_clock_shows() {
         last = term;
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn objects_that_got_an_early_date_do_not_expire_early_after_the_catalog_was_lost() {
+    for hosts in ["aaaaaa", "aaabbb"] {
+        let scene = Scene::with_a_rule_on(hosts).await;
+        scene.skew_clocks("a", -400).await;
+        scene.put("meanwhile", 1).await.unwrap();
+        scene.skew_clocks("a", 0).await;
+        scene.recover_after(Entries::clear).await;
+        sleep(5 * SECOND).await;
+        scene.set_rules(vec![after_days("", 30)]).await;
+        assert_eq!(scene.keys_left().await, ["0", "meanwhile"], "{hosts}");
+    }
+}
