@@ -132,11 +132,11 @@ impl Admin {
             }
             record.code = code.description().to_vec();
         }
-        if scope == Scope::Object {
-            record.widened = Some(self.term.next_stamp());
-        } else if wider.is_none() {
+        if scope == Scope::Bucket && wider.is_none() {
             return Ok(false);
         }
+        // The bucket's stamp is not enough: a recode may have begun its copy since.
+        record.widened = Some(self.term.next_stamp());
         self.catalog().write(Batch::of(keys::upload(upload.id), record)).await?;
         self.agenda.surveys().ask(SurveyReason::RedundancyChanged);
         Ok(wider.is_some())
