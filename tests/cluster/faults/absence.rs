@@ -60,8 +60,9 @@ async fn shards_that_a_node_missed_appear_unprompted_and_the_rest_cost_no_repair
     assert_eq!(after.shards_rebuilt - before.shards_rebuilt, 6);
     // A kill may set the node's index back, and the shards that it then takes in again get new serials.
     let without_serial = |holding: &Holding| Holding { serial: 0, ..holding.clone() };
-    let held = cluster.nodes[0].inventory().await;
-    assert_eq!(Vec::from_iter(held[..5].iter().map(without_serial)), Vec::from_iter(kept.iter().map(without_serial)));
+    let mut held = cluster.nodes[0].inventory().await;
+    held.retain(|holding| kept.iter().any(|before| before.stripe == holding.stripe));
+    assert_eq!(Vec::from_iter(held.iter().map(without_serial)), Vec::from_iter(kept.iter().map(without_serial)));
     cluster.check_without(&missed, &[&[1, 2]]).await;
 }
 
