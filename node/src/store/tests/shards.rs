@@ -168,7 +168,7 @@ fn a_bucket_page_gives_way_only_to_a_later_one_and_a_damaged_one_counts_as_none(
     let intact = fs::read(&file).unwrap();
     for damaged_at in [0, intact.len() - 1] {
         let mut bytes = intact.clone();
-        bytes[damaged_at] ^= 2;
+        bytes[damaged_at] ^= 0x80;
         fs::write(&file, bytes).unwrap();
         assert!(BucketPages::open(&rig.config.dir).heads.lock().is_empty());
     }
