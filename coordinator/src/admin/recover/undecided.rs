@@ -1,5 +1,7 @@
 //! The operator's part in a recovery: listing the undecided objects, and publishing or discarding them.
 
+use std::collections::BTreeSet;
+
 use futures::future::join_all;
 use regrow_daemon::record::decode;
 use regrow_proto::{
@@ -117,7 +119,12 @@ impl Admin {
         Ok(report)
     }
 
-    async fn discard_all(&self, undecided: Vec<WithheldRecord>) -> Result<v1::DecisionReport> {
+    /// A key's incomplete versions go only if it has no undecided one, as the decision was about that.
+    async fn discard_all(&self, mut undecided: Vec<WithheldRecord>) -> Result<v1::DecisionReport> {
+        let is_undecided = |entry: &WithheldRecord| entry.state() == State::Undecided;
+        let keys: BTreeSet<String> =
+            undecided.iter().filter(|entry| is_undecided(entry)).map(|entry| entry.key.clone()).collect();
+        undecided.retain(|entry| is_undecided(entry) || !keys.contains(&entry.key));
         let discards = undecided.iter().map(|entry| self.uploads.discard_withheld(entry));
         let mut report = v1::DecisionReport::default();
         for was_discarded in join_all(discards.collect::<Vec<_>>()).await {
