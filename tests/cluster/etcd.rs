@@ -249,5 +249,5 @@ async fn a_catalog_of_release_1_in_etcd_builds_its_index_through_kills_and_then_
     // Release 1 reads this record before it writes, and knows only version 1.
     let mut get = Command::new("etcdctl");
     get.args(["--endpoints", &cluster.database.urls[0], "get", "--print-value-only", "--hex", "/regrow/c/m/cluster"]);
-    assert!(run(&mut get, &[]).await.ok().starts_with("\\x02"));
+    assert!(run(&mut get, &[]).await.ok().starts_with("\\x03"));
 }
