@@ -27,7 +27,7 @@ pub(crate) struct Timekeeper {
     candidate_age_ms: u64,
     /// Oldest first.
     backdated: Vec<BackdatedPeriod>,
-    /// The dates since the trusted time was set back. They count as backdated if that is undone.
+    /// How far the trusted time has been set back, with the dates that count as backdated if that is undone.
     set_back: Option<BackdatedPeriod>,
     /// The dates since the last jump, which need not be backdated.
     current: BackdatedPeriod,
@@ -53,8 +53,10 @@ pub(crate) enum Disagreement {
 impl Timekeeper {
     /// For a new term, which has heard from no host yet.
     pub fn resume(record: TimeRecord, coordinator_ms: u64) -> Self {
-        let TimeRecord { trusted_ms, candidate_ms, candidate_age_ms, backdated, set_back, unconfirmed_since_ms } =
+        let TimeRecord { trusted_ms, candidate_ms, candidate_age_ms, mut backdated, set_back, unconfirmed_since_ms } =
             record;
+        // If the dates were behind until the cluster stopped, the missing time may have passed before them.
+        backdate_further(&mut backdated, trusted_ms, coordinator_ms.saturating_sub(trusted_ms));
         let mut current = period_from(coordinator_ms, trusted_ms);
         if let Some(since_ms) = unconfirmed_since_ms.filter(|_| current.by_ms == 0) {
             current.first_ms = current.first_ms.min(since_ms);
@@ -102,7 +104,7 @@ impl Timekeeper {
 
     /// Whether most of several hosts agree with the date, and nothing shows it to be behind.
     pub fn is_date_confirmed(&self) -> bool {
-        self.is_confirmed && self.current.by_ms == 0
+        self.is_confirmed && self.current.by_ms == 0 && self.set_back.is_none()
     }
 
     /// The time that expiry goes by; `None` while it is held back.
@@ -161,15 +163,39 @@ impl Timekeeper {
     fn trust(&mut self, time_ms: u64) {
         let before_ms = std::mem::replace(&mut self.trusted_ms, time_ms);
         if time_ms.saturating_add(TOLERANCE_MS) < before_ms {
-            let first_ms = time_ms.saturating_sub(self.candidate_age_ms + TOLERANCE_MS);
-            let step = BackdatedPeriod { first_ms, last_ms: time_ms, by_ms: before_ms - time_ms, is_merged: false };
-            self.set_back = Some(self.set_back.map_or(step, |earlier| merge(earlier, step)));
+            self.note_set_back(before_ms, time_ms);
+        } else if let Some(set_back) = self.set_back
+            // A shorter jump is more likely a stop of the cluster.
+            && time_ms.saturating_sub(before_ms) > set_back.by_ms / 2
+        {
+            self.undo_set_back(set_back, before_ms, time_ms);
         }
-        // A shorter jump is more likely a stop of the cluster.
-        let is_undone = |set_back: &mut BackdatedPeriod| time_ms.saturating_sub(before_ms) > set_back.by_ms / 2;
-        if let Some(set_back) = self.set_back.take_if(is_undone) {
-            self.backdated.push(BackdatedPeriod { last_ms: set_back.last_ms.max(before_ms), ..set_back });
+    }
+
+    /// The earlier time may be the wrong one. So this keeps the dates of the periods that `limit_backdating` will trim.
+    fn note_set_back(&mut self, before_ms: u64, time_ms: u64) {
+        let first_ms = time_ms.saturating_sub(self.candidate_age_ms + TOLERANCE_MS);
+        let mut set_back = BackdatedPeriod { first_ms, last_ms: time_ms, by_ms: before_ms - time_ms, is_merged: true };
+        let earlier =
+            self.set_back.map(|earlier| BackdatedPeriod { last_ms: earlier.last_ms.max(before_ms), ..earlier });
+        for period in self.periods().filter(|period| corrected_end_ms(period) > time_ms).chain(earlier) {
+            set_back.first_ms = set_back.first_ms.min(period.first_ms);
+            set_back.last_ms = set_back.last_ms.max(period.last_ms);
         }
+        set_back.by_ms = set_back.by_ms.saturating_add(earlier.map_or(0, |earlier| earlier.by_ms));
+        self.set_back = Some(set_back);
+    }
+
+    /// Has all the dates in question age from now.
+    fn undo_set_back(&mut self, set_back: BackdatedPeriod, before_ms: u64, time_ms: u64) {
+        // These were corrected to a time that was itself behind.
+        for period in self.backdated.iter_mut().filter(|period| corrected_end_ms(period) >= set_back.first_ms) {
+            period.by_ms = period.by_ms.saturating_add(time_ms - before_ms);
+        }
+        let last_ms = set_back.last_ms.max(before_ms);
+        self.backdated.push(BackdatedPeriod { last_ms, by_ms: time_ms.saturating_sub(last_ms), ..set_back });
+        let left_ms = set_back.by_ms.saturating_sub(time_ms - before_ms);
+        self.set_back = (left_ms > TOLERANCE_MS).then_some(BackdatedPeriod { last_ms, by_ms: left_ms, ..set_back });
     }
 
     fn begin_probation(&mut self, time_ms: u64) {
@@ -207,13 +233,9 @@ impl Timekeeper {
 
     /// The date has jumped ahead, and that time has not elapsed. If the new date is right, the earlier ones were not.
     fn backdate_up_to_now(&mut self, jump_ms: u64) {
-        let leads_to_the_current_one = |period: &&mut BackdatedPeriod| {
-            self.current.by_ms == 0 && agree(corrected_end_ms(period), self.current.first_ms)
-        };
-        for period in self.backdated.iter_mut().filter(leads_to_the_current_one) {
-            period.by_ms = period.by_ms.saturating_add(jump_ms);
-        }
-        self.current.by_ms = self.current.by_ms.max(jump_ms);
+        let BackdatedPeriod { first_ms, by_ms, .. } = self.current;
+        backdate_further(&mut self.backdated, first_ms.saturating_add(by_ms), jump_ms.saturating_sub(by_ms));
+        self.current.by_ms = by_ms.max(jump_ms);
     }
 
     fn begin_period(&mut self, next: BackdatedPeriod) {
@@ -251,6 +273,16 @@ impl Timekeeper {
 fn period_from(date_ms: u64, may_be_ms: u64) -> BackdatedPeriod {
     let by_ms = if agree(date_ms, may_be_ms) { 0 } else { may_be_ms.saturating_sub(date_ms) };
     BackdatedPeriod { first_ms: date_ms, last_ms: date_ms, by_ms, is_merged: false }
+}
+
+/// Adds to the correction of the unbroken run of periods that ends at this corrected time.
+fn backdate_further(backdated: &mut [BackdatedPeriod], mut end_ms: u64, extra_ms: u64) {
+    for period in backdated.iter_mut().rev() {
+        if agree(corrected_end_ms(period), end_ms) {
+            end_ms = period.first_ms.saturating_add(period.by_ms);
+            period.by_ms = period.by_ms.saturating_add(extra_ms);
+        }
+    }
 }
 
 fn corrected_end_ms(period: &BackdatedPeriod) -> u64 {

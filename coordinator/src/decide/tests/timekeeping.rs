@@ -1,3 +1,4 @@
+use rand::{Rng, SeedableRng, rngs::StdRng, seq::IndexedRandom};
 use regrow_proto::expiry::DAY_MS;
 
 use crate::{
@@ -201,8 +202,66 @@ fn clocks_that_stay_behind_for_days_do_not_age_what_is_put_meanwhile() {
             cluster.set_clocks(&vec![0; hosts])
         }
         cluster.pass_hours(48);
-        assert_eq!([on_the_first_day, later].map(|date| cluster.age(date)), [Some(6), Some(2)], "{hosts}, {restarts}");
+        let ages = [on_the_first_day, later].map(|date| cluster.age(date));
+        assert!(ages.iter().all(|age| (Some(1)..=Some(2)).contains(age)), "{hosts}, {restarts}: {ages:?}");
     }
+}
+
+/// Whatever the clocks do, short of being ahead or being behind from the cluster's first start.
+#[test]
+fn no_object_is_older_than_it_really_is_however_often_all_clocks_are_behind_and_for_how_long() {
+    const SKEWS: [i64; 4] = [0, -30, -400, -10_000];
+    const HOURS: [u64; 3] = [2, 30, 24 * 12];
+    for seed in 0..200 {
+        let mut rng = StdRng::seed_from_u64(seed);
+        let hosts = *[1, 3].choose(&mut rng).unwrap();
+        let mut cluster = Cluster::founded_with(&vec![0; hosts]);
+        let mut objects = Vec::new();
+        for _ in 0..4 {
+            let skews = vec![*SKEWS.choose(&mut rng).unwrap(); hosts];
+            for _ in 0..rng.random_range(1..3) {
+                // After a much longer stop, a clock that is behind is still ahead of the record, and so looks right.
+                cluster.restart(*[0, 1, 15, 6 * 24].choose(&mut rng).unwrap(), &skews);
+                objects.push((cluster.real_ms, cluster.put()));
+                cluster.pass_hours(*HOURS.choose(&mut rng).unwrap());
+                objects.push((cluster.real_ms, cluster.put()));
+            }
+            if rng.random() {
+                cluster.restart(0, &vec![0; hosts])
+            } else {
+                cluster.set_clocks(&vec![0; hosts])
+            }
+            cluster.pass_hours(50);
+            for &(put_ms, date_ms) in &objects {
+                let real_age = (cluster.real_ms - put_ms) / DAY_MS;
+                assert!(cluster.age(date_ms) <= Some(real_age), "seed {seed}: {:?} > {real_age}", cluster.age(date_ms));
+            }
+        }
+    }
+}
+
+#[test]
+fn dates_that_were_corrected_to_a_record_that_was_set_back_are_corrected_again_with_it() {
+    let mut cluster = Cluster::founded_with(&[0]);
+    cluster.restart(0, &[-400]);
+    cluster.pass_hours(72);
+    cluster.restart(0, &[-10_000]);
+    let object = cluster.put();
+    cluster.restart(0, &[-400]);
+    cluster.pass_hours(2);
+    cluster.restart(0, &[0]);
+    cluster.pass_hours(72);
+    assert_eq!(cluster.age(object), Some(3));
+}
+
+#[test]
+fn hosts_that_agree_on_a_time_that_the_record_was_set_back_to_do_not_confirm_it() {
+    let mut cluster = Cluster::founded_with(&[0; 3]);
+    cluster.restart(0, &[-400; 3]);
+    cluster.pass_hours(72);
+    assert!(!cluster.timekeeper.is_date_confirmed());
+    cluster.set_clocks(&[0; 3]);
+    assert!(cluster.timekeeper.is_date_confirmed());
 }
 
 #[test]
