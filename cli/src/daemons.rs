@@ -19,6 +19,7 @@ use crate::{
 const MINUTE: u64 = 60;
 const DAY: u64 = 24 * 60 * MINUTE;
 const RESTARTED_FLAG: &str = "--restarted-at=";
+const PAUSE_BEFORE_REOPENING: Duration = Duration::from_secs(2);
 
 /// The flags of every daemon.
 #[derive(clap::Args, Serialize)]
@@ -263,7 +264,7 @@ pub async fn node(args: NodeArgs, global: &Global, stop: CancellationToken) -> R
     let boot_id = boot_id();
     // In a container, the default host name is not the machine's.
     let clock = if settings.clock.is_empty() && settings.host.is_empty() { &boot_id } else { &settings.clock }.clone();
-    let daemon = regrow_node::Daemon::open(regrow_node::Config {
+    let opened = regrow_node::Daemon::open(regrow_node::Config {
         listen: args.restarted_at.unwrap_or(listen),
         dir: dir(&settings)?,
         coordinators: settings.coordinators(),
@@ -282,22 +283,34 @@ pub async fn node(args: NodeArgs, global: &Global, stop: CancellationToken) -> R
         host: host(settings.host)?,
         clock,
         boot_id,
-    })
-    .await?;
+    });
+    let daemon = match (opened.await, args.restarted_at) {
+        // The disk has failed again since it was checked.
+        (Err(error), Some(address)) => {
+            tracing::error!(%error, "the node cannot open its store for now, and goes on trying");
+            let paused = stop.run_until_cancelled(tokio::time::sleep(PAUSE_BEFORE_REOPENING)).await;
+            return paused.map_or(Ok(()), |()| restart_node(address));
+        }
+        (opened, _) => opened?,
+    };
     if args.restarted_at.is_none() {
         announce(global, "node", &daemon.url(), Some(daemon.id()))?;
     }
     let address = daemon.address();
     match daemon.run(stop).await? {
         Ending::Stopped => Ok(()),
-        Ending::NeedsRestart => restart_node(address),
+        Ending::NeedsRestart => {
+            tracing::warn!(
+                "the store has failed and the disk takes writes, so the node restarts to open the store afresh"
+            );
+            restart_node(address)
+        }
     }
 }
 
 /// Replaces this process with a new node at the same address. It keeps its process id, so whoever
 /// supervises it notices nothing. Returns only if that fails.
 fn restart_node(address: SocketAddr) -> Result<()> {
-    tracing::warn!("the store has failed and the disk takes writes, so the node restarts to open the store afresh");
     let args = std::env::args_os().skip(1).filter(|arg| !arg.to_string_lossy().starts_with(RESTARTED_FLAG));
     // After an upgrade, the file that this process was started from has lost its name.
     let program = std::env::current_exe().ok().filter(|path| path.exists()).unwrap_or_else(|| "/proc/self/exe".into());

@@ -192,8 +192,28 @@ async fn shards_that_cannot_be_read_do_not_keep_a_node_from_reopening_its_store(
         fs::create_dir(file).unwrap();
     }
     node.lift_limits();
-    node.until_writable().await;
+    cluster.nodes[5].until_writable().await;
     cluster.until_notice("node5 cannot serve shards, as it cannot read its shards").await;
+}
+
+#[tokio::test]
+async fn a_node_whose_disk_fails_again_while_it_reopens_its_store_goes_on_trying() {
+    let mut cluster = Store::Sled.nodes(5).start().await;
+    cluster.add_nodes(1, |_, node| node.survive_failing_writes()).await;
+    let objects = cluster.fill(3).await;
+    cluster.nodes[5].fail_long_writes();
+    cluster.put_all(&self::objects("during", 3, &[200_000])).await;
+    let node = &mut cluster.nodes[5];
+    let has_tried_twice = async || {
+        node.check_has_not_exited();
+        (node.log().matches("cannot open its store").count() >= 2).then_some(()).ok_or_else(|| node.log())
+    };
+    until("it has tried twice", has_tried_twice).await;
+
+    node.lift_limits();
+    node.until_writable().await;
+    cluster.until_tidy().await;
+    cluster.check_without(&objects, &[&[0, 1]]).await;
 }
 
 #[tokio::test]

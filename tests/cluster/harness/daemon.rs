@@ -95,6 +95,11 @@ impl Daemon {
         self.process.is_some()
     }
 
+    pub fn check_has_not_exited(&mut self) {
+        let (child, _) = self.process.as_mut().expect("the daemon was started");
+        assert_eq!(child.try_wait().unwrap(), None, "the {} in {} has exited", self.role, self.dir.display());
+    }
+
     pub fn pid(&self) -> u32 {
         self.process.as_ref().and_then(|(child, _)| child.id()).expect("the daemon is running")
     }

@@ -40,6 +40,11 @@ impl Daemon {
         self.set_soft_limit(Resource::Fsize, Some(0));
     }
 
+    /// From now on it can write only to the start of a file, as the check of its disk does.
+    pub fn fail_long_writes(&self) {
+        self.set_soft_limit(Resource::Fsize, Some(16 << 10));
+    }
+
     pub fn lift_limits(&self) {
         for resource in [Resource::Nofile, Resource::Fsize] {
             self.set_soft_limit(resource, getrlimit(resource).maximum);
@@ -52,8 +57,12 @@ impl Daemon {
         answer.map(drop).map_err(|status| status.to_string())
     }
 
-    pub async fn until_writable(&self) {
-        until("the node can write", async || self.sync().await).await;
+    pub async fn until_writable(&mut self) {
+        let can_write = async || {
+            self.check_has_not_exited();
+            self.sync().await
+        };
+        until("the node can write", can_write).await;
     }
 
     /// From now on every read of the shards that a node has spilled so far hangs.
