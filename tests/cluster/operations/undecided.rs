@@ -48,6 +48,10 @@ async fn what_a_snapshot_of_a_host_brings_back_waits_for_the_operator() {
     assert_eq!((status.health.as_str(), status.census.unwrap().undecided_objects), ("degraded", 143));
     assert_eq!(described(&cluster).await.len(), 1);
 
+    cluster.add_nodes(1, |_, _| ()).await;
+    cluster.cli(&["drain", "node0"]).await.fails_with("may still have shards of 143 undecided objects");
+    cluster.cli(&["drain", "node0", "--cancel"]).await.ok();
+
     let listed = cluster.cli(&["undecided", "list", "--json"]).await.json();
     assert_eq!(listed.as_array().unwrap().len(), 143);
     assert_eq!((&listed[142]["key"], &listed[142]["size"]), (&json!("o2"), &json!(3000)));
