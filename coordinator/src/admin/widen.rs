@@ -34,7 +34,7 @@ impl Width {
     }
 }
 
-/// What a widen was asked for. That gets a stamp, which keeps the recodes that began earlier from narrowing it.
+/// What a widen was asked for. That gets a stamp even if it is wide enough, so that no earlier recode narrows it.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Scope {
     Bucket,

@@ -305,6 +305,18 @@ async fn a_widen_during_the_copy_stops_the_recode_also_in_a_later_term_but_not_t
 }
 
 #[tokio::test]
+async fn a_later_page_of_a_buckets_widen_stops_a_copy_that_began_after_its_first() {
+    let cluster = patient(7).start().await;
+    cluster.put("large", STRIPE + 1000).await;
+    cluster.until_tidy().await;
+    let recoding = stand_still_in_the_copy(&cluster.client).await;
+    let later_page = v1::WidenRequest { bucket: "b".into(), n: 7, after: "a".into(), ..Default::default() };
+    let answer = AdminClient::new(cluster.coordinator.channel()).widen(later_page).await.unwrap();
+    assert_eq!(answer.into_inner().widened, 1);
+    check_stopped_by_a_widen(recoding.await);
+}
+
+#[tokio::test]
 async fn a_widen_stops_a_recode_that_has_yet_to_reach_its_whole_copies() {
     let cluster = patient(7).with_copies().start().await;
     cluster.put("small", 100).await;
