@@ -20,7 +20,7 @@ pub enum Keys<'a> {
 }
 
 impl Admin {
-    /// The undecided objects under a prefix, in the order of their keys. An
+    /// The undecided and the incomplete objects under a prefix, in the order of their keys. An
     /// empty bucket and prefix give those of all buckets.
     pub fn undecided(&self, bucket: &str, prefix: &str) -> impl Stream<Item = Result<UndecidedObject>> + Send + use<> {
         let first = v1::ListUndecidedRequest { bucket: bucket.into(), prefix: prefix.into(), after: Vec::new() };
@@ -41,6 +41,11 @@ impl Admin {
     /// Deletes undecided objects for good.
     pub async fn discard_undecided(&self, bucket: &str, keys: Keys<'_>) -> Result<DecisionReport> {
         self.decide(Decision::Discard, bucket, keys).await
+    }
+
+    /// Deletes incomplete objects for good. A recovery has found too few of their shards, and might find more later.
+    pub async fn discard_incomplete(&self, bucket: &str, keys: Keys<'_>) -> Result<DecisionReport> {
+        self.decide(Decision::DiscardIncomplete, bucket, keys).await
     }
 
     async fn decide(&self, decision: Decision, bucket: &str, keys: Keys<'_>) -> Result<DecisionReport> {

@@ -24,6 +24,10 @@ pub(crate) enum Error {
     BucketExists(String),
     #[error("the bucket {0:?} is not empty: remove its objects first")]
     BucketNotEmpty(String),
+    #[error(
+        "the bucket {0:?} has undecided or incomplete objects: see `regrow undecided list {0}`, and discard them first"
+    )]
+    BucketHasWithheld(String),
     #[error("the condition does not hold for {0:?}")]
     ConditionFailed(String),
     #[error("{cause}")]
@@ -76,7 +80,7 @@ impl From<Error> for Status {
             Error::NoSuchObject(..) => of_kind(Kind::NoSuchObject),
             Error::NoSuchUpload => of_kind(Kind::NoSuchUpload),
             Error::BucketExists(_) => of_kind(Kind::BucketExists),
-            Error::BucketNotEmpty(_) => of_kind(Kind::BucketNotEmpty),
+            Error::BucketNotEmpty(_) | Error::BucketHasWithheld(_) => of_kind(Kind::BucketNotEmpty),
             Error::ConditionFailed(_) => of_kind(Kind::ConditionFailed),
             Error::NotEnoughNodes { have, need, .. } => too_few(have, need),
             Error::ShortStripe { have, need, healing } => Refusal { healing, ..too_few(have, need) },

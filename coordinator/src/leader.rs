@@ -156,7 +156,6 @@ impl Leader {
             heeds_trouble: true,
             may_free_strays: has_strays && self.admin.is_whole_without_strays_of(node),
             deletion_marks,
-            abandoned_cluster: self.term.abandoned_cluster_id(),
         })
     }
 }

@@ -113,11 +113,12 @@ impl Heart {
             Err(status) if is_final(&status, request.cluster) => return Err(Error::Refused(describe(&status))),
             Err(status) => return Ok(Err(status)),
         };
-        if request.cluster == 0 || request.cluster == response.abandoned_cluster {
-            let joining = node.write_disk(move |node| node.identity.join(response.cluster));
+        if response.cluster != request.cluster {
+            if request.cluster != 0 && !request.has_stored_nothing() {
+                return Ok(Err(Status::failed_precondition("the coordinator belongs to another cluster")));
+            }
+            let joining = node.write_disk(move |node| node.join(response.cluster, response.mark));
             joining.await.map_err(|error| failed(error.to_string()))?;
-        } else if response.cluster != request.cluster {
-            return Ok(Err(Status::failed_precondition("the coordinator belongs to another cluster")));
         }
         node.coordinator_is_old.store(!response.heeds_trouble, Ordering::Relaxed);
         node.hole_is_untold.store(false, Ordering::Relaxed);
@@ -217,6 +218,18 @@ impl Heart {
             code_layout: regrow_codec::LATEST_LAYOUT.into(),
             deletion_marks: node.store.deletion_marks_to_report(),
         }
+    }
+}
+
+impl Node {
+    /// What it has from another cluster goes first, or this one's catalog would look outdated beside it.
+    fn join(&self, cluster: u64, mark: Option<v1::Mark>) -> store::Result<()> {
+        if self.identity.cluster() != 0 {
+            self.store.remove_bucket_pages()?;
+            self.store.raise_mark(mark.unwrap_or_default());
+            self.store.sync()?;
+        }
+        Ok(self.identity.join(cluster)?)
     }
 }
 

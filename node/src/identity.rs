@@ -54,7 +54,7 @@ impl Identity {
         self.stored.lock().cluster
     }
 
-    /// Ties the directory to a cluster. That is for good, once the cluster has held anything.
+    /// Ties the directory to a cluster. That is for good, once the node has stored anything.
     pub fn join(&self, cluster: u64) -> io::Result<()> {
         let mut record = self.stored.lock().record.clone();
         record.cluster = Some(format!("{cluster:016x}"));

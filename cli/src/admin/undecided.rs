@@ -17,7 +17,7 @@ use crate::{
 
 #[derive(clap::Subcommand)]
 pub enum Command {
-    /// List the undecided objects
+    /// List the undecided objects, and the incomplete ones, of which a recovery has found too few shards
     List {
         /// What to list; those of all buckets if it is left out
         #[arg(value_name = "BUCKET[/PREFIX]")]
@@ -26,7 +26,13 @@ pub enum Command {
     /// Make undecided objects readable again, unless their keys have newer ones
     Publish(Selection),
     /// Delete undecided objects for good
-    Discard(Selection),
+    Discard {
+        #[command(flatten)]
+        chosen: Selection,
+        /// Delete incomplete objects instead, although their nodes might still return
+        #[arg(long)]
+        incomplete: bool,
+    },
 }
 
 #[derive(clap::Args)]
@@ -34,7 +40,7 @@ pub struct Selection {
     /// The object, or with --prefix the start of the keys
     #[arg(value_name = "BUCKET/KEY")]
     target: Address,
-    /// Take every undecided object whose key begins with KEY, which may be empty
+    /// Take every such object whose key begins with KEY, which may be empty
     #[arg(long)]
     prefix: bool,
 }
@@ -49,12 +55,24 @@ impl Selection {
 
 pub async fn run(command: Command, global: &Global) -> Result<()> {
     let admin = global.client()?.admin();
-    let (report, Selection { target, .. }) = match &command {
+    let (chosen, report, kind) = match &command {
         Command::List { under } => return list(&admin, under.as_ref(), global).await,
-        Command::Publish(chosen) => (admin.publish_undecided(&chosen.target.bucket, chosen.keys()?).await?, chosen),
-        Command::Discard(chosen) => (admin.discard_undecided(&chosen.target.bucket, chosen.keys()?).await?, chosen),
+        Command::Publish(chosen) => {
+            (chosen, admin.publish_undecided(&chosen.target.bucket, chosen.keys()?).await?, "undecided")
+        }
+        Command::Discard { chosen, incomplete: false } => {
+            (chosen, admin.discard_undecided(&chosen.target.bucket, chosen.keys()?).await?, "undecided")
+        }
+        Command::Discard { chosen, incomplete: true } => {
+            (chosen, admin.discard_incomplete(&chosen.target.bucket, chosen.keys()?).await?, "incomplete")
+        }
     };
-    ensure!(report != DecisionReport::default(), "{target} names no undecided object: see `regrow undecided list`");
+    ensure!(
+        report != DecisionReport::default(),
+        "{} names no {kind} object: see `regrow undecided list`. What that marks as incomplete cannot be published, and \
+         is discarded only with --incomplete",
+        chosen.target
+    );
     let mut text = format!("published {} and discarded {}", count(report.published, "object"), report.discarded);
     if report.superseded > 0 {
         text += &format!("\nstill undecided, as their keys have newer objects: {}", count(report.superseded, "object"));
@@ -73,7 +91,7 @@ async fn list(admin: &Admin, under: Option<&Address>, global: &Global) -> Result
         } else {
             let modified = humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_millis(object.modified_ms));
             let name = printable(&format!("{}/{}", object.bucket, object.key));
-            let remark = if object.incomplete { "  (too few shards)" } else { "" };
+            let remark = if object.incomplete { "  (incomplete)" } else { "" };
             output::line(format_args!("{modified}  {:>12}  {name}{remark}", object.size))?;
         }
         is_first = false;

@@ -7,7 +7,6 @@ use crate::error::Result;
 
 impl Admin {
     pub async fn create_key(&self, request: v1::CreateKeyRequest) -> Result<v1::Key> {
-        self.term.begin_use().await?;
         let key = self.keyring.create(request).await?;
         tracing::info!(name = key.name, access_key = key.access_key, "an S3 key is made");
         self.labeller.bucket_pages().spread_change().await;

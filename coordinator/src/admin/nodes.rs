@@ -30,7 +30,7 @@ impl Admin {
         let _lock = self.term.lock(keys::NODES.into()).await;
         let member = self.roster.find(&request.node)?;
         self.check_nothing_depends_on(&member).await?;
-        self.check_nothing_undecided_depends_on(&member).await?;
+        self.check_nothing_withheld_depends_on(&member).await?;
         let status = self.change_node(member.id(), |record| record.forgotten = true).await?;
         self.agenda.tell_operator(format!("node {} is forgotten", status.name));
         Ok(status)

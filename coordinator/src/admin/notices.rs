@@ -147,7 +147,7 @@ impl Admin {
     fn housekeeping_notices(&self, view: &View, findings: &Findings) -> Vec<String> {
         let mut notices = Vec::new();
         // The tally leaves out their shards.
-        let has_withheld = findings.report.undecided.count + findings.report.awaiting_nodes.count > 0;
+        let has_withheld = findings.report.undecided.count + findings.report.incomplete.count > 0;
         let is_spent = |member: &&Member| {
             let has_nothing = !findings.unsettled && !findings.tally.recorded_shards.contains_key(&member.id());
             member.liveness == Liveness::Lost && has_nothing && !has_withheld
@@ -162,8 +162,8 @@ impl Admin {
         let unclaimed = findings.report.unclaimed_shards;
         if unclaimed > 0 {
             notices.push(format!(
-                "{unclaimed} shards belong to no upload in the catalog: `regrow recover` looks for their objects, \
-                 and with --discard-unclaimed deletes the rest. Clients are refused while it runs"
+                "{unclaimed} shards belong to no upload in the catalog, or to incomplete objects: `regrow recover` \
+                 looks for their objects, and with --discard-unclaimed deletes the rest. Clients are refused while it runs"
             ));
         }
         if let Some(Stranger { node, cluster, .. }) = self.roster.strangers().first() {

@@ -111,9 +111,6 @@ impl Admin {
                 if let Some(clocks) = cluster.exported_clocks.take() {
                     self.term.import_clocks(clocks).await?;
                 }
-                if self.term.is_unused() && cluster.id != self.term.cluster_id() {
-                    cluster.abandoned_id = self.term.cluster_id();
-                }
                 self.restart_grace_times().await?;
                 let mut last = Batch::of_cluster(&cluster);
                 receipts::attach(&mut last, &Empty {});
@@ -131,7 +128,7 @@ impl Admin {
         if !request.first {
             return Err(Error::Refused("no import is under way: start it again".into()));
         }
-        if !self.roster.is_blank() || !self.buckets.is_empty().await || !self.keyring.is_empty().await {
+        if !self.roster.is_blank() || !self.buckets.is_empty() || !self.keyring.is_empty().await {
             return Err(Error::Refused("this coordinator has a cluster already: import into an empty one".into()));
         }
         Ok(())

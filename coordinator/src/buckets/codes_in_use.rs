@@ -33,6 +33,10 @@ impl CodesInUse {
         }
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
     pub fn all(&self) -> Vec<CodeInUse> {
         let describe = |(code, names): &(Code, BTreeSet<String>)| CodeInUse {
             code: code.clone(),

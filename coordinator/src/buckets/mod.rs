@@ -87,8 +87,8 @@ impl Buckets {
         self.changes.load(Ordering::SeqCst)
     }
 
-    pub async fn is_empty(&self) -> bool {
-        self.records.read().await.is_empty()
+    pub fn is_empty(&self) -> bool {
+        self.codes.lock().is_empty()
     }
 
     pub async fn get(&self, name: &str) -> Result<BucketRecord> {
@@ -117,7 +117,6 @@ impl Buckets {
             return Err(Error::BucketExists(name));
         }
         at_most("buckets", records.len() + 1, MAX_BUCKETS)?;
-        self.term.begin_use().await?;
         let made_after = Some(self.term.catalog().mark());
         let created_ms = self.term.calendar().date_ms();
         let bucket =

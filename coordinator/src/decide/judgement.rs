@@ -71,6 +71,7 @@ pub(super) fn take_in(member: &mut Member, beat: &HeartbeatRequest, timeouts: Ti
     member.incarnation = beat.incarnation;
     member.trouble.clone_from(&beat.trouble);
     member.disk_wait_ms = beat.disk_wait_ms;
+    member.cluster = beat.cluster;
     member.shards = beat.shards;
     member.stored_bytes = beat.stored_bytes;
     member.free_bytes = beat.free_bytes;

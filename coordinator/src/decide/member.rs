@@ -108,6 +108,8 @@ pub(crate) struct Member {
     pub absence: Absence,
     /// It is up, but slow to answer, and may be about to turn out hung.
     pub lagging: bool,
+    /// The cluster that it belonged to when it sent its last heartbeat; 0 for none.
+    pub cluster: u64,
     pub shards: u64,
     pub stored_bytes: u64,
     pub free_bytes: u64,
@@ -160,6 +162,7 @@ impl Member {
             file_system: None,
             absence: Absence::default(),
             lagging: false,
+            cluster: 0,
             shards: 0,
             stored_bytes: 0,
             free_bytes: 0,

@@ -23,7 +23,7 @@ pub(crate) const GREETING_DEADLINE: Duration = Duration::from_secs(1);
 impl Roster {
     /// Whether the catalog can still become another cluster's. Empty nodes that have joined it do not prevent that.
     pub fn is_blank(&self) -> bool {
-        self.is_empty() || self.term.is_unused()
+        self.is_empty() || (self.buckets.is_empty() && self.view().members().all(|member| member.shards == 0))
     }
 
     /// Refuses if the catalog is blank while the nodes of some other cluster are calling.
@@ -54,14 +54,15 @@ impl Roster {
             self.check_trusted()?;
         }
         let our_cluster = self.term.cluster_id();
-        let is_new = beat.cluster == 0;
-        let is_changing_over = !is_new && beat.cluster == self.term.abandoned_cluster_id() && beat.shards == 0;
-        if is_new {
-            self.check_not_empty_by_mistake()?;
-        } else if beat.cluster != our_cluster && !is_changing_over {
-            return self.refuse_stranger(id, beat.cluster, our_cluster).await;
-        }
         let mark = beat.mark.unwrap_or_default();
+        // With the mark of a later term, it would refuse this term's orders.
+        let is_changing_over =
+            beat.cluster != our_cluster && beat.has_stored_nothing() && mark.term <= self.term.number();
+        if beat.cluster == 0 || is_changing_over {
+            self.check_not_empty_by_mistake()?;
+        } else if beat.cluster != our_cluster {
+            return self.refuse_stranger(id, beat.cluster, our_cluster);
+        }
         self.strangers.lock().note_member(id, mark.term);
         if !is_changing_over && self.term.is_shown_outdated_by(mark) {
             let why = format!("this catalog is an old copy: node {id} has heard of later changes");
@@ -70,7 +71,7 @@ impl Roster {
         Ok(())
     }
 
-    async fn refuse_stranger(&self, id: NodeId, its_cluster: u64, our_cluster: u64) -> Result<()> {
+    fn refuse_stranger(&self, id: NodeId, its_cluster: u64, our_cluster: u64) -> Result<()> {
         self.strangers.lock().note_stranger(id, its_cluster, self.term.now_ms());
         self.check_not_empty_by_mistake()?;
         let message = format!(
@@ -78,7 +79,7 @@ impl Roster {
              own coordinator"
         );
         // A catalog without data may be the one that is wrong, so the node is not sent away for good.
-        if self.buckets.is_empty().await { Err(Error::Refused(message)) } else { Err(Error::NotAMember(message)) }
+        if self.buckets.is_empty() { Err(Error::Refused(message)) } else { Err(Error::NotAMember(message)) }
     }
 
     /// Pings a node that has just arrived, and returns whether it answered. Refuses it if another

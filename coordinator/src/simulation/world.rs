@@ -49,7 +49,7 @@ pub struct World {
 /// An upload whose shards are stored, and which its writer holds.
 pub struct Staged {
     pub id: UploadId,
-    commit: v1::CommitRequest,
+    pub commit: v1::CommitRequest,
     _holding: AbortOnDropHandle<()>,
 }
 
@@ -273,10 +273,18 @@ impl World {
     /// Ends the term, changes the catalog behind the coordinator's back, and waits for the next
     /// term to have heard from the nodes.
     pub async fn tamper(&self, change: impl FnOnce(&mut Entries)) -> Arc<Leader> {
-        self.end_term().await;
-        change(&mut self.network.disk.entries.lock());
+        self.change_between_terms(change).await;
         sleep(Duration::from_secs(5)).await;
         self.office.leader().unwrap()
+    }
+
+    pub async fn change_between_terms(&self, change: impl FnOnce(&mut Entries)) {
+        // A term that is just starting would write over the change.
+        while self.office.leader().is_err() {
+            sleep(Duration::from_millis(10)).await;
+        }
+        self.end_term().await;
+        change(&mut self.network.disk.entries.lock());
     }
 }
 

@@ -160,7 +160,7 @@ impl<'a> Collector<'a> {
         let mut debts = Vec::new();
         if !objects.is_empty() {
             // Once these have left no trace, nothing would keep an earlier version from being published.
-            if uploads.has_withheld().await? {
+            if uploads.may_have_withheld().await? {
                 for object in &objects {
                     uploads.discard_withheld_before(&object.bucket, &object.key, object.supersedes).await?;
                 }

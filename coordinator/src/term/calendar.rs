@@ -31,6 +31,12 @@ pub(crate) struct Calendar {
     state: RwLock<State>,
 }
 
+pub(crate) struct Date {
+    pub ms: u64,
+    /// Most of several hosts agree with it, and nothing shows it to be behind.
+    pub is_confirmed: bool,
+}
+
 #[derive(Clone)]
 struct State {
     timekeeper: Timekeeper,
@@ -47,12 +53,13 @@ impl Calendar {
 
     /// The date for whatever is made now.
     pub fn date_ms(&self) -> u64 {
-        let state = self.state.read();
-        state.timekeeper.date_ms().saturating_add(self.clock.now_ms() - state.observed_ms)
+        self.date().ms
     }
 
-    pub fn is_date_confirmed(&self) -> bool {
-        self.state.read().timekeeper.is_date_confirmed()
+    pub fn date(&self) -> Date {
+        let State { timekeeper, observed_ms, .. } = &*self.state.read();
+        let ms = timekeeper.date_ms().saturating_add(self.clock.now_ms() - observed_ms);
+        Date { ms, is_confirmed: timekeeper.is_date_confirmed() }
     }
 
     /// Whether expiry may go on at all.

@@ -257,19 +257,6 @@ impl Term {
         self.cluster.lock().importing
     }
 
-    pub fn is_unused(&self) -> bool {
-        self.cluster.lock().unused
-    }
-
-    pub fn abandoned_cluster_id(&self) -> u64 {
-        self.cluster.lock().abandoned_id
-    }
-
-    /// Records that the catalog is about to hold something, and so is this cluster's for good.
-    pub async fn begin_use(&self) -> Result<()> {
-        if self.is_unused() { self.change_cluster(|cluster| cluster.unused = false).await } else { Ok(()) }
-    }
-
     /// Whether the upload was begun before the catalog was last found empty, outdated or damaged.
     pub fn may_have_lost(&self, upload: UploadId) -> bool {
         upload < UploadId::new(self.cluster.lock().incomplete_before, 0)

@@ -31,8 +31,9 @@ impl Uploads {
         let attributes = upload.record.attributes.get_or_insert_default();
         if let Some(new) = new_attributes {
             *attributes = Attributes { tags: mem::take(&mut attributes.tags), ..new };
-            object.summary.modified_ms = self.term.calendar().date_ms();
-            upload.record.date_is_unconfirmed = !self.term.calendar().is_date_confirmed();
+            let date = self.term.calendar().date();
+            object.summary.modified_ms = date.ms;
+            upload.record.date_is_unconfirmed = !date.is_confirmed;
             upload.record.summary = Some(object.summary.clone());
             batch.put(keys::object(&bucket, &key), &object.summary);
         }

@@ -120,6 +120,9 @@ impl Uploads {
         let object_lock = self.term.lock(key.clone()).await;
         let current: Option<Summary> = self.catalog().get(key.clone()).await?;
         check_condition(condition, current.as_ref(), &record.bucket, &record.key)?;
+        if condition.is_some() && !summary.is_recoded() {
+            self.check_no_newer_version_is_withheld(&record.bucket, &record.key, current.as_ref()).await?;
+        }
         let replaced = self.displace(current.as_ref(), &mut batch).await?;
 
         summary.upload = id.to_vec();
@@ -135,8 +138,9 @@ impl Uploads {
             summary.modified_ms = required("summary", original.summary.as_ref())?.modified_ms;
         } else {
             summary.version = stamp;
-            summary.modified_ms = self.term.calendar().date_ms();
-            record.date_is_unconfirmed = !self.term.calendar().is_date_confirmed();
+            let date = self.term.calendar().date();
+            summary.modified_ms = date.ms;
+            record.date_is_unconfirmed = !date.is_confirmed;
         }
         batch.put(key, &summary);
         leave_open(id, record, &mut batch);

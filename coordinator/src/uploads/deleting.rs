@@ -54,13 +54,17 @@ impl Uploads {
         let v1::DeleteRequest { bucket, key, condition } = request;
         check_name(&bucket, &key)?;
         self.buckets.get(&bucket).await?;
-        let withheld =
-            if condition.is_none() { self.supersede_withheld(&bucket, &key, Version::LAST).await? } else { 0 };
         let object = match self.lock_object(&bucket, &key).await {
-            Err(Error::NoSuchObject(..)) if withheld > 0 => return Ok(Empty {}),
+            Err(Error::NoSuchObject(..)) if condition.is_none() => {
+                return self.delete_withheld(&bucket, &key).await.map(|()| Empty {});
+            }
             locked => locked?,
         };
         check_condition(condition.as_ref(), Some(&object.summary), &bucket, &key)?;
+        if condition.is_some() {
+            self.check_no_newer_version_is_withheld(&bucket, &key, Some(&object.summary)).await?;
+        }
+        self.supersede_withheld(&bucket, &key, Version::LAST).await?;
         let deleted = self.remove(&bucket, &key, object).await?;
         self.announce_deletion(deleted).await?;
         Ok(Empty {})

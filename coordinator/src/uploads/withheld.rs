@@ -1,6 +1,9 @@
 //! Publishing and discarding the uploads that a recovery has withheld.
 
-use regrow_proto::{id::UploadId, v1::Summary};
+use regrow_proto::{
+    id::UploadId,
+    v1::{Empty, Summary},
+};
 
 use super::{LockedUpload, Uploads};
 use crate::{
@@ -10,6 +13,7 @@ use crate::{
         records::{State, Version, WithheldRecord},
     },
     error::{Error, Result},
+    term::receipts,
 };
 
 /// What has come of publishing a key's undecided object.
@@ -27,6 +31,11 @@ impl Uploads {
         Ok(!self.catalog().range(keys::under(keys::WITHHELD), 1).await?.is_empty())
     }
 
+    /// As `has_withheld`, without a read. Only a recovery or an import withholds any, and each ends the term.
+    pub async fn may_have_withheld(&self) -> Result<bool> {
+        self.term_has_withheld.get_or_try_init(|| self.has_withheld()).await.copied()
+    }
+
     /// Makes the latest of a key's undecided versions its object, unless it has a newer one.
     pub async fn publish_undecided(&self, bucket: &str, key: &str) -> Result<Publication> {
         let buckets = self.buckets.pin().await;
@@ -34,7 +43,8 @@ impl Uploads {
             return Err(Error::Refused(format!("the bucket {bucket:?} no longer exists: make it, and publish again")));
         }
         let object_lock = self.term.lock(keys::object(bucket, key)).await;
-        let Some(entry) = self.latest_undecided(bucket, key).await? else { return Ok(Publication::Nothing) };
+        let latest = self.latest_withheld(bucket, key, |state| state == State::Undecided).await?;
+        let Some(entry) = latest else { return Ok(Publication::Nothing) };
         let current: Option<Summary> = self.catalog().get(keys::object(bucket, key)).await?;
         if current.as_ref().is_some_and(|current| Version::of(current) > entry.version()) {
             return Ok(Publication::Superseded);
@@ -63,10 +73,13 @@ impl Uploads {
 
     /// Retires a withheld upload, and says whether it still was one.
     pub async fn discard_withheld(&self, entry: &WithheldRecord) -> Result<bool> {
+        self.discard_withheld_along(entry, Batch::default()).await
+    }
+
+    async fn discard_withheld_along(&self, entry: &WithheldRecord, mut batch: Batch) -> Result<bool> {
         let Some(mut upload) = self.lock_withheld(entry).await? else { return Ok(false) };
         // It has not replaced the key's object here, so its retired label must not remove that.
         upload.record.in_doubt = true;
-        let mut batch = Batch::default();
         self.retire(upload.id, &mut upload.record, &mut batch);
         self.catalog().write(batch).await?;
         let upload = upload.unlock();
@@ -90,36 +103,61 @@ impl Uploads {
         Ok(discarded)
     }
 
-    /// Retires the withheld uploads of a key that a client has replaced or deleted, or they could come back. Returns
-    /// how many there were.
-    pub(super) async fn supersede_withheld(&self, bucket: &str, key: &str, by: Version) -> Result<u64> {
-        // Only a recovery or an import withholds any, and each ends the term.
-        if !*self.term_has_withheld.get_or_try_init(|| self.has_withheld()).await? {
-            return Ok(0);
-        }
-        let discarded = self.discard_withheld_before(bucket, key, by).await?;
-        if discarded > 0 {
+    /// Retires the withheld uploads of a key that a client has replaced or deleted, or they could come back.
+    pub(super) async fn supersede_withheld(&self, bucket: &str, key: &str, by: Version) -> Result<()> {
+        if self.may_have_withheld().await? && self.discard_withheld_before(bucket, key, by).await? > 0 {
             self.agenda.surveys().ask(SurveyReason::InventoryInDoubt);
         }
-        Ok(discarded)
+        Ok(())
+    }
+
+    /// Deletes a key that has no object, and may have withheld versions.
+    pub(super) async fn delete_withheld(&self, bucket: &str, key: &str) -> Result<()> {
+        let latest = self.latest_withheld(bucket, key, State::is_withheld).await?;
+        let latest = latest.ok_or_else(|| Error::NoSuchObject(bucket.into(), key.into()))?;
+        self.discard_withheld_before(bucket, key, latest.version()).await?;
+        let mut receipt = Batch::default();
+        receipts::attach_with_label(&mut receipt, &Empty {}, Some(UploadId::parse(&latest.summary.upload)?));
+        self.discard_withheld_along(&latest, receipt).await?;
+        self.agenda.surveys().ask(SurveyReason::InventoryInDoubt);
+        Ok(())
+    }
+
+    /// Refuses a conditional change that would destroy a version which its condition has not seen.
+    pub(super) async fn check_no_newer_version_is_withheld(
+        &self,
+        bucket: &str,
+        key: &str,
+        current: Option<&Summary>,
+    ) -> Result<()> {
+        let latest = self.latest_withheld(bucket, key, State::is_withheld).await?;
+        if latest.map(|entry| entry.version()) <= current.map(Version::of) {
+            return Ok(());
+        }
+        Err(Error::Refused(format!(
+            "the condition cannot be tested, as {key:?} has an undecided or incomplete object: see `regrow undecided list`"
+        )))
     }
 
     /// Refuses while a bucket has withheld uploads, as a later recovery could bring it back with them.
     pub async fn check_none_withheld_in(&self, bucket: &str) -> Result<()> {
-        if self.catalog().range(keys::under(&keys::withheld_under(bucket, "")), 1).await?.is_empty() {
-            return Ok(());
-        }
-        Err(Error::Refused(format!(
-            "the bucket {bucket:?} has objects that a recovery has withheld: see `regrow undecided list {bucket}`, and \
-             discard them first"
-        )))
+        let is_empty = self.catalog().range(keys::under(&keys::withheld_under(bucket, "")), 1).await?.is_empty();
+        if is_empty { Ok(()) } else { Err(Error::BucketHasWithheld(bucket.into())) }
     }
 
-    async fn latest_undecided(&self, bucket: &str, key: &str) -> Result<Option<WithheldRecord>> {
+    async fn latest_withheld(
+        &self,
+        bucket: &str,
+        key: &str,
+        is_wanted: fn(State) -> bool,
+    ) -> Result<Option<WithheldRecord>> {
+        if !self.may_have_withheld().await? {
+            return Ok(None);
+        }
         let mut versions = self.catalog().scan(keys::under(&keys::withheld_versions(bucket, key)));
         let mut latest = None;
         while let Some(entry) = versions.next::<WithheldRecord>().await? {
-            if entry.key == key && entry.state() == State::Undecided {
+            if entry.key == key && is_wanted(entry.state()) {
                 latest = latest.into_iter().chain([entry]).max_by_key(WithheldRecord::version);
             }
         }

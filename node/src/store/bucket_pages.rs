@@ -67,6 +67,15 @@ impl Store {
         Ok(())
     }
 
+    pub fn remove_bucket_pages(&self) -> Result<()> {
+        let pages = &self.bucket_pages;
+        let _timed = self.watch.time(Access::Write);
+        let _writing = pages.writing.lock();
+        directory::remove_if_present(&pages.dir)?;
+        pages.heads.lock().clear();
+        Ok(())
+    }
+
     pub fn bucket_page(&self, number: u32) -> Result<BucketPage> {
         let _timed = self.watch.time(Access::Read);
         self.bucket_pages.read(number)?.ok_or(Error::NoBucketPage(number))

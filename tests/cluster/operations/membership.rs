@@ -118,10 +118,12 @@ async fn nodes_and_coordinators_of_different_clusters_refuse_each_other() {
     let held = ours.held().await;
     let home = ours.coordinator.url.clone();
 
-    // One that has never been used would take itself for our cluster's lost catalog.
-    theirs.client.create_bucket("gone", None).await.unwrap();
-    theirs.client.delete_bucket("gone").await.unwrap();
-    // A cluster without data may be the mistake, so the node goes on calling.
+    // A cluster without buckets may be the mistake, so the node goes on calling. Its garbage shows that it is not new.
+    for (key, _) in theirs.fill(1).await {
+        theirs.client.delete("b", &key).await.unwrap();
+    }
+    theirs.client.delete_bucket("b").await.unwrap();
+    theirs.until_noticed().await;
     ours.nodes[0].set("coordinator", &theirs.coordinator.url);
     ours.nodes[0].restart().await;
     let noted = |notice: &String| notice.contains("of another cluster") && notice.contains(&ours.nodes[0].id);
@@ -129,7 +131,7 @@ async fn nodes_and_coordinators_of_different_clusters_refuse_each_other() {
     let told = async || Some(ours.nodes[0].log()).filter(|log| log.contains("its own coordinator")).ok_or("".into());
     until("the node says why it is refused", told).await;
 
-    theirs.fill(1).await;
+    theirs.client.create_bucket("b", None).await.unwrap();
     assert!(!ours.nodes[0].exited().await);
     assert!(ours.nodes[0].log().lines().last().unwrap().contains("point it at its own coordinator"));
     ours.nodes[0].set("coordinator", home);

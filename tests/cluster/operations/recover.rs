@@ -187,12 +187,14 @@ async fn an_object_that_an_old_copy_has_as_an_open_upload_outlasts_a_recovery_wi
 }
 
 #[tokio::test]
-async fn an_empty_node_that_comes_first_does_not_keep_the_catalog_from_being_recovered_or_imported() {
+async fn an_empty_node_that_comes_first_joins_the_catalog_that_is_recovered_imported_or_found_again() {
     // The export still counts on the node that is wiped.
     let mut cluster = setup(3).with("default_profile", "rs:n=3,k=2").with("lost_after", "6s").start().await;
     let objects = cluster.fill(2).await;
-    for (catalog, command) in [("recovered", &["recover"][..]), ("imported", &["catalog", "import", "export"])] {
+    cluster.client.create_bucket("empty", None).await.unwrap();
+    for catalog in ["recovered", "imported", "intact"] {
         let id = cluster.until_tidy().await.cluster;
+        let intact = cluster.coordinator.dir.clone();
         cluster.cli(&["catalog", "export", "export"]).await.ok();
         cluster.coordinator.kill().await;
         for node in &mut cluster.nodes[1..] {
@@ -202,12 +204,24 @@ async fn an_empty_node_that_comes_first_does_not_keep_the_catalog_from_being_rec
         cluster.coordinator.dir = cluster.path(catalog);
         cluster.coordinator.start().await;
         cluster.until_node_is(0, "up").await;
+        // A backup that runs meanwhile makes its bucket, fails, and removes the bucket again.
+        assert!(!cluster.cli(&["put", "export", "empty/backup"]).await.success);
+        cluster.until_noticed().await;
         for node in &mut cluster.nodes[1..] {
             node.start().await;
         }
         cluster.check_refuses("catalog is empty").await;
-        cluster.cli(command).await.ok();
+        match catalog {
+            "recovered" => drop(cluster.cli(&["recover"]).await.ok()),
+            "imported" => drop(cluster.cli(&["catalog", "import", "export"]).await.ok()),
+            _ => {
+                cluster.coordinator.dir = intact;
+                cluster.coordinator.restart().await;
+            }
+        }
+        cluster.until_node_is(0, "up").await;
         assert_eq!(cluster.until_tidy().await.cluster, id);
+        cluster.client.bucket("empty").await.unwrap();
         cluster.check_without(&objects, &[&[1]]).await;
         cluster.until_noticed().await;
     }

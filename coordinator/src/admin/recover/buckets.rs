@@ -14,6 +14,7 @@ use super::evidence::merge_buckets;
 use crate::{
     admin::Admin,
     catalog::records::{BucketPageRecord, BucketRecord},
+    decide::member::Member,
     error::{Error, Result},
     labeller::page_number,
 };
@@ -66,7 +67,9 @@ impl Admin {
 
     async fn latest_bucket_pages(&self) -> Result<BTreeMap<u32, LatestPage>> {
         let mut latest: BTreeMap<u32, LatestPage> = BTreeMap::new();
-        let nodes: Vec<NodeId> = self.roster.view().up().map(|member| member.id()).collect();
+        // An empty node that has yet to join still has the pages of another cluster.
+        let has_joined = |member: &&Member| member.cluster == self.term.cluster_id();
+        let nodes: Vec<NodeId> = self.roster.view().up().filter(has_joined).map(Member::id).collect();
         for node in nodes {
             let pages = match self.labeller.bucket_pages().on_node(node).await {
                 // A node of release 1 keeps none.
@@ -92,8 +95,6 @@ impl Admin {
 
     /// Stores what a bucket's record adds to the one that the catalog has of that name.
     pub(super) async fn restore_bucket(&self, bucket: &BucketRecord) -> Result<()> {
-        // The catalog may be a copy from before the first bucket.
-        self.term.begin_use().await?;
         let merge = |known: Option<&BucketRecord>| {
             let merged = known.map_or_else(|| bucket.clone(), |known| merge_buckets(known, bucket));
             Ok((known != Some(&merged)).then_some(merged))

@@ -40,6 +40,8 @@ use crate::{
 
 /// Why a catalog is not trusted while it is being recovered, if there was no other reason.
 const UNFINISHED: &str = "a recovery of the catalog has not finished";
+/// The `incomplete_before` of a catalog that has lost records, until its recovery ends and lowers that to the next term.
+const EVERY_TERM: u64 = u64::MAX;
 
 /// What a recovery does with the shards that make no object. One that discards them publishes nothing.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -104,7 +106,7 @@ impl Admin {
 
     /// Whether the catalog was trusted when this recovery, or an attempt at it that was cut short, began.
     fn catalog_is_intact(&self) -> bool {
-        self.term.cluster().incomplete_before != u64::MAX
+        self.term.cluster().incomplete_before != EVERY_TERM
     }
 
     /// With nodes away, or not yet known, a whole object looks like unclaimed shards.
@@ -178,7 +180,7 @@ impl Admin {
                     ));
                 }
             };
-        } else if self.buckets.is_empty().await
+        } else if self.buckets.is_empty()
             && let Some(stranger) = self.roster.strangers().iter().find(|stranger| stranger.cluster != cluster)
         {
             return Err(Error::Refused(format!(
@@ -190,13 +192,9 @@ impl Admin {
         let has_lost_records = self.roster.check_trusted().is_err() && self.term.cluster().distrust != UNFINISHED;
         self.term
             .change_cluster(|record| {
-                if record.id != cluster {
-                    record.abandoned_id = std::mem::replace(&mut record.id, cluster);
-                    record.unused = false;
-                }
+                record.id = cluster;
                 if has_lost_records {
-                    // Lowered to the next term when the recovery ends.
-                    record.incomplete_before = u64::MAX;
+                    record.incomplete_before = EVERY_TERM;
                 }
                 if record.distrust.is_empty() {
                     record.distrust = UNFINISHED.into();

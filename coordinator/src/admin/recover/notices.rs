@@ -13,12 +13,12 @@ pub(in crate::admin) fn notices(findings: &Findings) -> Vec<String> {
             report.undecided.names.join(", ")
         ));
     }
-    if report.awaiting_nodes.count > 0 {
+    if report.incomplete.count > 0 {
         notices.push(format!(
-            "objects that a recovery has left out, as their nodes are away: {}, such as {}. Start those nodes and run \
-             `regrow recover`, or give the objects up with `regrow undecided discard`",
-            report.awaiting_nodes.count,
-            report.awaiting_nodes.names.join(", ")
+            "incomplete objects, of which a recovery has found too few shards: {}, such as {}. Start the nodes that are \
+             away and run `regrow recover`, or give the objects up with `regrow undecided discard --incomplete`",
+            report.incomplete.count,
+            report.incomplete.names.join(", ")
         ));
     }
     if report.deleted_objects > 0 {

@@ -1,6 +1,4 @@
-//! The operator's part in a recovery: listing the undecided objects, and publishing or discarding them.
-
-use std::collections::BTreeSet;
+//! The operator's part in a recovery: listing the undecided and the incomplete objects, and publishing or discarding them.
 
 use futures::future::join_all;
 use regrow_daemon::record::decode;
@@ -29,8 +27,7 @@ use crate::{
 const DECIDED_AT_ONCE: usize = 128;
 
 struct Page {
-    /// With the incomplete ones, which can only be discarded.
-    undecided: Vec<WithheldRecord>,
+    withheld: Vec<WithheldRecord>,
     /// Empty after the last page.
     next: Key,
 }
@@ -40,7 +37,7 @@ impl Admin {
         let v1::ListUndecidedRequest { bucket, prefix, after } = request;
         let start =
             if bucket.is_empty() && prefix.is_empty() { keys::WITHHELD.into() } else { under(&bucket, &prefix)? };
-        let page = self.undecided_page(&start, &after, MAX_PAGE).await?;
+        let page = self.withheld_page(&start, &after, MAX_PAGE).await?;
         let describe = |entry: WithheldRecord| {
             report!(UndecidedObject {
                 size: entry.summary.size(),
@@ -51,7 +48,7 @@ impl Admin {
                 key: entry.key,
             })
         };
-        let objects = page.undecided.into_iter().filter(|entry| entry.key.starts_with(&prefix)).map(describe).collect();
+        let objects = page.withheld.into_iter().filter(|entry| entry.key.starts_with(&prefix)).map(describe).collect();
         Ok(v1::ListUndecidedResponse { objects, next: page.next })
     }
 
@@ -66,11 +63,12 @@ impl Admin {
         // A recovery rewrites records without their locks.
         let _working = self.term.enter_background_work().await;
         self.roster.check_ready()?;
-        let Page { mut undecided, next } = self.undecided_page(&start, after, DECIDED_AT_ONCE).await?;
-        undecided.retain(|entry| if *is_prefix { entry.key.starts_with(key) } else { entry.key == *key });
+        let Page { mut withheld, next } = self.withheld_page(&start, after, DECIDED_AT_ONCE).await?;
+        withheld.retain(|entry| if *is_prefix { entry.key.starts_with(key) } else { entry.key == *key });
         let report = match request.decision() {
-            Decision::Publish => self.publish_all(undecided).await,
-            Decision::Discard => self.discard_all(undecided).await,
+            Decision::Publish => self.publish_all(withheld).await,
+            Decision::Discard => self.discard_all(withheld, State::Undecided).await,
+            Decision::DiscardIncomplete => self.discard_all(withheld, State::Incomplete).await,
             Decision::Unspecified => return Err(Error::invalid("the decision must be to publish or to discard")),
         };
         // The audit counts the undecided objects, and finds what the published ones lack.
@@ -79,7 +77,7 @@ impl Admin {
     }
 
     /// Refuses if a withheld object could not be read without this node.
-    pub(in crate::admin) async fn check_nothing_undecided_depends_on(&self, member: &Member) -> Result<()> {
+    pub(in crate::admin) async fn check_nothing_withheld_depends_on(&self, member: &Member) -> Result<()> {
         let view = self.roster.view();
         let mut withheld = self.catalog().scan(keys::under(keys::WITHHELD));
         while let Some(entry) = withheld.next::<WithheldRecord>().await? {
@@ -90,8 +88,12 @@ impl Admin {
             while let Some(stripe) = stripes.next::<v1::Stripe>().await? {
                 let others = stripe.holders().filter(|&node| node != member.id() && view.is_up(node));
                 if stripe.holders().any(|node| node == member.id()) && others.count() < k {
+                    let (kind, advice) = match entry.state() {
+                        State::Undecided => ("undecided", "publish or discard it with `regrow undecided`"),
+                        _ => ("incomplete", "give it up with `regrow undecided discard --incomplete`"),
+                    };
                     return Err(Error::Refused(format!(
-                        "the undecided object {}/{} needs node {}: publish or discard it with `regrow undecided` first",
+                        "the {kind} object {}/{} needs node {}: {advice} first",
                         entry.bucket,
                         entry.key,
                         member.name()
@@ -102,9 +104,9 @@ impl Admin {
         Ok(())
     }
 
-    async fn publish_all(&self, mut undecided: Vec<WithheldRecord>) -> Result<v1::DecisionReport> {
-        undecided.dedup_by(|one, other| one.key == other.key);
-        let publish = undecided.iter().map(|entry| self.uploads.publish_undecided(&entry.bucket, &entry.key));
+    async fn publish_all(&self, mut withheld: Vec<WithheldRecord>) -> Result<v1::DecisionReport> {
+        withheld.dedup_by(|one, other| one.key == other.key);
+        let publish = withheld.iter().map(|entry| self.uploads.publish_undecided(&entry.bucket, &entry.key));
         let mut report = v1::DecisionReport::default();
         for publication in join_all(publish.collect::<Vec<_>>()).await {
             match publication? {
@@ -119,13 +121,9 @@ impl Admin {
         Ok(report)
     }
 
-    /// A key's incomplete versions go only if it has no undecided one, as the decision was about that.
-    async fn discard_all(&self, mut undecided: Vec<WithheldRecord>) -> Result<v1::DecisionReport> {
-        let is_undecided = |entry: &WithheldRecord| entry.state() == State::Undecided;
-        let keys: BTreeSet<String> =
-            undecided.iter().filter(|entry| is_undecided(entry)).map(|entry| entry.key.clone()).collect();
-        undecided.retain(|entry| is_undecided(entry) || !keys.contains(&entry.key));
-        let discards = undecided.iter().map(|entry| self.uploads.discard_withheld(entry));
+    async fn discard_all(&self, withheld: Vec<WithheldRecord>, state: State) -> Result<v1::DecisionReport> {
+        let chosen = withheld.iter().filter(|entry| entry.state() == state);
+        let discards = chosen.map(|entry| self.uploads.discard_withheld(entry));
         let mut report = v1::DecisionReport::default();
         for was_discarded in join_all(discards.collect::<Vec<_>>()).await {
             report.discarded += u64::from(was_discarded?);
@@ -134,13 +132,13 @@ impl Admin {
     }
 
     /// The next `limit` withheld uploads whose entries begin with `start`.
-    async fn undecided_page(&self, start: &[u8], after: &[u8], limit: usize) -> Result<Page> {
+    async fn withheld_page(&self, start: &[u8], after: &[u8], limit: usize) -> Result<Page> {
         let mut range = keys::under(start);
         range.start = range.start.max(keys::after(after)).min(range.end.clone());
         let entries = self.catalog().range(range, limit).await?;
         let next = entries.last().filter(|_| entries.len() == limit).map(|(key, _)| key.clone()).unwrap_or_default();
-        let undecided = entries.iter().map(|(_, value)| decode(value)).collect::<Result<_, _>>()?;
-        Ok(Page { undecided, next })
+        let withheld = entries.iter().map(|(_, value)| decode(value)).collect::<Result<_, _>>()?;
+        Ok(Page { withheld, next })
     }
 }
 

@@ -219,8 +219,7 @@ impl Run {
         let before = published(self.disk());
         if catalog == Catalog::Snapshot {
             // The orders that are on their way must not be checked against the snapshot.
-            self.world.end_term().await;
-            self.disk().entries.lock().clear();
+            self.world.change_between_terms(Entries::clear).await;
             sleep(SECOND / 10).await;
         }
         let change = |entries: &mut Entries| match catalog {

@@ -149,3 +149,21 @@ async fn objects_that_got_an_early_date_do_not_expire_early_after_the_catalog_wa
         assert_eq!(scene.keys_left().await, ["0", "meanwhile"], "{hosts}");
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn after_the_catalog_was_lost_only_objects_with_unconfirmed_dates_age_anew() {
+    let scene = Scene::with_a_rule_on("aabbcc").await;
+    scene.skew_clocks("b", -400).await;
+    scene.skew_clocks("c", 500).await;
+    scene.put("unconfirmed", 1).await.unwrap();
+    scene.skew_clocks("abc", 0).await;
+    scene.put("confirmed", 1).await.unwrap();
+    scene.skip_days(20).await;
+    scene.recover_after(Entries::clear).await;
+    sleep(5 * SECOND).await;
+    scene.set_rules(vec![after_days("", 30)]).await;
+    scene.skip_days(20).await;
+    assert_eq!(scene.keys_left().await, ["unconfirmed"]);
+    scene.skip_days(20).await;
+    assert!(scene.keys_left().await.is_empty());
+}

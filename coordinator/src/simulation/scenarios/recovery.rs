@@ -287,17 +287,3 @@ async fn buckets_are_ordered_rightly_although_the_clock_was_ahead_for_a_while() 
     assert_eq!(scene.bucket_names().await, [BUCKET, "made-again"]);
     assert_eq!(bucket(), made_again);
 }
-
-#[tokio::test(start_paused = true)]
-async fn a_copy_from_before_the_first_bucket_is_in_use_once_it_is_recovered() {
-    let scene = Scene::new(6).await;
-    let as_before_it = |entries: &mut Entries| {
-        let cluster =
-            ClusterRecord { unused: true, distrust: "it is old".into(), ..decode(&entries[keys::CLUSTER]).unwrap() };
-        entries.insert(keys::CLUSTER.into(), encode(&cluster));
-        entries.remove(&keys::bucket(BUCKET));
-    };
-    scene.recover_after(as_before_it).await;
-    assert_eq!(scene.bucket_names().await, [BUCKET]);
-    assert!(!scene.office.leader().unwrap().roster().is_blank());
-}

@@ -100,8 +100,10 @@ async fn a_key_that_is_deleted_while_it_is_left_out_stays_deleted_and_its_bucket
     scene.set_states(&[1, 2, 3], State::Stopped);
     assert_eq!(scene.recover_after(Entries::clear).await.incomplete, 2);
     let leader = scene.tamper(|_| ()).await;
-    let refusal = leader.admin().delete_bucket(v1::BucketName { bucket: "b".into() }).await.unwrap_err().to_string();
-    assert!(refusal.contains("regrow undecided list b"), "{refusal}");
+    let refusal = leader.admin().delete_bucket(v1::BucketName { bucket: "b".into() }).await.unwrap_err();
+    let refusal = tonic::Status::from(refusal);
+    assert!(refusal.message().contains("regrow undecided list b"), "{refusal}");
+    assert_eq!(v1::Refusal::of(&refusal).kind(), v1::refusal::Kind::BucketNotEmpty);
     drop(leader);
     sleep(5 * SECOND).await;
     scene.delete("1").await.unwrap();
@@ -121,7 +123,7 @@ async fn an_object_whose_nodes_are_away_in_the_recovery_of_an_old_copy_is_named_
     scene.recover_after(|entries| *entries = old_copy).await;
     scene.until_node_is(holders[0], "lost", 200).await;
     sleep(20 * SECOND).await;
-    assert!(scene.has_notice("as their nodes are away: 1, such as b/0").await && !scene.status().await.is_healthy());
+    assert!(scene.has_notice("too few shards: 1, such as b/0").await && !scene.status().await.is_healthy());
     assert!(!scene.has_notice("nothing depends").await);
     let refusal = scene.forget(holders[0]).await.unwrap_err().to_string();
     assert!(refusal.contains("b/0 needs node"), "{refusal}");
@@ -274,4 +276,34 @@ async fn status_says_so_if_a_late_node_knows_that_a_restored_object_was_deleted(
     scene.set_states(&others, State::Serving);
     scene.within(30, "it is noticed", async || scene.has_notice("knows to be deleted").await).await;
     assert_eq!(scene.recover_after(|_| ()).await.removed, 1);
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_incomplete_object_degrades_the_cluster_and_goes_only_if_that_is_asked_for() {
+    let scene =
+        Scene::with(5, |policy| policy.code = codes::from_profile(&"rs:n=3,k=2".parse().unwrap()).unwrap()).await;
+    let id = scene.fill(1).await[0];
+    scene.set_states(&scene.holders(id)[..2], State::Stopped);
+    assert_eq!(scene.recover_after(Entries::clear).await.incomplete, 1);
+    sleep(30 * SECOND).await;
+    assert!(scene.has_notice("too few shards: 1, such as b/0").await && !scene.status().await.is_healthy());
+
+    assert_eq!(scene.decide(Decision::Discard, "0").await.discarded, 0);
+    let mut only_if_absent = scene.stage("0", 1).await.unwrap();
+    only_if_absent.commit.condition = Some(v1::Condition { test: Some(v1::condition::Test::Absent(v1::Empty {})) });
+    let refusal = scene.commit(&only_if_absent).await.unwrap_err().to_string();
+    assert!(refusal.contains("undecided or incomplete object"), "{refusal}");
+    assert_eq!(scene.decide(Decision::DiscardIncomplete, "0").await.discarded, 1);
+    scene.commit(&only_if_absent).await.unwrap();
+    scene.until_healthy().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn discarding_incomplete_objects_spares_undecided_ones() {
+    let scene = Scene::of_three_copies().await;
+    scene.delete_unheard().await;
+    assert_eq!(scene.recover_after(|_| ()).await.undecided, 1);
+    scene.until_caught_up().await;
+    assert_eq!(scene.decide(Decision::DiscardIncomplete, "0").await.discarded, 0);
+    assert_eq!(scene.decide(Decision::Publish, "0").await.published, 1);
 }

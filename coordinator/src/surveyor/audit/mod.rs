@@ -30,11 +30,11 @@ pub(crate) struct Report {
     /// Nodes that were up and gave no inventory.
     pub unanswered: BTreeSet<NodeId>,
     /// The first of the objects that lack the record of a stripe.
-    pub incomplete_objects: Vec<UploadId>,
+    pub objects_lacking_stripes: Vec<UploadId>,
     /// Objects that a recovery has left for the operator to publish or discard.
     pub undecided: Withheld,
-    /// Objects that a recovery has left out, and that have shards on nodes which are away.
-    pub awaiting_nodes: Withheld,
+    /// Objects of which a recovery has found too few shards, if they are known to be live or have nodes that are away.
+    pub incomplete: Withheld,
     /// Objects of the catalog that some node knows to be deleted. A recovery without that node has restored them.
     pub deleted_objects: u64,
 }
@@ -45,7 +45,7 @@ impl Report {
         self.unclaimed_objects
             + self.undecodable_uploads
             + self.undecided.count
-            + self.awaiting_nodes.count
+            + self.incomplete.count
             + self.deleted_objects
             > 0
     }
@@ -144,7 +144,7 @@ impl Auditor {
         match outcome {
             Ok(Outcome { report, incomplete_from, .. }) => {
                 // The census counts them as unreadable, for as long as they are objects.
-                if report.incomplete_objects != standing.report.incomplete_objects {
+                if report.objects_lacking_stripes != standing.report.objects_lacking_stripes {
                     self.lower.agenda.surveys().ask(SurveyReason::RedundancyChanged);
                 }
                 standing.report = Arc::new(report);

@@ -33,7 +33,7 @@ use crate::{
     },
 };
 
-const MOST_INCOMPLETE_OBJECTS: usize = 4096;
+const MOST_OBJECTS_LACKING_STRIPES: usize = 4096;
 
 #[derive(Default)]
 pub(super) struct Outcome {
@@ -52,7 +52,7 @@ struct Pass<'a> {
     inventories: Inventories<'a>,
     /// The nodes that have given their inventory for every range so far; `None` before the first.
     answered: Option<BTreeSet<NodeId>>,
-    /// The nodes that have a live label of which the catalog knows nothing.
+    /// The nodes that have a live label which the catalog knows nothing of, or which no recovery has weighed.
     with_unknown_labels: BTreeSet<NodeId>,
     collector: Collector<'a>,
     outcome: Outcome,
@@ -112,9 +112,9 @@ impl<'a> Pass<'a> {
 
     async fn cover_all(&mut self, start: UploadId) -> Result<()> {
         // Uploads from this one on were begun after the pass was.
-        let horizon = self.lower.term.new_upload_id();
-        let start = if start < horizon { start } else { UploadId::FIRST };
-        self.cover(start..horizon).await?;
+        let end = self.lower.term.new_upload_id();
+        let start = if start < end { start } else { UploadId::FIRST };
+        self.cover(start..end).await?;
         self.count_unclaimed(None).await?;
         self.note_silent_nodes();
         if start != UploadId::FIRST {
@@ -207,8 +207,10 @@ impl<'a> Pass<'a> {
         self.add_unclaimed(&holdings);
         let view = self.lower.roster.view();
         let is_away = |node| view.get(node).is_some_and(|member| !member.is_up());
-        if self.walk.next_stripe(id).await?.is_some_and(|stripe| stripe.holders().any(is_away)) {
-            self.outcome.report.awaiting_nodes.add(name);
+        let awaits_a_node = self.walk.next_stripe(id).await?.is_some_and(|stripe| stripe.holders().any(is_away));
+        // A catalog that was lost does not know of the nodes that are away.
+        if awaits_a_node || !upload.in_doubt {
+            self.outcome.report.incomplete.add(name);
         }
         Ok(())
     }
@@ -306,9 +308,9 @@ impl<'a> Pass<'a> {
         }
         // Only recovery, with nodes away, leaves an object without a record for each stripe. An
         // object that was collected while this read it has none either, and is no loss.
-        let is_incomplete = stripes_found < upload.total_stripes() && self.is_now_in(State::Committed, id).await?;
-        if is_incomplete && self.outcome.report.incomplete_objects.len() < MOST_INCOMPLETE_OBJECTS {
-            self.outcome.report.incomplete_objects.push(id);
+        let lacks_stripes = stripes_found < upload.total_stripes() && self.is_now_in(State::Committed, id).await?;
+        if lacks_stripes && self.outcome.report.objects_lacking_stripes.len() < MOST_OBJECTS_LACKING_STRIPES {
+            self.outcome.report.objects_lacking_stripes.push(id);
         }
         self.outcome.records += stripes_found;
         Ok(())

@@ -114,7 +114,7 @@ impl Census {
 
         let Assessment { mut tally, degraded, settled, .. } = assessment;
         let report = self.auditor.standing().report;
-        let sampled = at_risk::sample(&self.lower, &view, &degraded, &report.incomplete_objects, &mut tally).await;
+        let sampled = at_risk::sample(&self.lower, &view, &degraded, &report.objects_lacking_stripes, &mut tally).await;
         let rebalanced = if may_rebalance { rebalance::propose(&self.lower, &view, &settled).await } else { Ok(()) };
 
         let outcome = sampled.and(rebalanced).and(sees_all);
