@@ -175,7 +175,7 @@ impl Timekeeper {
     /// The earlier time may be the wrong one. So this keeps the dates of the periods that `limit_backdating` will trim.
     fn note_set_back(&mut self, before_ms: u64, time_ms: u64) {
         let first_ms = time_ms.saturating_sub(self.candidate_age_ms + TOLERANCE_MS);
-        let mut set_back = BackdatedPeriod { first_ms, last_ms: time_ms, by_ms: before_ms - time_ms, is_merged: true };
+        let mut set_back = BackdatedPeriod { first_ms, last_ms: time_ms, by_ms: before_ms - time_ms, is_merged: false };
         let earlier =
             self.set_back.map(|earlier| BackdatedPeriod { last_ms: earlier.last_ms.max(before_ms), ..earlier });
         for period in self.periods().filter(|period| corrected_end_ms(period) > time_ms).chain(earlier) {
@@ -186,14 +186,15 @@ impl Timekeeper {
         self.set_back = Some(set_back);
     }
 
-    /// Has all the dates in question age from now.
+    /// Has the dates in question count as later by the jump. If they reach past its start, they all age from now.
     fn undo_set_back(&mut self, set_back: BackdatedPeriod, before_ms: u64, time_ms: u64) {
         // These were corrected to a time that was itself behind.
         for period in self.backdated.iter_mut().filter(|period| corrected_end_ms(period) >= set_back.first_ms) {
             period.by_ms = period.by_ms.saturating_add(time_ms - before_ms);
         }
         let last_ms = set_back.last_ms.max(before_ms);
-        self.backdated.push(BackdatedPeriod { last_ms, by_ms: time_ms.saturating_sub(last_ms), ..set_back });
+        let (by_ms, is_merged) = (time_ms.saturating_sub(last_ms), last_ms > before_ms);
+        self.backdated.push(BackdatedPeriod { last_ms, by_ms, is_merged, ..set_back });
         let left_ms = set_back.by_ms.saturating_sub(time_ms - before_ms);
         self.set_back = (left_ms > TOLERANCE_MS).then_some(BackdatedPeriod { last_ms, by_ms: left_ms, ..set_back });
     }

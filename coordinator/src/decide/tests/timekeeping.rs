@@ -203,7 +203,7 @@ fn clocks_that_stay_behind_for_days_do_not_age_what_is_put_meanwhile() {
         }
         cluster.pass_hours(48);
         let ages = [on_the_first_day, later].map(|date| cluster.age(date));
-        assert!(ages.iter().all(|age| (Some(1)..=Some(2)).contains(age)), "{hosts}, {restarts}: {ages:?}");
+        assert!(matches!(ages, [Some(5..=6), Some(1..=2)]), "{hosts}, {restarts}: {ages:?}");
     }
 }
 
@@ -252,6 +252,17 @@ fn dates_that_were_corrected_to_a_record_that_was_set_back_are_corrected_again_w
     cluster.restart(0, &[0]);
     cluster.pass_hours(72);
     assert_eq!(cluster.age(object), Some(3));
+}
+
+#[test]
+fn a_stop_long_after_fast_clocks_were_corrected_costs_objects_no_more_age_than_its_length() {
+    let mut cluster = Cluster::founded_with(&[2; 3]);
+    cluster.set_clocks(&[0; 3]);
+    cluster.pass_hours(48);
+    let object = cluster.put();
+    cluster.pass_hours(300 * 24);
+    cluster.restart(2 * 24, &[0; 3]);
+    assert_eq!(cluster.age(object), Some(300));
 }
 
 #[test]
