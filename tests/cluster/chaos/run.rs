@@ -277,6 +277,8 @@ async fn run(clocks: Clocks) {
     // What a clock that was behind has dated must not expire in the first pass of a term with the right time.
     run.clocks.iter().for_each(|clock| clock.set_days_ahead(0));
     cluster.until_status("the clocks agree", |status| status.clock_warning.is_empty()).await;
+    // A recovered catalog keeps the stubs of deleted objects for so long, in case of nodes that it has not heard of.
+    cluster.coordinator.set("remember_deletions", "4s");
     cluster.coordinator.restart().await;
     cluster.until_noticed().await;
     workload.until_progress().await;
