@@ -135,12 +135,12 @@ pub async fn drain(args: DrainArgs, global: &Global) -> Result<()> {
     let find = |status: &ClusterStatus| status.nodes.iter().find(|other| other.id == node.id).cloned();
     let status =
         finish(&client, |status| find(status).is_none_or(|node| node.recorded_shards == 0 || !node.draining)).await?;
-    let undecided = status.census.map_or(0, |census| census.undecided_objects);
+    let withheld = status.census.map_or(0, |census| census.undecided_objects + census.incomplete_objects);
     match find(&status).filter(|node| node.draining) {
-        Some(node) if undecided > 0 && node.shards > 0 => bail!(
+        Some(node) if withheld > 0 && node.shards > 0 => bail!(
             "{name} may still have shards of {}, which are not moved: see `regrow undecided list`, publish or discard \
              them, and drain it again",
-            count(undecided, "undecided object")
+            count(withheld, "undecided or incomplete object")
         ),
         Some(node) => global.report(&node, format!("{name} is drained: stop it, and run `regrow forget {}`", node.id)),
         None => bail!("the drain of {name} was cancelled"),

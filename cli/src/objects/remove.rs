@@ -21,8 +21,12 @@ pub async fn run(Args { target, recursive }: Args, global: &Global) -> Result<()
     let client = global.client()?;
     if !recursive {
         target.need_key()?;
-        let size = client.stat(&target.bucket, &target.key).await?.size;
-        client.delete(&target.bucket, &target.key).await?;
+        let size = match client.stat(&target.bucket, &target.key).await {
+            Ok(object) => client.delete(&target.bucket, &target.key).await.map(|_| object.size)?,
+            // An object that a recovery has withheld is not found, but can be deleted.
+            Err(Error::NoSuchObject(_)) if client.delete(&target.bucket, &target.key).await? => 0,
+            Err(error) => return Err(error.into()),
+        };
         return global.report(&serde_json::json!({ "objects": 1, "size": size }), format!("deleted {target}"));
     }
     let folder = target.folder();

@@ -113,6 +113,7 @@ impl Admin {
             garbage_uploads: totals.usage.garbage_uploads,
             unclaimed_shards: findings.report.unclaimed_shards,
             undecided_objects: findings.report.undecided.count,
+            incomplete_objects: findings.report.incomplete.count,
         })
     }
 

@@ -244,7 +244,7 @@ impl World {
     }
 
     pub async fn delete(&self, key: &str) -> Result<()> {
-        let request = v1::DeleteRequest { bucket: BUCKET.into(), key: key.into(), condition: None };
+        let request = v1::DeleteRequest { bucket: BUCKET.into(), key: key.into(), ..Default::default() };
         self.ask(async |leader| leader.uploads().delete(request.clone()).await).await.map(drop)
     }
 

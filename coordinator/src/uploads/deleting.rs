@@ -51,17 +51,18 @@ impl Uploads {
     }
 
     pub async fn delete(&self, request: v1::DeleteRequest) -> Result<Empty> {
-        let v1::DeleteRequest { bucket, key, condition } = request;
+        let v1::DeleteRequest { bucket, key, condition, is_unconditional } = request;
+        let is_unconditional = is_unconditional || condition.is_none();
         check_name(&bucket, &key)?;
         self.buckets.get(&bucket).await?;
-        let object = match self.lock_object(&bucket, &key).await {
-            Err(Error::NoSuchObject(..)) if condition.is_none() => {
-                return self.delete_withheld(&bucket, &key).await.map(|()| Empty {});
-            }
-            locked => locked?,
+        let lock = self.term.lock(keys::object(&bucket, &key)).await;
+        let object = match self.catalog().get(keys::object(&bucket, &key)).await? {
+            Some(summary) => LockedObject { summary, _lock: lock },
+            None if is_unconditional => return self.delete_withheld(&bucket, &key).await.map(|()| Empty {}),
+            None => return Err(Error::NoSuchObject(bucket, key)),
         };
         check_condition(condition.as_ref(), Some(&object.summary), &bucket, &key)?;
-        if condition.is_some() {
+        if !is_unconditional {
             self.check_no_newer_version_is_withheld(&bucket, &key, Some(&object.summary)).await?;
         }
         self.supersede_withheld(&bucket, &key, Version::LAST).await?;

@@ -111,7 +111,7 @@ impl Uploads {
         Ok(())
     }
 
-    /// Deletes a key that has no object, and may have withheld versions.
+    /// Deletes a key that has no object, and may have withheld versions. The caller has its lock.
     pub(super) async fn delete_withheld(&self, bucket: &str, key: &str) -> Result<()> {
         let latest = self.latest_withheld(bucket, key, State::is_withheld).await?;
         let latest = latest.ok_or_else(|| Error::NoSuchObject(bucket.into(), key.into()))?;

@@ -17,7 +17,7 @@ async fn what_a_snapshot_of_a_host_brings_back_waits_for_the_operator() {
     let mut cluster = setup.start().await;
     // More than one call decides.
     let many = objects("many/", 140, &[10]);
-    let few = objects("o", 3, &[3000]);
+    let few = objects("o", 4, &[3000]);
     let kept = objects("kept", 1, &[3000]);
     for objects in [&many, &few, &kept] {
         cluster.put_all(objects).await;
@@ -42,24 +42,26 @@ async fn what_a_snapshot_of_a_host_brings_back_waits_for_the_operator() {
     cluster.coordinator.dir = cluster.path("old catalog");
     cluster.coordinator.start().await;
     let report = cluster.cli(&["recover", "--json"]).await.json();
-    assert_eq!([&report["objects"], &report["undecided"]], [1, 143]);
+    assert_eq!([&report["objects"], &report["undecided"]], [1, 144]);
     assert_eq!(report["undecided_names"].as_array().unwrap().len(), 100);
     let status = cluster.until_notice("regrow undecided list").await;
-    assert_eq!((status.health.as_str(), status.census.unwrap().undecided_objects), ("degraded", 143));
+    assert_eq!((status.health.as_str(), status.census.unwrap().undecided_objects), ("degraded", 144));
     assert_eq!(described(&cluster).await.len(), 1);
 
     cluster.add_nodes(1, |_, _| ()).await;
-    cluster.cli(&["drain", "node0"]).await.fails_with("may still have shards of 143 undecided objects");
+    cluster.cli(&["drain", "node0"]).await.fails_with("may still have shards of 144 undecided or incomplete objects");
     cluster.cli(&["drain", "node0", "--cancel"]).await.ok();
 
     let listed = cluster.cli(&["undecided", "list", "--json"]).await.json();
-    assert_eq!(listed.as_array().unwrap().len(), 143);
+    assert_eq!(listed.as_array().unwrap().len(), 144);
     assert_eq!((&listed[142]["key"], &listed[142]["size"]), (&json!("o2"), &json!(3000)));
     cluster.cli(&["undecided", "publish", "b"]).await.fails_with("add --prefix");
     cluster.cli(&["undecided", "discard", "b/o"]).await.fails_with("names no undecided object");
     let discarded = cluster.cli(&["undecided", "discard", "b/many/", "--prefix", "--json"]).await.json();
     assert_eq!(discarded, json!({ "published": 0, "discarded": 140, "superseded": 0 }));
     cluster.cli(&["undecided", "publish", "b/o0"]).await.ok();
+    cluster.cli(&["rm", "b/o3"]).await.ok();
+    assert!(!cluster.client.delete("b", "o3").await.unwrap());
     assert_eq!(undecided_keys(&cluster, "").await, ["o1", "o2"]);
     cluster.put("o1", 5).await;
     let report = cluster.client.admin().publish_undecided("b", Keys::Prefix("")).await.unwrap();

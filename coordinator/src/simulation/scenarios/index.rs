@@ -122,7 +122,7 @@ async fn a_catalog_without_an_index_builds_one_while_it_serves_through_any_numbe
         }
         // On both sides of where the build has got to.
         for key in [crashes, 599 - crashes] {
-            let request = v1::DeleteRequest { bucket: BUCKET.into(), key: key.to_string(), condition: None };
+            let request = v1::DeleteRequest { bucket: BUCKET.into(), key: key.to_string(), ..Default::default() };
             leader.uploads().delete(request).await.unwrap();
         }
         scene.end_term().await;

@@ -63,7 +63,7 @@ async fn patient_scene() -> Scene {
 
 fn deletion(test: Option<Test>) -> v1::DeleteRequest {
     let condition = test.map(|test| v1::Condition { test: Some(test) });
-    v1::DeleteRequest { bucket: BUCKET.into(), key: "0".into(), condition }
+    v1::DeleteRequest { bucket: BUCKET.into(), key: "0".into(), condition, is_unconditional: false }
 }
 
 #[tokio::test(start_paused = true)]

@@ -288,6 +288,7 @@ async fn an_incomplete_object_degrades_the_cluster_and_goes_only_if_that_is_aske
     sleep(30 * SECOND).await;
     assert!(scene.has_notice("too few shards: 1, such as b/0").await && !scene.status().await.is_healthy());
 
+    assert_eq!(scene.status().await.census.unwrap().incomplete_objects, 1);
     assert_eq!(scene.decide(Decision::Discard, "0").await.discarded, 0);
     let mut only_if_absent = scene.stage("0", 1).await.unwrap();
     only_if_absent.commit.condition = Some(v1::Condition { test: Some(v1::condition::Test::Absent(v1::Empty {})) });
@@ -306,4 +307,30 @@ async fn discarding_incomplete_objects_spares_undecided_ones() {
     scene.until_caught_up().await;
     assert_eq!(scene.decide(Decision::DiscardIncomplete, "0").await.discarded, 0);
     assert_eq!(scene.decide(Decision::Publish, "0").await.published, 1);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_deletion_that_only_names_the_listed_version_takes_a_newer_withheld_one_along() {
+    let scene =
+        Scene::with(5, |policy| policy.code = codes::from_profile(&"rs:n=3,k=2".parse().unwrap()).unwrap()).await;
+    let listed = scene.fill(1).await[0];
+    let old_copy = scene.snapshot();
+    *scene.network.loses_label.lock() = |label| label.retired;
+    let newer = scene.put("0", 1).await.unwrap();
+    let stripe = newer.stripe(0, 0);
+    for &node in &scene.holders(newer)[..2] {
+        scene.node(node, |node| node.shards.retain(|(of, _), _| *of != stripe));
+    }
+    assert_eq!(scene.recover_after(|entries| *entries = old_copy).await.incomplete, 1);
+    *scene.network.loses_label.lock() = |_| false;
+    assert_eq!(scene.current("0").await, Some(listed));
+
+    let delete = async |is_unconditional| {
+        let condition = Some(v1::Condition { test: Some(v1::condition::Test::Upload(listed.to_vec())) });
+        let request = v1::DeleteRequest { bucket: "b".into(), key: "0".into(), condition, is_unconditional };
+        scene.ask(async |leader| leader.uploads().delete(request.clone()).await).await
+    };
+    assert!(delete(false).await.unwrap_err().to_string().contains("undecided or incomplete object"));
+    delete(true).await.unwrap();
+    assert_eq!(scene.decide(Decision::DiscardIncomplete, "0").await.discarded, 0);
 }
