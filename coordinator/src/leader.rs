@@ -140,6 +140,13 @@ impl Leader {
     /// Hands a heartbeat to the parts that it concerns, and gathers their answers.
     pub async fn heartbeat(&self, beat: HeartbeatRequest) -> Result<HeartbeatResponse> {
         let node = self.roster.take_heartbeat(&beat).await?;
+        let to_any_node = HeartbeatResponse {
+            cluster: self.term.cluster_id(),
+            interval_ms: ms(self.term.policy().heartbeat_interval()) as u32,
+            heeds_trouble: true,
+            ..Default::default()
+        };
+        let Some(node) = node else { return Ok(to_any_node) };
         if let Some(hash) = beat.buckets_hash.filter(|_| self.roster.view().is_up(node)) {
             self.labeller.bucket_pages().compare(node, hash);
         }
@@ -150,12 +157,10 @@ impl Leader {
         let mark = self.witness().map(|witnessed| witnessed.mark);
         let has_strays = beat.upkeep.is_some_and(|upkeep| upkeep.strays > 0);
         Ok(HeartbeatResponse {
-            cluster: self.term.cluster_id(),
             mark,
-            interval_ms: ms(self.term.policy().heartbeat_interval()) as u32,
-            heeds_trouble: true,
             may_free_strays: has_strays && self.admin.is_whole_without_strays_of(node),
             deletion_marks,
+            ..to_any_node
         })
     }
 }

@@ -117,7 +117,7 @@ impl Heart {
             if request.cluster != 0 && !request.has_stored_nothing() {
                 return Ok(Err(Status::failed_precondition("the coordinator belongs to another cluster")));
             }
-            let joining = node.write_disk(move |node| node.join(response.cluster, response.mark));
+            let joining = node.write_disk(move |node| node.join(response.cluster));
             joining.await.map_err(|error| failed(error.to_string()))?;
         }
         node.coordinator_is_old.store(!response.heeds_trouble, Ordering::Relaxed);
@@ -223,10 +223,10 @@ impl Heart {
 
 impl Node {
     /// What it has from another cluster goes first, or this one's catalog would look outdated beside it.
-    fn join(&self, cluster: u64, mark: Option<v1::Mark>) -> store::Result<()> {
+    fn join(&self, cluster: u64) -> store::Result<()> {
         if self.identity.cluster() != 0 {
             self.store.remove_bucket_pages()?;
-            self.store.raise_mark(mark.unwrap_or_default());
+            self.store.clear_mark();
             self.store.sync()?;
         }
         Ok(self.identity.join(cluster)?)

@@ -128,10 +128,16 @@ impl Admin {
         if !request.first {
             return Err(Error::Refused("no import is under way: start it again".into()));
         }
-        if !self.roster.is_blank() || !self.buckets.is_empty() || !self.keyring.is_empty().await {
+        if !self.is_unused().await? {
             return Err(Error::Refused("this coordinator has a cluster already: import into an empty one".into()));
         }
         Ok(())
+    }
+
+    /// Whether the catalog has nothing that another cluster could take for its own, such as the record of a deletion.
+    pub(super) async fn is_unused(&self) -> Result<bool> {
+        let has_uploads = !self.catalog().range(keys::under(keys::UPLOADS), 1).await?.is_empty();
+        Ok(self.roster.is_blank() && self.buckets.is_empty() && self.keyring.is_empty().await && !has_uploads)
     }
 
     /// Leaves the catalog empty, as it was, so that another export or a recovery can fill it.

@@ -72,6 +72,7 @@ pub(super) fn take_in(member: &mut Member, beat: &HeartbeatRequest, timeouts: Ti
     member.trouble.clone_from(&beat.trouble);
     member.disk_wait_ms = beat.disk_wait_ms;
     member.cluster = beat.cluster;
+    member.has_stored_something = !beat.has_stored_nothing();
     member.shards = beat.shards;
     member.stored_bytes = beat.stored_bytes;
     member.free_bytes = beat.free_bytes;

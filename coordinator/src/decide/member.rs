@@ -110,6 +110,8 @@ pub(crate) struct Member {
     pub lagging: bool,
     /// The cluster that it belonged to when it sent its last heartbeat; 0 for none.
     pub cluster: u64,
+    /// Its last heartbeat showed a shard, a bucket, an S3 key or a deletion.
+    pub has_stored_something: bool,
     pub shards: u64,
     pub stored_bytes: u64,
     pub free_bytes: u64,
@@ -163,6 +165,7 @@ impl Member {
             absence: Absence::default(),
             lagging: false,
             cluster: 0,
+            has_stored_something: false,
             shards: 0,
             stored_bytes: 0,
             free_bytes: 0,

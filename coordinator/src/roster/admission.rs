@@ -20,10 +20,16 @@ use crate::{
 /// Shorter than the deadline of the heartbeat that waits for it.
 pub(crate) const GREETING_DEADLINE: Duration = Duration::from_secs(1);
 
+pub(super) enum Admission {
+    Admitted,
+    /// It is an empty node of another cluster. Anything that it stored before it has joined this one would tie it to that.
+    MustJoinFirst,
+}
+
 impl Roster {
     /// Whether the catalog can still become another cluster's. Empty nodes that have joined it do not prevent that.
     pub fn is_blank(&self) -> bool {
-        self.is_empty() || (self.buckets.is_empty() && self.view().members().all(|member| member.shards == 0))
+        self.is_empty() || (self.buckets.is_empty() && !self.view().members().any(|member| member.has_stored_something))
     }
 
     /// Refuses if the catalog is blank while the nodes of some other cluster are calling.
@@ -49,29 +55,30 @@ impl Roster {
     }
 
     /// Checks the node against the catalog, and the catalog against the node.
-    pub(super) async fn admit(&self, id: NodeId, beat: &HeartbeatRequest) -> Result<()> {
+    pub(super) async fn admit(&self, id: NodeId, beat: &HeartbeatRequest) -> Result<Admission> {
         if self.term.is_importing() {
             self.check_trusted()?;
         }
         let our_cluster = self.term.cluster_id();
         let mark = beat.mark.unwrap_or_default();
-        // With the mark of a later term, it would refuse this term's orders.
-        let is_changing_over =
-            beat.cluster != our_cluster && beat.has_stored_nothing() && mark.term <= self.term.number();
+        let is_changing_over = ![0, our_cluster].contains(&beat.cluster) && beat.has_stored_nothing();
         if beat.cluster == 0 || is_changing_over {
             self.check_not_empty_by_mistake()?;
         } else if beat.cluster != our_cluster {
             return self.refuse_stranger(id, beat.cluster, our_cluster);
         }
+        if is_changing_over {
+            return Ok(Admission::MustJoinFirst);
+        }
         self.strangers.lock().note_member(id, mark.term);
-        if !is_changing_over && self.term.is_shown_outdated_by(mark) {
+        if self.term.is_shown_outdated_by(mark) {
             let why = format!("this catalog is an old copy: node {id} has heard of later changes");
             self.term.distrust_catalog(why).await?;
         }
-        Ok(())
+        Ok(Admission::Admitted)
     }
 
-    fn refuse_stranger(&self, id: NodeId, its_cluster: u64, our_cluster: u64) -> Result<()> {
+    fn refuse_stranger(&self, id: NodeId, its_cluster: u64, our_cluster: u64) -> Result<Admission> {
         self.strangers.lock().note_stranger(id, its_cluster, self.term.now_ms());
         self.check_not_empty_by_mistake()?;
         let message = format!(

@@ -26,13 +26,13 @@ use regrow_proto::{
     v1::{HeartbeatRequest, NodeStatus, PingRequest, Suspicion},
 };
 
+use self::{admission::Admission, strangers::Strangers, unconfirmed::Unconfirmed};
 pub(crate) use self::{
     admission::GREETING_DEADLINE,
     inventories::{Inventories, Purpose, ShardCopy, StripeCopies},
     strangers::{Stranger, Twin},
     waiting::Stuck,
 };
-use self::{strangers::Strangers, unconfirmed::Unconfirmed};
 use crate::{
     agenda::{Agenda, RepairRequest, SurveyReason},
     buckets::Buckets,
@@ -192,13 +192,15 @@ impl Roster {
         }
     }
 
-    /// Takes in a heartbeat, or refuses its sender. Returns the sender's id.
-    pub async fn take_heartbeat(&self, beat: &HeartbeatRequest) -> Result<NodeId> {
+    /// Takes in a heartbeat, or refuses its sender. Returns the sender's id, unless it has to change its cluster first.
+    pub async fn take_heartbeat(&self, beat: &HeartbeatRequest) -> Result<Option<NodeId>> {
         let id = NodeId::in_slot(beat.node).ok_or_else(|| Error::invalid("a node's id cannot be 0"))?;
         check_lengths(beat)?;
         let suspected: Vec<_> =
             beat.suspicions.iter().map(|suspicion| StripeId::parse(&suspicion.stripe)).collect::<Result<_, _>>()?;
-        self.admit(id, beat).await?;
+        if let Admission::MustJoinFirst = self.admit(id, beat).await? {
+            return Ok(None);
+        }
         let changes = self.hear(id, beat).await?;
         if changes.is_empty() && self.members.lock().get(id).is_some_and(Member::is_up) {
             self.unconfirmed.lock().note_heartbeat(id);
@@ -207,7 +209,7 @@ impl Roster {
         for (suspicion, stripe) in beat.suspicions.iter().zip(suspected) {
             self.follow_up(id, stripe, suspicion);
         }
-        Ok(id)
+        Ok(Some(id))
     }
 
     async fn hear(&self, id: NodeId, beat: &HeartbeatRequest) -> Result<Vec<Change>> {

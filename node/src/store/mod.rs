@@ -264,6 +264,11 @@ impl Store {
         }
     }
 
+    /// For a node that changes its cluster, as the marks of two cannot be compared.
+    pub fn clear_mark(&self) {
+        *self.mark.lock() = Mark::default();
+    }
+
     /// Refuses an order from a coordinator that has lost the lead.
     pub fn fence(&self, term: u64) -> Result<()> {
         self.raise_mark(Mark { term, revision: 0 });

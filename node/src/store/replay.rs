@@ -17,9 +17,7 @@ use super::{
 /// Makes an entry take effect. Doing so twice in a row is the same as once.
 pub(super) fn apply(index: &Index, found: &Found) -> Result<()> {
     if let Some(mark) = found.entry.mark {
-        let known: Mark = index.note(MARK)?.unwrap_or_default();
-        let later = if mark.order() > known.order() { mark } else { known };
-        return index.set_note(MARK, &later, Some(found.place));
+        return index.set_note(MARK, &mark, Some(found.place));
     }
     let Some(new) = found.record() else { return apply_ending(index, found) };
     index.update(Key::parse(&found.entry.key)?, Some(found.place), |old| match old {

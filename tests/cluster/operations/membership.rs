@@ -142,6 +142,26 @@ async fn nodes_and_coordinators_of_different_clusters_refuse_each_other() {
 }
 
 #[tokio::test]
+async fn an_empty_node_that_has_met_a_later_coordinator_still_joins_ours() {
+    let mut ours = Setup::new(3).with("default_profile", "rs:n=3,k=2").start().await;
+    let objects = ours.fill(3).await;
+    let theirs = Setup::new(0).start().await;
+    ours.start_nodes(1, |_, node| node.set("coordinator", &theirs.coordinator.url)).await;
+    theirs.until_status("it has joined them", |status| status.nodes.len() == 1).await;
+    theirs.until_noticed().await;
+
+    let home = ours.coordinator.url.clone();
+    ours.nodes[3].set("coordinator", home);
+    ours.nodes[3].restart().await;
+    ours.until_node_is(3, "up").await;
+    // The other coordinator's later mark must not come back from its disk.
+    ours.nodes[3].kill().await;
+    ours.nodes[3].start().await;
+    ours.cli(&["drain", "node0"]).await.ok();
+    ours.check_without(&objects, &[&[0, 1]]).await;
+}
+
+#[tokio::test]
 async fn a_node_that_is_heard_but_cannot_be_reached_is_named() {
     let mut cluster = Setup::new(3).with("default_profile", "rs:n=3,k=2").start().await;
     let wrong = cluster.nodes[0].url.clone();

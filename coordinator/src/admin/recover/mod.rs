@@ -168,7 +168,7 @@ impl Admin {
         // Every node that runs has called by then.
         tokio::time::sleep(self.term.policy().suspect_after.saturating_sub(self.term.age())).await;
         let mut cluster = self.term.cluster_id();
-        if self.roster.is_blank() {
+        if self.roster.is_empty() || self.is_unused().await? {
             let calling: BTreeSet<u64> = self.roster.strangers().iter().map(|stranger| stranger.cluster).collect();
             cluster = match calling.iter().collect::<Vec<_>>()[..] {
                 [only] => *only,

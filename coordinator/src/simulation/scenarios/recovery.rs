@@ -57,6 +57,21 @@ async fn losing_the_catalog_in_the_middle_of_an_overwrite_leaves_a_version() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_catalog_that_has_the_record_of_a_deletion_is_not_recovered_into_by_another_cluster() {
+    let scene = Scene::new(6).await;
+    scene.fill(1).await;
+    scene.delete("0").await.unwrap();
+    scene.delete_bucket(BUCKET).await;
+    let as_another_clusters = |entries: &mut Entries| {
+        let cluster = ClusterRecord { id: 1, ..decode(&entries[keys::CLUSTER]).unwrap() };
+        entries.insert(keys::CLUSTER.into(), encode(&cluster));
+    };
+    let leader = scene.tamper(as_another_clusters).await;
+    let refusal = leader.admin().recover(v1::RecoverRequest::default()).await.unwrap_err().to_string();
+    assert!(refusal.contains("has been used by another"), "{refusal}");
+}
+
+#[tokio::test(start_paused = true)]
 async fn the_code_that_a_stray_shard_claims_is_not_believed() {
     let code = codes::from_profile(&Default::default()).unwrap();
     let of_another_family = codes::from_profile(&"rs:n=9,k=2".parse().unwrap()).unwrap();
