@@ -100,7 +100,6 @@ impl Heart {
 
     /// One heartbeat. The outer error ends the node; the inner one is worth another try.
     async fn once(&mut self, node: &Arc<Node>) -> Result<Result<Duration, Status>, Error> {
-        let failed = |cause: String| Error::Store(node.config.dir.clone(), cause);
         let _or_the_last_figure = timeout(MEASURING_PATIENCE, node.read_disk(|node| node.store.free_bytes())).await;
         self.take_in(node.trouble());
         if self.trouble.is_some() && node.coordinator_is_old.load(Ordering::Relaxed) {
@@ -117,8 +116,9 @@ impl Heart {
             if request.cluster != 0 && !request.has_stored_nothing() {
                 return Ok(Err(Status::failed_precondition("the coordinator belongs to another cluster")));
             }
-            let joining = node.write_disk(move |node| node.join(response.cluster));
-            joining.await.map_err(|error| failed(error.to_string()))?;
+            if let Err(error) = node.write_disk(move |node| node.join(response.cluster)).await {
+                return Ok(Err(Status::unavailable(format!("the node cannot record its cluster: {error}"))));
+            }
         }
         node.coordinator_is_old.store(!response.heeds_trouble, Ordering::Relaxed);
         node.hole_is_untold.store(false, Ordering::Relaxed);

@@ -217,6 +217,22 @@ async fn a_node_whose_disk_fails_again_while_it_reopens_its_store_goes_on_trying
 }
 
 #[tokio::test]
+async fn a_new_node_whose_disk_fails_before_it_has_joined_goes_on_trying() {
+    let mut cluster = Store::Sled.nodes(5).start().await;
+    cluster.coordinator.stop().await;
+    cluster.start_nodes(1, |_, node| node.survive_failing_writes()).await;
+    cluster.nodes[5].fail_writes();
+    cluster.coordinator.start().await;
+    cluster.until_notice("node5 cannot serve shards").await;
+
+    cluster.nodes[5].lift_limits();
+    cluster.nodes[5].until_writable().await;
+    cluster.until_node_is(5, "up").await;
+    let objects = cluster.fill(2).await;
+    cluster.check_without(&objects, &[&[0, 1]]).await;
+}
+
+#[tokio::test]
 async fn daemons_raise_their_limit_of_open_files() {
     let mut cluster = Setup::new(1).start().await;
     for daemon in [&mut cluster.coordinator, &mut cluster.nodes[0]] {
