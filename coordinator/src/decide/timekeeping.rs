@@ -165,8 +165,8 @@ impl Timekeeper {
         if time_ms.saturating_add(TOLERANCE_MS) < before_ms {
             self.note_set_back(before_ms, time_ms);
         } else if let Some(set_back) = self.set_back
-            // A shorter jump is more likely a stop of the cluster.
-            && time_ms.saturating_sub(before_ms) > set_back.by_ms / 2
+            // This may also be a stop of the cluster, which cannot be told apart.
+            && time_ms.saturating_sub(before_ms) > TOLERANCE_MS
         {
             self.undo_set_back(set_back, before_ms, time_ms);
         }

@@ -266,6 +266,21 @@ fn a_stop_long_after_fast_clocks_were_corrected_costs_objects_no_more_age_than_i
 }
 
 #[test]
+fn a_set_back_that_is_undone_in_steps_ages_no_object() {
+    for hosts in [1, 3] {
+        let mut cluster = Cluster::founded_with(&vec![0; hosts]);
+        cluster.restart(0, &vec![-400; hosts]);
+        cluster.pass_hours(48);
+        let object = cluster.put();
+        for (skew, real_age) in [(-350, 2), (-250, 4), (0, 6)] {
+            cluster.restart(0, &vec![skew; hosts]);
+            cluster.pass_hours(48);
+            assert_eq!(cluster.age(object), Some(real_age), "{hosts}, {skew}");
+        }
+    }
+}
+
+#[test]
 fn hosts_that_agree_on_a_time_that_the_record_was_set_back_to_do_not_confirm_it() {
     let mut cluster = Cluster::founded_with(&[0; 3]);
     cluster.restart(0, &[-400; 3]);
