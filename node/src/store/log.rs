@@ -119,13 +119,15 @@ impl Store {
         self.log.group_written.notify_all();
     }
 
-    fn write_group(&self, group: Vec<Change>) -> io::Result<()> {
+    fn write_group(&self, mut group: Vec<Change>) -> io::Result<()> {
         let _timed = self.watch.time(Access::Write);
         if let Some(failure) = self.write_failure() {
             return Err(failure.to_error());
         }
         let mut head = self.log.head.lock();
         let mark = self.mark();
+        // The last mark in the log counts, so one that has waited in the queue must not follow a later one.
+        group.iter_mut().filter_map(|change| change.entry.mark.as_mut()).for_each(|queued| *queued = mark);
         let new_mark = (mark != head.mark).then(|| Change::mark(mark));
         let mut changes = new_mark.into_iter().chain(group).peekable();
         while changes.peek().is_some() {

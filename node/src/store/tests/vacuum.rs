@@ -138,6 +138,16 @@ fn the_mark_outlives_every_volume_that_it_was_written_to() {
     assert_eq!([rig.after_crash(|_| ()).mark(), rig.without_its_index().mark()], [mark; 2]);
 }
 
+#[test]
+fn a_mark_that_the_vacuum_has_queued_does_not_undo_a_later_one() {
+    let rig = Rig::new(None);
+    let queued = log::Change::mark(rig.mark());
+    let later = Mark { term: 7, revision: 9 };
+    rig.raise_mark(later);
+    rig.commit(vec![queued]).unwrap();
+    assert_eq!([rig.after_crash(|_| ()).mark(), rig.without_its_index().mark()], [later; 2]);
+}
+
 /// Takes the name that the volume with this file gets while it is removed. Returns the folder that does so.
 fn obstruct_removal(file: &Path) -> PathBuf {
     let folder = file.parent().unwrap();
