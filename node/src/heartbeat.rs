@@ -8,6 +8,7 @@ use std::{
 use regrow_daemon::{listener::Listener, wall_clock_ms};
 use regrow_proto::{
     id::RequestId,
+    limits::short_cause,
     refusal::describe,
     v1::{self, membership_client::MembershipClient, refusal::Kind},
 };
@@ -32,6 +33,8 @@ pub(crate) struct Heart {
     client_url: String,
     /// What the last heartbeat said was wrong.
     trouble: Option<String>,
+    /// Why the node's last attempt to record its cluster has failed. It must take no shards until one succeeds.
+    failure_to_join: Option<String>,
     /// When the node started, or last had trouble.
     serving_since: Instant,
     /// The write of the latest mark, which heartbeats do not wait for.
@@ -64,6 +67,7 @@ impl Heart {
             peer_url,
             client_url,
             trouble: None,
+            failure_to_join: None,
             serving_since: Instant::now(),
             saving_mark: None,
             saving_deletion_marks: None,
@@ -101,7 +105,7 @@ impl Heart {
     /// One heartbeat. The outer error ends the node; the inner one is worth another try.
     async fn once(&mut self, node: &Arc<Node>) -> Result<Result<Duration, Status>, Error> {
         let _or_the_last_figure = timeout(MEASURING_PATIENCE, node.read_disk(|node| node.store.free_bytes())).await;
-        self.take_in(node.trouble());
+        self.take_in(node.trouble().or_else(|| self.failure_to_join.clone()));
         if self.trouble.is_some() && node.coordinator_is_old.load(Ordering::Relaxed) {
             return Ok(Ok(RETRY_PAUSE));
         }
@@ -117,9 +121,11 @@ impl Heart {
                 return Ok(Err(Status::failed_precondition("the coordinator belongs to another cluster")));
             }
             if let Err(error) = node.write_disk(move |node| node.join(response.cluster)).await {
-                return Ok(Err(Status::unavailable(format!("the node cannot record its cluster: {error}"))));
+                self.failure_to_join = Some(short_cause(&format!("it cannot record its cluster: {error}")));
+                return Ok(Ok(RETRY_PAUSE));
             }
         }
+        self.failure_to_join = None;
         node.coordinator_is_old.store(!response.heeds_trouble, Ordering::Relaxed);
         node.hole_is_untold.store(false, Ordering::Relaxed);
         node.suspicions.delivered(request.suspicions.len());

@@ -217,16 +217,16 @@ async fn a_node_whose_disk_fails_again_while_it_reopens_its_store_goes_on_trying
 }
 
 #[tokio::test]
-async fn a_new_node_whose_disk_fails_before_it_has_joined_goes_on_trying() {
+async fn a_new_node_that_cannot_record_its_cluster_takes_no_shards_and_goes_on_trying() {
     let mut cluster = Store::Sled.nodes(5).start().await;
     cluster.coordinator.stop().await;
-    cluster.start_nodes(1, |_, node| node.survive_failing_writes()).await;
-    cluster.nodes[5].fail_writes();
+    cluster.start_nodes(1, |_, _| ()).await;
+    let in_the_way = cluster.nodes[5].dir.join("regrow.json.new");
+    fs::create_dir(&in_the_way).unwrap();
     cluster.coordinator.start().await;
-    cluster.until_notice("node5 cannot serve shards").await;
+    cluster.until_notice("node5 cannot serve shards, as it cannot record its cluster").await;
 
-    cluster.nodes[5].lift_limits();
-    cluster.nodes[5].until_writable().await;
+    fs::remove_dir(in_the_way).unwrap();
     cluster.until_node_is(5, "up").await;
     let objects = cluster.fill(2).await;
     cluster.check_without(&objects, &[&[0, 1]]).await;
