@@ -171,6 +171,7 @@ impl node_server::Node for Service {
     async fn put_bucket_pages(&self, request: Request<v1::PutBucketPagesRequest>) -> Answer<v1::BucketPages> {
         self.answer(|state| {
             state.bucket_pages.extend(request.into_inner().pages.into_iter().map(|page| (page.number, page)));
+            state.beat.buckets_hash = state.bucket_pages.values().fold(0, |hash, page| hash ^ page.hash);
             v1::BucketPages { pages: state.bucket_pages.values().cloned().collect() }
         })
     }

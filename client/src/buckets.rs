@@ -16,7 +16,7 @@ pub struct BucketInfo {
     pub profile: Profile,
     /// When it was made.
     pub created: SystemTime,
-    /// What it holds; `None` while the coordinator is still counting, or if that is of release 1.
+    /// What it holds; `None` while the coordinator is still counting.
     pub usage: Option<BucketUsage>,
 }
 

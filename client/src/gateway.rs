@@ -2,16 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use regrow_proto::{
-    id::RequestId,
-    v1::{self, SettingKind, objects_client::ObjectsClient},
-};
-use tonic::{Code, Status};
+use regrow_proto::v1::{self, SettingKind};
 
-use crate::{
-    Attributes, Client, Condition, Error, ObjectInfo, Result,
-    client::{CALL_DEADLINE, objects},
-};
+use crate::{Attributes, Client, Condition, ObjectInfo, Result, client::objects};
 
 /// A change of an object that leaves its bytes as they are.
 #[derive(Debug, Default)]
@@ -39,9 +32,7 @@ pub async fn amend(client: &Client, bucket: &str, key: &str, amendment: Amendmen
 /// One of a bucket's settings, if it is set.
 pub async fn setting(client: &Client, bucket: &str, kind: SettingKind) -> Result<Option<v1::Setting>> {
     let request = v1::GetSettingRequest { bucket: bucket.into(), kind: kind.into() };
-    let send = |channel, request| async move { ObjectsClient::new(channel).get_setting(request).await };
-    let answer = client.call_for_status(RequestId::random(), CALL_DEADLINE, request, send).await;
-    Ok(empty_from_release_1(answer)?.setting)
+    Ok(objects!(client, get_setting, request).await?.setting)
 }
 
 /// Replaces one of a bucket's settings, or removes it.
@@ -55,14 +46,5 @@ pub async fn check_signature(
     client: &Client,
     request: v1::CheckSignatureRequest,
 ) -> Result<v1::CheckSignatureResponse> {
-    let send = |channel, request| async move { ObjectsClient::new(channel).check_signature(request).await };
-    empty_from_release_1(client.call_for_status(RequestId::random(), CALL_DEADLINE, request, send).await)
-}
-
-/// A coordinator of release 1 lacks these calls, and has neither settings nor keys.
-fn empty_from_release_1<T: Default>(answer: Result<T, Status>) -> Result<T> {
-    match answer {
-        Err(status) if status.code() == Code::Unimplemented => Ok(T::default()),
-        answer => answer.map_err(Error::from_status),
-    }
+    objects!(client, check_signature, request).await
 }

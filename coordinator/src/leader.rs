@@ -143,15 +143,12 @@ impl Leader {
         let to_any_node = HeartbeatResponse {
             cluster: self.term.cluster_id(),
             interval_ms: ms(self.term.policy().heartbeat_interval()) as u32,
-            heeds_trouble: true,
             ..Default::default()
         };
         let Some(node) = node else { return Ok(to_any_node) };
-        if let Some(hash) = beat.buckets_hash.filter(|_| self.roster.view().is_up(node)) {
-            self.labeller.bucket_pages().compare(node, hash);
-        }
         let deletion_marks = self.roster.exchange_deletion_marks(node, beat.deletion_marks.as_ref());
         if self.roster.view().is_up(node) {
+            self.labeller.bucket_pages().compare(node, beat.buckets_hash);
             self.labeller.catch_up(node);
         }
         let mark = self.witness().map(|witnessed| witnessed.mark);

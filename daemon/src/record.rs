@@ -2,7 +2,7 @@
 
 use prost::Message;
 
-/// What records are written as, so that release 1 can read them.
+/// What records are written as. Their layout has never changed.
 const VERSION: u8 = 1;
 /// The same layout. It marks a record whose reader has to know the formats of today.
 const LATEST_VERSION: u8 = 3;

@@ -10,7 +10,10 @@ use axum::{
     routing::get,
 };
 use http::{StatusCode, header};
-use regrow_proto::id::RequestId;
+use regrow_proto::{
+    id::RequestId,
+    protocol::{self, Unversioned},
+};
 use regrow_transport::plain;
 use tonic::{Code, Status, service::Routes};
 use tracing::Instrument;
@@ -23,13 +26,29 @@ use crate::{
 /// What logs and metrics call a read of a shard as a plain body.
 const PLAIN_READ: &str = "Node/ReadShardPlain";
 
+/// A client that states no protocol version would overlook the undecided objects in this call's report.
+const RECOVER: &str = "/regrow.v1.Admin/Recover";
+
 struct Gate {
     guard: Guard,
     metrics: Metrics,
 }
 
+impl Gate {
+    /// Checks the caller's credentials and its protocol version, and returns its right.
+    fn admit(&self, request: &Request, needed: Right) -> Result<Right, Status> {
+        let caller = request.extensions().get().copied().unwrap_or(Caller::Anonymous);
+        let right = self.guard.admit(needed, request.headers(), caller)?;
+        let user_agent = request.headers().get(header::USER_AGENT).and_then(|value| value.to_str().ok());
+        let must_state_it = needed == Right::Cluster || request.uri().path() == RECOVER;
+        let unversioned = if must_state_it { Unversioned::Refused } else { Unversioned::Served };
+        protocol::check(user_agent.unwrap_or_default(), unversioned)?;
+        Ok(right)
+    }
+}
+
 /// Adds gRPC health and reflection, `/healthz` and `/metrics` to a daemon's own services and
-/// pages, and puts the token check in front of them all.
+/// pages, and puts the checks of the token and the protocol version in front of them all.
 pub async fn assemble(
     services: Routes,
     names: &[&str],
@@ -81,8 +100,7 @@ async fn pass(State(gate): State<Arc<Gate>>, mut request: Request, next: Next) -
     let started = Instant::now();
     let uri = request.uri().clone();
     if let Some(needed) = access::required(uri.path()) {
-        let caller = request.extensions().get().copied().unwrap_or(Caller::Anonymous);
-        match gate.guard.admit(needed, request.headers(), caller) {
+        match gate.admit(&request, needed) {
             Ok(right) => _ = request.extensions_mut().insert(right),
             Err(status) => {
                 gate.metrics.observe("refused", &format!("{:?}", status.code()), started.elapsed());
@@ -122,12 +140,17 @@ fn refuse(request: &Request, status: Status) -> Response {
         return status.into_http();
     }
     let text = format!("{}\n", status.message());
-    match status.code() {
+    let mut response = match status.code() {
         Code::Unauthenticated => {
             let challenge = r#"Basic realm="Regrow: any name, and a token as the password""#;
             (StatusCode::UNAUTHORIZED, [(header::WWW_AUTHENTICATE, challenge)], text).into_response()
         }
         Code::PermissionDenied => (StatusCode::FORBIDDEN, text).into_response(),
+        Code::FailedPrecondition => (StatusCode::BAD_REQUEST, text).into_response(),
         _ => (StatusCode::NOT_FOUND, text).into_response(),
+    };
+    if request.uri().path() == plain::PATH {
+        let _or_the_http_status_has_to_do = status.add_header(response.headers_mut());
     }
+    response
 }

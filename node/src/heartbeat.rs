@@ -106,9 +106,6 @@ impl Heart {
     async fn once(&mut self, node: &Arc<Node>) -> Result<Result<Duration, Status>, Error> {
         let _or_the_last_figure = timeout(MEASURING_PATIENCE, node.read_disk(|node| node.store.free_bytes())).await;
         self.take_in(node.trouble().or_else(|| self.failure_to_join.clone()));
-        if self.trouble.is_some() && node.coordinator_is_old.load(Ordering::Relaxed) {
-            return Ok(Ok(RETRY_PAUSE));
-        }
         let strays_told = node.vacuumer.latest_search();
         let request = self.describe(node);
         let response = match self.send(node, &request, DEADLINE).await {
@@ -126,7 +123,6 @@ impl Heart {
             }
         }
         self.failure_to_join = None;
-        node.coordinator_is_old.store(!response.heeds_trouble, Ordering::Relaxed);
         node.hole_is_untold.store(false, Ordering::Relaxed);
         node.suspicions.delivered(request.suspicions.len());
         node.vacuumer.allow_freeing_strays(response.may_free_strays.then_some(strays_told));
@@ -215,13 +211,12 @@ impl Heart {
             trouble: self.trouble.clone().unwrap_or_default(),
             serving_ms: self.serving_since.elapsed().as_millis() as u64,
             disk_wait_ms: node.store.longest_wait().map_or(0, |wait| wait.time.as_millis() as u64),
-            buckets_hash: Some(node.store.buckets_hash()),
+            buckets_hash: node.store.buckets_hash(),
             index_had_hole: node.store.had_hole() || node.hole_is_untold.load(Ordering::Relaxed),
             upkeep: Some(node.upkeep()),
             log_end: Some(node.store.log_end()),
             resumed: node.resumed,
             version: env!("CARGO_PKG_VERSION").into(),
-            code_layout: regrow_codec::LATEST_LAYOUT.into(),
             deletion_marks: node.store.deletion_marks_to_report(),
         }
     }

@@ -1,7 +1,5 @@
 //! Telling the coordinator what the node holds, without an old verdict where it would act on one.
 
-use std::sync::atomic::Ordering;
-
 use regrow_proto::{id::StripeId, v1::Holdings};
 
 use crate::{
@@ -21,7 +19,7 @@ impl Node {
         let list = || self.store.inventory(after, detail);
         match detail {
             Detail::Full => self.recheck(&[], list),
-            Detail::Brief => list().map(|holdings| self.as_the_coordinator_reads(holdings)),
+            Detail::Brief => list(),
         }
     }
 
@@ -37,14 +35,6 @@ impl Node {
                 checked_any = true;
             }
         }
-        Ok(self.as_the_coordinator_reads(if checked_any { list()? } else { noted }))
-    }
-
-    /// A coordinator of release 1 would count an unreadable shard as sound.
-    fn as_the_coordinator_reads(&self, mut holdings: Holdings) -> Holdings {
-        if self.coordinator_is_old.load(Ordering::Relaxed) {
-            holdings.holdings.iter_mut().for_each(|holding| holding.damaged |= holding.unreadable);
-        }
-        holdings
+        if checked_any { list() } else { Ok(noted) }
     }
 }

@@ -152,8 +152,6 @@ struct Node {
     resumed: Option<Resumption>,
     /// The index was rebuilt at the start, and no heartbeat has told the coordinator yet.
     hole_is_untold: AtomicBool,
-    /// The last coordinator that answered is of release 1, and knows only damage and silence.
-    coordinator_is_old: AtomicBool,
 }
 
 impl Node {
@@ -168,15 +166,15 @@ impl Node {
             }
         };
         let identity = Identity::open(&dir).map_err(unusable)?;
-        let open_store = if identity.format() == 1 { Store::open_from_format_1 } else { Store::open };
-        let store = open_store(&config).map_err(failed)?;
-        // Up to here, the release that wrote it can still open the directory.
-        identity.upgrade().map_err(unusable)?;
+        if identity.format() == 1 {
+            Store::remove_stale_index(&config).map_err(failed)?;
+        }
+        identity.upgrade().map_err(|error| failed(error.into()))?;
+        let store = Store::open(&config).map_err(failed)?;
         let process = rand::random::<u64>().max(1);
         let node = Self {
             resumed: store.hand_over_to(process).map_err(failed)?,
             hole_is_untold: AtomicBool::new(store.had_hole()),
-            coordinator_is_old: AtomicBool::new(false),
             scrubber: Scrubber::open(&store).map_err(failed)?,
             config,
             identity,

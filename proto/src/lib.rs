@@ -11,6 +11,7 @@ pub mod hosts;
 pub mod id;
 pub mod limits;
 mod messages;
+pub mod protocol;
 pub mod refusal;
 mod task;
 pub mod wire;

@@ -82,7 +82,7 @@ impl v1::ClusterStatus {
 impl v1::HeartbeatRequest {
     /// Whether the node holds no shard, and knows of no bucket, S3 key or deletion. Any cluster may then take it in.
     pub fn has_stored_nothing(&self) -> bool {
-        let knows_of_nothing = self.buckets_hash == Some(0) && self.deletion_marks == Some(Default::default());
+        let knows_of_nothing = self.buckets_hash == 0 && self.deletion_marks == Some(Default::default());
         let is_intact = !self.index_had_hole && self.upkeep.is_none_or(|upkeep| upkeep.stubs + upkeep.strays == 0);
         self.shards == 0 && knows_of_nothing && is_intact
     }

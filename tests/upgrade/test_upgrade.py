@@ -1,6 +1,5 @@
-"""A cluster of release 1 is upgraded one process at a time, while that release's own client uses it."""
+"""What release 2 has stored opens whole, and a restart of all daemons fails requests cleanly."""
 
-import hashlib
 import json
 import os
 import random
@@ -8,197 +7,186 @@ import subprocess
 import threading
 import time
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import pytest
+from botocore.exceptions import ClientError, ConnectionError, HTTPClientError, IncompleteReadError
 
-from commands import environment, run, until
+from commands import until
+from daemons import NODES, Cluster, Daemon
 
 OLD, NEW = os.environ["OLD_BINARY"], os.environ["NEW_BINARY"]
-TOKEN = {"REGROW_TOKEN": "token-of-the-cluster"}
-NODES = 7
 SIZES = [0, 100, 4096, 70_000, 1 << 20, (4 << 20) + 1]
-KEYS_A_CLIENT = 25
-# Each client gets through this many steps between two steps of the upgrade.
-STEPS_BETWEEN = 10
+PROFILES = {
+    "nmbr": "nmbr:n=6,k=4,d=5",
+    "reed-solomon": "rs:n=5,k=3",
+    "clay": "clay:n=6,k=4",
+    "transfer": "pm-mbr:n=6,k=4,d=5,form=transfer",
+}
+KEYS_A_WORKER = 10
+LIFECYCLE = {"Rules": [{"ID": "tmp", "Status": "Enabled", "Filter": {"Prefix": "tmp/"}, "Expiration": {"Days": 30}}]}
 
 
-@dataclass
-class Daemon:
-    role: str
-    folder: Path
-    flags: list[str]
-    address: str = "127.0.0.1:0"
-    process: subprocess.Popen[bytes] | None = None
-
-    def command(self, program: str) -> list[str]:
-        place = [f"--listen={self.address}", f"--dir={self.folder}"]
-        return [program, self.role, "--supervised", "--json", *place, *self.flags]
-
-    def start(self, program: str) -> None:
-        with self.folder.with_suffix(".log").open("ab") as log:
-            pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": log}
-            self.process = subprocess.Popen(self.command(program), env=environment(TOKEN), **pipes)
-        assert self.process.stdout
-        self.address = json.loads(self.process.stdout.readline())["url"].removeprefix("http://")
-
-    def stop(self) -> None:
-        if self.process:
-            self.process.terminate()
-            self.process.communicate()
-        self.process = None
-
-
-class Cluster:
-    def __init__(self, folder: Path) -> None:
-        self.coordinator = Daemon("coordinator", folder / "coordinator", [])
-        self.coordinator.start(OLD)
-        self.url = f"--coordinator={self.coordinator.address}"
-        self.nodes = [Daemon("node", folder / f"node{n}", [self.url, f"--name=node{n}"]) for n in range(NODES)]
-        for node in self.nodes:
-            node.start(OLD)
-
-    def cli(self, program: str, *args: str, stdin: bytes = b"") -> bytes:
-        return run(program, *args, self.url, env=TOKEN, stdin=stdin)
-
-    def settle(self, program: str = NEW) -> Any:
-        """The status, once all nodes are up and the cluster is healthy."""
-
-        def status() -> Any:
-            return json.loads(self.cli(program, "status", "--wait-healthy=3m", "--json"))
-
-        return until("all are up", status, lambda now: [node["state"] for node in now["nodes"]] == ["up"] * NODES)
-
-
-@dataclass
-class Failure:
-    command: str
-    began: float
-    ended: float
-    message: str
-
-
-@dataclass
-class Client:
-    """Puts, overwrites, deletes and reads keys that no other client has, with the program of release 1."""
-
-    cluster: Cluster
-    name: str
-    rng: random.Random
-    # What each key may hold: one digest, or None if it is deleted. After a write that failed, either is right.
-    expected: dict[str, set[bytes | None]] = field(default_factory=dict)
-    failures: list[Failure] = field(default_factory=list)
-    wrong: list[str] = field(default_factory=list)
-    steps: int = 0
-    reads: int = 0
-
-    def work(self, stop: threading.Event) -> None:
-        while not stop.is_set():
-            key = f"load/{self.name}/{self.rng.randrange(KEYS_A_CLIENT)}"
-            exists = None not in self.expected.setdefault(key, {None})
-            command = self.rng.choice(["put", "put", "get", "get", "get", "rm"]) if exists else "put"
-            began = time.monotonic()
-            try:
-                self.step(command, key)
-            except RuntimeError as error:
-                self.failures.append(Failure(command, began, time.monotonic(), str(error)))
-            self.steps += 1
-
-    def step(self, command: str, key: str) -> None:
-        if command == "get":
-            self.read(OLD, key)
-            return
-        data = self.rng.randbytes(self.rng.choice(SIZES))
-        outcome = hashlib.sha256(data).digest() if command == "put" else None
-        self.expected[key].add(outcome)
-        self.cluster.cli(OLD, *(["put", "-"] if command == "put" else ["rm"]), key, stdin=data)
-        self.expected[key] = {outcome}
-
-    def read(self, program: str, key: str) -> None:
-        if hashlib.sha256(self.cluster.cli(program, "get", key, "-")).digest() not in self.expected[key]:
-            self.wrong.append(key)
-        self.reads += 1
-
-    def check_all(self, program: str) -> None:
-        listing = json.loads(self.cluster.cli(program, "ls", f"load/{self.name}/", "--json"))
-        stored = {f"load/{entry['key']}" for entry in listing}
-        self.wrong += [key for key, digests in self.expected.items() if key not in stored and None not in digests]
-        for key in stored:
-            self.read(program, key)
+@pytest.fixture
+def rng() -> random.Random:
+    seed = int(os.environ.get("SEED", random.getrandbits(32)))
+    print(f"SEED={seed}")
+    return random.Random(seed)
 
 
 @pytest.fixture
 def cluster(tmp_path: Path) -> Iterator[Cluster]:
-    cluster = Cluster(tmp_path)
+    cluster = Cluster(tmp_path, OLD)
     yield cluster
-    for daemon in (*cluster.nodes, cluster.coordinator):
+    for daemon in cluster.daemons():
         daemon.stop()
 
 
-def let_work(clients: list[Client], steps: int) -> None:
-    before = [client.steps for client in clients]
+def restart_all(cluster: Cluster) -> None:
+    """As `systemctl restart` on every host at once."""
+    with ThreadPoolExecutor(len(cluster.daemons())) as pool:
+        list(pool.map(lambda daemon: daemon.restart(NEW), cluster.daemons()))
 
-    def fewest_new_steps() -> int:
-        return min(client.steps - earlier for client, earlier in zip(clients, before, strict=True))
 
-    until("every client has worked", fewest_new_steps, lambda fewest: fewest >= steps)
+def fill(cluster: Cluster, rng: random.Random) -> None:
+    cluster.make_buckets(OLD, PROFILES)
+    s3 = cluster.s3()
+    for bucket in PROFILES:
+        s3.put_bucket_lifecycle_configuration(Bucket=bucket, LifecycleConfiguration=LIFECYCLE)
+        for size in SIZES:
+            for key in ("kept", "replaced", "replaced", "deleted"):
+                attributes = {"Metadata": {"size": str(size)}, "Tagging": f"kind={key}"}
+                s3.put_object(Bucket=bucket, Key=f"{key}/{size}", Body=rng.randbytes(size), **attributes)
+            s3.delete_object(Bucket=bucket, Key=f"deleted/{size}")
+        upload = {"Bucket": bucket, "Key": "in parts"}
+        upload["UploadId"] = s3.create_multipart_upload(**upload)["UploadId"]
+        etags = [s3.upload_part(**upload, PartNumber=n, Body=rng.randbytes(5 << 20))["ETag"] for n in (1, 2)]
+        parts = [{"PartNumber": n, "ETag": etag} for n, etag in enumerate(etags, 1)]
+        s3.complete_multipart_upload(**upload, MultipartUpload={"Parts": parts})
+
+
+def contents(cluster: Cluster) -> dict[str, Any]:
+    """All that S3 shows of the buckets and their objects."""
+    s3 = cluster.s3()
+    found = {}
+    for bucket in (entry["Name"] for entry in s3.list_buckets()["Buckets"]):
+        found[bucket] = s3.get_bucket_lifecycle_configuration(Bucket=bucket)["Rules"]
+        for key in (entry["Key"] for entry in s3.list_objects_v2(Bucket=bucket)["Contents"]):
+            got = s3.get_object(Bucket=bucket, Key=key)
+            tags = s3.get_object_tagging(Bucket=bucket, Key=key)["TagSet"]
+            found[f"{bucket}/{key}"] = (got["Body"].read(), got["ETag"], got["LastModified"], got["Metadata"], tags)
+    return found
+
+
+def differences(found: dict[str, Any], expected: dict[str, Any]) -> list[str]:
+    return [name for name in found.keys() | expected.keys() if found.get(name) != expected.get(name)]
 
 
 def check_no_way_back(daemon: Daemon) -> None:
-    command = daemon.command(OLD)
-    refused = subprocess.run(command, env=environment(TOKEN), stdin=subprocess.DEVNULL, capture_output=True, timeout=60)
+    daemon.stop()
+    refused = subprocess.run(daemon.command(OLD), env=daemon.environment(), input=b"", capture_output=True, timeout=60)
     assert refused.returncode != 0 and b"format version 3" in refused.stderr, refused.stderr
 
 
-def test_nothing_is_lost_and_reads_go_on(cluster: Cluster) -> None:
-    seed = int(os.environ.get("SEED", random.getrandbits(32)))
-    print(f"SEED={seed}")
-    cluster.settle(OLD)
-    # These are not written again, so each has to be converted with its nodes.
-    untouched = {f"old/{size}": random.Random(seed).randbytes(size) for size in SIZES}
-    for key, data in untouched.items():
-        cluster.cli(OLD, "put", "-", key, stdin=data)
-    cluster.cli(OLD, "mb", "load")
-    clients = [Client(cluster, f"client{number}", random.Random(seed + number)) for number in range(3)]
-    stop = threading.Event()
-    threads = [threading.Thread(target=client.work, args=[stop]) for client in clients]
-    for thread in threads:
-        thread.start()
-    try:
-        let_work(clients, 2 * KEYS_A_CLIENT)
-        restart_began = time.monotonic()
-        cluster.coordinator.stop()
-        cluster.coordinator.start(NEW)
-        versions = {node["version"] for node in cluster.settle()["nodes"]}
-        restart_ended = time.monotonic()
-        assert versions == {"0.1.0"}
-        for count, node in enumerate(cluster.nodes, 1):
-            let_work(clients, STEPS_BETWEEN)
-            node.stop()
-            let_work(clients, 3)
-            node.start(NEW)
-            status = cluster.settle()
-            assert [node["version"] for node in status["nodes"]].count(status["version"]) == count
-        until("all are converted", cluster.settle, lambda now: all(n["layout"] == "volumes" for n in now["nodes"]))
-        let_work(clients, STEPS_BETWEEN)
-    finally:
-        stop.set()
-        for thread in threads:
-            thread.join()
+def test_the_directories_of_release_2_open_whole(cluster: Cluster, rng: random.Random) -> None:
+    fill(cluster, rng)
+    stored = contents(cluster)
+    assert len(stored) == len(PROFILES) * (2 * len(SIZES) + 2)
 
-    failures = [failure for client in clients for failure in client.failures]
-    steps, reads = sum(client.steps for client in clients), sum(client.reads for client in clients)
-    print(f"{steps} commands, of which {reads} were reads; {len(failures)} failed")
-    assert [failure for failure in failures if failure.ended < restart_began or failure.began > restart_ended] == []
+    cluster.coordinator.restart(NEW)
+    for node in cluster.nodes:
+        until("the old node says why it is refused", node.log, lambda log: "the protocol of regrow 0.1" in log)
+        node.restart(NEW)
+    status = cluster.settle(NEW)
+    assert [node["version"] for node in status["nodes"]] == [status["version"]] * NODES
+    assert differences(contents(cluster), stored) == [], "the old gateway is a client that states no version"
+    cluster.gateway.restart(NEW)
+    assert differences(contents(cluster), stored) == []
     assert json.loads(cluster.cli(NEW, "scrub", "--json"))["shards_damaged"] == 0
-    for program in (OLD, NEW):
-        assert [key for key, data in untouched.items() if cluster.cli(program, "get", key, "-") != data] == []
-        for client in clients:
-            client.check_all(program)
-    assert [key for client in clients for key in client.wrong] == []
 
-    for daemon in (cluster.nodes[0], cluster.coordinator):
-        daemon.stop()
-        check_no_way_back(daemon)
+    for node in cluster.nodes[:2]:
+        check_no_way_back(node)
+    assert differences(contents(cluster), stored) == [], "every object has its redundancy"
+    check_no_way_back(cluster.coordinator)
+
+
+@dataclass
+class Worker:
+    """Puts and reads keys that no other worker has."""
+
+    s3: Any
+    name: str
+    rng: random.Random
+    # What each key may hold. After a put that failed, its old bytes and its new ones are both right.
+    expected: dict[str, list[bytes]] = field(default_factory=dict)
+    success_times: list[float] = field(default_factory=list)
+    failures: list[str] = field(default_factory=list)
+
+    def work(self, stop: threading.Event) -> None:
+        while not stop.is_set():
+            try:
+                self.step(f"{self.name}/{self.rng.randrange(KEYS_A_WORKER)}")
+                self.success_times.append(time.monotonic())
+            except ClientError as error:
+                assert error.response["ResponseMetadata"]["HTTPStatusCode"] == 503, error
+                self.failures.append(error.response["Error"]["Code"])
+            except (ConnectionError, HTTPClientError, IncompleteReadError) as error:
+                self.failures.append(type(error).__name__)
+
+    def step(self, key: str) -> None:
+        if key in self.expected and self.rng.random() < 0.5:
+            self.check(key)
+            return
+        data = self.rng.randbytes(self.rng.choice(SIZES))
+        self.expected.get(key, []).append(data)
+        self.s3.put_object(Bucket="load", Key=key, Body=data)
+        self.expected[key] = [data]
+
+    def check(self, key: str) -> None:
+        is_right = self.s3.get_object(Bucket="load", Key=key)["Body"].read() in self.expected[key]
+        assert is_right, key
+
+
+def test_requests_fail_cleanly_while_all_daemons_restart(cluster: Cluster, rng: random.Random) -> None:
+    cluster.make_buckets(OLD, {"load": PROFILES["nmbr"]})
+    workers = [Worker(cluster.s3(), f"worker{number}", random.Random(rng.random())) for number in range(4)]
+    stop = threading.Event()
+    with ThreadPoolExecutor(len(workers)) as pool:
+        running = [pool.submit(worker.work, stop) for worker in workers]
+
+        def let_work() -> None:
+            goals = [len(worker.success_times) + 2 * KEYS_A_WORKER for worker in workers]
+
+            def have_worked() -> bool:
+                for ended in (future for future in running if future.done()):
+                    ended.result()
+                return all(len(worker.success_times) >= goal for worker, goal in zip(workers, goals, strict=True))
+
+            until("every worker has worked", have_worked, bool)
+
+        try:
+            let_work()
+            # In the second, the requests are in flight at today's gateway.
+            for restart in ("the upgrade", "a restart after it"):
+                began = time.monotonic()
+                restart_all(cluster)
+                cluster.settle(NEW)
+                let_work()
+                times = sorted(moment for worker in workers for moment in worker.success_times if moment > began)
+                pause = max(later - earlier for earlier, later in pairwise([began, *times]))
+                kinds = sorted({failure for worker in workers for failure in worker.failures})
+                print(f"{restart}: no request succeeded for {pause:.1f} s; failures: {kinds}")
+                for worker in workers:
+                    worker.failures.clear()
+                let_work()
+                assert [failure for worker in workers for failure in worker.failures] == []
+        finally:
+            stop.set()
+    for worker, future in zip(workers, running, strict=True):
+        future.result()
+        for key in worker.expected:
+            worker.check(key)

@@ -13,11 +13,12 @@ use parking_lot::Mutex;
 use regrow_proto::{
     id::RequestId,
     limits::{FRAME_LEN, Invalid},
+    protocol,
     v1::{PingRequest, PingResponse, ReadShardRequest, WriteShardRequest, node_client::NodeClient},
 };
 use tokio::net::TcpStream;
 use tonic::{
-    Code, Request, Response, Status,
+    Request, Response, Status,
     metadata::{Ascii, MetadataValue},
     transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Identity},
 };
@@ -159,6 +160,7 @@ impl Connector {
             Invalid(format!("cannot use {url}: {}", regrow_proto::refusal::describe(&Status::from_error(error.into()))))
         };
         let mut endpoint = Endpoint::from_shared(url.clone())
+            .and_then(|endpoint| endpoint.user_agent(protocol::user_agent()))
             .map_err(unusable)?
             .initial_stream_window_size(STREAM_WINDOW)
             .initial_connection_window_size(CONNECTION_WINDOW)
@@ -181,13 +183,10 @@ impl Connector {
         Ok(self.peer(url)?.client())
     }
 
-    /// Pings the node at `url`. A node of release 1 does not know the call, but saying so is an answer too.
+    /// Pings the node at `url`.
     pub async fn ping(&self, url: &str, id: RequestId, request: PingRequest) -> Result<PingResponse, Status> {
         let deadline = if request.peers.is_empty() { PING_DEADLINE } else { PING_DEADLINE + CONNECT_TIMEOUT };
-        match within(deadline, self.node(url)?.ping(self.request(id, request))).await {
-            Err(status) if status.code() == Code::Unimplemented => Ok(PingResponse::default()),
-            answer => answer.map(Response::into_inner),
-        }
+        within(deadline, self.node(url)?.ping(self.request(id, request))).await.map(Response::into_inner)
     }
 
     pub(crate) fn peer(&self, url: &str) -> Result<Arc<Peer>, Status> {

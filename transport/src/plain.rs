@@ -2,6 +2,7 @@
 //!
 //! The request is a `ReadShardRequest`, posted to [`PATH`]. The answer's body is the ranges, joined,
 //! without frames or checksums. If the node cannot give them all, a gRPC status follows in the trailers.
+//! If it refuses the caller, that status is in the headers.
 
 use bytes::Bytes;
 use http::{Method, StatusCode, header::CONTENT_TYPE};
@@ -24,13 +25,12 @@ pub const ANSWER_TYPE: &str = "application/octet-stream";
 pub(crate) struct PlainBody(Body);
 
 impl PlainBody {
-    /// Gives nothing if the node turns the request away, as one of release 1 does. gRPC then says why, or serves it.
     pub async fn open(
         connector: &Connector,
         id: RequestId,
         url: &str,
         read: &ReadShardRequest,
-    ) -> Result<Option<Self>, Status> {
+    ) -> Result<Self, Status> {
         let mut request = http::Request::new(Body::new(Full::new(Bytes::from(read.encode_to_vec()))));
         *request.method_mut() = Method::POST;
         *request.uri_mut() = http::Uri::from_static(PATH);
@@ -38,9 +38,11 @@ impl PlainBody {
         request.headers_mut().insert(CONTENT_TYPE, http::HeaderValue::from_static(REQUEST_TYPE));
         let answer = connector.peer(url)?.channel().oneshot(request).await;
         let answer = answer.map_err(|error| Status::from_error(error.into()))?;
-        // A server that knows only gRPC turns a request away with 200 too.
-        let has_the_bytes = answer.headers().get(CONTENT_TYPE).is_some_and(|given| given == ANSWER_TYPE);
-        Ok((answer.status() == StatusCode::OK && has_the_bytes).then(|| Self(answer.into_body())))
+        if answer.status() != StatusCode::OK {
+            let unexplained = || Status::unknown(format!("the node has answered a read with {}", answer.status()));
+            return Err(Status::from_header_map(answer.headers()).unwrap_or_else(unexplained));
+        }
+        Ok(Self(answer.into_body()))
     }
 
     /// The next bytes, or none at the end.

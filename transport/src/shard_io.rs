@@ -141,10 +141,8 @@ impl Source {
         if read.len().max(request.encoded_len()) <= MAX_BATCHED_LEN {
             return Ok(Self::Batch(Some(read_in_batch(connector, id, &seat.url, request).await?)));
         }
-        if *check == Check::Stripe
-            && let Some(body) = within(IDLE_DEADLINE, PlainBody::open(connector, id, &seat.url, &request)).await?
-        {
-            return Ok(Self::Plain(body));
+        if *check == Check::Stripe {
+            return within(IDLE_DEADLINE, PlainBody::open(connector, id, &seat.url, &request)).await.map(Self::Plain);
         }
         let mut node = connector.node(&seat.url)?;
         let frames = within(IDLE_DEADLINE, node.read_shard(connector.request(id, request))).await?;
@@ -196,8 +194,7 @@ impl Read<'_> {
         if !data.is_empty() || source.next(&mut disk_read_bytes).await?.is_some() {
             return Err(Status::data_loss("the node sent too many bytes"));
         }
-        // A node of release 1 does not say, and has read at least what it sent.
-        Ok(disk_read_bytes.max(self.len() as u64))
+        Ok(disk_read_bytes)
     }
 }
 

@@ -55,14 +55,12 @@ impl Admin {
 
     /// Why a put of a full stripe would find too few nodes, if it would.
     fn lack_of_nodes(&self, view: &View, code: &Code) -> Option<String> {
-        Some(
-            match self.uploads.check_enough_nodes(view, code, codes::write_quorum(code), full_shard_len(code)).err()? {
-                Error::NotEnoughNodes { have, need, cause } => {
-                    format!("a put needs {need} nodes that take shards, and there are {have}: {cause}")
-                }
-                other => other.to_string(),
-            },
-        )
+        Some(match self.uploads.check_enough_nodes(view, codes::write_quorum(code), full_shard_len(code)).err()? {
+            Error::NotEnoughNodes { have, need, cause } => {
+                format!("a put needs {need} nodes that take shards, and there are {have}: {cause}")
+            }
+            other => other.to_string(),
+        })
     }
 }
 

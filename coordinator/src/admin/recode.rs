@@ -86,7 +86,7 @@ impl Admin {
         let code = target_code(&profile).await?;
         self.buckets.get(&bucket).await?;
         let view = self.roster.view();
-        self.uploads.check_enough_nodes(&view, &code, code.n(), 0)?;
+        self.uploads.check_enough_nodes(&view, code.n(), 0)?;
         let room = view.room_for(&code);
         // The room that an earlier run has taken comes back when the objects that it replaced are collected.
         let has_garbage = self.catalog().index().usage(&bucket).is_some_and(|usage| usage.garbage_uploads > 0);
@@ -135,10 +135,10 @@ impl Admin {
         let code = &layout.code;
         let view = self.roster.view();
         let needed_bytes = shard_bytes_in(code, &original).saturating_add(request.room_to_keep);
-        let outcome = if view.open_for(code).count() >= code.n() && view.room_for(code) <= needed_bytes {
+        let outcome = if view.open().count() >= code.n() && view.room_for(code) <= needed_bytes {
             Outcome::NoRoom(Empty {})
         } else {
-            self.uploads.check_enough_nodes(&view, code, code.n(), 0)?;
+            self.uploads.check_enough_nodes(&view, code.n(), 0)?;
             let ticket = self.uploads.begin_copy(&original, &layout).await?;
             // Only now, as the commit looks just for a widen that is later than the copy's id.
             let original = self.uploads.original(UploadId::parse(&request.original)?).await?;

@@ -94,7 +94,7 @@ impl Admin {
             return Err(Error::invalid(format!("n is {} already, and can only be raised", code.n())));
         }
         widened(description, n.min(code.n() + 1))?;
-        let nodes = self.roster.view().open_for(&code).count();
+        let nodes = self.roster.view().open().count();
         if n > nodes {
             return Err(Error::Refused(format!("n = {n} needs {n} nodes, and there are {nodes}: add nodes first")));
         }
@@ -127,7 +127,7 @@ impl Admin {
         let wider = widened(&record.code, n).map_err(named)?;
         if let Some(code) = &wider {
             codes::geometry(code, record.stripe_len as usize).map_err(named)?;
-            if self.roster.view().open_for(code).count() < n {
+            if self.roster.view().open().count() < n {
                 return Err(named(Invalid(format!("fewer than {n} nodes can take its shards"))));
             }
             record.code = code.description().to_vec();

@@ -58,7 +58,7 @@ impl View {
             let share = member.file_system.as_ref().map_or(u64::MAX, |shared| shared.free_bytes / sharers[&*shared.id]);
             u128::from(member.free_bytes.min(share).saturating_sub(unusable))
         };
-        let rooms = self.by_host(|member| counts(member) && member.can_use(code), room);
+        let rooms = self.by_host(counts, room);
 
         let most = shape_of(&rooms).most_shards(code.n());
         let at_least_the_parity = |shards: usize| shards.max(code.n() - code.k()) as u128;

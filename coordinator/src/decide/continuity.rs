@@ -2,7 +2,7 @@
 
 use regrow_proto::v1::{HeartbeatRequest, LogPlace};
 
-use super::member::{Contact, Member, process_of};
+use super::member::{Contact, Member};
 
 /// Notes what a heartbeat says of the node's store. The member must still be as the one before left it.
 pub(super) fn take_in(member: &mut Member, beat: &HeartbeatRequest) {
@@ -18,7 +18,7 @@ fn casts_doubt(member: &Member, beat: &HeartbeatRequest) -> bool {
     if member.contact == Contact::Unheard || !beat.trouble.is_empty() {
         return true;
     }
-    if member.process == process_of(beat) {
+    if member.process == beat.process {
         // A machine that is set back with its memory keeps its process, and is silent meanwhile.
         let was_set_back = !member.is_up() && is_shorter(beat.log_end, member.log_end);
         return member.incarnation != beat.incarnation || was_set_back;
@@ -31,8 +31,7 @@ fn casts_doubt(member: &Member, beat: &HeartbeatRequest) -> bool {
 
 /// How far the node's log is known to reach after a heartbeat. Those of a node that is up may overtake each other.
 fn log_end(member: &Member, beat: &HeartbeatRequest) -> Option<LogPlace> {
-    let was_overtaken =
-        member.is_up() && member.process == process_of(beat) && is_shorter(beat.log_end, member.log_end);
+    let was_overtaken = member.is_up() && member.process == beat.process && is_shorter(beat.log_end, member.log_end);
     if was_overtaken { member.log_end } else { beat.log_end }
 }
 

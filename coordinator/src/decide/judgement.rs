@@ -4,7 +4,7 @@ use regrow_proto::{id::NodeId, v1::HeartbeatRequest};
 
 use super::{
     continuity,
-    member::{Contact, Liveness, Member, Reason, process_of, version_of},
+    member::{Contact, Liveness, Member, Reason, version_of},
 };
 
 /// What a heartbeat, a ping or the passing of time has changed.
@@ -59,7 +59,7 @@ pub(super) fn arrival(member: &mut Member) -> Change {
 /// Notes what a heartbeat says.
 pub(super) fn take_in(member: &mut Member, beat: &HeartbeatRequest, timeouts: Timeouts, now_ms: u64) {
     let is_first_of_the_term = member.contact == Contact::Unheard;
-    let has_restarted = member.process != process_of(beat);
+    let has_restarted = member.process != beat.process;
     let silent_ms = now_ms - member.heard_ms;
     continuity::take_in(member, beat);
     member.contact = Contact::Heard;
@@ -67,7 +67,7 @@ pub(super) fn take_in(member: &mut Member, beat: &HeartbeatRequest, timeouts: Ti
     member.last_heartbeat_ms = now_ms;
     member.clock_ms = beat.time_ms;
     member.shared_clock = (!beat.clock.is_empty()).then(|| beat.clock.as_str().into());
-    member.process = process_of(beat);
+    member.process = beat.process;
     member.incarnation = beat.incarnation;
     member.trouble.clone_from(&beat.trouble);
     member.disk_wait_ms = beat.disk_wait_ms;
@@ -79,7 +79,6 @@ pub(super) fn take_in(member: &mut Member, beat: &HeartbeatRequest, timeouts: Ti
     member.file_system.clone_from(&beat.file_system);
     member.index_had_hole = beat.index_had_hole;
     member.upkeep = beat.upkeep;
-    member.code_layout = beat.code_layout;
     member.version = version_of(beat).into();
 
     if member.fault().is_some() {

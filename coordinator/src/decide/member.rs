@@ -2,7 +2,6 @@
 
 use std::{fmt, sync::Arc};
 
-use regrow_codec::Code;
 use regrow_proto::{
     id::NodeId,
     v1::{FileSystem, HeartbeatRequest, LogPlace, Upkeep},
@@ -116,10 +115,8 @@ pub(crate) struct Member {
     pub stored_bytes: u64,
     pub free_bytes: u64,
     pub index_had_hole: bool,
-    /// `None` until it has said, which a node of release 1 never does.
+    /// `None` until it has been heard.
     pub upkeep: Option<Upkeep>,
-    /// The latest layout version of codes that it has said it can use.
-    pub(super) code_layout: u32,
     /// That of its program. Empty until it has been heard.
     pub version: Arc<str>,
     pub faults: u64,
@@ -137,16 +134,10 @@ pub(crate) struct Member {
     pub(super) cut_off: bool,
 }
 
-/// What tells the process that sent a heartbeat from others. A node of release 1 has only its incarnation.
-pub(crate) fn process_of(beat: &HeartbeatRequest) -> u64 {
-    if beat.process == 0 { beat.incarnation } else { beat.process }
-}
-
 /// The version of the program that sent a heartbeat.
 pub(super) fn version_of(beat: &HeartbeatRequest) -> &str {
-    const RELEASE_1: &str = "0.1.0";
     const MAX_LEN: usize = 64;
-    if beat.version.is_empty() { RELEASE_1 } else { &beat.version[..beat.version.floor_char_boundary(MAX_LEN)] }
+    &beat.version[..beat.version.floor_char_boundary(MAX_LEN)]
 }
 
 impl Member {
@@ -171,7 +162,6 @@ impl Member {
             free_bytes: 0,
             index_had_hole: false,
             upkeep: None,
-            code_layout: 0,
             version: Arc::default(),
             faults: 0,
             needs_audit: true,
@@ -208,10 +198,6 @@ impl Member {
     /// Whether it is not up although its heartbeats arrive.
     pub fn is_ailing(&self) -> bool {
         self.contact == Contact::Heard && !self.is_up()
-    }
-
-    pub fn can_use(&self, code: &Code) -> bool {
-        u32::from(code.layout_version()) <= self.code_layout.max(1)
     }
 
     pub fn reaches_no_peer(&self) -> bool {

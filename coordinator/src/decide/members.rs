@@ -15,7 +15,7 @@ use super::{
     absence::Absence,
     continuity,
     judgement::{Change, Timeouts, arrival, judge, take_in},
-    member::{Contact, HostName, Liveness, Member, process_of},
+    member::{Contact, HostName, Liveness, Member},
     reach::{Failure, Pings, Testimony, WITNESSES},
     topology::{Topology, adopt_zones},
     view::View,
@@ -105,14 +105,14 @@ impl Members {
     pub fn needs_greeting(&self, beat: &HeartbeatRequest) -> bool {
         self.get(NodeId(beat.node)).is_none_or(|member| {
             let in_touch = matches!(member.contact, Contact::Heard | Contact::Left);
-            !in_touch || member.process != process_of(beat) || member.record.peer_url != beat.peer_url
+            !in_touch || member.process != beat.process || member.record.peer_url != beat.peer_url
         })
     }
 
     /// Takes in that a node is stopping. Only the process that has its identity can say so.
     pub fn farewell(&mut self, beat: &HeartbeatRequest, now_ms: u64) -> Vec<Change> {
         let id = NodeId(beat.node);
-        let is_sender = |member: &&mut Member| member.contact == Contact::Heard && member.process == process_of(beat);
+        let is_sender = |member: &&mut Member| member.contact == Contact::Heard && member.process == beat.process;
         let Some(member) = self.nodes.get_mut(&id).filter(is_sender) else { return Vec::new() };
         continuity::take_in(member, beat);
         member.contact = Contact::Left;
@@ -131,7 +131,7 @@ impl Members {
     ) -> Vec<Change> {
         let id = NodeId(beat.node);
         // The farewell may have overtaken its last heartbeat.
-        if self.get(id).is_some_and(|member| member.contact == Contact::Left && member.process == process_of(beat)) {
+        if self.get(id).is_some_and(|member| member.contact == Contact::Left && member.process == beat.process) {
             return Vec::new();
         }
         let is_empty_newcomer = !self.nodes.contains_key(&id) && beat.cluster == 0;
@@ -152,7 +152,7 @@ impl Members {
         }
 
         let was_up = member.is_up();
-        let has_restarted = member.process != process_of(beat);
+        let has_restarted = member.process != beat.process;
         let has_room_again = member.free_bytes < SOME_ROOM && beat.free_bytes >= SOME_ROOM;
         if beat.index_had_hole && !member.index_had_hole {
             changes.push(Change::FoundHole(id));

@@ -187,7 +187,7 @@ impl Case<'_> {
 
     /// A node for one more shard. Those that the catalog names for one cannot take another.
     fn pick(&self, holders: &[NodeId], rng: &mut impl Rng) -> Option<NodeId> {
-        let ruled_out: Vec<NodeId> = self.stripe.holders().chain(self.view.too_old_for(self.code)).collect();
+        let ruled_out: Vec<NodeId> = self.stripe.holders().collect();
         let lot = self.lot(rng);
         let untried = self.view.choose(holders, &[&ruled_out[..], self.shunned].concat(), self.shard_len(), lot);
         untried.or_else(|| self.view.choose(holders, &ruled_out, self.shard_len(), lot))
@@ -262,16 +262,14 @@ impl Case<'_> {
         let Spread::Improvable(from) = spread else { return None };
         let index = holders.iter().position(|&node| node == from)?;
         let others: Vec<NodeId> = holders.iter().copied().filter(|&node| node != from).collect();
-        let is_of_no_use = |member: &&Member| {
-            !member.can_use(self.code) || !self.view.improves_spread(holders, Move { from, to: member.id() })
-        };
+        let is_of_no_use = |member: &&Member| !self.view.improves_spread(holders, Move { from, to: member.id() });
         let ruled_out: Vec<NodeId> = self.view.open().filter(is_of_no_use).map(Member::id).collect();
         Some(copy(index, Move { from, to: self.view.choose(&others, &ruled_out, self.shard_len(), self.lot(rng))? }))
     }
 
     /// Makes the move that was proposed for a whole stripe, if it still can be made.
     fn even_out(&self, holders: &[NodeId]) -> Option<Rebuild> {
-        let proposed = self.relocate.filter(|proposed| !self.view.too_old_for(self.code).contains(&proposed.to))?;
+        let proposed = self.relocate?;
         let index = holders.iter().position(|&node| node == proposed.from)?;
         may_move(self.view, holders, proposed, self.shard_len()).then(|| copy(index, proposed))
     }

@@ -2,7 +2,6 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use regrow_codec::Code;
 use regrow_proto::{id::NodeId, v1};
 
 use super::{
@@ -48,16 +47,6 @@ impl View {
     /// The nodes that take new shards, if they have room.
     pub fn open(&self) -> impl Iterator<Item = &Member> + Clone {
         self.open.iter().map(|candidate| &self.nodes[&candidate.id])
-    }
-
-    /// Those of them whose release has this code.
-    pub fn open_for(&self, code: &Code) -> impl Iterator<Item = &Member> {
-        self.open().filter(|member| member.can_use(code))
-    }
-
-    /// The others, which must be given no shard of it.
-    pub fn too_old_for(&self, code: &Code) -> Vec<NodeId> {
-        self.open().filter(|member| !member.can_use(code)).map(Member::id).collect()
     }
 
     /// The nodes that take new shards, as placement sees them.

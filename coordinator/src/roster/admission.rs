@@ -97,8 +97,7 @@ impl Roster {
         let ask_former = async { self.process_at(id, former_url.as_ref()?).await.ok() };
         let (here, formerly) = join(self.process_at(id, &beat.peer_url), ask_former).await;
 
-        // A node of release 1 answers without saying which process it is.
-        let is_rival = |process: &u64| *process != 0 && *process != beat.process;
+        let is_rival = |process: &u64| *process != beat.process;
         let rival_url = if formerly.as_ref().is_some_and(is_rival) {
             former_url
         } else {

@@ -83,12 +83,7 @@ impl Node {
         Self {
             state: State::Serving,
             since: Instant::now(),
-            beat: v1::HeartbeatRequest {
-                process: 1,
-                incarnation: 1,
-                code_layout: regrow_codec::LATEST_LAYOUT.into(),
-                ..beat
-            },
+            beat: v1::HeartbeatRequest { process: 1, incarnation: 1, ..beat },
             capacity: CAPACITY,
             clock_skew_ms: 0,
             shards: BTreeMap::new(),
@@ -181,7 +176,7 @@ impl Node {
             log_end: Some(self.log_end()),
             serving_ms: time.as_millis() as u64,
             disk_wait_ms: if self.state == State::Hung { time.as_millis() as u64 } else { 0 },
-            buckets_hash: Some(self.bucket_pages.values().fold(0, |hash, page| hash ^ page.hash)),
+            buckets_hash: self.bucket_pages.values().fold(0, |hash, page| hash ^ page.hash),
             ..self.beat.clone()
         })
     }

@@ -161,7 +161,7 @@ impl World {
         self.commit(&staged).await.map(|()| staged.id)
     }
 
-    /// Like a client of release 1, it leaves its last stripes unrecorded.
+    /// It leaves its last stripes for the commit to record.
     pub async fn stage(&self, key: &str, stripes: u32) -> Result<Staged> {
         self.stage_stripes(key, stripes, None).await
     }

@@ -119,7 +119,7 @@ impl Uploads {
         let shard_len = code.geometry(upload.stripe_len as usize).shard_len as u64;
         let successors = view.successors_for(self.catalog().index().totals().groups);
         let lot = Lot::for_group_of(holders.iter().copied(), successors, &mut *self.term.rng());
-        let chosen = view.choose(holders, &[avoid, &view.too_old_for(&code)].concat(), shard_len, lot);
+        let chosen = view.choose(holders, avoid, shard_len, lot);
         let nodes: Vec<u64> = chosen.iter().map(|node| node.0).collect();
         Ok(v1::Placements { addresses: view.addresses(nodes.clone()), stripes: vec![v1::Placement { nodes }] })
     }
@@ -130,15 +130,14 @@ impl Uploads {
         let shard_len = code.geometry(upload.stripe_len as usize).shard_len as u64;
         // A writer that avoids some nodes takes as many as there are.
         if avoid.is_empty() {
-            self.check_enough_nodes(&view, &code, codes::write_quorum(&code), shard_len)?;
+            self.check_enough_nodes(&view, codes::write_quorum(&code), shard_len)?;
         }
-        let avoid = [avoid, &view.too_old_for(&code)].concat();
         let rng = &mut *self.term.rng();
         let place = |_| {
             let nodes = if upload.in_copies {
-                self.streak.lock().place(&view, code.n(), &avoid, shard_len, rng)
+                self.streak.lock().place(&view, code.n(), avoid, shard_len, rng)
             } else {
-                view.place(code.n(), &avoid, shard_len, rng)
+                view.place(code.n(), avoid, shard_len, rng)
             };
             v1::Placement { nodes: nodes.iter().map(|id| id.0).collect() }
         };
@@ -147,9 +146,9 @@ impl Uploads {
         Ok(v1::Placements { stripes, addresses })
     }
 
-    /// Refuses unless `need` nodes would take a shard of this code and length.
-    pub fn check_enough_nodes(&self, view: &View, code: &Code, need: usize, shard_len: u64) -> Result<()> {
-        let have = view.open_for(code).filter(|member| member.free_bytes > shard_len).take(need).count();
+    /// Refuses unless `need` nodes would take a shard of this length.
+    pub fn check_enough_nodes(&self, view: &View, need: usize, shard_len: u64) -> Result<()> {
+        let have = view.open().filter(|member| member.free_bytes > shard_len).take(need).count();
         if have == need {
             return Ok(());
         }
@@ -159,12 +158,9 @@ impl Uploads {
         let all = view.members().count();
         let down = all - view.up().count();
         let draining = view.up().count() - view.open().count();
-        let full = view.open_for(code).count() - have;
-        let advice = match view.open().count() - view.open_for(code).count() {
-            0 if all < need => codes::advice_for(all),
-            0 => "add nodes, or choose a profile with a smaller k".into(),
-            too_old => format!("{too_old} run a release that lacks {}: upgrade them", code.profile()),
-        };
+        let full = view.open().count() - have;
+        let advice =
+            if all < need { codes::advice_for(all) } else { "add nodes, or choose a profile with a smaller k".into() };
         let cause = format!("of {all} nodes, {down} are down, {draining} draining and {full} full; {advice}");
         Err(Error::NotEnoughNodes { have, need, cause })
     }

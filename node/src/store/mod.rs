@@ -163,13 +163,9 @@ pub(crate) struct Store {
 }
 
 impl Store {
-    /// Opens a directory that release 1 can still open, and leaves it so if that fails.
-    pub fn open_from_format_1(config: &Config) -> Result<Self> {
-        // An index from an earlier attempt may be out of date, as release 1 may have run since.
-        Index::remove(&config.dir)?;
-        Self::open(config).inspect_err(|_| {
-            let _only_to_free_its_space = Index::remove(&config.dir);
-        })
+    /// A directory of format 1 may have an index from a conversion that was cut short, and may have been used since.
+    pub fn remove_stale_index(config: &Config) -> Result<()> {
+        Ok(Index::remove(&config.dir)?)
     }
 
     pub fn open(config: &Config) -> Result<Self> {

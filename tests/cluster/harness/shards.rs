@@ -4,7 +4,10 @@ use std::collections::BTreeSet;
 
 use futures::TryStreamExt;
 use regrow_client::reports::{ClusterStatus, StripeLayout};
-use regrow_proto::v1::{self, node_client::NodeClient};
+use regrow_proto::{
+    protocol,
+    v1::{self, node_client::NodeClient},
+};
 use tonic::transport::Channel;
 
 use super::{Cluster, Daemon, until};
@@ -15,7 +18,12 @@ type Copy = (String, usize, String);
 impl Daemon {
     /// A connection that presents no credentials.
     pub fn channel(&self) -> Channel {
-        Channel::from_shared(self.url.clone()).unwrap().connect_lazy()
+        self.channel_stating(&protocol::user_agent())
+    }
+
+    /// The same, with this as its `user-agent`.
+    pub fn channel_stating(&self, user_agent: &str) -> Channel {
+        Channel::from_shared(self.url.clone()).unwrap().user_agent(user_agent).unwrap().connect_lazy()
     }
 
     /// A node's id, as messages carry it.

@@ -94,7 +94,7 @@ async fn a_store_that_will_not_open_is_reported_and_left_as_it_is() {
     for daemon in [&mut of_release_1, &mut cluster.coordinator] {
         let dir = daemon.dir.clone();
         let conf = daemon.dir.join("sled/conf");
-        let contents = || files_under(&dir).iter().map(|file| fs::read(file).unwrap()).collect::<Vec<_>>();
+        let contents = || files_under(&dir.join("sled")).iter().map(|file| fs::read(file).unwrap()).collect::<Vec<_>>();
         let intact = fs::read(&conf).unwrap();
         fs::write(&conf, "not what sled wrote").unwrap();
         let damaged = contents();

@@ -4,6 +4,7 @@ mod bad_coordinator_input;
 mod bad_node_input;
 mod services;
 mod syscalls;
+mod versions;
 
 use bytes::Bytes;
 use regrow_proto::{

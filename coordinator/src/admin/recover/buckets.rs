@@ -8,7 +8,7 @@ use regrow_proto::{
     refusal::describe,
     v1::{BucketPage, GetBucketPageRequest, Mark},
 };
-use tonic::{Code, Status};
+use tonic::Status;
 
 use super::evidence::merge_buckets;
 use crate::{
@@ -71,11 +71,8 @@ impl Admin {
         let has_joined = |member: &&Member| member.cluster == self.term.cluster_id();
         let nodes: Vec<NodeId> = self.roster.view().up().filter(has_joined).map(Member::id).collect();
         for node in nodes {
-            let pages = match self.labeller.bucket_pages().on_node(node).await {
-                // A node of release 1 keeps none.
-                Err(status) if status.code() == Code::Unimplemented => continue,
-                answer => answer.map_err(|status| self.no_bucket_list(node, &status))?,
-            };
+            let pages = self.labeller.bucket_pages().on_node(node).await;
+            let pages = pages.map_err(|status| self.no_bucket_list(node, &status))?;
             for page in pages {
                 if latest.get(&page.number).is_none_or(|other| other.page.order() < page.order()) {
                     latest.insert(page.number, LatestPage { node, page });

@@ -94,7 +94,7 @@ fn a_node_that_has_taken_its_leave_is_suspect_until_it_starts_again() {
     members.farewell(&last, 0);
     members.heartbeat(&last, None, 0);
     assert!(!members.view().is_up(NodeId(1)));
-    members.heartbeat(&v1::HeartbeatRequest { incarnation: last.incarnation + 1, ..last }, None, 0);
+    members.heartbeat(&v1::HeartbeatRequest { process: last.process + 1, ..last }, None, 0);
     assert!(members.view().is_up(NodeId(1)));
 }
 
@@ -386,7 +386,7 @@ fn a_restart_calls_for_an_audit_unless_the_store_is_as_the_last_process_left_it(
         ("with a shorter log", resumed(1, at(2, 49)), 2, Change::Arrived(FIRST)),
         ("without its last volume", resumed(1, at(1, 99)), 2, Change::Arrived(FIRST)),
         ("from another process", resumed(7, at(3, 0)), 2, Change::Arrived(FIRST)),
-        ("damaged, or of release 1", None, 2, Change::Arrived(FIRST)),
+        ("damaged", None, 2, Change::Arrived(FIRST)),
         ("with more suspicions than it can name", resumed(1, at(2, 50)), 3, Change::Arrived(FIRST)),
     ];
     for (case, resumed, incarnation, expected) in cases {

@@ -21,7 +21,6 @@ fn beat(node: u64, zone: &str, stored_bytes: u64, free_bytes: u64) -> v1::Heartb
         peer_url: node.to_string(),
         stored_bytes,
         free_bytes,
-        code_layout: regrow_codec::LATEST_LAYOUT.into(),
         ..Default::default()
     }
 }

@@ -10,7 +10,6 @@ mod expiry;
 mod hosts;
 mod index;
 mod liveness;
-mod old_nodes;
 mod recovery;
 mod repair;
 mod restarts;

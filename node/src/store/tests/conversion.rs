@@ -160,5 +160,6 @@ fn an_index_that_release_1_has_outdated_is_not_used() {
     }
     copy_dir(&first_attempt.path("index"), &dir.path().join("index"));
     let config = Config { dir: dir.path().to_owned(), ..later.config.clone() };
-    assert_eq!(Store::open_from_format_1(&config).unwrap().usage().shards, shards.len() as u64);
+    Store::remove_stale_index(&config).unwrap();
+    assert_eq!(Store::open(&config).unwrap().usage().shards, shards.len() as u64);
 }
