@@ -115,7 +115,7 @@ impl Run<'_> {
     ) -> Result<v1::RecordRequest> {
         let info = download.info().clone();
         let paced = download.and_then(|bytes| async move {
-            self.pace.take(bytes.len()).await;
+            self.pacer.after_receiving(bytes.len()).await;
             self.report(|progress| progress.copied_bytes += bytes.len() as u64);
             Ok(bytes)
         });

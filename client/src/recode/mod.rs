@@ -1,7 +1,6 @@
 //! Moving stored objects to another profile.
 
 mod copy;
-mod pace;
 
 use std::{
     fmt,
@@ -13,11 +12,14 @@ use std::{
 use futures::{Stream, TryStreamExt, stream};
 use parking_lot::Mutex;
 use regrow_proto::v1::{self, survey_recode_response::Pending};
+use regrow_transport::pacer::Pacer;
 use tokio::sync::Semaphore;
 
-use self::{copy::Copied, pace::Pace};
+use self::copy::Copied;
 use crate::{Admin, Error, Profile, Result, admin::admin, client::CALL_DEADLINE};
 
+/// A pause of up to this long is made up for, so that the time between objects does not lower the rate.
+const CATCH_UP: Duration = Duration::from_secs(1);
 const OBJECTS_AT_ONCE: usize = 16;
 /// Objects share this, so one that is larger is copied alone. That bounds both memory and the room in use.
 const BYTES_AT_ONCE: u32 = 16 << 20;
@@ -123,7 +125,7 @@ impl Recode {
             begun: survey.begun,
             room_to_keep: prepared.room_to_keep.into(),
             patience: Duration::from_millis(prepared.patience_ms),
-            pace: Pace::new(self.limit),
+            pacer: Pacer::new(self.limit, CATCH_UP),
             lanes: Semaphore::new(BYTES_AT_ONCE as usize),
             progress: Mutex::new(progress),
         };
@@ -206,7 +208,7 @@ struct Run<'a> {
     room_to_keep: AtomicU64,
     /// How long the nodes may take to free the shards of an object that has moved.
     patience: Duration,
-    pace: Pace,
+    pacer: Pacer,
     lanes: Semaphore,
     progress: Mutex<RecodeProgress>,
 }

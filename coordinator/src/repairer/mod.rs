@@ -5,7 +5,7 @@ mod ledger;
 mod orders;
 mod worker;
 
-use std::{sync::Arc, time::Duration};
+use std::{num::NonZeroU64, sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
 use regrow_proto::{
@@ -13,7 +13,7 @@ use regrow_proto::{
     limits::MAX_BATCH,
     v1::{ActiveRepair, RepairStatus},
 };
-use tokio::time::Instant;
+use regrow_transport::pacer::Pacer;
 use tracing::Instrument;
 
 use self::ledger::Ledger;
@@ -40,8 +40,8 @@ pub(crate) struct Repairer {
     labeller: Arc<Labeller>,
     uploads: Arc<Uploads>,
     ledger: Mutex<Ledger>,
-    /// When the traffic that has been let through so far will have used up the limit.
-    paced_until: Mutex<Option<Instant>>,
+    /// Keeps repair's traffic within `repair_limit`.
+    pacer: Pacer,
 }
 
 impl Repairer {
@@ -52,7 +52,9 @@ impl Repairer {
         labeller: Arc<Labeller>,
         uploads: Arc<Uploads>,
     ) -> Self {
-        Self { term, agenda, roster, labeller, uploads, ledger: Mutex::default(), paced_until: Mutex::default() }
+        let limit = term.policy().repair_limit.map(|limit| NonZeroU64::new(limit).unwrap_or(NonZeroU64::MIN));
+        let pacer = Pacer::new(limit, Duration::ZERO);
+        Self { term, agenda, roster, labeller, uploads, ledger: Mutex::default(), pacer }
     }
 
     /// What repair has done and is doing, given what the backlog has left.
@@ -132,17 +134,5 @@ impl Repairer {
             tokio::time::sleep(until_figures_arrive).await;
             agenda.surveys().ask(SurveyReason::CountsOutdated);
         });
-    }
-
-    /// Waits until `bytes` more of traffic keep within `repair_limit`.
-    async fn pace(&self, bytes: usize) {
-        let Some(limit) = self.term.policy().repair_limit else { return };
-        let start = {
-            let mut paced_until = self.paced_until.lock();
-            let start = paced_until.map_or(Instant::now(), |until| until.max(Instant::now()));
-            *paced_until = Some(start + Duration::from_secs_f64(bytes as f64 / limit.max(1) as f64));
-            start
-        };
-        tokio::time::sleep_until(start).await;
     }
 }

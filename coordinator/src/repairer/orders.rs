@@ -59,7 +59,7 @@ fn has_room(call: &[Order]) -> bool {
 
 async fn send_and_record(round: &Round<'_>, newcomer: NodeId, mut orders: Vec<Order<'_>>) {
     let repairer = round.repairer;
-    repairer.pace(orders.iter().map(Order::expected_traffic).sum()).await;
+    repairer.pacer.before_sending(orders.iter().map(Order::expected_traffic).sum()).await;
     for order in &orders {
         repairer.ledger.lock().begin(order.job.id, order.describe());
     }
