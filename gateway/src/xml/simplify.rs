@@ -5,6 +5,7 @@
 
 use std::borrow::Cow;
 
+use encoding_rs::{Encoding, UTF_8};
 use quick_xml::{
     Reader,
     escape::{partial_escape, resolve_xml_entity},
@@ -149,30 +150,18 @@ fn resolve(reference: &BytesRef<'_>) -> S3Result<Cow<'static, str>> {
     resolve_xml_entity(&name).map(Cow::from).ok_or_else(|| malformed(format!("&{name}; is not one of XML's entities")))
 }
 
-/// Takes the two encodings that XML demands, UTF-8 and UTF-16, and Latin-1 if that is declared.
+/// A byte-order mark counts before the declaration.
 fn decode(bytes: &[u8]) -> S3Result<Cow<'_, str>> {
-    let from_utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
-        let (pairs, odd) = bytes.as_chunks();
-        let text = String::from_utf16(&pairs.iter().copied().map(unit).collect::<Vec<_>>());
-        text.ok().filter(|_| odd.is_empty()).map(Cow::from).ok_or_else(|| malformed("it is not valid UTF-16"))
-    };
-    let from_utf8 = |bytes| str::from_utf8(bytes).map(Cow::from).map_err(|_| malformed("it is not valid UTF-8"));
-    match bytes {
-        [0xff, 0xfe, rest @ ..] => from_utf16(rest, u16::from_le_bytes),
-        [0xfe, 0xff, rest @ ..] => from_utf16(rest, u16::from_be_bytes),
-        [0xef, 0xbb, 0xbf, rest @ ..] => from_utf8(rest),
-        _ => match declared_encoding(bytes).as_deref() {
-            None | Some("utf-8" | "utf8") => from_utf8(bytes),
-            Some(_) if bytes.is_ascii() => from_utf8(bytes),
-            Some("iso-8859-1" | "latin1") => Ok(bytes.iter().copied().map(char::from).collect()),
-            Some(other) => Err(malformed(format!("the encoding {other:?} is not supported; use UTF-8"))),
-        },
-    }
+    let (text, encoding, is_malformed) = declared_encoding(bytes).unwrap_or(UTF_8).decode(bytes);
+    if is_malformed { Err(malformed(format!("it is not valid {}", encoding.name()))) } else { Ok(text) }
 }
 
-fn declared_encoding(bytes: &[u8]) -> Option<String> {
+fn declared_encoding(bytes: &[u8]) -> Option<&'static Encoding> {
     let Ok(Event::Decl(declaration)) = Reader::from_reader(bytes.trim_ascii_start()).read_event() else { return None };
-    Some(String::from_utf8_lossy(&declaration.encoding()?.ok()?).to_ascii_lowercase())
+    // `for_label` takes ASCII for Windows-1252, which would garble a key in UTF-8.
+    let label = declaration.encoding()?.ok().filter(|label| !label.to_ascii_lowercase().ends_with(b"ascii"))?;
+    // A declaration that could be read like this is not in UTF-16, whatever it says.
+    Encoding::for_label(&label).map(Encoding::output_encoding)
 }
 
 fn malformed(why: impl std::fmt::Display) -> S3Error {
@@ -218,7 +207,9 @@ mod tests {
         let utf16 =
             |unit: fn(u16) -> [u8; 2]| format!("\u{feff}{}", deleting("é")).encode_utf16().flat_map(unit).collect();
         let latin1 = format!(r#"<?xml version="1.0" encoding="ISO-8859-1"?>{}"#, deleting("é"));
-        let documents: [Vec<u8>; 4] = [
+        let documents: [Vec<u8>; 6] = [
+            format!(r#"<?xml version="1.0" encoding="US-ASCII"?>{}"#, deleting("é")).into(),
+            format!(r#"<?xml version="1.0" encoding="utf-16"?>{}"#, deleting("é")).into(),
             utf16(u16::to_le_bytes),
             utf16(u16::to_be_bytes),
             format!("\u{feff}{}", deleting("é")).into(),
