@@ -10,6 +10,8 @@ use std::{
 use anyhow::{Context, Result, bail, ensure};
 use tempfile::TempPath;
 
+use super::file_access::FileAccess;
+
 const DRAFT_PREFIX: &str = ".regrow-";
 const DRAFT_RANDOM_LEN: usize = 12;
 const DRAFT_SUFFIX: &str = ".part";
@@ -20,6 +22,8 @@ pub struct Destination {
     /// None for a pipe or a device, which is written directly.
     draft: Option<TempPath>,
     replaces: bool,
+    /// That of the file which it replaces, if it is to be kept.
+    access: Option<FileAccess>,
 }
 
 /// Who may read a new file.
@@ -38,7 +42,7 @@ impl Destination {
         if descriptor || is_special {
             let file = File::options().write(true).append(descriptor).open(path);
             let file = file.with_context(|| format!("cannot write {}", path.display()))?;
-            return Ok((Self { path: path.into(), draft: None, replaces: false }, file));
+            return Ok((Self { path: path.into(), draft: None, replaces: false, access: None }, file));
         }
         Self::draft(fs::canonicalize(path).unwrap_or_else(|_| path.into()), readers)
     }
@@ -57,16 +61,20 @@ impl Destination {
         let existing = fs::symlink_metadata(&path).ok();
         ensure!(!existing.as_ref().is_some_and(fs::Metadata::is_dir), "{} is a folder", path.display());
         let existing = existing.filter(fs::Metadata::is_file);
-        let permissions = match readers {
-            Readers::AsUsual => existing.as_ref().map_or(Permissions::from_mode(0o666), fs::Metadata::permissions),
-            Readers::OwnerOnly => Permissions::from_mode(0o600),
+        let (mode, access) = match (readers, &existing) {
+            (Readers::AsUsual, None) => (0o666, None),
+            (Readers::AsUsual, Some(existing)) => {
+                let access = FileAccess::of(&path, existing);
+                (0o600, Some(access.with_context(|| format!("cannot read the permissions of {}", path.display()))?))
+            }
+            (Readers::OwnerOnly, _) => (0o600, None),
         };
         let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
         let draft = tempfile::Builder::new()
             .prefix(DRAFT_PREFIX)
             .rand_bytes(DRAFT_RANDOM_LEN)
             .suffix(DRAFT_SUFFIX)
-            .permissions(permissions)
+            .permissions(Permissions::from_mode(mode))
             .tempfile_in(folder);
         // The error of the draft would name the draft.
         let draft = draft
@@ -75,13 +83,16 @@ impl Destination {
         let (file, draft) = draft.into_parts();
         // The lock tells it from a draft whose writer was killed. Not every file system has locks.
         let _ = file.try_lock();
-        Ok((Self { path, draft: Some(draft), replaces: existing.is_some() }, file))
+        Ok((Self { path, draft: Some(draft), replaces: existing.is_some(), access }, file))
     }
 
     /// Puts the finished file in place. One that replaces another is made durable first.
     pub fn finish(self, file: &File) -> Result<PathBuf> {
+        if let Some(access) = &self.access {
+            access.give_to(file);
+        }
         if self.replaces {
-            file.sync_data()?;
+            file.sync_all()?;
         }
         if let Some(draft) = self.draft {
             draft

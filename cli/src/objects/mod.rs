@@ -3,6 +3,7 @@
 pub mod buckets;
 pub mod copy;
 pub mod destination;
+mod file_access;
 mod file_state;
 mod fit;
 pub mod get;

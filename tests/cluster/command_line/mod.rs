@@ -6,6 +6,8 @@ mod mapped_file;
 mod mass_deletion;
 #[cfg(target_os = "linux")]
 mod racy_files;
+#[cfg(target_os = "linux")]
+mod replaced_files;
 mod sync;
 
 use std::{fs, os::unix::fs::symlink, path::Path};
