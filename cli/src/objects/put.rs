@@ -33,7 +33,7 @@ pub struct Args {
     /// Store every file and empty folder under the folder, with the key as a prefix
     #[arg(short, long)]
     recursive: bool,
-    /// Its media type
+    /// Its media type [default: what the key's extension stands for]
     #[arg(long, value_name = "TYPE")]
     content_type: Option<String>,
     /// Metadata to keep with it; may be repeated
@@ -48,8 +48,8 @@ fn name_and_value(text: &str) -> Result<(String, String), &'static str> {
 
 impl Args {
     fn put(&self, client: &Client, key: &str) -> Put {
-        let mut put =
-            self.meta.iter().fold(client.put(&self.target.bucket, key), |put, (name, value)| put.metadata(name, value));
+        let put = upload::typed_put(client, &self.target.bucket, key);
+        let mut put = self.meta.iter().fold(put, |put, (name, value)| put.metadata(name, value));
         if let Some(content_type) = &self.content_type {
             put = put.content_type(content_type);
         }

@@ -9,7 +9,7 @@ use std::{
 
 use anyhow::{Result, bail};
 use indicatif::ProgressBar;
-use regrow_client::{Put, Staged};
+use regrow_client::{Client, Put, Staged};
 use regrow_proto::blocking;
 use tokio::{io::AsyncSeekExt, time::sleep};
 
@@ -21,6 +21,15 @@ const ATTEMPTS: u32 = 3;
 const QUIET_TIME: Duration = Duration::from_secs(1);
 /// How often a file is looked at while it is sent, so that a spoilt upload ends early and a growing file ends at all.
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
+
+/// A put with the media type that the key's extension stands for, if there is one.
+pub fn typed_put(client: &Client, bucket: &str, key: &str) -> Put {
+    let put = client.put(bucket, key);
+    match mime_guess::from_path(key).first_raw().filter(|_| !key.ends_with('/')) {
+        Some(media_type) => put.content_type(media_type),
+        None => put,
+    }
+}
 
 /// Stages the rest of a file, and returns the state that it was read in. A pipe or a device is taken as it comes.
 ///

@@ -199,3 +199,21 @@ async fn sides_that_could_mean_two_things_are_refused() {
     cluster.cli(&["sync", "s3://a", "s3://b"]).await.fails_with("regrow cp -r");
     cluster.cli(&["sync", "s3://a", ""]).await.fails_with("neither side can be empty");
 }
+
+#[tokio::test]
+async fn every_upload_gets_the_media_type_of_its_keys_extension() {
+    let cluster = Setup::new(6).start().await;
+    let types = [("index.HTML", Some("text/html")), ("a.b/logo.svg", Some("image/svg+xml")), ("v1.css/plain", None)];
+    types.iter().for_each(|(name, _)| write(&cluster.path("site").join(name), "one"));
+    fs::create_dir(cluster.path("site/empty.css")).unwrap();
+    let type_of = async |key: &str| cluster.client.stat("b", key).await.unwrap().attributes.content_type;
+    sync(&cluster, &["./site", "b/synced"]).await;
+    cluster.cli(&["put", "-r", "site", "b/put"]).await.ok();
+    for prefix in ["synced", "put"] {
+        for (name, expected) in types.into_iter().chain([("empty.css/", None)]) {
+            assert_eq!(type_of(&format!("{prefix}/{name}")).await.as_deref(), expected, "{prefix}/{name}");
+        }
+    }
+    cluster.cli(&["put", "site/index.HTML", "b/chosen.html", "--content-type", "text/plain"]).await.ok();
+    assert_eq!(type_of("chosen.html").await.as_deref(), Some("text/plain"));
+}

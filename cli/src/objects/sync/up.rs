@@ -121,7 +121,7 @@ async fn send(run: &Run<'_>, bucket: &str, key: &str, path: &Path, listed: Obser
     let stored = async {
         let (staged, state) = upload::stage(input.file, &run.bar, async |file, metadata| {
             origin::settle(file, metadata, listed).await;
-            run.client.put(bucket, key).metadata(TIME_METADATA, time_text(metadata))
+            upload::typed_put(&run.client, bucket, key).metadata(TIME_METADATA, time_text(metadata))
         })
         .await?;
         anyhow::Ok(origin::note(staged, &state).commit().await?)
