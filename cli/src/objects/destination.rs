@@ -5,6 +5,7 @@ use std::{
     io,
     os::unix::fs::PermissionsExt,
     path::{Path, PathBuf},
+    time::SystemTime,
 };
 
 use anyhow::{Context, Result, bail, ensure};
@@ -24,6 +25,7 @@ pub struct Destination {
     replaces: bool,
     /// That of the file which it replaces, if it is to be kept.
     access: Option<FileAccess>,
+    time: Option<SystemTime>,
 }
 
 /// Who may read a new file.
@@ -42,7 +44,7 @@ impl Destination {
         if descriptor || is_special {
             let file = File::options().write(true).append(descriptor).open(path);
             let file = file.with_context(|| format!("cannot write {}", path.display()))?;
-            return Ok((Self { path: path.into(), draft: None, replaces: false, access: None }, file));
+            return Ok((Self { path: path.into(), draft: None, replaces: false, access: None, time: None }, file));
         }
         Self::draft(fs::canonicalize(path).unwrap_or_else(|_| path.into()), readers)
     }
@@ -83,11 +85,19 @@ impl Destination {
         let (file, draft) = draft.into_parts();
         // The lock tells it from a draft whose writer was killed. Not every file system has locks.
         let _ = file.try_lock();
-        Ok((Self { path, draft: Some(draft), replaces: existing.is_some(), access }, file))
+        Ok((Self { path, draft: Some(draft), replaces: existing.is_some(), access, time: None }, file))
+    }
+
+    /// Has the finished file get this modification time, unless it is a pipe or a device.
+    pub fn with_time(self, time: Option<SystemTime>) -> Self {
+        Self { time: time.filter(|_| self.draft.is_some()), ..self }
     }
 
     /// Puts the finished file in place. One that replaces another is made durable first.
     pub fn finish(self, file: &File) -> Result<PathBuf> {
+        if let Some(time) = self.time {
+            let _or_the_file_system_keeps_its_own = file.set_modified(time);
+        }
         if let Some(access) = &self.access {
             access.give_to(file);
         }

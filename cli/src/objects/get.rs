@@ -10,7 +10,7 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
-use futures::{StreamExt, TryStreamExt};
+use futures::{StreamExt, TryStreamExt, future};
 use regrow_client::{Client, Download, ObjectSummary};
 use regrow_proto::blocking;
 use serde_json::json;
@@ -18,7 +18,9 @@ use serde_json::json;
 use super::{
     Address, Lanes, Totals, advance,
     destination::{Destination, Readers, is_descriptor, make_folders},
+    filter::Filter,
     report_all, run_all,
+    times::stored_time,
     tree::marks_a_folder,
 };
 use crate::{output, settings::Global};
@@ -39,6 +41,8 @@ pub struct Args {
     /// Fetch every object under the prefix into the folder
     #[arg(short, long)]
     recursive: bool,
+    #[command(flatten)]
+    filter: Filter,
 }
 
 #[derive(Clone, Copy)]
@@ -67,8 +71,9 @@ pub async fn run(args: Args, global: &Global) -> Result<()> {
     let to_stdout = args.target == Path::new("-");
     if args.recursive {
         ensure!(!to_stdout, "-r needs a folder to write to");
-        return report_all(global, "fetched", get_folder(&client, &args.source, &args.target).await?);
+        return report_all(global, "fetched", get_folder(&client, &args.source, &args.target, &args.filter).await?);
     }
+    ensure!(args.filter.is_empty(), "--exclude and --include choose among the objects of a prefix, which needs -r");
     args.source.need_key()?;
     let download = client.get(&args.source.bucket, &args.source.key).await?;
     let size = download.info().size;
@@ -88,7 +93,8 @@ pub async fn run(args: Args, global: &Global) -> Result<()> {
     } else {
         Destination::named(&args.target, Readers::AsUsual)?
     };
-    let path = destination.finish(&copy(download, file).await?)?;
+    let time = stored_time(download.info()).filter(|_| args.range.is_none());
+    let path = destination.with_time(time).finish(&copy(download, file).await?)?;
     // The report goes to the same place as the bytes if the file is /dev/stdout.
     if is_descriptor(&path) {
         return Ok(());
@@ -125,7 +131,7 @@ fn write_runs(file: &mut File, runs: &[Bytes]) -> io::Result<()> {
     Ok(())
 }
 
-async fn get_folder(client: &Client, source: &Address, root: &Path) -> Result<Totals> {
+async fn get_folder(client: &Client, source: &Address, root: &Path, filter: &Filter) -> Result<Totals> {
     let bar = output::byte_bar(None);
     let lanes = Lanes::new();
     let prefix = source.folder();
@@ -141,11 +147,13 @@ async fn get_folder(client: &Client, source: &Address, root: &Path) -> Result<To
         let (destination, file) = Destination::below(root, relative)?;
         let download = client.get(&source.bucket, &object.key).await?.on_progress(advance(&bar));
         let size = download.info().size;
-        destination.finish(&copy(download, file).await?).map(|_| size)
+        destination.with_time(stored_time(download.info())).finish(&copy(download, file).await?).map(|_| size)
     };
     let step = async |object: Result<ObjectSummary>| {
         let object = object?;
         fetch(&object).await.with_context(|| format!("{:?}", object.key))
     };
-    run_all(listing.objects().err_into().map(step), &bar).await
+    let taken =
+        listing.objects().try_filter(|object| future::ready(filter.takes_below(root, &object.key[prefix.len()..])));
+    run_all(taken.err_into().map(step), &bar).await
 }

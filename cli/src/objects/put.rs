@@ -13,7 +13,9 @@ use regrow_client::{Client, ObjectInfo, Profile, Put};
 use tokio::fs::File;
 
 use super::{
-    Address, Lanes, Totals, fit, report_all, run_all, show,
+    Address, Lanes, Totals,
+    filter::Filter,
+    fit, report_all, run_all, show,
     tree::{self, Entry, Kind},
     upload,
 };
@@ -39,6 +41,8 @@ pub struct Args {
     /// Metadata to keep with it; may be repeated
     #[arg(long, value_name = "NAME=VALUE", value_parser = name_and_value)]
     meta: Vec<(String, String)>,
+    #[command(flatten)]
+    filter: Filter,
 }
 
 fn name_and_value(text: &str) -> Result<(String, String), &'static str> {
@@ -92,6 +96,7 @@ pub async fn run(mut args: Args, global: &Global) -> Result<()> {
         let totals = fit::in_bucket(&client, &args.target.bucket, args.profile.as_ref(), put_folder(&client, &args));
         return report_all(global, "stored", totals.await?);
     }
+    ensure!(args.filter.is_empty(), "--exclude and --include choose among the files of a folder, which needs -r");
     if args.target.key == args.target.folder() && !from_stdin {
         let name = args.source.file_name().and_then(|name| name.to_str());
         args.target.key += name.with_context(|| format!("{} has no name to use: give a key", args.source.display()))?;
@@ -129,5 +134,5 @@ async fn put_folder(client: &Client, args: &Args) -> Result<Totals> {
         Ok(stored.with_context(|| path.display().to_string())?.size)
     };
     let needs_an_object = |entry: &Result<Entry>| !matches!(entry, Ok(Entry { kind: Kind::Folder, .. }));
-    run_all(stream::iter(tree::walk(&args.source).filter(needs_an_object)).map(store), &bar).await
+    run_all(stream::iter(tree::walk(&args.source, &args.filter).filter(needs_an_object)).map(store), &bar).await
 }

@@ -2,15 +2,16 @@
 
 use std::{
     fs::{self, Metadata},
+    iter,
     os::unix::fs::FileTypeExt,
     path::{Path, PathBuf},
 };
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use regrow_client::ObjectSummary;
 use walkdir::{DirEntry, WalkDir};
 
-use super::destination::is_draft;
+use super::{destination::is_draft, filter::Filter};
 
 pub struct Entry {
     /// Its key below the folder's prefix. That of a folder ends in a slash.
@@ -33,23 +34,57 @@ pub fn marks_a_folder(object: &ObjectSummary) -> bool {
     object.size == 0 && object.key.ends_with('/')
 }
 
-/// All that is below a folder, with an error for whatever cannot be stored. Links to folders are not followed.
-pub fn walk(root: &Path) -> impl Iterator<Item = Result<Entry>> {
-    let entries = WalkDir::new(root).min_depth(1).into_iter();
-    let finished = entries.filter(|entry| !entry.as_ref().is_ok_and(|entry| is_draft(entry.path())));
-    finished.map(move |entry| describe(root, entry?))
+/// What a walk has come across.
+pub struct Found {
+    pub entry: DirEntry,
+    /// As [`Entry::name`], but with stand-ins for any bytes that are not UTF-8.
+    pub name: String,
+    /// The filter takes it, and it is no draft.
+    pub is_taken: bool,
 }
 
-fn describe(root: &Path, entry: DirEntry) -> Result<Entry> {
+/// What is below a folder, each folder before its contents. Links are not followed, and pruned folders not read.
+pub fn search<'a>(root: &'a Path, filter: &'a Filter) -> impl Iterator<Item = Result<Found>> + 'a {
+    let mut entries = WalkDir::new(root).min_depth(1).into_iter();
+    iter::from_fn(move || {
+        let found = entries.next()?.map_err(Into::into).and_then(|entry| {
+            let is_folder = entry.file_type().is_dir();
+            let name =
+                entry.path().strip_prefix(root)?.to_string_lossy().into_owned() + if is_folder { "/" } else { "" };
+            if is_folder && filter.prunes(root, &name) {
+                entries.skip_current_dir();
+            }
+            let is_taken = filter.takes_below(root, &name) && !is_draft(entry.path());
+            Ok(Found { entry, name, is_taken })
+        });
+        Some(found)
+    })
+}
+
+/// All that the filter takes below a folder, with an error for whatever cannot be stored. The other folders come as
+/// [`Kind::Folder`], as they may hold what it takes.
+pub fn walk<'a>(root: &'a Path, filter: &'a Filter) -> impl Iterator<Item = Result<Entry>> + 'a {
+    // Passing over a link that stands for a folder would make all that the filter takes in it look deleted.
+    let may_hide_files = move |Found { entry, name, .. }: &Found| {
+        entry.path_is_symlink() && !entry.path().is_file() && !filter.prunes(root, &format!("{name}/"))
+    };
+    search(root, filter).filter_map(move |found| match found {
+        Ok(found) if !found.is_taken && !may_hide_files(&found) => {
+            let Found { entry, name, .. } = found;
+            entry.file_type().is_dir().then(|| Ok(Entry { name, path: entry.into_path(), kind: Kind::Folder }))
+        }
+        found => Some(found.and_then(|found| describe(root, found))),
+    })
+}
+
+fn describe(root: &Path, Found { entry, name, .. }: Found) -> Result<Entry> {
     let is_folder = entry.file_type().is_dir();
     let path = entry.into_path();
-    let Some(name) = path.strip_prefix(root)?.to_str().map(str::to_owned) else {
-        bail!("{} has a name that is not UTF-8", path.display());
-    };
+    ensure!(path.strip_prefix(root)?.to_str().is_some(), "{} has a name that is not UTF-8", path.display());
     if is_folder {
         // One that cannot be read is reported by the walk itself.
         let is_empty = fs::read_dir(&path).is_ok_and(|mut entries| entries.next().is_none());
-        return Ok(Entry { name: name + "/", path, kind: if is_empty { Kind::EmptyFolder } else { Kind::Folder } });
+        return Ok(Entry { name, path, kind: if is_empty { Kind::EmptyFolder } else { Kind::Folder } });
     }
     let metadata =
         fs::metadata(&path).with_context(|| format!("cannot read {}, or what it links to", path.display()))?;

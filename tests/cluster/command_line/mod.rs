@@ -2,6 +2,8 @@
 
 mod changing_files;
 mod everyday;
+mod file_times;
+mod filters;
 mod mapped_file;
 mod mass_deletion;
 #[cfg(target_os = "linux")]

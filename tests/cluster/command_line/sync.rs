@@ -31,7 +31,7 @@ async fn only_what_differs_is_copied_in_either_direction() {
             && fs::read(cluster.path("copy/large")).unwrap() == data("large", STRIPE + 1)
     );
 
-    // A change that keeps the size and the time is found too, and a new time alone is no change.
+    // A change that keeps the size and the time is found too, and a new time alone copies no bytes.
     let changed = cluster.path("tree/deep/é r");
     let time = fs::metadata(&changed).unwrap().modified().unwrap();
     write(&changed, "two");

@@ -1,28 +1,29 @@
 //! Making a folder like a prefix. Nothing is ever written or deleted through a link in the folder.
 
 use std::{
+    collections::BTreeSet,
     fs::{self, File},
+    os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
 };
 
 use anyhow::{Context, Result, ensure};
 use futures::TryStreamExt;
 use regrow_client::{ObjectInfo, ObjectSummary};
-use walkdir::WalkDir;
 
 use super::{
     Outcome, Run, copy_note,
     deletion_guard::DeletionGuard,
     likeness::{self, Likeness},
     local::{self, Wanted},
-    times::file_time,
 };
 use crate::objects::{
     Address, advance,
-    destination::{Destination, is_draft, make_folders},
+    destination::{Destination, make_folders},
     file_state::FileState,
     get,
-    tree::marks_a_folder,
+    times::{file_time, has_time_of, stored_time},
+    tree::{self, Found, marks_a_folder},
 };
 
 /// An object, and what it is to become.
@@ -35,26 +36,33 @@ struct Item<'a> {
 }
 
 pub(super) async fn sync(run: &Run<'_>, prefix: &Address, folder: &Path) -> Result<()> {
-    let objects: Vec<ObjectSummary> = prefix.list_folder(&run.client).await?.objects().try_collect().await?;
+    let listed: Vec<ObjectSummary> = prefix.list_folder(&run.client).await?.objects().try_collect().await?;
     ensure!(folder.is_dir() || !folder.exists(), "{} is not a folder", folder.display());
+    let prefix_len = prefix.folder().len();
+    let (objects, others): (Vec<_>, Vec<_>) =
+        listed.into_iter().partition(|object| run.filter.takes_below(folder, &object.key[prefix_len..]));
     let (items, wanted) = plan(&objects, &prefix.folder(), folder);
     if run.guards_deletions {
-        check_deletions(&objects, &prefix.folder(), folder, &wanted)?;
+        let names = objects.iter().map(|object| &object.key[prefix_len..]);
+        let folders_of_others = others.iter().filter_map(|object| object.key[prefix_len..].split_inclusive('/').next());
+        let source = names.chain(folders_of_others.filter(|top| top.ends_with('/')));
+        check_deletions(run, source, folder, &wanted)?;
     }
     if !run.is_dry {
         fs::create_dir_all(folder).with_context(|| format!("cannot make {}", folder.display()))?;
         local::remove_abandoned_drafts(folder, &wanted);
     }
 
+    let spared = if run.deletes { spared_paths(run, folder) } else { BTreeSet::new() };
     let bucket = &prefix.bucket;
     let copy_or_check = async |item: &Item<'_>| match item.obstacle {
         None => copy(run, bucket, item, folder).await,
-        Some(obstacle) => check_may_replace(run, bucket, item.object, &folder.join(obstacle)).await,
+        Some(obstacle) => check_may_replace(run, bucket, item.object, &folder.join(obstacle), &spared).await,
     };
     run.copy_all(items.iter().map(copy_or_check), objects.iter().map(|object| object.size).sum()).await?;
 
     if run.deletes && folder.exists() {
-        delete_others(run, folder, &wanted)?;
+        delete_others(run, folder, &wanted, &spared)?;
         for item in items.iter().filter(|item| item.obstacle.is_some()) {
             copy(run, bucket, item, folder).await?;
         }
@@ -79,22 +87,38 @@ fn plan<'a>(objects: &'a [ObjectSummary], prefix: &str, folder: &Path) -> (Vec<I
     (items, wanted)
 }
 
-fn check_deletions(objects: &[ObjectSummary], prefix: &str, folder: &Path, wanted: &Wanted) -> Result<()> {
+fn check_deletions<'a>(
+    run: &Run<'_>,
+    source: impl Iterator<Item = &'a str>,
+    folder: &Path,
+    wanted: &Wanted,
+) -> Result<()> {
     let mut guard = DeletionGuard::default();
-    objects.iter().for_each(|object| guard.add_source(&object.key[prefix.len()..]));
+    source.for_each(|name| guard.add_source(name));
     // What cannot be listed cannot be deleted either.
-    for entry in WalkDir::new(folder).min_depth(1).into_iter().flatten() {
-        let name = entry.path().strip_prefix(folder)?;
-        if !entry.file_type().is_dir() && !is_draft(name) {
-            guard.add_destination_file(&name.to_string_lossy(), wanted.has(name, &entry));
+    for Found { entry, name, is_taken } in tree::search(folder, &run.filter).flatten() {
+        if is_taken && !entry.file_type().is_dir() {
+            guard.add_destination_file(&name, wanted.has(entry.path().strip_prefix(folder)?, &entry));
         }
     }
     guard.check()
 }
 
 /// An obstacle is deleted only for an object that has just been read to its end.
-async fn check_may_replace(run: &Run<'_>, bucket: &str, object: &ObjectSummary, obstacle: &Path) -> Result<()> {
+async fn check_may_replace(
+    run: &Run<'_>,
+    bucket: &str,
+    object: &ObjectSummary,
+    obstacle: &Path,
+    spared: &BTreeSet<PathBuf>,
+) -> Result<()> {
     ensure!(run.deletes, "{} is in the way of {:?}, and only --delete replaces it", obstacle.display(), object.key);
+    ensure!(
+        !spared.contains(obstacle),
+        "{} is in the way of {:?}, but it or something in it is left out, and so is not deleted",
+        obstacle.display(),
+        object.key
+    );
     if run.is_dry {
         return Ok(());
     }
@@ -130,10 +154,18 @@ async fn fetch(run: &Run<'_>, bucket: &str, listed: &ObjectSummary, folder: &Pat
         let object = run.client.stat(bucket, &listed.key).await?;
         let path = folder.join(name);
         let likeness = likeness::compare(&path, &file, &object, run.always_hashes).await?;
-        if likeness == Likeness::Unnoted && !run.is_dry {
-            note_hashed_file(run, path, &FileState::of(&file), &object);
-        }
-        if likeness != Likeness::Different {
+        let lacks_time = stored_time(&object).is_some() && !has_time_of(&file, &object) && !path.is_symlink();
+        if likeness != Likeness::Different && lacks_time {
+            // It gets no note, as the new time would hide a write since the hash.
+            let set_time = || File::open(&path).and_then(|file| file.set_modified(file_time(&object)));
+            // A file that has other names too, or another owner, is fetched anew.
+            if file.nlink() == 1 && (run.is_dry || set_time().is_ok()) {
+                return Ok(Outcome::Retimed { bytes: listed.size });
+            }
+        } else if likeness != Likeness::Different {
+            if likeness == Likeness::Unnoted && !run.is_dry {
+                note_hashed_file(run, path, &FileState::of(&file), &object);
+            }
             return Ok(Outcome::Unchanged { bytes: listed.size });
         }
     }
@@ -166,19 +198,31 @@ fn note_hashed_file(run: &Run<'_>, path: PathBuf, hashed: &FileState, object: &O
     }
 }
 
-fn delete_others(run: &Run<'_>, folder: &Path, wanted: &Wanted) -> Result<()> {
-    for entry in WalkDir::new(folder).min_depth(1).contents_first(true) {
-        let entry = entry?;
-        let path = entry.path();
-        let name = path.strip_prefix(folder)?;
-        if wanted.has(name, &entry) || is_draft(path) {
-            continue;
+/// What the filter leaves out of the folder, and the folders that lead to that.
+fn spared_paths(run: &Run<'_>, folder: &Path) -> BTreeSet<PathBuf> {
+    let mut spared = BTreeSet::new();
+    for Found { entry, .. } in tree::search(folder, &run.filter).flatten().filter(|found| !found.is_taken) {
+        spared.extend(entry.path().ancestors().map(Path::to_owned));
+    }
+    spared
+}
+
+fn delete_others(run: &Run<'_>, folder: &Path, wanted: &Wanted, spared: &BTreeSet<PathBuf>) -> Result<()> {
+    let mut unwanted = Vec::new();
+    for found in tree::search(folder, &run.filter) {
+        let Found { entry, is_taken, .. } = found?;
+        if is_taken && !spared.contains(entry.path()) && !wanted.has(entry.path().strip_prefix(folder)?, &entry) {
+            unwanted.push(entry);
         }
+    }
+    // A folder goes after its contents.
+    for entry in unwanted.iter().rev() {
+        let path = entry.path();
         if !run.is_dry {
             let removed = if entry.file_type().is_dir() { fs::remove_dir(path) } else { fs::remove_file(path) };
             removed.with_context(|| format!("cannot delete {}", path.display()))?;
         }
-        run.record(&name.to_string_lossy(), Outcome::Deleted)?;
+        run.record(&path.strip_prefix(folder)?.to_string_lossy(), Outcome::Deleted)?;
     }
     Ok(())
 }

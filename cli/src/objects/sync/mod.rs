@@ -11,7 +11,6 @@ mod likeness;
 mod local;
 mod origin;
 mod sides;
-mod times;
 mod up;
 
 use std::cell::{Cell, RefCell};
@@ -23,7 +22,7 @@ use regrow_client::Client;
 use serde_json::json;
 
 use self::{copy_note::Unconfirmed, sides::Direction};
-use super::{AT_ONCE, Lanes, fit, run_all};
+use super::{AT_ONCE, Lanes, filter::Filter, fit, run_all};
 use crate::{output, settings::Global};
 
 #[derive(clap::Args)]
@@ -46,12 +45,15 @@ pub struct Args {
     /// Say what would be done, and change nothing
     #[arg(long)]
     dry_run: bool,
+    #[command(flatten)]
+    filter: Filter,
 }
 
 /// What the steps of one run share.
 struct Run<'a> {
     client: Client,
     global: &'a Global,
+    filter: Filter,
     deletes: bool,
     guards_deletions: bool,
     always_hashes: bool,
@@ -67,14 +69,24 @@ struct Tally {
     copied: u64,
     copied_bytes: u64,
     unchanged: u64,
+    /// Those of the unchanged that have got a new time.
+    retimed: u64,
     deleted: u64,
 }
 
 /// What is done about one name, or would be in a dry run.
 #[derive(Clone, Copy)]
 enum Outcome {
-    Copied { bytes: u64 },
-    Unchanged { bytes: u64 },
+    Copied {
+        bytes: u64,
+    },
+    Unchanged {
+        bytes: u64,
+    },
+    /// Only its time was copied.
+    Retimed {
+        bytes: u64,
+    },
     Deleted,
 }
 
@@ -83,6 +95,7 @@ pub async fn run(args: Args, global: &Global) -> Result<()> {
     let run = Run {
         client: global.client()?,
         global,
+        filter: args.filter,
         deletes: args.delete,
         guards_deletions: args.delete && !args.allow_mass_delete,
         always_hashes: args.checksum,
@@ -129,6 +142,12 @@ impl Run<'_> {
                 self.bar.dec_length(bytes);
                 None
             }
+            Outcome::Retimed { bytes } => {
+                tally.unchanged += 1;
+                tally.retimed += 1;
+                self.bar.dec_length(bytes);
+                Some("set the time of")
+            }
             Outcome::Deleted => {
                 tally.deleted += 1;
                 Some("delete")
@@ -148,11 +167,13 @@ impl Run<'_> {
     }
 
     fn report(&self) -> Result<()> {
-        let Tally { copied, copied_bytes, unchanged, deleted } = self.tally.get();
-        let report = json!({ "copied": copied, "size": copied_bytes, "unchanged": unchanged, "deleted": deleted, "dry_run": self.is_dry });
+        let Tally { copied, copied_bytes, unchanged, retimed, deleted } = self.tally.get();
+        let report = json!({ "copied": copied, "size": copied_bytes, "unchanged": unchanged, "retimed": retimed, "deleted": deleted, "dry_run": self.is_dry });
         let [copy, delete] = if self.is_dry { ["would copy", "delete"] } else { ["copied", "deleted"] };
         let files = output::count(copied, "file");
         let size = output::size(copied_bytes);
-        self.global.report(&report, format!("{copy} {files} ({size}) and {delete} {deleted}; {unchanged} unchanged"))
+        let times = if retimed > 0 { format!(", {retimed} of them but for the time") } else { String::new() };
+        let text = format!("{copy} {files} ({size}) and {delete} {deleted}; {unchanged} unchanged{times}");
+        self.global.report(&report, text)
     }
 }

@@ -4,7 +4,10 @@ use std::{collections::BTreeMap, fs::Metadata, path::Path};
 
 use anyhow::{Context, Result, ensure};
 use futures::{StreamExt, TryStreamExt, stream};
-use regrow_client::{Condition, Error, ObjectInfo, ObjectSummary};
+use regrow_client::{
+    Condition, Error, ObjectInfo, ObjectSummary,
+    gateway::{Amendment, amend},
+};
 use tokio::time::Instant;
 
 use super::{
@@ -12,7 +15,6 @@ use super::{
     deletion_guard::DeletionGuard,
     likeness::{self, Likeness},
     origin,
-    times::{TIME_METADATA, time_text},
 };
 use crate::{
     objects::{
@@ -21,6 +23,7 @@ use crate::{
         file_state::{FileState, Observation},
         put::open_file,
         run_all,
+        times::{TIME_METADATA, has_time_of, modified, time_text},
         tree::{self, Entry, Kind, marks_a_folder},
         upload,
     },
@@ -36,12 +39,12 @@ pub(super) async fn sync(run: &Run<'_>, folder: &Path, prefix: &Address) -> Resu
     let mut unmatched = objects_under(run, prefix).await?;
     // The mark of the folder itself.
     unmatched.remove("");
-    // The walk passes over files with such names, so it cannot show that they are gone.
-    unmatched.retain(|name, _| !is_draft(Path::new(name)));
+    // The walk passes over the others, so it cannot show that they are gone.
+    unmatched.retain(|name, _| run.filter.takes_below(folder, name) && !is_draft(Path::new(name)));
 
     let mut bytes = 0;
     let mut steps = Vec::new();
-    for entry in tree::walk(folder) {
+    for entry in tree::walk(folder, &run.filter) {
         let object = entry.as_ref().ok().and_then(|entry| unmatched.remove(&entry.name));
         if let Ok(Entry { kind: Kind::File(file), .. }) = &entry {
             bytes += file.len();
@@ -103,15 +106,18 @@ async fn store(
         (Kind::EmptyFolder, None) => {
             Outcome::Copied { bytes: run.client.put(&prefix.bucket, &key).send(tokio::io::empty()).await?.size }
         }
-        (Kind::File(file), Some(object)) if is_stored(run, prefix, &path, &file, &object).await? => {
-            Outcome::Unchanged { bytes: file.len() }
-        }
-        (Kind::File(file), _) if run.is_dry => Outcome::Copied { bytes: file.len() },
-        (Kind::File(file), _) => {
-            let _lane = run.lanes.enter(file.len()).await?;
-            let listed = Observation { state: FileState::of(&file), seen: walk_ended };
-            Outcome::Copied { bytes: send(run, &prefix.bucket, &key, &path, listed).await?.size }
-        }
+        (Kind::File(file), listed) => match same_object(run, prefix, &path, &file, listed).await? {
+            Some(object) if has_time_of(&file, &object) => Outcome::Unchanged { bytes: file.len() },
+            Some(object) if run.is_dry || set_time(run, &prefix.bucket, &object, &file).await? => {
+                Outcome::Retimed { bytes: file.len() }
+            }
+            _ if run.is_dry => Outcome::Copied { bytes: file.len() },
+            _ => {
+                let _lane = run.lanes.enter(file.len()).await?;
+                let listed = Observation { state: FileState::of(&file), seen: walk_ended };
+                Outcome::Copied { bytes: send(run, &prefix.bucket, &key, &path, listed).await?.size }
+            }
+        },
     };
     run.record(&name, outcome)
 }
@@ -121,7 +127,7 @@ async fn send(run: &Run<'_>, bucket: &str, key: &str, path: &Path, listed: Obser
     let stored = async {
         let (staged, state) = upload::stage(input.file, &run.bar, async |file, metadata| {
             origin::settle(file, metadata, listed).await;
-            upload::typed_put(&run.client, bucket, key).metadata(TIME_METADATA, time_text(metadata))
+            upload::typed_put(&run.client, bucket, key).metadata(TIME_METADATA, time_text(modified(metadata)))
         })
         .await?;
         anyhow::Ok(origin::note(staged, &state).commit().await?)
@@ -129,19 +135,32 @@ async fn send(run: &Run<'_>, bucket: &str, key: &str, path: &Path, listed: Obser
     stored.await.with_context(|| path.display().to_string())
 }
 
-async fn is_stored(
+/// The listed object, if it has the file's bytes.
+async fn same_object(
     run: &Run<'_>,
     prefix: &Address,
     path: &Path,
     file: &Metadata,
-    listed: &ObjectSummary,
-) -> Result<bool> {
-    if listed.size != file.len() {
-        return Ok(false);
-    }
-    match run.client.stat(&prefix.bucket, &listed.key).await {
-        Err(Error::NoSuchObject(_)) => Ok(false),
-        object => Ok(likeness::compare(path, file, &object?, run.always_hashes).await? != Likeness::Different),
+    listed: Option<ObjectSummary>,
+) -> Result<Option<ObjectInfo>> {
+    let Some(listed) = listed.filter(|listed| listed.size == file.len()) else { return Ok(None) };
+    let object = match run.client.stat(&prefix.bucket, &listed.key).await {
+        Err(Error::NoSuchObject(_)) => return Ok(None),
+        object => object?,
+    };
+    Ok((likeness::compare(path, file, &object, run.always_hashes).await? != Likeness::Different).then_some(object))
+}
+
+/// Gives an object its file's time, and says whether it still was its key's.
+async fn set_time(run: &Run<'_>, bucket: &str, object: &ObjectInfo, file: &Metadata) -> Result<bool> {
+    let mut attributes = object.attributes.clone();
+    attributes.metadata.insert(TIME_METADATA.into(), time_text(modified(file)));
+    let condition = Some(Condition::Version(object.version.clone()));
+    match amend(&run.client, bucket, &object.key, Amendment { attributes: Some(attributes), tags: None, condition })
+        .await
+    {
+        Err(Error::ConditionFailed(_) | Error::NoSuchObject(_)) => Ok(false),
+        amended => amended.map(|_| true).with_context(|| format!("{:?}", object.key)),
     }
 }
 
