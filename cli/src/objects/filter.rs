@@ -9,7 +9,6 @@ use globset::{GlobBuilder, GlobMatcher};
 const LOST_AND_FOUND: &str = "lost+found";
 
 /// Of the rules that match a name or a folder above it, the last counts. The name of a folder ends in a slash.
-#[derive(Default)]
 pub struct Filter {
     rules: Vec<Rule>,
 }

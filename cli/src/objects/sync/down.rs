@@ -1,6 +1,7 @@
 //! Making a folder like a prefix. Nothing is ever written or deleted through a link in the folder.
 
 use std::{
+    cell::LazyCell,
     collections::BTreeSet,
     fs::{self, File},
     os::unix::fs::MetadataExt,
@@ -53,7 +54,8 @@ pub(super) async fn sync(run: &Run<'_>, prefix: &Address, folder: &Path) -> Resu
         local::remove_abandoned_drafts(folder, &wanted);
     }
 
-    let spared = if run.deletes { spared_paths(run, folder) } else { BTreeSet::new() };
+    // Only an obstacle calls for this walk.
+    let spared = LazyCell::new(|| spared_paths(run, folder));
     let bucket = &prefix.bucket;
     let copy_or_check = async |item: &Item<'_>| match item.obstacle {
         None => copy(run, bucket, item, folder).await,
@@ -62,7 +64,7 @@ pub(super) async fn sync(run: &Run<'_>, prefix: &Address, folder: &Path) -> Resu
     run.copy_all(items.iter().map(copy_or_check), objects.iter().map(|object| object.size).sum()).await?;
 
     if run.deletes && folder.exists() {
-        delete_others(run, folder, &wanted, &spared)?;
+        delete_others(run, folder, &wanted)?;
         for item in items.iter().filter(|item| item.obstacle.is_some()) {
             copy(run, bucket, item, folder).await?;
         }
@@ -154,19 +156,22 @@ async fn fetch(run: &Run<'_>, bucket: &str, listed: &ObjectSummary, folder: &Pat
         let object = run.client.stat(bucket, &listed.key).await?;
         let path = folder.join(name);
         let likeness = likeness::compare(&path, &file, &object, run.always_hashes).await?;
-        let lacks_time = stored_time(&object).is_some() && !has_time_of(&file, &object) && !path.is_symlink();
-        if likeness != Likeness::Different && lacks_time {
+        let needs_its_time = || stored_time(&object).is_some() && !has_time_of(&file, &object) && !path.is_symlink();
+        let set_time = || File::open(&path).and_then(|file| file.set_modified(file_time(&object)));
+        match likeness {
+            Likeness::Different => {}
+            _ if !needs_its_time() => {
+                if likeness == Likeness::Unnoted && !run.is_dry {
+                    note_hashed_file(run, path, &FileState::of(&file), &object);
+                }
+                return Ok(Outcome::Unchanged { bytes: listed.size });
+            }
             // It gets no note, as the new time would hide a write since the hash.
-            let set_time = || File::open(&path).and_then(|file| file.set_modified(file_time(&object)));
-            // A file that has other names too, or another owner, is fetched anew.
-            if file.nlink() == 1 && (run.is_dry || set_time().is_ok()) {
+            _ if file.nlink() == 1 && (run.is_dry || set_time().is_ok()) => {
                 return Ok(Outcome::Retimed { bytes: listed.size });
             }
-        } else if likeness != Likeness::Different {
-            if likeness == Likeness::Unnoted && !run.is_dry {
-                note_hashed_file(run, path, &FileState::of(&file), &object);
-            }
-            return Ok(Outcome::Unchanged { bytes: listed.size });
+            // A file that has other names too, or another owner, is fetched anew.
+            _ => {}
         }
     }
     if run.is_dry {
@@ -207,16 +212,19 @@ fn spared_paths(run: &Run<'_>, folder: &Path) -> BTreeSet<PathBuf> {
     spared
 }
 
-fn delete_others(run: &Run<'_>, folder: &Path, wanted: &Wanted, spared: &BTreeSet<PathBuf>) -> Result<()> {
+fn delete_others(run: &Run<'_>, folder: &Path, wanted: &Wanted) -> Result<()> {
     let mut unwanted = Vec::new();
+    let mut spared = BTreeSet::new();
     for found in tree::search(folder, &run.filter) {
         let Found { entry, is_taken, .. } = found?;
-        if is_taken && !spared.contains(entry.path()) && !wanted.has(entry.path().strip_prefix(folder)?, &entry) {
+        if !is_taken {
+            spared.extend(entry.path().ancestors().map(Path::to_owned));
+        } else if !wanted.has(entry.path().strip_prefix(folder)?, &entry) {
             unwanted.push(entry);
         }
     }
     // A folder goes after its contents.
-    for entry in unwanted.iter().rev() {
+    for entry in unwanted.iter().rev().filter(|entry| !spared.contains(entry.path())) {
         let path = entry.path();
         if !run.is_dry {
             let removed = if entry.file_type().is_dir() { fs::remove_dir(path) } else { fs::remove_file(path) };
