@@ -188,14 +188,15 @@ impl Timekeeper {
 
     /// Has the dates in question count as later by the jump. If they reach past its start, they all age from now.
     fn undo_set_back(&mut self, set_back: BackdatedPeriod, before_ms: u64, time_ms: u64) {
+        let jump_ms = time_ms - before_ms;
         // These were corrected to a time that was itself behind.
         for period in self.backdated.iter_mut().filter(|period| corrected_end_ms(period) >= set_back.first_ms) {
-            period.by_ms = period.by_ms.saturating_add(time_ms - before_ms);
+            period.by_ms = period.by_ms.saturating_add(jump_ms);
         }
         let last_ms = set_back.last_ms.max(before_ms);
         let (by_ms, is_merged) = (time_ms.saturating_sub(last_ms), last_ms > before_ms);
         self.backdated.push(BackdatedPeriod { last_ms, by_ms, is_merged, ..set_back });
-        let left_ms = set_back.by_ms.saturating_sub(time_ms - before_ms);
+        let left_ms = set_back.by_ms.saturating_sub(jump_ms);
         self.set_back = (left_ms > TOLERANCE_MS).then_some(BackdatedPeriod { last_ms, by_ms: left_ms, ..set_back });
     }
 

@@ -60,16 +60,15 @@ impl Roster {
             self.check_trusted()?;
         }
         let our_cluster = self.term.cluster_id();
-        let mark = beat.mark.unwrap_or_default();
-        let is_changing_over = ![0, our_cluster].contains(&beat.cluster) && beat.has_stored_nothing();
-        if beat.cluster == 0 || is_changing_over {
+        if beat.cluster == 0 {
             self.check_not_empty_by_mistake()?;
         } else if beat.cluster != our_cluster {
-            return self.refuse_stranger(id, beat.cluster, our_cluster);
+            if !beat.has_stored_nothing() {
+                return self.refuse_stranger(id, beat.cluster, our_cluster);
+            }
+            return self.check_not_empty_by_mistake().map(|()| Admission::MustJoinFirst);
         }
-        if is_changing_over {
-            return Ok(Admission::MustJoinFirst);
-        }
+        let mark = beat.mark.unwrap_or_default();
         self.strangers.lock().note_member(id, mark.term);
         if self.term.is_shown_outdated_by(mark) {
             let why = format!("this catalog is an old copy: node {id} has heard of later changes");
