@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use regrow_proto::v1::{self, SettingKind};
 
-use crate::{Attributes, Client, Condition, ObjectInfo, Result, client::objects};
+use crate::{Attributes, Client, Condition, Multipart, ObjectInfo, Result, client::objects};
 
 /// A change of an object that leaves its bytes as they are.
 #[derive(Debug, Default)]
@@ -27,6 +27,16 @@ pub async fn amend(client: &Client, bucket: &str, key: &str, amendment: Amendmen
         tags: amendment.tags.map(|tags| v1::amend_request::Tags { tags }),
     };
     ObjectInfo::new(key, objects!(client, amend, request).await?).await
+}
+
+/// Keeps the digests of an upload's parts, joined in order, with the object that it is completed to.
+pub fn set_part_checksums(upload: &mut Multipart, digests: Vec<u8>) {
+    upload.part_checksums = digests;
+}
+
+/// What [`set_part_checksums`] was given, or nothing.
+pub fn part_checksums(object: &ObjectInfo) -> &[u8] {
+    &object.part_checksums
 }
 
 /// One of a bucket's settings, if it is set.

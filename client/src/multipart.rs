@@ -29,6 +29,7 @@ pub struct Multipart {
     key: String,
     id: String,
     checksums: BTreeMap<String, String>,
+    pub(crate) part_checksums: Vec<u8>,
 }
 
 /// A part of an open upload.
@@ -99,6 +100,7 @@ impl Client {
             key: key.into(),
             id: id.into(),
             checksums: BTreeMap::new(),
+            part_checksums: Vec::new(),
         }
     }
 
@@ -178,6 +180,7 @@ impl Multipart {
             parts: parts.iter().map(choice).collect::<Result<_>>()?,
             condition: condition.map(Condition::message),
             checksums: self.checksums.clone(),
+            part_checksums: self.part_checksums.clone(),
         };
         ObjectInfo::new(&self.key, objects!(self.client, complete, request).await?).await
     }

@@ -68,6 +68,7 @@ pub struct ObjectInfo {
     pub checksums: BTreeMap<String, String>,
     /// The sizes of the parts that it was assembled from; empty if it was put whole.
     pub part_sizes: Vec<u64>,
+    pub(crate) part_checksums: Vec<u8>,
 }
 
 /// What must be true of a key, at the moment of the change, for the change to be made.
@@ -124,6 +125,7 @@ impl ObjectInfo {
             attributes: Attributes::new(object.attributes.unwrap_or_default()),
             checksums: content.checksums,
             part_sizes: if summary.parts == 0 { Vec::new() } else { object.part_sizes },
+            part_checksums: object.part_checksums,
         })
     }
 }

@@ -30,7 +30,10 @@ mod uploads;
 
 use std::{sync::Arc, time::Duration};
 
-use regrow_daemon::{listener::Listener, routes, wall_clock_ms};
+use regrow_daemon::{
+    listener::{HttpLimits, Listener},
+    routes, wall_clock_ms,
+};
 use regrow_proto::{
     blocking,
     v1::{admin_server, membership_server, objects_server},
@@ -108,7 +111,7 @@ impl Daemon {
         let dashboard = Dashboard::new(office.clone());
         let router = routes::assemble(services, &names, dashboard.pages(), &config.security, metrics).await;
         let outcome = tokio::select! {
-            () = listener.serve(router, shutdown) => Ok(()),
+            () = listener.serve(router, HttpLimits::CLUSTER, shutdown) => Ok(()),
             error = lead_when_possible(&*store, &config, &office) => Err(Error(error.to_string())),
             never = dashboard.record() => match never {},
         };

@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 
 use base64::{Engine, prelude::BASE64_STANDARD as BASE64};
 use crc_fast::CrcAlgorithm;
-use http::HeaderMap;
+use http::{HeaderMap, HeaderName, HeaderValue};
+use regrow_client::{ObjectInfo, gateway};
 use s3s::{S3Result, checksum::ChecksumHasher, dto::ChecksumType, s3_error};
 
 use crate::{body::Trailers, error::malformed_trailers, request::header};
@@ -145,6 +146,13 @@ impl Checksum {
         })
     }
 
+    /// The checksum of an object's part, by its position from 0, if the object was completed with one.
+    pub fn of_part(object: &ObjectInfo, position: usize) -> Option<Self> {
+        let algorithm = Self::stored(&object.checksums)?.algorithm;
+        let digest = gateway::part_checksums(object).chunks_exact(algorithm.digest_len()).nth(position)?;
+        Some(Self { algorithm, value: BASE64.encode(digest) })
+    }
+
     /// The checksum among headers or trailers.
     pub fn sent(headers: &HeaderMap) -> S3Result<Option<Self>> {
         let mut found = None;
@@ -182,6 +190,13 @@ impl Checksum {
         if self.value.contains('-') { Scope::Composite } else { Scope::FullObject }
     }
 
+    /// For an answer that `s3s` does not write.
+    pub fn into_headers(self) -> impl Iterator<Item = (HeaderName, HeaderValue)> {
+        let headers =
+            [(format!("{HEADER_PREFIX}type"), self.scope().name().into()), (self.algorithm.header(), self.value)];
+        headers.into_iter().filter_map(|(name, value)| name.try_into().ok().zip(value.try_into().ok()))
+    }
+
     /// Refuses a claim that differs from what was computed.
     pub fn confirm(&self, computed: Option<&Self>) -> S3Result {
         if computed.is_some_and(|computed| computed.algorithm == self.algorithm && computed.digest() == self.digest()) {
@@ -189,6 +204,11 @@ impl Checksum {
         }
         Err(s3_error!(BadDigest, "the data does not match its {}", self.algorithm.header()))
     }
+}
+
+/// The checksums of an object's parts, as they are kept with it.
+pub fn join_digests<'a>(parts: impl Iterator<Item = &'a Checksum>) -> Vec<u8> {
+    parts.filter_map(Checksum::digest).flatten().collect()
 }
 
 /// What the checksum of an object in parts is taken over.

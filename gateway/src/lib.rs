@@ -7,6 +7,7 @@
 mod access;
 mod auth;
 mod body;
+mod budget;
 mod checksum;
 mod edge;
 mod error;
@@ -27,7 +28,10 @@ use std::{io, net::SocketAddr, num::NonZeroU16, time::Duration};
 
 pub use keys::{InvalidKey, Keys};
 use regrow_client::Client;
-use regrow_daemon::{access::Security, listener::Listener};
+use regrow_daemon::{
+    access::Security,
+    listener::{HttpLimits, Listener},
+};
 use tokio_util::sync::CancellationToken;
 
 /// How a gateway serves.
@@ -74,6 +78,6 @@ impl Gateway {
 
     /// Serves until `shutdown`, and then gives the requests in flight a few seconds to end.
     pub async fn serve(self, shutdown: CancellationToken) {
-        self.listener.serve(self.router, shutdown).await;
+        self.listener.serve(self.router, HttpLimits::S3, shutdown).await;
     }
 }

@@ -3,10 +3,14 @@
 use std::borrow::Cow;
 
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Uri, Version, header::HOST, request::Parts};
+use regrow_daemon::listener::PeerAddress;
 use regrow_proto::limits::{MAX_KEY_LEN, check_bucket};
 use s3s::{S3Result, s3_error};
 
-use crate::hosts::Hosts;
+use crate::{
+    budget::{Address, Requester},
+    hosts::Hosts,
+};
 
 pub struct Head {
     pub method: Method,
@@ -18,6 +22,9 @@ pub struct Head {
     pub target: Target,
     /// The bucket is named by the host, and not by the path.
     pub is_virtual_host: bool,
+    pub requester: Requester,
+    /// `http` or `https`, as the client has sent it, be that to a proxy.
+    pub scheme: &'static str,
 }
 
 /// What a request is about.
@@ -44,8 +51,8 @@ pub struct CopySource {
 }
 
 impl Head {
-    pub fn new(parts: Parts, hosts: &Hosts) -> S3Result<Self> {
-        let Parts { method, version, uri, mut headers, .. } = parts;
+    pub fn new(parts: Parts, hosts: &Hosts, scheme: &'static str) -> S3Result<Self> {
+        let Parts { method, version, uri, mut headers, extensions, .. } = parts;
         // HTTP/2 has the host in the URI.
         if let Some(host) = uri.authority().and_then(|authority| HeaderValue::from_str(authority.as_str()).ok()) {
             headers.try_entry(HOST).map_err(|_| too_many_headers())?.or_insert(host);
@@ -59,7 +66,15 @@ impl Head {
             (None, path) => Target::from_path(path)?,
         };
         let parameters = form_urlencoded::parse(uri.query().unwrap_or_default().as_bytes()).into_owned().collect();
-        Ok(Self { method, version, uri, headers, parameters, target, is_virtual_host: bucket_in_host.is_some() })
+        let address = Address {
+            peer: extensions.get().map(|PeerAddress(address)| *address),
+            forwarded_for: header(&headers, "x-forwarded-for")
+                .and_then(|list| list.rsplit(',').next()?.trim().parse().ok()),
+        };
+        let requester = Requester { access_key: None, address };
+        let scheme = if header(&headers, "x-forwarded-proto") == Some("https") { "https" } else { scheme };
+        let is_virtual_host = bucket_in_host.is_some();
+        Ok(Self { method, version, uri, headers, parameters, target, is_virtual_host, requester, scheme })
     }
 
     pub fn header(&self, name: &str) -> Option<&str> {
@@ -84,13 +99,27 @@ impl Head {
         self.headers = self.headers.keys().filter_map(join).collect();
     }
 
+    /// The URL of the target, as the sender reaches the gateway.
+    pub fn url(&self) -> String {
+        let scheme = self.scheme;
+        let host = self.header("host").unwrap_or_default();
+        let key = encode_path(&self.target.key);
+        if self.is_virtual_host {
+            format!("{scheme}://{host}/{key}")
+        } else {
+            format!("{scheme}://{host}/{}/{key}", self.target.bucket)
+        }
+    }
+
     pub fn copy_source(&self) -> S3Result<CopySource> {
         let source = self.header("x-amz-copy-source").unwrap_or_default();
         let (path, version) = match source.split_once("?versionId=") {
             Some((path, version)) => (path, Some(version.to_owned())),
             None => (source, None),
         };
-        let path = decode(path)?;
+        // Unlike in a request's own path, S3 reads a plus as a space here.
+        let path = path.replace('+', " ");
+        let path = decode(&path)?;
         if path.starts_with("arn:") {
             return Err(s3_error!(NotImplemented, "access points are not supported"));
         }
@@ -160,6 +189,6 @@ impl Head {
     pub fn of(method: &str, target: &str, headers: &[(&str, &str)]) -> Self {
         let request = http::Request::builder().method(method).uri(target);
         let request = headers.iter().fold(request, |request, &(name, value)| request.header(name, value));
-        Self::new(request.body(()).unwrap().into_parts().0, &Hosts::new(&[]).unwrap()).unwrap()
+        Self::new(request.body(()).unwrap().into_parts().0, &Hosts::new(&[]).unwrap(), "http").unwrap()
     }
 }

@@ -30,7 +30,11 @@ use std::{
     time::Duration,
 };
 
-use regrow_daemon::{access::Security, listener::Listener, routes};
+use regrow_daemon::{
+    access::Security,
+    listener::{HttpLimits, Listener},
+    routes,
+};
 use regrow_proto::{
     blocking,
     v1::{
@@ -230,7 +234,7 @@ impl Daemon {
         let router =
             routes::assemble(services, &names, plain::router(node.clone()), &node.config.security, metrics).await;
         let serving = async {
-            listener.serve(router, shutdown.clone()).await;
+            listener.serve(router, HttpLimits::CLUSTER, shutdown.clone()).await;
             Ok(())
         };
         let beating = async {

@@ -24,6 +24,8 @@ pub const MAX_BUCKETS_OF_A_KEY: usize = 100;
 const MAX_CREDENTIAL_LEN: usize = 64;
 /// Bytes in the named checksums of an object or a part.
 pub const MAX_CHECKSUMS_LEN: usize = 512;
+/// Bytes in the checksum that an object keeps of each of its parts.
+pub const MAX_PART_CHECKSUM_LEN: usize = 32;
 /// Parts in an object.
 pub const MAX_PARTS: u32 = 10_000;
 /// User bytes in a stripe.
@@ -33,7 +35,7 @@ pub const MAX_SHARD_LEN: usize = 8 << 20;
 /// Bytes in a code's description.
 pub const MAX_CODE_LEN: usize = 16 << 10;
 /// Bytes in a label.
-pub const MAX_LABEL_LEN: usize = 256 << 10;
+pub const MAX_LABEL_LEN: usize = 512 << 10;
 /// Shard bytes in one message of a stream.
 pub const FRAME_LEN: usize = 256 << 10;
 /// Entries in a page of a listing or an inventory, and names in one order to discard.

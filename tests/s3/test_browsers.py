@@ -6,7 +6,7 @@ from urllib.parse import parse_qs, urlsplit
 
 import pytest
 
-from checks import Answer, checksum, etag, fetch, keys, read, refused, send
+from checks import Answer, checksum, etag, fetch, keys, public_policy, read, refused, send
 from cluster import MIB, READER, Cluster, Daemon
 
 ORIGIN = "https://app.example.com"
@@ -110,6 +110,44 @@ def test_the_fields_of_a_form_mean_what_the_headers_of_a_put_do(s3: Any, bucket:
     ]:
         assert post(form_with(s3, bucket, field), b"other").outcome() == outcome
     assert read(s3, bucket, "k") == b"data"
+
+
+def test_a_checksum_in_a_form_needs_no_condition_and_is_kept(s3: Any, bucket: str) -> None:
+    right = checksum("SHA256", b"data")
+    fields = {"x-amz-checksum-algorithm": "SHA256", "x-amz-checksum-sha256": right}
+    assert post(form_with(s3, bucket, {}), b"other", **fields).outcome() == (400, b"BadDigest")
+    stored = post(form_with(s3, bucket, {}), b"data", **fields)
+    assert (stored.status, stored.headers["x-amz-checksum-sha256"]) == (204, right)
+    head = s3.head_object(Bucket=bucket, Key="k", ChecksumMode="ENABLED")
+    assert (head["ChecksumSHA256"], head["ChecksumType"]) == (right, "FULL_OBJECT")
+
+
+def test_public_read_is_accepted_where_the_policy_grants_it(s3: Any, bucket: str) -> None:
+    s3.put_bucket_policy(Bucket=bucket, Policy=public_policy(bucket, "k"))
+    s3.put_object(Bucket=bucket, Key="private")
+    private = s3.get_object_acl(Bucket=bucket, Key="private")
+    everyone = {"Type": "Group", "URI": "http://acs.amazonaws.com/groups/global/AllUsers"}
+
+    def granting(permission: str) -> dict[str, Any]:
+        grants = [*private["Grants"], {"Grantee": everyone, "Permission": permission}]
+        return {"AccessControlPolicy": {"Owner": private["Owner"], "Grants": grants}}
+
+    for call, options in [
+        (s3.put_object, {"ACL": "public-read"}),
+        (s3.copy_object, {"ACL": "public-read", "CopySource": f"{bucket}/private"}),
+        (s3.create_multipart_upload, {"ACL": "public-read"}),
+        (s3.put_object_acl, {"ACL": "public-read"}),
+        (s3.put_object_acl, granting("READ")),
+    ]:
+        call(Bucket=bucket, Key="k", **options)
+        with refused("NotImplemented"):
+            call(Bucket=bucket, Key="private", **options)
+    for more in ({"ACL": "public-read-write"}, granting("WRITE")):
+        with refused("NotImplemented"):
+            s3.put_object_acl(Bucket=bucket, Key="k", **more)
+    with refused("NotImplemented"):
+        s3.put_bucket_acl(Bucket=bucket, ACL="public-read")
+    assert post(form_with(s3, bucket, {"acl": "public-read"})).status == 204
 
 
 def test_a_form_chooses_its_answer(s3: Any, bucket: str) -> None:

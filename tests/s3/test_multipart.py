@@ -9,7 +9,7 @@ from typing import Any
 import pytest
 
 from checks import checksum, digest, etag, keys, read, refused
-from cluster import MIB, Cluster, Daemon
+from cluster import DOMAIN, MIB, Cluster, Daemon
 
 
 def start(s3: Any, bucket: str, **options: Any) -> dict[str, str]:
@@ -61,6 +61,7 @@ def test_the_named_parts_make_the_object(s3: Any, bucket: str) -> None:
         ("MalformedXML", [], {}),
         ("InvalidRequest", [first, last], {"MpuObjectSize": 1}),
         ("NoSuchKey", [first, last], {"IfMatch": etag(b"")}),
+        ("NotImplemented", [first, last], {"IfNoneMatch": etag(b"")}),
     ]:
         with refused(code):
             complete(s3, upload, *parts, **options)
@@ -82,7 +83,7 @@ def test_the_named_parts_make_the_object(s3: Any, bucket: str) -> None:
 @pytest.mark.parametrize(
     ("algorithm", "kind"), [("CRC32", "FULL_OBJECT"), ("CRC32", "COMPOSITE"), ("SHA256", "COMPOSITE")]
 )
-def test_the_checksums_of_parts_add_up(s3: Any, bucket: str, algorithm: str, kind: str) -> None:
+def test_the_checksums_of_parts_add_up(cluster: Cluster, s3: Any, bucket: str, algorithm: str, kind: str) -> None:
     pieces, field = [random.randbytes(5 * MIB), b"tail"], f"Checksum{algorithm}"
     if kind == "FULL_OBJECT":
         expected = checksum(algorithm, b"".join(pieces))
@@ -99,6 +100,35 @@ def test_the_checksums_of_parts_add_up(s3: Any, bucket: str, algorithm: str, kin
     assert complete(s3, upload, *parts, **{field: expected})[field] == expected
     got = s3.get_object(Bucket=bucket, Key="k", ChecksumMode="ENABLED")
     assert (got[field], got["ChecksumType"], got["Body"].read()) == (expected, kind, b"".join(pieces))
+
+    def described() -> list[str]:
+        attributes = s3.get_object_attributes(Bucket=bucket, Key="k", ObjectAttributes=["Checksum", "ObjectParts"])
+        assert attributes["Checksum"] == {field: expected.removesuffix("-2"), "ChecksumType": kind}
+        return [part[field] for part in attributes["ObjectParts"]["Parts"]]
+
+    assert described() == [checksum(algorithm, piece) for piece in pieces]
+    for selection, shown in [
+        ({}, expected),
+        ({"Range": "bytes=0-"}, expected),
+        ({"PartNumber": 1}, parts[0][field]),
+        ({"PartNumber": 2}, parts[1][field]),
+        ({"Range": "bytes=-4"}, parts[1][field]),
+        ({"Range": "bytes=-5"}, None),
+    ]:
+        head = s3.head_object(Bucket=bucket, Key="k", ChecksumMode="ENABLED", **selection)
+        assert (head.get(field), head.get("ChecksumType")) == (shown, shown and kind), selection
+    cluster.command("recode", bucket, "--profile", "rs:n=5,k=3")
+    assert described() == [part[field] for part in parts]
+
+
+@pytest.mark.parametrize("style", ["path", "virtual"])
+def test_the_location_of_a_completed_upload_is_its_url(gateway: Daemon, bucket: str, style: str) -> None:
+    host = gateway.url.replace("http://127.0.0.1", DOMAIN)
+    s3 = gateway.client(endpoint_url=f"http://{host}", s3={"addressing_style": style})
+    upload = {"Bucket": bucket, "Key": "a b/é"}
+    upload["UploadId"] = s3.create_multipart_upload(**upload)["UploadId"]
+    root = f"{host}/{bucket}" if style == "path" else f"{bucket}.{host}"
+    assert complete(s3, upload, send(s3, upload, 1, b"data"))["Location"] == f"http://{root}/a%20b/%C3%A9"
 
 
 def test_a_part_is_copied_from_a_range(s3: Any, bucket: str) -> None:

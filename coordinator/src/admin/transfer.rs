@@ -23,7 +23,7 @@ use crate::{
 };
 
 const PAGE_BYTES: usize = 512 << 10;
-const MAX_RECORD_LEN: usize = 256 << 10;
+const MAX_RECORD_LEN: usize = 512 << 10;
 
 fn in_a_table(key: &[u8]) -> bool {
     keys::TABLES.iter().any(|table| key.starts_with(table))

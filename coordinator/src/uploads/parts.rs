@@ -3,7 +3,7 @@
 use md5::{Digest, Md5};
 use regrow_proto::{
     id::UploadId,
-    limits::{MAX_PARTS, at_most, check_checksums, check_part_number, required},
+    limits::{MAX_PART_CHECKSUM_LEN, MAX_PARTS, at_most, check_checksums, check_part_number, required},
     v1::{self, Summary},
 };
 
@@ -73,6 +73,11 @@ impl Uploads {
     pub async fn complete(&self, request: v1::CompleteRequest) -> Result<v1::Object> {
         at_most("parts", request.parts.len(), MAX_PARTS as usize)?;
         check_checksums(&request.checksums)?;
+        at_most(
+            "bytes of parts' checksums",
+            request.part_checksums.len(),
+            request.parts.len() * MAX_PART_CHECKSUM_LEN,
+        )?;
         if request.parts.is_empty() || !request.parts.is_sorted_by(|a, b| a.number < b.number) {
             return Err(Error::invalid("name at least one part, in ascending order of number"));
         }
@@ -96,6 +101,7 @@ impl Uploads {
             upload.record.parts.push(part.serial);
             upload.record.part_sizes.push(part.content.size);
         }
+        upload.record.part_checksums.clone_from(&request.part_checksums);
         let mut serials = upload.record.parts.clone();
         serials.sort_unstable();
         if !serials.is_sorted_by(|a, b| a < b) {

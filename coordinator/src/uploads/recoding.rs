@@ -67,6 +67,7 @@ impl Uploads {
         let new = self.last_stripes(&copy, 0, &original.part_sizes, request, Demand::AllShards).await?;
         copy.record.parts = (0..copy.record.next_part).collect();
         copy.record.part_sizes = original.part_sizes;
+        copy.record.part_checksums = original.part_checksums;
         let summary = required("summary", original.summary)?;
         let summary = Summary { first_upload: summary.version_id().to_vec(), ..summary };
         let is_unchanged = v1::Condition { test: Some(Test::Upload(original_id.to_vec())) };

@@ -8,9 +8,13 @@ pub mod v4;
 mod verifier;
 
 use http::{HeaderName, HeaderValue};
+use regrow_proto::v1::CheckSignatureRequest;
 use s3s::{S3Result, s3_error};
 
-pub use self::{v4::ChunkSigner, verifier::Verifier};
+pub use self::{
+    v4::ChunkSigner,
+    verifier::{Verified, Verifier},
+};
 use crate::{
     access::Caller,
     checksum::Checksum,
@@ -41,17 +45,26 @@ pub async fn authenticate(head: &mut Head, verifier: &Verifier) -> S3Result<Auth
     let lifted = lift_parameters(head)?;
 
     let authenticated = if let Some(claim) = v4_claim {
-        let verified = verifier.verify(claim.to_check(head)).await?;
+        let verified = verify(claim.to_check(head), head, verifier).await?;
         let chunk_signer = verified.signing_key.map(|key| claim.into_chunk_signer(key));
         Authenticated { caller: Caller::Key(verified.rights), chunk_signer }
     } else if has_v2_query {
-        Authenticated { caller: Caller::Key(verifier.verify(v2::to_check(head)?).await?.rights), chunk_signer: None }
+        let verified = verify(v2::to_check(head)?, head, verifier).await?;
+        Authenticated { caller: Caller::Key(verified.rights), chunk_signer: None }
     } else {
         Authenticated { caller: Caller::Anonymous, chunk_signer: None }
     };
     drop_checksum_placeholders(head, &lifted);
     head.tidy_headers();
     Ok(authenticated)
+}
+
+/// Checks a signature, and makes its key that of the request.
+pub async fn verify(signature: CheckSignatureRequest, head: &mut Head, verifier: &Verifier) -> S3Result<Verified> {
+    let access_key = signature.access_key.clone();
+    let verified = verifier.verify(signature).await?;
+    head.requester.access_key = Some(access_key);
+    Ok(verified)
 }
 
 /// Presigners move `x-amz-` headers into the query. This moves them back, and returns their names.

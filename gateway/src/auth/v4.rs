@@ -17,6 +17,8 @@ pub const PAYLOAD_HEADER: &str = "x-amz-content-sha256";
 /// The parts of a signature in a URL.
 pub const PARAMETERS: [&str; 6] =
     ["X-Amz-Algorithm", "X-Amz-Credential", "X-Amz-Date", "X-Amz-Expires", "X-Amz-SignedHeaders", "X-Amz-Signature"];
+/// Headers that a proxy acts on and does not pass on, each with the one value that a client can have signed.
+const HOP_BY_HOP: [(&str, &str); 2] = [("expect", "100-continue"), ("transfer-encoding", "chunked")];
 const MAX_CREDENTIAL_LEN: usize = 512;
 const MAX_CLOCK_SKEW: Duration = Duration::from_secs(MAX_CLOCK_SKEW_SECONDS);
 
@@ -136,14 +138,14 @@ impl Claim {
         payloads.extend(self.is_presigned.then_some(UNSIGNED_PAYLOAD));
         payloads.dedup();
 
-        let query = canonical_query(head);
+        let queries = canonical_queries(head);
         let names = self.signed_headers.join(";");
         let mut strings_to_sign = Vec::new();
-        for path in &paths {
+        for target in paths.iter().flat_map(|path| queries.iter().map(move |query| format!("{path}\n{query}"))) {
             for headers in &headers {
                 for payload in &payloads {
                     let hash = Sha256::new()
-                        .chain_update(format!("{}\n{path}\n{query}\n", head.method))
+                        .chain_update(format!("{}\n{target}\n", head.method))
                         .chain_update(headers)
                         .chain_update(format!("\n{names}\n{payload}"));
                     let hash = hex::encode(hash.finalize());
@@ -164,6 +166,9 @@ impl Claim {
         for name in &self.signed_headers {
             canonical.extend_from_slice(name.as_bytes());
             canonical.push(b':');
+            if let Some((_, value)) = HOP_BY_HOP.iter().find(|(hop, _)| hop == name && !headers.contains_key(*hop)) {
+                canonical.extend_from_slice(value.as_bytes());
+            }
             for (position, value) in headers.get_all(name.as_str()).iter().enumerate() {
                 canonical.extend((position > 0).then_some(b','));
                 let text = text_of(value);
@@ -263,12 +268,18 @@ fn covering(headers: &HeaderMap, signed: &str) -> S3Result<Vec<String>> {
     }
 }
 
-fn canonical_query(head: &Head) -> String {
+/// The specification sorts the values of a parameter that repeats. MinIO's clients leave them in their order.
+fn canonical_queries(head: &Head) -> Vec<String> {
     let signed = head.parameters.iter().filter(|(name, _)| name != "X-Amz-Signature");
-    let mut pairs: Vec<_> =
+    let mut by_name: Vec<_> =
         signed.map(|(name, value)| (urlencoding::encode(name), urlencoding::encode(value))).collect();
-    pairs.sort_unstable();
-    pairs.iter().map(|(name, value)| format!("{name}={value}")).collect::<Vec<_>>().join("&")
+    by_name.sort_by(|(a, _), (b, _)| a.cmp(b));
+    let mut orders = vec![by_name.clone(), by_name];
+    orders[0].sort_unstable();
+    orders.dedup();
+    let join =
+        |pairs: &Vec<_>| pairs.iter().map(|(name, value)| format!("{name}={value}")).collect::<Vec<_>>().join("&");
+    orders.iter().map(join).collect()
 }
 
 #[cfg(test)]

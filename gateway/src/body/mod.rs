@@ -82,18 +82,27 @@ impl Payload<'static> {
         if is_empty { Ok(()) } else { self.read_whole(max_len, Claims::default()).await.map(drop) }
     }
 
+    /// The most bytes that [`read_whole`](Self::read_whole) will hold. Refuses a body that is declared too long.
+    pub fn greatest_len(&self, max_len: usize) -> S3Result<usize> {
+        match self.len {
+            Length::Declared(len) if len > max_len as u64 => Err(too_long(max_len)),
+            Length::Declared(len) => Ok(len as usize),
+            Length::Open => Ok(max_len),
+            Length::Unstated => Ok(0),
+        }
+    }
+
     /// All of a document, if it is what the request claims.
     pub async fn read_whole(mut self, max_len: usize, claims: Claims) -> S3Result<Vec<u8>> {
-        let too_long = || s3_error!(MaxMessageLengthExceeded, "the body of this request may have {max_len} bytes");
-        if matches!(self.len, Length::Declared(len) if len > max_len as u64) {
-            return Err(too_long());
-        }
+        let greatest_len = self.greatest_len(max_len)?;
         let mut bytes = Vec::new();
-        while let Some(frame) = self.frames.try_next().await? {
-            if bytes.len() + frame.len() > max_len {
-                return Err(too_long());
-            }
+        while bytes.len() <= greatest_len
+            && let Some(frame) = self.frames.try_next().await?
+        {
             bytes.extend_from_slice(&frame);
+        }
+        if bytes.len() > max_len {
+            return Err(too_long(max_len));
         }
         if matches!(self.len, Length::Declared(len) if len != bytes.len() as u64) {
             return Err(s3_error!(IncompleteBody, "the body does not have its declared length"));
@@ -102,6 +111,10 @@ impl Payload<'static> {
         claims.confirm(&Md5::checksum(&bytes), checksum.as_ref(), &self.trailers)?;
         Ok(bytes)
     }
+}
+
+fn too_long(max_len: usize) -> s3s::S3Error {
+    s3_error!(MaxMessageLengthExceeded, "the body of this request may have {max_len} bytes")
 }
 
 /// The frames of a body as they come, with an error if it stalls or breaks off.

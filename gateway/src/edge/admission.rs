@@ -4,21 +4,16 @@ use axum::{body::Body, response::Response};
 use http::StatusCode;
 use s3s::{S3Result, s3_error};
 
-use super::{Edge, handover};
+use super::{Edge, documents::Document, handover};
 use crate::{
     access::{self, Action, Caller, Verdict, Wish},
     auth::{self, Authenticated},
     body::Payload,
-    checksum::Claims,
-    operations::{self, BodyKind, Handler, Need, Operation, screening::screen},
+    operations::{self, BodyKind, Handler, Need, screening::screen},
     request::Head,
     settings::policy::PublicRead,
     store::{Admitted, Source},
-    xml,
 };
-
-/// A body that an operation has no use for is read all the same, so that the connection can be used again.
-const MAX_UNUSED_BODY_LEN: usize = 64 << 10;
 
 impl Edge {
     pub(super) async fn carry_out(&self, mut head: Head, body: Body, name: &mut &'static str) -> S3Result<Response> {
@@ -29,6 +24,7 @@ impl Edge {
         };
         *name = operation.name;
         let verdict = self.authorize(&caller, Wish::of(operation, &head)).await?;
+        self.drop_redundant_acl(&mut head).await?;
         screen(operation, &head)?;
         let source = match operation.is_copy().then(|| head.copy_source()).transpose()? {
             Some(name) => Some(Source { verdict: self.authorize(&caller, Wish::to_copy_from(&name)).await?, name }),
@@ -40,9 +36,9 @@ impl Edge {
         }
 
         let payload = Payload::open(&head, body, chunk_signer, self.stall_timeout)?;
-        let (payload, document) = match operation.body {
-            BodyKind::Data => (Some(payload), String::new()),
-            _ => (None, read_document(operation, &head, payload).await?),
+        let (payload, Document { text: document, reservation: _reservation }) = match operation.body {
+            BodyKind::Data => (Some(payload), Document::default()),
+            _ => (None, self.documents.read(operation, &head, payload).await?),
         };
         let public_bucket = match &source {
             Some(source) => (source.verdict == Verdict::AllowedByPolicy).then(|| source.name.object.bucket.clone()),
@@ -67,6 +63,14 @@ impl Edge {
         Ok(response)
     }
 
+    /// `public-read` asks for nothing where the bucket's policy lets anyone read the target.
+    pub(super) async fn drop_redundant_acl(&self, head: &mut Head) -> S3Result {
+        if head.header("x-amz-acl") == Some("public-read") && self.settings.is_public(&head.target).await? {
+            head.headers.remove("x-amz-acl");
+        }
+        Ok(())
+    }
+
     /// Refuses a wish that is denied, and otherwise says what allows it.
     pub(super) async fn authorize(&self, caller: &Caller, wish: Wish<'_>) -> S3Result<Verdict> {
         let mut verdict = access::decide(caller, wish, None);
@@ -84,18 +88,5 @@ fn check_overrides_nothing(head: &Head) -> S3Result {
             Err(s3_error!(InvalidRequest, "{name} needs a request that is signed by a key of this bucket"))
         }
         None => Ok(()),
-    }
-}
-
-/// The body of a request that carries no object. XML comes simplified.
-async fn read_document(operation: &Operation, head: &Head, payload: Payload<'static>) -> S3Result<String> {
-    // When an upload is completed, the checksum headers are those of the object.
-    let is_completion = operation.selectors == ["uploadId"];
-    let claims = || if is_completion { Claims::md5(&head.headers) } else { Claims::all(&head.headers) };
-    match operation.body {
-        BodyKind::Xml { max_len } => xml::simplify(&payload.read_whole(max_len, claims()?).await?),
-        BodyKind::Json { max_len } => String::from_utf8(payload.read_whole(max_len, claims()?).await?)
-            .map_err(|_| s3_error!(MalformedPolicy, "the policy is not UTF-8")),
-        BodyKind::None | BodyKind::Data => payload.discard(MAX_UNUSED_BODY_LEN).await.map(|()| String::new()),
     }
 }

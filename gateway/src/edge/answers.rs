@@ -8,6 +8,8 @@ use http::{StatusCode, header};
 use regrow_proto::id::RequestId;
 use s3s::{S3Error, S3Result};
 
+use crate::xml;
+
 /// An error's message may quote a request's head, or a part of its document.
 const MAX_ERROR_LEN: usize = 16 << 20;
 const END_OF_ERROR: &str = "</Error>";
@@ -22,7 +24,7 @@ pub async fn finish(outcome: S3Result<Response>, id: RequestId) -> Response {
         StatusCode::NOT_MODIFIED => *response.body_mut() = Body::empty(),
         status if status.is_client_error() || status.is_server_error() => {
             let (head, body) = response.into_parts();
-            let document = to_bytes(body, MAX_ERROR_LEN).await.unwrap_or_default();
+            let document = xml::escape_controls(to_bytes(body, MAX_ERROR_LEN).await.unwrap_or_default());
             response = Response::from_parts(head, complete_error(&String::from_utf8_lossy(&document), id).into());
         }
         _ => {}

@@ -14,11 +14,13 @@ use s3s::{S3Result, s3_error};
 use super::Edge;
 use crate::{
     access::{Action, Caller, Wish},
+    auth,
     body::{Frames, with_deadline},
+    checksum::Checksum,
     error::unlisted,
     form::{Fields, Form, FormPolicy, MAX_FIELDS_LEN},
     operations::{POST_OBJECT, screening::screen},
-    request::{Head, Level, Target, encode_path},
+    request::{Head, Level, Target},
     settings::cors::CrossOrigin,
     xml,
 };
@@ -66,11 +68,11 @@ impl Edge {
         Ok(self.settings.cors(&head.target.bucket).await?.and_then(|cors| cors.allow(request)))
     }
 
-    pub(super) async fn post_form(&self, head: Head, body: Body) -> S3Result<Response> {
+    pub(super) async fn post_form(&self, mut head: Head, body: Body) -> S3Result<Response> {
         let mut frames = with_deadline(body, self.stall_timeout).boxed();
         let Form { fields, file } = Form::read(head.header("content-type").unwrap_or_default(), &mut frames).await?;
         let caller = match fields.to_check()? {
-            Some(request) => Caller::Key(self.verifier.verify(request).await?.rights),
+            Some(request) => Caller::Key(auth::verify(request, &mut head, &self.verifier).await?.rights),
             None => Caller::Anonymous,
         };
         let bucket = &head.target.bucket;
@@ -79,25 +81,16 @@ impl Edge {
         let target = Target::new(bucket, fields.required("key")?)?;
         policy.check(bucket, &fields, SystemTime::now())?;
 
-        let location = self.location(&head, &target);
+        let mut put = Head { target, ..head };
+        let location = put.url();
         // The request's own headers and query are not signed, so only the fields count.
-        let put = Head { headers: fields.to_headers()?, parameters: Vec::new(), target, ..head };
+        put.headers = fields.to_headers()?;
+        put.parameters.clear();
+        self.drop_redundant_acl(&mut put).await?;
         screen(&POST_OBJECT, &put)?;
         let object = self.store.put_form(&put, file, policy.sizes).await?;
         drain(&mut frames).await;
         answer_to_form(&fields, &put.target, &object, &location)
-    }
-
-    /// The URL of an object, as the sender of this request reaches the gateway.
-    fn location(&self, head: &Head, object: &Target) -> String {
-        let scheme = head.header("x-forwarded-proto").filter(|&scheme| scheme == "https").unwrap_or(self.scheme);
-        let host = head.header("host").unwrap_or_default();
-        let key = encode_path(&object.key);
-        if head.is_virtual_host {
-            format!("{scheme}://{host}/{key}")
-        } else {
-            format!("{scheme}://{host}/{}/{key}", object.bucket)
-        }
     }
 }
 
@@ -132,6 +125,7 @@ fn answer_to_form(fields: &Fields, target: &Target, object: &ObjectInfo, locatio
     let unfit = |_| s3_error!(InternalError, "the object is stored, but its address does not fit in a header");
     response.headers_mut().insert(header::LOCATION, redirect.map_or_else(|| location.try_into().map_err(unfit), Ok)?);
     response.headers_mut().insert(header::ETAG, etag.try_into().map_err(unfit)?);
+    response.headers_mut().extend(Checksum::stored(&object.checksums).into_iter().flat_map(Checksum::into_headers));
     Ok(response)
 }
 

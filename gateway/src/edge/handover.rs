@@ -7,7 +7,7 @@
 use std::sync::Arc;
 
 use axum::{body::Body, response::Response};
-use http::HeaderValue;
+use http::{HeaderValue, header::CONTENT_TYPE};
 use parking_lot::Mutex;
 use s3s::{
     S3Result, s3_error,
@@ -16,9 +16,10 @@ use s3s::{
 };
 
 use crate::{
-    operations::Operation,
+    operations::{Need, Operation},
     request::{Head, Level},
     store::{Admitted, Handed, Store},
+    xml,
 };
 
 /// The bucket's name has been checked already.
@@ -37,16 +38,11 @@ pub fn service(store: Store) -> S3Service {
 }
 
 pub async fn call(service: &S3Service, admitted: Admitted) -> S3Result<Response> {
-    let Admitted { operation, head, document, .. } = &admitted;
-    let mut request = http::Request::new(s3s::Body::from(bytes::Bytes::from(document.clone())));
+    let operation = admitted.operation;
+    let mut request = http::Request::new(s3s::Body::from(bytes::Bytes::from(admitted.document.clone())));
     *request.method_mut() = operation.method.clone();
     *request.uri_mut() =
-        path_and_query(operation, head).parse().map_err(|_| s3_error!(InvalidURI, "the URL is too long"))?;
-    if !operation.method.is_safe() {
-        // It decodes these as RFC 2047 says.
-        let metadata = head.headers.iter().filter(|(name, _)| name.as_str().starts_with("x-amz-meta-"));
-        request.headers_mut().extend(metadata.map(|(name, value)| (name.clone(), value.clone())));
-    }
+        path_and_query(operation, &admitted.head).parse().map_err(|_| s3_error!(InvalidURI, "the URL is too long"))?;
     if operation.is_copy() {
         // It tells a copy from a put by this header. The store uses the source that was admitted.
         request.headers_mut().insert("x-amz-copy-source", HeaderValue::from_static("admitted/source"));
@@ -54,7 +50,12 @@ pub async fn call(service: &S3Service, admitted: Admitted) -> S3Result<Response>
     request.extensions_mut().insert(Handed(Arc::new(Mutex::new(Some(admitted)))));
     let response = service.call(request).await;
     let response = response.map_err(|error| s3_error!(InternalError, "cannot write the answer: {error:?}"))?;
-    Ok(response.map(Body::new))
+    let is_xml = response.headers().get(CONTENT_TYPE).is_some_and(|given| given == "application/xml");
+    let is_document = is_xml && operation.need != Need::ReadObject;
+    Ok(response.map(|body| match body.bytes() {
+        Some(document) if is_document => xml::escape_controls(document).into(),
+        _ => Body::new(body),
+    }))
 }
 
 fn path_and_query(operation: &Operation, head: &Head) -> String {

@@ -3,6 +3,7 @@
 mod admission;
 mod answers;
 mod browsers;
+mod documents;
 mod handover;
 mod waiting;
 
@@ -27,6 +28,7 @@ use regrow_proto::id::RequestId;
 use s3s::{S3Result, service::S3Service};
 use tracing::Instrument;
 
+use self::documents::Documents;
 use crate::{
     Config,
     auth::Verifier,
@@ -44,6 +46,7 @@ struct Edge {
     hosts: Hosts,
     verifier: Verifier,
     settings: Arc<Settings>,
+    documents: Documents,
     store: Store,
     s3: S3Service,
     guard: Guard,
@@ -61,6 +64,7 @@ pub fn router(client: Client, hosts: Hosts, config: Config) -> Router {
         hosts,
         verifier: Verifier::new(config.keys, client),
         settings,
+        documents: Documents::new(),
         s3: handover::service(store.clone()),
         store,
         guard: Guard::new(&config.security),
@@ -113,7 +117,7 @@ impl Edge {
         let gets_no_continue = parts.headers.contains_key(header::EXPECT) && body.is_end_stream();
         let is_copy = parts.headers.contains_key("x-amz-copy-source");
 
-        let head = Head::new(parts, &self.hosts);
+        let head = Head::new(parts, &self.hosts, self.scheme);
         let cors_headers = match &head {
             Ok(head) => self.cors_headers(head).await,
             Err(_) => HeaderMap::new(),

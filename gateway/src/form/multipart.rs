@@ -14,7 +14,7 @@ use crate::body::Frames;
 
 /// Bytes of a body before its file begins.
 pub const MAX_FIELDS_LEN: usize = 64 << 10;
-const MAX_FIELDS: usize = 100;
+const MAX_FIELDS: usize = 1000;
 const FILE_FIELD: &str = "file";
 
 pub struct Form<'a> {

@@ -15,8 +15,10 @@ use time::OffsetDateTime;
 use super::Fields;
 use crate::json;
 
-/// The fields that need no condition, besides those that start with `x-ignore-`.
+/// The fields that need no condition.
 const EXEMPT: [&str; 4] = ["policy", "x-amz-signature", "signature", "awsaccesskeyid"];
+/// A checksum is not known when the form is signed, and can only get an upload refused.
+const EXEMPT_PREFIXES: [&str; 2] = ["x-ignore-", "x-amz-checksum-"];
 
 #[derive(Debug)]
 pub struct FormPolicy {
@@ -109,7 +111,8 @@ impl FormPolicy {
                 return Err(denied(format!("Policy Condition failed: the field {field:?} must {verb} {value:?}")));
             }
         }
-        let needs_condition = |name: &&str| !EXEMPT.contains(name) && !name.starts_with("x-ignore-");
+        let needs_condition =
+            |name: &&str| !EXEMPT.contains(name) && !EXEMPT_PREFIXES.iter().any(|prefix| name.starts_with(prefix));
         let mut names = fields.names().filter(needs_condition).chain(["bucket"]);
         match names.find(|&name| self.conditions.iter().all(|condition| condition.field != name)) {
             Some(name) => Err(denied(format!("Extra input fields: no condition is about {name:?}"))),

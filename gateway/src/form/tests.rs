@@ -83,7 +83,7 @@ fn no_part_of_a_form_but_its_file_can_go_on_for_ever() {
         let endless = stream::iter([Bytes::from(start)]).chain(stream::repeat(Bytes::from_static(&[b'a'; 1000])));
         assert_eq!(code(read_frames(endless.map(Ok).boxed())), "MaxPostPreDataLengthExceededError");
     }
-    let names: Vec<_> = (0..101).map(|number| format!("f{number}")).collect();
+    let names: Vec<_> = (0..1001).map(|number| format!("f{number}")).collect();
     let fields: Vec<_> = names.iter().map(|name| (name.as_str(), "")).collect();
     assert_eq!(code(read(&body(&fields[1..], b""), 1000)), "accepted");
     assert_eq!(code(read(&body(&fields, b""), 1000)), "MaxPostPreDataLengthExceededError");

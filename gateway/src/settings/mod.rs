@@ -11,10 +11,14 @@ use regrow_client::{Client, Error, gateway};
 use regrow_proto::v1::{ExpiryRule, Setting, SettingKind};
 use s3s::S3Result;
 
-use self::{cors::Cors, policy::Policy};
+use self::{
+    cors::Cors,
+    policy::{Policy, PublicRead},
+};
 use crate::{
     error::{Translate, translate},
     recent::Recent,
+    request::{Level, Target},
     xml,
 };
 
@@ -36,6 +40,16 @@ impl Settings {
     pub async fn policy(&self, bucket: &str) -> S3Result<Option<Arc<Policy>>> {
         self.recent(&self.policies, bucket, SettingKind::Policy, |setting| Policy::parse(&setting.document, bucket))
             .await
+    }
+
+    /// Whether the bucket's policy lets anyone read an object, or list the bucket.
+    pub async fn is_public(&self, target: &Target) -> S3Result<bool> {
+        let read = match target.level() {
+            Level::Service => return Ok(false),
+            Level::Bucket => PublicRead::Listing { prefix: None },
+            Level::Object => PublicRead::Object { key: &target.key },
+        };
+        Ok(self.policy(&target.bucket).await?.is_some_and(|policy| policy.allows(read)))
     }
 
     pub async fn cors(&self, bucket: &str) -> S3Result<Option<Arc<Cors>>> {

@@ -2,8 +2,9 @@
 
 use http::{HeaderMap, HeaderName, HeaderValue, header};
 use regrow_client::Attributes;
-use s3s::{S3Result, dto::Metadata, s3_error};
+use s3s::{S3Result, s3_error};
 
+use super::metadata;
 use crate::{
     request::{self, Head},
     settings::tags,
@@ -17,17 +18,12 @@ const KEPT: [HeaderName; 5] = [
     header::CONTENT_LANGUAGE,
     header::EXPIRES,
 ];
-const MAX_METADATA_LEN: usize = 2 << 10;
 
-pub fn from_request(headers: &HeaderMap, metadata: Option<Metadata>) -> S3Result<Attributes> {
+pub fn from_request(headers: &HeaderMap) -> S3Result<Attributes> {
     let mut attributes = Attributes::default();
     attributes.content_type = request::header(headers, "content-type").map(str::to_owned);
     attributes.tags = tags::from_header(request::header(headers, "x-amz-tagging"))?;
-    attributes.metadata.extend(metadata.into_iter().flatten());
-    let len: usize = attributes.metadata.iter().map(|(name, value)| name.len() + value.len()).sum();
-    if len > MAX_METADATA_LEN {
-        return Err(s3_error!(MetadataTooLarge, "user metadata may take {MAX_METADATA_LEN} bytes, not {len}"));
-    }
+    attributes.metadata = metadata::from_headers(headers)?;
     for name in KEPT {
         let mut value = request::header(headers, name.as_str()).unwrap_or_default().to_owned();
         if name == header::CONTENT_ENCODING {
@@ -59,13 +55,4 @@ pub fn content_headers(attributes: &Attributes, head: &Head) -> S3Result<HeaderM
     }
     headers.entry(header::CONTENT_TYPE).or_insert(HeaderValue::from_static("application/octet-stream"));
     Ok(headers)
-}
-
-/// The user metadata that headers can carry, and the number of entries that they cannot: the
-/// library takes any text for a name.
-pub fn metadata(attributes: &Attributes) -> (Metadata, Option<i32>) {
-    let fits = |(name, _): &(String, String)| HeaderName::from_bytes(name.as_bytes()).is_ok();
-    let metadata: Metadata = attributes.metadata.clone().into_iter().filter(fits).collect();
-    let missing = attributes.metadata.len() - metadata.len();
-    (metadata, (missing > 0).then_some(missing as i32))
 }

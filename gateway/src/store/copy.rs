@@ -38,7 +38,7 @@ impl Store {
         let plan = Plan {
             metadata: Directive::of(&head, "x-amz-metadata-directive")?,
             tags: Directive::of(&head, "x-amz-tagging-directive")?,
-            requested: attributes::from_request(&head.headers, input.metadata)?,
+            requested: attributes::from_request(&head.headers)?,
             algorithm: Algorithm::named_by(&head.headers, "x-amz-checksum-algorithm")?,
             condition: conditions::for_write(&head.headers)?,
         };
@@ -55,7 +55,7 @@ impl Store {
             if let Some(condition) = plan.condition {
                 put = put.condition(condition);
             }
-            self.publish(put, intake_of(download, plan.algorithm)?).await?
+            self.publish(&head.requester, put, intake_of(download, plan.algorithm)?).await?
         };
 
         let checksum = Checksum::stored(&object.checksums);
@@ -104,7 +104,7 @@ impl Store {
         if !original.in_copies {
             put = put.profile(original.profile.clone());
         }
-        self.publish(put, intake_of(download, plan.algorithm)?).await
+        self.publish(&head.requester, put, intake_of(download, plan.algorithm)?).await
     }
 
     /// Opens the source of a copy, if it meets the request's conditions. No byte of it is read yet.

@@ -110,8 +110,10 @@ fn parts_of(object: &ObjectInfo, head: &Head) -> S3Result<Option<GetObjectAttrib
     let after = number("x-amz-part-number-marker")?.unwrap_or(0);
     let total = object.part_sizes.len() as i32;
     let numbered = (1..).zip(&object.part_sizes).filter(|&(number, _)| number > after).take(len);
-    let describe =
-        |(number, &size)| ObjectPart { part_number: Some(number), size: Some(size as i64), ..Default::default() };
+    let describe = |(number, &size): (i32, &u64)| {
+        let part = ObjectPart { part_number: Some(number), size: Some(size as i64), ..Default::default() };
+        with_checksum!(checksum::Checksum::of_part(object, number as usize - 1), part)
+    };
     let parts: Vec<_> = numbered.map(describe).collect();
     let last = parts.last().and_then(|part| part.part_number);
     Ok((total > 0).then(|| GetObjectAttributesParts {

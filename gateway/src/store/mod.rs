@@ -9,6 +9,7 @@ mod delete;
 mod inspect;
 mod intake;
 mod listing;
+mod metadata;
 mod multipart;
 mod ranges;
 mod read;

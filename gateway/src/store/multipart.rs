@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use http::HeaderMap;
-use regrow_client::{Attributes, Multipart, PartInfo};
+use regrow_client::{Attributes, Multipart, PartInfo, gateway};
 use regrow_proto::limits::MAX_PARTS;
 use s3s::{S3ErrorCode, S3Result, dto::*, s3_error};
 
@@ -11,7 +11,8 @@ use super::{
     Admitted, Call, Store, attributes, conditions, intake::Intake, owner, page_len, ranges, read::checked_part_number,
 };
 use crate::{
-    checksum::{Algorithm, Checksum, Scheme, field, with_checksum},
+    budget::Requester,
+    checksum::{self, Algorithm, Checksum, Scheme, field, with_checksum},
     error::Translate,
     request::{Head, header},
 };
@@ -42,7 +43,7 @@ impl Store {
         request: Call<CreateMultipartUploadInput>,
     ) -> S3Result<CreateMultipartUploadOutput> {
         let Call { input, admitted: Admitted { head: Head { headers, .. }, .. } } = request;
-        let mut attributes = attributes::from_request(&headers, input.metadata)?;
+        let mut attributes = attributes::from_request(&headers)?;
         let scheme = match (Algorithm::named_by(&headers, ALGORITHM)?, header(&headers, SCOPE)) {
             (Some(algorithm), scope) => Some(Scheme::new(algorithm, scope)?),
             (None, Some(_)) => return Err(s3_error!(InvalidRequest, "{SCOPE} needs {ALGORITHM}")),
@@ -67,7 +68,7 @@ impl Store {
         let Call { input, admitted: Admitted { head, payload, .. } } = request;
         let intake = Intake::body(payload, &head.headers)?;
         let upload = self.client.multipart(&input.bucket, &input.key, &input.upload_id);
-        let part = self.add_part(&upload, input.part_number, intake).await?;
+        let part = self.add_part(&head.requester, &upload, input.part_number, intake).await?;
         let output = UploadPartOutput { e_tag: Some(ETag::Strong(part.etag)), ..Default::default() };
         Ok(with_checksum!(Checksum::stored(&part.checksums), output))
     }
@@ -80,7 +81,7 @@ impl Store {
             source = source.range(span).s3()?;
         }
         let upload = self.client.multipart(&input.bucket, &input.key, &input.upload_id);
-        let part = self.add_part(&upload, input.part_number, Intake::copy(source)?).await?;
+        let part = self.add_part(&head.requester, &upload, input.part_number, Intake::copy(source)?).await?;
         let result = CopyPartResult {
             e_tag: Some(ETag::Strong(part.etag)),
             last_modified: Some(part.modified.into()),
@@ -90,11 +91,17 @@ impl Store {
         Ok(UploadPartCopyOutput { copy_part_result: Some(result), ..Default::default() })
     }
 
-    async fn add_part(&self, upload: &Multipart, number: i32, mut intake: Intake<'_>) -> S3Result<PartInfo> {
+    async fn add_part(
+        &self,
+        requester: &Requester,
+        upload: &Multipart,
+        number: i32,
+        mut intake: Intake<'_>,
+    ) -> S3Result<PartInfo> {
         let number = checked_part_number(number)?;
         let scheme = scheme_of(&upload.parts(MAX_PARTS).await.s3()?.attributes)?;
         intake.checksum_with(scheme.map(|scheme| scheme.algorithm))?;
-        let _slot = self.transfers.slot(intake.greatest_len()).await?;
+        let _slot = self.transfers.upload_slot(requester, intake.greatest_len()).await?;
         let mut staged = upload.stage_part(number, intake.reader()).await.s3()?;
         if let Some(checksum) = intake.verify(&staged.md5())? {
             staged = staged.checksum(checksum.algorithm.name(), checksum.value);
@@ -110,7 +117,9 @@ impl Store {
         &self,
         request: Call<CompleteMultipartUploadInput>,
     ) -> S3Result<CompleteMultipartUploadOutput> {
-        let Call { input, admitted: Admitted { head: Head { headers, uri, .. }, .. } } = request;
+        let Call { input, admitted: Admitted { head, .. } } = request;
+        let location = head.url();
+        let headers = head.headers;
         let condition = conditions::for_write(&headers)?;
         let named = input.multipart_upload.and_then(|upload| upload.parts).unwrap_or_default();
         let choices = choices(&named)?;
@@ -124,6 +133,8 @@ impl Store {
                 }
                 if let Some(checksum) = object_checksum(scheme, &headers, &parts)? {
                     upload = upload.checksum(checksum.algorithm.name(), checksum.value);
+                    let of_parts = parts.iter().filter_map(|(checksum, _)| checksum.as_ref());
+                    gateway::set_part_checksums(&mut upload, checksum::join_digests(of_parts));
                 }
             }
             // If this repeats a completion whose answer was lost, the coordinator answers it again.
@@ -134,7 +145,7 @@ impl Store {
         let checksum = Checksum::stored(&object.checksums);
         let output = CompleteMultipartUploadOutput {
             expiration: self.expiration(&input.bucket, &object).await,
-            location: Some(uri.path().into()),
+            location: Some(location),
             bucket: Some(input.bucket),
             key: Some(input.key),
             e_tag: Some(ETag::Strong(object.etag)),

@@ -11,7 +11,7 @@ use s3s::{
     s3_error,
 };
 
-use super::{Call, Store, attributes, check_version, conditions, ranges::ByteRange};
+use super::{Call, Store, attributes, check_version, conditions, metadata, ranges::ByteRange};
 use crate::{
     access::Verdict,
     checksum::{Checksum, with_checksum},
@@ -23,20 +23,20 @@ use crate::{
 macro_rules! describe {
     ($output:ident, $store:expr, $request:expr, $object:expr) => {{
         let Call { input, admitted } = $request;
-        let head = admitted.head;
+        let head = &admitted.head;
         let object: &ObjectInfo = $object;
         check_version(input.version_id.as_deref())?;
-        let mut headers = attributes::content_headers(&object.attributes, &head)?;
+        let mut headers = attributes::content_headers(&object.attributes, head)?;
         if !conditions::is_modified(&head.headers, "", object)? {
             return Err(not_modified(object, &headers));
         }
         let range = head.header("range").and_then(ByteRange::parse);
         let chosen =
             choose(object, range.filter(|_| conditions::range_applies(&head.headers, object)), input.part_number)?;
-        let wants_checksum = chosen.is_none() && head.header("x-amz-checksum-mode").is_some();
-        let checksum = Checksum::stored(&object.checksums).filter(|_| wants_checksum);
+        let checksum = head.header("x-amz-checksum-mode").and_then(|_| checksum_of(object, chosen.as_ref()));
+        let checksum_type = checksum.as_ref().and(Checksum::stored(&object.checksums)).map(|whole| whole.scope().dto());
         let span = chosen.clone().unwrap_or(0..object.size);
-        let (metadata, missing_meta) = attributes::metadata(&object.attributes);
+        headers.extend(metadata::to_headers(&object.attributes.metadata));
         // A policy makes objects public, and neither their tags nor the bucket's rules.
         let has_key = admitted.verdict == Verdict::AllowedByKey;
         if has_key && !object.attributes.tags.is_empty() {
@@ -51,10 +51,8 @@ macro_rules! describe {
             e_tag: Some(ETag::Strong(object.etag.clone())),
             expiration: if has_key { $store.expiration(&input.bucket, object).await } else { None },
             last_modified: Some(conditions::in_seconds(object.modified).into()),
-            metadata: Some(metadata),
-            missing_meta,
             parts_count: input.part_number.map(|_| object.part_sizes.len() as i32).filter(|&count| count > 0),
-            checksum_type: checksum.as_ref().map(|checksum| checksum.scope().dto()),
+            checksum_type,
             ..Default::default()
         };
         (span, S3Response::with_headers(with_checksum!(checksum, output), headers))
@@ -64,16 +62,17 @@ macro_rules! describe {
 impl Store {
     pub(super) async fn get(&self, request: Call<GetObjectInput>) -> S3Result<S3Response<GetObjectOutput>> {
         let download = self.client.get(&request.input.bucket, &request.input.key).await.s3()?;
-        let (span, mut response) = describe!(GetObjectOutput, self, request, download.info());
+        let (span, mut response) = describe!(GetObjectOutput, self, &request, download.info());
         if !span.is_empty() {
-            response.output.body = Some(self.transfers.send(download.range(span).s3()?).await?);
+            let requester = &request.admitted.head.requester;
+            response.output.body = Some(self.transfers.send(requester, download.range(span).s3()?).await?);
         }
         Ok(response)
     }
 
     pub(super) async fn head(&self, request: Call<HeadObjectInput>) -> S3Result<S3Response<HeadObjectOutput>> {
         let object = self.client.stat(&request.input.bucket, &request.input.key).await.s3()?;
-        let (_, response) = describe!(HeadObjectOutput, self, request, &object);
+        let (_, response) = describe!(HeadObjectOutput, self, &request, &object);
         Ok(response)
     }
 }
@@ -99,6 +98,17 @@ fn choose(object: &ObjectInfo, range: Option<ByteRange>, part: Option<i32>) -> S
             Ok(Some(start..start + size))
         }
     }
+}
+
+/// The checksum of exactly the chosen bytes, if they are one part or all of the object.
+fn checksum_of(object: &ObjectInfo, chosen: Option<&Range<u64>>) -> Option<Checksum> {
+    let Some(chosen) = chosen else { return Checksum::stored(&object.checksums) };
+    let mut parts = object.part_sizes.iter().scan(0, |end, size| {
+        *end += size;
+        Some(*end - size..*end)
+    });
+    let of_part = parts.position(|part| part == *chosen).and_then(|position| Checksum::of_part(object, position));
+    of_part.or_else(|| Checksum::stored(&object.checksums).filter(|_| *chosen == (0..object.size)))
 }
 
 fn unsatisfiable(size: u64) -> S3Error {

@@ -8,6 +8,7 @@ use s3s::{S3Result, dto::*};
 use super::{Admitted, Call, Store, attributes, conditions, intake::Intake};
 use crate::{
     body::Frames,
+    budget::Requester,
     checksum::{Checksum, with_checksum},
     error::Translate,
     request::Head,
@@ -17,12 +18,12 @@ impl Store {
     pub(super) async fn put(&self, request: Call<PutObjectInput>) -> S3Result<PutObjectOutput> {
         let Call { input, admitted: Admitted { head, payload, .. } } = request;
         let intake = Intake::body(payload, &head.headers)?;
-        let attributes = attributes::from_request(&head.headers, input.metadata)?;
+        let attributes = attributes::from_request(&head.headers)?;
         let mut put = self.client.put(&input.bucket, &input.key).attributes(attributes);
         if let Some(condition) = conditions::for_write(&head.headers)? {
             put = put.condition(condition);
         }
-        let object = self.publish(put, intake).await?;
+        let object = self.publish(&head.requester, put, intake).await?;
         let checksum = Checksum::stored(&object.checksums);
         let output = PutObjectOutput {
             expiration: self.expiration(&input.bucket, &object).await,
@@ -35,22 +36,22 @@ impl Store {
 
     /// Stores the file of a form, if it has one of these sizes. The headers of `head` are made of the form's fields.
     pub async fn put_form(&self, head: &Head, file: Frames<'_>, sizes: RangeInclusive<u64>) -> S3Result<ObjectInfo> {
-        let entry = |name: &http::HeaderName| {
-            let value = head.header(name.as_str()).unwrap_or_default();
-            Some((name.as_str().strip_prefix("x-amz-meta-")?.to_owned(), value.to_owned()))
-        };
-        let attributes =
-            attributes::from_request(&head.headers, Some(head.headers.keys().filter_map(entry).collect()))?;
+        let attributes = attributes::from_request(&head.headers)?;
         let put = self.client.put(&head.target.bucket, &head.target.key).attributes(attributes);
-        self.publish(put, Intake::file(file, sizes, &head.headers)?).await
+        self.publish(&head.requester, put, Intake::file(file, sizes, &head.headers)?).await
     }
 
     /// Stores the bytes where nobody sees them, checks them, and only then commits.
-    pub(super) async fn publish(&self, mut put: Put, mut intake: Intake<'_>) -> S3Result<ObjectInfo> {
+    pub(super) async fn publish(
+        &self,
+        requester: &Requester,
+        mut put: Put,
+        mut intake: Intake<'_>,
+    ) -> S3Result<ObjectInfo> {
         if let Some(len) = intake.declared_len() {
             put = put.expected_size(len);
         }
-        let _slot = self.transfers.slot(intake.greatest_len()).await?;
+        let _slot = self.transfers.upload_slot(requester, intake.greatest_len()).await?;
         let mut staged = put.stage(intake.reader()).await.s3()?;
         if let Some(checksum) = intake.verify(&staged.md5())? {
             staged = staged.checksum(checksum.algorithm.name(), checksum.value);

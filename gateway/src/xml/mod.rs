@@ -3,6 +3,7 @@
 mod simplify;
 
 use axum::response::{IntoResponse, Response};
+use bytes::Bytes;
 use http::header::CONTENT_TYPE;
 use s3s::{
     S3Error, S3Result,
@@ -38,5 +39,23 @@ pub fn answer_with(root: impl FnOnce(&mut Writer<'_>) -> SerResult) -> S3Result<
     let mut bytes = Vec::new();
     let mut document = Serializer::new(&mut bytes);
     document.decl().and_then(|()| root(&mut document)).map_err(S3Error::internal_error)?;
-    Ok(([(CONTENT_TYPE, "application/xml")], bytes).into_response())
+    Ok(([(CONTENT_TYPE, "application/xml")], escape_controls(bytes.into())).into_response())
+}
+
+/// Writes the control characters in a document of `s3s` as references, as S3 does. A parser would read a raw carriage
+/// return as a line feed, and so take one key for another.
+pub fn escape_controls(document: Bytes) -> Bytes {
+    let needs_reference = |byte: &u8| *byte < b' ' && !b"\t\n".contains(byte);
+    if !document.iter().any(needs_reference) {
+        return document;
+    }
+    let mut escaped = Vec::with_capacity(document.len());
+    for byte in &document {
+        if needs_reference(byte) {
+            escaped.extend(format!("&#{byte};").bytes());
+        } else {
+            escaped.push(*byte);
+        }
+    }
+    escaped.into()
 }

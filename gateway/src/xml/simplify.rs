@@ -11,10 +11,13 @@ use quick_xml::{
     escape::{partial_escape, resolve_xml_entity},
     events::{BytesRef, BytesStart, Event},
 };
+use regrow_proto::limits::MAX_PARTS;
 use s3s::{S3Error, S3Result, s3_error};
 
 /// S3's deepest document has 6 levels.
 const MAX_DEPTH: usize = 16;
+/// No list is longer than that of an upload's parts. An element takes far more memory parsed than written.
+const MAX_CHILDREN: u32 = MAX_PARTS;
 const INTEGERS: [&str; 9] = [
     "Days",
     "DaysAfterInitiation",
@@ -56,12 +59,15 @@ pub fn simplify(bytes: &[u8]) -> S3Result<String> {
 #[derive(Default)]
 struct Simple {
     document: String,
-    /// The names of the elements that are open, the root first.
-    open: Vec<String>,
+    /// The root first.
+    open: Vec<OpenElement>,
     /// All text since the last tag.
     text: String,
-    /// The innermost open element has had an element in it.
-    has_children: bool,
+}
+
+struct OpenElement {
+    name: String,
+    children: u32,
 }
 
 impl Simple {
@@ -73,26 +79,30 @@ impl Simple {
         if self.open.len() == MAX_DEPTH {
             return Err(malformed(format!("elements may be nested {MAX_DEPTH} deep")));
         }
+        if let Some(OpenElement { name, children }) = self.open.last_mut() {
+            *children += 1;
+            if *children > MAX_CHILDREN {
+                return Err(malformed(format!("<{name}> has more than {MAX_CHILDREN} elements")));
+            }
+        }
         let name = String::from_utf8_lossy(start.local_name().as_ref()).into_owned();
         if name.is_empty() || !name.chars().all(|c| c.is_alphanumeric() || "-_.".contains(c)) {
             return Err(malformed(format!("{name:?} is not the name of an element")));
         }
         self.document += &format!("<{name}{}>", grantee_type(start)?);
-        self.open.push(name);
-        self.has_children = false;
+        self.open.push(OpenElement { name, children: 0 });
         Ok(())
     }
 
     fn close(&mut self) -> S3Result {
-        let name = self.open.pop().ok_or_else(|| malformed("an end tag has no start"))?;
-        if self.has_children || FILTERS.contains(&name.as_str()) {
+        let OpenElement { name, children } = self.open.pop().ok_or_else(|| malformed("an end tag has no start"))?;
+        if children > 0 || FILTERS.contains(&name.as_str()) {
             self.drop_space()?;
         } else {
             self.document += &partial_escape(value_of(&name, &self.text)?).replace('\r', "&#13;");
             self.text.clear();
         }
         self.document += &format!("</{name}>");
-        self.has_children = true;
         Ok(())
     }
 
@@ -107,7 +117,7 @@ impl Simple {
 
     fn finish(mut self) -> S3Result<String> {
         match self.open.last() {
-            Some(name) => Err(malformed(format!("it ends inside <{name}>"))),
+            Some(OpenElement { name, .. }) => Err(malformed(format!("it ends inside <{name}>"))),
             None => self.drop_space().map(|()| self.document),
         }
     }
@@ -224,10 +234,21 @@ mod tests {
     #[test]
     fn what_is_not_plain_xml_is_refused() {
         let too_deep = "<a>".repeat(MAX_DEPTH + 1) + &"</a>".repeat(MAX_DEPTH + 1);
+        let list = |len: u32| format!("<a>{}</a>", "<b/>".repeat(len as usize));
+        assert!(simplify(list(MAX_CHILDREN).as_bytes()).is_ok());
+        let too_wide = list(MAX_CHILDREN + 1);
         let with_entity = format!(r#"<!DOCTYPE d [<!ENTITY e "f">]>{}"#, deleting("&e;"));
-        for document in
-            [&too_deep, &with_entity, "<a>&e;</a>", "<a>", "<a></b>", "<a/><a/>", "<a>b<c/></a>", "<Days>1.5</Days>"]
-        {
+        for document in [
+            &too_deep,
+            &too_wide,
+            &with_entity,
+            "<a>&e;</a>",
+            "<a>",
+            "<a></b>",
+            "<a/><a/>",
+            "<a>b<c/></a>",
+            "<Days>1.5</Days>",
+        ] {
             assert_eq!(simplify(document.as_bytes()).unwrap_err().code().as_str(), "MalformedXML", "{document}");
         }
     }

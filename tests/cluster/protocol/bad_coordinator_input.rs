@@ -88,6 +88,8 @@ async fn the_coordinator_refuses_bad_requests_and_keeps_what_it_has() {
         ..Default::default()
     };
     refused(objects.complete(complete(&[2, 1])).await, "ascending");
+    let long_checksums = v1::CompleteRequest { part_checksums: vec![0; 65], ..complete(&[1, 2]) };
+    refused(objects.complete(long_checksums).await, "parts' checksums");
     refused(objects.complete(complete(&[1, 2])).await, "same stripes");
 
     refused(admin.forget(v1::NodeName { node: long.clone() }).await, "no node has");

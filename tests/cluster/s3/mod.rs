@@ -2,6 +2,7 @@
 
 mod bodies;
 mod keys;
+mod load;
 mod ordinary;
 mod uploads;
 mod wire;

@@ -136,3 +136,42 @@ async fn every_error_has_a_message_and_the_id_of_its_request() {
         assert_eq!(answer.elements("RequestId"), [answer.header("x-amz-request-id").unwrap()], "{code}");
     }
 }
+
+#[tokio::test]
+async fn a_signature_holds_as_proxies_and_other_signers_leave_it() {
+    let (cluster, gateway) = start(Setup::new(6)).await;
+    for (name, value) in [("expect", "100-continue"), ("transfer-encoding", "chunked")] {
+        let put = Request::new(&gateway.url, "PUT", "/b/k").header(name, value);
+        let head = put.head("content-length: 1\r\nconnection: close").replace(&format!("{name}: {value}\r\n"), "");
+        assert_eq!(Answer::read(put.connect(format!("{head}x").as_bytes()).await).await.code(), "200", "{name}");
+    }
+    // The values are signed in this order, which is not the sorted one.
+    assert_eq!(get(&gateway, "/b/k?v=2&v=1").await.body, b"x");
+    assert_eq!(get(&gateway, "/b?events=put&events=delete").await.code(), "NotImplemented");
+
+    cluster.put("a b+c", 10).await;
+    let copy = Request::new(&gateway.url, "PUT", "/b/copy").header("x-amz-copy-source", "b%2Fa+b%2Bc");
+    assert_eq!(copy.send("").await.code(), "200");
+    assert_eq!(get(&gateway, "/b/copy").await.body, data("a b+c", 10));
+}
+
+#[tokio::test]
+async fn as_many_entries_of_metadata_as_fit_its_limit_come_back() {
+    let (_cluster, gateway) = start(Setup::new(6)).await;
+    let names: Vec<_> = (100..600).map(|number| format!("x-amz-meta-{number}")).collect();
+    let put = names.iter().fold(Request::new(&gateway.url, "PUT", "/b/k"), |put, name| put.header(name, "v"));
+    assert_eq!(put.send("").await.code(), "200");
+    let answer = get(&gateway, "/b/k").await;
+    assert!(names.iter().all(|name| answer.header(name) == Some("v")));
+}
+
+#[tokio::test]
+async fn a_control_character_is_a_reference_in_every_document_and_itself_in_an_object() {
+    let (_cluster, gateway) = start(Setup::new(6)).await;
+    let put = Request::new(&gateway.url, "PUT", "/b/a%0D%01").header("content-type", "application/xml");
+    assert_eq!(put.send("<a>\r</a>").await.code(), "200");
+    assert_eq!(get(&gateway, "/b/a%0D%01").await.body, b"<a>\r</a>");
+    assert_eq!(get(&gateway, "/b").await.elements("Key"), ["a&#13;&#1;"]);
+    let missing = get(&gateway, "/b/other%0D").await;
+    assert!(missing.code() == "NoSuchKey" && !missing.body.contains(&b'\r'));
+}

@@ -101,6 +101,9 @@ pub(crate) struct UploadRecord {
     /// When it was last widened, if ever. A recoded copy takes this over.
     #[prost(message, optional, tag = 17)]
     pub widened: Option<Stamp>,
+    /// The checksums of its parts, as its writer has joined them. Empty if it gave none.
+    #[prost(bytes, tag = 18)]
+    pub part_checksums: Vec<u8>,
     /// When it was deleted or replaced, if it was ever committed.
     #[prost(message, optional, tag = 50)]
     pub retired: Option<Stamp>,
@@ -211,12 +214,13 @@ impl UploadRecord {
             code: self.code.clone(),
             part_sizes: self.part_sizes.clone(),
             in_copies: self.in_copies,
+            part_checksums: self.part_checksums.clone(),
         }
     }
 
     /// The record without what only readers need.
     pub fn stripped(&self) -> Self {
-        Self { attributes: None, parts: Vec::new(), part_sizes: Vec::new(), ..self.clone() }
+        Self { attributes: None, parts: Vec::new(), part_sizes: Vec::new(), part_checksums: Vec::new(), ..self.clone() }
     }
 }
 

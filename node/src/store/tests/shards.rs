@@ -81,7 +81,7 @@ fn a_long_label_comes_back_whole_and_retirement_is_final() {
     let rig = Rig::new(None);
     let shard = Shard::new(1, 100);
     let upload = shard.upload();
-    let live = Label { body: bytes(1, 200_000), ..shard.label(false) };
+    let live = Label { body: bytes(1, regrow_proto::limits::MAX_LABEL_LEN), ..shard.label(false) };
     let retired = shard.label(true);
     rig.put_labels(vec![(upload, live.clone())]).unwrap();
     assert_eq!(rig.label(upload).unwrap(), None);

@@ -1,0 +1,150 @@
+//! A bound on what requests may hold at once, of which no one client can take all.
+//!
+//! A request holds its part for as long as its client takes to send or to read. So a budget keeps a quarter back from
+//! any one client, and an eighth from any one key or address, however many clients those have.
+
+use std::{
+    collections::HashMap,
+    net::IpAddr,
+    sync::{Arc, Weak},
+    time::Duration,
+};
+
+use parking_lot::Mutex;
+use s3s::{S3Result, s3_error};
+use tokio::{
+    sync::{OwnedSemaphorePermit, Semaphore},
+    time::timeout,
+};
+
+/// Shorter than the minute that clients commonly wait for an answer.
+const PATIENCE: Duration = Duration::from_secs(20);
+
+/// One client: a key that is used from an address.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Requester {
+    /// Absent until a signature has been checked. All anonymous requests count as those of one key.
+    pub access_key: Option<String>,
+    pub address: Address,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Address {
+    pub peer: Option<IpAddr>,
+    /// Whom the peer says that it is a proxy for. A liar gains no more than the share of its key.
+    pub forwarded_for: Option<IpAddr>,
+}
+
+/// Whoever has a share of a budget.
+#[derive(PartialEq, Eq, Hash)]
+enum Holder {
+    Client(Requester),
+    Key(Option<String>),
+    Address(Address),
+    Everyone,
+}
+
+pub struct Budget {
+    capacity: usize,
+    /// What is left of each share that is in use.
+    shares: Mutex<HashMap<Holder, Weak<Semaphore>>>,
+}
+
+/// A part of a budget, which is given back on drop.
+pub struct Reservation {
+    _permits: Vec<OwnedSemaphorePermit>,
+}
+
+impl Budget {
+    pub fn new(capacity: usize) -> Self {
+        Self { capacity, shares: Mutex::default() }
+    }
+
+    /// Waits for `amount`, which must fit in a client's share. The narrowest share comes first, so a client's
+    /// requests queue behind each other, and not in front of anyone else's.
+    pub async fn reserve(&self, requester: &Requester, amount: u32) -> S3Result<Reservation> {
+        let holders = [
+            Holder::Client(requester.clone()),
+            Holder::Key(requester.access_key.clone()),
+            Holder::Address(requester.address),
+            Holder::Everyone,
+        ];
+        let acquire = async {
+            let mut permits = Vec::with_capacity(holders.len());
+            for holder in holders {
+                permits.push(self.share_of(holder).acquire_many_owned(amount).await.ok()?);
+            }
+            Some(Reservation { _permits: permits })
+        };
+        let reservation = timeout(PATIENCE, acquire).await.ok().flatten();
+        reservation.ok_or_else(|| s3_error!(SlowDown, "the gateway, or this client's share of it, is fully in use"))
+    }
+
+    fn share_of(&self, holder: Holder) -> Arc<Semaphore> {
+        let mut shares = self.shares.lock();
+        if let Some(share) = shares.get(&holder).and_then(Weak::upgrade) {
+            return share;
+        }
+        if shares.len() == shares.capacity() {
+            shares.retain(|_, share| share.strong_count() > 0);
+        }
+        let kept_back = match holder {
+            Holder::Client(_) => self.capacity.div_ceil(4),
+            Holder::Key(_) | Holder::Address(_) => self.capacity.div_ceil(8),
+            Holder::Everyone => 0,
+        };
+        let share = Arc::new(Semaphore::new((self.capacity - kept_back).max(1)));
+        shares.insert(holder, Arc::downgrade(&share));
+        share
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures::FutureExt;
+    use tokio::task::unconstrained;
+
+    use super::*;
+
+    fn client(key: u8, host: u8) -> Requester {
+        let address = Address { peer: Some([10, 0, 0, host].into()), forwarded_for: None };
+        Requester { access_key: Some(key.to_string()), address }
+    }
+
+    /// All that these clients can get without waiting.
+    fn exhaust(budget: &Budget, clients: impl IntoIterator<Item = Requester>) -> Vec<Reservation> {
+        let take_all =
+            |client| std::iter::from_fn(move || unconstrained(budget.reserve(&client, 1)).now_or_never()?.ok());
+        clients.into_iter().flat_map(take_all).collect()
+    }
+
+    #[tokio::test]
+    async fn no_client_key_or_address_gets_all() {
+        let budget = Budget::new(32);
+        assert_eq!(exhaust(&budget, [client(1, 1)]).len(), 24);
+        assert_eq!(exhaust(&budget, (0..9).map(|host| client(1, host))).len(), 28);
+        assert_eq!(exhaust(&budget, (0..9).map(|key| client(key, 1))).len(), 28);
+        assert_eq!(exhaust(&budget, (0..9).map(|both| client(both, both))).len(), 32);
+        assert_eq!(exhaust(&Budget::new(1), [client(1, 1), client(2, 2)]).len(), 1);
+    }
+
+    #[tokio::test]
+    async fn the_queue_of_one_client_is_not_in_front_of_another() {
+        let (budget, greedy) = (Budget::new(32), client(1, 1));
+        let mut held = exhaust(&budget, [greedy.clone()]);
+        let mut queue: Vec<_> = (0..100).map(|_| Box::pin(unconstrained(budget.reserve(&greedy, 1)))).collect();
+        assert!(queue.iter_mut().all(|waiting| waiting.now_or_never().is_none()));
+        assert_eq!(exhaust(&budget, [client(2, 2)]).len(), 8);
+        held.pop();
+        assert!(queue[0].as_mut().now_or_never().is_some_and(|reserved| reserved.is_ok()));
+    }
+
+    #[tokio::test]
+    async fn clients_that_have_gone_are_forgotten() {
+        let budget = Budget::new(4);
+        for number in 0..=255 {
+            budget.reserve(&client(number, number), 1).await.unwrap();
+        }
+        assert!(budget.shares.lock().len() < 32);
+    }
+}
