@@ -79,6 +79,13 @@ groups:
         annotations:
           summary: Clocks disagree, which may hold back expiry. `regrow status` names them.
 
+      - alert: RegrowCertificateExpiring
+        expr: regrow_certificates_expiring == 1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: A certificate expires within 30 days. `regrow status` names it.
+
       - alert: RegrowNodeFillingUp
         expr: regrow_node_free_bytes <= 0.1 * (regrow_node_free_bytes + regrow_node_stored_bytes)
         for: 15m

@@ -10,13 +10,17 @@ use std::{
 use anyhow::{Context, Result, ensure};
 use rcgen::{
     BasicConstraints, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair, KeyUsagePurpose,
-    date_time_ymd,
 };
 use serde_json::json;
+use time::{Duration, OffsetDateTime};
 
-use crate::settings::{Global, read_text};
+use crate::{input::read_text, settings::Global};
 
-const VALID_YEARS: i32 = 10;
+const AUTHORITY_LIFE: Duration = Duration::days(10 * 365);
+/// With [`BACKDATING`], this stays within the 825 days that Apple's systems allow a server's certificate.
+const DAEMON_LIFE: Duration = Duration::days(2 * 365);
+/// For hosts whose clock is behind.
+const BACKDATING: Duration = Duration::days(90);
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -55,7 +59,7 @@ pub fn run(args: Args, global: &Global) -> Result<()> {
         cert.display()
     );
 
-    let mut authority = params("Regrow cluster authority", Vec::new())?;
+    let mut authority = params("Regrow cluster authority", Vec::new(), AUTHORITY_LIFE)?;
     authority.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
     authority.key_usages = vec![KeyUsagePurpose::KeyCertSign];
     let authority_key = if ca.exists() || ca_key.exists() {
@@ -68,7 +72,7 @@ pub fn run(args: Args, global: &Global) -> Result<()> {
     };
 
     let hosts = ["localhost", "127.0.0.1", "::1"].map(String::from).into_iter().chain(args.host).collect();
-    let mut daemon = params(&args.name, hosts)?;
+    let mut daemon = params(&args.name, hosts, DAEMON_LIFE)?;
     daemon.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth, ExtendedKeyUsagePurpose::ClientAuth];
     daemon.use_authority_key_identifier_extension = true;
     let daemon_key = KeyPair::generate()?;
@@ -84,13 +88,12 @@ pub fn run(args: Args, global: &Global) -> Result<()> {
     )
 }
 
-fn params(name: &str, hosts: Vec<String>) -> Result<CertificateParams> {
-    const YEAR_MS: u64 = 31_556_952_000;
-    let year = 1970 + (regrow_daemon::wall_clock_ms() / YEAR_MS) as i32;
+fn params(name: &str, hosts: Vec<String>, life: Duration) -> Result<CertificateParams> {
+    let now = OffsetDateTime::now_utc();
     let mut params = CertificateParams::new(hosts)?;
     params.distinguished_name.push(DnType::CommonName, name);
-    params.not_before = date_time_ymd(year - 1, 1, 1);
-    params.not_after = date_time_ymd(year + VALID_YEARS, 12, 31);
+    params.not_before = now - BACKDATING;
+    params.not_after = now + life;
     Ok(params)
 }
 

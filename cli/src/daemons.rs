@@ -11,8 +11,12 @@ use serde_json::json;
 use tokio_util::sync::CancellationToken;
 
 use crate::{
+    credentials,
+    expiry::ExpiryWatch,
+    input::read_text,
     output,
-    settings::{self, DEFAULT_LISTEN, Global, Settings, socket_address},
+    reload::{self, Kind},
+    settings::{DEFAULT_LISTEN, Global, Settings, socket_address},
     values::{Parsed, Size, Time},
 };
 
@@ -204,7 +208,7 @@ fn postgres(settings: &Settings, url: &str) -> Result<Postgres> {
     let password = match (&settings.postgres_password, &settings.postgres_password_file) {
         (Some(_), Some(_)) => bail!("both postgres_password and postgres_password_file are set: keep one"),
         (Some(password), None) => Some(password.clone()),
-        (None, Some(file)) => Some(settings::read_text(file)?.trim_end_matches(['\r', '\n']).to_owned()),
+        (None, Some(file)) => Some(read_text(file)?.trim_end_matches(['\r', '\n']).to_owned()),
         (None, None) => None,
     };
     Ok(Postgres {
@@ -215,7 +219,7 @@ fn postgres(settings: &Settings, url: &str) -> Result<Postgres> {
 }
 
 fn etcd(settings: &Settings, urls: Vec<String>) -> Result<Etcd> {
-    let password = settings::secret("etcd_password", &settings.etcd_password, &settings.etcd_password_file)?;
+    let password = credentials::secret("etcd_password", &settings.etcd_password, &settings.etcd_password_file)?;
     if password.is_some() != settings.etcd_user.is_some() {
         bail!("etcd_user and etcd_password go together: set both");
     }
@@ -227,21 +231,23 @@ fn etcd(settings: &Settings, urls: Vec<String>) -> Result<Etcd> {
             .clone()
             .zip(password)
             .map(|(user, password)| regrow_coordinator::Login { user, password }),
-        tls: settings::tls("etcd", &settings.etcd_ca, &settings.etcd_cert, &settings.etcd_key)?,
+        tls: credentials::etcd_tls(settings)?,
     })
 }
 
 pub async fn coordinator(args: CoordinatorArgs, global: &Global, stop: CancellationToken) -> Result<()> {
     let settings = global.settings(&args)?;
     args.serving.begin(&settings, &stop)?;
+    let security = reload::start(Kind::Member, global, &args)?.security;
     let daemon = regrow_coordinator::Daemon::open(regrow_coordinator::Config {
         listen: socket_address(settings.listen.as_deref().unwrap_or(DEFAULT_LISTEN))?,
         advertise: settings.advertise.clone(),
         catalog: catalog_place(&settings)?,
         policy: policy(&settings)?,
-        security: settings.security()?,
+        security: security.clone(),
     })
     .await?;
+    tokio::spawn(ExpiryWatch::of_coordinator(&daemon, &settings, &security).run());
     announce(global, "coordinator", &daemon.url(), None)?;
     Ok(daemon.run(stop).await?)
 }
@@ -261,6 +267,7 @@ pub async fn node(args: NodeArgs, global: &Global, stop: CancellationToken) -> R
         output::size(*volume_sizes.end())
     );
     let listen = socket_address(settings.listen.as_deref().unwrap_or("127.0.0.1:7401"))?;
+    let security = reload::start(Kind::Member, global, &args)?.security;
     let boot_id = boot_id();
     // In a container, the default host name is not the machine's.
     let clock = if settings.clock.is_empty() && settings.host.is_empty() { &boot_id } else { &settings.clock }.clone();
@@ -275,12 +282,12 @@ pub async fn node(args: NodeArgs, global: &Global, stop: CancellationToken) -> R
         scrub_every: time(settings.scrub_every, 7 * DAY),
         scrub_rate: bytes(settings.scrub_rate).unwrap_or(32 << 20),
         disk_timeout,
-        security: settings.security()?,
-        advertise: settings.advertise,
-        advertise_client: settings.advertise_client,
-        name: settings.name,
-        zone: settings.zone,
-        host: host(settings.host)?,
+        security: security.clone(),
+        advertise: settings.advertise.clone(),
+        advertise_client: settings.advertise_client.clone(),
+        name: settings.name.clone(),
+        zone: settings.zone.clone(),
+        host: host(settings.host.clone())?,
         clock,
         boot_id,
     });
@@ -296,6 +303,7 @@ pub async fn node(args: NodeArgs, global: &Global, stop: CancellationToken) -> R
     if args.restarted_at.is_none() {
         announce(global, "node", &daemon.url(), Some(daemon.id()))?;
     }
+    tokio::spawn(ExpiryWatch::new("node", &daemon.url(), &settings, &security)?.run());
     let address = daemon.address();
     match daemon.run(stop).await? {
         Ending::Stopped => Ok(()),

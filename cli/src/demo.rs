@@ -35,7 +35,7 @@ const REPAIR_DEADLINE: Duration = Duration::from_secs(24 * 3600);
 
 #[derive(clap::Args, Serialize)]
 pub struct Args {
-    /// The file to store [default: 32 MiB of random bytes]
+    /// The file to store, or - for standard input [default: 32 MiB of random bytes]
     #[serde(skip)]
     file: Option<PathBuf>,
     /// Where to make the cluster's temporary folder [default: the system's]

@@ -10,9 +10,10 @@ use tokio_util::sync::CancellationToken;
 
 use crate::{
     gateway,
+    input::read_text,
     local::{self, Cluster, Launcher, Process},
     output, secrets,
-    settings::{DEFAULT_LISTEN, Global, Settings, read_text},
+    settings::{DEFAULT_LISTEN, Global, Settings},
 };
 
 /// Short enough to watch a repair.

@@ -3,15 +3,17 @@
 use std::{num::NonZeroU16, path::PathBuf};
 
 use anyhow::{Context, Result, bail};
-use regrow_daemon::access::Security;
 use regrow_gateway::{Config, Gateway, Keys};
-use regrow_transport::connect::{Tls, TlsIdentity};
 use serde::Serialize;
 use tokio_util::sync::CancellationToken;
 
 use crate::{
+    credentials,
     daemons::{Serving, announce, time},
-    settings::{self, Global, Settings, pem, read_text, socket_address},
+    expiry::ExpiryWatch,
+    input::read_text,
+    reload::{self, Kind, Reloading},
+    settings::{Global, Settings, socket_address},
 };
 
 pub const DEFAULT_LISTEN: &str = "127.0.0.1:7480";
@@ -45,15 +47,18 @@ pub struct Args {
 pub async fn run(args: Args, global: &Global, stop: CancellationToken) -> Result<()> {
     let settings = global.settings(&args)?;
     args.serving.begin(&settings, &stop)?;
+    let Reloading { security, keys } = reload::start(Kind::Gateway, global, &args)?;
     let config = Config {
         listen: socket_address(settings.listen.as_deref().or(settings.s3_listen.as_deref()).unwrap_or(DEFAULT_LISTEN))?,
-        keys: keys(&settings)?,
+        keys,
         domains: settings.s3_domains.clone().unwrap_or_default().0,
-        security: Security { tokens: settings.tokens()?, tls: tls(&settings)?, insecure: settings.insecure },
+        security: security.clone(),
         max_transfers: settings.s3_max_transfers.map_or(DEFAULT_MAX_TRANSFERS, |count| count.0),
         stall_timeout: time(settings.s3_stall_timeout, 60),
     };
-    let gateway = Gateway::bind(settings.client()?.build()?, config).await?;
+    let client = regrow_client::gateway::client(settings.client_without_credentials(), security.connector())?;
+    let gateway = Gateway::bind(client, config).await?;
+    tokio::spawn(ExpiryWatch::new("gateway", &gateway.url(), &settings, &security)?.run());
     announce(global, "gateway", &gateway.url(), None)?;
     gateway.serve(stop).await;
     Ok(())
@@ -64,27 +69,11 @@ pub fn keys(settings: &Settings) -> Result<Keys> {
         Some(path) => Keys::parse(&read_text(path)?).with_context(|| path.display().to_string())?,
         None => Keys::default(),
     };
-    let secret = settings::secret("s3_secret_key", &settings.s3_secret_key, &settings.s3_secret_key_file)?;
+    let secret = credentials::secret("s3_secret_key", &settings.s3_secret_key, &settings.s3_secret_key_file)?;
     match (&settings.s3_access_key, secret) {
         (Some(access), Some(secret)) => keys.add(access, secret.reveal()).context("s3_access_key and s3_secret_key")?,
         (None, None) => {}
         _ => bail!("REGROW_S3_ACCESS_KEY and REGROW_S3_SECRET_KEY go together: set both"),
     }
     Ok(keys)
-}
-
-/// S3 clients have no certificates, so there is no authority to check them against.
-fn tls(settings: &Settings) -> Result<Option<Tls>> {
-    let (prefix, files) = match (&settings.s3_tls_cert, &settings.s3_tls_key) {
-        (None, None) => ("tls", (&settings.tls_cert, &settings.tls_key)),
-        own => ("s3_tls", own),
-    };
-    match files {
-        (Some(cert), Some(key)) => Ok(Some(Tls {
-            authority: Vec::new(),
-            identity: Some(TlsIdentity { certificate: pem(cert)?, key: pem(key)? }),
-        })),
-        (None, None) => Ok(None),
-        _ => bail!("{prefix}_cert and {prefix}_key go together: set both"),
-    }
 }

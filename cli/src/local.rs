@@ -48,6 +48,9 @@ pub struct Launcher {
 impl Launcher {
     /// `defaults` apply where the user has set nothing.
     pub fn new(dir: &Path, settings: &Settings, defaults: &[(&str, &str)]) -> Result<Self> {
+        if let Some(key) = settings.piped().next() {
+            bail!("{key} cannot be standard input here, as several daemons have to read it");
+        }
         fs::create_dir_all(dir).with_context(|| format!("cannot make {}", dir.display()))?;
         let mut all: BTreeMap<_, _> = defaults.iter().map(|&(key, value)| (key.to_owned(), value.to_owned())).collect();
         all.extend(settings.given.clone());

@@ -3,16 +3,20 @@
 mod admin;
 mod allocator;
 mod certs;
+mod credentials;
 mod daemons;
 mod demo;
 mod dev;
+mod expiry;
 mod gateway;
+mod input;
 mod local;
 mod manual;
 mod objects;
 mod output;
 mod ping;
 mod plan;
+mod reload;
 mod secrets;
 mod settings;
 mod signals;
@@ -27,7 +31,8 @@ use crate::{settings::Global, signals::Role};
 
 /// An object store whose lost shards grow back from small helper products.
 ///
-/// Settings come from a TOML file (--config), REGROW_* variables and flags, in rising order.
+/// Settings come from a TOML file (--config), REGROW_* variables and flags, in rising order. Wherever a file is
+/// named, - stands for standard input or output.
 #[derive(Parser)]
 #[command(name = "regrow", version)]
 struct Cli {

@@ -6,7 +6,7 @@ use regrow_proto::refusal::describe;
 use regrow_transport::connect::Connector;
 use serde_json::json;
 
-use crate::settings::{self, Global};
+use crate::{credentials, settings::Global};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -19,7 +19,10 @@ pub struct Args {
 
 pub async fn run(args: Args, global: &Global) -> Result<()> {
     let settings = global.settings(&())?;
-    let connector = Connector::new(None, settings::tls("tls", &settings.tls_ca, &None, &None)?);
+    // A gateway may serve plain HTTP though its cluster does not. No token is sent, so nothing is given away.
+    let is_plain_gateway = args.gateway && args.url.trim().starts_with("http://");
+    let authority = settings.tls_ca.filter(|_| !is_plain_gateway);
+    let connector = Connector::new(None, credentials::tls("tls", &authority, &None, &None)?);
     let url = connector.url(&args.url)?;
     let path = if args.gateway { "/-/healthz" } else { "/healthz" };
     probe(&connector, &url, path).await.map_err(|status| anyhow!("{url} is not serving: {}", describe(&status)))?;

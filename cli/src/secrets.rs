@@ -12,7 +12,7 @@ use rand::distr::{Alphanumeric, SampleString};
 use serde_json::json;
 use tempfile::NamedTempFile;
 
-use crate::settings::{Global, read_text};
+use crate::{input::read_text, settings::Global};
 
 /// Each file is named after the setting that it is for.
 const NAMES: [&str; 5] = ["token", "admin_token", "write_token", "read_token", "s3_secret_key"];

@@ -3,26 +3,28 @@
 //! All commands share one flat set of keys, so one file can serve a whole host.
 
 use std::{
-    collections::{BTreeMap, BTreeSet},
+    collections::BTreeMap,
     net::{SocketAddr, ToSocketAddrs},
     num::NonZeroU16,
     path::{Path, PathBuf},
 };
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use config::{Config, ConfigError, File, FileFormat, Source, ValueKind};
 use regrow_client::{Client, ClientBuilder, Profile};
-use regrow_daemon::access::{Grant, Right, Security};
-use regrow_transport::connect::{Tls, TlsIdentity, Token};
 use serde::{Deserialize, Serialize};
 
-use crate::values::{List, Parsed, Size, Time, decode_text};
+use crate::{
+    credentials,
+    input::{is_standard_input, pem, read_text},
+    values::{List, Parsed, Size, Time},
+};
 
 pub const VARIABLE_PREFIX: &str = "REGROW_";
 pub const DEFAULT_LISTEN: &str = "127.0.0.1:7400";
 
 /// The flags of every command.
-#[derive(clap::Args, Serialize)]
+#[derive(Clone, clap::Args, Serialize)]
 pub struct Global {
     /// A TOML file of settings [env: REGROW_CONFIG]
     #[arg(long, global = true, value_name = "FILE")]
@@ -139,14 +141,17 @@ impl Global {
             .config
             .clone()
             .or_else(|| std::env::var_os("REGROW_CONFIG").filter(|path| !path.is_empty()).map(Into::into));
-        if let Some(path) = path {
-            overlay(&mut given, from_file(&path)?, |key| format!("{key} in {}", path.display()))?;
+        if let Some(path) = &path {
+            overlay(&mut given, from_file(path)?, |key| format!("{key} in {}", path.display()))?;
         }
         overlay(&mut given, from_variables(), |key| format!("the variable {VARIABLE_PREFIX}{}", key.to_uppercase()))?;
         for layer in [from_flags(self)?, from_flags(flags)?] {
             overlay(&mut given, layer, |key| format!("--{}", key.replace('_', "-")))?;
         }
-        Ok(Settings { given: given.clone(), ..parse(&given)? })
+        let settings = Settings { given: given.clone(), ..parse(&given)? };
+        let piped = settings.piped().count() + usize::from(path.is_some_and(|path| is_standard_input(&path)));
+        ensure!(piped <= 1, "only one file can be standard input");
+        Ok(settings)
     }
 
     /// A client for the cluster that the settings name.
@@ -214,7 +219,11 @@ fn from_file(path: &Path) -> Result<Layer> {
     })?;
     let flatten = |(key, value): (String, config::Value)| match value.kind {
         ValueKind::Table(_) => bail!("[{key}] in {} is not a setting: the keys stand in no section", path.display()),
-        ValueKind::Array(items) => Ok((key, items.iter().map(ToString::to_string).collect::<Vec<_>>().join(","))),
+        ValueKind::Array(items) => {
+            // A token may have a comma.
+            let separator = if key.ends_with("token") { "\n" } else { "," };
+            Ok((key, items.iter().map(ToString::to_string).collect::<Vec<_>>().join(separator)))
+        }
         _ => Ok((key, value.to_string())),
     };
     table.into_iter().map(flatten).collect()
@@ -240,46 +249,6 @@ fn from_flags(flags: &impl Serialize) -> Result<Layer> {
     Ok(fields.into_iter().filter_map(given).collect())
 }
 
-pub fn read_text(path: &Path) -> Result<String> {
-    let bytes = std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
-    decode_text(&bytes).with_context(|| format!("{} is not text: save it as UTF-8", path.display()))
-}
-
-/// A secret that is given as such, or as a file.
-pub fn secret(name: &str, text: &Option<String>, file: &Option<PathBuf>) -> Result<Option<Token>> {
-    match (text, file) {
-        (Some(_), Some(_)) => bail!("both {name} and {name}_file are set: keep one"),
-        (Some(text), None) => Token::new(text).map(Some).context(name.to_owned()),
-        (None, Some(file)) => Token::new(&read_text(file)?).map(Some).with_context(|| file.display().to_string()),
-        (None, None) => Ok(None),
-    }
-}
-
-pub fn pem(path: &Path) -> Result<Vec<u8>> {
-    match read_text(path)? {
-        text if text.contains("-----BEGIN ") => Ok(text.into_bytes()),
-        _ => bail!("{} is not a PEM file", path.display()),
-    }
-}
-
-/// Certificates from their files; none without an authority.
-pub fn tls(
-    names: &str,
-    authority: &Option<PathBuf>,
-    cert: &Option<PathBuf>,
-    key: &Option<PathBuf>,
-) -> Result<Option<Tls>> {
-    match (authority, cert, key) {
-        (None, None, None) => Ok(None),
-        (Some(authority), None, None) => Ok(Some(Tls { authority: pem(authority)?, identity: None })),
-        (Some(authority), Some(cert), Some(key)) => Ok(Some(Tls {
-            authority: pem(authority)?,
-            identity: Some(TlsIdentity { certificate: pem(cert)?, key: pem(key)? }),
-        })),
-        _ => bail!("{names}_ca, {names}_cert and {names}_key go together: set all three"),
-    }
-}
-
 pub fn socket_address(text: &str) -> Result<SocketAddr> {
     let address = text.to_socket_addrs().ok().and_then(|mut addresses| addresses.next());
     address.with_context(|| format!("cannot listen on {text:?}: give an address and a port, like {DEFAULT_LISTEN}"))
@@ -291,39 +260,27 @@ impl Settings {
     }
 
     pub fn client(&self) -> Result<ClientBuilder> {
-        let mut builder = Client::builder().coordinators(self.coordinators()).peer_addresses(self.peer_addresses);
-        if let Some(token) = secret("token", &self.token, &self.token_file)? {
+        let mut builder = self.client_without_credentials();
+        if let Some(token) = credentials::tokens("token", &self.token, &self.token_file)?.first() {
             builder = builder.token(token.reveal());
         }
-        if let Some(tls) = tls("tls", &self.tls_ca, &None, &None)? {
-            builder = builder.certificate_authority(tls.authority);
+        if let Some(authority) = &self.tls_ca {
+            builder = builder.certificate_authority(pem(authority)?);
         }
         Ok(builder)
     }
 
-    /// A daemon's credentials. Its `token` is the cluster's.
-    pub fn security(&self) -> Result<Security> {
-        let tls = tls("tls", &self.tls_ca, &self.tls_cert, &self.tls_key)?;
-        Ok(Security { tokens: self.tokens()?, tls, insecure: self.insecure })
+    pub fn client_without_credentials(&self) -> ClientBuilder {
+        Client::builder().coordinators(self.coordinators()).peer_addresses(self.peer_addresses)
     }
 
-    /// The tokens that a daemon accepts.
-    pub fn tokens(&self) -> Result<Vec<Grant>> {
-        let all = [
-            (Right::Cluster, secret("token", &self.token, &self.token_file)?),
-            (Right::Admin, secret("admin_token", &self.admin_token, &self.admin_token_file)?),
-            (Right::Write, secret("write_token", &self.write_token, &self.write_token_file)?),
-            (Right::Read, secret("read_token", &self.read_token, &self.read_token_file)?),
-        ];
-        let tokens: Vec<_> =
-            all.into_iter().filter_map(|(right, token)| Some(Grant { right, token: token? })).collect();
-        if tokens.first().is_some_and(|grant| grant.right != Right::Cluster) {
-            bail!("tokens for clients need the cluster's own as well: set token or token_file");
-        }
-        let distinct: BTreeSet<&str> = tokens.iter().map(|grant| grant.token.reveal()).collect();
-        if distinct.len() < tokens.len() {
-            bail!("two rights have the same token, which gives its holders the higher one: make them differ");
-        }
-        Ok(tokens)
+    /// The keys whose file is standard input.
+    pub fn piped(&self) -> impl Iterator<Item = &String> {
+        let names_a_file =
+            |key: &str| ["_file", "_ca", "_cert", "tls_key", "etcd_key"].iter().any(|end| key.ends_with(end));
+        self.given
+            .iter()
+            .filter(move |(key, path)| names_a_file(key) && is_standard_input(path.as_ref()))
+            .map(|(key, _)| key)
     }
 }

@@ -18,7 +18,7 @@ const OTHER_ENDINGS: [c_int; 12] =
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Role {
-    /// It survives being killed at any moment, and SIGQUIT should leave a core of it.
+    /// It survives being killed at any moment, and SIGQUIT should leave a core of it. SIGHUP has it reload.
     Daemon,
     Command,
 }
@@ -26,7 +26,11 @@ pub enum Role {
 /// A token that is cancelled by the signals that would end the process.
 pub fn stop_token(role: Role) -> io::Result<CancellationToken> {
     let others: Vec<c_int> = match role {
-        Role::Daemon => vec![SIGHUP],
+        Role::Daemon => {
+            // Its handler stays, so a reload that is asked for during the start does not end the process.
+            drop(signal(SignalKind::hangup())?);
+            Vec::new()
+        }
         Role::Command => OTHER_ENDINGS.into_iter().chain(SIGRTMIN()..=SIGRTMAX()).collect(),
     };
     // Under `nohup`, SIGHUP has to stay ignored.

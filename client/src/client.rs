@@ -77,13 +77,13 @@ impl ClientBuilder {
         self
     }
 
-    /// The token to present. White space around it is ignored.
+    /// The token to present. White space around it is ignored. Of several, each on a line, the first is used.
     pub fn token(mut self, token: impl Into<String>) -> Self {
         self.token = Some(token.into());
         self
     }
 
-    /// Uses TLS, and trusts this authority (PEM) alone.
+    /// Uses TLS, and trusts only the authorities in this PEM.
     pub fn certificate_authority(mut self, pem: impl Into<Vec<u8>>) -> Self {
         self.authority = Some(pem.into());
         self
@@ -105,12 +105,15 @@ impl ClientBuilder {
 
     /// Checks the settings. Connections are made on first use. Must be called on a tokio runtime.
     pub fn build(self) -> Result<Client> {
+        let tokens = self.token.as_deref().map(Token::list).transpose().map_err(Error::input)?.unwrap_or_default();
+        let tls = self.authority.clone().map(|authority| Tls { authority, identity: None });
+        self.build_with(Connector::new(tokens.first(), tls))
+    }
+
+    pub(crate) fn build_with(self, connector: Connector) -> Result<Client> {
         if tokio::runtime::Handle::try_current().is_err() {
             return Err(Error::InvalidInput("a client must be built on a tokio runtime".into()));
         }
-        let token = self.token.as_deref().map(Token::new).transpose().map_err(Error::input)?;
-        let connector =
-            Connector::new(token.as_ref(), self.authority.map(|authority| Tls { authority, identity: None }));
         Ok(Client(Arc::new(Shared {
             coordinators: Coordinators::new(&connector, &self.coordinators).map_err(Error::input)?,
             connector,

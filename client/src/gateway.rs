@@ -3,8 +3,9 @@
 use std::collections::BTreeMap;
 
 use regrow_proto::v1::{self, SettingKind};
+use regrow_transport::connect::Connector;
 
-use crate::{Attributes, Client, Condition, Multipart, ObjectInfo, Result, client::objects};
+use crate::{Attributes, Client, ClientBuilder, Condition, Multipart, ObjectInfo, Result, client::objects};
 
 /// A change of an object that leaves its bytes as they are.
 #[derive(Debug, Default)]
@@ -15,6 +16,11 @@ pub struct Amendment {
     pub tags: Option<BTreeMap<String, String>>,
     /// What must be true of the object.
     pub condition: Option<Condition>,
+}
+
+/// A client that presents the credentials of a connector, whichever those are at the time.
+pub fn client(builder: ClientBuilder, connector: Connector) -> Result<Client> {
+    builder.build_with(connector)
 }
 
 /// Changes an object's attributes.

@@ -3,7 +3,7 @@
 use std::{fmt, net::SocketAddr, path::PathBuf, time::Duration};
 
 use regrow_codec::Code;
-use regrow_daemon::access::Security;
+use regrow_daemon::security::Security;
 use regrow_transport::connect::{Tls, Token};
 
 use crate::decide::judgement::Timeouts;

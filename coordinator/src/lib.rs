@@ -36,7 +36,7 @@ use regrow_daemon::{
 };
 use regrow_proto::{
     blocking,
-    v1::{admin_server, membership_server, objects_server},
+    v1::{CertificateReport, admin_server, membership_server, objects_server},
 };
 use tokio_util::sync::CancellationToken;
 
@@ -62,6 +62,18 @@ pub struct Daemon {
     config: Config,
     listener: Listener,
     store: Box<dyn Store>,
+    office: Office,
+}
+
+/// A coordinator, for the calls of its own process.
+pub struct Handle(Office);
+
+impl Handle {
+    /// Takes in a report as the call of that name does. Returns false if this coordinator does not lead.
+    pub async fn report_certificates(&self, report: CertificateReport) -> bool {
+        let Ok(leader) = self.0.leader() else { return false };
+        leader.admin().report_certificates(report).await.is_ok()
+    }
 }
 
 impl Daemon {
@@ -91,7 +103,7 @@ impl Daemon {
                 Box::new(catalog::postgres::Shared::new(&postgres, name).map_err(|error| Error(error.to_string()))?)
             }
         };
-        Ok(Self { config, listener, store })
+        Ok(Self { config, listener, store, office: Office::vacant() })
     }
 
     /// Where the coordinator listens.
@@ -99,10 +111,14 @@ impl Daemon {
         self.listener.url()
     }
 
+    /// A handle that stays usable while it serves.
+    pub fn handle(&self) -> Handle {
+        Handle(self.office.clone())
+    }
+
     /// Serves until `shutdown`, or until the catalog fails for good.
     pub async fn run(self, shutdown: CancellationToken) -> Result<(), Error> {
-        let Self { config, listener, store } = self;
-        let office = Office::vacant();
+        let Self { config, listener, store, office } = self;
         let services = tonic::service::Routes::new(objects_server::ObjectsServer::new(office.clone()))
             .add_service(admin_server::AdminServer::new(office.clone()))
             .add_service(membership_server::MembershipServer::new(office.clone()));

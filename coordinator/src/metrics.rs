@@ -49,6 +49,11 @@ fn cluster(out: &mut Samples<'_, '_>, status: ClusterStatus) -> fmt::Result {
     out.gauges("profile_writable", "1 if a put in the profile would be taken", "profile", &writable)?;
     let free_bytes = of_profiles(|profile| profile.free_bytes);
     out.gauges("profile_free_bytes", "User bytes that still fit in the profile", "profile", &free_bytes)?;
+    out.gauge(
+        "certificates_expiring",
+        "1 while a certificate is about to expire",
+        u64::from(!status.certificate_warnings.is_empty()),
+    )?;
     out.gauge("clocks_disagree", "1 while clocks disagree", u64::from(!status.clock_warning.is_empty()))?;
     out.counter("node_faults", "Damaged shards and wrong products", status.nodes.iter().map(|node| node.faults).sum())?;
     out.gauge("stored_bytes", "Bytes of shards on the nodes that are up", total_of_up(|node| node.stored_bytes))?;

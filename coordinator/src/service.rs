@@ -138,6 +138,7 @@ impl Membership for Office {
 delegate! {
     Admin {
         leader read admin.confirmed_status(Empty) -> ClusterStatus;
+        leader read admin.report_certificates(CertificateReport) -> Empty;
         ready read uploads.locate(LocateRequest) -> Layout;
         ready read admin.scrub(ScrubRequest) -> ScrubReport;
         ready once admin.drain(DrainRequest) -> NodeStatus;

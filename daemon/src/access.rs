@@ -2,7 +2,7 @@
 
 use base64::{Engine, prelude::BASE64_STANDARD};
 use http::{HeaderMap, header::AUTHORIZATION};
-use regrow_transport::connect::{Connector, Tls, Token};
+use regrow_transport::connect::Token;
 use subtle::ConstantTimeEq;
 use tonic::Status;
 
@@ -35,6 +35,7 @@ pub fn required(path: &str) -> Option<Right> {
         | ("Objects", "Open" | "Stripes" | "Hold" | "List")
         | ("Objects", "GetSetting" | "CheckSignature") => Right::Read,
         ("Node", "WriteShard" | "WriteShards")
+        | ("Admin", "ReportCertificates")
         | ("Objects", "CreateBucket" | "DeleteBucket" | "PutSetting" | "Amend" | "Delete")
         | ("Objects", "Begin" | "Place" | "Record" | "Commit" | "CommitAndBegin" | "Abort")
         | ("Objects", "BeginPart" | "CommitPart" | "Complete") => Right::Write,
@@ -64,28 +65,9 @@ pub enum Caller {
     Anonymous,
 }
 
-/// A daemon's credentials, and the tokens that it accepts.
-#[derive(Clone, Debug, Default)]
-pub struct Security {
-    /// With none, every caller has every right.
-    pub tokens: Vec<Grant>,
-    /// With this, every connection is TLS, and the cluster right needs a certificate too.
-    pub tls: Option<Tls>,
-    /// Allows listening beyond loopback without a token.
-    pub insecure: bool,
-}
-
-impl Security {
-    /// A connector for this daemon's calls to the others.
-    pub fn connector(&self) -> Connector {
-        let cluster = self.tokens.iter().find(|grant| grant.right == Right::Cluster);
-        Connector::new(cluster.map(|grant| &grant.token), self.tls.clone())
-    }
-}
-
 /// Checks requests against a daemon's tokens.
-#[derive(Debug)]
-pub struct Guard {
+#[derive(Debug, Default)]
+pub(crate) struct Guard {
     grants: Vec<HashedGrant>,
     mutual_tls: bool,
 }
@@ -98,11 +80,11 @@ struct HashedGrant {
 }
 
 impl Guard {
-    /// A guard for these tokens.
-    pub fn new(security: &Security) -> Self {
+    /// With no tokens, every caller has every right. With `mutual_tls`, the cluster right needs a certificate too.
+    pub fn new(tokens: &[Grant], mutual_tls: bool) -> Self {
         let hash =
             |grant: &Grant| HashedGrant { right: grant.right, hash: blake3::hash(grant.token.reveal().as_bytes()) };
-        Self { grants: security.tokens.iter().map(hash).collect(), mutual_tls: security.tls.is_some() }
+        Self { grants: tokens.iter().map(hash).collect(), mutual_tls }
     }
 
     /// Admits or refuses a request. Returns the right of its token.

@@ -13,7 +13,9 @@ pub mod metrics;
 pub mod probe;
 pub mod record;
 pub mod routes;
+pub mod security;
 pub mod signature;
+pub mod tls;
 
 use std::time::{SystemTime, UNIX_EPOCH};
 

@@ -1,6 +1,7 @@
 //! Accepting connections: HTTP/1 and HTTP/2 on one port, with or without TLS.
 
 use std::{
+    future::pending,
     io,
     net::{IpAddr, SocketAddr},
     sync::Arc,
@@ -13,27 +14,23 @@ use hyper_util::{
     server::conn::auto,
 };
 use regrow_transport::{
-    connect::{CONNECTION_WINDOW, MAX_HTTP2_FRAME, STREAM_WINDOW, Tls, TlsIdentity},
+    connect::{CONNECTION_WINDOW, MAX_HTTP2_FRAME, STREAM_WINDOW},
     socket::Socket,
 };
-use rustls::{
-    RootCertStore, ServerConfig,
-    pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
-    server::WebPkiClientVerifier,
-};
+use rustls::pki_types::CertificateDer;
 use tokio::{
     io::{AsyncRead, AsyncWrite},
     net::{TcpListener, TcpStream},
-    sync::Semaphore,
+    sync::{Semaphore, watch},
     time::{sleep, timeout},
 };
-use tokio_rustls::TlsAcceptor;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 use tower::ServiceExt;
 
 use crate::{
-    access::{Caller, Security},
+    access::Caller,
     lingering,
+    security::{InForce, Security},
 };
 
 const MAX_CONNECTIONS: usize = 4096;
@@ -41,7 +38,7 @@ const HANDSHAKE_DEADLINE: Duration = Duration::from_secs(10);
 /// A peer that takes nothing of what is sent to it for this long loses its connection.
 #[cfg(target_os = "linux")]
 const WRITE_DEADLINE: Duration = Duration::from_secs(600);
-/// How long calls in flight get to finish after a shutdown is asked for.
+/// How long calls in flight get to finish once their connection is to be closed.
 const SHUTDOWN_DEADLINE: Duration = Duration::from_secs(5);
 
 /// What one connection may carry.
@@ -91,23 +88,21 @@ pub struct PeerAddress(pub IpAddr);
 pub struct Listener {
     socket: TcpListener,
     address: SocketAddr,
-    tls: Option<TlsAcceptor>,
+    security: Security,
 }
 
 impl Listener {
     /// Binds `address`, unless that would open the daemon to the network without a token.
     pub async fn bind(address: SocketAddr, security: &Security) -> io::Result<Self> {
-        let is_open_to_anyone = !address.ip().is_loopback() && security.tokens.is_empty();
+        let is_open_to_anyone = !address.ip().is_loopback() && security.credentials().tokens.is_empty();
         if is_open_to_anyone && !security.insecure {
             return Err(io::Error::other(format!(
                 "{address} is open to the network: set a token (--token-file or REGROW_TOKEN), or pass --insecure"
             )));
         }
-        let tls = security.tls.as_ref().map(acceptor).transpose();
-        let tls = tls.map_err(|error| io::Error::other(format!("cannot set up TLS: {error}")))?;
         let socket = TcpListener::bind(address).await;
         let socket = socket.map_err(|error| io::Error::other(format!("cannot listen on {address}: {error}")))?;
-        Ok(Self { address: socket.local_addr()?, socket, tls })
+        Ok(Self { address: socket.local_addr()?, socket, security: security.clone() })
     }
 
     /// The address that was bound, with the port that the system chose if it was given as 0.
@@ -117,7 +112,7 @@ impl Listener {
 
     /// That address as a URL.
     pub fn url(&self) -> String {
-        format!("{}://{}", if self.tls.is_some() { "https" } else { "http" }, self.address)
+        format!("{}://{}", if self.security.serves_tls() { "https" } else { "http" }, self.address)
     }
 
     /// Serves until `shutdown`, and then until the calls in flight end or their time is up.
@@ -129,7 +124,7 @@ impl Listener {
             match accepted {
                 Ok((stream, peer)) => {
                     let connection = Connection { peer, router: router.clone(), limits, shutdown: shutdown.clone() };
-                    let served = connection.serve(stream, self.tls.clone());
+                    let served = connection.serve(stream, self.security.subscribe());
                     connections.spawn(async move {
                         if let Err(error) = served.await {
                             tracing::debug!(%peer, %error, "a connection failed");
@@ -157,19 +152,22 @@ struct Connection {
 }
 
 impl Connection {
-    async fn serve(self, stream: TcpStream, tls: Option<TlsAcceptor>) -> Result<(), tower::BoxError> {
+    async fn serve(self, stream: TcpStream, mut in_force: watch::Receiver<InForce>) -> Result<(), tower::BoxError> {
         stream.set_nodelay(true)?;
         #[cfg(target_os = "linux")]
         socket2::SockRef::from(&stream).set_tcp_user_timeout(Some(WRITE_DEADLINE))?;
         timeout(HANDSHAKE_DEADLINE, stream.readable()).await??;
         let (stream, lingering) = lingering::lend(stream);
+        let tls = in_force.borrow_and_update().tls.as_ref().map(|tls| tls.acceptor());
         let served = match tls {
-            None => self.serve_http(stream, Caller::Anonymous).await,
+            None => self.serve_http(stream, Caller::Anonymous, pending()).await,
             Some(tls) => {
                 let stream = timeout(HANDSHAKE_DEADLINE, tls.accept(stream)).await??;
                 let (_, session) = stream.get_ref();
-                let caller = if session.peer_certificates().is_some() { Caller::Certified } else { Caller::Anonymous };
-                self.serve_http(stream, caller).await
+                match session.peer_certificates().map(<[_]>::to_vec) {
+                    Some(chain) => self.serve_http(stream, Caller::Certified, until_distrusted(&chain, in_force)).await,
+                    None => self.serve_http(stream, Caller::Anonymous, pending()).await,
+                }
             }
         };
         self.shutdown.run_until_cancelled(lingering.close()).await;
@@ -180,6 +178,7 @@ impl Connection {
         &self,
         stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
         caller: Caller,
+        distrusted: impl Future<Output = ()>,
     ) -> Result<(), tower::BoxError> {
         let router = self.router.clone();
         let peer = PeerAddress(self.peer.ip());
@@ -190,34 +189,21 @@ impl Connection {
         });
         let builder = self.limits.server();
         let mut connection = std::pin::pin!(builder.serve_connection(TokioIo::new(Socket::new(stream)), service));
-        if let Some(result) = self.shutdown.run_until_cancelled(connection.as_mut()).await {
-            return result;
+        tokio::select! {
+            result = connection.as_mut() => return result,
+            _ = self.shutdown.run_until_cancelled(distrusted) => {}
         }
         connection.as_mut().graceful_shutdown();
-        connection.await
+        timeout(SHUTDOWN_DEADLINE, connection).await?
     }
 }
 
-/// Client certificates are optional in the handshake, as clients have none; the guard asks for
-/// one on calls between daemons. With no authority, none is asked for.
-fn acceptor(tls: &Tls) -> Result<TlsAcceptor, tower::BoxError> {
-    let TlsIdentity { certificate, key } = tls.identity.as_ref().ok_or("a daemon needs tls_cert and tls_key")?;
-    #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds in seconds with only a C compiler")]
-    let provider = Arc::new(rustls::crypto::ring::default_provider());
-    let builder = ServerConfig::builder_with_provider(provider.clone()).with_safe_default_protocol_versions()?;
-    let builder = if tls.authority.is_empty() {
-        builder.with_no_client_auth()
-    } else {
-        let mut roots = RootCertStore::empty();
-        for authority in CertificateDer::pem_slice_iter(&tls.authority) {
-            roots.add(authority?)?;
+/// Returns once the authorities have been replaced by some that do not vouch for a caller's certificate.
+async fn until_distrusted(chain: &[CertificateDer<'_>], mut in_force: watch::Receiver<InForce>) {
+    while in_force.changed().await.is_ok() {
+        if in_force.borrow().tls.as_ref().is_some_and(|tls| tls.verify(chain).is_err()) {
+            return;
         }
-        builder.with_client_cert_verifier(
-            WebPkiClientVerifier::builder_with_provider(roots.into(), provider).allow_unauthenticated().build()?,
-        )
-    };
-    let chain = CertificateDer::pem_slice_iter(certificate).collect::<Result<_, _>>()?;
-    let mut config = builder.with_single_cert(chain, PrivateKeyDer::from_pem_slice(key)?)?;
-    config.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
-    Ok(TlsAcceptor::from(Arc::new(config)))
+    }
+    pending().await
 }

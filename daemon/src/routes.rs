@@ -19,8 +19,9 @@ use tonic::{Code, Status, service::Routes};
 use tracing::Instrument;
 
 use crate::{
-    access::{self, Caller, Guard, Right, Security},
+    access::{self, Caller, Right},
     metrics::{self, Metrics},
+    security::Security,
 };
 
 /// What logs and metrics call a read of a shard as a plain body.
@@ -30,7 +31,7 @@ const PLAIN_READ: &str = "Node/ReadShardPlain";
 const RECOVER: &str = "/regrow.v1.Admin/Recover";
 
 struct Gate {
-    guard: Guard,
+    security: Security,
     metrics: Metrics,
 }
 
@@ -38,7 +39,7 @@ impl Gate {
     /// Checks the caller's credentials and its protocol version, and returns its right.
     fn admit(&self, request: &Request, needed: Right) -> Result<Right, Status> {
         let caller = request.extensions().get().copied().unwrap_or(Caller::Anonymous);
-        let right = self.guard.admit(needed, request.headers(), caller)?;
+        let right = self.security.admit(needed, request.headers(), caller)?;
         let user_agent = request.headers().get(header::USER_AGENT).and_then(|value| value.to_str().ok());
         let must_state_it = needed == Right::Cluster || request.uri().path() == RECOVER;
         let unversioned = if must_state_it { Unversioned::Refused } else { Unversioned::Served };
@@ -71,7 +72,7 @@ pub async fn assemble(
         .add_service(health)
         .add_service(reflection().build_v1().expect("the descriptors were built with this program"))
         .add_service(reflection().build_v1alpha().expect("the descriptors were built with this program"));
-    let gate = Arc::new(Gate { guard: Guard::new(security), metrics });
+    let gate = Arc::new(Gate { security: security.clone(), metrics });
     let scraped = gate.clone();
     services
         .into_axum_router()

@@ -1,4 +1,4 @@
-//! The keys that a gateway is given when it starts. They open every bucket.
+//! The keys that a gateway has in its own settings. They open every bucket.
 
 use std::{collections::HashMap, fmt, sync::Arc};
 

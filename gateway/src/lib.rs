@@ -29,9 +29,10 @@ use std::{io, net::SocketAddr, num::NonZeroU16, time::Duration};
 pub use keys::{InvalidKey, Keys};
 use regrow_client::Client;
 use regrow_daemon::{
-    access::Security,
     listener::{HttpLimits, Listener},
+    security::Security,
 };
+use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
 /// How a gateway serves.
@@ -40,7 +41,7 @@ pub struct Config {
     /// The address to listen on.
     pub listen: SocketAddr,
     /// Keys that open every bucket. Those in the cluster's catalog are accepted as well, so there may be none.
-    pub keys: Keys,
+    pub keys: watch::Receiver<Keys>,
     /// Domains under which `BUCKET.DOMAIN` names a bucket. Any other host is served path style.
     pub domains: Vec<String>,
     /// The tokens that may read the metrics, and the certificate that S3 clients are shown.
@@ -60,7 +61,7 @@ pub struct Gateway {
 impl Gateway {
     /// Checks the settings and binds the port. The cluster need not be up yet.
     pub async fn bind(client: Client, config: Config) -> io::Result<Self> {
-        if config.keys.is_empty() {
+        if config.keys.borrow().is_empty() {
             tracing::info!("this gateway has no keys of its own, and so accepts only those of `regrow key create`");
         }
         if config.stall_timeout.is_zero() {

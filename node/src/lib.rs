@@ -31,9 +31,9 @@ use std::{
 };
 
 use regrow_daemon::{
-    access::Security,
     listener::{HttpLimits, Listener},
     routes,
+    security::Security,
 };
 use regrow_proto::{
     blocking,

@@ -72,9 +72,15 @@ impl v1::ClusterStatus {
         self.health == "healthy"
     }
 
-    /// The notices without the warnings about hosts and clocks, which may stand for long and hold up no work.
+    /// The notices without the warnings about hosts, clocks and certificates, which may stand for long and hold up no work.
     pub fn pressing_notices(&self) -> impl Iterator<Item = &String> {
-        let warnings = || self.profiles.iter().map(|profile| &profile.host_warning).chain([&self.clock_warning]);
+        let warnings = || {
+            self.profiles
+                .iter()
+                .map(|profile| &profile.host_warning)
+                .chain([&self.clock_warning])
+                .chain(&self.certificate_warnings)
+        };
         self.notices.iter().filter(move |&notice| warnings().all(|warning| warning != notice))
     }
 }

@@ -39,7 +39,7 @@ const RIGHTS: [(&str, &str); 4] = [
         WRITE,
         "Node/WriteShard Node/WriteShards Objects/CreateBucket Objects/DeleteBucket Objects/Delete Objects/Begin Objects/Place \
          Objects/Record Objects/Commit Objects/CommitAndBegin Objects/Abort Objects/BeginPart \
-         Objects/CommitPart Objects/Complete Objects/PutSetting Objects/Amend",
+         Objects/CommitPart Objects/Complete Objects/PutSetting Objects/Amend Admin/ReportCertificates",
     ),
     (
         ADMIN,

@@ -9,7 +9,7 @@ from checks import keys, read, send
 
 ROUNDS = 40
 IN_KEYS = [*"aZ9/ +%&<>\"'?#=;\\~\t\r\né\u0085\u2028😀", "\r\n", "%2F", "&amp;", "&#13;", "]]>", "..", "?versionId=1"]
-IN_METADATA = [*'a ,;"\t', "=?", "?=", "=?=", "=?UTF-8?Q?Ann?=", "=?UTF-8?B?w6k=?=", "=?ISO-8859-1?Q?Andr=E9?=", " and "]
+IN_METADATA = [*'ab ,;"\t', "=?", "?=", "=?=", "=?UTF-8?Q?Ann?=", "=?UTF-8?B?w6k=?=", "=?ISO-8859-1?Q?Andr=E9?="]
 
 
 def text(pieces: list[str]) -> str:

@@ -1,7 +1,6 @@
 //! Outgoing connections: tokens, TLS, deadlines and one shared channel an address.
 
 use std::{
-    fmt,
     num::NonZeroUsize,
     sync::{Arc, OnceLock},
     time::Duration,
@@ -9,21 +8,25 @@ use std::{
 
 use hyper_util::{client::legacy::connect::HttpConnector, rt::TokioIo};
 use lru::LruCache;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 use regrow_proto::{
     id::RequestId,
     limits::{FRAME_LEN, Invalid},
     protocol,
     v1::{PingRequest, PingResponse, ReadShardRequest, WriteShardRequest, node_client::NodeClient},
 };
-use tokio::net::TcpStream;
+use rustls::pki_types::ServerName;
+use tokio::{net::TcpStream, time::timeout};
+use tokio_rustls::{TlsConnector, client::TlsStream};
+use tokio_util::either::Either;
 use tonic::{
     Request, Response, Status,
     metadata::{Ascii, MetadataValue},
-    transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Identity},
+    transport::{Channel, Endpoint},
 };
-use tower::ServiceExt;
+use tower::{BoxError, ServiceExt};
 
+pub use crate::credentials::{Tls, TlsIdentity, Token};
 use crate::{batches::Batches, socket::Socket};
 
 /// HTTP/2 window for one stream.
@@ -41,62 +44,17 @@ const PING_DEADLINE: Duration = Duration::from_secs(5);
 const NODE_PATIENCE: Duration = Duration::from_secs(10);
 const CACHED_CHANNELS: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
 
-/// A secret that does not print.
-#[derive(Clone)]
-pub struct Token(String);
-
-impl Token {
-    /// Takes a token as people paste or save it, with white space around it.
-    pub fn new(text: &str) -> Result<Self, Invalid> {
-        let text = text.trim_start_matches('\u{feff}').trim();
-        if text.is_empty() || !text.bytes().all(|byte| byte.is_ascii_graphic()) {
-            return Err(Invalid("a token is one word of printable ASCII".into()));
-        }
-        Ok(Self(text.to_owned()))
-    }
-
-    /// The secret itself.
-    pub fn reveal(&self) -> &str {
-        &self.0
-    }
-}
-
-impl fmt::Debug for Token {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("Token(..)")
-    }
-}
-
-/// Certificates and keys, as PEM.
-#[derive(Clone)]
-pub struct Tls {
-    /// The authority that signs the cluster's certificates.
-    pub authority: Vec<u8>,
-    /// A daemon's own certificate and key. Clients have none.
-    pub identity: Option<TlsIdentity>,
-}
-
-/// A certificate and its private key, as PEM.
-#[derive(Clone)]
-pub struct TlsIdentity {
-    /// The certificate.
-    pub certificate: Vec<u8>,
-    /// The key.
-    pub key: Vec<u8>,
-}
-
-impl fmt::Debug for Tls {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("Tls(..)")
-    }
-}
-
-/// Makes channels and requests with one set of credentials.
+/// Makes channels and requests. Its clones share their credentials.
 #[derive(Clone, Debug, Default)]
 pub struct Connector {
+    credentials: Arc<RwLock<Credentials>>,
+    nodes: Arc<Peers>,
+}
+
+#[derive(Debug, Default)]
+struct Credentials {
     bearer: Option<MetadataValue<Ascii>>,
     tls: Option<Tls>,
-    nodes: Arc<Peers>,
 }
 
 /// The connections to the nodes that were used last, by their address.
@@ -130,17 +88,25 @@ impl Peer {
 impl Connector {
     /// A connector that presents these credentials.
     pub fn new(token: Option<&Token>, tls: Option<Tls>) -> Self {
-        let bearer = token.and_then(|token| format!("Bearer {}", token.0).parse::<MetadataValue<Ascii>>().ok());
+        let connector = Self::default();
+        connector.replace_credentials(token, tls);
+        connector
+    }
+
+    /// Presents this token from the next request on, and these certificates from the next connection on.
+    /// Once it has made a channel, TLS cannot be turned on or off.
+    pub fn replace_credentials(&self, token: Option<&Token>, tls: Option<Tls>) {
+        let bearer = token.and_then(|token| format!("Bearer {}", token.reveal()).parse::<MetadataValue<Ascii>>().ok());
         let bearer = bearer.map(|mut value| {
             value.set_sensitive(true);
             value
         });
-        Self { bearer, tls, nodes: Arc::default() }
+        *self.credentials.write() = Credentials { bearer, tls };
     }
 
     /// Checks an address, and gives it the scheme that these credentials imply if it has none.
     pub fn url(&self, address: &str) -> Result<String, Invalid> {
-        let scheme = if self.tls.is_some() { "https" } else { "http" };
+        let scheme = if self.credentials.read().tls.is_some() { "https" } else { "http" };
         let address = address.trim().trim_end_matches('/');
         let url = if address.contains("://") { address.to_owned() } else { format!("{scheme}://{address}") };
         let uri = url.parse::<http::Uri>().ok().filter(|uri| uri.host().is_some_and(|host| !host.is_empty()));
@@ -156,26 +122,26 @@ impl Connector {
     /// unanswered for `patience`.
     pub fn channel(&self, address: &str, patience: Duration) -> Result<Channel, Invalid> {
         let url = self.url(address)?;
-        let unusable = |error: tonic::transport::Error| {
-            Invalid(format!("cannot use {url}: {}", regrow_proto::refusal::describe(&Status::from_error(error.into()))))
+        let unusable = |error: BoxError| {
+            Invalid(format!("cannot use {url}: {}", regrow_proto::refusal::describe(&Status::from_error(error))))
         };
-        let mut endpoint = Endpoint::from_shared(url.clone())
+        if let Some(tls) = &self.credentials.read().tls {
+            tls.client_config().map_err(unusable)?;
+        }
+        let origin: http::Uri = url.parse().map_err(|error| unusable(Box::new(error)))?;
+        // tonic would keep its first certificates for good. So it is told of plain HTTP, and `dial` adds the TLS.
+        let endpoint = Endpoint::from_shared(url.replacen("https://", "http://", 1))
             .and_then(|endpoint| endpoint.user_agent(protocol::user_agent()))
-            .map_err(unusable)?
+            .map_err(|error| unusable(error.into()))?
+            .origin(origin.clone())
             .initial_stream_window_size(STREAM_WINDOW)
             .initial_connection_window_size(CONNECTION_WINDOW)
             .max_frame_size(MAX_HTTP2_FRAME)
             .http2_keep_alive_interval(patience / 2)
             .keep_alive_timeout(patience);
-        if let Some(tls) = &self.tls {
-            let mut config =
-                ClientTlsConfig::new().ca_certificate(Certificate::from_pem(&tls.authority)).timeout(CONNECT_TIMEOUT);
-            if let Some(TlsIdentity { certificate, key }) = &tls.identity {
-                config = config.identity(Identity::from_pem(certificate, key));
-            }
-            endpoint = endpoint.tls_config(config).map_err(unusable)?;
-        }
-        Ok(endpoint.connect_with_connector_lazy(tower::service_fn(dial)))
+        let credentials = self.credentials.clone();
+        let dialer = tower::service_fn(move |_| dial(origin.clone(), credentials.read().tls.clone()));
+        Ok(endpoint.connect_with_connector_lazy(dialer))
     }
 
     /// A client for the node at `url`.
@@ -205,7 +171,7 @@ impl Connector {
     /// Wraps a message with the token and the request's id.
     pub fn request<T>(&self, id: RequestId, message: T) -> Request<T> {
         let mut request = Request::new(message);
-        if let Some(bearer) = &self.bearer {
+        if let Some(bearer) = &self.credentials.read().bearer {
             request.metadata_mut().insert("authorization", bearer.clone());
         }
         if let Ok(id) = id.to_string().parse() {
@@ -215,20 +181,27 @@ impl Connector {
     }
 }
 
-/// Opens the connection beneath a channel, and beneath its TLS.
-async fn dial(address: http::Uri) -> Result<TokioIo<Socket<TcpStream>>, tower::BoxError> {
+type Stream = Either<Socket<TcpStream>, TlsStream<Socket<TcpStream>>>;
+
+/// Opens the connection beneath a channel.
+async fn dial(address: http::Uri, tls: Option<Tls>) -> Result<TokioIo<Stream>, BoxError> {
     let mut connector = HttpConnector::new();
     connector.enforce_http(false);
     connector.set_nodelay(true);
     connector.set_connect_timeout(Some(CONNECT_TIMEOUT));
-    let stream = connector.oneshot(address).await?.into_inner();
-    Ok(TokioIo::new(Socket::new(stream)))
+    let socket = Socket::new(connector.oneshot(address.clone()).await?.into_inner());
+    let Some(tls) = tls else { return Ok(TokioIo::new(Either::Left(socket))) };
+    let host = address.host().unwrap_or_default().trim_matches(['[', ']']);
+    let handshake =
+        TlsConnector::from(Arc::new(tls.client_config()?)).connect(ServerName::try_from(host)?.to_owned(), socket);
+    let stream = timeout(CONNECT_TIMEOUT, handshake).await.map_err(|_| "the TLS handshake has timed out")??;
+    Ok(TokioIo::new(Either::Right(stream)))
 }
 
 /// Gives a call a deadline. Dropping the call at the deadline cancels it at the server too.
 pub async fn within<T>(deadline: Duration, call: impl Future<Output = Result<T, Status>>) -> Result<T, Status> {
     let late = |_| Status::deadline_exceeded(format!("no answer within {deadline:.0?}"));
-    tokio::time::timeout(deadline, call).await.map_err(late)?
+    timeout(deadline, call).await.map_err(late)?
 }
 
 #[cfg(test)]

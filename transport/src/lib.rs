@@ -5,6 +5,7 @@
 mod batches;
 pub mod connect;
 pub mod coordinators;
+pub mod credentials;
 pub mod pacer;
 pub mod plain;
 pub mod shard_io;

@@ -1,12 +1,16 @@
 //! `regrow recover` and `regrow catalog`.
 
-use std::path::PathBuf;
+use std::{io, path::PathBuf};
 
 use anyhow::{Context, Result};
 use serde_json::json;
-use tokio::{fs::File, io::BufWriter};
+use tokio::{
+    fs::File,
+    io::{AsyncSeekExt, BufWriter},
+};
 
 use crate::{
+    input::{self, is_standard_stream},
     objects::destination::{Destination, Readers},
     output::{count, printable, size},
     settings::Global,
@@ -22,9 +26,15 @@ pub struct RecoverArgs {
 #[derive(clap::Subcommand)]
 pub enum Command {
     /// Write a copy of the catalog, while the cluster goes on serving
-    Export { file: PathBuf },
+    Export {
+        /// The file to write, or - for standard output
+        file: PathBuf,
+    },
     /// Load an export into a coordinator whose catalog is empty
-    Import { file: PathBuf },
+    Import {
+        /// The export, or - for standard input
+        file: PathBuf,
+    },
 }
 
 pub async fn recover(args: RecoverArgs, global: &Global) -> Result<()> {
@@ -80,6 +90,9 @@ pub async fn recover(args: RecoverArgs, global: &Global) -> Result<()> {
 pub async fn run(command: Command, global: &Global) -> Result<()> {
     let admin = global.client()?.admin();
     match command {
+        Command::Export { file: path } if is_standard_stream(&path) => {
+            Ok(admin.export_catalog(BufWriter::new(tokio::io::stdout())).await?)
+        }
         Command::Export { file: path } => {
             // It holds the secrets of the S3 keys.
             let (destination, file) = Destination::named(&path, Readers::OwnerOnly)?;
@@ -93,11 +106,24 @@ pub async fn run(command: Command, global: &Global) -> Result<()> {
             global.report(&json!({ "file": path.to_string_lossy(), "size": metadata.len() }), text)
         }
         Command::Import { file: path } => {
-            let file = File::open(&path).await.with_context(|| format!("cannot read {}", path.display()))?;
+            let file = seekable(File::from_std(input::open(&path)?))
+                .await
+                .with_context(|| format!("cannot read {}", path.display()))?;
             admin.import_catalog(file).await.with_context(|| format!("cannot import {}", path.display()))?;
             let text =
                 format!("imported {}; `regrow status` says whether the nodes know of later changes", path.display());
             global.report(&json!({ "file": path.to_string_lossy() }), text)
         }
     }
+}
+
+/// An import reads its export twice, so a pipe is copied into a file that has no name.
+async fn seekable(mut export: File) -> io::Result<File> {
+    if export.metadata().await?.is_file() {
+        return Ok(export);
+    }
+    let mut copy = File::from_std(tempfile::tempfile()?);
+    tokio::io::copy(&mut export, &mut copy).await?;
+    copy.rewind().await?;
+    Ok(copy)
 }

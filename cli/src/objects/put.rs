@@ -1,10 +1,6 @@
 //! `regrow put`.
 
-use std::{
-    io,
-    os::fd::AsFd,
-    path::{Path, PathBuf},
-};
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use futures::{StreamExt, stream};
@@ -19,7 +15,7 @@ use super::{
     tree::{self, Entry, Kind},
     upload,
 };
-use crate::{output, settings::Global};
+use crate::{input, output, settings::Global};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -77,21 +73,19 @@ pub struct Input {
 }
 
 pub async fn open_file(path: &Path) -> Result<Input> {
+    // The shell may have opened it on a file, which can change like any other.
+    if input::is_standard_input(path) {
+        return Ok(Input { file: File::from_std(input::open(path)?), len: None });
+    }
     let file = File::open(path).await.with_context(|| format!("cannot read {}", path.display()))?;
     let metadata = file.metadata().await?;
     ensure!(!metadata.is_dir(), "{} is a folder: `regrow put -r` stores all that is in one", path.display());
     Ok(Input { file, len: metadata.is_file().then_some(metadata.len()) })
 }
 
-/// The shell may have opened it on a file, which can change like any other.
-fn standard_input() -> Result<Input> {
-    let descriptor = io::stdin().as_fd().try_clone_to_owned().context("cannot read standard input")?;
-    Ok(Input { file: File::from_std(descriptor.into()), len: None })
-}
-
 pub async fn run(mut args: Args, global: &Global) -> Result<()> {
     let client = global.client()?;
-    let from_stdin = args.source == Path::new("-");
+    let from_stdin = input::is_standard_stream(&args.source);
     if args.recursive && !from_stdin && args.source.is_dir() {
         let totals = fit::in_bucket(&client, &args.target.bucket, args.profile.as_ref(), put_folder(&client, &args));
         return report_all(global, "stored", totals.await?);
@@ -101,7 +95,7 @@ pub async fn run(mut args: Args, global: &Global) -> Result<()> {
         let name = args.source.file_name().and_then(|name| name.to_str());
         args.target.key += name.with_context(|| format!("{} has no name to use: give a key", args.source.display()))?;
     }
-    let input = if from_stdin { standard_input()? } else { open_file(&args.source).await? };
+    let input = open_file(&args.source).await?;
     args.target.need_key()?;
     regrow_proto::limits::check_name(&args.target.bucket, &args.target.key)?;
 

@@ -1,6 +1,7 @@
 //! Operators' commands and reports, each of which needs several of the other parts.
 
 mod buckets;
+mod certificates;
 mod clock_notice;
 mod confirmation;
 mod dependence;
@@ -16,6 +17,9 @@ mod widen;
 
 use std::{sync::Arc, time::Duration};
 
+use parking_lot::Mutex;
+
+use self::certificates::CertificateReports;
 use crate::{
     agenda::Agenda,
     buckets::Buckets,
@@ -55,12 +59,24 @@ pub(crate) struct Admin {
     uploads: Arc<Uploads>,
     surveyor: Arc<Surveyor>,
     repairer: Arc<Repairer>,
+    certificates: Mutex<CertificateReports>,
 }
 
 impl Admin {
     pub fn new(parts: Parts) -> Self {
         let Parts { term, agenda, buckets, keyring, roster, labeller, uploads, surveyor, repairer } = parts;
-        Self { term, agenda, buckets, keyring, roster, labeller, uploads, surveyor, repairer }
+        Self {
+            term,
+            agenda,
+            buckets,
+            keyring,
+            roster,
+            labeller,
+            uploads,
+            surveyor,
+            repairer,
+            certificates: Mutex::default(),
+        }
     }
 
     /// Saves often while the term is young, so that even a short one hands on most of its time.

@@ -81,6 +81,8 @@ impl Admin {
             None => self.notices(&view, &findings, &profiles, backlog.waiting),
         };
         notices.extend(clock_warning.clone());
+        let certificate_warnings = self.certificates.lock().warnings(self.term.now_ms());
+        notices.extend(certificate_warnings.clone());
         report!(ClusterStatus {
             version: env!("CARGO_PKG_VERSION").into(),
             default_profile: self.term.policy().code.profile().to_string(),
@@ -89,6 +91,7 @@ impl Admin {
             zones: zones,
             hosts: hosts,
             clock_warning: clock_warning.unwrap_or_default(),
+            certificate_warnings: certificate_warnings,
             whole: is_whole,
             profiles: profiles.statuses,
             nodes: nodes,

@@ -6,6 +6,7 @@ use regrow_client::{Client, gateway};
 use regrow_daemon::signature::SigningKey;
 use regrow_proto::v1::CheckSignatureRequest;
 use s3s::{S3Error, S3Result, s3_error};
+use tokio::sync::watch;
 
 use crate::{
     access::{Power, Rights},
@@ -15,7 +16,7 @@ use crate::{
 };
 
 pub struct Verifier {
-    own_keys: Keys,
+    own_keys: watch::Receiver<Keys>,
     client: Client,
     /// The signing keys that the coordinator has lent, each of which saves it the calls of the next moments.
     lent: Recent<Loan, Verified>,
@@ -35,12 +36,12 @@ pub struct Verified {
 }
 
 impl Verifier {
-    pub fn new(own_keys: Keys, client: Client) -> Self {
+    pub fn new(own_keys: watch::Receiver<Keys>, client: Client) -> Self {
         Self { own_keys, client, lent: Recent::default() }
     }
 
     pub async fn verify(&self, request: CheckSignatureRequest) -> S3Result<Verified> {
-        let known = match self.own_keys.get(&request.access_key) {
+        let known = match self.own_keys.borrow().get(&request.access_key) {
             Some(key) => Some(Verified {
                 rights: key.rights.clone(),
                 signing_key: Some(SigningKey::new(&key.secret, request.scope.as_deref())),

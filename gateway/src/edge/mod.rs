@@ -21,8 +21,9 @@ use axum::{
 use http::{HeaderMap, HeaderValue, Method, StatusCode, Version, header};
 use regrow_client::Client;
 use regrow_daemon::{
-    access::{Caller, Guard, Right},
+    access::{Caller, Right},
     metrics::{self, Metrics},
+    security::Security,
 };
 use regrow_proto::id::RequestId;
 use s3s::{S3Result, service::S3Service};
@@ -49,7 +50,7 @@ struct Edge {
     documents: Documents,
     store: Store,
     s3: S3Service,
-    guard: Guard,
+    security: Security,
     metrics: Metrics,
     stall_timeout: Duration,
     /// `http` or `https`.
@@ -67,10 +68,10 @@ pub fn router(client: Client, hosts: Hosts, config: Config) -> Router {
         documents: Documents::new(),
         s3: handover::service(store.clone()),
         store,
-        guard: Guard::new(&config.security),
+        security: config.security.clone(),
         metrics: Metrics::new(move |samples| transfers.sample(samples)),
         stall_timeout: config.stall_timeout,
-        scheme: if config.security.tls.is_some() { "https" } else { "http" },
+        scheme: if config.security.serves_tls() { "https" } else { "http" },
     }))
 }
 
@@ -96,7 +97,7 @@ impl Edge {
         }
         Some(match page {
             "healthz" => "ok\n".into_response(),
-            "metrics" => match self.guard.admit(Right::Read, request.headers(), Caller::Anonymous) {
+            "metrics" => match self.security.admit(Right::Read, request.headers(), Caller::Anonymous) {
                 Ok(_) => ([(header::CONTENT_TYPE, metrics::CONTENT_TYPE)], self.metrics.render()).into_response(),
                 Err(refusal) => {
                     let challenge = [(header::WWW_AUTHENTICATE, "Bearer")];
