@@ -1,4 +1,4 @@
-//! Converting the old layout. `tests/cluster/stored` has directories that release 1 itself wrote.
+//! Converting the old layout. `cli/tests/cluster/stored` has directories that release 1 itself wrote.
 
 use regrow_daemon::record::encode;
 

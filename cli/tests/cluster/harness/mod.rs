@@ -11,7 +11,7 @@ mod image;
 #[cfg(target_os = "linux")]
 mod io;
 mod liar;
-#[path = "../../postgres_server.rs"]
+#[path = "../../../../tests/postgres_server.rs"]
 pub mod postgres_server;
 pub mod proxy;
 pub mod replicated;

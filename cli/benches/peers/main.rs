@@ -3,19 +3,19 @@
 //! `cargo bench -p regrow --bench peers [-- SECTION…]`
 
 #[allow(unused, reason = "the tests use the rest")]
-#[path = "../tests/cluster/harness/mod.rs"]
+#[path = "../../tests/cluster/harness/mod.rs"]
 mod harness;
 
 #[allow(unused, reason = "the tests use the rest")]
-#[path = "../tests/cluster/raw.rs"]
+#[path = "../../tests/cluster/raw.rs"]
 mod raw;
 
 #[allow(unused, reason = "the tests use the rest")]
-#[path = "../tests/cluster/s3/wire.rs"]
+#[path = "../../tests/cluster/s3/wire.rs"]
 mod s3_wire;
 
 /// The library is measured with the allocator that the program gives it.
-#[path = "../cli/src/allocator.rs"]
+#[path = "../../src/allocator.rs"]
 mod allocator;
 
 mod catalogs;

@@ -257,7 +257,7 @@ async fn generated_secrets_are_private_kept_and_enough_for_the_example_config() 
     cli(&["secrets", "etc"]).await.ok();
     assert_eq!(secrets(), first);
 
-    let example = include_str!("../../deploy/regrow.example.toml");
+    let example = include_str!("../../../deploy/regrow.example.toml");
     let example = example.replace("/etc/regrow", dir.path().join("etc").to_str().unwrap());
     fs::write(dir.path().join("regrow.toml"), &example).unwrap();
     let mut coordinator = Setup::new(0).daemon("coordinator", dir.path().join("coordinator"));

@@ -91,9 +91,9 @@ async fn the_alerts_and_the_manual_name_real_metrics_and_callers_add_no_series()
     assert!(!series.contains("Invented"), "{series}");
 
     let served = metric_names(&series);
-    let alerted = metric_names(include_str!("../../deploy/alerts.yaml"));
+    let alerted = metric_names(include_str!("../../../deploy/alerts.yaml"));
     assert!(!alerted.is_empty() && alerted.is_subset(&served), "{:?}", alerted.difference(&served));
-    let mut documented = metric_names(include_str!("../../docs/monitoring.md"));
+    let mut documented = metric_names(include_str!("../../../docs/monitoring.md"));
     documented.retain(|name| !name.starts_with("regrow_s3_"));
     assert_eq!(documented, served);
 }

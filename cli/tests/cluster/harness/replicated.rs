@@ -7,7 +7,7 @@ use regrow_proto::v1::{Empty, admin_client::AdminClient};
 use super::{Cluster, Daemon, Setup, postgres_server::PostgresServer, until};
 
 #[cfg(feature = "etcd")]
-#[path = "../../etcd_members.rs"]
+#[path = "../../../../tests/etcd_members.rs"]
 mod etcd_members;
 #[cfg(feature = "etcd")]
 pub use etcd_members::EtcdMembers;

@@ -43,7 +43,7 @@ fn contents(key: &str, len: usize) -> Vec<u8> {
 }
 
 pub fn versions() -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join("../tests/cluster/stored")
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/cluster/stored")
 }
 
 pub async fn check_all(cluster: &Cluster) {
