@@ -2,22 +2,6 @@
 //!
 //! `cargo bench -p regrow --bench peers [-- SECTION…]`
 
-#[allow(unused, reason = "the tests use the rest")]
-#[path = "../../tests/cluster/harness/mod.rs"]
-mod harness;
-
-#[allow(unused, reason = "the tests use the rest")]
-#[path = "../../tests/cluster/raw.rs"]
-mod raw;
-
-#[allow(unused, reason = "the tests use the rest")]
-#[path = "../../tests/cluster/s3/wire.rs"]
-mod s3_wire;
-
-/// The library is measured with the allocator that the program gives it.
-#[path = "../../src/allocator.rs"]
-mod allocator;
-
 mod catalogs;
 mod contender;
 mod coordinator;
@@ -33,7 +17,12 @@ mod table;
 mod usage;
 
 use harness::Setup;
+use regrow_harness::{self as harness, raw, s3_wire};
 use table::Table;
+
+/// The library is measured with the allocator that the program gives it.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 const MIB: usize = 1 << 20;
 const GIB: usize = 1 << 30;

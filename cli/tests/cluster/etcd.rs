@@ -9,11 +9,7 @@ use tokio::{io::AsyncWriteExt, process::Command};
 use crate::{
     chaos::{Workload, kill_and_freeze_leaders, rounds},
     harness::{
-        STRIPE, Setup, data,
-        replicated::{EtcdMembers, Replicated},
-        run,
-        strict_etcd::StrictEtcd,
-        until,
+        STRIPE, Setup, data, etcd_members::EtcdMembers, replicated::Replicated, run, strict_etcd::StrictEtcd, until,
     },
     raw::fetch_from,
 };

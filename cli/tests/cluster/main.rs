@@ -2,7 +2,7 @@
 //!
 //! Random data comes from one seed, which a failing test prints; set `SEED` to repeat it.
 
-mod harness;
+use regrow_harness::{self as harness, raw};
 
 mod chaos;
 mod command_line;
@@ -17,7 +17,6 @@ mod operations;
 mod postgres;
 mod protocol;
 mod races;
-mod raw;
 mod s3;
 mod security;
 mod storage;

@@ -108,12 +108,10 @@ async fn sled_takes_an_object_of_100_000_stripes() {
 }
 
 #[cfg(feature = "etcd")]
-#[path = "../../../tests/etcd_members.rs"]
-mod etcd_members;
-
-#[cfg(feature = "etcd")]
 mod on_etcd {
-    use super::{etcd_members::EtcdMembers, *};
+    use regrow_harness::etcd_members::EtcdMembers;
+
+    use super::*;
 
     fn start() -> EtcdMembers {
         let [a, b] = [(); 2].map(|()| rand::random_range(1..=254u8));

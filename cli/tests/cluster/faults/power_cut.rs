@@ -11,6 +11,7 @@ use rand::{Rng, SeedableRng, rngs::StdRng};
 use crate::{
     chaos::Workload,
     harness::{Cluster, Daemon, Image, Setup, seed},
+    storage::until_the_vacuum_is_copying,
 };
 
 const CUTS: usize = 6;
@@ -42,7 +43,7 @@ async fn a_power_cut_loses_nothing_that_was_acknowledged() {
         workload.until_progress().await;
         tokio::time::sleep(Duration::from_millis(rng.random_range(0..3000))).await;
         if cut % 2 == 1 {
-            cluster.until_the_vacuum_is_copying().await;
+            until_the_vacuum_is_copying(&cluster).await;
         }
         disk.cut_power();
         join_all(daemons(&mut cluster).map(Daemon::kill)).await;

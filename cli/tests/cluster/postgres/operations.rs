@@ -103,7 +103,7 @@ async fn a_cluster_moves_from_sled_to_postgres_to_another_schema_and_back() {
 async fn a_cluster_moves_from_postgres_to_etcd_and_back() {
     let setup = Setup::new(6);
     let server = PostgresServer::start(&setup.host).await;
-    let etcd = crate::harness::replicated::EtcdMembers::start("http", &setup.host, &[]);
+    let etcd = crate::harness::etcd_members::EtcdMembers::start("http", &setup.host, &[]);
     let mut cluster = setup.with("postgres", server.url()).start().await;
     move_catalog(&mut cluster, "first", &[("etcd", &etcd.urls.join(","))]).await;
     move_catalog(&mut cluster, "second", &[("postgres", &server.url()), ("postgres_schema", "other")]).await;

@@ -4,9 +4,9 @@ mod bodies;
 mod keys;
 mod ordinary;
 mod uploads;
-mod wire;
 
 pub use keys::Application;
+use regrow_harness::s3_wire as wire;
 use tokio::{io::AsyncWriteExt, net::TcpStream};
 use wire::{Answer, Request};
 

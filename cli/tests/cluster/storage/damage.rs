@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use super::two_copies;
+use super::{delete_all, two_copies, until_disk_a_live_byte_is_under};
 use crate::harness::{objects, until};
 
 #[tokio::test]
@@ -33,7 +33,7 @@ async fn volumes_that_are_missing_or_cut_short_cost_only_their_shards() {
     cluster.until_tidy().await;
     cluster.until_status("no damaged volume is left", |status| status.pressing_notices().next().is_none()).await;
     assert!(!files[2].exists());
-    cluster.until_disk_a_live_byte_is_under(1.15).await;
+    until_disk_a_live_byte_is_under(&cluster, 1.15).await;
     cluster.check_without(&objects, &[&[1]]).await;
 }
 
@@ -65,12 +65,12 @@ async fn losing_every_index_and_the_catalog_brings_no_deleted_object_back() {
     cluster.shorten_grace().await;
     cluster.until_noticed().await;
     let first_volume = cluster.nodes[0].volume_files().remove(0);
-    cluster.delete_all(collected).await;
+    delete_all(&cluster, collected).await;
     cluster.until_tidy().await;
     until("the vacuum has run", async || (!first_volume.exists()).then_some(()).ok_or("it has not".into())).await;
     cluster.restart_coordinator(&[("grace", "10m")]).await;
     cluster.until_noticed().await;
-    cluster.delete_all(retired).await;
+    delete_all(&cluster, retired).await;
     let held = cluster.held().await;
 
     cluster.coordinator.kill().await;

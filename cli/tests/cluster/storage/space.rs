@@ -3,7 +3,7 @@
 use rand::{Rng, SeedableRng, rngs::StdRng};
 use regrow_client::reports::ClusterStatus;
 
-use super::two_copies;
+use super::{delete_all, two_copies, until_disk_a_live_byte_is_under, until_the_vacuum_is_copying};
 use crate::{
     harness::{objects, seed},
     observability::scrape,
@@ -15,14 +15,14 @@ async fn reclaimable_space_is_shown_and_comes_back_however_often_the_vacuum_is_k
     let all = objects("o", 160, &[150_000]);
     cluster.put_all(&all).await;
     cluster.until_tidy().await;
-    cluster.until_disk_a_live_byte_is_under(1.10).await;
+    until_disk_a_live_byte_is_under(&cluster, 1.10).await;
     let kept: Vec<_> = all.iter().step_by(2).cloned().collect();
     let deleted: Vec<_> = all.iter().skip(1).step_by(2).cloned().collect();
 
     // So little is left alone.
     cluster.shorten_grace().await;
     cluster.until_noticed().await;
-    cluster.delete_all(&deleted[..8]).await;
+    delete_all(&cluster, &deleted[..8]).await;
     let shows_it = |status: &ClusterStatus| {
         status.nodes.iter().all(|node| (1_200_000..2_000_000).contains(&node.reclaimable_bytes))
     };
@@ -32,13 +32,13 @@ async fn reclaimable_space_is_shown_and_comes_back_however_often_the_vacuum_is_k
 
     let mut rng = StdRng::seed_from_u64(seed());
     for some in deleted[8..].chunks(24) {
-        tokio::join!(cluster.until_the_vacuum_is_copying(), cluster.delete_all(some));
+        tokio::join!(until_the_vacuum_is_copying(&cluster), delete_all(&cluster, some));
         cluster.nodes[rng.random_range(0..2)].restart().await;
     }
     cluster.until_noticed().await;
     let status = cluster.until_tidy().await;
     assert_eq!(status.repair.unwrap().shards_rebuilt, 0);
-    cluster.until_disk_a_live_byte_is_under(1.25).await;
+    until_disk_a_live_byte_is_under(&cluster, 1.25).await;
     cluster.check_without(&kept, &[&[0], &[1]]).await;
 }
 
@@ -72,7 +72,7 @@ async fn a_full_node_deletes_vacuums_restarts_and_takes_shards_again_even_withou
         stored.retain(|object| !kept.contains(object));
         cluster.shorten_grace().await;
         cluster.until_noticed().await;
-        cluster.delete_all(&stored).await;
+        delete_all(&cluster, &stored).await;
         cluster.until_tidy().await;
         cluster.restart_coordinator(&[("grace", "10m")]).await;
         let again = objects("again", stored.len() / 2, &[object_len]);

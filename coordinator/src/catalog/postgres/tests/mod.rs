@@ -2,12 +2,11 @@
 
 mod leading;
 mod refusals;
-#[path = "../../../../../tests/postgres_server.rs"]
-mod server;
 mod tls;
 mod writes;
 
-use self::server::{PgBouncer, PostgresServer, url_of};
+use regrow_harness::postgres_server::{self as server, PgBouncer, PostgresServer, url_of};
+
 use super::*;
 use crate::{
     Secret,

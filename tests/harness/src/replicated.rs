@@ -4,13 +4,7 @@ use std::ops::{Deref, DerefMut};
 
 use regrow_proto::v1::{Empty, admin_client::AdminClient};
 
-use super::{Cluster, Daemon, Setup, postgres_server::PostgresServer, until};
-
-#[cfg(feature = "etcd")]
-#[path = "../../../../tests/etcd_members.rs"]
-mod etcd_members;
-#[cfg(feature = "etcd")]
-pub use etcd_members::EtcdMembers;
+use super::{Cluster, Daemon, Setup, etcd_members::EtcdMembers, postgres_server::PostgresServer, until};
 
 pub struct Replicated<Database> {
     /// Its `coordinator` is one of the two.
@@ -19,7 +13,6 @@ pub struct Replicated<Database> {
     pub database: Database,
 }
 
-#[cfg(feature = "etcd")]
 impl Replicated<EtcdMembers> {
     pub async fn on_etcd(setup: Setup, nodes: usize) -> Self {
         let etcd = EtcdMembers::start("http", &setup.host, &[]);

@@ -14,7 +14,7 @@ use tonic::{
     transport::Channel,
 };
 
-use crate::harness::Daemon;
+use super::Daemon;
 
 /// Credentials, and a connection to one daemon.
 pub struct Caller {

@@ -2,8 +2,6 @@
 //!
 //! It is Debian's, unless `POSTGRES_BIN` names the folder of another's programs.
 
-#![allow(dead_code, reason = "each of them uses a part")]
-
 use std::{
     fs,
     net::TcpListener,

@@ -27,22 +27,22 @@ impl Store {
 }
 
 /// Makes two tests of each function that takes a [`Store`].
+#[macro_export]
 macro_rules! in_both_stores {
     ($($test:ident),* $(,)?) => {$(
         mod $test {
             #[tokio::test]
             async fn in_sled() {
-                super::$test($crate::harness::Store::Sled).await;
+                super::$test($crate::Store::Sled).await;
             }
 
             #[tokio::test]
             async fn spilled() {
-                super::$test($crate::harness::Store::Files).await;
+                super::$test($crate::Store::Files).await;
             }
         }
     )*};
 }
-pub(crate) use in_both_stores;
 
 /// Objects of one stripe each, of these lengths in turn.
 pub fn objects(prefix: &str, count: usize, lengths: &[usize]) -> Objects {

@@ -1,9 +1,12 @@
 //! Starting clusters, breaking them, and waiting for things to happen.
 
+#![allow(missing_docs, reason = "only the workspace's own tests use it, and most names say it all")]
+
 mod clock;
 mod cluster;
 mod daemon;
 mod damage;
+pub mod etcd_members;
 #[cfg(target_os = "linux")]
 mod grey;
 #[cfg(target_os = "linux")]
@@ -11,16 +14,17 @@ mod image;
 #[cfg(target_os = "linux")]
 mod io;
 mod liar;
-#[path = "../../../../tests/postgres_server.rs"]
 pub mod postgres_server;
 pub mod proxy;
+pub mod raw;
 pub mod replicated;
 mod routines;
+pub mod s3_wire;
 mod shards;
-#[cfg(feature = "etcd")]
 pub mod strict_etcd;
 
 use std::{
+    path::PathBuf,
     process::Stdio,
     sync::LazyLock,
     time::{Duration, Instant},
@@ -33,7 +37,6 @@ pub use damage::{NEEDLE_LEN, copy_dir, files_under, flip_in_file, open_sled};
 #[cfg(target_os = "linux")]
 pub use image::Image;
 pub use proxy::{Proxies, Proxy, settled, traffic};
-pub(crate) use routines::in_both_stores;
 pub use routines::{Store, objects};
 use tokio::{io::AsyncWriteExt, process::Command};
 
@@ -72,7 +75,14 @@ pub async fn until<T>(what: &str, mut probe: impl AsyncFnMut() -> Result<T, Stri
 
 /// The `regrow` program, without the settings of whoever runs the tests.
 pub fn regrow() -> Command {
-    without_settings(Command::new(env!("CARGO_BIN_EXE_regrow")))
+    without_settings(Command::new(program()))
+}
+
+/// Cargo names the program to the tests and benchmarks of its package. One that is run without Cargo finds it above
+/// its own folder, `deps`.
+fn program() -> PathBuf {
+    let above_deps = || std::env::current_exe().unwrap().parent().unwrap().with_file_name("regrow");
+    std::env::var_os("CARGO_BIN_EXE_regrow").map_or_else(above_deps, PathBuf::from)
 }
 
 fn without_settings(mut command: Command) -> Command {

@@ -1,7 +1,5 @@
 //! A real etcd of three members on loopback, for the coordinator's tests and the cluster's.
 
-#![allow(dead_code, reason = "each of the two uses a part")]
-
 use std::{
     fs,
     net::TcpListener,
