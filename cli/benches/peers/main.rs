@@ -44,7 +44,7 @@ impl Mode {
 
     /// A cluster with the product's own heartbeat.
     fn setup(self, nodes: usize) -> Setup {
-        let setup = Setup::new(nodes).with_copies().with("suspect_after", "5s");
+        let setup = Setup::new(nodes).with("suspect_after", "5s");
         if self == Self::Spilled { setup.with("spill_above", "64KiB") } else { setup }
     }
 

@@ -75,7 +75,7 @@ async fn an_ordinary_user_keeps_its_term_when_its_token_expires_and_is_told_that
 #[tokio::test]
 async fn repair_and_collection_go_on_although_no_term_lasts_as_long_as_their_timeouts() {
     let mut cluster = Replicated::on_etcd(Setup::new(0).with("grace", "10s").with("lost_after", "10s"), 6).await;
-    cluster.fill(2).await;
+    cluster.fill_coded(2).await;
     cluster.add_nodes(1, |_, _| ()).await;
     cluster.nodes[0].kill().await;
     cluster.client.delete("b", "o1").await.unwrap();
@@ -94,8 +94,7 @@ async fn repair_and_collection_go_on_although_no_term_lasts_as_long_as_their_tim
 #[tokio::test]
 async fn nothing_is_lost_while_leaders_are_killed_and_frozen_and_etcd_members_die() {
     let rounds = rounds();
-    let mut cluster =
-        Replicated::on_etcd(Setup::new(0).with_copies().with("grace", "5s").with("lost_after", "4s"), 7).await;
+    let mut cluster = Replicated::on_etcd(Setup::new(0).with("grace", "5s").with("lost_after", "4s"), 7).await;
     let workload = Workload::start(&cluster.client).await;
     for round in 0..rounds {
         kill_and_freeze_leaders(&mut cluster, &workload).await;
@@ -221,7 +220,8 @@ async fn a_cluster_moves_from_sled_to_a_secured_etcd_and_back() {
 
 #[tokio::test]
 async fn a_catalog_of_release_1_in_etcd_builds_its_index_through_kills_and_then_shuts_release_1_out() {
-    let mut cluster = Replicated::on_etcd(Setup::new(0), 7).await;
+    // Release 1 coded every object.
+    let mut cluster = Replicated::on_etcd(Setup::new(0).with("copies_up_to", 0), 7).await;
     let mut objects = crate::harness::objects("o", 400, &[100]);
     cluster.put_all(&objects).await;
     cluster.other.stop().await;

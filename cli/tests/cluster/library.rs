@@ -13,7 +13,8 @@ use crate::harness::{STRIPE, Setup, data};
 
 #[tokio::test]
 async fn objects_of_every_size_read_back_whole_and_in_ranges_from_any_k_nodes() {
-    let mut cluster = Setup::new(6).start().await;
+    // The smallest sizes are edge cases of the code, which whole copies would bypass.
+    let mut cluster = Setup::new(6).with("copies_up_to", 0).start().await;
     let sizes = [0, 1, 199, 200, 201, 4096, 70_000, STRIPE - 1, STRIPE, 2 * STRIPE + 1];
     for len in sizes {
         cluster.put(&len.to_string(), len).await;
@@ -109,13 +110,14 @@ async fn an_object_keeps_its_attributes_and_a_reader_its_version() {
     cluster.put("later", 1).await;
     let shards =
         |status: &regrow_client::reports::ClusterStatus| status.nodes.iter().map(|node| node.shards).sum::<u64>();
-    cluster.until_status("the nodes have all three", |status| shards(status) == 6 * 8).await;
+    // Each stripe of the old object has six shards, and each of the small objects three copies.
+    cluster.until_status("the nodes have all three", |status| shards(status) == 6 * 6 + 2 * 3).await;
     assert!(client.delete("b", "later").await.unwrap());
-    cluster.until_status("one is collected", |status| shards(status) == 6 * 7).await;
+    cluster.until_status("one is collected", |status| shards(status) == 6 * 6 + 3).await;
     let mut read = Vec::new();
     held.into_reader().read_to_end(&mut read).await.unwrap();
     assert!(read == old);
-    cluster.until_status("the other is too", |status| shards(status) == 6).await;
+    cluster.until_status("the other is too", |status| shards(status) == 3).await;
     assert!(!client.delete("b", "later").await.unwrap());
 }
 

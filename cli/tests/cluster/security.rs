@@ -16,7 +16,7 @@ use regrow_transport::{
 use tonic::Code;
 
 use crate::{
-    harness::{Cluster, Daemon, Setup, regrow, run},
+    harness::{CODED, Cluster, Daemon, Setup, regrow, run},
     raw::{Caller, fetch},
 };
 
@@ -162,7 +162,7 @@ async fn each_token_does_its_own_work_and_none_is_logged() {
 #[tokio::test]
 async fn a_writer_cannot_replace_or_remove_committed_shards() {
     let cluster = with_tokens(6).start().await;
-    cluster.put("key", 50_000).await;
+    cluster.put("key", CODED).await;
     cluster.until_healthy().await;
     let writer = Caller::new(&cluster.coordinator, Some(WRITE), None);
     let mut objects = ObjectsClient::new(writer.channel.clone());
@@ -186,7 +186,7 @@ async fn a_writer_cannot_replace_or_remove_committed_shards() {
             v1::DiscardRequest { node: seat.node, term: 9, uploads: vec![upload.clone()], ..Default::default() };
         assert_eq!(node.discard(writer.request(discard)).await.unwrap_err().code(), Code::PermissionDenied);
     }
-    cluster.check("key", 50_000).await;
+    cluster.check("key", CODED).await;
 }
 
 /// Makes an authority and a certificate in `dir`, and returns a daemon's credentials.

@@ -174,11 +174,8 @@ async fn leave_lists_of_ended_entries(cluster: &mut Cluster) {
 #[ignore = "writes stored/next, to be renamed and committed when a format changes"]
 async fn write_the_current_version() {
     // The coordinator is never restarted, as sled would then add a segment of 16 MiB to the catalog's file.
-    let setup = Setup::new(NODES - 2)
-        .with_copies()
-        .with("default_profile", PROFILES[0])
-        .with("grace", "3s")
-        .with("audit_every", "1s");
+    let setup =
+        Setup::new(NODES - 2).with("default_profile", PROFILES[0]).with("grace", "3s").with("audit_every", "1s");
     let mut cluster = setup.start().await;
     cluster.add_nodes(2, |_, node| node.set("spill_above", "4KiB")).await;
     let client = cluster.client.clone();

@@ -9,8 +9,7 @@ use tokio::process::Command;
 
 use super::{Daemon, Ran, data, regrow, run, until};
 
-/// How to start a cluster. Unless a test says otherwise, silent nodes are suspect soon and never
-/// lost, and even the smallest objects are coded, so that tests of shards need not move many bytes.
+/// How to start a cluster. Unless a test says otherwise, silent nodes are suspect soon and never lost.
 #[derive(Clone)]
 pub struct Setup {
     nodes: usize,
@@ -24,13 +23,7 @@ impl Setup {
         let [a, b, c] = [(); 3].map(|()| rand::random_range(1..=254u8));
         let own = Some(format!("127.{a}.{b}.{c}")).filter(|host| TcpListener::bind((host.as_str(), 0)).is_ok());
         let setup = Self { nodes, host: own.unwrap_or_else(|| "127.0.0.1".into()), settings: BTreeMap::new() };
-        setup.with("suspect_after", "2s").with("lost_after", "1h").with("reserve", "64MiB").with("copies_up_to", 0)
-    }
-
-    /// Small objects are stored as whole copies, as they are by the program's own default.
-    pub fn with_copies(mut self) -> Self {
-        self.settings.remove("copies_up_to");
-        self
+        setup.with("suspect_after", "2s").with("lost_after", "1h").with("reserve", "64MiB")
     }
 
     /// A setting for every daemon.

@@ -42,6 +42,8 @@ use tokio::{io::AsyncWriteExt, process::Command};
 
 /// User bytes in a full stripe of the default profile.
 pub const STRIPE: usize = 4_198_400;
+/// The length of a small object that is still too large for whole copies, and so has a shard on each of n nodes.
+pub const CODED: usize = 70_000;
 /// Only a test that fails waits this long.
 const PATIENCE: Duration = Duration::from_secs(120);
 

@@ -3,7 +3,7 @@
 use futures::{StreamExt, stream};
 use regrow_client::reports::{ClusterStatus, NodeStatus, RepairStatus};
 
-use super::{Cluster, Setup, until};
+use super::{CODED, Cluster, Setup, until};
 
 /// Keys in the bucket `b`, with their lengths.
 pub type Objects = Vec<(String, usize)>;
@@ -58,9 +58,19 @@ impl Cluster {
         stream::iter(objects).for_each_concurrent(AT_ONCE, |(key, len)| self.check(key, *len)).await;
     }
 
-    /// Puts small objects, from empty to several pieces a shard, and waits until they are whole.
+    /// Puts small objects, some coded and some as whole copies, and waits until they are whole. The first, `o0`, has
+    /// [`CODED`] bytes.
     pub async fn fill(&self, count: usize) -> Objects {
-        let objects = objects("o", count, &[50_000, 3000, 0, 120_000, 1]);
+        self.fill_with(count, &[CODED, 3000, 0, 120_000, 1]).await
+    }
+
+    /// As `fill`, but all are coded, for a test that counts on each having n shards.
+    pub async fn fill_coded(&self, count: usize) -> Objects {
+        self.fill_with(count, &[CODED, 120_000]).await
+    }
+
+    async fn fill_with(&self, count: usize, lengths: &[usize]) -> Objects {
+        let objects = objects("o", count, lengths);
         self.put_all(&objects).await;
         self.until_tidy().await;
         objects

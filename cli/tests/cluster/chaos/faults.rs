@@ -85,11 +85,7 @@ pub enum Clocks {
 
 /// A cluster whose timeouts are so short that many absences count as losses. With it come its hosts' fake clocks, if any.
 pub async fn start_cluster(clocks: Clocks) -> (Cluster, Links, Vec<FakeClock>) {
-    let setup = Setup::new(0)
-        .with_copies()
-        .with("suspect_after", "750ms")
-        .with("lost_after", "1500ms")
-        .with("disk_timeout", "1s");
+    let setup = Setup::new(0).with("suspect_after", "750ms").with("lost_after", "1500ms").with("disk_timeout", "1s");
     let mut cluster = setup.with("grace", "4s").with("audit_every", "5s").start().await;
     let hosts = (0..HOSTS).filter(|_| clocks == Clocks::Fake);
     let clocks: Vec<_> = hosts.map(|host| FakeClock::new(&cluster, &format!("host{host}"))).collect();

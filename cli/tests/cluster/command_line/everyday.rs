@@ -42,7 +42,7 @@ async fn a_copy_has_the_bytes_and_attributes_of_its_source_and_du_counts_it() {
 #[tokio::test]
 async fn a_put_that_a_small_cluster_refuses_leaves_nothing_and_names_a_profile_that_works() {
     for nodes in [2, 3, 4] {
-        let cluster = Setup::new(nodes).with_copies().start().await;
+        let cluster = Setup::new(nodes).start().await;
         fs::create_dir(cluster.path("tree")).unwrap();
         fs::write(cluster.path("tree/large"), data("k", 2_000_000)).unwrap();
         let mut named = String::new();

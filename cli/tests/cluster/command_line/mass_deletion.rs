@@ -66,7 +66,7 @@ async fn a_top_folder_without_a_file_deletes_nothing_until_it_is_removed() {
 
 #[tokio::test]
 async fn most_of_a_large_destination_goes_only_if_that_is_meant() {
-    let cluster = Setup::new(6).with_copies().start().await;
+    let cluster = Setup::new(6).start().await;
     for number in 0..102 {
         write(&cluster.path(&format!("many/{number}")), "x");
     }

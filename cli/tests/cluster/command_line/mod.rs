@@ -17,7 +17,7 @@ use std::{fs, os::unix::fs::symlink, path::Path};
 use futures::TryStreamExt;
 
 use self::mapped_file::MappedFile;
-use crate::harness::{Cluster, STRIPE, Setup, data, regrow, run};
+use crate::harness::{CODED, Cluster, STRIPE, Setup, data, regrow, run};
 
 fn write(path: &Path, bytes: impl AsRef<[u8]>) {
     fs::create_dir_all(path.parent().unwrap()).unwrap();
@@ -80,15 +80,18 @@ async fn objects_go_in_and_out_through_files_and_pipes() {
 #[tokio::test]
 async fn a_failed_get_leaves_no_partial_file_and_keeps_the_old_one() {
     let mut cluster = Setup::new(6).start().await;
-    cluster.put("k", 1000).await;
+    cluster.put("k", CODED).await;
     fs::create_dir(cluster.path("out")).unwrap();
     fs::write(cluster.path("out/old"), "precious").unwrap();
     cluster.cli(&["get", "b/k", "out/replaced"]).await.ok();
     cluster.cli(&["get", "b/k", "out/replaced", "--range", "-5"]).await.ok();
-    assert_eq!(fs::read(cluster.path("out/replaced")).unwrap(), data("k", 1000)[995..]);
+    assert_eq!(fs::read(cluster.path("out/replaced")).unwrap(), data("k", CODED)[CODED - 5..]);
     let appending = fs::File::options().append(true).open(cluster.path("out/replaced")).unwrap();
     assert!(cluster.command(&["get", "b/k", "/dev/stdout"]).stdout(appending).status().await.unwrap().success());
-    assert_eq!(fs::read(cluster.path("out/replaced")).unwrap(), [&data("k", 1000)[995..], &data("k", 1000)].concat());
+    assert_eq!(
+        fs::read(cluster.path("out/replaced")).unwrap(),
+        [&data("k", CODED)[CODED - 5..], &data("k", CODED)].concat()
+    );
     for node in &mut cluster.nodes[..3] {
         node.kill().await;
     }

@@ -4,7 +4,7 @@ use regrow_client::{ObjectInfo, Profile};
 use serde_json::json;
 
 use super::{LARGEST_COPIED, calls, patient};
-use crate::harness::{Cluster, Setup, data, objects};
+use crate::harness::{CODED, Cluster, Setup, data, objects};
 
 const THREE_COPIES: &str = "rs:n=3,k=1";
 
@@ -26,7 +26,7 @@ async fn only_a_small_whole_put_without_a_profile_is_copied() {
     let cluster = patient(6).start().await;
     let default = Profile::default().to_string();
     for (len, is_copied) in
-        [(0, true), (1, true), (LARGEST_COPIED, true), (LARGEST_COPIED + 1, false), (2 << 20, false)]
+        [(0, true), (1, true), (LARGEST_COPIED, true), (LARGEST_COPIED + 1, false), (CODED, false), (2 << 20, false)]
     {
         cluster.put("k", len).await;
         check_stored_as(&cluster, "k", if is_copied { THREE_COPIES } else { &default }, is_copied).await;
@@ -67,7 +67,7 @@ async fn each_copy_is_the_object_and_a_get_asks_one_node() {
 
 #[tokio::test]
 async fn copies_outlast_as_many_nodes_as_shards_do_and_are_repaired() {
-    let mut cluster = Setup::new(6).with_copies().start().await;
+    let mut cluster = Setup::new(6).start().await;
     let objects = objects("o", 4, &[4096, 0, LARGEST_COPIED, 1]);
     cluster.put_all(&objects).await;
     cluster.until_tidy().await;

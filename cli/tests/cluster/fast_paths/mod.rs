@@ -15,7 +15,7 @@ const LARGEST_COPIED: usize = 64 << 10;
 
 /// No node counts as suspect just because the machine is busy.
 fn patient(nodes: usize) -> Setup {
-    Setup::new(nodes).with_copies().with("suspect_after", "1m")
+    Setup::new(nodes).with("suspect_after", "1m")
 }
 
 /// The calls of a method that these daemons have answered with success.

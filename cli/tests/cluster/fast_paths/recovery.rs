@@ -12,7 +12,7 @@ const LEN: usize = 5000;
 
 /// Recovery reads the nodes that have called within `suspect_after`, so a busy machine needs it long.
 fn setup() -> Setup {
-    Setup::new(6).with_copies().with("suspect_after", "4s")
+    Setup::new(6).with("suspect_after", "4s")
 }
 
 async fn check_is_gone(cluster: &Cluster, key: &str) {

@@ -4,7 +4,7 @@ use regrow_client::Error;
 use regrow_proto::v1::Holding;
 use rustix::process::Signal;
 
-use crate::harness::{Proxies, Proxy, Setup, Store, in_both_stores, objects, until};
+use crate::harness::{CODED, Proxies, Proxy, Setup, Store, in_both_stores, objects, until};
 
 in_both_stores!(
     a_returning_node_brings_no_old_version_back_and_frees_its_stale_shards,
@@ -25,9 +25,13 @@ async fn a_returning_node_brings_no_old_version_back_and_frees_its_stale_shards(
     objects[..3].iter_mut().for_each(|(_, len)| *len += 777);
     cluster.put_all(&objects[..3]).await;
     cluster.shorten_grace().await;
-    until("the other nodes have freed theirs", async || match cluster.held().await.len() {
-        30 => Ok(()),
-        shards => Err(format!("{shards} shards")),
+    let mut current = Vec::new();
+    for (key, _) in &objects {
+        current.push(cluster.stripes("b", key).await.remove(0).id);
+    }
+    until("the other nodes have freed theirs", async || {
+        let stale = cluster.held().await.into_iter().find(|(stripe, ..)| !current.contains(stripe));
+        stale.map_or(Ok(()), |shard| Err(format!("{shard:?}")))
     })
     .await;
 
@@ -49,7 +53,7 @@ async fn shards_that_a_node_missed_appear_unprompted_and_the_rest_cost_no_repair
     let kept = cluster.nodes[0].inventory().await;
     cluster.nodes[0].kill().await;
     // Some are written before the coordinator has noticed, and some after.
-    let missed = objects("missed", 6, &[40_000, 0, 5]);
+    let missed = objects("missed", 6, &[CODED]);
     cluster.put_all(&missed[..3]).await;
     cluster.until_noticed().await;
     cluster.put_all(&missed[3..]).await;
@@ -68,7 +72,7 @@ async fn shards_that_a_node_missed_appear_unprompted_and_the_rest_cost_no_repair
 
 async fn too_few_nodes_leave_stripes_degraded_until_one_is_added(store: Store) {
     let mut cluster = store.nodes(5).start().await;
-    let objects = objects("o", 4, &[30_000, 0]);
+    let objects = objects("o", 4, &[CODED]);
     cluster.put_all(&objects).await;
     let status = cluster
         .until_status("all four wait for a node", |status| {
@@ -89,7 +93,7 @@ async fn too_few_nodes_leave_stripes_degraded_until_one_is_added(store: Store) {
 
 async fn a_flapping_node_costs_one_repair_and_leaves_no_duplicates(store: Store) {
     let mut cluster = store.nodes(6).start().await;
-    let objects = cluster.fill(8).await;
+    let objects = cluster.fill_coded(8).await;
     cluster.add_nodes(1, |_, _| ()).await;
     cluster.restart_coordinator(&[("suspect_after", "250ms"), ("lost_after", "400ms"), ("audit_every", "2s")]).await;
     for flap in 0..20 {

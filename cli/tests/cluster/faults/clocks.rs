@@ -8,7 +8,7 @@ use crate::harness::{Cluster, FakeClock, Setup, until};
 
 /// Three hosts of two nodes, each with a clock. The coordinator runs on the first.
 async fn cluster_with_clocks() -> (Cluster, [FakeClock; 3]) {
-    let mut cluster = Setup::new(0).with_copies().start().await;
+    let mut cluster = Setup::new(0).start().await;
     let clocks = ["h0", "h1", "h2"].map(|host| FakeClock::new(&cluster, host));
     clocks[0].give_to(&mut cluster.coordinator);
     cluster.coordinator.restart().await;
@@ -62,7 +62,7 @@ async fn objects_are_dated_and_expire_by_the_time_that_most_hosts_agree_on() {
 async fn one_machine_is_no_majority_however_many_hosts_it_stands_for() {
     // Without a `host`, the nodes have to find out that they share a clock.
     for (key, clock_name) in [("zone", ""), ("host", "shared")] {
-        let mut cluster = Setup::new(0).with_copies().start().await;
+        let mut cluster = Setup::new(0).start().await;
         let clock = FakeClock::new(&cluster, "machine");
         clock.give_to(&mut cluster.coordinator);
         cluster.coordinator.restart().await;

@@ -8,8 +8,8 @@ in_both_stores!(
 );
 
 async fn a_helper_with_a_flipped_bit_is_named_and_both_shards_are_restored_exactly(store: Store) {
-    let mut cluster = store.nodes(6).with("suspect_after", "5s").start().await;
-    // Each shard is one piece, so any product reads the flipped bit.
+    // The object is so small that each shard is one piece, and any product reads the flipped bit.
+    let mut cluster = store.nodes(6).with("suspect_after", "5s").with("copies_up_to", 0).start().await;
     cluster.put("k", 30_000).await;
     cluster.until_tidy().await;
     let (_, damaged) = cluster.shard("k", 0, 1).await;

@@ -7,7 +7,7 @@ use regrow_proto::v1::{self, node_client::NodeClient};
 use tonic::transport::Channel;
 
 use crate::harness::{
-    Image, NEEDLE_LEN, STRIPE, Setup, Store, files_under, flip_in_file, in_both_stores, objects, until,
+    CODED, Image, NEEDLE_LEN, STRIPE, Setup, Store, files_under, flip_in_file, in_both_stores, objects, until,
 };
 
 in_both_stores!(a_node_whose_writes_fail_is_suspect_and_comes_back_by_itself);
@@ -48,7 +48,7 @@ async fn files_that_are_out_of_reach_for_a_while_count_again_unprompted() {
 
     rename("unmounted", "spill");
     cluster.until_tidy().await;
-    cluster.check("o0", 50_000).await;
+    cluster.check("o0", CODED).await;
 }
 
 #[tokio::test]
@@ -72,7 +72,7 @@ async fn damaged_shards_that_pass_their_check_again_count_again() {
         cluster.nodes[number].start().await;
     }
     cluster.until_tidy().await;
-    cluster.check("o0", 50_000).await;
+    cluster.check("o0", CODED).await;
 }
 
 #[tokio::test]
@@ -88,7 +88,7 @@ async fn recovery_checks_damaged_shards_again_before_it_gives_an_object_up() {
     cluster.coordinator.dir = cluster.path("empty");
     cluster.coordinator.start().await;
     assert_eq!(cluster.client.admin().recover().await.unwrap().objects, 1);
-    cluster.check("o0", 50_000).await;
+    cluster.check("o0", CODED).await;
 }
 
 #[tokio::test]
@@ -164,7 +164,7 @@ async fn a_node_whose_writes_fail_is_suspect_and_comes_back_by_itself(store: Sto
     cluster.add_nodes(1, |_, node| node.survive_failing_writes()).await;
     let mut objects = cluster.fill(3).await;
     cluster.nodes[5].fail_writes();
-    let during = self::objects("during", 3, &[40_000]);
+    let during = self::objects("during", 3, &[CODED]);
     cluster.put_all(&during).await;
     objects.extend(during);
     assert!(!cluster.until_notice("File too large").await.is_healthy());
@@ -181,7 +181,7 @@ async fn a_node_whose_writes_fail_is_suspect_and_comes_back_by_itself(store: Sto
 async fn shards_that_cannot_be_read_do_not_keep_a_node_from_reopening_its_store() {
     let mut cluster = Store::Files.nodes(5).start().await;
     cluster.add_nodes(1, |_, node| node.survive_failing_writes()).await;
-    cluster.put_all(&objects("o", 3, &[40_000])).await;
+    cluster.put_all(&objects("o", 3, &[CODED])).await;
     cluster.until_tidy().await;
     let node = &cluster.nodes[5];
     node.fail_writes();

@@ -59,7 +59,7 @@ async fn a_node_that_wakes_to_find_its_copy_in_its_place_is_turned_away() {
 #[tokio::test]
 async fn nodes_that_get_their_disks_back_count_again_without_waiting_for_a_timeout() {
     let mut cluster = Setup::new(6).start().await;
-    let objects = cluster.fill(3).await;
+    let objects = cluster.fill_coded(3).await;
     for number in 0..3 {
         let mount_point = cluster.path(&format!("mount-point{number}"));
         cluster.nodes[number].dir = mount_point;
@@ -81,7 +81,7 @@ async fn nodes_that_get_their_disks_back_count_again_without_waiting_for_a_timeo
 #[tokio::test]
 async fn a_node_that_crashes_soon_after_each_start_is_rebuilt() {
     let mut cluster = Setup::new(6).with("suspect_after", "3s").with("lost_after", "4s").start().await;
-    let objects = cluster.fill(3).await;
+    let objects = cluster.fill_coded(3).await;
     cluster.add_nodes(1, |_, _| ()).await;
     let before = cluster.repair_totals().await;
     crate::harness::until("its shards are rebuilt", async || {

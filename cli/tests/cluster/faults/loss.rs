@@ -10,7 +10,7 @@ use std::{
 
 use regrow_client::{Error, reports::ClusterStatus};
 
-use crate::harness::{Store, data, in_both_stores, objects, until};
+use crate::harness::{CODED, Store, data, in_both_stores, objects, until};
 
 in_both_stores!(
     healthy_after_a_node_is_replaced_under_writes_means_any_two_more_can_go,
@@ -27,9 +27,10 @@ async fn healthy_after_a_node_is_replaced_under_writes_means_any_two_more_can_go
     let stopped = stop.clone();
     let writer = tokio::spawn(async move {
         let mut written = Vec::new();
-        for key in (0..).map(|number| format!("during{number}")).take_while(|_| !stopped.load(SeqCst)) {
-            match client.put("b", &key).send(&data(&key, 20_000)[..]).await {
-                Ok(_) => written.push((key, 20_000)),
+        let keys = (0..).map(|number| format!("during{number}")).take_while(|_| !stopped.load(SeqCst));
+        for (key, len) in keys.zip([CODED, 20_000].into_iter().cycle()) {
+            match client.put("b", &key).send(&data(&key, len)[..]).await {
+                Ok(_) => written.push((key, len)),
                 Err(error) => assert!(matches!(error, Error::NotEnoughNodes { .. }), "{error}"),
             }
             tokio::time::sleep(std::time::Duration::from_millis(100)).await;
@@ -49,7 +50,8 @@ async fn healthy_after_a_node_is_replaced_under_writes_means_any_two_more_can_go
 }
 
 async fn an_emptied_directory_is_refilled_without_any_read(store: Store) {
-    let mut cluster = store.nodes(6).start().await;
+    // Even the shards of an empty object and of one byte have to be regenerated.
+    let mut cluster = store.nodes(6).with("copies_up_to", 0).start().await;
     let objects = cluster.fill(7).await;
     let before = cluster.repair_totals().await;
     let old_id = cluster.nodes[0].id.clone();
@@ -72,8 +74,8 @@ async fn an_emptied_directory_is_refilled_without_any_read(store: Store) {
 async fn a_hopeless_object_is_named_and_holds_up_no_other_repair(store: Store) {
     let mut cluster = store.nodes(6).start().await;
     // First in every order but that of urgency.
-    cluster.put("hopeless", 20_000).await;
-    let objects = cluster.fill(6).await;
+    cluster.put("hopeless", CODED).await;
+    let objects = cluster.fill_coded(6).await;
     for index in 0..3 {
         cluster.flip_bit("hopeless", 0, index).await;
     }

@@ -24,7 +24,7 @@ fn daemons(cluster: &mut Cluster) -> impl Iterator<Item = &mut Daemon> {
 #[tokio::test]
 #[ignore = "needs root"]
 async fn a_power_cut_loses_nothing_that_was_acknowledged() {
-    let mut cluster = Setup::new(0).with_copies().with("grace", "4s").with("audit_every", "5s").start().await;
+    let mut cluster = Setup::new(0).with("grace", "4s").with("audit_every", "5s").start().await;
     let disk = Image::mounted(&cluster, IMAGE_LEN);
     cluster.coordinator.dir = disk.mount_point.join("coordinator");
     cluster.coordinator.restart().await;

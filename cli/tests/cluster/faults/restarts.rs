@@ -3,7 +3,7 @@
 use regrow_client::reports::ClusterStatus;
 
 use crate::{
-    harness::{Cluster, Setup, copy_dir},
+    harness::{CODED, Cluster, Setup, copy_dir},
     observability::scrape,
 };
 
@@ -34,7 +34,7 @@ async fn a_node_that_is_stopped_or_killed_gets_what_it_missed_without_an_audit()
             cluster.nodes[round].stop().await;
         }
         cluster.until_noticed().await;
-        objects.push((format!("missed{round}"), 30_000));
+        objects.push((format!("missed{round}"), CODED));
         cluster.put_all(&objects[objects.len() - 1..]).await;
         cluster.nodes[round].start().await;
         cluster.until_noticed().await;
@@ -58,8 +58,8 @@ async fn a_store_that_was_set_back_is_noticed_whether_or_not_its_node_has_restar
             cluster.nodes[0].start().await;
             cluster.until_noticed().await;
         }
-        cluster.put("later", 30_000).await;
-        objects.push(("later".into(), 30_000));
+        cluster.put("later", CODED).await;
+        objects.push(("later".into(), CODED));
         cluster.until_tidy().await;
         let rebuilt_before = cluster.repair_totals().await.shards_rebuilt;
 

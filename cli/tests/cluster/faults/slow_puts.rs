@@ -5,7 +5,7 @@ use std::time::Duration;
 use regrow_client::Error;
 use tokio::io::AsyncWriteExt;
 
-use crate::harness::{Cluster, STRIPE, Setup, data, until};
+use crate::harness::{CODED, Cluster, STRIPE, Setup, data, until};
 
 /// Waits until six nodes have a shard of a stripe that no object has, and returns them.
 async fn holders_of_the_new_stripe(cluster: &Cluster) -> Vec<usize> {
@@ -43,7 +43,7 @@ async fn a_put_that_has_lost_its_quorum_is_refused_and_the_old_object_stays() {
     cluster.client.put("b", "k").profile("rs:n=6,k=1".parse().unwrap()).send(&data("k", 1000)[..]).await.unwrap();
     let hasty =
         cluster.setup.client().coordinators([&cluster.coordinator.url]).retry_for(Duration::ZERO).build().unwrap();
-    let staged = hasty.put("b", "k").stage(&b"new"[..]).await.unwrap();
+    let staged = hasty.put("b", "k").stage(&data("new", CODED)[..]).await.unwrap();
     for node in &mut cluster.nodes[..3] {
         node.kill().await;
     }

@@ -2,7 +2,7 @@
 
 use regrow_client::{Error, reports::ClusterStatus};
 
-use crate::harness::{Store, in_both_stores, objects};
+use crate::harness::{CODED, Store, data, in_both_stores, objects};
 
 in_both_stores!(full_nodes_take_no_shards_and_still_serve_reads_and_deletes);
 
@@ -27,7 +27,7 @@ async fn full_nodes_take_no_shards_and_still_serve_reads_and_deletes(store: Stor
     cluster.nodes[4].restart().await;
     let all_up = |status: &ClusterStatus| status.nodes.iter().all(|node| node.state == "up");
     cluster.until_status("node4 is full", |status| all_up(status) && status.nodes[4].free_bytes == 0).await;
-    let error = cluster.client.put("b", "refused").send(&b"x"[..]).await.unwrap_err();
+    let error = cluster.client.put("b", "refused").send(&data("refused", CODED)[..]).await.unwrap_err();
     assert!(matches!(error, Error::NotEnoughNodes { have: 4, need: 5, .. }), "{error}");
     assert!(error.to_string().contains("2 full"), "{error}");
     cluster.check_without(&objects, &[&[0]]).await;

@@ -7,7 +7,7 @@ async fn with_node0_unreachable(setup: Setup, nodes: usize) -> (Cluster, Proxies
     let mut cluster = setup.start().await;
     let mut proxies = Proxies::default();
     cluster.add_proxied_nodes(nodes, &mut proxies).await;
-    cluster.fill(3).await;
+    cluster.fill_coded(3).await;
     proxies.peers[0].refuse();
     proxies.clients[0].refuse();
     (cluster, proxies)

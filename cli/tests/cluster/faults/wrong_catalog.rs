@@ -1,6 +1,6 @@
 //! A coordinator that is started on the wrong directory.
 
-use crate::harness::{Setup, Store, copy_dir, data, in_both_stores};
+use crate::harness::{CODED, Setup, Store, copy_dir, data, in_both_stores};
 
 in_both_stores!(an_empty_or_old_catalog_deletes_nothing_and_says_what_to_do);
 
@@ -8,13 +8,13 @@ async fn an_empty_or_old_catalog_deletes_nothing_and_says_what_to_do(store: Stor
     let mut cluster = store.nodes(6).start().await;
     let mut objects = cluster.fill(4).await;
     // To the copy, this upload looks abandoned.
-    let staged = cluster.client.put("b", "staged").stage(&data("staged", 30_000)[..]).await.unwrap();
+    let staged = cluster.client.put("b", "staged").stage(&data("staged", CODED)[..]).await.unwrap();
     cluster.coordinator.stop().await;
     copy_dir(&cluster.coordinator.dir, &cluster.path("old"));
     cluster.coordinator.start().await;
     staged.commit().await.unwrap();
     cluster.put("later", 30_000).await;
-    objects.extend([("staged".into(), 30_000), ("later".into(), 30_000)]);
+    objects.extend([("staged".into(), CODED), ("later".into(), 30_000)]);
     cluster.until_tidy().await;
     let held = cluster.held().await;
     let current = cluster.coordinator.dir.clone();

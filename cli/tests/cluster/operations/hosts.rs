@@ -1,6 +1,6 @@
 //! Hosts of several disks, and what `status` says of writing to them.
 
-use crate::harness::{Cluster, Setup, objects};
+use crate::harness::{CODED, Cluster, Setup, objects};
 
 /// Hosts `h0`, `h1` and so on, of which each has the next `disks` nodes.
 async fn cluster_of(setup: Setup, hosts: usize, disks: usize) -> Cluster {
@@ -20,7 +20,7 @@ async fn nodes_are_on_their_machine_unless_told_otherwise() {
 
 #[tokio::test]
 async fn hosts_can_be_restarted_in_turn_under_writes() {
-    let mut cluster = cluster_of(Setup::new(0).with_copies(), 3, 3).await;
+    let mut cluster = cluster_of(Setup::new(0), 3, 3).await;
     let mut all = Vec::new();
     for host in [0..3, 3..6, 6..9] {
         for node in &mut cluster.nodes[host.clone()] {
@@ -48,7 +48,7 @@ async fn a_put_replaces_a_node_that_fails_by_another_of_its_host() {
     cluster.nodes[0].kill().await;
     for key in ["a", "b", "c", "d", "e", "f", "g", "h"] {
         let new_client = cluster.client_without_retries();
-        new_client.put("b", key).send(&[0; 1000][..]).await.unwrap();
+        new_client.put("b", key).send(&[0; CODED][..]).await.unwrap();
         let mut hosts: Vec<usize> = cluster.holders(key).await.iter().map(|number| number / 3).collect();
         hosts.sort_unstable();
         assert_eq!(hosts, [0, 0, 1, 1, 2, 2]);

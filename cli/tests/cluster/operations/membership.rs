@@ -2,12 +2,12 @@
 
 use std::fs;
 
-use crate::harness::{Setup, copy_dir, files_under, until};
+use crate::harness::{CODED, Setup, copy_dir, files_under, until};
 
 #[tokio::test]
 async fn a_drained_node_holds_nothing_and_once_forgotten_cannot_return() {
     let mut cluster = Setup::new(6).start().await;
-    let objects = cluster.fill(6).await;
+    let objects = cluster.fill_coded(6).await;
     let before = cluster.repair_totals().await;
     // With nowhere to go, its shards stay.
     cluster.cli(&["drain", "node0"]).await.fails_with("waiting for a node");
@@ -21,7 +21,7 @@ async fn a_drained_node_holds_nothing_and_once_forgotten_cannot_return() {
     assert_eq!((after.shards_moved, after.shards_rebuilt), (6, before.shards_rebuilt));
     cluster.restart_coordinator(&[]).await;
     cluster.until_noticed().await;
-    cluster.put("later", 1000).await;
+    cluster.put("later", CODED).await;
     cluster.until_tidy().await;
     assert_eq!(cluster.nodes[0].inventory().await, []);
 
@@ -38,7 +38,7 @@ async fn a_drained_node_holds_nothing_and_once_forgotten_cannot_return() {
 #[tokio::test]
 async fn forget_refuses_a_node_that_an_object_cannot_do_without() {
     let mut cluster = Setup::new(6).start().await;
-    let objects = cluster.fill(2).await;
+    let objects = cluster.fill_coded(2).await;
     for node in &mut cluster.nodes[..3] {
         node.kill().await;
     }
@@ -56,7 +56,7 @@ async fn forget_refuses_a_node_that_an_object_cannot_do_without() {
 #[tokio::test]
 async fn a_node_that_returns_in_time_costs_no_repair_even_with_a_spare_at_hand() {
     let mut cluster = Setup::new(6).start().await;
-    cluster.fill(5).await;
+    cluster.fill_coded(5).await;
     cluster.add_nodes(1, |_, _| ()).await;
     let before = cluster.repair_totals().await;
     let held = cluster.held().await;

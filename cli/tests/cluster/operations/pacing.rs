@@ -2,14 +2,14 @@
 
 use regrow_proto::limits::MAX_BATCH;
 
-use crate::harness::{Setup, data, objects};
+use crate::harness::{CODED, Setup, data, objects};
 
 #[tokio::test]
 async fn under_a_limit_the_stripes_closest_to_loss_go_first_and_the_rest_wait() {
     let mut cluster = Setup::new(3).with("default_profile", "rs:n=3,k=2").with("suspect_after", "5s").start().await;
     // These are older, and can lose two shards. The others, two batches of them, can lose one.
     let sturdy = objects("sturdy", 4, &[1000]);
-    let frail = objects("frail", 2 * MAX_BATCH, &[1000]);
+    let frail = objects("frail", 2 * MAX_BATCH, &[CODED]);
     let stripes = (sturdy.len() + frail.len()) as u64;
     cluster.client.ensure_bucket("b").await.unwrap();
     for (key, len) in &sturdy {

@@ -14,7 +14,7 @@ use tokio::sync::watch;
 use super::recover::{described, recover, switch_catalog};
 use crate::{
     chaos::{BUCKET, Workload, rounds},
-    harness::{Cluster, STRIPE, Setup, copy_dir, data, objects, until},
+    harness::{CODED, Cluster, STRIPE, Setup, copy_dir, data, objects, until},
 };
 
 const CLAY: &str = "clay:n=6,k=4";
@@ -54,7 +54,8 @@ async fn put_in_parts(cluster: &Cluster, key: &str, sizes: &[usize]) -> (String,
 
 #[tokio::test]
 async fn only_the_profile_of_an_object_changes_also_after_a_recovery() {
-    let mut cluster = Setup::new(6).with("suspect_after", "4s").start().await;
+    // Whole copies would keep their profile, and the smallest coded objects are to be moved too.
+    let mut cluster = Setup::new(6).with("suspect_after", "4s").with("copies_up_to", 0).start().await;
     let mut all = cluster.fill(5).await;
     all.push(put_in_parts(&cluster, "parts", &[STRIPE + 7, 0, 9000, 0]).await);
     let staged = cluster.client.put("b", "summed").stage(&data("summed", 700)[..]).await.unwrap();
@@ -84,7 +85,7 @@ async fn only_the_profile_of_an_object_changes_also_after_a_recovery() {
         cluster.check_all(&all).await;
     }
     let unchanged = Condition::Version(before[0].version.clone());
-    cluster.client.put("b", "o0").condition(unchanged).send(&data("o0", 50_000)[..]).await.unwrap();
+    cluster.client.put("b", "o0").condition(unchanged).send(&data("o0", CODED)[..]).await.unwrap();
     cluster.check_without(&all, &[&[0, 1]]).await;
 }
 
@@ -116,13 +117,13 @@ async fn a_whole_object_is_not_traded_for_a_copy_that_lacks_a_shard() {
 #[tokio::test]
 async fn a_copy_of_an_outdated_version_gives_way_when_the_newer_one_is_recovered() {
     let mut cluster = Setup::new(2).with("suspect_after", "4s").with("default_profile", "rs:n=2,k=1").start().await;
-    cluster.put("key", 100).await;
+    cluster.put("key", CODED).await;
     cluster.until_tidy().await;
     for node in &mut cluster.nodes {
         node.stop().await;
     }
     cluster.add_nodes(2, |_, _| ()).await;
-    cluster.put("key", 200).await;
+    cluster.put("key", CODED + 1).await;
     cluster.coordinator.kill().await;
     for number in [0, 1] {
         cluster.nodes[number + 2].kill().await;
@@ -133,7 +134,7 @@ async fn a_copy_of_an_outdated_version_gives_way_when_the_newer_one_is_recovered
     cluster.until_notice("regrow recover").await;
     recover(&cluster, &[]).await;
     cluster.cli(&["recode", "b", "--profile", "pm-mbr:n=2,k=1,d=1"]).await.ok();
-    cluster.check("key", 100).await;
+    cluster.check("key", CODED).await;
 
     for number in [2, 3] {
         cluster.nodes[number].start().await;
@@ -142,7 +143,7 @@ async fn a_copy_of_an_outdated_version_gives_way_when_the_newer_one_is_recovered
     recover(&cluster, &[]).await;
     // It is undecided if the horizon has passed its nodes by now.
     cluster.client.admin().publish_undecided("b", Keys::One("key")).await.unwrap();
-    cluster.check("key", 200).await;
+    cluster.check("key", CODED + 1).await;
 }
 
 #[tokio::test]
@@ -221,7 +222,7 @@ async fn it_refuses_without_the_nodes_or_the_room_and_waits_for_room_that_it_fre
 #[tokio::test]
 async fn an_object_that_cannot_be_read_is_named_and_the_others_are_moved() {
     let mut cluster = patient(7).start().await;
-    let all = cluster.fill(3).await;
+    let all = cluster.fill_coded(3).await;
     cluster.client.put("b", "fragile").profile(profile("rs:n=2,k=1")).send(&data("fragile", 900)[..]).await.unwrap();
     let holders = cluster.holders("fragile").await;
     for &number in &holders {
@@ -241,14 +242,14 @@ async fn an_object_that_cannot_be_read_is_named_and_the_others_are_moved() {
 #[tokio::test]
 async fn a_copy_without_all_its_stripes_or_of_another_object_is_not_committed() {
     let cluster = patient(6).start().await;
-    let all = cluster.fill(2).await;
+    let all = cluster.fill_coded(2).await;
     let upload_of = async |key| hex::decode(cluster.client.stat("b", key).await.unwrap().version).unwrap();
     let mut admin = AdminClient::new(cluster.coordinator.channel());
     let begin = v1::BeginRecodeRequest { original: upload_of("o0").await, profile: CLAY.into(), ..Default::default() };
     let Some(Outcome::Ticket(ticket)) = admin.begin_recode(begin).await.unwrap().into_inner().outcome else {
         panic!("there is no ticket")
     };
-    for (key, words) in [("o0", "do not make 50000 bytes"), ("o1", "not begun as a copy")] {
+    for (key, words) in [("o0", &*format!("do not make {CODED} bytes")), ("o1", "not begun as a copy")] {
         let record = Some(v1::RecordRequest { upload: ticket.upload.clone(), ..Default::default() });
         let refusal = admin.commit_recode(v1::CommitRecodeRequest { original: upload_of(key).await, record }).await;
         assert!(refusal.unwrap_err().message().contains(words), "{key}");
@@ -318,7 +319,7 @@ async fn a_later_page_of_a_buckets_widen_stops_a_copy_that_began_after_its_first
 
 #[tokio::test]
 async fn a_widen_stops_a_recode_that_has_yet_to_reach_its_whole_copies() {
-    let cluster = patient(7).with_copies().start().await;
+    let cluster = patient(7).start().await;
     cluster.put("small", 100).await;
     let admin = cluster.client.admin();
     let mut recoding = Box::pin(admin.recode("b", &profile(TRANSFER)).run());
@@ -361,7 +362,7 @@ async fn a_recode_narrows_the_buckets_profile_only_if_it_began_after_the_widen()
 #[tokio::test]
 async fn a_widen_misses_no_object_that_is_being_replaced_by_its_copy() {
     let cluster = patient(7).start().await;
-    let all = objects("o", 100, &[10]);
+    let all = objects("o", 100, &[CODED]);
     cluster.put_all(&all).await;
     let admin = cluster.client.admin();
     let (progress, mut watched) = watch::channel(0);

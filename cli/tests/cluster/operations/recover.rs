@@ -3,7 +3,7 @@
 use futures::TryStreamExt;
 use regrow_client::{Error, ObjectInfo};
 
-use crate::harness::{Cluster, STRIPE, Setup, copy_dir, data};
+use crate::harness::{CODED, Cluster, STRIPE, Setup, copy_dir, data};
 
 /// All that a client can learn of the objects in the bucket `b`.
 pub async fn described(cluster: &Cluster) -> Vec<ObjectInfo> {
@@ -125,8 +125,8 @@ async fn an_old_copy_is_brought_up_to_date_deletions_included() {
 #[tokio::test]
 async fn recovery_with_nodes_away_names_what_it_lacks_and_can_be_run_again() {
     let mut cluster = setup(6).start().await;
-    let objects = cluster.fill(3).await;
-    cluster.put("deleted", 100).await;
+    let objects = cluster.fill_coded(3).await;
+    cluster.put("deleted", CODED).await;
     cluster.until_tidy().await;
     // This node never hears of the deletion.
     cluster.nodes[5].kill().await;
@@ -163,7 +163,7 @@ async fn recovery_with_nodes_away_names_what_it_lacks_and_can_be_run_again() {
 async fn an_object_that_an_old_copy_has_as_an_open_upload_outlasts_a_recovery_with_nodes_away() {
     let mut cluster = setup(6).start().await;
     cluster.client.ensure_bucket("b").await.unwrap();
-    let staged = cluster.client.put("b", "k").stage(&data("k", 1000)[..]).await.unwrap();
+    let staged = cluster.client.put("b", "k").stage(&data("k", CODED)[..]).await.unwrap();
     cluster.coordinator.stop().await;
     copy_dir(&cluster.coordinator.dir, &cluster.path("old"));
     cluster.coordinator.start().await;
@@ -183,7 +183,7 @@ async fn an_object_that_an_old_copy_has_as_an_open_upload_outlasts_a_recovery_wi
     }
     cluster.until_noticed().await;
     assert_eq!(recover(&cluster, &[]).await, [1, 1, 0, 0, 0]);
-    cluster.check("k", 1000).await;
+    cluster.check("k", CODED).await;
 }
 
 #[tokio::test]

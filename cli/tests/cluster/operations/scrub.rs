@@ -2,13 +2,13 @@
 
 use std::fs;
 
-use crate::harness::{STRIPE, Setup, Store, files_under, in_both_stores};
+use crate::harness::{CODED, STRIPE, Setup, Store, files_under, in_both_stores};
 
 in_both_stores!(a_scrub_on_demand_finds_damage_and_has_it_repaired, a_read_has_what_it_finds_damaged_repaired);
 
 async fn a_scrub_on_demand_finds_damage_and_has_it_repaired(store: Store) {
     let cluster = store.nodes(6).start().await;
-    cluster.fill(4).await;
+    cluster.fill_coded(4).await;
     let (_, shard) = cluster.shard("o0", 0, 5).await;
     let node = cluster.flip_bit("o0", 0, 5).await;
     cluster.until_noticed().await;
@@ -28,7 +28,7 @@ async fn a_read_has_what_it_finds_damaged_repaired(store: Store) {
     cluster.until_tidy().await;
     // The client passes over a node that it has lately found down, but never for long.
     crate::harness::until("a read meets the damage", async || {
-        cluster.check("o0", 50_000).await;
+        cluster.check("o0", CODED).await;
         cluster.nodes[node].log().contains("a shard is damaged").then_some(()).ok_or("none".into())
     })
     .await;
@@ -40,7 +40,7 @@ async fn a_read_has_what_it_finds_damaged_repaired(store: Store) {
 #[tokio::test]
 async fn files_that_are_deleted_or_cut_short_regrow() {
     let mut cluster = Store::Files.nodes(6).start().await;
-    let objects = cluster.fill(2).await;
+    let objects = cluster.fill_coded(2).await;
     let files = files_under(&cluster.nodes[0].dir.join("spill"));
     fs::remove_file(&files[0]).unwrap();
     fs::File::options().write(true).open(&files[1]).unwrap().set_len(100).unwrap();

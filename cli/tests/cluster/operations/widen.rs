@@ -1,11 +1,16 @@
 //! Raising n for stored objects.
 
-use crate::harness::{Setup, data, objects};
+use crate::harness::{CODED, Setup, data, objects};
 
 #[tokio::test]
 async fn widening_grows_shards_from_helper_products_and_they_alone_serve_reads() {
-    let mut cluster =
-        Setup::new(4).with("default_profile", "nmbr:n=4,k=2,d=3").with("suspect_after", "5s").start().await;
+    // Even the shards of an empty object and of a tiny one have to grow from helper products.
+    let mut cluster = Setup::new(4)
+        .with("default_profile", "nmbr:n=4,k=2,d=3")
+        .with("suspect_after", "5s")
+        .with("copies_up_to", 0)
+        .start()
+        .await;
     let mut all = objects("o", 3, &[200_000, 0, 77]);
     cluster.put_all(&all).await;
     for spec in ["nmsr:n=4,k=2,d=2", "pm-mbr:n=4,k=2,d=3", "pm-mbr:n=4,k=2,d=3,form=transfer", "rs:n=4,k=2"] {
@@ -45,7 +50,7 @@ async fn widening_grows_shards_from_helper_products_and_they_alone_serve_reads()
 #[tokio::test]
 async fn a_new_shard_is_right_although_a_helper_lies_and_no_digest_exists() {
     let mut cluster = Setup::new(4).with("default_profile", "nmbr:n=4,k=2,d=3").start().await;
-    let objects = objects("o", 4, &[50_000]);
+    let objects = objects("o", 4, &[CODED]);
     cluster.put_all(&objects).await;
     cluster.until_tidy().await;
     let _lying = cluster.put_liar_before(0).await;

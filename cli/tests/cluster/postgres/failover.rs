@@ -8,7 +8,7 @@ use rustix::process::Signal;
 use super::*;
 use crate::{
     chaos::{Workload, kill_and_freeze_leaders, rounds},
-    harness::{Proxy, data, postgres_server::PgBouncer, until},
+    harness::{CODED, Proxy, data, postgres_server::PgBouncer, until},
 };
 
 async fn survive_chaos(setup: Setup, server: PostgresServer) {
@@ -59,7 +59,7 @@ async fn nothing_is_lost_in_the_same_chaos_through_pgbouncer() {
 async fn a_synchronous_standby_is_promoted_under_load_and_nothing_is_lost() {
     // A frozen primary is like a machine that has gone: it neither answers nor closes a connection.
     for signal in [Signal::KILL, Signal::STOP] {
-        let mut cluster = start_on_a_pair(Setup::new(0).with_copies().with("grace", "5s")).await;
+        let mut cluster = start_on_a_pair(Setup::new(0).with("grace", "5s")).await;
         cluster.database.primary.set("synchronous_standby_names", "standby").await;
         cluster.database.primary.until("SELECT sync_state FROM pg_stat_replication", "sync").await;
         let workload = Workload::start(&cluster.client).await;
@@ -93,11 +93,11 @@ async fn a_standby_that_was_behind_is_noticed_by_the_nodes_and_nothing_is_delete
     let mut cluster = start_on_a_pair(Setup::new(0)).await;
     let mut objects = cluster.fill(4).await;
     // To the standby, this upload looks abandoned.
-    let staged = cluster.client.put("b", "staged").stage(&data("staged", 30_000)[..]).await.unwrap();
+    let staged = cluster.client.put("b", "staged").stage(&data("staged", CODED)[..]).await.unwrap();
     let_the_standby_fall_behind(&cluster.database).await;
     staged.commit().await.unwrap();
     cluster.put("later", 30_000).await;
-    objects.extend([("staged".into(), 30_000), ("later".into(), 30_000)]);
+    objects.extend([("staged".into(), CODED), ("later".into(), 30_000)]);
     cluster.until_tidy().await;
     let held = cluster.held().await;
 

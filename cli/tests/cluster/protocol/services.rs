@@ -46,7 +46,7 @@ async fn sigterm_ends_daemons_cleanly_even_with_a_call_that_never_finishes() {
     use futures::StreamExt;
 
     let mut cluster = Setup::new(3).with("default_profile", "rs:n=3,k=2").start().await;
-    let objects = cluster.fill(5).await;
+    let objects = cluster.fill_coded(5).await;
     let stored = |status: regrow_client::reports::ClusterStatus| status.nodes.iter().map(|n| n.shards).sum::<u64>();
     let (info, shards) = stripe(1, 50_000);
     let node = &cluster.nodes[0];

@@ -12,7 +12,7 @@ use wire::{Answer, Request};
 
 use crate::{
     fast_paths::calls,
-    harness::{Cluster, Daemon, Proxies, STRIPE, Setup, data, until},
+    harness::{CODED, Cluster, Daemon, Proxies, STRIPE, Setup, data, until},
     operations::recover::switch_catalog,
 };
 
@@ -128,12 +128,12 @@ async fn a_copy_that_changes_only_metadata_moves_no_data_and_outlives_the_catalo
 #[tokio::test]
 async fn too_few_nodes_are_an_error_and_not_a_short_body() {
     let (mut cluster, gateway) = start(Setup::new(6)).await;
-    cluster.put("k", 1000).await;
+    cluster.put("k", CODED).await;
     for node in &mut cluster.nodes[..3] {
         node.kill().await;
     }
     assert_eq!(get(&gateway, "/b/k").await.code(), "ServiceUnavailable");
-    assert_eq!(Request::new(&gateway.url, "PUT", "/b/k").send("new").await.code(), "ServiceUnavailable");
+    assert_eq!(Request::new(&gateway.url, "PUT", "/b/k").send(data("new", CODED)).await.code(), "ServiceUnavailable");
 }
 
 #[tokio::test]
