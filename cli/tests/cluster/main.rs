@@ -1,0 +1,23 @@
+//! Tests against real `regrow` processes on loopback.
+//!
+//! Random data comes from one seed, which a failing test prints; set `SEED` to repeat it.
+
+use regrow_harness::{self as harness, raw};
+
+mod chaos;
+mod command_line;
+#[cfg(feature = "etcd")]
+mod etcd;
+mod fast_paths;
+mod faults;
+mod library;
+mod observability;
+mod operations;
+#[cfg(target_os = "linux")]
+mod postgres;
+mod protocol;
+mod races;
+mod s3;
+mod security;
+mod storage;
+mod stored;
