@@ -17,6 +17,7 @@ mod operations;
 mod postgres;
 mod protocol;
 mod races;
+mod reloading;
 mod s3;
 mod security;
 mod storage;

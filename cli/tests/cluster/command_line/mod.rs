@@ -10,6 +10,7 @@ mod mass_deletion;
 mod racy_files;
 #[cfg(target_os = "linux")]
 mod replaced_files;
+mod standard_streams;
 mod sync;
 
 use std::{fs, os::unix::fs::symlink, path::Path};
