@@ -1,10 +1,11 @@
 //! Nodes that go away and come back.
 
+use futures::future::join_all;
 use regrow_client::Error;
 use regrow_proto::v1::Holding;
 use rustix::process::Signal;
 
-use crate::harness::{CODED, Proxies, Proxy, Setup, Store, in_both_stores, objects, until};
+use crate::harness::{CODED, Daemon, Proxies, Proxy, Setup, Store, in_both_stores, objects, until};
 
 in_both_stores!(
     a_returning_node_brings_no_old_version_back_and_frees_its_stale_shards,
@@ -30,8 +31,10 @@ async fn a_returning_node_brings_no_old_version_back_and_frees_its_stale_shards(
         current.push(cluster.stripes("b", key).await.remove(0).id);
     }
     until("the other nodes have freed theirs", async || {
-        let stale = cluster.held().await.into_iter().find(|(stripe, ..)| !current.contains(stripe));
-        stale.map_or(Ok(()), |shard| Err(format!("{shard:?}")))
+        let holdings = join_all(cluster.nodes[1..].iter().map(Daemon::inventory)).await.concat();
+        // The stubs of deleted copies stay until the node has returned.
+        let stale = holdings.iter().find(|holding| !holding.stub && !current.contains(&hex::encode(&holding.stripe)));
+        stale.map_or(Ok(()), |holding| Err(format!("{holding:?}")))
     })
     .await;
 
@@ -129,7 +132,7 @@ async fn nodes_on_each_others_addresses_cause_no_repair_and_no_mix_up(store: Sto
     let opened_before = cluster.client.get("b", &objects[0].0).await.unwrap();
 
     let addresses: Vec<String> = cluster.nodes.iter().map(|node| node.address().into()).collect();
-    futures::future::join_all(cluster.nodes.iter_mut().map(|node| node.kill())).await;
+    join_all(cluster.nodes.iter_mut().map(|node| node.kill())).await;
     for (node, address) in cluster.nodes.iter_mut().zip(addresses.iter().cycle().skip(1)) {
         node.set("listen", address);
         node.start().await;

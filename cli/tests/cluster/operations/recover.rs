@@ -81,6 +81,8 @@ async fn a_lost_catalog_comes_back_with_names_metadata_and_the_newest_versions()
     assert_eq!(recover(&cluster, &["--discard-unclaimed"]).await, [count, 0, 0, 0, 1]);
     cluster.until_noticed().await;
     cluster.put("overwritten", 3).await;
+    // The stubs of copies from before the recovery stay for this long.
+    cluster.coordinator.set("remember_deletions", "1s");
     cluster.shorten_grace().await;
     cluster.until_tidy().await;
     cluster.check("overwritten", 3).await;
