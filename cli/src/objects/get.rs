@@ -11,7 +11,7 @@ use std::{
 use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, future};
-use regrow_client::{Client, Download, ObjectSummary};
+use regrow_client::{Client, Download};
 use regrow_proto::blocking;
 use serde_json::json;
 
@@ -19,9 +19,9 @@ use super::{
     Address, Lanes, Totals, advance,
     destination::{Destination, Readers, is_descriptor, make_folders},
     filter::Filter,
+    folder_marks::{Listed, identify_all},
     report_all, run_all,
     times::stored_time,
-    tree::marks_a_folder,
 };
 use crate::{output, settings::Global};
 
@@ -134,26 +134,27 @@ fn write_runs(file: &mut File, runs: &[Bytes]) -> io::Result<()> {
 async fn get_folder(client: &Client, source: &Address, root: &Path, filter: &Filter) -> Result<Totals> {
     let bar = output::byte_bar(None);
     let lanes = Lanes::new();
-    let prefix = source.folder();
     let listing = source.list_folder(client).await?;
     std::fs::create_dir_all(root).with_context(|| format!("cannot make {}", root.display()))?;
 
-    let fetch = async |object: &ObjectSummary| -> Result<u64> {
-        let relative = &object.key[prefix.len()..];
-        if marks_a_folder(object) {
-            return relative.strip_suffix('/').map(|folders| make_folders(root, folders)).transpose().map(|_| 0);
+    let fetch = async |listed: &Listed| -> Result<u64> {
+        let Listed { object, name, is_mark } = listed;
+        if *is_mark {
+            bar.suspend(|| listed.warn_of_filler());
+            return name.strip_suffix('/').map(|folders| make_folders(root, folders)).transpose().map(|_| 0);
         }
+        listed.check_is_file()?;
         let _lane = lanes.enter(object.size).await?;
-        let (destination, file) = Destination::below(root, relative)?;
+        let (destination, file) = Destination::below(root, name)?;
         let download = client.get(&source.bucket, &object.key).await?.on_progress(advance(&bar));
         let size = download.info().size;
         destination.with_time(stored_time(download.info())).finish(&copy(download, file).await?).map(|_| size)
     };
-    let step = async |object: Result<ObjectSummary>| {
-        let object = object?;
-        fetch(&object).await.with_context(|| format!("{:?}", object.key))
+    let step = async |listed: Result<Listed>| {
+        let listed = listed?;
+        fetch(&listed).await.with_context(|| format!("{:?}", listed.object.key))
     };
-    let taken =
-        listing.objects().try_filter(|object| future::ready(filter.takes_below(root, &object.key[prefix.len()..])));
+    let taken = identify_all(client, source, listing.objects())
+        .try_filter(|listed| future::ready(filter.takes_below(root, &listed.name)));
     run_all(taken.err_into().map(step), &bar).await
 }

@@ -7,6 +7,7 @@ mod file_access;
 mod file_state;
 mod filter;
 mod fit;
+mod folder_marks;
 pub mod get;
 pub mod put;
 pub mod remove;

@@ -8,7 +8,6 @@ use std::{
 };
 
 use anyhow::{Context, Result, bail, ensure};
-use regrow_client::ObjectSummary;
 use walkdir::{DirEntry, WalkDir};
 
 use super::{destination::is_draft, filter::Filter};
@@ -27,11 +26,6 @@ pub enum Kind {
     EmptyFolder,
     /// The keys of what is in it show that it exists.
     Folder,
-}
-
-/// An empty object whose key ends in a slash is how S3 tools mark a folder.
-pub fn marks_a_folder(object: &ObjectSummary) -> bool {
-    object.size == 0 && object.key.ends_with('/')
 }
 
 /// What a walk has come across.

@@ -22,14 +22,15 @@ use crate::objects::{
     Address, advance,
     destination::{Destination, make_folders},
     file_state::FileState,
+    folder_marks::{Listed, identify_all},
     get,
     times::{file_time, has_time_of, stored_time},
-    tree::{self, Found, marks_a_folder},
+    tree::{self, Found},
 };
 
 /// An object, and what it is to become.
 struct Item<'a> {
-    object: &'a ObjectSummary,
+    listed: &'a Listed,
     /// Its path below the folder.
     name: &'a str,
     /// What has to be deleted first, because a file has become a folder or the reverse.
@@ -37,15 +38,16 @@ struct Item<'a> {
 }
 
 pub(super) async fn sync(run: &Run<'_>, prefix: &Address, folder: &Path) -> Result<()> {
-    let listed: Vec<ObjectSummary> = prefix.list_folder(&run.client).await?.objects().try_collect().await?;
+    let listing = prefix.list_folder(&run.client).await?;
+    let listed: Vec<Listed> = identify_all(&run.client, prefix, listing.objects()).try_collect().await?;
     ensure!(folder.is_dir() || !folder.exists(), "{} is not a folder", folder.display());
-    let prefix_len = prefix.folder().len();
     let (objects, others): (Vec<_>, Vec<_>) =
-        listed.into_iter().partition(|object| run.filter.takes_below(folder, &object.key[prefix_len..]));
-    let (items, wanted) = plan(&objects, &prefix.folder(), folder);
+        listed.iter().partition(|listed| run.filter.takes_below(folder, &listed.name));
+    let (items, mut wanted) = plan(&objects, folder);
+    spare_files_named_like_marks(&mut wanted, &listed, &prefix.folder());
     if run.guards_deletions {
-        let names = objects.iter().map(|object| &object.key[prefix_len..]);
-        let folders_of_others = others.iter().filter_map(|object| object.key[prefix_len..].split_inclusive('/').next());
+        let names = objects.iter().map(|listed| listed.name.as_str());
+        let folders_of_others = others.iter().filter_map(|listed| listed.name.split_inclusive('/').next());
         let source = names.chain(folders_of_others.filter(|top| top.ends_with('/')));
         check_deletions(run, source, folder, &wanted)?;
     }
@@ -59,9 +61,10 @@ pub(super) async fn sync(run: &Run<'_>, prefix: &Address, folder: &Path) -> Resu
     let bucket = &prefix.bucket;
     let copy_or_check = async |item: &Item<'_>| match item.obstacle {
         None => copy(run, bucket, item, folder).await,
-        Some(obstacle) => check_may_replace(run, bucket, item.object, &folder.join(obstacle), &spared).await,
+        Some(obstacle) => check_may_replace(run, bucket, &item.listed.object, &folder.join(obstacle), &spared).await,
     };
-    run.copy_all(items.iter().map(copy_or_check), objects.iter().map(|object| object.size).sum()).await?;
+    let bytes = objects.iter().filter(|listed| !listed.is_mark).map(|listed| listed.object.size).sum();
+    run.copy_all(items.iter().map(copy_or_check), bytes).await?;
 
     if run.deletes && folder.exists() {
         delete_others(run, folder, &wanted)?;
@@ -72,21 +75,30 @@ pub(super) async fn sync(run: &Run<'_>, prefix: &Address, folder: &Path) -> Resu
     Ok(())
 }
 
-fn plan<'a>(objects: &'a [ObjectSummary], prefix: &str, folder: &Path) -> (Vec<Item<'a>>, Wanted) {
+fn plan<'a>(objects: &[&'a Listed], folder: &Path) -> (Vec<Item<'a>>, Wanted) {
     let mut wanted = Wanted::default();
     let mut items = Vec::new();
-    for object in objects {
-        let name = &object.key[prefix.len()..];
+    for listed in objects {
         // The mark of the prefix itself has no name.
-        let name = if marks_a_folder(object) { name.strip_suffix('/') } else { Some(name) };
+        let name = if listed.is_mark { listed.name.strip_suffix('/') } else { Some(listed.name.as_str()) };
         let Some(name) = name else { continue };
-        wanted.add(name, object);
-        items.push(Item { object, name, obstacle: None });
+        wanted.add(name, listed.is_mark);
+        items.push(Item { listed, name, obstacle: None });
     }
     for item in &mut items {
         item.obstacle = wanted.obstacle(folder, item.name);
     }
     (items, wanted)
+}
+
+/// A file such as `dir_$folder$` may be what its mark was made from. A file `dir` has to give way to the folder.
+fn spare_files_named_like_marks(wanted: &mut Wanted, listed: &[Listed], prefix: &str) {
+    for Listed { object, name, .. } in listed.iter().filter(|listed| listed.is_mark) {
+        let own_name = &object.key[prefix.len()..];
+        if Path::new(own_name) != Path::new(name) {
+            wanted.spare_file(own_name);
+        }
+    }
 }
 
 fn check_deletions<'a>(
@@ -133,12 +145,16 @@ async fn check_may_replace(
 }
 
 async fn copy(run: &Run<'_>, bucket: &str, item: &Item<'_>, folder: &Path) -> Result<()> {
-    let outcome = if marks_a_folder(item.object) {
-        make_folder(run, folder, item.name)
-    } else {
-        fetch(run, bucket, item.object, folder, item.name).await
+    let Item { listed, name, .. } = item;
+    let outcome = async {
+        if listed.is_mark {
+            run.bar.suspend(|| listed.warn_of_filler());
+            return make_folder(run, folder, name);
+        }
+        listed.check_is_file()?;
+        fetch(run, bucket, &listed.object, folder, name).await
     };
-    run.record(item.name, outcome.with_context(|| format!("{:?}", item.object.key))?)
+    run.record(name, outcome.await.with_context(|| format!("{:?}", listed.object.key))?)
 }
 
 fn make_folder(run: &Run<'_>, folder: &Path, name: &str) -> Result<Outcome> {

@@ -7,13 +7,9 @@ use std::{
 };
 
 use anyhow::Result;
-use regrow_client::ObjectSummary;
 use walkdir::{DirEntry, WalkDir};
 
-use crate::objects::{
-    destination::{check_below, is_abandoned, is_draft},
-    tree::marks_a_folder,
-};
+use crate::objects::destination::{check_below, is_abandoned, is_draft};
 
 /// The paths below the folder that the source has.
 #[derive(Default)]
@@ -23,11 +19,16 @@ pub struct Wanted {
 }
 
 impl Wanted {
-    pub fn add(&mut self, name: &str, object: &ObjectSummary) {
+    pub fn add(&mut self, name: &str, is_folder: bool) {
         let path = Path::new(name);
-        let of_its_kind = if marks_a_folder(object) { &mut self.folders } else { &mut self.files };
+        let of_its_kind = if is_folder { &mut self.folders } else { &mut self.files };
         of_its_kind.insert(path.to_owned());
         self.folders.extend(path.ancestors().skip(1).map(Path::to_owned));
+    }
+
+    /// Keeps a file of this name from being deleted, although nothing is fetched for it.
+    pub fn spare_file(&mut self, name: &str) {
+        self.files.insert(name.into());
     }
 
     /// Whether the source has something of this name and kind.

@@ -1,6 +1,10 @@
 //! Making a prefix like a folder.
 
-use std::{collections::BTreeMap, fs::Metadata, path::Path};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    fs::Metadata,
+    path::Path,
+};
 
 use anyhow::{Context, Result, ensure};
 use futures::{StreamExt, TryStreamExt, stream};
@@ -21,10 +25,11 @@ use crate::{
         Address,
         destination::is_draft,
         file_state::{FileState, Observation},
+        folder_marks::{Listed, identify_all, is_plain_mark},
         put::open_file,
         run_all,
         times::{TIME_METADATA, has_time_of, modified, time_text},
-        tree::{self, Entry, Kind, marks_a_folder},
+        tree::{self, Entry, Kind},
         upload,
     },
     output,
@@ -52,11 +57,16 @@ pub(super) async fn sync(run: &Run<'_>, folder: &Path, prefix: &Address) -> Resu
         steps.push((entry, object));
     }
     let walk_ended = Instant::now();
+    let other_marks = take_marks_of_kept_folders(run, folder, prefix, &steps, &mut unmatched).await?;
     // Nothing is deleted anyway if part of the source cannot be read, and the errors say best what is wrong.
     if run.guards_deletions && steps.iter().all(|(entry, _)| entry.is_ok()) {
         check_deletions(&steps, &unmatched)?;
     }
-    let step = async |(entry, object): Pair| store(run, prefix, entry?, object, walk_ended).await;
+    let step = async |(entry, object): Pair| {
+        let entry = entry?;
+        let object = object.or_else(|| other_marks.get(&entry.name).cloned());
+        store(run, prefix, entry, object, walk_ended).await
+    };
     run.copy_all(steps.into_iter().map(step), bytes).await?;
 
     if run.deletes {
@@ -67,13 +77,38 @@ pub(super) async fn sync(run: &Run<'_>, folder: &Path, prefix: &Address) -> Resu
     Ok(())
 }
 
+/// Takes out of `unmatched` the marks that other tools have written for folders which exist or are left out. Returns
+/// them by the names of their folders.
+async fn take_marks_of_kept_folders(
+    run: &Run<'_>,
+    folder: &Path,
+    prefix: &Address,
+    pairs: &[Pair],
+    unmatched: &mut BTreeMap<String, ObjectSummary>,
+) -> Result<BTreeMap<String, ObjectSummary>> {
+    let names = pairs.iter().filter_map(|(entry, _)| Some(entry.as_ref().ok()?.name.as_str()));
+    let folders: BTreeSet<_> = names.filter(|name| name.ends_with('/')).chain([""]).collect();
+    // A mark with bytes has the very name of its folder, and has been matched by that.
+    let empty = stream::iter(unmatched.values().filter(|object| object.size == 0).cloned().map(Ok));
+    let listed: Vec<_> = identify_all(&run.client, prefix, empty).try_collect().await?;
+    let mut marks = BTreeMap::new();
+    for Listed { object, name, is_mark } in listed {
+        if is_mark && (folders.contains(name.as_str()) || !run.filter.takes_below(folder, &name)) {
+            unmatched.remove(&object.key[prefix.folder().len()..]);
+            marks.insert(name, object);
+        }
+    }
+    Ok(marks)
+}
+
 fn check_deletions(pairs: &[Pair], unmatched: &BTreeMap<String, ObjectSummary>) -> Result<()> {
     let mut guard = DeletionGuard::default();
     let entries = pairs.iter().filter_map(|(entry, object)| Some((&entry.as_ref().ok()?.name, object.as_ref())));
     entries.clone().for_each(|(name, _)| guard.add_source(name));
     let kept = entries.filter_map(|(name, object)| Some((name, object?, true)));
     for (name, object, is_in_source) in kept.chain(unmatched.iter().map(|(name, object)| (name, object, false))) {
-        if !marks_a_folder(object) {
+        let marks_a_kept_folder = is_in_source && name.ends_with('/');
+        if !marks_a_kept_folder && !is_plain_mark(object) {
             guard.add_destination_file(name, is_in_source);
         }
     }

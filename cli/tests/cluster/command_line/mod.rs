@@ -4,6 +4,7 @@ mod changing_files;
 mod everyday;
 mod file_times;
 mod filters;
+mod folder_marks;
 mod mapped_file;
 mod mass_deletion;
 #[cfg(target_os = "linux")]
