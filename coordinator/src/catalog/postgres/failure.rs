@@ -1,6 +1,6 @@
 //! Why a statement failed, in words that tell the operator what to do.
 
-use std::{error::Error as _, io};
+use std::{error::Error as _, io, net::IpAddr};
 
 use tokio_postgres::error::{DbError, SqlState};
 
@@ -56,6 +56,10 @@ impl Failure {
         Self { message: format!("PostgreSQL at {server} {}", self.message), ..self }
     }
 
+    pub fn at_address(self, address: IpAddr) -> Self {
+        Self { message: format!("({address}) {}", self.message), ..self }
+    }
+
     /// One failure for two attempts. A server that was not heard may yet work, whatever another has
     /// refused. A standby is no such hope.
     pub fn and(self, next: Self) -> Self {
@@ -63,6 +67,14 @@ impl Failure {
         let cause = if first_counts { self.cause } else { next.cause };
         let message = if self.message == next.message { next.message } else { format!("{self}; {next}") };
         Self { cause, message }
+    }
+
+    /// One failure for two addresses of one name. A refusal counts whatever the other has done, as a
+    /// server often listens on only some of its addresses.
+    pub fn and_at_next_address(self, next: Self) -> Self {
+        let refusal = [self.cause, next.cause].into_iter().find(|cause| cause.is_of_the_setup());
+        let both = self.and(next);
+        Self { cause: refusal.unwrap_or(both.cause), ..both }
     }
 
     /// Whether the same statement may well succeed in a moment.
@@ -105,7 +117,7 @@ fn refuses_the_login(error: &DbError) -> bool {
             true
         }
         // PgBouncer gives all its errors this one code.
-        SqlState::PROTOCOL_VIOLATION => ["authentication failed", "no such user", "no such database"]
+        SqlState::PROTOCOL_VIOLATION => ["authentication failed", "no such user", "no such database", "SSL required"]
             .iter()
             .any(|words| error.message().contains(words)),
         _ => false,
@@ -118,6 +130,11 @@ fn ends_the_connection(error: &DbError) -> bool {
     code.starts_with("08") || code.starts_with("57P")
 }
 
+/// What rustls has objected to, if that is the cause.
+pub(super) fn tls_error(error: &tokio_postgres::Error) -> Option<&rustls::Error> {
+    error.source()?.downcast_ref::<io::Error>()?.get_ref()?.downcast_ref()
+}
+
 impl From<tokio_postgres::Error> for Failure {
     fn from(error: tokio_postgres::Error) -> Self {
         if let Some(error) = error.as_db_error() {
@@ -128,12 +145,19 @@ impl From<tokio_postgres::Error> for Failure {
             // The driver's own objections, such as a missing password or a server without TLS.
             return Self { cause: Cause::Setup, message: format!("cannot be used: {error}: {source}") };
         };
-        match io_error.get_ref().and_then(|inner| inner.downcast_ref::<rustls::Error>()) {
+        match tls_error(&error) {
             Some(rustls::Error::InvalidCertificate(fault)) => Self {
                 cause: Cause::Certificate,
                 message: format!(
                     "has a certificate that fails the check ({fault}): it must be of X.509 version 3, come from the \
                      authority in sslrootcert and, for verify-full, have the host among its alternative names"
+                ),
+            },
+            Some(fault @ (rustls::Error::AlertReceived(_) | rustls::Error::PeerIncompatible(_))) => Self {
+                cause: Cause::Setup,
+                message: format!(
+                    "does not agree on TLS ({fault}): it must have TLS 1.2 or 1.3, within ssl_min_protocol_version \
+                     and ssl_max_protocol_version, and trust the certificate in sslcert if there is one"
                 ),
             },
             _ => Self::no_answer(io_error),

@@ -6,8 +6,11 @@
 //! Each measures time by itself, so no two clocks need agree.
 
 mod address;
+mod cancel;
 mod connection;
+mod connector;
 mod failure;
+mod fallback;
 mod fenced;
 mod servers;
 mod tables;

@@ -1,49 +1,44 @@
 //! The servers that the URL lists, and finding the one among them that takes writes.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
-use deadpool::managed::{Pool, PoolError};
+use deadpool::{
+    Runtime,
+    managed::{Pool, PoolError, Timeouts},
+};
 use parking_lot::Mutex;
 use tokio::{
     sync::watch,
     time::{Instant, timeout},
 };
-use tokio_postgres::{
-    Row,
-    types::{ToSql, Type},
-};
+use tokio_postgres::Row;
 
 use super::{
     address::Endpoint,
-    connection::Connector,
+    connection::{Parameter, Purpose},
+    connector::Connector,
     failure::{Cause, Failure},
 };
 
-const READ_CONNECTIONS: usize = 8;
+/// With those for writes, and the one backend that an abandoned commit can leave, these make ten.
+const READ_CONNECTIONS: usize = 7;
 /// One for the catalog's writer, and one for the lease.
 const WRITE_CONNECTIONS: usize = 2;
-
-pub(super) type Parameter<'value> = (&'value (dyn ToSql + Sync), Type);
-
-/// Each lane has a pool of its own, so that no crowd of reads holds up a write or the lease.
-#[derive(Clone, Copy)]
-pub(super) enum Lane {
-    Reads,
-    Writes,
-}
 
 struct Server {
     name: String,
     connect_timeout: Duration,
+    /// A pool of their own, so that no crowd of reads holds up a write or the lease.
     reads: Pool<Connector>,
     writes: Pool<Connector>,
 }
 
 impl Server {
     fn new(endpoint: Endpoint) -> Self {
+        let last_address = Arc::default();
         let pool = |size| {
-            let builder = Pool::builder(Connector(endpoint.clone())).max_size(size);
-            builder.build().expect("a pool without timeouts of its own needs no runtime")
+            let connector = Connector::new(endpoint.clone(), size, Arc::clone(&last_address));
+            Pool::builder(connector).max_size(size).runtime(Runtime::Tokio1).build().expect("the pool has a runtime")
         };
         Self {
             name: endpoint.name.clone(),
@@ -55,22 +50,23 @@ impl Server {
 
     async fn call(
         &self,
-        lane: Lane,
+        purpose: Purpose,
         deadline: Duration,
         statement: &str,
         parameters: &[Parameter<'_>],
     ) -> Result<Vec<Row>, Failure> {
-        let pool = match lane {
-            Lane::Reads => &self.reads,
-            Lane::Writes => &self.writes,
+        let pool = match purpose {
+            Purpose::Read => &self.reads,
+            Purpose::Lease | Purpose::Commit => &self.writes,
         };
-        let mut connection = match timeout(self.connect_timeout + deadline, pool.get()).await {
-            Ok(Ok(connection)) => connection,
-            Ok(Err(PoolError::Backend(failure))) => return Err(failure),
-            Ok(Err(error)) => return Err(Failure::no_answer(error)),
-            Err(_) => return Err(Failure::crowded("all of this coordinator's are in use")),
-        };
-        let answer = timeout(deadline, connection.query(statement, parameters)).await;
+        // A new connection has deadlines of its own, one for each address.
+        let timeouts = Timeouts { wait: Some(self.connect_timeout + deadline), ..Timeouts::new() };
+        let mut connection = pool.timeout_get(&timeouts).await.map_err(|error| match error {
+            PoolError::Backend(failure) => failure,
+            PoolError::Timeout(_) => Failure::crowded("all of this coordinator's are in use"),
+            error => Failure::no_answer(error),
+        })?;
+        let answer = timeout(deadline, connection.query(purpose, statement, parameters)).await;
         answer.map_err(|_| Failure::no_answer(format!("a statement took more than {deadline:?}")))?
     }
 
@@ -103,7 +99,7 @@ impl Servers {
     /// It must do no harm if it runs twice.
     pub async fn call(
         &self,
-        lane: Lane,
+        purpose: Purpose,
         deadline: Duration,
         statement: &str,
         parameters: &[Parameter<'_>],
@@ -113,7 +109,7 @@ impl Servers {
         for index in (first..self.servers.len()).chain(0..first) {
             let server = &self.servers[index];
             let outcome = tokio::select! {
-                outcome = server.call(lane, deadline, statement, parameters) => outcome,
+                outcome = server.call(purpose, deadline, statement, parameters) => outcome,
                 () = self.replacement_of(index) => Err(Failure::no_answer("another server has taken its place")),
             };
             let failure = match outcome {

@@ -8,8 +8,9 @@ use tokio_postgres::{
 };
 
 use super::{
+    connection::{Parameter, Purpose},
     failure::{Cause, Failure},
-    servers::{Lane, Parameter, Servers},
+    servers::Servers,
 };
 use crate::{
     catalog::backend::{Changes, Key},
@@ -59,7 +60,7 @@ pub(super) struct Page {
 
 pub(super) struct Tables {
     pub servers: Servers,
-    /// Checked to need no escaping. It is the only text that is put into statements.
+    /// Checked to need no escaping. It is the only setting that is put into statements.
     schema: String,
 }
 
@@ -84,8 +85,7 @@ impl Tables {
     }
 
     pub async fn check_version(&self) -> Result<(), Failure> {
-        let statement = format!(r#"SELECT max(version) FROM "{}".regrow_format"#, self.schema);
-        let version: i32 = column(&self.row(Lane::Writes, SHORT_DEADLINE, &statement, &[]).await?, 0)?;
+        let version: i32 = column(&self.select("max(version)", "regrow_format").await?, 0)?;
         if version != VERSION {
             let message = format!(
                 "the tables in the schema {} are of version {version}, and this regrow knows version {VERSION}: run \
@@ -100,14 +100,13 @@ impl Tables {
     /// Of several coordinators that try this at once, one succeeds.
     async fn create(&self) -> Result<(), Failure> {
         let statement = include_str!("tables.sql").replace("SCHEMA_NAME", &self.schema);
-        self.servers.call(Lane::Writes, DEADLINE, &statement, &[]).await?;
+        self.servers.call(Purpose::Commit, DEADLINE, &statement, &[]).await?;
         tracing::info!(schema = self.schema, "made the catalog's tables");
         Ok(())
     }
 
     pub async fn leader(&self) -> Result<LeaderRow, Failure> {
-        let statement = format!(r#"SELECT fence, holder, renewals, writes FROM "{}".regrow_leader"#, self.schema);
-        let row = self.row(Lane::Writes, SHORT_DEADLINE, &statement, &[]).await?;
+        let row = self.select("fence, holder, renewals, writes", "regrow_leader").await?;
         Ok(LeaderRow {
             fence: Fence(column(&row, 0)?),
             holder: column(&row, 1)?,
@@ -126,18 +125,18 @@ impl Tables {
             (&fence.0, Type::INT8),
             (&holder, Type::TEXT),
         ];
-        column(&self.row(Lane::Writes, DEADLINE, &statement, &parameters).await?, 0)
+        column(&self.row(Purpose::Commit, DEADLINE, &statement, &parameters).await?, 0)
     }
 
     pub async fn renew(&self, fence: Fence) -> Result<Standing, Failure> {
         let statement = format!(r#"SELECT "{}".regrow_renew($1)"#, self.schema);
-        standing(&self.row(Lane::Writes, SHORT_DEADLINE, &statement, &[(&fence.0, Type::INT8)]).await?)
+        standing(&self.row(Purpose::Lease, SHORT_DEADLINE, &statement, &[(&fence.0, Type::INT8)]).await?)
     }
 
     pub async fn release(&self, fence: Fence, writes: i64) -> Result<(), Failure> {
         let statement = format!(r#"SELECT "{}".regrow_release($1, $2)"#, self.schema);
         let parameters: [Parameter; _] = [(&fence.0, Type::INT8), (&writes, Type::INT8)];
-        self.row(Lane::Writes, SHORT_DEADLINE, &statement, &parameters).await.map(drop)
+        self.row(Purpose::Lease, SHORT_DEADLINE, &statement, &parameters).await.map(drop)
     }
 
     pub async fn write(&self, fence: Fence, number: i64, changes: &Changes) -> Result<Standing, Failure> {
@@ -161,7 +160,7 @@ impl Tables {
             (&put_values, Type::BYTEA_ARRAY),
             (&removed_keys, Type::BYTEA_ARRAY),
         ];
-        standing(&self.row(Lane::Writes, ATTEMPT_DEADLINE, &statement, &parameters).await?)
+        standing(&self.row(Purpose::Commit, ATTEMPT_DEADLINE, &statement, &parameters).await?)
     }
 
     pub async fn read(&self, fence: Fence, keys: &Range<Key>, limit: usize) -> Result<Page, Failure> {
@@ -169,7 +168,7 @@ impl Tables {
         let limit = i64::try_from(limit).unwrap_or(i64::MAX);
         let parameters: [Parameter; _] =
             [(&fence.0, Type::INT8), (&keys.start, Type::BYTEA), (&keys.end, Type::BYTEA), (&limit, Type::INT8)];
-        let row = self.row(Lane::Reads, ATTEMPT_DEADLINE, &statement, &parameters).await?;
+        let row = self.row(Purpose::Read, ATTEMPT_DEADLINE, &statement, &parameters).await?;
         let found_keys: Vec<Key> = column(&row, 1)?;
         let found_values: Vec<Vec<u8>> = column(&row, 2)?;
         let mut records: Vec<_> = found_keys.into_iter().zip(found_values).collect();
@@ -187,18 +186,27 @@ impl Tables {
             WHERE database = datid AND datname = current_database() AND usename = session_user
                 AND relation = $1::regclass AND mode = 'RowExclusiveLock' AND granted";
         let table = format!(r#""{}".regrow_leader"#, self.schema);
-        let rows = self.servers.call(Lane::Writes, SHORT_DEADLINE, statement, &[(&table, Type::TEXT)]).await?;
+        let rows = self.servers.call(Purpose::Lease, SHORT_DEADLINE, statement, &[(&table, Type::TEXT)]).await?;
         rows.iter().map(|row| column(row, 0)).collect()
+    }
+
+    /// Reads a table that has one row. A plain `SELECT` cannot limit its own wait for a lock, and a
+    /// pooler keeps no setting, so a statement that can goes first.
+    async fn select(&self, columns: &str, table: &str) -> Result<Row, Failure> {
+        let table = format!(r#""{}".{table}"#, self.schema);
+        let probe = format!("DO $$ BEGIN SET LOCAL lock_timeout = '500ms'; LOCK {table} IN ACCESS SHARE MODE; END $$");
+        self.servers.call(Purpose::Lease, SHORT_DEADLINE, &probe, &[]).await?;
+        self.row(Purpose::Lease, SHORT_DEADLINE, &format!("SELECT {columns} FROM {table}"), &[]).await
     }
 
     async fn row(
         &self,
-        lane: Lane,
+        purpose: Purpose,
         deadline: Duration,
         statement: &str,
         parameters: &[Parameter<'_>],
     ) -> Result<Row, Failure> {
-        let mut rows = self.servers.call(lane, deadline, statement, parameters).await?;
+        let mut rows = self.servers.call(purpose, deadline, statement, parameters).await?;
         rows.pop().ok_or_else(|| altered("a row is missing"))
     }
 }

@@ -1,4 +1,4 @@
-//! libpq's `sslmode`, and the files that go with it.
+//! libpq's `sslmode`, and the settings and files that go with it.
 
 use std::{
     path::{Path, PathBuf},
@@ -6,23 +6,25 @@ use std::{
 };
 
 use rustls::{
-    ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme,
-    client::{
-        danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier},
-        verify_server_cert_signed_by_trust_anchor, verify_server_name,
-    },
-    crypto::{self, WebPkiSupportedAlgorithms},
-    pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime, pem::PemObject},
-    server::ParsedCertificate,
+    ClientConfig, SupportedProtocolVersion, crypto,
+    pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject},
+    version::{TLS12, TLS13},
 };
 use tokio_postgres::config::SslMode;
 use tokio_postgres_rustls::MakeRustlsConnect;
 
-use super::url::{Parameters, bad_url};
+use super::{
+    url::{Parameters, bad_url, unsupported},
+    verifier::{Trusted, Verifier},
+};
 use crate::error::{Error, Result};
 
+/// libpq's names for the versions of TLS, from the oldest, and those of them that rustls has.
+static VERSIONS: [(&str, Option<&SupportedProtocolVersion>); 4] =
+    [("TLSv1", None), ("TLSv1.1", None), ("TLSv1.2", Some(&TLS12)), ("TLSv1.3", Some(&TLS13))];
+
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Mode {
+pub(crate) enum Mode {
     Disable,
     Allow,
     Prefer,
@@ -31,10 +33,30 @@ pub(super) enum Mode {
     VerifyFull,
 }
 
+impl Mode {
+    pub fn first_attempt(self) -> SslMode {
+        match self {
+            Self::Disable | Self::Allow => SslMode::Disable,
+            Self::Prefer => SslMode::Prefer,
+            Self::Require | Self::VerifyCa | Self::VerifyFull => SslMode::Require,
+        }
+    }
+}
+
 #[derive(Clone)]
 enum Authority {
     System,
     File(PathBuf),
+}
+
+impl Authority {
+    fn load(&self) -> Result<Trusted> {
+        let certificates = match self {
+            Self::System => rustls_native_certs::load_native_certs().certs,
+            Self::File(path) => certificates(path)?,
+        };
+        Trusted::new(certificates).ok_or_else(|| bad_url("has an sslrootcert that gives no usable authority"))
+    }
 }
 
 #[derive(Clone)]
@@ -43,54 +65,46 @@ struct Identity {
     key: PathBuf,
 }
 
-/// How to connect, and how to try once more if the server refuses that.
-pub(crate) struct Attempts {
-    pub first: SslMode,
-    pub fallback: Option<SslMode>,
-}
-
 #[derive(Clone)]
 pub(crate) struct Tls {
-    pub(super) mode: Mode,
-    /// Only in the modes that check the server's certificate.
+    pub mode: Mode,
+    /// If there is one, the server's certificate is checked, whatever the mode.
     authority: Option<Authority>,
     identity: Option<Identity>,
+    versions: Vec<&'static SupportedProtocolVersion>,
+    sends_server_name: bool,
 }
 
 impl Tls {
-    pub(super) const NONE: Self = Self { mode: Mode::Disable, authority: None, identity: None };
+    pub(super) fn off() -> Self {
+        let versions = rustls::DEFAULT_VERSIONS.to_vec();
+        Self { mode: Mode::Disable, authority: None, identity: None, versions, sends_server_name: false }
+    }
 
     pub(super) fn new(parameters: &Parameters, home: Option<&Path>) -> Result<Self> {
-        let file = |name: &str, default: &str| {
-            let default = home.map(|home| home.join(".postgresql").join(default)).filter(|path| path.exists());
-            parameters.get(name).map(PathBuf::from).or(default)
-        };
+        let at_home = |name: &str| home.map(|home| home.join(".postgresql").join(name)).filter(|path| path.exists());
+        let file = |name: &str, default: &str| parameters.get(name).map(PathBuf::from).or_else(|| at_home(default));
         let authority = match parameters.get("sslrootcert") {
             Some("system") => Some(Authority::System),
             _ => file("sslrootcert", "root.crt").map(Authority::File),
         };
-        let mode = mode(parameters.get("sslmode"), authority.as_ref())?;
+        let mode = mode(parameters, authority.as_ref())?;
+        if mode == Mode::Disable {
+            return Ok(Self::off());
+        }
+        if let (Some(Authority::File(_)), Some(revoked)) = (&authority, at_home("root.crl")) {
+            return Err(unusable(&revoked, "regrow cannot check a list of revoked certificates, as libpq would"));
+        }
         let identity = match (file("sslcert", "postgresql.crt"), file("sslkey", "postgresql.key")) {
+            _ if parameters.get("sslcertmode") == Some("disable") => None,
             (Some(certificate), Some(key)) => Some(Identity { certificate, key }),
             (None, None) => None,
             _ => return Err(bad_url("needs both sslcert and sslkey, or neither")),
         };
-        let tls = match mode {
-            Mode::Disable => Self::NONE,
-            Mode::Allow | Mode::Prefer => Self { mode, authority: None, identity },
-            Mode::Require | Mode::VerifyCa | Mode::VerifyFull => Self { mode, authority, identity },
-        };
+        let sends_server_name = parameters.get("sslsni").is_none_or(|value| value.starts_with('1'));
+        let tls = Self { mode, authority, identity, versions: versions(parameters)?, sends_server_name };
         tls.connector()?;
         Ok(tls)
-    }
-
-    pub fn attempts(&self) -> Attempts {
-        match self.mode {
-            Mode::Disable => Attempts { first: SslMode::Disable, fallback: None },
-            Mode::Allow => Attempts { first: SslMode::Disable, fallback: Some(SslMode::Require) },
-            Mode::Prefer => Attempts { first: SslMode::Prefer, fallback: Some(SslMode::Disable) },
-            Mode::Require | Mode::VerifyCa | Mode::VerifyFull => Attempts { first: SslMode::Require, fallback: None },
-        }
     }
 
     /// Reads the files anew, so that a renewed certificate needs no restart.
@@ -98,16 +112,16 @@ impl Tls {
         #[allow(deprecated, reason = "the daemons' own listeners use ring too")]
         let provider = Arc::new(crypto::ring::default_provider());
         let verifier = Verifier {
-            trusted: self.authority.as_ref().map(Trusted::load).transpose()?,
+            trusted: self.authority.as_ref().map(Authority::load).transpose()?,
             checks_name: self.mode == Mode::VerifyFull,
             algorithms: provider.signature_verification_algorithms,
         };
         let builder = ClientConfig::builder_with_provider(provider)
-            .with_safe_default_protocol_versions()
+            .with_protocol_versions(&self.versions)
             .map_err(|error| Error::invalid(error.to_string()))?
             .dangerous()
             .with_custom_certificate_verifier(Arc::new(verifier));
-        let config = match &self.identity {
+        let mut config = match &self.identity {
             None => builder.with_no_client_auth(),
             Some(Identity { certificate, key }) => {
                 let private_key = PrivateKeyDer::from_pem_file(key).map_err(|error| unusable(key, error))?;
@@ -115,14 +129,21 @@ impl Tls {
                 config.map_err(|error| unusable(certificate, error))?
             }
         };
+        config.enable_sni = self.sends_server_name;
         Ok(MakeRustlsConnect::new(config))
     }
 }
 
-fn mode(name: Option<&str>, authority: Option<&Authority>) -> Result<Mode> {
+fn mode(parameters: &Parameters, authority: Option<&Authority>) -> Result<Mode> {
     let trusts_the_system = matches!(authority, Some(Authority::System));
-    let mode = match name {
+    let requires_tls = match parameters.get("requiressl") {
+        None | Some("0") => false,
+        Some("1") => true,
+        Some(_) => return Err(unsupported("requiressl", "make it 0 or 1")),
+    };
+    let mode = match parameters.get("sslmode") {
         None if trusts_the_system => Mode::VerifyFull,
+        None if requires_tls => Mode::Require,
         Some("disable") => Mode::Disable,
         Some("allow") => Mode::Allow,
         Some("prefer") | None => Mode::Prefer,
@@ -131,6 +152,9 @@ fn mode(name: Option<&str>, authority: Option<&Authority>) -> Result<Mode> {
         Some("verify-full") => Mode::VerifyFull,
         Some(_) => return Err(bad_url("needs disable, allow, prefer, require, verify-ca or verify-full for sslmode")),
     };
+    if requires_tls && mode.first_attempt() != SslMode::Require {
+        return Err(unsupported("requiressl", "sslmode allows a connection without TLS, so leave out one of the two"));
+    }
     if trusts_the_system && mode != Mode::VerifyFull {
         return Err(bad_url("needs sslmode=verify-full with sslrootcert=system, as anyone can get such a certificate"));
     }
@@ -138,6 +162,21 @@ fn mode(name: Option<&str>, authority: Option<&Authority>) -> Result<Mode> {
         return Err(bad_url("asks for a check of the certificate: add sslrootcert=FILE, or sslrootcert=system"));
     }
     Ok(mode)
+}
+
+fn versions(parameters: &Parameters) -> Result<Vec<&'static SupportedProtocolVersion>> {
+    let position = |name: &str, default: usize| {
+        let Some(value) = parameters.get(name) else { return Ok(default) };
+        let position = VERSIONS.iter().position(|(known, _)| known.eq_ignore_ascii_case(value));
+        position.ok_or_else(|| unsupported(name, "make it TLSv1.2 or TLSv1.3"))
+    };
+    let oldest = position("ssl_min_protocol_version", 0)?;
+    let newest = position("ssl_max_protocol_version", VERSIONS.len() - 1)?;
+    let versions: Vec<_> = (oldest..=newest).filter_map(|position| VERSIONS[position].1).collect();
+    if versions.is_empty() {
+        return Err(unsupported("ssl_max_protocol_version", "make it at least TLSv1.2 and ssl_min_protocol_version"));
+    }
+    Ok(versions)
 }
 
 fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
@@ -150,81 +189,4 @@ fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
 
 fn unusable(path: &Path, why: impl std::fmt::Display) -> Error {
     Error::invalid(format!("cannot use {} for PostgreSQL: {why}", path.display()))
-}
-
-#[derive(Debug)]
-struct Trusted {
-    roots: RootCertStore,
-    /// A server may show one of these itself, as one with a self-signed certificate does.
-    certificates: Vec<CertificateDer<'static>>,
-}
-
-impl Trusted {
-    fn load(authority: &Authority) -> Result<Self> {
-        let certificates = match authority {
-            Authority::System => rustls_native_certs::load_native_certs().certs,
-            Authority::File(path) => certificates(path)?,
-        };
-        let mut roots = RootCertStore::empty();
-        roots.add_parsable_certificates(certificates.iter().cloned());
-        if roots.is_empty() {
-            return Err(bad_url("has an sslrootcert that gives no usable authority"));
-        }
-        Ok(Self { roots, certificates })
-    }
-}
-
-#[derive(Debug)]
-struct Verifier {
-    trusted: Option<Trusted>,
-    checks_name: bool,
-    algorithms: WebPkiSupportedAlgorithms,
-}
-
-impl ServerCertVerifier for Verifier {
-    fn verify_server_cert(
-        &self,
-        certificate: &CertificateDer<'_>,
-        intermediates: &[CertificateDer<'_>],
-        name: &ServerName<'_>,
-        _ocsp_response: &[u8],
-        now: UnixTime,
-    ) -> Result<ServerCertVerified, rustls::Error> {
-        let Some(trusted) = &self.trusted else { return Ok(ServerCertVerified::assertion()) };
-        let parsed = ParsedCertificate::try_from(certificate)?;
-        let algorithms = self.algorithms.all;
-        match verify_server_cert_signed_by_trust_anchor(&parsed, &trusted.roots, intermediates, now, algorithms) {
-            // OpenSSL marks a self-signed certificate as an authority's, which rustls objects to in
-            // a server. It has checked the dates by then, and reports those with errors of their own.
-            Err(rustls::Error::InvalidCertificate(rustls::CertificateError::Other(_)))
-                if trusted.certificates.contains(certificate) => {}
-            outcome => outcome?,
-        }
-        if self.checks_name {
-            verify_server_name(&parsed, name)?;
-        }
-        Ok(ServerCertVerified::assertion())
-    }
-
-    fn verify_tls12_signature(
-        &self,
-        message: &[u8],
-        certificate: &CertificateDer<'_>,
-        signature: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        crypto::verify_tls12_signature(message, certificate, signature, &self.algorithms)
-    }
-
-    fn verify_tls13_signature(
-        &self,
-        message: &[u8],
-        certificate: &CertificateDer<'_>,
-        signature: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        crypto::verify_tls13_signature(message, certificate, signature, &self.algorithms)
-    }
-
-    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        self.algorithms.supported_schemes()
-    }
 }

@@ -9,7 +9,7 @@ use super::Variables;
 use crate::error::{Error, Result};
 
 /// The parameters that are understood, each with the variable that stands in for it, if one does.
-const KNOWN: [(&str, Option<&str>); 20] = [
+const KNOWN: [(&str, Option<&str>); 34] = [
     ("host", Some("PGHOST")),
     ("hostaddr", Some("PGHOSTADDR")),
     ("port", Some("PGPORT")),
@@ -18,22 +18,46 @@ const KNOWN: [(&str, Option<&str>); 20] = [
     ("password", Some("PGPASSWORD")),
     ("passfile", Some("PGPASSFILE")),
     ("sslmode", Some("PGSSLMODE")),
+    ("requiressl", Some("PGREQUIRESSL")),
     ("sslrootcert", Some("PGSSLROOTCERT")),
     ("sslcert", Some("PGSSLCERT")),
     ("sslkey", Some("PGSSLKEY")),
+    ("sslcertmode", Some("PGSSLCERTMODE")),
+    ("sslcrl", Some("PGSSLCRL")),
+    ("sslcrldir", Some("PGSSLCRLDIR")),
+    ("sslsni", Some("PGSSLSNI")),
+    ("sslnegotiation", Some("PGSSLNEGOTIATION")),
+    ("ssl_min_protocol_version", Some("PGSSLMINPROTOCOLVERSION")),
+    ("ssl_max_protocol_version", Some("PGSSLMAXPROTOCOLVERSION")),
+    ("gssencmode", Some("PGGSSENCMODE")),
+    ("require_auth", Some("PGREQUIREAUTH")),
+    ("requirepeer", Some("PGREQUIREPEER")),
+    ("min_protocol_version", Some("PGMINPROTOCOLVERSION")),
+    ("service", Some("PGSERVICE")),
     ("channel_binding", Some("PGCHANNELBINDING")),
     ("connect_timeout", Some("PGCONNECT_TIMEOUT")),
     ("application_name", Some("PGAPPNAME")),
     ("options", Some("PGOPTIONS")),
-    ("target_session_attrs", None),
+    ("target_session_attrs", Some("PGTARGETSESSIONATTRS")),
     ("keepalives", None),
     ("keepalives_idle", None),
     ("keepalives_interval", None),
     ("keepalives_count", None),
+    ("tcp_user_timeout", None),
 ];
 
-/// To pass over these would reach another server, or check less, than the operator means to.
-const REFUSED_VARIABLES: [&str; 4] = ["PGSERVICE", "PGSSLCRL", "PGSSLCRLDIR", "PGREQUIREAUTH"];
+/// Parameters that can ask for what the driver cannot do, each with the values that do not. To pass
+/// over any other would reach another server, or protect less, than the operator means to.
+const LIMITED: [(&str, &[&str]); 8] = [
+    ("gssencmode", &["disable", "prefer"]),
+    ("sslcertmode", &["disable", "allow"]),
+    ("sslnegotiation", &["postgres"]),
+    ("min_protocol_version", &["3.0"]),
+    ("sslcrl", &[]),
+    ("sslcrldir", &[]),
+    ("require_auth", &[]),
+    ("service", &[]),
+];
 
 /// Values by libpq's names for them. None is empty.
 #[derive(Default)]
@@ -59,7 +83,8 @@ impl Parameters {
         parameters.set("dbname", decode(dbname)?);
         parameters.set_hosts(hosts)?;
         parameters.set_query(query)?;
-        parameters.fill_in(variables)?;
+        parameters.fill_in(variables);
+        parameters.check_limited()?;
         Ok(parameters)
     }
 
@@ -73,7 +98,7 @@ impl Parameters {
     }
 
     pub fn number<T: std::str::FromStr>(&self, name: &str) -> Result<Option<T>> {
-        let parse = |text: &str| text.parse().map_err(|_| bad_url(format!("needs a whole number for {name}")));
+        let parse = |text: &str| text.trim().parse().map_err(|_| bad_url(format!("needs a whole number for {name}")));
         self.get(name).map(parse).transpose()
     }
 
@@ -98,9 +123,8 @@ impl Parameters {
             ports.push(port);
         }
         self.set("host", hosts.join(","));
-        if ports.iter().any(|port| !port.is_empty()) {
-            self.set("port", ports.join(","));
-        }
+        // Several hosts without ports make a list of empty items, which leaves nothing for PGPORT to fill in.
+        self.set("port", ports.join(","));
         Ok(())
     }
 
@@ -108,26 +132,35 @@ impl Parameters {
         let may_hold_password = query.contains('@') || query.contains("password=");
         for pair in query.split('&').filter(|pair| !pair.is_empty()) {
             let (name, value) = pair.split_once('=').ok_or_else(|| bad_url("has a parameter without `=`"))?;
+            // JDBC's way to ask for TLS, which libpq takes too.
+            let (name, value) = if (name, value) == ("ssl", "true") { ("requiressl", "1") } else { (name, value) };
             match KNOWN.iter().find(|(known, _)| *known == name) {
                 Some((name, _)) => self.set(name, decode(value)?),
                 None => {
                     let which = if may_hold_password { "a parameter" } else { name };
                     let known = KNOWN.map(|(name, _)| name).join(", ");
-                    return Err(bad_url(format!("has {which}, which is not among those that regrow takes: {known}")));
+                    return Err(bad_url(format!("has {which}, which is not among those that regrow knows: {known}")));
                 }
             }
         }
         Ok(())
     }
 
-    fn fill_in(&mut self, variables: Variables) -> Result<()> {
-        let is_set = |variable: &&str| variables(variable).is_some_and(|value| !value.is_empty());
-        if let Some(variable) = REFUSED_VARIABLES.into_iter().find(is_set) {
-            return Err(Error::invalid(format!("regrow cannot honour the variable {variable}: unset it")));
-        }
+    fn fill_in(&mut self, variables: Variables) {
         for (name, variable) in KNOWN {
             if let (None, Some(value)) = (self.get(name), variable.and_then(variables)) {
                 self.set(name, value);
+            }
+        }
+    }
+
+    fn check_limited(&self) -> Result<()> {
+        for (name, honoured) in LIMITED {
+            if self.get(name).is_some_and(|value| !honoured.contains(&value)) {
+                return Err(match honoured {
+                    [] => unsupported(name, "leave it out"),
+                    _ => unsupported(name, &format!("leave it out, or make it {}", honoured.join(" or "))),
+                });
             }
         }
         Ok(())
@@ -141,6 +174,13 @@ fn decode(text: &str) -> Result<String> {
         Ok(decoded) if is_well_formed && !decoded.contains('\0') => Ok(decoded.into_owned()),
         _ => Err(bad_url("has a `%` that stands for no character: write % itself as %25")),
     }
+}
+
+/// Refuses a parameter's value, which may have come from its variable.
+pub(super) fn unsupported(name: &str, advice: &str) -> Error {
+    let variable = KNOWN.iter().find(|(known, _)| *known == name).and_then(|(_, variable)| *variable);
+    let or_variable = variable.map(|variable| format!(" or in the variable {variable}")).unwrap_or_default();
+    Error::invalid(format!("regrow cannot honour {name} as it is set in the PostgreSQL URL{or_variable}: {advice}"))
 }
 
 pub(super) fn bad_url(fault: impl std::fmt::Display) -> Error {

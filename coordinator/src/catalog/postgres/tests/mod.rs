@@ -1,5 +1,7 @@
 //! The store against a real PostgreSQL.
 
+mod abandoned;
+mod addresses;
 mod leading;
 mod refusals;
 mod tls;
@@ -20,6 +22,10 @@ use crate::{
 async fn start() -> PostgresServer {
     let [a, b] = [(); 2].map(|()| rand::random_range(1..=254u8));
     PostgresServer::start(&format!("127.{a}.{b}.1")).await
+}
+
+fn socket_url(server: &PostgresServer) -> String {
+    format!("postgres://app@/app?host={}&port={}", server.path("").display(), server.port)
 }
 
 fn store_in(url: &str, schema: &str, name: &str) -> Shared {
