@@ -8,6 +8,7 @@ mod dependence;
 mod keys;
 mod nodes;
 mod notices;
+mod paging;
 mod profiles;
 mod recode;
 mod recover;

@@ -20,7 +20,6 @@ use crate::{
     uploads::check_undoes_no_widen,
 };
 
-const OBJECTS_AT_ONCE: u32 = 256;
 /// For the nodes to delete and vacuum the shards whose grace time has ended.
 const TIME_TO_FREE_MS: u64 = 120_000;
 
@@ -58,12 +57,10 @@ impl Admin {
         let v1::SurveyRecodeRequest { bucket, prefix, profile, after } = request;
         let code = target_code(&profile).await?;
         let surveyed = Some(self.term.next_stamp().into());
-        let listing = v1::ListRequest { bucket, prefix, after, limit: OBJECTS_AT_ONCE, ..Default::default() };
-        let page = self.uploads.list(listing).await?;
-        let ids = page.objects.iter().filter_map(|entry| UploadId::parse(&entry.summary.as_ref()?.upload).ok());
+        let (entries, next) = self.page_of_objects(bucket, prefix, after).await?;
+        let ids = entries.iter().filter_map(|entry| UploadId::parse(&entry.summary.as_ref()?.upload).ok());
         let objects = try_join_all(ids.map(|id| self.catalog().upload(id)).collect::<Vec<_>>()).await?;
 
-        let next = page.objects.last().filter(|_| page.more).map(|entry| entry.key.clone()).unwrap_or_default();
         let mut survey = v1::SurveyRecodeResponse { next, surveyed, ..Default::default() };
         for object in objects.into_iter().flatten() {
             let Some(layout) = self.new_layout(&object, &code)? else {

@@ -19,8 +19,6 @@ use crate::{
     error::{Error, Result},
 };
 
-const OBJECTS_AT_ONCE: u32 = 256;
-
 /// What an object is to have of each stripe, by how it is stored.
 #[derive(Clone, Copy)]
 struct Width {
@@ -63,12 +61,10 @@ impl Admin {
             self.widen_bucket(&bucket, n).await?;
         }
         let width = Width::in_bucket(&self.buckets.get(&bucket).await?, n)?;
-        let listing = v1::ListRequest { bucket: bucket.clone(), after, limit: OBJECTS_AT_ONCE, ..Default::default() };
-        let page = self.uploads.list(listing).await?;
-        let next = page.objects.last().filter(|_| page.more).map(|entry| entry.key.clone()).unwrap_or_default();
+        let (entries, next) = self.page_of_objects(bucket.clone(), String::new(), after).await?;
         let mut response = WidenResponse { next, ..Default::default() };
         let widenings: Vec<_> =
-            page.objects.iter().map(|entry| self.widen_object(&bucket, &entry.key, width, Scope::Bucket)).collect();
+            entries.iter().map(|entry| self.widen_object(&bucket, &entry.key, width, Scope::Bucket)).collect();
         for outcome in join_all(widenings).await {
             match outcome {
                 Err(Error::Invalid(refusal)) if pass_over => response.refusals.push(refusal.0),
