@@ -78,8 +78,7 @@ impl Clay {
     /// do, to the uncoupled values of the `wanted` ones.
     fn solver(&self, known: &[usize], wanted: &[usize]) -> Matrix<Symbol> {
         let code = &self.plane_code;
-        let decoder = code.invert(&code.rows(known.iter().copied()));
-        let from_uncoupled = code.expand(&code.rows(wanted.iter().copied()).times(&code.extension, &decoder));
+        let from_uncoupled = code.expand(&code.interpolation(known.iter().copied(), wanted.iter().copied()));
         from_uncoupled.beside(&self.scaled(&from_uncoupled, COUPLING))
     }
 

@@ -115,6 +115,15 @@ impl Construction {
         self.extension.expand(matrix, blocks)
     }
 
+    /// The matrix that takes what d `known` rows of the encoding matrix give to what the `wanted` ones do.
+    fn interpolation(
+        &self,
+        known: impl IntoIterator<Item = usize>,
+        wanted: impl IntoIterator<Item = usize>,
+    ) -> Matrix<Element> {
+        self.rows(wanted).times(&self.extension, &self.invert(&self.rows(known)))
+    }
+
     /// The inverse of d rows of an encoding matrix.
     fn invert(&self, rows: &Matrix<Element>) -> Matrix<Element> {
         rows.inverse(&self.extension).expect("distinct points give independent rows")

@@ -8,8 +8,7 @@ pub(super) struct ReedSolomon<'a>(pub &'a Construction);
 impl ReedSolomon<'_> {
     fn derive(&self, builder: &mut Builder, known: &[Piece], wanted: impl Iterator<Item = usize>) -> Vec<Value> {
         let code = self.0;
-        let decode = code.invert(&code.rows(known.iter().map(|piece| piece.index)));
-        let map = builder.map(code.expand(&code.rows(wanted).times(&code.extension, &decode)));
+        let map = builder.map(code.expand(&code.interpolation(known.iter().map(|piece| piece.index), wanted)));
         builder.apply(map, &known.iter().map(|piece| piece.packets[0]).collect::<Vec<_>>())
     }
 }

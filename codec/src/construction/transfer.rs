@@ -56,8 +56,7 @@ impl Transfer {
 
     /// The matrix that takes a node's edges to `from` to its edges to `to`.
     fn between_edges(&self, from: impl Iterator<Item = usize>, to: impl Iterator<Item = usize>) -> Matrix<Element> {
-        let code = &self.plain;
-        code.rows(to).times(&code.extension, &code.invert(&code.rows(from)))
+        self.plain.interpolation(from, to)
     }
 
     /// The plain shards of nodes whose edges are all known.
