@@ -126,7 +126,20 @@ impl Code {
     /// The code with `n` shards whose first ones are this code's, byte for byte. A new shard is
     /// regenerated like a lost one. A Clay code has no wider one.
     pub fn widen(&self, n: usize) -> Result<Self, Error> {
-        let Construction { shape, extension, points } = self.construction();
+        let shape = self.wider_shape(n)?;
+        let Construction { extension, points, .. } = self.construction();
+        let points = points::extend(&shape, extension, points.clone());
+        Ok(Self::assemble(Construction { shape, extension: extension.clone(), points }, self.0.kernel))
+    }
+
+    /// Whether [`widen`](Self::widen) would give a code that a cluster can run, without building it.
+    #[doc(hidden)]
+    pub fn check_cluster_can_widen(&self, n: usize) -> Result<(), Error> {
+        limits::CLUSTER.check(&self.wider_shape(n)?)
+    }
+
+    fn wider_shape(&self, n: usize) -> Result<Shape, Error> {
+        let shape = self.shape();
         if shape.kind() == Kind::Clay && n != shape.n {
             let condition = format!("{shape} cannot be widened, as all its shards depend on n");
             return Err(Error::impossible(condition, "store the data in another profile, with `regrow recode`"));
@@ -140,8 +153,7 @@ impl Code {
                 format!("it can have from n={} up to n={most}", shape.n),
             ));
         }
-        let points = points::extend(&wider, extension, points.clone());
-        Ok(Self::assemble(Construction { shape: wider, extension: extension.clone(), points }, self.0.kernel))
+        Ok(wider)
     }
 
     /// As [`Profile::check_cluster_limits`], without working out the profile.

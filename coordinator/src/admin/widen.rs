@@ -89,7 +89,7 @@ impl Admin {
         if n < code.n() {
             return Err(Error::invalid(format!("n is {} already, and can only be raised", code.n())));
         }
-        widened(description, n.min(code.n() + 1))?;
+        code.check_cluster_can_widen(n.min(code.n() + 1)).map_err(Invalid::from)?;
         let nodes = self.roster.view().open().count();
         if n > nodes {
             return Err(Error::Refused(format!("n = {n} needs {n} nodes, and there are {nodes}: add nodes first")));
