@@ -15,28 +15,41 @@ const GROUPS_REMEMBERED: usize = 8;
 const SHORTEST_WAIT: Duration = Duration::from_millis(1);
 const LONGEST_WAIT: Duration = Duration::from_millis(2);
 
+/// Writes that share a sync.
+#[derive(Clone, Copy, Debug)]
+pub struct Group {
+    /// How many writers wait for it.
+    pub writers: usize,
+    /// It had no room for another write.
+    pub is_full: bool,
+}
+
 /// What the last groups of writes were like.
 #[derive(Debug, Default)]
 pub struct Company {
     /// How many more groups are to wait, unless one of them is a crowd.
     groups_to_wait: usize,
     last_took: Duration,
+    /// Then there is a backlog, which a wait would only add to.
+    last_was_full: bool,
 }
 
 impl Company {
     /// Waits for more writers, if they are to be expected. The first of a group has just come.
     pub async fn wait(&self) {
-        if self.groups_to_wait > 0 && self.last_took >= SHORTEST_WAIT {
+        if self.groups_to_wait > 0 && !self.last_was_full && self.last_took >= SHORTEST_WAIT {
             tokio::time::sleep(self.last_took.min(LONGEST_WAIT)).await;
         }
     }
 
-    /// Runs the write of a group that has this many writers, and takes note of it.
-    pub async fn write<T>(&mut self, writers: usize, write: impl Future<Output = T>) -> T {
+    /// Runs the write of a group, and takes note of it.
+    pub async fn write<T>(&mut self, group: Group, write: impl Future<Output = T>) -> T {
         let began = Instant::now();
         let outcome = write.await;
         self.last_took = began.elapsed();
-        self.groups_to_wait = if writers >= CROWD { GROUPS_REMEMBERED } else { self.groups_to_wait.saturating_sub(1) };
+        self.last_was_full = group.is_full;
+        self.groups_to_wait =
+            if group.writers >= CROWD { GROUPS_REMEMBERED } else { self.groups_to_wait.saturating_sub(1) };
         outcome
     }
 }
@@ -48,7 +61,7 @@ mod tests {
     use super::*;
 
     async fn wait_after(company: &mut Company, writers: usize, took: Duration) -> Duration {
-        company.write(writers, async { sleep(took).await }).await;
+        company.write(Group { writers, is_full: false }, async { sleep(took).await }).await;
         let began = Instant::now();
         company.wait().await;
         began.elapsed()
@@ -65,5 +78,15 @@ mod tests {
             assert_eq!(wait_after(&mut company, 1, took).await, took);
         }
         assert_eq!(wait_after(&mut company, 1, took).await, Duration::ZERO);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn the_group_after_a_full_one_does_not_wait() {
+        let mut company = Company::default();
+        company.write(Group { writers: CROWD, is_full: true }, async { sleep(LONGEST_WAIT).await }).await;
+        let began = Instant::now();
+        company.wait().await;
+        assert_eq!(began.elapsed(), Duration::ZERO);
+        assert_eq!(wait_after(&mut company, 1, LONGEST_WAIT).await, LONGEST_WAIT);
     }
 }

@@ -5,7 +5,7 @@
 use std::sync::Arc;
 
 use prost::bytes::Bytes;
-use regrow_daemon::company::Company;
+use regrow_daemon::company::{Company, Group};
 use regrow_proto::{codes::CheckedStripe, id::UploadId, v1};
 use tokio::sync::{Mutex, mpsc, oneshot};
 use tonic::Status;
@@ -75,12 +75,9 @@ impl SmallWrites {
 pub(crate) async fn run(node: &Arc<Node>) -> std::convert::Infallible {
     let mut queued = node.small_writes.queued.lock().await;
     let mut company = Company::default();
-    let mut was_full = false;
     loop {
         let first = queued.recv().await.expect("the node keeps the queue open");
-        if !was_full {
-            company.wait().await;
-        }
+        company.wait().await;
         let mut bytes = first.call.bytes();
         let mut group = vec![first];
         while bytes < GROUP_BYTES
@@ -89,11 +86,11 @@ pub(crate) async fn run(node: &Arc<Node>) -> std::convert::Infallible {
             bytes += next.call.bytes();
             group.push(next);
         }
-        was_full = bytes >= GROUP_BYTES;
 
         let writers = group.iter().map(|queued| queued.call.shards.len().max(1)).sum();
         let (calls, callers): (Vec<_>, Vec<_>) = group.into_iter().map(|queued| (queued.call, queued.caller)).unzip();
-        let outcomes = company.write(writers, node.write_disk(move |node| write_group(node, calls))).await;
+        let write = node.write_disk(move |node| write_group(node, calls));
+        let outcomes = company.write(Group { writers, is_full: bytes >= GROUP_BYTES }, write).await;
         for (position, caller) in callers.into_iter().enumerate() {
             let outcome = outcomes.as_ref().map(|outcomes| outcomes[position].clone());
             let _or_it_has_hung_up = caller.send(outcome.map_err(Status::clone));

@@ -9,7 +9,10 @@ use std::{
     time::Duration,
 };
 
-use regrow_daemon::{company::Company, record::encode};
+use regrow_daemon::{
+    company::{Company, Group},
+    record::encode,
+};
 use regrow_proto::v1::Mark;
 use tokio::sync::{broadcast, mpsc, oneshot};
 use tokio_util::sync::CancellationToken;
@@ -48,17 +51,15 @@ impl Writer {
     pub async fn run(self, mut queued: mpsc::Receiver<Write>) {
         let mut next = queued.recv().await;
         let mut company = Company::default();
-        let mut has_backlog = false;
         while let Some(first) = next {
-            if !has_backlog {
-                company.wait().await;
-            }
+            company.wait().await;
             let joint = self.gather(first, &mut queued);
             if self.ended.is_cancelled() {
                 return;
             }
             let writers = joint.waiting.iter().filter(|done| !done.is_closed()).count();
-            let result = company.write(writers, self.watch(self.apply(joint.batch))).await;
+            let group = Group { writers, is_full: joint.left_over.is_some() };
+            let result = company.write(group, self.watch(self.apply(joint.batch))).await;
             for done in joint.waiting {
                 let _ = done.send(result.clone());
             }
@@ -66,7 +67,6 @@ impl Writer {
                 // Callers rely on no write following one that has failed.
                 return self.ended.cancel();
             }
-            has_backlog = joint.left_over.is_some();
             next = match joint.left_over {
                 Some(write) => Some(write),
                 None => queued.recv().await,
