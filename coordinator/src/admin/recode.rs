@@ -14,7 +14,7 @@ use super::Admin;
 use crate::{
     catalog::records::{BucketRecord, Stamp, UploadRecord},
     config::ms,
-    decide::copies::Layout,
+    decide::copies::StorageScheme,
     error::{Error, Result},
     profiles::code_for,
     uploads::check_undoes_no_widen,
@@ -41,16 +41,16 @@ fn shard_bytes_in(code: &Code, object: &UploadRecord) -> u64 {
 
 impl Admin {
     /// How an object is to be stored when it moves to a code, unless it is so already. One that is coded stays coded.
-    fn new_layout(&self, object: &UploadRecord, code: &Code) -> Result<Option<Layout>> {
-        let layout = if object.in_copies {
-            Layout::for_size(code.clone(), object.size(), self.term.policy().copies_up_to)
+    fn new_scheme(&self, object: &UploadRecord, code: &Code) -> Result<Option<StorageScheme>> {
+        let scheme = if object.in_copies {
+            StorageScheme::for_size(code.clone(), object.size(), self.term.policy().copies_up_to)
         } else {
-            Layout::coded(code.clone())
+            StorageScheme::coded(code.clone())
         };
         // Copies that were widened may have another description than as many new ones.
-        let has_those_copies = layout.in_copies && codes::from_description(&object.code)?.n() == layout.code.n();
-        let is_so_already = has_those_copies || object.code == layout.code.description();
-        Ok((!is_so_already).then_some(layout))
+        let has_those_copies = scheme.in_copies && codes::from_description(&object.code)?.n() == scheme.code.n();
+        let is_so_already = has_those_copies || object.code == scheme.code.description();
+        Ok((!is_so_already).then_some(scheme))
     }
 
     pub async fn survey_recode(&self, request: v1::SurveyRecodeRequest) -> Result<v1::SurveyRecodeResponse> {
@@ -63,7 +63,7 @@ impl Admin {
 
         let mut survey = v1::SurveyRecodeResponse { next, surveyed, ..Default::default() };
         for object in objects.into_iter().flatten() {
-            let Some(layout) = self.new_layout(&object, &code)? else {
+            let Some(scheme) = self.new_scheme(&object, &code)? else {
                 survey.done += 1;
                 continue;
             };
@@ -71,7 +71,7 @@ impl Admin {
             survey.pending.push(Pending {
                 size: object.size(),
                 old_shard_bytes: shard_bytes(&object.part_sizes, &present_code, object.stripe_len as usize),
-                new_shard_bytes: shard_bytes_in(&layout.code, &object),
+                new_shard_bytes: shard_bytes_in(&scheme.code, &object),
                 key: object.key,
             });
         }
@@ -126,17 +126,17 @@ impl Admin {
     pub async fn begin_recode(&self, request: v1::BeginRecodeRequest) -> Result<v1::BeginRecodeResponse> {
         let code = target_code(&request.profile).await?;
         let original = self.uploads.original(UploadId::parse(&request.original)?).await?;
-        let Some(layout) = self.new_layout(&original, &code)? else {
+        let Some(scheme) = self.new_scheme(&original, &code)? else {
             return Ok(v1::BeginRecodeResponse { outcome: Some(Outcome::Done(Empty {})) });
         };
-        let code = &layout.code;
+        let code = &scheme.code;
         let view = self.roster.view();
         let needed_bytes = shard_bytes_in(code, &original).saturating_add(request.room_to_keep);
         let outcome = if view.open().count() >= code.n() && view.room_for(code) <= needed_bytes {
             Outcome::NoRoom(Empty {})
         } else {
             self.uploads.check_enough_nodes(&view, code.n(), 0)?;
-            let ticket = self.uploads.begin_copy(&original, &layout).await?;
+            let ticket = self.uploads.begin_copy(&original, &scheme).await?;
             // Only now, as the commit looks just for a widen that is later than the copy's id.
             let original = self.uploads.original(UploadId::parse(&request.original)?).await?;
             let bucket = self.buckets.get(&original.bucket).await?;

@@ -13,16 +13,16 @@ const RECORD_BYTES: f64 = 1024.0;
 /// Copies may take this many times the disk that the shards would.
 const MOST_DISK_RATIO: f64 = 1.5;
 
-/// How an object is stored.
+/// Whether an object is coded or kept as whole copies, and the code for that.
 #[derive(Clone)]
-pub(crate) struct Layout {
+pub(crate) struct StorageScheme {
     pub code: Code,
     pub in_copies: bool,
     /// The sizes of the objects that are stored this way.
     pub sizes: RangeInclusive<u64>,
 }
 
-impl Layout {
+impl StorageScheme {
     /// In this code, whatever the size.
     pub fn coded(code: Code) -> Self {
         Self { code, in_copies: false, sizes: 0..=u64::MAX }
@@ -64,25 +64,25 @@ mod tests {
 
     const LIMIT: u64 = 64 << 10;
 
-    fn layout(profile: &str, size: u64, copies_up_to: u64) -> Layout {
-        Layout::for_size(codes::from_profile(&profile.parse().unwrap()).unwrap(), size, copies_up_to)
+    fn scheme(profile: &str, size: u64, copies_up_to: u64) -> StorageScheme {
+        StorageScheme::for_size(codes::from_profile(&profile.parse().unwrap()).unwrap(), size, copies_up_to)
     }
 
     #[test]
     fn copies_end_at_the_limit_or_where_they_would_waste_disk() {
         let cases = [("nmbr:n=6,k=4,d=5", 3, LIMIT), ("rs:n=6,k=4", 3, 8192), ("clay:n=12,k=8", 5, 4840)];
         for (profile, copies, largest) in cases {
-            let copied = layout(profile, largest, LIMIT);
+            let copied = scheme(profile, largest, LIMIT);
             assert_eq!((copied.in_copies, copied.code.n(), copied.code.k()), (true, copies, 1), "{profile}");
             assert_eq!(copied.sizes, 0..=largest, "{profile}");
-            let coded = layout(profile, largest + 1, LIMIT);
+            let coded = scheme(profile, largest + 1, LIMIT);
             assert_eq!((coded.in_copies, coded.sizes), (false, largest + 1..=u64::MAX), "{profile}");
         }
     }
 
     #[test]
     fn nothing_is_copied_if_that_is_turned_off_or_the_profile_is_copies_already() {
-        assert!(!layout("nmbr:n=6,k=4,d=5", 0, 0).in_copies);
-        assert!(!layout("rs:n=3,k=1", 0, LIMIT).in_copies);
+        assert!(!scheme("nmbr:n=6,k=4,d=5", 0, 0).in_copies);
+        assert!(!scheme("rs:n=3,k=1", 0, LIMIT).in_copies);
     }
 }

@@ -21,7 +21,7 @@ use crate::{
         Batch,
         records::{BucketRecord, Stamp, State, UploadRecord},
     },
-    decide::copies::Layout,
+    decide::copies::StorageScheme,
     error::{Error, Result},
 };
 
@@ -39,11 +39,11 @@ impl Uploads {
     }
 
     /// The ticket is for the first part. The others have the serials after it.
-    pub async fn begin_copy(&self, original: &UploadRecord, layout: &Layout) -> Result<v1::Ticket> {
+    pub async fn begin_copy(&self, original: &UploadRecord, scheme: &StorageScheme) -> Result<v1::Ticket> {
         let copy = UploadRecord {
             next_part: original.parts.len() as u32,
             attributes: original.attributes.clone(),
-            ..open_upload(&self.buckets.get(&original.bucket).await?, original.key.clone(), layout)
+            ..open_upload(&self.buckets.get(&original.bucket).await?, original.key.clone(), scheme)
         };
         self.store_new(copy).await
     }

@@ -62,28 +62,28 @@ impl Uploads {
     /// Refuses the upload of a spare ticket unless a put that began now would be given the same.
     async fn check_is_current(&self, upload: &UploadRecord, size: u64) -> Result<()> {
         let bucket = self.buckets.get(&upload.bucket).await?;
-        let layout = self.layout_in(&bucket, size)?;
+        let scheme = self.scheme_in(&bucket, size)?;
         let is_same_bucket = bucket.created_ms == upload.bucket_created_ms;
-        let is_same_layout = layout.code.description() == upload.code && layout.in_copies == upload.in_copies;
-        if is_same_bucket && is_same_layout { Ok(()) } else { Err(Error::StaleTicket) }
+        let is_same_scheme = scheme.code.description() == upload.code && scheme.in_copies == upload.in_copies;
+        if is_same_bucket && is_same_scheme { Ok(()) } else { Err(Error::StaleTicket) }
     }
 
     /// For a put of about this size. There is none while a stripe would be short of a node, as that may soon change.
     async fn offer(&self, bucket: &str, size: u64) -> Result<Offer> {
         let bucket = self.buckets.get(bucket).await?;
-        let layout = self.layout_in(&bucket, size)?;
+        let scheme = self.scheme_in(&bucket, size)?;
         let id = self.term.new_upload_id();
-        let mut upload = UploadRecord { next_part: 1, ..open_upload(&bucket, String::new(), &layout) };
+        let mut upload = UploadRecord { next_part: 1, ..open_upload(&bucket, String::new(), &scheme) };
         self.touch(&mut upload);
         let ticket = v1::Ticket { offers_spare: true, ..self.ticket(id, &upload, 0)? };
         let mut placements = ticket.placements.iter().flat_map(|placements| &placements.stripes);
-        if placements.any(|placement| placement.nodes.len() < layout.code.n()) {
+        if placements.any(|placement| placement.nodes.len() < scheme.code.n()) {
             return Ok(Offer::default());
         }
 
         let spare = v1::SpareTicket {
-            least_size: *layout.sizes.start(),
-            greatest_size: *layout.sizes.end(),
+            least_size: *scheme.sizes.start(),
+            greatest_size: *scheme.sizes.end(),
             // Nobody holds its upload meanwhile, and its commit should be too early to need a probe.
             fresh_ms: ticket.hold_every_ms.min(FRESH_MS as u32 / 2),
             ticket: Some(ticket),

@@ -18,7 +18,7 @@ use crate::{
         Batch, keys,
         records::{BucketRecord, UploadRecord},
     },
-    decide::{copies::Layout, placement::Lot, view::View},
+    decide::{copies::StorageScheme, placement::Lot, view::View},
     error::{Error, Result},
     profiles::code_for,
     term::receipts,
@@ -50,24 +50,24 @@ impl Uploads {
         let bucket = self.buckets.get(&request.bucket).await?;
         let chosen_code = code_for(&request.profile).await?;
         let short_size = request.size.filter(|_| chosen_code.is_none() && !request.multipart);
-        let layout = match (chosen_code, short_size) {
-            (Some(code), _) => Layout::coded(code),
-            (None, Some(size)) => self.layout_in(&bucket, size)?,
-            (None, None) => Layout::coded(codes::from_description(&bucket.code)?),
+        let scheme = match (chosen_code, short_size) {
+            (Some(code), _) => StorageScheme::coded(code),
+            (None, Some(size)) => self.scheme_in(&bucket, size)?,
+            (None, None) => StorageScheme::coded(codes::from_description(&bucket.code)?),
         };
         let upload = UploadRecord {
             multipart: request.multipart,
             // An upload that is not in parts begins its only part now.
             next_part: u32::from(!request.multipart),
             attributes: request.attributes,
-            ..open_upload(&bucket, request.key, &layout)
+            ..open_upload(&bucket, request.key, &scheme)
         };
         Ok(v1::Ticket { offers_spare: short_size.is_some(), ..self.store_new(upload).await? })
     }
 
     /// How a bucket stores an object of this size.
-    pub(super) fn layout_in(&self, bucket: &BucketRecord, size: u64) -> Result<Layout> {
-        Ok(Layout::for_size(codes::from_description(&bucket.code)?, size, self.term.policy().copies_up_to))
+    pub(super) fn scheme_in(&self, bucket: &BucketRecord, size: u64) -> Result<StorageScheme> {
+        Ok(StorageScheme::for_size(codes::from_description(&bucket.code)?, size, self.term.policy().copies_up_to))
     }
 
     /// Gives an open upload its id, and returns the ticket for its first part.
@@ -234,8 +234,8 @@ impl Uploads {
 }
 
 /// The record of an upload that has begun no part.
-pub(super) fn open_upload(bucket: &BucketRecord, key: String, layout: &Layout) -> UploadRecord {
-    UploadRecord { in_copies: layout.in_copies, ..UploadRecord::new(bucket, key, &layout.code) }
+pub(super) fn open_upload(bucket: &BucketRecord, key: String, scheme: &StorageScheme) -> UploadRecord {
+    UploadRecord { in_copies: scheme.in_copies, ..UploadRecord::new(bucket, key, &scheme.code) }
 }
 
 fn is_misplaced(view: &View, code: &Code, stripe: &v1::Stripe) -> bool {
