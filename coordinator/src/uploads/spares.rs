@@ -19,8 +19,9 @@ use super::{
 use crate::{
     catalog::{
         Batch, keys,
-        records::{State, UploadRecord},
+        records::{BucketRecord, State, UploadRecord},
     },
+    decide::copies::StorageScheme,
     error::{Error, Result},
 };
 
@@ -29,6 +30,21 @@ use crate::{
 struct Offer {
     spare: Option<v1::SpareTicket>,
     batch: Batch,
+}
+
+/// What a put that began now would be given.
+struct Target {
+    bucket: BucketRecord,
+    scheme: StorageScheme,
+}
+
+impl Target {
+    /// Refuses the upload of a spare ticket unless it was given the same.
+    fn check_matches(&self, upload: &UploadRecord) -> Result<()> {
+        let is_same_bucket = self.bucket.created_ms == upload.bucket_created_ms;
+        let is_same_scheme = self.scheme.code.description() == upload.code && self.scheme.in_copies == upload.in_copies;
+        if is_same_bucket && is_same_scheme { Ok(()) } else { Err(Error::StaleTicket) }
+    }
 }
 
 impl Uploads {
@@ -40,16 +56,17 @@ impl Uploads {
         attributes.as_ref().map(check_attributes).transpose()?;
         while_healing(|| async {
             let mut upload = self.lock(UploadId::parse(&record.upload)?).await?;
+            let target = self.target(&upload.record.bucket, content.size).await;
             if upload.record.is_spare() {
                 check_name(&upload.record.bucket, &key)?;
-                self.check_is_current(&upload.record, content.size).await?;
+                target.as_ref().map_err(Error::clone)?.check_matches(&upload.record)?;
                 upload.record.key = key.clone();
                 upload.record.attributes = attributes.clone();
             }
             // A repeated commit writes nothing. And a put must not fail for the sake of the next one.
             let is_committed_now = upload.record.state() == State::Open;
             let Offer { spare, batch } = if is_committed_now {
-                self.offer(&upload.record.bucket, content.size).await.unwrap_or_default()
+                target.and_then(|target| self.offer(target)).unwrap_or_default()
             } else {
                 Offer::default()
             };
@@ -59,19 +76,13 @@ impl Uploads {
         .await
     }
 
-    /// Refuses the upload of a spare ticket unless a put that began now would be given the same.
-    async fn check_is_current(&self, upload: &UploadRecord, size: u64) -> Result<()> {
-        let bucket = self.buckets.get(&upload.bucket).await?;
-        let scheme = self.scheme_in(&bucket, size)?;
-        let is_same_bucket = bucket.created_ms == upload.bucket_created_ms;
-        let is_same_scheme = scheme.code.description() == upload.code && scheme.in_copies == upload.in_copies;
-        if is_same_bucket && is_same_scheme { Ok(()) } else { Err(Error::StaleTicket) }
+    async fn target(&self, bucket: &str, size: u64) -> Result<Target> {
+        let bucket = self.buckets.get(bucket).await?;
+        Ok(Target { scheme: self.scheme_in(&bucket, size)?, bucket })
     }
 
-    /// For a put of about this size. There is none while a stripe would be short of a node, as that may soon change.
-    async fn offer(&self, bucket: &str, size: u64) -> Result<Offer> {
-        let bucket = self.buckets.get(bucket).await?;
-        let scheme = self.scheme_in(&bucket, size)?;
+    /// There is none while a stripe would be short of a node, as that may soon change.
+    fn offer(&self, Target { bucket, scheme }: Target) -> Result<Offer> {
         let id = self.term.new_upload_id();
         let mut upload = UploadRecord { next_part: 1, ..open_upload(&bucket, String::new(), &scheme) };
         self.touch(&mut upload);
