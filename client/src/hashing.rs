@@ -6,9 +6,9 @@ use futures::{
     future::{BoxFuture, ready},
 };
 use md5::{Digest, Md5};
-use regrow_proto::{joined, v1};
+use regrow_proto::v1;
 
-use crate::transfer::INLINE_WORK_LEN;
+use crate::transfer::compute;
 
 /// The two hashes of a part. Each has a thread of its own, and is at most one stripe behind the reader.
 pub(crate) struct Hashing {
@@ -26,12 +26,12 @@ impl<S: Send + 'static> Hasher<S> {
 
     async fn update(self, bytes: Bytes, update: fn(&mut S, &[u8])) -> Self {
         let mut state = self.0.await;
-        let is_quick = bytes.len() <= INLINE_WORK_LEN;
+        let len = bytes.len();
         let work = move || {
             update(&mut state, &bytes);
             state
         };
-        if is_quick { Self::new(work()) } else { Self(joined(tokio::task::spawn_blocking(work)).boxed()) }
+        Self(compute(len, work).boxed())
     }
 }
 

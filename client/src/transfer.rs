@@ -2,13 +2,14 @@
 
 use std::{fmt, sync::Arc, time::Duration};
 
-use regrow_proto::{id::RequestId, v1};
+use futures::future::{Either, ready};
+use regrow_proto::{id::RequestId, joined, v1};
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::{Client, client::objects};
 
 /// Up to this many bytes, coding takes less time than handing it to another thread.
-pub(crate) const INLINE_WORK_LEN: usize = 64 << 10;
+const INLINE_WORK_LEN: usize = 64 << 10;
 
 /// Keeps an upload from being collected for as long as it lives, however slow the caller is.
 #[derive(Debug)]
@@ -52,7 +53,14 @@ impl fmt::Debug for Progress {
     }
 }
 
-/// Does work on `len` bytes without holding up the caller's async threads.
-pub(crate) async fn compute<T: Send + 'static>(len: usize, work: impl FnOnce() -> T + Send + 'static) -> T {
-    if len <= INLINE_WORK_LEN { work() } else { regrow_proto::blocking(work).await }
+/// Does work on `len` bytes without holding up the caller's async threads. It begins at once, awaited or not.
+pub(crate) fn compute<T: Send + 'static>(
+    len: usize,
+    work: impl FnOnce() -> T + Send + 'static,
+) -> impl Future<Output = T> {
+    if len <= INLINE_WORK_LEN {
+        return Either::Left(ready(work()));
+    }
+    let span = tracing::Span::current();
+    Either::Right(joined(tokio::task::spawn_blocking(move || span.in_scope(work))))
 }
