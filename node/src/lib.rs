@@ -135,6 +135,7 @@ pub struct Daemon {
     node: Arc<Node>,
     listener: Listener,
     heart: heartbeat::Heart,
+    backlog: small_writes::Backlog,
 }
 
 /// What the services and background jobs share.
@@ -159,7 +160,7 @@ struct Node {
 }
 
 impl Node {
-    fn open(config: Config, connector: Connector) -> Result<Self, Error> {
+    fn open(config: Config, connector: Connector, small_writes: SmallWrites) -> Result<Self, Error> {
         let dir = config.dir.clone();
         let unusable = |error| Error::Directory(dir.clone(), error);
         let failed = |error: store::Error| {
@@ -185,7 +186,7 @@ impl Node {
             store,
             connector,
             suspicions: Suspicions::default(),
-            small_writes: SmallWrites::default(),
+            small_writes,
             vacuumer: Vacuumer::default(),
             counters: Counters::default(),
             budgets: Budgets::default(),
@@ -206,8 +207,9 @@ impl Daemon {
         let coordinators =
             Coordinators::new(&connector, &config.coordinators).map_err(|error| Error::Setup(error.0))?;
         let heart = heartbeat::Heart::new(&config, &connector, &listener, coordinators)?;
-        let node = blocking(move || Node::open(config, connector)).await?;
-        Ok(Self { node: Arc::new(node), listener, heart })
+        let (small_writes, backlog) = SmallWrites::new();
+        let node = blocking(move || Node::open(config, connector, small_writes)).await?;
+        Ok(Self { node: Arc::new(node), listener, heart, backlog })
     }
 
     /// Where the node listens.
@@ -227,7 +229,7 @@ impl Daemon {
 
     /// Serves until `shutdown`, or until the node cannot go on.
     pub async fn run(self, shutdown: CancellationToken) -> Result<Ending, Error> {
-        let Self { node, listener, mut heart } = self;
+        let Self { node, listener, mut heart, backlog } = self;
         let services = tonic::service::Routes::new(NodeServer::new(service::Service(node.clone())));
         let metrics = metrics::metrics(node.clone());
         let names = [node_server::SERVICE_NAME];
@@ -246,7 +248,7 @@ impl Daemon {
         let outcome = tokio::select! {
             outcome = futures::future::try_join(serving, beating) => outcome.map(|_| Ending::Stopped),
             () = health::watch(&node) => return Ok(Ending::NeedsRestart),
-            never = small_writes::run(&node) => match never {},
+            never = small_writes::run(&node, backlog) => match never {},
             never = scrub::run(&node) => match never {},
             never = vacuum::run(&node) => match never {},
         };

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use prost::bytes::Bytes;
 use regrow_daemon::company::{Company, Group};
 use regrow_proto::{codes::CheckedStripe, id::UploadId, v1};
-use tokio::sync::{Mutex, mpsc, oneshot};
+use tokio::sync::{mpsc, oneshot};
 use tonic::Status;
 
 use crate::{
@@ -43,9 +43,10 @@ struct Queued {
 
 pub(crate) struct SmallWrites {
     queue: mpsc::Sender<Queued>,
-    /// Locked by [`run`] for good.
-    queued: Mutex<mpsc::Receiver<Queued>>,
 }
+
+/// The other end of [`SmallWrites`], for [`run`].
+pub(crate) struct Backlog(mpsc::Receiver<Queued>);
 
 impl Call {
     fn bytes(&self) -> usize {
@@ -55,14 +56,12 @@ impl Call {
     }
 }
 
-impl Default for SmallWrites {
-    fn default() -> Self {
-        let (queue, queued) = mpsc::channel(QUEUED_CALLS);
-        Self { queue, queued: Mutex::new(queued) }
-    }
-}
-
 impl SmallWrites {
+    pub fn new() -> (Self, Backlog) {
+        let (queue, queued) = mpsc::channel(QUEUED_CALLS);
+        (Self { queue }, Backlog(queued))
+    }
+
     /// Returns once all that was not refused is durable.
     pub async fn store(&self, call: Call) -> Outcome {
         let (caller, outcome) = oneshot::channel();
@@ -72,8 +71,7 @@ impl SmallWrites {
     }
 }
 
-pub(crate) async fn run(node: &Arc<Node>) -> std::convert::Infallible {
-    let mut queued = node.small_writes.queued.lock().await;
+pub(crate) async fn run(node: &Arc<Node>, Backlog(mut queued): Backlog) -> std::convert::Infallible {
     let mut company = Company::default();
     loop {
         let first = queued.recv().await.expect("the node keeps the queue open");
