@@ -6,7 +6,7 @@ use futures::{
     future::{BoxFuture, ready},
 };
 use md5::{Digest, Md5};
-use regrow_proto::v1;
+use regrow_proto::{check, v1};
 
 use crate::transfer::compute;
 
@@ -46,6 +46,14 @@ impl Hashing {
             blake3: self.blake3.update(bytes.clone(), |blake3, bytes| _ = blake3.update(bytes)).await,
             md5: self.md5.update(bytes, |md5, bytes| md5.update(bytes)).await,
         }
+    }
+
+    /// The digest of a shard that has the bytes so far, and then `padding`.
+    pub async fn digest_of_copy(&mut self, padding: &[u8]) -> Vec<u8> {
+        let so_far = self.blake3.0.as_mut().await;
+        let digest = check::finish_digest(blake3::Hasher::update(&mut so_far.clone(), padding));
+        self.blake3 = Hasher::new(so_far);
+        digest
     }
 
     /// Returns the MD5 on its own too.

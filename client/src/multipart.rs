@@ -147,7 +147,7 @@ impl Multipart {
         regrow_proto::limits::check_part_number(number).map_err(Error::input)?;
         let id = RequestId::random();
         let ticket = objects!(self.client, id, begin_part, self.name()?).await?;
-        let written = part_writer::write(&self.client, id, ticket, reader, &Progress::default()).await?;
+        let written = part_writer::write(&self.client, id, ticket, Vec::new(), reader, &Progress::default()).await?;
         Ok(StagedPart { client: self.client.clone(), number, written })
     }
 

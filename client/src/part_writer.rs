@@ -16,7 +16,7 @@ use crate::{
     Client, Error, Result,
     hashing::Hashing,
     recorder::Recorder,
-    stripe_writer::{self, StripeWriter},
+    stripe_writer::{self, Message, StripeWriter},
     transfer::{Hold, Progress},
 };
 
@@ -34,12 +34,16 @@ pub(crate) struct Written {
     pub content: v1::Content,
     pub md5: [u8; 16],
     pub hold: Hold,
+    /// Its bytes, if they did not fill a stripe.
+    pub short_bytes: Option<Bytes>,
 }
 
+/// The part begins with `read_ahead`, which becomes the buffer of its first stripe.
 pub(crate) async fn write(
     client: &Client,
     id: RequestId,
     ticket: v1::Ticket,
+    mut read_ahead: Vec<u8>,
     reader: impl AsyncRead + Send,
     progress: &Progress,
 ) -> Result<Written> {
@@ -49,7 +53,12 @@ pub(crate) async fn write(
     let stripe_len = ticket.stripe_len as usize;
     codes::geometry(&code, stripe_len).map_err(Error::damaged)?;
 
-    let mut reader = std::pin::pin!(reader);
+    let beyond_first_stripe = read_ahead.split_off(stripe_len.min(read_ahead.len()));
+    let mut reader = std::pin::pin!(beyond_first_stripe.chain(reader));
+    // Most objects are small, so the first stripe starts in a small buffer.
+    let mut first_buffer =
+        Some(if read_ahead.capacity() > 0 { read_ahead } else { Vec::with_capacity(FIRST_READ_LEN) });
+    let mut short_bytes = None;
     let mut hashing = Hashing::new();
     let mut pipeline = Pipeline {
         writer: StripeWriter { client: client.clone(), id, upload, code: code.clone() },
@@ -60,13 +69,23 @@ pub(crate) async fn write(
         progress,
     };
     for index in 0.. {
-        let (message, data_len) = read_stripe(reader.as_mut(), &code, stripe_len, index).await?;
+        let buffer = first_buffer.take().unwrap_or_else(|| Vec::with_capacity(stripe_len));
+        let mut message = read_stripe(buffer, reader.as_mut(), &code, stripe_len).await?;
+        let data_len = message.data_len;
         // An empty part has one empty stripe, so that nodes know of every object.
         if data_len == 0 && index > 0 {
             break;
         }
-        pipeline.start(ticket.part, index, message.clone(), data_len).await?;
-        hashing = hashing.update(message.slice(..data_len)).await;
+        let data = message.padded.slice(..data_len);
+        short_bytes = (index == 0 && data_len < stripe_len).then(|| data.clone());
+        if short_bytes.is_some() && code.k() == 1 {
+            hashing = hashing.update(data).await;
+            message.digest = Some(hashing.digest_of_copy(&message.padded[data_len..]).await);
+            pipeline.start(ticket.part, index, message).await?;
+        } else {
+            pipeline.start(ticket.part, index, message).await?;
+            hashing = hashing.update(data).await;
+        }
         if data_len < stripe_len {
             break;
         }
@@ -74,27 +93,27 @@ pub(crate) async fn write(
     pipeline.drain_to(0).await?;
 
     let (content, md5) = hashing.finish(pipeline.stored_len).await;
-    Ok(Written { id, part: ticket.part, recorder: pipeline.recorder, content, md5, hold })
+    Ok(Written { id, part: ticket.part, recorder: pipeline.recorder, content, md5, hold, short_bytes })
 }
 
-/// Reads a stripe's bytes, and returns them padded to a whole message, with their number.
+/// Reads on until `data` has a stripe's bytes.
 async fn read_stripe(
+    mut data: Vec<u8>,
     reader: Pin<&mut impl AsyncRead>,
     code: &Code,
     stripe_len: usize,
-    index: u32,
-) -> Result<(Bytes, usize)> {
-    let mut reader = reader.take(stripe_len as u64);
-    // Most objects are small, so the first stripe starts in a small buffer.
-    let mut data = Vec::with_capacity(if index == 0 { FIRST_READ_LEN.min(stripe_len) } else { stripe_len });
+) -> Result<Message> {
+    let mut reader = reader.take((stripe_len - data.len()) as u64);
     while data.len() < stripe_len && reader.read_buf(&mut data).await? > 0 {
         if data.len() == data.capacity() {
             data.reserve_exact(stripe_len.saturating_sub(data.len()));
         }
     }
     let data_len = data.len();
-    data.resize(code.geometry(data_len).message_len, 0);
-    Ok((data.into(), data_len))
+    let message_len = code.geometry(data_len).message_len;
+    data.reserve_exact(message_len - data_len);
+    data.resize(message_len, 0);
+    Ok(Message { padded: data.into(), data_len, digest: None })
 }
 
 struct Pipeline<'a> {
@@ -108,10 +127,11 @@ struct Pipeline<'a> {
 }
 
 impl Pipeline<'_> {
-    async fn start(&mut self, part: u32, index: u32, message: Bytes, data_len: usize) -> Result<()> {
+    async fn start(&mut self, part: u32, index: u32, message: Message) -> Result<()> {
+        let data_len = message.data_len;
         self.drain_to(STRIPES_IN_FLIGHT - 1).await?;
         let placement = self.next_placement().await?;
-        let storing = self.writer.clone().store(part, index, message, data_len, placement);
+        let storing = self.writer.clone().store(part, index, message, placement);
         let ledger = self.recorder.ledger();
         let task = tokio::spawn(async move { storing.await.map(|stored| ledger.add(stored)).map(|()| data_len) });
         self.in_flight.push_back(AbortOnDropHandle::new(task));

@@ -8,7 +8,7 @@ use regrow_proto::{
     limits::{MAX_SHORT_PUT_LEN, check_attributes, check_name, required},
     v1::{self, objects_client::ObjectsClient, refusal::Kind},
 };
-use tokio::io::{AsyncRead, AsyncReadExt};
+use tokio::io::{AsyncRead, AsyncReadExt, empty};
 
 use crate::{
     Attributes, Client, Condition, Error, Multipart, ObjectInfo, Profile, Result,
@@ -139,26 +139,28 @@ impl Put {
             start.reserve_exact(self.expected_size.map_or(FIRST_READ_LEN, |size| size as usize + 1));
             reader.as_mut().take(MAX_SHORT_PUT_LEN as u64 + 1).read_to_end(&mut start).await?;
             if start.len() <= MAX_SHORT_PUT_LEN {
-                return self.stage_short(start.into()).await;
+                return self.stage_short(start).await;
             }
         }
         let id = RequestId::random();
         let ticket = self.begin(id, Sending::Streamed).await?;
-        let written = part_writer::write(&self.client, id, ticket, start.chain(reader), &self.progress).await?;
+        let written = part_writer::write(&self.client, id, ticket, start, reader, &self.progress).await?;
         Ok(Staged { put: self, written, bytes_to_repeat: None, may_ask_for_spare: false })
     }
 
-    async fn stage_short(self, bytes: Bytes) -> Result<Staged> {
+    async fn stage_short(self, bytes: Vec<u8>) -> Result<Staged> {
         let id = RequestId::random();
         let size = bytes.len() as u64;
         let spare = self.client.0.spares.take(&self.bucket, size, Instant::now());
-        let bytes_to_repeat = spare.is_some().then(|| bytes.clone());
+        let spare = spare.filter(|ticket| size < ticket.stripe_len.into());
+        let is_under_spare = spare.is_some();
         let ticket = match spare {
             Some(ticket) => ticket,
             None => self.begin(id, Sending::Short { size }).await?,
         };
         let may_ask_for_spare = ticket.offers_spare;
-        let written = part_writer::write(&self.client, id, ticket, &bytes[..], &self.progress).await?;
+        let written = part_writer::write(&self.client, id, ticket, bytes, empty(), &self.progress).await?;
+        let bytes_to_repeat = written.short_bytes.clone().filter(|_| is_under_spare);
         Ok(Staged { put: self, written, bytes_to_repeat, may_ask_for_spare })
     }
 
@@ -273,7 +275,8 @@ impl Put {
     async fn repeat(&self, bytes: &[u8], stale: Written) -> Result<v1::Object> {
         self.client.0.spares.drop_all(&self.bucket);
         let ticket = self.begin(stale.id, Sending::Short { size: bytes.len() as u64 }).await?;
-        let written = part_writer::write(&self.client, stale.id, ticket, bytes, &Progress::default()).await?;
+        let written =
+            part_writer::write(&self.client, stale.id, ticket, bytes.to_vec(), empty(), &Progress::default()).await?;
         self.commit(&Written { content: stale.content, ..written }).await
     }
 }

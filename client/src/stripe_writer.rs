@@ -40,9 +40,21 @@ pub(crate) fn resolve(placements: v1::Placements) -> Vec<Vec<v1::NodeAddress>> {
     placements.stripes.iter().map(|placement| placement.nodes.iter().filter_map(address).collect()).collect()
 }
 
-/// Whole copies are hashed only once.
-fn digests(shards: &[Vec<u8>]) -> Vec<Vec<u8>> {
-    shards.chunk_by(|a, b| a == b).flat_map(|equal| vec![check::digest(&equal[0]); equal.len()]).collect()
+/// A stripe's bytes, padded to what its code encodes.
+pub(crate) struct Message {
+    pub padded: Bytes,
+    pub data_len: usize,
+    /// The digest of `padded`, if that is known already.
+    pub digest: Option<Vec<u8>>,
+}
+
+impl Message {
+    /// Whole copies are hashed once at most.
+    fn digests_of(&self, shards: &[Vec<u8>]) -> Vec<Vec<u8>> {
+        let digest =
+            |shard: &[u8]| self.digest.clone().filter(|_| self.padded == shard).unwrap_or_else(|| check::digest(shard));
+        shards.chunk_by(|a, b| a == b).flat_map(|equal| vec![digest(&equal[0]); equal.len()]).collect()
+    }
 }
 
 impl StripeWriter {
@@ -57,27 +69,27 @@ impl StripeWriter {
         Ok(resolve(objects!(self.client, self.id, place, request).await?).concat().into_iter().next())
     }
 
-    /// Encodes a padded message, and returns once enough of its shards are durable.
+    /// Encodes a message, and returns once enough of its shards are durable.
     pub async fn store(
         self,
         part: u32,
         index: u32,
-        message: Bytes,
-        data_len: usize,
+        message: Message,
         placement: Vec<v1::NodeAddress>,
     ) -> Result<Stored> {
+        let data_len = message.data_len;
         let geometry = self.code.geometry(data_len);
         let _memory = self.client.0.write_memory.acquire_many((geometry.shard_len * self.code.n()) as u32).await;
         let code = self.code.clone();
         let id = self.upload.stripe(part, index);
         let (info, shards) = compute(data_len, move || {
-            let shards = codes::encode(&code, &geometry, &message).map_err(Error::damaged)?;
+            let shards = codes::encode(&code, &geometry, &message.padded).map_err(Error::damaged)?;
             let info = v1::StripeInfo {
                 id: id.to_vec(),
                 code: code.description().to_vec(),
                 data_len: data_len as u32,
-                data_crc: check::crc64(&[&message[..data_len]]),
-                digests: digests(&shards),
+                data_crc: check::crc64(&[&message.padded[..data_len]]),
+                digests: message.digests_of(&shards),
             };
             Ok::<_, Error>((info, shards.into_iter().map(Bytes::from).collect::<Vec<_>>()))
         })

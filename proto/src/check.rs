@@ -19,7 +19,12 @@ pub fn crc64(runs: &[impl AsRef<[u8]>]) -> u64 {
 
 /// A shard's digest: the start of its BLAKE3 hash.
 pub fn digest(shard: &[u8]) -> Vec<u8> {
-    blake3::hash(shard).as_bytes()[..DIGEST_LEN].to_vec()
+    finish_digest(blake3::Hasher::new().update(shard))
+}
+
+/// The digest of the shard that a hasher has taken in.
+pub fn finish_digest(hasher: &blake3::Hasher) -> Vec<u8> {
+    hasher.finalize().as_bytes()[..DIGEST_LEN].to_vec()
 }
 
 #[cfg(test)]

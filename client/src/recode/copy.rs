@@ -129,7 +129,8 @@ impl Run<'_> {
             }
             let ticket = v1::Ticket { part, placements: ticket.placements.take(), ..ticket.clone() };
             let part_reader = reader.as_mut().take(size);
-            let written = part_writer::write(self.client(), id, ticket, part_reader, &Progress::default()).await?;
+            let written =
+                part_writer::write(self.client(), id, ticket, Vec::new(), part_reader, &Progress::default()).await?;
             unrecorded = written.recorder.rest();
             hashes.extend(written.content.blake3);
         }

@@ -26,6 +26,13 @@ pub(super) struct Published {
     replaced: Option<Upload>,
 }
 
+/// What becomes durable together with a commit.
+#[derive(Default)]
+pub(super) struct Accompanying {
+    pub stripes: NewStripes,
+    pub changes: Batch,
+}
+
 impl Uploads {
     pub async fn commit(&self, request: v1::CommitRequest) -> Result<v1::Object> {
         let record = required("stripes", request.record)?;
@@ -61,7 +68,8 @@ impl Uploads {
         upload.record.parts = vec![0];
         upload.record.part_sizes = vec![content.size];
         let summary = Summary { content: Some(content.clone()), ..Summary::default() };
-        let published = self.publish(&mut upload, summary, condition, new, along).await?;
+        let published =
+            self.publish(&mut upload, summary, condition, Accompanying { stripes: new, changes: along }).await?;
         self.after_recording(&upload, request);
         self.acknowledge(upload, published).await
     }
@@ -102,15 +110,15 @@ impl Uploads {
         Ok(new)
     }
 
-    /// Makes an open upload its key's object, and retires the one before, in one write that begins with `batch`.
+    /// Makes an open upload its key's object, and retires the one before, in one write.
     pub(super) async fn publish(
         &self,
         upload: &mut LockedUpload<'_>,
         mut summary: Summary,
         condition: Option<&v1::Condition>,
-        new: NewStripes,
-        mut batch: Batch,
+        accompanying: Accompanying,
     ) -> Result<Published> {
+        let Accompanying { stripes: new, changes: mut batch } = accompanying;
         let id = upload.id;
         let record = &mut upload.record;
         let buckets = self.buckets.pin().await;

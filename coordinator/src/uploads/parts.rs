@@ -9,7 +9,7 @@ use regrow_proto::{
 
 use super::{
     Uploads, check_open,
-    commit::{Published, checked_content},
+    commit::{Accompanying, Published, checked_content},
     quorum::{Demand, Stripes, while_healing},
     writing::NewStripes,
 };
@@ -123,9 +123,7 @@ impl Uploads {
             checksums: request.checksums.clone(),
         };
         let summary = Summary { content: Some(content), parts: request.parts.len() as u32, ..Summary::default() };
-        let published = self
-            .publish(&mut upload, summary, request.condition.as_ref(), NewStripes::default(), Batch::default())
-            .await?;
+        let published = self.publish(&mut upload, summary, request.condition.as_ref(), Accompanying::default()).await?;
         // If this is cut short, collecting the upload clears the rest.
         self.catalog().clear(keys::under(&keys::parts(upload.id))).await?;
         self.acknowledge(upload, published).await

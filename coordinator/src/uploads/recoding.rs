@@ -12,15 +12,12 @@ use regrow_proto::{
 
 use super::{
     LockedUpload, Uploads,
-    commit::Published,
+    commit::{Accompanying, Published},
     quorum::{Demand, while_healing},
     writing::open_upload,
 };
 use crate::{
-    catalog::{
-        Batch,
-        records::{BucketRecord, Stamp, State, UploadRecord},
-    },
+    catalog::records::{BucketRecord, Stamp, State, UploadRecord},
     decide::copies::StorageScheme,
     error::{Error, Result},
 };
@@ -71,7 +68,8 @@ impl Uploads {
         let summary = required("summary", original.summary)?;
         let summary = Summary { first_upload: summary.version_id().to_vec(), ..summary };
         let is_unchanged = v1::Condition { test: Some(Test::Upload(original_id.to_vec())) };
-        let published = self.publish(&mut copy, summary, Some(&is_unchanged), new, Batch::default()).await?;
+        let stripes = Accompanying { stripes: new, ..Accompanying::default() };
+        let published = self.publish(&mut copy, summary, Some(&is_unchanged), stripes).await?;
         self.after_recording(&copy, request);
         self.acknowledge(copy, published).await
     }
