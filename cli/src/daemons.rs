@@ -13,7 +13,7 @@ use tokio_util::sync::CancellationToken;
 use crate::{
     credentials,
     expiry::ExpiryWatch,
-    input::read_text,
+    input::{hand_on_piped_texts, read_text},
     output,
     reload::{self, Kind},
     settings::{DEFAULT_LISTEN, Global, Settings, socket_address},
@@ -322,8 +322,10 @@ fn restart_node(address: SocketAddr) -> Result<()> {
     let args = std::env::args_os().skip(1).filter(|arg| !arg.to_string_lossy().starts_with(RESTARTED_FLAG));
     // After an upgrade, the file that this process was started from has lost its name.
     let program = std::env::current_exe().ok().filter(|path| path.exists()).unwrap_or_else(|| "/proc/self/exe".into());
-    let error = Command::new(program).args(args).arg(format!("{RESTARTED_FLAG}{address}")).exec();
-    Err(error).context("the node cannot restart itself: start it again")
+    let mut successor = Command::new(program);
+    successor.args(args).arg(format!("{RESTARTED_FLAG}{address}"));
+    hand_on_piped_texts(&mut successor)?;
+    Err(successor.exec()).context("the node cannot restart itself: start it again")
 }
 
 /// A daemon's one line of output, by which whoever started it on port 0 learns the port.

@@ -30,6 +30,9 @@ pub struct Args {
     /// Domains under which BUCKET.DOMAIN names a bucket [default: path style only]
     #[arg(long, value_name = "DOMAIN[,…]")]
     s3_domains: Option<String>,
+    /// Reverse proxies whose X-Forwarded-For is believed [default: none]
+    #[arg(long, value_name = "ADDR[/BITS][,…]")]
+    s3_trusted_proxies: Option<String>,
     /// The certificate to show S3 clients [default: --tls-cert, or else no TLS]
     #[arg(long, value_name = "FILE")]
     s3_tls_cert: Option<PathBuf>,
@@ -52,6 +55,7 @@ pub async fn run(args: Args, global: &Global, stop: CancellationToken) -> Result
         listen: socket_address(settings.listen.as_deref().or(settings.s3_listen.as_deref()).unwrap_or(DEFAULT_LISTEN))?,
         keys,
         domains: settings.s3_domains.clone().unwrap_or_default().0,
+        trusted_proxies: settings.s3_trusted_proxies.clone().map(|proxies| proxies.0).unwrap_or_default(),
         security: security.clone(),
         max_transfers: settings.s3_max_transfers.map_or(DEFAULT_MAX_TRANSFERS, |count| count.0),
         stall_timeout: time(settings.s3_stall_timeout, 60),

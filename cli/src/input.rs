@@ -6,15 +6,20 @@ use std::{
     io::{self, Read},
     os::fd::AsFd,
     path::{Path, PathBuf},
+    process::Command,
     sync::{
-        Mutex,
+        LazyLock, Mutex, MutexGuard,
         atomic::{AtomicBool, Ordering},
     },
 };
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
+use rustls::pki_types::pem::{PemObject, SectionKind};
 
 use crate::values::decode_text;
+
+/// The variable in which a process that replaces itself hands on what it has read from pipes.
+const PIPED_VARIABLE: &str = "_REGROW_PIPED";
 
 /// Whether a path stands for standard input or output.
 pub fn is_standard_stream(path: &Path) -> bool {
@@ -38,8 +43,7 @@ pub fn open(path: &Path) -> Result<File> {
 
 /// The text of a file. That of a pipe is kept, as a daemon reads its files again and again.
 pub fn read_text(path: &Path) -> Result<String> {
-    static PIPED: Mutex<BTreeMap<PathBuf, String>> = Mutex::new(BTreeMap::new());
-    let mut piped = PIPED.lock().expect("nothing panics while it reads a file");
+    let mut piped = piped_texts();
     if let Some(text) = piped.get(path) {
         return Ok(text.clone());
     }
@@ -52,9 +56,24 @@ pub fn read_text(path: &Path) -> Result<String> {
     Ok(text)
 }
 
+fn piped_texts() -> MutexGuard<'static, BTreeMap<PathBuf, String>> {
+    static PIPED: LazyLock<Mutex<BTreeMap<PathBuf, String>>> = LazyLock::new(|| {
+        let inherited = std::env::var(PIPED_VARIABLE).ok().and_then(|json| serde_json::from_str(&json).ok());
+        Mutex::new(inherited.unwrap_or_default())
+    });
+    PIPED.lock().expect("nothing panics while it reads a file")
+}
+
+/// Has the successor of this process find the same text in each pipe, although that has been emptied.
+pub fn hand_on_piped_texts(successor: &mut Command) -> Result<()> {
+    successor.env(PIPED_VARIABLE, serde_json::to_string(&*piped_texts())?);
+    Ok(())
+}
+
 pub fn pem(path: &Path) -> Result<Vec<u8>> {
-    match read_text(path)? {
-        text if text.contains("-----BEGIN ") => Ok(text.into_bytes()),
-        _ => bail!("{} is not a PEM file", path.display()),
-    }
+    let text = read_text(path)?;
+    ensure!(text.contains("-----BEGIN "), "{} is not a PEM file", path.display());
+    let is_whole = <(SectionKind, Vec<u8>)>::pem_slice_iter(text.as_bytes()).all(|section| section.is_ok());
+    ensure!(is_whole, "the PEM file {} is damaged or cut short", path.display());
+    Ok(text.into_bytes())
 }

@@ -12,6 +12,7 @@ use std::{
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use config::{Config, ConfigError, File, FileFormat, Source, ValueKind};
 use regrow_client::{Client, ClientBuilder, Profile};
+use regrow_gateway::TrustedProxies;
 use serde::{Deserialize, Serialize};
 
 use crate::{
@@ -114,6 +115,7 @@ pub struct Settings {
     pub s3_secret_key_file: Option<PathBuf>,
     pub s3_keys_file: Option<PathBuf>,
     pub s3_domains: Option<List>,
+    pub s3_trusted_proxies: Option<Parsed<TrustedProxies>>,
     pub s3_tls_cert: Option<PathBuf>,
     pub s3_tls_key: Option<PathBuf>,
     pub s3_max_transfers: Option<Parsed<NonZeroU16>>,

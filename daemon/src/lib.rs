@@ -7,7 +7,7 @@ pub mod checksum;
 pub mod company;
 pub mod database;
 pub mod directory;
-mod lingering;
+pub mod lingering;
 pub mod listener;
 pub mod metrics;
 pub mod probe;

@@ -1,7 +1,7 @@
-//! Closing a connection without losing the last answer.
+//! Refusing a request without losing the answer.
 //!
-//! The kernel resets a connection that is closed with bytes unread. A client that sends all of its body before it
-//! reads would then see that reset, and never the refusal that has been waiting for it.
+//! The kernel resets a connection that is closed with bytes unread, and HTTP/2 resets such a stream. A client that is
+//! still sending its body would then see that reset, and never the refusal that has been waiting for it.
 
 use std::{
     io::{self, IoSlice},
@@ -10,6 +10,9 @@ use std::{
     time::Duration,
 };
 
+use axum::body::{Body, Bytes, HttpBody};
+use http_body_util::BodyExt;
+use hyper::body::{Frame, SizeHint};
 use tokio::{
     io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadBuf},
     net::TcpStream,
@@ -91,5 +94,39 @@ impl AsyncWrite for LentStream {
 
     fn poll_shutdown(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
         self.stream().poll_shutdown(context)
+    }
+}
+
+/// The body of an HTTP/2 request. When it is dropped, what is left of it is read and discarded.
+pub struct LingeringBody(pub Body);
+
+impl HttpBody for LingeringBody {
+    type Data = Bytes;
+    type Error = axum::Error;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, axum::Error>>> {
+        Pin::new(&mut self.0).poll_frame(context)
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.0.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.0.size_hint()
+    }
+}
+
+impl Drop for LingeringBody {
+    fn drop(&mut self) {
+        if self.0.is_end_stream() {
+            return;
+        }
+        let mut rest = std::mem::take(&mut self.0);
+        let discard = async move { while let Ok(Some(Ok(_))) = timeout(MAX_SILENCE, rest.frame()).await {} };
+        tokio::spawn(timeout(MAX_LINGER, discard));
     }
 }

@@ -1,6 +1,7 @@
 //! Accepting connections: HTTP/1 and HTTP/2 on one port, with or without TLS.
 
 use std::{
+    collections::HashMap,
     future::pending,
     io,
     net::{IpAddr, SocketAddr},
@@ -41,9 +42,11 @@ const WRITE_DEADLINE: Duration = Duration::from_secs(600);
 /// How long calls in flight get to finish once their connection is to be closed.
 const SHUTDOWN_DEADLINE: Duration = Duration::from_secs(5);
 
-/// What one connection may carry.
+/// What one peer may open, and one connection may carry.
 #[derive(Clone, Copy)]
 pub struct HttpLimits {
+    /// Connections from one address. Any more are closed at once.
+    pub connections_per_peer: usize,
     /// Requests at once over HTTP/2.
     pub streams: u32,
     /// Bytes of a request's body that are buffered over HTTP/2 before its handler reads them.
@@ -56,12 +59,23 @@ pub struct HttpLimits {
 
 impl HttpLimits {
     /// For gRPC, whose clients bound the bytes that they have in flight.
-    pub const CLUSTER: Self = Self { streams: 256, stream_window: STREAM_WINDOW, headers: 100, header_bytes: 16 << 10 };
+    pub const CLUSTER: Self = Self {
+        connections_per_peer: MAX_CONNECTIONS,
+        streams: 256,
+        stream_window: STREAM_WINDOW,
+        headers: 100,
+        header_bytes: 16 << 10,
+    };
 
     /// For clients that may begin any number of uploads. The windows of all streams fit in the connection's, so
     /// the uploads that wait cannot stall those that run. User metadata has a header for each entry.
-    pub const S3: Self =
-        Self { streams: 128, stream_window: CONNECTION_WINDOW / 128, headers: 1024, header_bytes: 128 << 10 };
+    pub const S3: Self = Self {
+        connections_per_peer: MAX_CONNECTIONS / 8 * 7,
+        streams: 128,
+        stream_window: CONNECTION_WINDOW / 128,
+        headers: 1024,
+        header_bytes: 128 << 10,
+    };
 
     fn server(self) -> auto::Builder<TokioExecutor> {
         let mut builder = auto::Builder::new(TokioExecutor::new());
@@ -119,17 +133,22 @@ impl Listener {
     pub async fn serve(self, router: Router, limits: HttpLimits, shutdown: CancellationToken) {
         let connections = TaskTracker::new();
         let room = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+        let mut peers = Peers::default();
         let accept = || async { (room.clone().acquire_owned().await, self.socket.accept().await) };
         while let Some((permit, accepted)) = shutdown.run_until_cancelled(accept()).await {
             match accepted {
                 Ok((stream, peer)) => {
+                    let Some(counted) = peers.admit(peer.ip(), limits.connections_per_peer) else {
+                        tracing::debug!(%peer, "a peer has too many connections");
+                        continue;
+                    };
                     let connection = Connection { peer, router: router.clone(), limits, shutdown: shutdown.clone() };
                     let served = connection.serve(stream, self.security.subscribe());
                     connections.spawn(async move {
                         if let Err(error) = served.await {
                             tracing::debug!(%peer, %error, "a connection failed");
                         }
-                        drop(permit);
+                        drop((permit, counted));
                     });
                 }
                 Err(error) => {
@@ -141,6 +160,21 @@ impl Listener {
         drop(self.socket);
         connections.close();
         let _ = timeout(SHUTDOWN_DEADLINE, connections.wait()).await;
+    }
+}
+
+/// Counts the connections from each address.
+#[derive(Default)]
+struct Peers(HashMap<IpAddr, Arc<()>>);
+
+impl Peers {
+    /// A connection counts until what this returns is dropped.
+    fn admit(&mut self, peer: IpAddr, limit: usize) -> Option<Arc<()>> {
+        if self.0.len() == self.0.capacity() {
+            self.0.retain(|_, connections| Arc::strong_count(connections) > 1);
+        }
+        let connections = self.0.entry(peer).or_default();
+        (Arc::strong_count(connections) <= limit).then(|| connections.clone())
     }
 }
 
@@ -206,4 +240,37 @@ async fn until_distrusted(chain: &[CertificateDer<'_>], mut in_force: watch::Rec
         }
     }
     pending().await
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::io::{AsyncReadExt, AsyncWriteExt};
+
+    use super::*;
+
+    async fn is_served(stream: &mut TcpStream) -> bool {
+        stream.write_all(b"GET / HTTP/1.1\r\nhost: test\r\n\r\n").await.is_ok() && stream.read_u8().await.is_ok()
+    }
+
+    #[tokio::test]
+    async fn a_peer_gets_only_its_share_of_the_connections() {
+        let listener = Listener::bind(([127, 0, 0, 1], 0).into(), &Security::default()).await.unwrap();
+        let address = listener.address();
+        let limits = HttpLimits { connections_per_peer: 1, ..HttpLimits::S3 };
+        tokio::spawn(listener.serve(Router::new(), limits, CancellationToken::new()));
+        let mut first = TcpStream::connect(address).await.unwrap();
+        assert!(is_served(&mut first).await);
+        assert!(!is_served(&mut TcpStream::connect(address).await.unwrap()).await);
+    }
+
+    #[test]
+    fn each_peer_counts_by_itself_and_only_while_it_is_connected() {
+        let mut peers = Peers::default();
+        let greedy = IpAddr::from([10, 0, 1, 0]);
+        let mut held = vec![peers.admit(greedy, 2).unwrap(), peers.admit(greedy, 2).unwrap()];
+        assert!((0..=255).all(|host| peers.admit([10, 0, 0, host].into(), 2).is_some()));
+        assert!(peers.admit(greedy, 2).is_none() && peers.0.len() < 32);
+        held.pop();
+        assert!(peers.admit(greedy, 2).is_some());
+    }
 }

@@ -82,8 +82,9 @@ impl Security {
         }
         let is_renewed = new.certificates.serving != old.certificates.serving;
         let new = InForce::new(new).map_err(cannot_set_up_tls)?;
-        if let Some(tls) = new.tls.as_ref().filter(|_| is_renewed) {
-            tls.check_own_certificate().map_err(io::Error::other)?;
+        let old_tls = self.in_force.borrow().tls.clone();
+        if let Some((tls, old_tls)) = new.tls.as_ref().zip(old_tls).filter(|_| is_renewed) {
+            tls.check_can_replace(&old_tls).map_err(io::Error::other)?;
         }
         self.connector.replace_credentials(new.credentials.own_token(), new.credentials.certificates.calling.clone());
         self.in_force.send_replace(new);

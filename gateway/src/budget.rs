@@ -19,20 +19,15 @@ use tokio::{
 
 /// Shorter than the minute that clients commonly wait for an answer.
 const PATIENCE: Duration = Duration::from_secs(20);
+/// How many requests may hold or await a part of one share. Each has a connection, and those are limited too.
+const MAX_REQUESTS: usize = 768;
 
 /// One client: a key that is used from an address.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Requester {
     /// Absent until a signature has been checked. All anonymous requests count as those of one key.
     pub access_key: Option<String>,
-    pub address: Address,
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-pub struct Address {
-    pub peer: Option<IpAddr>,
-    /// Whom the peer says that it is a proxy for. A liar gains no more than the share of its key.
-    pub forwarded_for: Option<IpAddr>,
+    pub address: Option<IpAddr>,
 }
 
 /// Whoever has a share of a budget.
@@ -40,7 +35,7 @@ pub struct Address {
 enum Holder {
     Client(Requester),
     Key(Option<String>),
-    Address(Address),
+    Address(Option<IpAddr>),
     Everyone,
 }
 
@@ -72,7 +67,13 @@ impl Budget {
         let acquire = async {
             let mut permits = Vec::with_capacity(holders.len());
             for holder in holders {
-                permits.push(self.share_of(holder).acquire_many_owned(amount).await.ok()?);
+                let is_limited = holder != Holder::Everyone;
+                let share = self.share_of(holder);
+                // Each request that holds or awaits a permit has a reference to the share.
+                if is_limited && Arc::strong_count(&share) > MAX_REQUESTS {
+                    return None;
+                }
+                permits.push(share.acquire_many_owned(amount).await.ok()?);
             }
             Some(Reservation { _permits: permits })
         };
@@ -107,8 +108,7 @@ mod tests {
     use super::*;
 
     fn client(key: u8, host: u8) -> Requester {
-        let address = Address { peer: Some([10, 0, 0, host].into()), forwarded_for: None };
-        Requester { access_key: Some(key.to_string()), address }
+        Requester { access_key: Some(key.to_string()), address: Some([10, 0, 0, host].into()) }
     }
 
     /// All that these clients can get without waiting.
@@ -137,6 +137,17 @@ mod tests {
         assert_eq!(exhaust(&budget, [client(2, 2)]).len(), 8);
         held.pop();
         assert!(queue[0].as_mut().now_or_never().is_some_and(|reserved| reserved.is_ok()));
+    }
+
+    #[tokio::test]
+    async fn a_request_is_refused_at_once_if_its_clients_queue_is_full() {
+        let (budget, greedy) = (Budget::new(32), client(1, 1));
+        let mut requests: Vec<_> =
+            (0..MAX_REQUESTS).map(|_| Box::pin(unconstrained(budget.reserve(&greedy, 1)))).collect();
+        let answered: Vec<_> = requests.iter_mut().filter_map(|request| request.now_or_never()).collect();
+        assert!(answered.len() == 24 && answered.iter().all(Result::is_ok));
+        assert!(budget.reserve(&greedy, 1).now_or_never().is_some_and(|reserved| reserved.is_err()));
+        assert_eq!(exhaust(&budget, [client(2, 2)]).len(), 8);
     }
 
     #[tokio::test]

@@ -16,6 +16,7 @@ mod hosts;
 mod json;
 mod keys;
 mod operations;
+mod proxies;
 mod recent;
 mod request;
 mod settings;
@@ -27,6 +28,7 @@ mod xml;
 use std::{io, net::SocketAddr, num::NonZeroU16, time::Duration};
 
 pub use keys::{InvalidKey, Keys};
+pub use proxies::TrustedProxies;
 use regrow_client::Client;
 use regrow_daemon::{
     listener::{HttpLimits, Listener},
@@ -44,6 +46,8 @@ pub struct Config {
     pub keys: watch::Receiver<Keys>,
     /// Domains under which `BUCKET.DOMAIN` names a bucket. Any other host is served path style.
     pub domains: Vec<String>,
+    /// The reverse proxies that may say whom they pass a request on for.
+    pub trusted_proxies: TrustedProxies,
     /// The tokens that may read the metrics, and the certificate that S3 clients are shown.
     pub security: Security,
     /// How many large bodies may be on their way at once.

@@ -7,10 +7,7 @@ use regrow_daemon::listener::PeerAddress;
 use regrow_proto::limits::{MAX_KEY_LEN, check_bucket};
 use s3s::{S3Result, s3_error};
 
-use crate::{
-    budget::{Address, Requester},
-    hosts::Hosts,
-};
+use crate::{budget::Requester, hosts::Hosts, proxies::TrustedProxies};
 
 pub struct Head {
     pub method: Method,
@@ -51,7 +48,7 @@ pub struct CopySource {
 }
 
 impl Head {
-    pub fn new(parts: Parts, hosts: &Hosts, scheme: &'static str) -> S3Result<Self> {
+    pub fn new(parts: Parts, hosts: &Hosts, proxies: &TrustedProxies, scheme: &'static str) -> S3Result<Self> {
         let Parts { method, version, uri, mut headers, extensions, .. } = parts;
         // HTTP/2 has the host in the URI.
         if let Some(host) = uri.authority().and_then(|authority| HeaderValue::from_str(authority.as_str()).ok()) {
@@ -66,11 +63,7 @@ impl Head {
             (None, path) => Target::from_path(path)?,
         };
         let parameters = form_urlencoded::parse(uri.query().unwrap_or_default().as_bytes()).into_owned().collect();
-        let address = Address {
-            peer: extensions.get().map(|PeerAddress(address)| *address),
-            forwarded_for: header(&headers, "x-forwarded-for")
-                .and_then(|list| list.rsplit(',').next()?.trim().parse().ok()),
-        };
+        let address = extensions.get().map(|&PeerAddress(peer)| proxies.client_address(peer, &headers));
         let requester = Requester { access_key: None, address };
         let scheme = if header(&headers, "x-forwarded-proto") == Some("https") { "https" } else { scheme };
         let is_virtual_host = bucket_in_host.is_some();
@@ -189,6 +182,12 @@ impl Head {
     pub fn of(method: &str, target: &str, headers: &[(&str, &str)]) -> Self {
         let request = http::Request::builder().method(method).uri(target);
         let request = headers.iter().fold(request, |request, &(name, value)| request.header(name, value));
-        Self::new(request.body(()).unwrap().into_parts().0, &Hosts::new(&[]).unwrap(), "http").unwrap()
+        Self::new(
+            request.body(()).unwrap().into_parts().0,
+            &Hosts::new(&[]).unwrap(),
+            &TrustedProxies::default(),
+            "http",
+        )
+        .unwrap()
     }
 }

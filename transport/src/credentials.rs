@@ -29,11 +29,14 @@ impl Token {
     /// A comment is refused, because it would be a token that is easy to guess.
     pub fn list(text: &str) -> Result<Vec<Self>, Invalid> {
         let lines: Vec<_> = text.lines().map(trim).filter(|line| !line.is_empty()).collect();
+        if lines.is_empty() {
+            return Err(Invalid("it is empty, and must have a token".into()));
+        }
         if lines.len() > 1 && lines.iter().any(|line| line.starts_with('#')) {
             return Err(Invalid("a list of tokens can have no comment, and no token in it can start with #".into()));
         }
         let tokens = lines.into_iter().map(Self::new).collect::<Result<Vec<_>, _>>();
-        tokens.ok().filter(|tokens| !tokens.is_empty()).ok_or_else(|| {
+        tokens.map_err(|_| {
             Invalid("a token is one word of printable ASCII, and several each take a line of their own".into())
         })
     }

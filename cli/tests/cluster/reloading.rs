@@ -224,13 +224,14 @@ async fn a_reload_takes_all_of_the_files_or_none() {
     reload(gateway, RELOADED).await;
     assert_eq!([secured.list_as(&first).await, secured.list_as(&second).await], ["InvalidAccessKeyId", "200"]);
 
-    let breakages: [&dyn Fn(); 7] = [
+    let breakages: [&dyn Fn(); 8] = [
         &|| files.write("write_token", ""),
         &|| files.write("write_token", "new-cluster"),
         &|| files.write("daemon.key", files.read("new/daemon.key")),
         &|| files.write("daemon.pem", &files.read("old/daemon.pem")[..200]),
         &|| files.write("ca.pem", files.read("old/ca.key")),
         &|| files.install_certificate_of("new"),
+        &|| files.install_certificate_for(Duration::days(99), "another.example.com"),
         &|| files.install_certificate_for(Duration::days(-1), &secured.cluster.setup.host),
     ];
     files.write("token", "new-cluster");
@@ -242,6 +243,9 @@ async fn a_reload_takes_all_of_the_files_or_none() {
         reload(coordinator, NOT_RELOADED).await;
         assert_eq!(secured.caller("old-cluster", "old").call(STATUS).await, Code::Ok, "breakage {number}");
         assert_eq!(secured.caller("new-cluster", "old").call(STATUS).await, Code::Unauthenticated, "breakage {number}");
+    }
+    for cause in ["it is empty", "daemon.pem is damaged or cut short", "only a restart drops a name"] {
+        assert!(coordinator.log().contains(cause), "{cause}");
     }
     let has_said_why = async || coordinator.log().contains(NOT_RENEWED).then_some(()).ok_or(coordinator.log());
     until("the files are refused without a signal too", has_said_why).await;

@@ -22,6 +22,7 @@ use http::{HeaderMap, HeaderValue, Method, StatusCode, Version, header};
 use regrow_client::Client;
 use regrow_daemon::{
     access::{Caller, Right},
+    lingering::LingeringBody,
     metrics::{self, Metrics},
     security::Security,
 };
@@ -35,6 +36,7 @@ use crate::{
     auth::Verifier,
     form,
     hosts::Hosts,
+    proxies::TrustedProxies,
     request::{Head, header},
     settings::Settings,
     store::{Store, Transfers},
@@ -45,6 +47,7 @@ const COPY_SILENCE: Duration = Duration::from_secs(10);
 
 struct Edge {
     hosts: Hosts,
+    proxies: TrustedProxies,
     verifier: Verifier,
     settings: Arc<Settings>,
     documents: Documents,
@@ -63,6 +66,7 @@ pub fn router(client: Client, hosts: Hosts, config: Config) -> Router {
     let store = Store::new(client.clone(), settings.clone(), transfers.clone());
     Router::new().fallback(answer).with_state(Arc::new(Edge {
         hosts,
+        proxies: config.trusted_proxies,
         verifier: Verifier::new(config.keys, client),
         settings,
         documents: Documents::new(),
@@ -116,9 +120,10 @@ impl Edge {
         // hyper sends `100 Continue` only when a body is read. Without one, older boto3 takes this answer for
         // that of the next request on the connection.
         let gets_no_continue = parts.headers.contains_key(header::EXPECT) && body.is_end_stream();
+        let body = if is_http_1 { body } else { Body::new(LingeringBody(body)) };
         let is_copy = parts.headers.contains_key("x-amz-copy-source");
 
-        let head = Head::new(parts, &self.hosts, self.scheme);
+        let head = Head::new(parts, &self.hosts, &self.proxies, self.scheme);
         let cors_headers = match &head {
             Ok(head) => self.cors_headers(head).await,
             Err(_) => HeaderMap::new(),

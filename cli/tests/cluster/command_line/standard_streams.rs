@@ -1,7 +1,9 @@
 //! `-` for standard input and output.
 
+use tokio::process::Command;
+
 use crate::{
-    harness::{Setup, run},
+    harness::{CODED, Daemon, Setup, run},
     operations::recover::switch_catalog,
 };
 
@@ -38,4 +40,24 @@ async fn standard_input_is_any_one_file_and_never_two() {
     }
     cluster.check("k", 1000).await;
     piping(&["dev", "--token-file", "-"], "the-token").await.fails_with("cannot be standard input here");
+}
+
+#[tokio::test]
+async fn a_node_that_reopens_its_store_keeps_the_settings_that_came_through_a_pipe() {
+    let mut cluster = Setup::new(5).with("token", "the-token").start().await;
+    let pipe = cluster.path("token");
+    run(Command::new("mkfifo").arg(&pipe), &[]).await.ok();
+    let with_the_pipe = |_, node: &mut Daemon| {
+        node.survive_failing_writes();
+        node.settings.remove("token");
+        node.set("token_file", pipe.display());
+    };
+    let (written, ()) = tokio::join!(tokio::fs::write(&pipe, "the-token"), cluster.add_nodes(1, with_the_pipe));
+    written.unwrap();
+    cluster.nodes[5].fail_writes();
+    cluster.put("k", CODED).await;
+    cluster.until_notice("File too large").await;
+    cluster.nodes[5].lift_limits();
+    cluster.until_tidy().await;
+    assert!(cluster.nodes[5].log().contains("open the store afresh"));
 }

@@ -1,7 +1,8 @@
 //! Rebuilding the catalog from the nodes.
 
-use futures::TryStreamExt;
-use regrow_client::{Error, ObjectInfo};
+use futures::{StreamExt, TryStreamExt, stream};
+use regrow_client::{Error, ObjectInfo, gateway};
+use regrow_proto::limits::{MAX_KEY_LEN, MAX_PART_CHECKSUM_LEN, MAX_PARTS};
 
 use crate::harness::{CODED, Cluster, STRIPE, Setup, copy_dir, data};
 
@@ -226,5 +227,30 @@ async fn an_empty_node_that_comes_first_joins_the_catalog_that_is_recovered_impo
         cluster.client.bucket("empty").await.unwrap();
         cluster.check_without(&objects, &[&[1]]).await;
         cluster.until_noticed().await;
+    }
+}
+
+#[tokio::test]
+async fn the_longest_record_outlasts_an_export_and_a_recovery() {
+    let mut cluster = setup(6).start().await;
+    cluster.client.ensure_bucket("b").await.unwrap();
+    let key = "k".repeat(MAX_KEY_LEN);
+    let mut upload = cluster.client.put("b", &key).metadata("long", "v".repeat(2000)).multipart().await.unwrap();
+    let put_part = async |number| {
+        let bytes: &[u8] = if number == 1 { b"the only bytes" } else { b"" };
+        upload.put_part(number, bytes).await.map(|part| (number, part.etag))
+    };
+    let parts: Vec<_> = stream::iter(1..=MAX_PARTS).map(put_part).buffered(64).try_collect().await.unwrap();
+    let checksums = data("checksums", parts.len() * MAX_PART_CHECKSUM_LEN);
+    gateway::set_part_checksums(&mut upload, checksums.clone());
+    upload.complete(&parts, None).await.unwrap();
+    cluster.cli(&["catalog", "export", "export"]).await.ok();
+
+    for (catalog, command) in [("imported", &["catalog", "import", "export"][..]), ("recovered", &["recover"])] {
+        switch_catalog(&mut cluster, catalog).await;
+        cluster.cli(command).await.ok();
+        cluster.until_healthy().await;
+        let object = cluster.client.stat("b", &key).await.unwrap();
+        assert!(gateway::part_checksums(&object) == checksums, "{catalog}");
     }
 }

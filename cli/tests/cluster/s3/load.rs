@@ -1,10 +1,14 @@
 //! Many requests at once, slow clients, and bodies past their limits.
 
-use std::io::ErrorKind;
+use std::{convert::Infallible, io::ErrorKind};
 
 use bytes::Bytes;
-use futures::{StreamExt, future::join_all, stream::FuturesUnordered};
-use http_body_util::Full;
+use futures::{SinkExt, StreamExt, channel::mpsc, future::join_all, stream::FuturesUnordered};
+use http_body_util::{Full, StreamBody};
+use hyper::{
+    body::{Body, Frame},
+    client::conn::http2::{SendRequest, handshake},
+};
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use regrow_client::KeyRights;
 use tokio::{io::AsyncWriteExt, net::TcpStream};
@@ -13,26 +17,42 @@ use super::{
     get, start, until_transfers,
     wire::{Answer, Credentials, Request},
 };
-use crate::harness::{Setup, data};
+use crate::harness::{Daemon, Setup, data};
 
 const MIB: usize = 1 << 20;
 const DELETION: &str = "<Delete><Object><Key>k</Key></Object></Delete>";
 
+async fn connect_http2<B>(gateway: &Daemon) -> SendRequest<B>
+where
+    B: Body<Data = Bytes, Error = Infallible> + Send + Unpin + 'static,
+{
+    let stream = TokioIo::new(TcpStream::connect(gateway.address()).await.unwrap());
+    let (sender, connection) = handshake(TokioExecutor::new(), stream).await.unwrap();
+    tokio::spawn(connection);
+    sender
+}
+
+fn put<B>(gateway: &Daemon, target: &str, body: B) -> hyper::Request<B> {
+    let signed = Request::new(&gateway.url, "PUT", target);
+    let request = hyper::Request::put(format!("{}{target}", gateway.url));
+    signed
+        .headers_with_signature()
+        .fold(request, |request, (name, value)| request.header(name, value))
+        .body(body)
+        .unwrap()
+}
+
+/// Behind a proxy on this host, and with patience for any stall.
+fn behind_a_proxy() -> Setup {
+    Setup::new(6).with("s3_stall_timeout", "1h").with("s3_trusted_proxies", "127.0.0.0/8")
+}
+
 #[tokio::test]
 async fn uploads_that_wait_do_not_stall_a_running_one_on_the_same_http2_connection() {
     let (cluster, gateway) = start(Setup::new(6).with("s3_max_transfers", 1)).await;
-    let stream = TokioIo::new(TcpStream::connect(gateway.address()).await.unwrap());
-    let (sender, connection) = hyper::client::conn::http2::handshake(TokioExecutor::new(), stream).await.unwrap();
-    tokio::spawn(connection);
+    let sender = connect_http2(&gateway).await;
     let body = Bytes::from(data("k", 16 * MIB));
-    let upload = |key: &str| {
-        let target = format!("/b/{key}");
-        let mut request = hyper::Request::put(format!("{}{target}", gateway.url));
-        for (name, value) in Request::new(&gateway.url, "PUT", &target).headers_with_signature() {
-            request = request.header(name, value);
-        }
-        sender.clone().send_request(request.body(Full::new(body.clone())).unwrap())
-    };
+    let upload = |key: &str| sender.clone().send_request(put(&gateway, &format!("/b/{key}"), Full::new(body.clone())));
 
     // It has its slot, and cannot get far until the coordinator answers.
     cluster.coordinator.signal(rustix::process::Signal::STOP);
@@ -50,7 +70,7 @@ async fn uploads_that_wait_do_not_stall_a_running_one_on_the_same_http2_connecti
 
 #[tokio::test]
 async fn a_client_whose_uploads_stall_keeps_nobody_else_waiting() {
-    let (cluster, gateway) = start(Setup::new(6).with("s3_stall_timeout", "1h")).await;
+    let (cluster, gateway) = start(behind_a_proxy()).await;
     let other_key = cluster.client.admin().create_key("other", ["b"], KeyRights::ReadWrite).await.unwrap();
     cluster.put("k", 1000).await;
     let put = Request::new(&gateway.url, "PUT", "/b/new");
@@ -70,7 +90,7 @@ async fn a_client_whose_uploads_stall_keeps_nobody_else_waiting() {
 
 #[tokio::test]
 async fn a_long_document_is_not_asked_for_until_the_budget_has_room_for_it() {
-    let (_cluster, gateway) = start(Setup::new(6).with("s3_stall_timeout", "1h")).await;
+    let (_cluster, gateway) = start(behind_a_proxy()).await;
     let delete = Request::new(&gateway.url, "POST", "/b?delete=");
     let head = delete.head(&format!("content-length: {}\r\nexpect: 100-continue", 8 * MIB));
     let mut admitted = Vec::new();
@@ -108,5 +128,21 @@ async fn a_client_that_sends_all_of_a_refused_body_before_it_reads_gets_the_erro
         let mut stream = request.connect((request.head(framing) + start).as_bytes()).await;
         stream.write_all(&body).await.unwrap_or_else(|error| panic!("{target} with {framing}: {error}"));
         assert_eq!(Answer::read(stream).await.code(), code, "{target} with {framing}");
+    }
+}
+
+#[tokio::test]
+async fn an_http2_client_can_send_all_of_a_refused_body() {
+    let (_cluster, gateway) = start(Setup::new(6)).await;
+    for (target, status) in [("/absent/k", 404), ("/b?policy=", 400)] {
+        let (mut frames, body) = mpsc::channel(0);
+        let mut request = put(&gateway, target, StreamBody::new(body));
+        request.headers_mut().insert("content-length", (32 * MIB).into());
+        let answer = connect_http2(&gateway).await.send_request(request);
+        for _ in 0..32 {
+            frames.send(Ok(Frame::data(Bytes::from(vec![b' '; MIB])))).await.expect("the stream is not reset");
+        }
+        drop(frames);
+        assert_eq!(answer.await.unwrap().status(), status);
     }
 }
