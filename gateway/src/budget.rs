@@ -19,8 +19,8 @@ use tokio::{
 
 /// Shorter than the minute that clients commonly wait for an answer.
 const PATIENCE: Duration = Duration::from_secs(20);
-/// How many requests may hold or await a part of one share. Each has a connection, and those are limited too.
-const MAX_REQUESTS: usize = 768;
+/// Requests that hold or await a part of a budget. Each has a connection, so they are shared out as the budget is.
+const MAX_REQUESTS: usize = 1024;
 
 /// One client: a key that is used from an address.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
@@ -37,6 +37,17 @@ enum Holder {
     Key(Option<String>),
     Address(Option<IpAddr>),
     Everyone,
+}
+
+impl Holder {
+    fn share_of(&self, whole: usize) -> usize {
+        let kept_back = match self {
+            Self::Client(_) => whole.div_ceil(4),
+            Self::Key(_) | Self::Address(_) => whole.div_ceil(8),
+            Self::Everyone => 0,
+        };
+        (whole - kept_back).max(1)
+    }
 }
 
 pub struct Budget {
@@ -67,10 +78,10 @@ impl Budget {
         let acquire = async {
             let mut permits = Vec::with_capacity(holders.len());
             for holder in holders {
-                let is_limited = holder != Holder::Everyone;
-                let share = self.share_of(holder);
+                let max_requests = holder.share_of(MAX_REQUESTS);
+                let share = self.semaphore_of(holder);
                 // Each request that holds or awaits a permit has a reference to the share.
-                if is_limited && Arc::strong_count(&share) > MAX_REQUESTS {
+                if Arc::strong_count(&share) > max_requests {
                     return None;
                 }
                 permits.push(share.acquire_many_owned(amount).await.ok()?);
@@ -81,7 +92,7 @@ impl Budget {
         reservation.ok_or_else(|| s3_error!(SlowDown, "the gateway, or this client's share of it, is fully in use"))
     }
 
-    fn share_of(&self, holder: Holder) -> Arc<Semaphore> {
+    fn semaphore_of(&self, holder: Holder) -> Arc<Semaphore> {
         let mut shares = self.shares.lock();
         if let Some(share) = shares.get(&holder).and_then(Weak::upgrade) {
             return share;
@@ -89,12 +100,7 @@ impl Budget {
         if shares.len() == shares.capacity() {
             shares.retain(|_, share| share.strong_count() > 0);
         }
-        let kept_back = match holder {
-            Holder::Client(_) => self.capacity.div_ceil(4),
-            Holder::Key(_) | Holder::Address(_) => self.capacity.div_ceil(8),
-            Holder::Everyone => 0,
-        };
-        let share = Arc::new(Semaphore::new((self.capacity - kept_back).max(1)));
+        let share = Arc::new(Semaphore::new(holder.share_of(self.capacity)));
         shares.insert(holder, Arc::downgrade(&share));
         share
     }
@@ -143,11 +149,21 @@ mod tests {
     async fn a_request_is_refused_at_once_if_its_clients_queue_is_full() {
         let (budget, greedy) = (Budget::new(32), client(1, 1));
         let mut requests: Vec<_> =
-            (0..MAX_REQUESTS).map(|_| Box::pin(unconstrained(budget.reserve(&greedy, 1)))).collect();
+            (0..MAX_REQUESTS / 4 * 3).map(|_| Box::pin(unconstrained(budget.reserve(&greedy, 1)))).collect();
         let answered: Vec<_> = requests.iter_mut().filter_map(|request| request.now_or_never()).collect();
         assert!(answered.len() == 24 && answered.iter().all(Result::is_ok));
         assert!(budget.reserve(&greedy, 1).now_or_never().is_some_and(|reserved| reserved.is_err()));
         assert_eq!(exhaust(&budget, [client(2, 2)]).len(), 8);
+    }
+
+    #[tokio::test]
+    async fn many_tiny_requests_of_one_client_leave_room_for_its_key_and_its_address() {
+        let budget = Budget::new(1 << 20);
+        let held = exhaust(&budget, [client(1, 1)]);
+        assert_eq!(held.len(), 768);
+        for other in [client(1, 2), client(2, 1)] {
+            assert_eq!(exhaust(&budget, [other]).len(), 128);
+        }
     }
 
     #[tokio::test]
