@@ -5,6 +5,8 @@ use std::{fs, io, path::Path};
 use clap::{Arg, ArgAction, ArgMatches, Command};
 use globset::{GlobBuilder, GlobMatcher};
 
+use super::folder_marks::Listed;
+
 /// Every file system of the ext family has this folder, and only root can read it.
 const LOST_AND_FOUND: &str = "lost+found";
 
@@ -53,9 +55,13 @@ impl Filter {
         self.rules.is_empty()
     }
 
-    /// A list that begins with `--include` takes nothing else.
     fn takes(&self, name: &str) -> bool {
-        match self.rules.iter().rfind(|rule| rule.matches(name)) {
+        self.takes_either([name; 2])
+    }
+
+    /// A list that begins with `--include` takes nothing else.
+    fn takes_either(&self, names: [&str; 2]) -> bool {
+        match self.rules.iter().rfind(|rule| names.iter().any(|name| rule.matches(name))) {
             Some(rule) => rule.includes,
             None => self.rules.first().is_none_or(|first| !first.includes),
         }
@@ -64,6 +70,11 @@ impl Filter {
     /// As `takes`, for a name that has its place below this local folder.
     pub fn takes_below(&self, root: &Path, name: &str) -> bool {
         self.takes(name) && !is_in_closed_lost_and_found(root, name)
+    }
+
+    /// As `takes_below`. A rule may match a folder's mark by its own name too.
+    pub fn takes_listed(&self, root: &Path, listed: &Listed) -> bool {
+        self.takes_either([&listed.name, &listed.own_name]) && !is_in_closed_lost_and_found(root, &listed.name)
     }
 
     /// Whether nothing in a local folder can be taken, so that it need not be read.

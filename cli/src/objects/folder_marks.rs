@@ -19,6 +19,8 @@ pub struct Listed {
     pub object: ObjectSummary,
     /// Its path below the prefix. That of a folder ends in a slash, and that of the prefix itself is empty.
     pub name: String,
+    /// Its key below the prefix.
+    pub own_name: String,
     pub is_mark: bool,
 }
 
@@ -43,9 +45,9 @@ impl Listed {
     }
 }
 
-/// The mark that Regrow and most other tools write: an empty object whose key ends in a slash.
-pub fn is_plain_mark(object: &ObjectSummary) -> bool {
-    object.size == 0 && object.key.ends_with('/')
+/// What a listing tells without a further call.
+pub fn may_be_mark(object: &ObjectSummary) -> bool {
+    object.size == 0 || object.key.ends_with('/')
 }
 
 /// Finds out what each object of a listing of `prefix` stands for, and keeps their order.
@@ -64,7 +66,8 @@ pub fn identify_all(
 async fn identify(client: &Client, prefix: &Address, object: ObjectSummary) -> Result<Listed, Error> {
     let folder = marked_folder(client, &prefix.bucket, &object).await?;
     let name = folder.as_ref().unwrap_or(&object.key)[prefix.folder().len()..].to_owned();
-    Ok(Listed { object, name, is_mark: folder.is_some() })
+    let own_name = object.key[prefix.folder().len()..].to_owned();
+    Ok(Listed { object, name, own_name, is_mark: folder.is_some() })
 }
 
 /// The prefix of the folder that an object marks, if it marks one.
@@ -90,7 +93,7 @@ async fn marked_folder(client: &Client, bucket: &str, object: &ObjectSummary) ->
     })
 }
 
-fn is_typed_mark(object: &ObjectInfo) -> bool {
+pub fn is_typed_mark(object: &ObjectInfo) -> bool {
     object.size == 0 && has_folder_type(object)
 }
 

@@ -138,7 +138,7 @@ async fn get_folder(client: &Client, source: &Address, root: &Path, filter: &Fil
     std::fs::create_dir_all(root).with_context(|| format!("cannot make {}", root.display()))?;
 
     let fetch = async |listed: &Listed| -> Result<u64> {
-        let Listed { object, name, is_mark } = listed;
+        let Listed { object, name, is_mark, .. } = listed;
         if *is_mark {
             bar.suspend(|| listed.warn_of_filler());
             return name.strip_suffix('/').map(|folders| make_folders(root, folders)).transpose().map(|_| 0);
@@ -155,6 +155,6 @@ async fn get_folder(client: &Client, source: &Address, root: &Path, filter: &Fil
         fetch(&listed).await.with_context(|| format!("{:?}", listed.object.key))
     };
     let taken = identify_all(client, source, listing.objects())
-        .try_filter(|listed| future::ready(filter.takes_below(root, &listed.name)));
+        .try_filter(|listed| future::ready(filter.takes_listed(root, listed)));
     run_all(taken.err_into().map(step), &bar).await
 }

@@ -41,10 +41,9 @@ pub(super) async fn sync(run: &Run<'_>, prefix: &Address, folder: &Path) -> Resu
     let listing = prefix.list_folder(&run.client).await?;
     let listed: Vec<Listed> = identify_all(&run.client, prefix, listing.objects()).try_collect().await?;
     ensure!(folder.is_dir() || !folder.exists(), "{} is not a folder", folder.display());
-    let (objects, others): (Vec<_>, Vec<_>) =
-        listed.iter().partition(|listed| run.filter.takes_below(folder, &listed.name));
+    let (objects, others): (Vec<_>, Vec<_>) = listed.iter().partition(|listed| run.filter.takes_listed(folder, listed));
     let (items, mut wanted) = plan(&objects, folder);
-    spare_files_named_like_marks(&mut wanted, &listed, &prefix.folder());
+    spare_files_named_like_marks(&mut wanted, &listed);
     if run.guards_deletions {
         let names = objects.iter().map(|listed| listed.name.as_str());
         let folders_of_others = others.iter().filter_map(|listed| listed.name.split_inclusive('/').next());
@@ -92,9 +91,8 @@ fn plan<'a>(objects: &[&'a Listed], folder: &Path) -> (Vec<Item<'a>>, Wanted) {
 }
 
 /// A file such as `dir_$folder$` may be what its mark was made from. A file `dir` has to give way to the folder.
-fn spare_files_named_like_marks(wanted: &mut Wanted, listed: &[Listed], prefix: &str) {
-    for Listed { object, name, .. } in listed.iter().filter(|listed| listed.is_mark) {
-        let own_name = &object.key[prefix.len()..];
+fn spare_files_named_like_marks(wanted: &mut Wanted, listed: &[Listed]) {
+    for Listed { name, own_name, .. } in listed.iter().filter(|listed| listed.is_mark) {
         if Path::new(own_name) != Path::new(name) {
             wanted.spare_file(own_name);
         }

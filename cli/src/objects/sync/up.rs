@@ -25,7 +25,7 @@ use crate::{
         Address,
         destination::is_draft,
         file_state::{FileState, Observation},
-        folder_marks::{Listed, identify_all, is_plain_mark},
+        folder_marks::{identify_all, is_typed_mark, may_be_mark},
         put::open_file,
         run_all,
         times::{TIME_METADATA, has_time_of, modified, time_text},
@@ -38,14 +38,26 @@ use crate::{
 /// Something in the folder, and the object of its name.
 type Pair = (Result<Entry>, Option<ObjectSummary>);
 
+/// By their names below the prefix.
+type Objects = BTreeMap<String, ObjectSummary>;
+
+/// The folder marks that have the name of nothing in the folder.
+#[derive(Default)]
+struct Marks {
+    /// By the names of their folders.
+    of_kept_folders: Objects,
+    to_delete: Objects,
+}
+
 pub(super) async fn sync(run: &Run<'_>, folder: &Path, prefix: &Address) -> Result<()> {
     let metadata = std::fs::metadata(folder).with_context(|| format!("cannot read {}", folder.display()))?;
     ensure!(metadata.is_dir(), "{} is not a folder: `regrow put` stores one file", folder.display());
-    let mut unmatched = objects_under(run, prefix).await?;
-    // The mark of the folder itself.
-    unmatched.remove("");
+    let mut objects = objects_under(run, prefix).await?;
+    // An empty name is the mark of the folder itself.
+    objects.retain(|name, _| !name.is_empty() && !is_draft(Path::new(name)));
     // The walk passes over the others, so it cannot show that they are gone.
-    unmatched.retain(|name, _| run.filter.takes_below(folder, name) && !is_draft(Path::new(name)));
+    let (mut unmatched, left_out): (Objects, Objects) =
+        objects.into_iter().partition(|(name, _)| run.filter.takes_below(folder, name));
 
     let mut bytes = 0;
     let mut steps = Vec::new();
@@ -57,66 +69,63 @@ pub(super) async fn sync(run: &Run<'_>, folder: &Path, prefix: &Address) -> Resu
         steps.push((entry, object));
     }
     let walk_ended = Instant::now();
-    let other_marks = take_marks_of_kept_folders(run, folder, prefix, &steps, &mut unmatched).await?;
+    let marks = take_marks(run, folder, prefix, &steps, &mut unmatched, left_out).await?;
     // Nothing is deleted anyway if part of the source cannot be read, and the errors say best what is wrong.
     if run.guards_deletions && steps.iter().all(|(entry, _)| entry.is_ok()) {
         check_deletions(&steps, &unmatched)?;
     }
     let step = async |(entry, object): Pair| {
         let entry = entry?;
-        let object = object.or_else(|| other_marks.get(&entry.name).cloned());
+        let object = object.or_else(|| marks.of_kept_folders.get(&entry.name).cloned());
         store(run, prefix, entry, object, walk_ended).await
     };
     run.copy_all(steps.into_iter().map(step), bytes).await?;
 
     if run.deletes {
-        let deletions =
-            stream::iter(unmatched).map(async |(name, object)| delete(run, prefix, &name, object).await.map(|()| 0));
+        let deletions = stream::iter(unmatched.into_iter().chain(marks.to_delete))
+            .map(async |(name, object)| delete(run, prefix, &name, object).await.map(|()| 0));
         run_all(deletions, &output::spinner()).await?;
     }
     Ok(())
 }
 
-/// Takes out of `unmatched` the marks that other tools have written for folders which exist or are left out. Returns
-/// them by the names of their folders.
-async fn take_marks_of_kept_folders(
+/// Takes all marks out of `unmatched`. A pattern that matches a folder takes its mark from among those `left_out`.
+async fn take_marks(
     run: &Run<'_>,
     folder: &Path,
     prefix: &Address,
     pairs: &[Pair],
-    unmatched: &mut BTreeMap<String, ObjectSummary>,
-) -> Result<BTreeMap<String, ObjectSummary>> {
+    unmatched: &mut Objects,
+    left_out: Objects,
+) -> Result<Marks> {
     let names = pairs.iter().filter_map(|(entry, _)| Some(entry.as_ref().ok()?.name.as_str()));
     let folders: BTreeSet<_> = names.filter(|name| name.ends_with('/')).chain([""]).collect();
-    // A mark with bytes has the very name of its folder, and has been matched by that.
-    let empty = stream::iter(unmatched.values().filter(|object| object.size == 0).cloned().map(Ok));
-    let listed: Vec<_> = identify_all(&run.client, prefix, empty).try_collect().await?;
-    let mut marks = BTreeMap::new();
-    for Listed { object, name, is_mark } in listed {
-        if is_mark && (folders.contains(name.as_str()) || !run.filter.takes_below(folder, &name)) {
-            unmatched.remove(&object.key[prefix.folder().len()..]);
-            marks.insert(name, object);
+    let candidates = unmatched.values().chain(left_out.values()).filter(|object| may_be_mark(object));
+    let listed: Vec<_> =
+        identify_all(&run.client, prefix, stream::iter(candidates.cloned().map(Ok))).try_collect().await?;
+    let mut marks = Marks::default();
+    for mark in listed.into_iter().filter(|listed| listed.is_mark) {
+        unmatched.remove(&mark.own_name);
+        if folders.contains(mark.name.as_str()) {
+            marks.of_kept_folders.insert(mark.name, mark.object);
+        } else if run.filter.takes_listed(folder, &mark) && run.filter.takes_below(folder, &mark.name) {
+            marks.to_delete.insert(mark.own_name, mark.object);
         }
     }
     Ok(marks)
 }
 
-fn check_deletions(pairs: &[Pair], unmatched: &BTreeMap<String, ObjectSummary>) -> Result<()> {
+fn check_deletions(pairs: &[Pair], unmatched: &Objects) -> Result<()> {
     let mut guard = DeletionGuard::default();
     let entries = pairs.iter().filter_map(|(entry, object)| Some((&entry.as_ref().ok()?.name, object.as_ref())));
     entries.clone().for_each(|(name, _)| guard.add_source(name));
-    let kept = entries.filter_map(|(name, object)| Some((name, object?, true)));
-    for (name, object, is_in_source) in kept.chain(unmatched.iter().map(|(name, object)| (name, object, false))) {
-        let marks_a_kept_folder = is_in_source && name.ends_with('/');
-        if !marks_a_kept_folder && !is_plain_mark(object) {
-            guard.add_destination_file(name, is_in_source);
-        }
-    }
+    let kept = entries.filter(|(name, object)| object.is_some() && !name.ends_with('/'));
+    kept.for_each(|(name, _)| guard.add_destination_file(name, true));
+    unmatched.keys().for_each(|name| guard.add_destination_file(name, false));
     guard.check()
 }
 
-/// By their names below the prefix.
-async fn objects_under(run: &Run<'_>, prefix: &Address) -> Result<BTreeMap<String, ObjectSummary>> {
+async fn objects_under(run: &Run<'_>, prefix: &Address) -> Result<Objects> {
     let folder = prefix.folder();
     let objects = run.client.list(&prefix.bucket).prefix(&folder).objects();
     match objects.map_ok(|object| (object.key[folder.len()..].to_owned(), object)).try_collect().await {
@@ -181,6 +190,7 @@ async fn same_object(
     let Some(listed) = listed.filter(|listed| listed.size == file.len()) else { return Ok(None) };
     let object = match run.client.stat(&prefix.bucket, &listed.key).await {
         Err(Error::NoSuchObject(_)) => return Ok(None),
+        Ok(object) if is_typed_mark(&object) => return Ok(None),
         object => object?,
     };
     Ok((likeness::compare(path, file, &object, run.always_hashes).await? != Likeness::Different).then_some(object))

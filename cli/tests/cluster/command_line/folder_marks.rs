@@ -108,3 +108,30 @@ async fn a_pattern_that_leaves_out_a_folder_leaves_out_its_mark() {
     sync(&cluster, &[&["./synced", "b/t", "--delete"][..], &without_two].concat()).await;
     assert_eq!(keys(&cluster).await, before);
 }
+
+#[tokio::test]
+async fn an_empty_file_replaces_the_mark_of_its_name() {
+    let cluster = Setup::new(6).start().await;
+    put_typed(&cluster, "dir", 0, FOLDER_TYPE).await;
+    write(&cluster.path("tree/dir"), "");
+    assert_eq!(sync(&cluster, &["./tree", "b", "--delete"]).await, [1, 0, 0]);
+    assert_eq!(sync(&cluster, &["b", "./tree", "--delete"]).await, [0, 1, 0]);
+    assert_eq!(files_below(&cluster.path("tree")), ["dir"]);
+}
+
+#[tokio::test]
+async fn a_pattern_matches_a_mark_by_either_name_and_no_mark_counts_as_a_file() {
+    let cluster = Setup::new(6).start().await;
+    for key in ["gone_$folder$", "logs/_$folder$", "logs/old_$folder$", "x_$folder$"] {
+        cluster.put(key, 0).await;
+    }
+    write(&cluster.path("tree/x"), "precious");
+    fs::create_dir(cluster.path("tree/logs")).unwrap();
+    let only = ["--include", "{gone,logs}/", "--include", "x"];
+    sync(&cluster, &[&["./tree", "b", "--delete"][..], &only, &["--exclude", "x_*"]].concat()).await;
+    assert_eq!(keys(&cluster).await, ["logs/_$folder$", "x", "x_$folder$"]);
+
+    cluster.client.delete("b", "x").await.unwrap();
+    cluster.cli(&["sync", "b", "./tree", "--exclude", "*_$folder$"]).await.ok();
+    assert_eq!(files_below(&cluster.path("tree")), ["x"]);
+}
