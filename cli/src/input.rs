@@ -3,8 +3,8 @@
 use std::{
     collections::BTreeMap,
     fs::{self, File},
-    io::{self, Read},
-    os::fd::AsFd,
+    io::{self, Read, Seek},
+    os::fd::{AsFd, IntoRawFd},
     path::{Path, PathBuf},
     process::Command,
     sync::{
@@ -18,7 +18,7 @@ use rustls::pki_types::pem::{PemObject, SectionKind};
 
 use crate::values::decode_text;
 
-/// The variable in which a process that replaces itself hands on what it has read from pipes.
+/// Names the nameless file in which a process that replaces itself hands on what it has read from pipes.
 const PIPED_VARIABLE: &str = "_REGROW_PIPED";
 
 /// Whether a path stands for standard input or output.
@@ -58,7 +58,8 @@ pub fn read_text(path: &Path) -> Result<String> {
 
 fn piped_texts() -> MutexGuard<'static, BTreeMap<PathBuf, String>> {
     static PIPED: LazyLock<Mutex<BTreeMap<PathBuf, String>>> = LazyLock::new(|| {
-        let inherited = std::env::var(PIPED_VARIABLE).ok().and_then(|json| serde_json::from_str(&json).ok());
+        let inherited =
+            std::env::var_os(PIPED_VARIABLE).and_then(|path| serde_json::from_slice(&fs::read(path).ok()?).ok());
         Mutex::new(inherited.unwrap_or_default())
     });
     PIPED.lock().expect("nothing panics while it reads a file")
@@ -66,7 +67,18 @@ fn piped_texts() -> MutexGuard<'static, BTreeMap<PathBuf, String>> {
 
 /// Has the successor of this process find the same text in each pipe, although that has been emptied.
 pub fn hand_on_piped_texts(successor: &mut Command) -> Result<()> {
-    successor.env(PIPED_VARIABLE, serde_json::to_string(&*piped_texts())?);
+    let piped = piped_texts();
+    if piped.is_empty() || std::env::var_os(PIPED_VARIABLE).is_some() {
+        return Ok(());
+    }
+    #[cfg(target_os = "linux")]
+    let mut file = File::from(rustix::fs::memfd_create("piped", rustix::fs::MemfdFlags::empty())?);
+    #[cfg(not(target_os = "linux"))]
+    let mut file = tempfile::tempfile()?;
+    serde_json::to_writer(&mut file, &*piped)?;
+    file.rewind()?;
+    rustix::io::fcntl_setfd(&file, rustix::io::FdFlags::empty())?;
+    successor.env(PIPED_VARIABLE, format!("/dev/fd/{}", file.into_raw_fd()));
     Ok(())
 }
 
