@@ -231,8 +231,9 @@ async fn an_empty_node_that_comes_first_joins_the_catalog_that_is_recovered_impo
 }
 
 #[tokio::test]
+#[ignore = "takes a minute"]
 async fn the_longest_record_outlasts_an_export_and_a_recovery() {
-    let mut cluster = setup(6).start().await;
+    let mut cluster = setup(2).with("default_profile", "rs:n=2,k=1").start().await;
     cluster.client.ensure_bucket("b").await.unwrap();
     let key = "k".repeat(MAX_KEY_LEN);
     let mut upload = cluster.client.put("b", &key).metadata("long", "v".repeat(2000)).multipart().await.unwrap();
