@@ -4,7 +4,7 @@
 use regrow_client::{Error, Keys, reports::ClusterStatus};
 
 use crate::{
-    harness::{Cluster, Setup, data, objects, until},
+    harness::{Cluster, Setup, data, files_under, objects, until},
     operations::recover::{described, recover, switch_catalog},
 };
 
@@ -79,6 +79,9 @@ async fn a_copy_whose_node_was_away_for_one_recovery_is_restored_by_the_next() {
     let mut cluster = setup().start().await;
     cluster.put("k", LEN).await;
     cluster.until_tidy().await;
+    // A node that has heard of no bucket yet would simply join the empty catalog's cluster.
+    let all_know_it = || cluster.nodes.iter().all(|node| !files_under(&node.dir.join("buckets")).is_empty());
+    until("every node knows the bucket", async || all_know_it().then_some(()).ok_or("not all do".into())).await;
     let holders = cluster.holders("k").await;
     for &number in &holders {
         cluster.nodes[number].kill().await;
