@@ -259,7 +259,7 @@ pub async fn node(args: NodeArgs, global: &Global, stop: CancellationToken) -> R
     let disk_timeout = time(settings.disk_timeout, 30);
     ensure!(disk_timeout >= Duration::from_secs(1), "disk_timeout must be 1s or more");
     let volume_size = bytes(settings.volume_size).unwrap_or(32 << 20);
-    let volume_sizes = regrow_node::MIN_VOLUME_SIZE..=regrow_node::MAX_VOLUME_SIZE;
+    let volume_sizes = regrow_store::MIN_VOLUME_SIZE..=regrow_store::MAX_VOLUME_SIZE;
     ensure!(
         volume_sizes.contains(&volume_size),
         "volume_size must be from {} to {}",
@@ -273,12 +273,15 @@ pub async fn node(args: NodeArgs, global: &Global, stop: CancellationToken) -> R
     let clock = if settings.clock.is_empty() && settings.host.is_empty() { &boot_id } else { &settings.clock }.clone();
     let opened = regrow_node::Daemon::open(regrow_node::Config {
         listen: args.restarted_at.unwrap_or(listen),
-        dir: dir(&settings)?,
+        store: regrow_store::Config {
+            dir: dir(&settings)?,
+            boot_id,
+            spill_above: bytes(settings.spill_above),
+            volume_size,
+            reserve: bytes(settings.reserve).unwrap_or(1 << 30),
+            capacity: bytes(settings.capacity),
+        },
         coordinators: settings.coordinators(),
-        spill_above: bytes(settings.spill_above),
-        volume_size,
-        reserve: bytes(settings.reserve).unwrap_or(1 << 30),
-        capacity: bytes(settings.capacity),
         scrub_every: time(settings.scrub_every, 7 * DAY),
         scrub_rate: bytes(settings.scrub_rate).unwrap_or(32 << 20),
         disk_timeout,
@@ -289,7 +292,6 @@ pub async fn node(args: NodeArgs, global: &Global, stop: CancellationToken) -> R
         zone: settings.zone.clone(),
         host: host(settings.host.clone())?,
         clock,
-        boot_id,
     });
     let daemon = match (opened.await, args.restarted_at) {
         // The disk has failed again since it was checked.

@@ -1,6 +1,6 @@
 //! Why the coordinator refuses or fails a request.
 
-use regrow_daemon::record::Unreadable;
+use regrow_disk::record::Unreadable;
 use regrow_proto::{
     limits::Invalid,
     v1::{Refusal, refusal::Kind},

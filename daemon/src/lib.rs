@@ -1,17 +1,13 @@
-//! What Regrow's daemons share: serving, access control, metrics and durable storage.
+//! What Regrow's daemons share: serving, access control and metrics.
 //!
 //! This crate serves the other Regrow crates and may change with them.
 
 pub mod access;
-pub mod checksum;
 pub mod company;
-pub mod database;
-pub mod directory;
 pub mod lingering;
 pub mod listener;
 pub mod metrics;
 pub mod probe;
-pub mod record;
 pub mod routes;
 pub mod security;
 pub mod signature;

@@ -4,15 +4,13 @@ use std::{convert::Infallible, sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
 use regrow_proto::{blocking, limits::short_cause};
+use regrow_store::{self as store, Access, ShardKey, Store, WriteProbe};
 use tokio::{
     sync::Notify,
     time::{sleep, timeout},
 };
 
-use crate::{
-    Node,
-    store::{self, Access, ShardKey, Store, Trial},
-};
+use crate::Node;
 
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 /// Between two checks, however many errors ask for one.
@@ -30,12 +28,12 @@ pub(crate) struct Health {
 impl Node {
     /// Why the node cannot serve shards at present, if that is so. This does not touch the disk.
     pub fn trouble(&self) -> Option<String> {
-        let hung = self.store.longest_wait().filter(|wait| wait.time > self.config.disk_timeout).map(|wait| {
+        let hung = self.store.watchdog.longest_wait().filter(|wait| wait.time > self.config.disk_timeout).map(|wait| {
             let operation = if wait.access == Access::Read { "read" } else { "write" };
             format!("its disk hangs: a {operation} has not ended within {:?}", self.config.disk_timeout)
         });
         // A store that has run out of room still serves reads.
-        let failure = self.store.write_failure().filter(|failure| !failure.is_full());
+        let failure = self.store.log.write_failure().filter(|failure| !failure.is_full());
         let unwritable = || failure.map(|failure| format!("its store cannot be written: {}", failure.cause));
         let trouble = hung.or_else(unwritable).or_else(|| self.health.finding.lock().clone());
         trouble.as_deref().map(short_cause)
@@ -52,7 +50,7 @@ impl Node {
 /// Watches the disk. Returns when the store has failed, and could be opened again.
 pub(crate) async fn watch(node: &Arc<Node>) {
     let store_has_failed = async {
-        while node.store.write_failure().is_none() {
+        while node.store.log.write_failure().is_none() {
             sleep(SHORTEST_PAUSE).await;
         }
     };
@@ -94,14 +92,14 @@ enum Trigger {
 fn check(store: &Store, cursor: &mut Option<ShardKey>, trigger: Trigger) -> Result<(), String> {
     let trial = try_writing(store)?;
     // Only then, as a write that fails in sled cannot be tried again without a restart.
-    if trigger == Trigger::Error && trial == Trial::Written {
-        store.try_index();
+    if trigger == Trigger::Error && trial == WriteProbe::Written {
+        store.disk_probe.try_index();
     }
-    store.try_reading(cursor).map_err(|cause| format!("it cannot read its shards: {cause}"))
+    store.disk_probe.try_reading(cursor).map_err(|cause| format!("it cannot read its shards: {cause}"))
 }
 
-fn try_writing(store: &Store) -> Result<Trial, String> {
-    store.try_writing().map_err(|cause| format!("it cannot write to its disk: {cause}"))
+fn try_writing(store: &Store) -> Result<WriteProbe, String> {
+    store.disk_probe.try_writing().map_err(|cause| format!("it cannot write to its disk: {cause}"))
 }
 
 /// This asks only the disk. A sled that has failed gives its old error for some reads too.
@@ -111,11 +109,11 @@ async fn until_fit_to_reopen(node: &Arc<Node>) {
         sleep(SHORTEST_PAUSE).await;
         let tried = node.clone();
         let trial = blocking(move || try_writing(&tried.store)).await;
-        passed = if trial == Ok(Trial::Written) { passed + 1 } else { 0 };
+        passed = if trial == Ok(WriteProbe::Written) { passed + 1 } else { 0 };
         *node.health.finding.lock() = trial.err();
         if passed == CHECKS_BEFORE_REOPENING {
             let checked = node.clone();
-            if blocking(move || checked.store.has_room_to_reopen()).await.unwrap_or(false) {
+            if blocking(move || checked.store.disk_probe.has_room_to_reopen()).await.unwrap_or(false) {
                 return;
             }
             passed = 0;

@@ -12,14 +12,12 @@ use regrow_proto::{
     refusal::describe,
     v1::{self, membership_client::MembershipClient, refusal::Kind},
 };
+use regrow_store::{self as store, Store};
 use regrow_transport::{connect::Connector, coordinators::Coordinators};
 use tokio::{task::JoinHandle, time::timeout};
 use tonic::{Code, Status};
 
-use crate::{
-    Config, Error, Node,
-    store::{self, Store},
-};
+use crate::{Config, Error, Node};
 
 const DEADLINE: Duration = Duration::from_millis(1500);
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
@@ -104,7 +102,8 @@ impl Heart {
 
     /// One heartbeat. The outer error ends the node; the inner one is worth another try.
     async fn once(&mut self, node: &Arc<Node>) -> Result<Result<Duration, Status>, Error> {
-        let _or_the_last_figure = timeout(MEASURING_PATIENCE, node.read_disk(|node| node.store.free_bytes())).await;
+        let _or_the_last_figure =
+            timeout(MEASURING_PATIENCE, node.read_disk(|node| node.store.space.free_bytes())).await;
         self.take_in(node.trouble().or_else(|| self.failure_to_join.clone()));
         let strays_told = node.vacuumer.latest_search();
         let request = self.describe(node);
@@ -149,18 +148,18 @@ impl Heart {
 
     /// A mark that comes while the last one is still being written is left for a later heartbeat.
     fn save_mark(&mut self, node: &Arc<Node>, mark: v1::Mark) {
-        if is_running(&self.saving_mark) || mark.order() <= node.store.mark().order() {
+        if is_running(&self.saving_mark) || mark.order() <= node.store.fence.mark().order() {
             return;
         }
-        node.store.raise_mark(mark);
-        self.saving_mark = Some(write_in_background(node, Store::sync));
+        node.store.fence.raise_mark(mark);
+        self.saving_mark = Some(write_in_background(node, |store| store.log.sync()));
     }
 
     fn save_deletion_marks(&mut self, node: &Arc<Node>, given: v1::DeletionMarks) {
-        let stored = node.store.deletion_marks();
+        let stored = node.store.deletion_marks.durable();
         if !is_running(&self.saving_deletion_marks) && stored.raised_by(&given) != stored {
             self.saving_deletion_marks =
-                Some(write_in_background(node, move |store| store.raise_deletion_marks(&given)));
+                Some(write_in_background(node, move |store| store.deletion_marks.raise(&given)));
         }
     }
 
@@ -186,38 +185,38 @@ impl Heart {
 
     /// This does not touch the disk, which may hang.
     fn describe(&self, node: &Node) -> v1::HeartbeatRequest {
-        let usage = node.store.usage();
+        let usage = node.store.space.usage();
         let suspicions = node.suspicions.snapshot();
         v1::HeartbeatRequest {
             node: node.identity.node().0,
             cluster: node.identity.cluster(),
             // A change has the coordinator read the node's inventory, which shows what no suspicion names.
-            incarnation: node.process.wrapping_add(suspicions.overflows + node.store.lost_labels()),
+            incarnation: node.process.wrapping_add(suspicions.overflows + node.store.reads.lost_labels()),
             name: node.config.name.clone(),
             zone: node.config.zone.clone(),
             host: node.config.host.clone(),
             time_ms: Some(wall_clock_ms()),
             clock: node.config.clock.clone(),
-            file_system: node.store.file_system(),
+            file_system: node.store.space.file_system(),
             peer_url: self.peer_url.clone(),
             client_url: self.client_url.clone(),
             shards: usage.shards,
             stored_bytes: usage.bytes,
             free_bytes: node.store.last_free_bytes(),
-            mark: Some(node.store.mark()),
+            mark: Some(node.store.fence.mark()),
             suspicions: suspicions.waiting,
             leaving: false,
             process: node.process,
             trouble: self.trouble.clone().unwrap_or_default(),
             serving_ms: self.serving_since.elapsed().as_millis() as u64,
-            disk_wait_ms: node.store.longest_wait().map_or(0, |wait| wait.time.as_millis() as u64),
-            buckets_hash: node.store.buckets_hash(),
-            index_had_hole: node.store.had_hole() || node.hole_is_untold.load(Ordering::Relaxed),
+            disk_wait_ms: node.store.watchdog.longest_wait().map_or(0, |wait| wait.time.as_millis() as u64),
+            buckets_hash: node.store.bucket_pages.hash(),
+            index_had_hole: node.store.node_state.had_hole() || node.hole_is_untold.load(Ordering::Relaxed),
             upkeep: Some(node.upkeep()),
-            log_end: Some(node.store.log_end()),
+            log_end: Some(node.store.node_state.log_end()),
             resumed: node.resumed,
             version: env!("CARGO_PKG_VERSION").into(),
-            deletion_marks: node.store.deletion_marks_to_report(),
+            deletion_marks: node.store.deletion_marks.to_report(),
         }
     }
 }
@@ -226,9 +225,9 @@ impl Node {
     /// What it has from another cluster goes first, or this one's catalog would look outdated beside it.
     fn join(&self, cluster: u64) -> store::Result<()> {
         if self.identity.cluster() != 0 {
-            self.store.remove_bucket_pages()?;
-            self.store.clear_mark();
-            self.store.sync()?;
+            self.store.bucket_pages.clear()?;
+            self.store.fence.clear_mark();
+            self.store.log.sync()?;
         }
         Ok(self.identity.join(cluster)?)
     }

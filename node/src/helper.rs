@@ -9,13 +9,11 @@ use regrow_proto::{
     limits::{Invalid, MAX_BATCH, at_most, required},
     v1::{self, fault::Kind},
 };
+use regrow_store::{self as store, Reader, ShardKey};
 use regrow_transport::shard_io::{frames, needed_bytes};
 use tonic::Status;
 
-use crate::{
-    Node,
-    store::{self, Reader, ShardKey},
-};
+use crate::Node;
 
 struct Task {
     key: ShardKey,
@@ -90,7 +88,7 @@ impl Task {
         let plan = self.code.helper_from(self.key.index as usize, self.lost).ok();
         let plan = plan.filter(|_| geometry.shard_len == reader.len()).ok_or(Kind::Missing)?;
         let ranges = needed_bytes(&plan, 0, &geometry);
-        node.store.prefetch(&mut reader, &ranges);
+        node.store.reads.prefetch(&mut reader, &ranges);
         let mut shard = Vec::with_capacity(geometry.shard_len);
         for range in ranges {
             shard.resize(range.start, 0);

@@ -1,22 +1,20 @@
 //! Telling the coordinator what the node holds, without an old verdict where it would act on one.
 
 use regrow_proto::{id::StripeId, v1::Holdings};
+use regrow_store::{Detail, Result, ShardKey};
 
-use crate::{
-    Node,
-    store::{Detail, Result, ShardKey},
-};
+use crate::Node;
 
 impl Node {
     /// The shards held of these stripes. Those of `verify` are checked first.
     pub fn probe(&self, stripes: &[StripeId], verify: &[StripeId]) -> Result<Holdings> {
-        self.recheck(verify, || self.store.probe(stripes))
+        self.recheck(verify, || self.store.inventory.probe(stripes))
     }
 
     /// A page of all the shards. An audit only raises suspicions, but a recovery, which is what
     /// asks for full detail, goes by what it is told.
     pub fn inventory(&self, after: Option<StripeId>, detail: Detail) -> Result<Holdings> {
-        let list = || self.store.inventory(after, detail);
+        let list = || self.store.inventory.page(after, detail);
         match detail {
             Detail::Full => self.recheck(&[], list),
             Detail::Brief => list(),
@@ -31,7 +29,7 @@ impl Node {
             let Ok(key) = ShardKey::new(&holding.stripe, holding.index) else { continue };
             if !holding.is_sound() || verify.contains(&key.stripe) {
                 // The verdict goes into the shard's record, and so into the next list.
-                let _ = self.store.verify(key).inspect_err(|error| self.notice(error));
+                let _ = self.store.reads.verify(key).inspect_err(|error| self.notice(error));
                 checked_any = true;
             }
         }

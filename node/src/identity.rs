@@ -3,7 +3,7 @@
 use std::{io, path::Path};
 
 use parking_lot::Mutex;
-use regrow_daemon::directory::{self, Directory};
+use regrow_disk::directory::{self, Directory};
 use regrow_proto::id::NodeId;
 
 pub(crate) struct Identity {

@@ -14,11 +14,11 @@ mod metrics;
 mod newcomer;
 mod plain;
 mod receive;
+mod refusal;
 mod scrub;
 mod send;
 mod service;
 mod small_writes;
-mod store;
 mod suspicions;
 mod vacuum;
 
@@ -42,26 +42,22 @@ use regrow_proto::{
         node_server::{self, NodeServer},
     },
 };
+use regrow_store::{self as store, Store};
 use regrow_transport::{connect::Connector, coordinators::Coordinators};
 use tokio_util::sync::CancellationToken;
 
 use crate::{
     budget::Budgets, health::Health, identity::Identity, metrics::Counters, scrub::Scrubber, small_writes::SmallWrites,
-    store::Store, suspicions::Suspicions, vacuum::Vacuumer,
+    suspicions::Suspicions, vacuum::Vacuumer,
 };
-
-/// The least `volume_size`. Below it, a volume's folders and small files would take a noticeable share.
-pub const MIN_VOLUME_SIZE: u64 = 1 << 20;
-/// The greatest `volume_size`. sled keeps the volume that is being written in memory.
-pub const MAX_VOLUME_SIZE: u64 = 256 << 20;
 
 /// A node's settings.
 #[derive(Clone, Debug)]
 pub struct Config {
     /// Where to listen.
     pub listen: SocketAddr,
-    /// The data directory.
-    pub dir: PathBuf,
+    /// Its directory, and how the shards are kept there.
+    pub store: store::Config,
     /// The cluster's coordinators.
     pub coordinators: Vec<String>,
     /// Where peers reach the node; by default where it listens.
@@ -76,16 +72,6 @@ pub struct Config {
     pub host: String,
     /// A name for a clock that other hosts read too; empty for none.
     pub clock: String,
-    /// What tells the running kernel from all others; empty if that is not known.
-    pub boot_id: String,
-    /// Shards larger than this go to files of their own.
-    pub spill_above: Option<u64>,
-    /// A volume is sealed when it has this many bytes, or fewer on a small disk.
-    pub volume_size: u64,
-    /// Disk space to leave free.
-    pub reserve: u64,
-    /// The most shard bytes to hold, if the disk is not the only limit.
-    pub capacity: Option<u64>,
     /// Time from the end of one background scrub to the start of the next.
     pub scrub_every: Duration,
     /// Bytes a second that a background scrub reads.
@@ -161,7 +147,7 @@ struct Node {
 
 impl Node {
     fn open(config: Config, connector: Connector, small_writes: SmallWrites) -> Result<Self, Error> {
-        let dir = config.dir.clone();
+        let dir = config.store.dir.clone();
         let unusable = |error| Error::Directory(dir.clone(), error);
         let failed = |error: store::Error| {
             if error.is_disk_full() {
@@ -172,14 +158,14 @@ impl Node {
         };
         let identity = Identity::open(&dir).map_err(unusable)?;
         if identity.format() == 1 {
-            Store::remove_stale_index(&config).map_err(failed)?;
+            Store::remove_stale_index(&config.store).map_err(failed)?;
         }
         identity.upgrade().map_err(|error| failed(error.into()))?;
-        let store = Store::open(&config).map_err(failed)?;
+        let store = Store::open(&config.store).map_err(failed)?;
         let process = rand::random::<u64>().max(1);
         let node = Self {
-            resumed: store.hand_over_to(process).map_err(failed)?,
-            hole_is_untold: AtomicBool::new(store.had_hole()),
+            resumed: store.node_state.hand_over_to(process).map_err(failed)?,
+            hole_is_untold: AtomicBool::new(store.node_state.had_hole()),
             scrubber: Scrubber::open(&store).map_err(failed)?,
             config,
             identity,
@@ -193,7 +179,7 @@ impl Node {
             health: Health::default(),
             process,
         };
-        node.call_the_roll().map_err(failed)?;
+        node.check_volume_files().map_err(failed)?;
         Ok(node)
     }
 }
@@ -252,7 +238,7 @@ impl Daemon {
             never = scrub::run(&node) => match never {},
             never = vacuum::run(&node) => match never {},
         };
-        let closed = close(&node).await.map_err(|cause| Error::Store(node.config.dir.clone(), cause));
+        let closed = close(&node).await.map_err(|cause| Error::Store(node.config.store.dir.clone(), cause));
         outcome.and_then(|ending| closed.map(|()| ending))
     }
 }

@@ -46,7 +46,7 @@ impl Counters {
 
 pub(crate) fn metrics(node: Arc<Node>) -> Metrics {
     Metrics::new(move |out| {
-        let usage = node.store.usage();
+        let usage = node.store.space.usage();
         let counters = &node.counters;
         let scrubber = &node.scrubber;
         out.gauge("node_shards", "Shards held", usage.shards)?;

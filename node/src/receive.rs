@@ -10,6 +10,7 @@ use std::{pin::pin, sync::Arc, time::Duration};
 use futures::{Stream, TryStreamExt};
 use prost::bytes::Bytes;
 use regrow_proto::{codes::CheckedStripe, limits::required, v1};
+use regrow_store::Existing;
 use regrow_transport::{
     connect::within,
     shard_io::{IDLE_DEADLINE, WRITE_DEADLINE},
@@ -20,8 +21,8 @@ use tonic::{Status, Streaming};
 use crate::{
     Node,
     budget::{Budget, Share},
+    refusal::refusal,
     small_writes::{Call, Shard},
-    store::Existing,
 };
 
 /// A buffer grows to this many times the bytes that have come, so that most shards need only one.
@@ -49,9 +50,10 @@ pub(crate) async fn receive(
     } else {
         node.write_disk(move |node| {
             let _memory = memory;
-            node.store.put(&stripe, index, data, existing).inspect_err(|error| node.notice(error))
+            node.store.shards.put(&stripe, index, data, existing).inspect_err(|error| node.notice(error))
         })
-        .await?;
+        .await
+        .map_err(refusal)?;
     }
     node.counters.received_bytes.add(len as u64);
     Ok(v1::Empty {})

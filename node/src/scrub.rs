@@ -5,12 +5,10 @@ use std::{convert::Infallible, sync::Arc, time::Duration};
 use parking_lot::Mutex;
 use regrow_daemon::wall_clock_ms;
 use regrow_proto::v1::ScrubProgress;
+use regrow_store::{self as store, ScrubState, ShardKey, Store};
 use tokio::sync::Notify;
 
-use crate::{
-    Node,
-    store::{self, SCRUB, ShardKey, Store},
-};
+use crate::Node;
 
 /// A step ends after this many shards or bytes, and then saves its place.
 const STEP_SHARDS: usize = 256;
@@ -21,22 +19,6 @@ const RECHECK: Duration = Duration::from_secs(60);
 /// How soon a scrub tries again while the disk is in trouble.
 const TROUBLE_PAUSE: Duration = Duration::from_secs(1);
 
-/// Stored, so that a restart goes on where the scrub was.
-#[derive(Clone, PartialEq, prost::Message)]
-pub(crate) struct State {
-    #[prost(message, required, tag = 1)]
-    progress: ScrubProgress,
-    /// The last shard checked; empty at the start.
-    #[prost(bytes, tag = 2)]
-    cursor: Vec<u8>,
-    /// It is not throttled, as an operator asked for it or the index was rebuilt.
-    #[prost(bool, tag = 3)]
-    on_demand: bool,
-    /// When the last scrub ended, or the node was made.
-    #[prost(uint64, tag = 4)]
-    finished_ms: u64,
-}
-
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Pace {
     Full,
@@ -45,7 +27,7 @@ pub(crate) enum Pace {
 
 pub(crate) struct Scrubber {
     /// Never held across disk work, so that it can be read while the disk hangs.
-    state: Mutex<State>,
+    state: Mutex<ScrubState>,
     /// The number of starts, by which a step knows that it has been overtaken. Held to change `state`.
     starts: Mutex<u64>,
     started: Notify,
@@ -53,11 +35,14 @@ pub(crate) struct Scrubber {
 
 impl Scrubber {
     pub fn open(store: &Store) -> store::Result<Self> {
-        let state = store.note(SCRUB)?.unwrap_or_else(|| State { finished_ms: wall_clock_ms(), ..State::default() });
-        store.set_note(SCRUB, &state)?;
+        let state = store
+            .node_state
+            .scrub()?
+            .unwrap_or_else(|| ScrubState { finished_ms: wall_clock_ms(), ..ScrubState::default() });
+        store.node_state.save_scrub(&state)?;
         let scrubber = Self { state: Mutex::new(state), starts: Mutex::new(0), started: Notify::new() };
         // A rebuild reads only the heads of entries, and forgets which shards were damaged.
-        if store.had_hole() {
+        if store.node_state.had_hole() {
             scrubber.start(store, Pace::Full)?;
         }
         Ok(scrubber)
@@ -68,11 +53,11 @@ impl Scrubber {
         let mut starts = self.starts.lock();
         let progress = ScrubProgress { running: true, ..ScrubProgress::default() };
         let state =
-            State { progress, cursor: Vec::new(), on_demand: pace == Pace::Full, finished_ms: self.finished_ms() };
+            ScrubState { progress, cursor: Vec::new(), on_demand: pace == Pace::Full, finished_ms: self.finished_ms() };
         self.state.lock().clone_from(&state);
         *starts += 1;
         self.started.notify_one();
-        store.set_note(SCRUB, &state)
+        store.node_state.save_scrub(&state)
     }
 
     pub fn progress(&self) -> ScrubProgress {
@@ -116,10 +101,10 @@ fn step(node: &Node) -> store::Result<Duration> {
         return Ok(left.min(RECHECK));
     }
 
-    let keys = node.store.keys_after(ShardKey::parse(&state.cursor).ok(), STEP_SHARDS)?;
+    let keys = node.store.inventory.keys_after(ShardKey::parse(&state.cursor).ok(), STEP_SHARDS)?;
     let mut cost = 0;
     for &key in &keys {
-        match node.store.verify(key) {
+        match node.store.reads.verify(key) {
             Ok(len) => {
                 state.progress.bytes_checked += len;
                 cost += len;
@@ -151,9 +136,9 @@ fn step(node: &Node) -> store::Result<Duration> {
     let pause = if state.on_demand { 0.0 } else { cost as f64 / node.config.scrub_rate.max(1) as f64 };
     let starts_now = node.scrubber.starts.lock();
     if *starts_now == starts {
-        node.store.set_note(SCRUB, &state)?;
+        node.store.node_state.save_scrub(&state)?;
         if !state.progress.running {
-            node.store.forget_hole()?;
+            node.store.node_state.forget_hole()?;
             node.vacuumer.look_for_strays();
         }
         *node.scrubber.state.lock() = state;

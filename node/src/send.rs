@@ -8,12 +8,10 @@ use regrow_proto::{
     limits::{FRAME_LEN, Invalid, required},
     v1,
 };
+use regrow_store::{self as store, Key, Opened, Reader, ShardKey};
 use tonic::Status;
 
-use crate::{
-    Node,
-    store::{self, Key, Opened, Reader, ShardKey},
-};
+use crate::{Node, refusal::refusal};
 
 /// A plain body's bytes are not copied on their way out, so fewer and longer runs cost the least.
 pub(crate) const PLAIN_RUN_LEN: usize = 2 * FRAME_LEN;
@@ -94,7 +92,7 @@ impl Sender {
     pub fn open(node: &Node, request: v1::ReadShardRequest) -> Result<Self, Status> {
         node.check_addressee(request.node)?;
         let name = required("shard", request.shard)?;
-        let reader = node.open_shard(ShardKey::named(&name)?, &name.digest)?;
+        let reader = node.open_shard(ShardKey::named(&name)?, &name.digest).map_err(refusal)?;
         let ranges = checked_ranges(&request.ranges, reader.len())?;
         Ok(Self { reader, left: ranges.iter().map(Range::len).sum(), ranges })
     }
@@ -109,7 +107,7 @@ impl Sender {
             if run.end == range.end {
                 self.ranges.pop_front();
             }
-            node.read_shard(&mut self.reader, run, &mut data)?;
+            node.read_shard(&mut self.reader, run, &mut data).map_err(refusal)?;
         }
         self.reader.pause();
         self.left -= len;
@@ -123,7 +121,7 @@ impl Node {
     /// Whatever this or a read finds out goes to the coordinator with the next heartbeat.
     pub fn open_shard(&self, key: ShardKey, digest: &[u8]) -> store::Result<Reader> {
         let Opened { reader, recovered } =
-            self.store.open_shard(key, digest).inspect_err(|error| self.report_failure(key, error))?;
+            self.store.reads.open_shard(key, digest).inspect_err(|error| self.report_failure(key, error))?;
         if recovered {
             self.report_recovery(key);
         }
@@ -131,7 +129,7 @@ impl Node {
     }
 
     pub fn read_shard(&self, reader: &mut Reader, range: Range<usize>, out: &mut Vec<u8>) -> store::Result<()> {
-        self.store.read(reader, range, out).inspect_err(|error| {
+        self.store.reads.read(reader, range, out).inspect_err(|error| {
             if let Key::Shard(shard) = reader.key() {
                 self.report_failure(shard, error);
             }

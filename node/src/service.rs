@@ -13,39 +13,14 @@ use regrow_proto::{
     refusal::describe,
     v1::{self, Empty, node_server},
 };
+use regrow_store::{self as store, Access, Detail, Existing, ShardKey};
 use tonic::{Request, Response, Status, Streaming};
 
-use crate::{
-    Node, batches, helper, newcomer, receive,
-    scrub::Pace,
-    send,
-    small_writes::Call,
-    store::{self, Access, Detail, Existing, ShardKey},
-};
+use crate::{Node, batches, helper, newcomer, receive, refusal::refusal, scrub::Pace, send, small_writes::Call};
 
 pub(crate) struct Service(pub Arc<Node>);
 
 type Answer<T> = Result<Response<T>, Status>;
-
-impl From<store::Error> for Status {
-    fn from(error: store::Error) -> Self {
-        use store::Error::*;
-        let message = error.to_string();
-        match error {
-            Missing | NoBucketPage(_) => Self::not_found(message),
-            Damaged | Unreadable(_) | Unlistable(_) => Self::data_loss(message),
-            Exists => Self::already_exists(message),
-            WrongDigest => Self::invalid_argument(message),
-            Full(_) => Self::resource_exhausted(message),
-            Deposed { .. } => Self::failed_precondition(message),
-            Closed | ReadFailed(_) => Self::unavailable(message),
-            Io(_) | Sled(_) => {
-                tracing::error!(error = message, "the store failed");
-                Self::internal(message)
-            }
-        }
-    }
-}
 
 impl Node {
     /// Refuses a request that is meant for whichever node had this address before.
@@ -70,7 +45,7 @@ impl Service {
             Access::Read => self.0.read_disk(work).await,
             Access::Write => self.0.write_disk(work).await,
         };
-        Ok(Response::new(outcome.inspect_err(|error| self.0.notice(error))?))
+        Ok(Response::new(outcome.inspect_err(|error| self.0.notice(error)).map_err(refusal)?))
     }
 }
 
@@ -115,7 +90,7 @@ impl node_server::Node for Service {
     async fn rebuild(&self, request: Request<v1::RebuildRequest>) -> Answer<v1::RebuildResponse> {
         let id = request_id(&request);
         let v1::RebuildRequest { node, term, orders } = request.into_inner();
-        self.on_store(node, Access::Write, move |node| node.store.fence(term)).await?;
+        self.on_store(node, Access::Write, move |node| node.store.fence.check_term(term)).await?;
         let outcomes = newcomer::rebuild(self.0.clone(), id, orders).await?;
         Ok(Response::new(v1::RebuildResponse { outcomes }))
     }
@@ -144,11 +119,11 @@ impl node_server::Node for Service {
         let uploads = upload_ids(&uploads)?;
         let stubbed_uploads = upload_ids(&stubbed_uploads)?;
         self.on_store(node, Access::Write, move |node| {
-            node.store.fence(term)?;
+            node.store.fence.check_term(term)?;
             // First, so that a node which drops a retired label can always tell a recovery that it may have.
-            node.store.raise_deletion_marks(&deletion_marks)?;
-            node.store.discard_but_for_stubs(&stubbed_uploads)?;
-            node.store.discard(&shards, &uploads).map(|()| Empty {})
+            node.store.deletion_marks.raise(&deletion_marks)?;
+            node.store.shards.discard_but_for_stubs(&stubbed_uploads)?;
+            node.store.shards.discard(&shards, &uploads).map(|()| Empty {})
         })
         .await
     }
@@ -163,8 +138,8 @@ impl node_server::Node for Service {
         let uploads = labels.iter().map(check).collect::<Result<Vec<_>, _>>()?;
         let mark = mark.unwrap_or_default();
         self.0.check_addressee(node)?;
-        self.0.store.fence(mark.term)?;
-        self.0.store.raise_mark(mark);
+        self.0.store.fence.check_term(mark.term).map_err(refusal)?;
+        self.0.store.fence.raise_mark(mark);
         self.0
             .small_writes
             .store(Call { labels: uploads.into_iter().zip(labels).collect(), ..Call::default() })
@@ -204,18 +179,18 @@ impl node_server::Node for Service {
         self.on_store(node, Access::Write, move |node| {
             for page in pages {
                 let mark = page.mark.unwrap_or_default();
-                node.store.fence(mark.term)?;
+                node.store.fence.check_term(mark.term)?;
                 // Or a catalog from just before this page would go unnoticed, and replace it.
-                node.store.raise_mark(mark);
-                node.store.put_bucket_page(page)?;
+                node.store.fence.raise_mark(mark);
+                node.store.bucket_pages.put(page)?;
             }
-            Ok(v1::BucketPages { pages: node.store.bucket_page_heads() })
+            Ok(v1::BucketPages { pages: node.store.bucket_pages.heads() })
         })
         .await
     }
 
     async fn get_bucket_page(&self, request: Request<v1::GetBucketPageRequest>) -> Answer<v1::BucketPage> {
         let v1::GetBucketPageRequest { node, number } = request.into_inner();
-        self.on_store(node, Access::Read, move |node| node.store.bucket_page(number)).await
+        self.on_store(node, Access::Read, move |node| node.store.bucket_pages.get(number)).await
     }
 }

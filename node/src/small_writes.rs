@@ -7,13 +7,11 @@ use std::sync::Arc;
 use prost::bytes::Bytes;
 use regrow_daemon::company::{Company, Group};
 use regrow_proto::{codes::CheckedStripe, id::UploadId, v1};
+use regrow_store::{self as store, Existing, Staged};
 use tokio::sync::{mpsc, oneshot};
 use tonic::Status;
 
-use crate::{
-    Node,
-    store::{self, Existing, Staged},
-};
+use crate::{Node, refusal::refusal};
 
 const QUEUED_CALLS: usize = 64;
 /// A group takes no further call once it has this many bytes.
@@ -67,7 +65,7 @@ impl SmallWrites {
         let (caller, outcome) = oneshot::channel();
         // A call that cannot be queued is dropped, which the wait for its outcome shows.
         let _ = self.queue.send(Queued { call, caller }).await;
-        outcome.await.map_err(|_| store::Error::Closed)?
+        outcome.await.map_err(|_| refusal(store::Error::Closed))?
     }
 }
 
@@ -100,23 +98,23 @@ pub(crate) async fn run(node: &Arc<Node>, Backlog(mut queued): Backlog) -> std::
 fn write_group(node: &Node, calls: Vec<Call>) -> Result<Vec<Vec<Result<(), Status>>>, Status> {
     let noticed = |error: store::Error| {
         node.notice(&error);
-        Status::from(error)
+        refusal(error)
     };
     let mut staged: Vec<Staged> = Vec::new();
     let mut labels = Vec::new();
     let mut outcomes: Vec<Vec<Result<(), Status>>> = Vec::new();
     for call in calls {
         let stage = |Shard { stripe, index, data }| {
-            staged.push(node.store.stage(&stripe, index, data, Existing::Keep).map_err(noticed)?);
+            staged.push(node.store.shards.stage(&stripe, index, data, Existing::Keep).map_err(noticed)?);
             Ok(())
         };
         outcomes.push(call.shards.into_iter().map(stage).collect());
         labels.extend(call.labels);
     }
-    let stored = node.store.put_together(&staged, labels).map_err(noticed)?;
+    let stored = node.store.shards.put_together(&staged, labels).map_err(noticed)?;
     let of_staged_shards = outcomes.iter_mut().flatten().filter(|outcome| outcome.is_ok());
     for (outcome, stored) in of_staged_shards.zip(stored) {
-        *outcome = stored.map_err(Status::from);
+        *outcome = stored.map_err(refusal);
     }
     Ok(outcomes)
 }

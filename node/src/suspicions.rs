@@ -2,11 +2,9 @@
 
 use parking_lot::Mutex;
 use regrow_proto::{limits::short_cause, v1};
+use regrow_store::{self as store, ShardKey};
 
-use crate::{
-    Node,
-    store::{self, ShardKey},
-};
+use crate::Node;
 
 const MAX_SUSPICIONS: usize = 256;
 

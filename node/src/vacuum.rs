@@ -11,20 +11,18 @@ use std::{
 
 use parking_lot::Mutex;
 use regrow_proto::{blocking, v1};
+use regrow_store::{self as store, Step, Strays, Urgency, Vacuum};
 
-use crate::{
-    Node,
-    store::{self, Step, Strays, Urgency, Vacuum},
-};
+use crate::Node;
 
 /// Between two looks for work.
 const IDLE_PAUSE: Duration = Duration::from_millis(250);
 const PAUSE_AFTER_ERROR: Duration = Duration::from_secs(5);
 const LONGEST_REST: Duration = Duration::from_secs(2);
 const PAUSE_AFTER_FAILED_SEARCH: Duration = Duration::from_secs(60);
-const ROLL_CALL_EVERY: Duration = Duration::from_secs(10);
-/// With many volumes, roll calls come less often, and take at most this part of the time.
-const ROLL_CALL_PART: u32 = 100;
+const CHECK_FILES_EVERY: Duration = Duration::from_secs(10);
+/// With many volumes, checks come less often, and take at most this part of the time.
+const FILE_CHECK_PART: u32 = 100;
 
 /// What the rest of the node sees of the vacuum, and tells it.
 #[derive(Default)]
@@ -75,19 +73,19 @@ impl Node {
     /// What the vacuum has yet to do. This does not touch the disk.
     pub fn upkeep(&self) -> v1::Upkeep {
         let strays = *self.vacuumer.strays.lock();
-        v1::Upkeep { strays: strays.count, stray_bytes: strays.bytes, ..self.store.upkeep() }
+        v1::Upkeep { strays: strays.count, stray_bytes: strays.bytes, ..self.store.space.upkeep() }
     }
 
     /// Finds the shards whose volumes are missing or cut short, and reports them.
-    pub fn call_the_roll(&self) -> store::Result<()> {
-        self.store.call_the_roll(&|shard, error| self.report_failure(shard, error))
+    pub fn check_volume_files(&self) -> store::Result<()> {
+        self.store.housekeeping.check_volume_files(&|shard, error| self.report_failure(shard, error))
     }
 }
 
 struct Job {
     vacuum: Vacuum,
     strays: Strays,
-    next_roll_call: Instant,
+    next_file_check: Instant,
     /// Strays are left alone until then, so that a lasting error with them does not hold up the vacuum.
     strays_rest_until: Instant,
     /// The node's traffic at the end of the last step.
@@ -96,9 +94,9 @@ struct Job {
 
 pub(crate) async fn run(node: &Arc<Node>) -> Infallible {
     let mut job = Job {
-        vacuum: Vacuum::default(),
+        vacuum: node.store.vacuum(),
         strays: Strays::default(),
-        next_roll_call: Instant::now() + ROLL_CALL_EVERY,
+        next_file_check: Instant::now() + CHECK_FILES_EVERY,
         strays_rest_until: Instant::now(),
         traffic: 0,
     };
@@ -118,14 +116,14 @@ pub(crate) async fn run(node: &Arc<Node>) -> Infallible {
 impl Job {
     /// Does a little of whatever is due, and returns how long to rest.
     fn step(&mut self, node: &Node) -> store::Result<Duration> {
-        if node.trouble().is_some() || node.store.write_failure().is_some() {
+        if node.trouble().is_some() || node.store.log.write_failure().is_some() {
             return Ok(IDLE_PAUSE);
         }
         let began = Instant::now();
-        if began >= self.next_roll_call {
-            self.next_roll_call = began + ROLL_CALL_EVERY;
-            node.call_the_roll()?;
-            self.next_roll_call = self.next_roll_call.max(began + began.elapsed() * ROLL_CALL_PART);
+        if began >= self.next_file_check {
+            self.next_file_check = began + CHECK_FILES_EVERY;
+            node.check_volume_files()?;
+            self.next_file_check = self.next_file_check.max(began + began.elapsed() * FILE_CHECK_PART);
         }
         if began >= self.strays_rest_until
             && let Err(error) = self.tend_strays(node)
@@ -136,7 +134,7 @@ impl Job {
         }
 
         let began = Instant::now();
-        let step = self.vacuum.step(&node.store, &|shard, error| node.report_failure(shard, error));
+        let step = self.vacuum.step(&|shard, error| node.report_failure(shard, error));
         node.counters.vacuumed_bytes.add(std::mem::take(&mut self.vacuum.moved_bytes));
         let traffic = node.counters.traffic();
         let load = if std::mem::replace(&mut self.traffic, traffic) == traffic { Load::Idle } else { Load::Busy };
@@ -151,12 +149,12 @@ impl Job {
         if self.strays.count() > 0 && vacuumer.may_free_strays() {
             let strays = std::mem::take(&mut self.strays);
             vacuumer.publish(&self.strays);
-            node.store.free_strays(&strays)?;
+            node.store.housekeeping.free_strays(&strays)?;
             tracing::info!(count = strays.count(), bytes = strays.bytes, "freed the strays, as every stripe is whole");
         }
         let were_known = vacuumer.strays_are_known.swap(true, Ordering::Relaxed);
         if std::mem::take(&mut self.vacuum.has_left_a_stray) || !were_known {
-            self.strays = node.store.find_strays()?;
+            self.strays = node.store.housekeeping.find_strays()?;
             vacuumer.publish(&self.strays);
             if self.strays.count() > 0 {
                 tracing::warn!(

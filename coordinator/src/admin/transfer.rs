@@ -3,7 +3,7 @@
 use std::mem;
 
 use futures::Stream;
-use regrow_daemon::record::{decode, encode};
+use regrow_disk::record::{decode, encode};
 use regrow_proto::{
     limits::at_most,
     v1::{CatalogChange, CatalogPage, Empty, ImportRequest},

@@ -3,7 +3,7 @@
 use std::{collections::BTreeSet, mem};
 
 use prost::Message;
-use regrow_daemon::record::{encode, encode_as_latest};
+use regrow_disk::record::{encode, encode_as_latest};
 use regrow_proto::id::StripeId;
 
 use super::{

@@ -25,7 +25,7 @@ use std::{
 };
 
 use prost::Message;
-use regrow_daemon::record::decode;
+use regrow_disk::record::decode;
 use regrow_proto::{
     id::{StripeId, UploadId},
     v1::{self, Mark},

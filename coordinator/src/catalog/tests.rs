@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use futures::future::try_join_all;
-use regrow_daemon::record::encode;
+use regrow_disk::record::encode;
 use regrow_proto::codes;
 
 use super::{backend::Store, embedded::Embedded, *};

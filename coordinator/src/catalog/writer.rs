@@ -9,10 +9,8 @@ use std::{
     time::Duration,
 };
 
-use regrow_daemon::{
-    company::{Company, Group},
-    record::encode,
-};
+use regrow_daemon::company::{Company, Group};
+use regrow_disk::record::encode;
 use regrow_proto::v1::Mark;
 use tokio::sync::{broadcast, mpsc, oneshot};
 use tokio_util::sync::CancellationToken;

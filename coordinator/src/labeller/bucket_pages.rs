@@ -15,7 +15,7 @@ use std::{
 
 use futures::future::join_all;
 use parking_lot::Mutex;
-use regrow_daemon::record::encode;
+use regrow_disk::record::encode;
 use regrow_proto::{
     check::crc64,
     id::{NodeId, RequestId},

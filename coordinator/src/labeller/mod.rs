@@ -15,7 +15,7 @@ use std::{
 
 use futures::{StreamExt, stream::FuturesUnordered};
 use parking_lot::Mutex;
-use regrow_daemon::record::encode;
+use regrow_disk::record::encode;
 use regrow_proto::{
     codes,
     id::{NodeId, RequestId, UploadId},

@@ -47,7 +47,7 @@ impl Disk {
     }
 
     pub fn get<T: Message + Default>(&self, key: &[u8]) -> Option<T> {
-        self.entries.lock().get(key).map(|value| regrow_daemon::record::decode(value).unwrap())
+        self.entries.lock().get(key).map(|value| regrow_disk::record::decode(value).unwrap())
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use regrow_daemon::record::decode;
+use regrow_disk::record::decode;
 use regrow_proto::{
     codes,
     id::{StripeId, UploadId},

@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 
 use futures::future::join_all;
-use regrow_daemon::record::{Unreadable, decode};
+use regrow_disk::record::{Unreadable, decode};
 use regrow_proto::{
     expiry::Candidate,
     v1::{self, ExpiryRule, SettingKind, Summary},

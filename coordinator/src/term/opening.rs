@@ -2,7 +2,7 @@
 
 use prost::Message;
 use rand::Rng;
-use regrow_daemon::record::decode;
+use regrow_disk::record::decode;
 use regrow_proto::v1::Mark;
 
 use crate::{

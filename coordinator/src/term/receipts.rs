@@ -6,7 +6,7 @@
 use std::{any::TypeId, cell::RefCell, time::Duration};
 
 use prost::Message;
-use regrow_daemon::record::{Unreadable, decode};
+use regrow_disk::record::{Unreadable, decode};
 use regrow_proto::{
     id::{Attempt, UploadId},
     refusal::is_transient,

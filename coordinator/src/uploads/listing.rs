@@ -1,6 +1,6 @@
 //! Listing objects and open uploads.
 
-use regrow_daemon::record::{Unreadable, decode};
+use regrow_disk::record::{Unreadable, decode};
 use regrow_proto::{
     limits::{MAX_KEY_LEN, at_most},
     v1::{self, list_response::Entry},

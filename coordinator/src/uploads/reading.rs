@@ -1,6 +1,6 @@
 //! Telling readers where an object's stripes are.
 
-use regrow_daemon::record::decode;
+use regrow_disk::record::decode;
 use regrow_proto::{
     codes,
     id::UploadId,

@@ -13,13 +13,11 @@ use regrow_proto::{
     limits::{Invalid, MAX_BATCH, MAX_SHARD_LEN, at_most, required},
     v1::{self, fault::Kind, order::Method},
 };
+use regrow_store::{self as store, Existing, ShardKey};
 use regrow_transport::shard_io::{self, Fetched};
 use tonic::{Code, Status};
 
-use crate::{
-    Node,
-    store::{self, Existing, ShardKey},
-};
+use crate::{Node, refusal::refusal};
 
 /// One order, checked, and what has come of it so far.
 struct Job {
@@ -78,10 +76,11 @@ fn store_all(node: &Node, mut jobs: Vec<Job>) -> Result<Vec<v1::Outcome>, Status
         let result = match job.shard.take() {
             Some(shard) => node
                 .store
+                .shards
                 .stage(&job.stripe, seat.index, shard.into(), Existing::Replace)
                 .map(|shard| staged.push(shard)),
             None if job.method == Method::Adopt => {
-                node.store.adopt(ShardKey { stripe: job.stripe.id, index: seat.index }, &digest)
+                node.store.shards.adopt(ShardKey { stripe: job.stripe.id, index: seat.index }, &digest)
             }
             None => continue,
         };
@@ -92,14 +91,18 @@ fn store_all(node: &Node, mut jobs: Vec<Job>) -> Result<Vec<v1::Outcome>, Status
                 job.outcome.stored.push(seat.index);
                 job.outcome.digest = digest;
             }
-            Err(error @ store::Error::Closed) => return Err(error.into()),
+            Err(error @ store::Error::Closed) => return Err(refusal(error)),
             Err(error) => {
                 node.notice(&error);
-                job.blame_for(&seat, &error.into());
+                job.blame_for(&seat, &refusal(error));
             }
         }
     }
-    node.store.put_staged(&staged)?.into_iter().collect::<store::Result<()>>()?;
+    node.store
+        .shards
+        .put_staged(&staged)
+        .and_then(|outcomes| outcomes.into_iter().collect::<store::Result<()>>())
+        .map_err(refusal)?;
     Ok(jobs.into_iter().map(|job| job.outcome).collect())
 }
 

@@ -13,6 +13,7 @@ mod grey;
 mod image;
 #[cfg(target_os = "linux")]
 mod io;
+pub mod layers;
 mod liar;
 pub mod postgres_server;
 pub mod proxy;

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use regrow_codec::Code;
-use regrow_daemon::record::{Unreadable, decode};
+use regrow_disk::record::{Unreadable, decode};
 use regrow_proto::{
     amendment_order,
     codes::{self, CheckedStripe},

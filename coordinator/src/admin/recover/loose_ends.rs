@@ -1,7 +1,7 @@
 //! Removing the entries of the listings whose uploads are gone, as a hole in the catalog leaves them, and
 //! going through what stays withheld.
 
-use regrow_daemon::record::decode;
+use regrow_disk::record::decode;
 use regrow_proto::{
     id::UploadId,
     v1::{OpenUpload, RecoveryReport, Summary},

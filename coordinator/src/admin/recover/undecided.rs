@@ -1,7 +1,7 @@
 //! The operator's part in a recovery: listing the undecided and the incomplete objects, and publishing or discarding them.
 
 use futures::future::join_all;
-use regrow_daemon::record::decode;
+use regrow_disk::record::decode;
 use regrow_proto::{
     codes,
     id::UploadId,

@@ -2,7 +2,7 @@
 
 use std::io;
 
-use regrow_daemon::database::{is_damage, is_full};
+use regrow_disk::database::{is_damage, is_full};
 
 /// For an error that keeps the catalog from opening.
 pub(super) fn on_opening(error: &io::Error) -> String {

@@ -2,12 +2,12 @@
 
 use std::{fs, io, mem, path::Path};
 
-use regrow_daemon::{
+use regrow_daemon::wall_clock_ms;
+use regrow_disk::{
     checksum::{self, Checksum},
     database::Database,
     directory,
     record::{decode, encode},
-    wall_clock_ms,
 };
 
 use super::{CACHE_CAPACITY, SEGMENT_SIZE};

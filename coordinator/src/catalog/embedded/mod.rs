@@ -8,7 +8,7 @@ use std::{io, ops::Range, path::Path, sync::Arc};
 
 use async_trait::async_trait;
 use parking_lot::Mutex;
-use regrow_daemon::{checksum::Checksum, database::Database, directory::Directory};
+use regrow_disk::{checksum::Checksum, database::Database, directory::Directory};
 use regrow_proto::blocking;
 use tokio_util::sync::CancellationToken;
 

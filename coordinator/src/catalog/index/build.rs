@@ -3,7 +3,7 @@
 //! The stored [`Coverage`] names the keys that are not indexed yet, and moves on in the same write
 //! that indexes them. A write to such a key leaves the index alone, as the builder will come to it.
 
-use regrow_daemon::record::encode;
+use regrow_disk::record::encode;
 use regrow_proto::id::UploadId;
 
 use super::{

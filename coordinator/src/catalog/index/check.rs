@@ -7,7 +7,7 @@
 use std::ops::Range;
 
 use futures::future::try_join_all;
-use regrow_daemon::checksum::Checksum;
+use regrow_disk::checksum::Checksum;
 use regrow_proto::id::StripeId;
 
 use super::{

@@ -5,7 +5,7 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use regrow_daemon::record::encode;
+use regrow_disk::record::encode;
 
 use super::{
     footprint::{Count, Edit},

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use futures::future::try_join_all;
 use prost::Message;
-use regrow_daemon::record::decode;
+use regrow_disk::record::decode;
 use regrow_proto::{
     id::{StripeId, UploadId},
     v1,

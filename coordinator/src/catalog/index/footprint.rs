@@ -1,6 +1,6 @@
 //! What one upload or stripe puts into the index. Nothing here reads or writes.
 
-use regrow_daemon::record::encode;
+use regrow_disk::record::encode;
 use regrow_proto::{
     codes,
     id::{StripeId, UploadId},

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use regrow_daemon::record::Unreadable;
+use regrow_disk::record::Unreadable;
 use regrow_proto::id::{StripeId, UploadId};
 
 use super::records::GroupId;

@@ -18,7 +18,7 @@ mod records;
 use std::{ops::Range, sync::Arc};
 
 use parking_lot::RwLock;
-use regrow_daemon::record::{Unreadable, decode};
+use regrow_disk::record::{Unreadable, decode};
 use regrow_proto::id::StripeId;
 use tokio::sync::{Mutex, Notify};
 

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use regrow_daemon::record::decode;
+use regrow_disk::record::decode;
 use regrow_proto::{id::UploadId, v1};
 
 use crate::{

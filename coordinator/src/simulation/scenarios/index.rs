@@ -1,6 +1,6 @@
 //! What the index saves, and how it is built and checked.
 
-use regrow_daemon::record::{decode, encode};
+use regrow_disk::record::{decode, encode};
 use regrow_proto::{
     id::{NodeId, UploadId},
     v1,

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use rand::{Rng, SeedableRng, rngs::StdRng};
-use regrow_daemon::record::{decode, encode};
+use regrow_disk::record::{decode, encode};
 use regrow_proto::{codes, id::UploadId, v1};
 use tokio::time::sleep;
 

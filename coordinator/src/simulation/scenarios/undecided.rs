@@ -1,6 +1,6 @@
 //! Recoveries with nodes that have missed deletions, and what the operator can do about the outcome.
 
-use regrow_daemon::record::{decode, encode};
+use regrow_disk::record::{decode, encode};
 use regrow_proto::{
     codes,
     id::UploadId,

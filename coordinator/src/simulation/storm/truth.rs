@@ -126,7 +126,7 @@ impl Run {
         }
         let entries = disk.entries.lock();
         let objects =
-            entries.range(keys::under(keys::OBJECTS)).map(|(_, value)| regrow_daemon::record::decode(value).unwrap());
+            entries.range(keys::under(keys::OBJECTS)).map(|(_, value)| regrow_disk::record::decode(value).unwrap());
         let current: Vec<_> = objects.map(|summary: v1::Summary| summary.upload).collect();
         assert_eq!(
             current,

@@ -1,0 +1,189 @@
+//! Crashes, and indexes that are behind or gone.
+
+use std::os::unix::fs::FileExt;
+
+use rand::Rng;
+
+use super::*;
+
+/// The index as it is now, to be put back later.
+fn save_index(rig: &Rig) -> TempDir {
+    let saved = tempfile::tempdir().unwrap();
+    rig.index.sync().unwrap();
+    copy_dir(&rig.path("index"), saved.path());
+    saved
+}
+
+fn restore_index(saved: &TempDir, dir: &Path) {
+    fs::remove_dir_all(dir.join("index")).unwrap();
+    copy_dir(saved.path(), &dir.join("index"));
+}
+
+/// Makes one random change to a store, and to what it should hold.
+fn change_something(rig: &Rig, expected: &mut Contents, rng: &mut SmallRng) {
+    let data_len = [100, 20_000, 400_000, 900_000][rng.random_range(0..4)];
+    let shard = Shard::with_seed(rng.random_range(0..16), data_len, rng.random());
+    let upload = shard.upload();
+    match rng.random_range(0..4) {
+        0 | 1 => {
+            rig.replace(&shard);
+            let label = expected.get(&upload).and_then(|held| held.label.clone());
+            expected.insert(upload, Held { info: shard.stripe.info, label });
+        }
+        2 => {
+            let Some(held) = expected.get_mut(&upload) else { return };
+            let label = shard.label(held.label.is_some());
+            rig.put_labels(vec![(upload, label.clone())]).unwrap();
+            held.label = held.label.take().filter(|stored| stored.retired).or(Some(label));
+        }
+        _ => {
+            rig.delete([&shard]);
+            expected.remove(&upload);
+        }
+    }
+}
+
+#[test]
+fn a_crash_at_any_step_loses_nothing_and_brings_nothing_back_whatever_became_of_the_index() {
+    let seed = std::env::var("SEED").map_or_else(|_| rand::random(), |seed| seed.parse().unwrap());
+    println!("SEED={seed}");
+    let mut rng = SmallRng::seed_from_u64(seed);
+    let mut rig = Rig::new(Some(300_000));
+    let mut expected = Contents::new();
+    let mut old_index = save_index(&rig);
+    let mut vacuum_steps = 0;
+    for round in 0..120 {
+        for _ in 0..rng.random_range(0..6) {
+            change_something(&rig, &mut expected, &mut rng);
+        }
+        for _ in 0..rng.random_range(0..5) {
+            vacuum_steps += u32::from(rig.vacuum_a_step());
+        }
+        let crashed = match round % 3 {
+            0 => rig.after_crash(|_| ()),
+            1 => rig.after_crash(|dir| restore_index(&old_index, dir)),
+            _ => rig.without_its_index(),
+        };
+        assert_eq!(crashed.contents(), expected, "round {round}");
+        let labels = expected.values().filter(|held| held.label.is_some()).count();
+        assert_eq!(crashed.index.ledger.live_entries(), (expected.len() + labels) as u64, "round {round}");
+        if rng.random_ratio(1, 5) {
+            rig = crashed;
+        }
+        if rng.random_ratio(1, 4) {
+            old_index = save_index(&rig);
+        }
+    }
+    assert!(vacuum_steps > 20, "the vacuum took only {vacuum_steps} steps");
+}
+
+#[test]
+fn an_index_that_is_only_behind_catches_up_and_one_that_is_lost_is_reported() {
+    let rig = Rig::new(None);
+    let early = save_index(&rig);
+    let shards = rig.fill(8, 900_000);
+    let caught_up = rig.after_crash(|dir| restore_index(&early, dir));
+    assert!(!caught_up.node_state.had_hole());
+    assert_eq!(caught_up.contents(), labelled(&shards));
+
+    let rebuilt = rig.without_its_index();
+    assert!(rebuilt.node_state.had_hole() && rebuilt.after_crash(|_| ()).node_state.had_hole());
+    rebuilt.node_state.forget_hole().unwrap();
+    rebuilt.close().unwrap();
+    assert!(!rebuilt.after_crash(|_| ()).node_state.had_hole());
+}
+
+#[test]
+fn a_deletion_is_remembered_after_the_volume_that_it_was_written_to_has_gone() {
+    let rig = Rig::new(None);
+    // The first volumes stay, as little of them is deleted.
+    let mut shards = rig.fill(100, 100_000);
+    let deleted = shards.remove(0);
+    let file = rig.volume_file(&deleted);
+    rig.log.seal(rig.index.applied().volume);
+    rig.put_labels(vec![(deleted.upload(), deleted.label(true))]).unwrap();
+    rig.delete([&deleted]);
+    let with_the_deletion = rig.index.applied().volume;
+    let filler = Shard::new(1000, 4 << 20);
+    rig.keep(&filler).unwrap();
+    rig.delete([&filler]);
+    rig.vacuum_fully();
+    assert!(rig.config.dir.join(file).exists() && rig.index.ledger.account(with_the_deletion).is_none());
+
+    let rebuilt = rig.without_its_index();
+    assert_eq!(rebuilt.contents(), labelled(&shards));
+    assert_eq!(rebuilt.shards.labels.get(deleted.upload()).unwrap(), None);
+}
+
+#[test]
+fn a_copy_that_a_power_cut_has_torn_never_takes_the_place_of_the_original() {
+    let rig = Rig::new(None);
+    let shards = rig.fill(2, 900_000);
+    let original = rig.record_of(&shards[0]).place;
+    let before_the_copy = save_index(&rig);
+    rig.index.ledger.note_damage(original.volume);
+    while rig.record_of(&shards[0]).place == original {
+        assert!(rig.vacuum_a_step());
+    }
+    let copy = rig.record_of(&shards[0]);
+
+    let file = rig.volume_file(&shards[0]);
+    let crashed = rig.after_crash(|dir| {
+        restore_index(&before_the_copy, dir);
+        let volume = fs::File::options().write(true).open(dir.join(file)).unwrap();
+        volume.write_all_at(&[0; 4096], copy.place.offset + 8192).unwrap();
+    });
+    assert_eq!(crashed.record_of(&shards[0]).place, original);
+    // Nor once its volume is no longer the newest, nor once that is gone.
+    crashed.log.commit(vec![log::Change::mark(Mark::default())]).unwrap();
+    assert_eq!(crashed.without_its_index().contents(), labelled(&shards));
+    crashed.index.ledger.note_damage(copy.place.volume);
+    while crashed.index.ledger.account(copy.place.volume).is_some() {
+        assert!(crashed.vacuum_a_step());
+    }
+    assert_eq!(crashed.record_of(&shards[0]).place, original);
+    assert_eq!(crashed.without_its_index().contents(), labelled(&shards));
+}
+
+#[test]
+fn a_volume_that_ends_anywhere_keeps_the_entries_before_that() {
+    let rig = Rig::new(None);
+    let empty = save_index(&rig);
+    let shards = [Shard::new(0, 1000), Shard::new(1, 700_000), Shard::new(2, 1000)];
+    shards.iter().for_each(|shard| rig.keep(shard).unwrap());
+    let file = rig.volume_file(&shards[0]);
+    let middle = rig.record_of(&shards[1]);
+    for len in [3, 20, middle.chunks[0], middle.chunks[1] - 1, middle.chunks[2], middle.span() - 1] {
+        let crashed = rig.after_crash(|dir| {
+            restore_index(&empty, dir);
+            fs::File::options().write(true).open(dir.join(&file)).unwrap().set_len(middle.place.offset + len).unwrap();
+        });
+        assert!(!crashed.node_state.had_hole());
+        assert_eq!(crashed.contents().into_keys().collect::<Vec<_>>(), [shards[0].upload()]);
+    }
+}
+
+#[test]
+fn a_new_process_learns_which_one_had_the_store_and_how_far_its_log_reached_unless_it_is_damaged() {
+    let rig = Rig::new(None);
+    assert_eq!(rig.node_state.hand_over_to(1).unwrap(), None);
+    let shards = rig.fill(8, 300_000);
+    let earlier = rig.after_crash(|_| ());
+    rig.delete(&shards[7..]);
+
+    let resumed = rig.after_crash(|_| ()).node_state.hand_over_to(2).unwrap().unwrap();
+    assert_eq!((resumed.previous_process, resumed.log_end), (1, Some(rig.node_state.log_end())));
+    assert_ne!(earlier.node_state.hand_over_to(2).unwrap().unwrap().log_end, resumed.log_end);
+
+    let file = rig.volume_file(&shards[0]);
+    assert_eq!(
+        rig.after_crash(|dir| fs::remove_file(dir.join(&file)).unwrap()).node_state.hand_over_to(2).unwrap(),
+        None
+    );
+    assert_eq!(rig.without_its_index().node_state.hand_over_to(2).unwrap(), None);
+    fs::write(rig.config.dir.join(&file), vec![0; fs::metadata(rig.config.dir.join(&file)).unwrap().len() as usize])
+        .unwrap();
+    rig.reads.verify(shards[0].key).unwrap_err();
+    rig.close().unwrap();
+    assert_eq!(rig.after_crash(|_| ()).node_state.hand_over_to(2).unwrap(), None);
+}
