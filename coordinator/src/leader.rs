@@ -20,7 +20,7 @@ use crate::{
     labeller::Labeller,
     repairer::Repairer,
     roster::Roster,
-    surveyor::{Lower, Surveyor},
+    surveyor::{Context, Surveyor},
     term::{Environment, Term, Witnessed, receipts::Answer},
     uploads::Uploads,
 };
@@ -49,14 +49,14 @@ impl Leader {
             Arc::new(Labeller::new(term.clone(), agenda.clone(), buckets.clone(), keyring.clone(), roster.clone()));
         let uploads =
             Arc::new(Uploads::new(term.clone(), agenda.clone(), buckets.clone(), roster.clone(), labeller.clone()));
-        let lower = Lower {
+        let context = Context {
             term: term.clone(),
             agenda: agenda.clone(),
             buckets: buckets.clone(),
             roster: roster.clone(),
             uploads: uploads.clone(),
         };
-        let surveyor = Arc::new(Surveyor::new(lower, progress.survey_position));
+        let surveyor = Arc::new(Surveyor::new(context, progress.survey_position));
         let repairer =
             Arc::new(Repairer::new(term.clone(), agenda.clone(), roster.clone(), labeller.clone(), uploads.clone()));
         let admin = Arc::new(Admin::new(Parts {

@@ -42,7 +42,7 @@ use tokio_util::sync::CancellationToken;
 
 pub use crate::config::{CatalogPlace, Config, Etcd, Login, Policy, Postgres, Secret};
 use crate::{
-    catalog::{backend::Store, embedded::Embedded},
+    catalog::{backend::CatalogService, embedded::Embedded},
     dashboard::Dashboard,
     leader::Leader,
     service::Office,
@@ -61,7 +61,7 @@ pub struct Error(String);
 pub struct Daemon {
     config: Config,
     listener: Listener,
-    store: Box<dyn Store>,
+    store: Box<dyn CatalogService>,
     office: Office,
 }
 
@@ -82,7 +82,7 @@ impl Daemon {
         let listener =
             Listener::bind(config.listen, &config.security).await.map_err(|error| Error(error.to_string()))?;
         let name = config.advertise.clone().unwrap_or_else(|| listener.url());
-        let store: Box<dyn Store> = match config.catalog.clone() {
+        let store: Box<dyn CatalogService> = match config.catalog.clone() {
             CatalogPlace::Directory(dir) => Box::new(
                 blocking(move || {
                     Embedded::open(&dir)
@@ -140,7 +140,7 @@ impl Daemon {
 }
 
 /// Leads one term after another, whenever no other coordinator does. Returns a lasting failure.
-async fn lead_when_possible(store: &dyn Store, config: &Config, office: &Office) -> error::Error {
+async fn lead_when_possible(store: &dyn CatalogService, config: &Config, office: &Office) -> error::Error {
     let fleet = Arc::new(config.security.connector());
     let mut last_reason = String::new();
     let mut witnessed = None;

@@ -3,7 +3,7 @@
 //! This crate serves the other Regrow crates and may change with them.
 
 pub mod access;
-pub mod company;
+pub mod group_commit;
 pub mod lingering;
 pub mod listener;
 pub mod metrics;

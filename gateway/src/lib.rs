@@ -17,12 +17,12 @@ mod json;
 mod keys;
 mod operations;
 mod proxies;
-mod recent;
 mod request;
 mod settings;
 mod store;
 #[cfg(test)]
 mod testing;
+mod ttl_cache;
 mod xml;
 
 use std::{io, net::SocketAddr, num::NonZeroU16, time::Duration};

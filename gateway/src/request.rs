@@ -9,7 +9,7 @@ use s3s::{S3Result, s3_error};
 
 use crate::{budget::Requester, hosts::Hosts, proxies::TrustedProxies};
 
-pub struct Head {
+pub struct RequestHead {
     pub method: Method,
     pub version: Version,
     pub uri: Uri,
@@ -47,7 +47,7 @@ pub struct CopySource {
     pub version: Option<String>,
 }
 
-impl Head {
+impl RequestHead {
     pub fn new(parts: Parts, hosts: &Hosts, proxies: &TrustedProxies, scheme: &'static str) -> S3Result<Self> {
         let Parts { method, version, uri, mut headers, extensions, .. } = parts;
         // HTTP/2 has the host in the URI.
@@ -177,7 +177,7 @@ fn decode(path: &str) -> S3Result<Cow<'_, str>> {
 }
 
 #[cfg(test)]
-impl Head {
+impl RequestHead {
     /// A request to a gateway that has no domains.
     pub fn of(method: &str, target: &str, headers: &[(&str, &str)]) -> Self {
         let request = http::Request::builder().method(method).uri(target);

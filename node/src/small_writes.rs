@@ -5,7 +5,7 @@
 use std::sync::Arc;
 
 use prost::bytes::Bytes;
-use regrow_daemon::company::{Company, Group};
+use regrow_daemon::group_commit::{Group, GroupCommit};
 use regrow_proto::{codes::CheckedStripe, id::UploadId, v1};
 use regrow_store::{self as store, Existing, Staged};
 use tokio::sync::{mpsc, oneshot};
@@ -70,10 +70,10 @@ impl SmallWrites {
 }
 
 pub(crate) async fn run(node: &Arc<Node>, Backlog(mut queued): Backlog) -> std::convert::Infallible {
-    let mut company = Company::default();
+    let mut group_commit = GroupCommit::default();
     loop {
         let first = queued.recv().await.expect("the node keeps the queue open");
-        company.wait().await;
+        group_commit.wait().await;
         let mut bytes = first.call.bytes();
         let mut group = vec![first];
         while bytes < GROUP_BYTES
@@ -86,7 +86,7 @@ pub(crate) async fn run(node: &Arc<Node>, Backlog(mut queued): Backlog) -> std::
         let writers = group.iter().map(|queued| queued.call.shards.len().max(1)).sum();
         let (calls, callers): (Vec<_>, Vec<_>) = group.into_iter().map(|queued| (queued.call, queued.caller)).unzip();
         let write = node.write_disk(move |node| write_group(node, calls));
-        let outcomes = company.write(Group { writers, is_full: bytes >= GROUP_BYTES }, write).await;
+        let outcomes = group_commit.write(Group { writers, is_full: bytes >= GROUP_BYTES }, write).await;
         for (position, caller) in callers.into_iter().enumerate() {
             let outcome = outcomes.as_ref().map(|outcomes| outcomes[position].clone());
             let _or_it_has_hung_up = caller.send(outcome.map_err(Status::clone));

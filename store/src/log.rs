@@ -49,7 +49,7 @@ pub struct Log {
     volume_size: u64,
     queue: Mutex<Queue>,
     group_written: Condvar,
-    head: Mutex<Head>,
+    tail: Mutex<Tail>,
     /// After a failed write, what the volume holds is known only when it has been replayed.
     failure: OnceLock<Failure>,
 }
@@ -63,7 +63,7 @@ struct Queue {
     is_closed: bool,
 }
 
-struct Head {
+struct Tail {
     /// `None` from when a volume is sealed until the next entry comes. A start never goes on with an old volume.
     writer: Option<Writer>,
     next_number: u64,
@@ -84,7 +84,7 @@ impl Log {
         Ok(Self {
             queue: Mutex::default(),
             group_written: Condvar::new(),
-            head: Mutex::new(Head { writer: None, next_number: highest_volume + 1, mark: fence.mark() }),
+            tail: Mutex::new(Tail { writer: None, next_number: highest_volume + 1, mark: fence.mark() }),
             failure: OnceLock::new(),
             volumes,
             index,
@@ -111,12 +111,12 @@ impl Log {
 
     /// Makes sure that nothing more is written to a volume.
     pub(crate) fn seal(&self, volume: u64) {
-        self.head.lock().writer.take_if(|writer| writer.name().number == volume);
+        self.tail.lock().writer.take_if(|writer| writer.name().number == volume);
     }
 
     /// Keeps volumes from being begun while `look` runs.
     pub(crate) fn while_still<T>(&self, look: impl FnOnce() -> T) -> T {
-        let _head = self.head.lock();
+        let _tail = self.tail.lock();
         look()
     }
 
@@ -155,29 +155,29 @@ impl Log {
         if let Some(failure) = self.write_failure() {
             return Err(failure.to_error());
         }
-        let mut head = self.head.lock();
+        let mut tail = self.tail.lock();
         let mark = self.fence.mark();
         // The last mark in the log counts, so one that has waited in the queue must not follow a later one.
         group.iter_mut().filter_map(|change| change.entry.mark.as_mut()).for_each(|queued| *queued = mark);
-        let new_mark = (mark != head.mark).then(|| Change::mark(mark));
+        let new_mark = (mark != tail.mark).then(|| Change::mark(mark));
         let mut changes = new_mark.into_iter().chain(group).peekable();
         while changes.peek().is_some() {
-            let mut writer = match head.writer.take() {
+            let mut writer = match tail.writer.take() {
                 Some(writer) => writer,
-                None => self.begin_volume(&mut head, mark)?,
+                None => self.begin_volume(&mut tail, mark)?,
             };
             self.fill_volume(&mut writer, &mut changes).map_err(|error| self.fail(error))?;
-            head.mark = mark;
-            head.writer = (!writer.is_full(self.volume_size)).then_some(writer);
+            tail.mark = mark;
+            tail.writer = (!writer.is_full(self.volume_size)).then_some(writer);
         }
         Ok(())
     }
 
     /// Each volume begins with the mark, so that the vacuum need never move one.
-    fn begin_volume(&self, head: &mut Head, mark: Mark) -> io::Result<Writer> {
-        let name = Name::new(head.next_number);
+    fn begin_volume(&self, tail: &mut Tail, mark: Mark) -> io::Result<Writer> {
+        let name = Name::new(tail.next_number);
         let mut writer = self.volumes.draft(name)?;
-        head.next_number += 1;
+        tail.next_number += 1;
         let mut publish = || {
             self.volumes.publish(&writer)?;
             self.index.list(name)?;

@@ -1,6 +1,6 @@
 //! Joining concurrent reads and writes of small shards on one node into one call.
 //!
-//! A call costs far more than a few kilobytes do. Nothing waits for company: what is asked while a
+//! A call costs far more than a few kilobytes do. Nothing waits for more to come: what is asked while a
 //! call is on its way goes in the next.
 
 use futures::{StreamExt, stream::FuturesUnordered};

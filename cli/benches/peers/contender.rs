@@ -6,14 +6,14 @@ use crate::{
     Mode,
     harness::{Cluster, Daemon},
     http::{Connection, Dialect, S3_BUCKET},
-    load::Store,
+    load::Session,
     s3_wire,
 };
 
 pub trait Contender {
     fn column(&self) -> &'static str;
     /// A new client of its own interface, which shares nothing with the others.
-    async fn own_client(&self) -> impl Store + use<Self>;
+    async fn own_client(&self) -> impl Session + use<Self>;
     async fn s3_client(&self) -> Connection;
     /// Its daemons that are running.
     fn processes(&self) -> Vec<u32>;
@@ -47,7 +47,7 @@ impl Contender for Regrow {
         self.mode.column()
     }
 
-    async fn own_client(&self) -> impl Store + use<> {
+    async fn own_client(&self) -> impl Session + use<> {
         Client::new(&self.cluster.coordinator.url).unwrap()
     }
 

@@ -8,7 +8,7 @@ use hyper::{Request, client::conn::http1::SendRequest};
 use hyper_util::rt::TokioIo;
 use tokio::net::TcpStream;
 
-use crate::{load::Store, s3_wire};
+use crate::{load::Session, s3_wire};
 
 /// S3 allows no name as short as the one that the library is given.
 pub const S3_BUCKET: &str = "bench";
@@ -62,7 +62,7 @@ impl Connection {
     }
 }
 
-impl Store for Connection {
+impl Session for Connection {
     async fn put(&mut self, key: &str, body: Bytes) {
         self.send("PUT", key, body).await.unwrap();
     }

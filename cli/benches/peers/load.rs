@@ -19,13 +19,13 @@ pub const CLIENTS: usize = 32;
 pub const SMALL: usize = 4096;
 
 /// One client's connection to a store.
-pub trait Store: Send + 'static {
+pub trait Session: Send + 'static {
     fn put(&mut self, key: &str, body: Bytes) -> impl Future<Output = ()> + Send;
     /// Reads an object to its end, and returns its length.
     fn get(&mut self, key: &str) -> impl Future<Output = usize> + Send;
 }
 
-impl Store for Client {
+impl Session for Client {
     async fn put(&mut self, key: &str, body: Bytes) {
         Client::put(self, "b", key).send(&body[..]).await.unwrap();
     }
@@ -91,12 +91,12 @@ pub fn bodies() -> Bytes {
     BODIES.clone()
 }
 
-pub async fn small_objects(mut clients: Vec<impl Store>, verb: Verb, numbers: Range<usize>) -> Pace {
+pub async fn small_objects(mut clients: Vec<impl Session>, verb: Verb, numbers: Range<usize>) -> Pace {
     transfer(&mut clients, verb, Objects { numbers, len: SMALL }).await
 }
 
 /// Has the clients put or get the objects as fast as they can. They keep their connections for the next load.
-pub async fn transfer(clients: &mut Vec<impl Store>, verb: Verb, Objects { numbers, len }: Objects) -> Pace {
+pub async fn transfer(clients: &mut Vec<impl Session>, verb: Verb, Objects { numbers, len }: Objects) -> Pace {
     let next = Arc::new(AtomicUsize::new(numbers.start));
     let bodies = bodies();
     let started = Instant::now();

@@ -15,7 +15,7 @@ use crate::{
     contender::Contender,
     harness::{run, until},
     http::{Connection, Dialect},
-    load::Store,
+    load::Session,
     s3_wire,
 };
 
@@ -112,7 +112,7 @@ impl Contender for Seaweed {
         "SeaweedFS"
     }
 
-    async fn own_client(&self) -> impl Store + use<> {
+    async fn own_client(&self) -> impl Session + use<> {
         Connection::open(&self.filer, Dialect::Filer).await.unwrap()
     }
 

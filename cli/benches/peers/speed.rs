@@ -12,7 +12,7 @@ use crate::{
     contender::{Contender, Regrow},
     harness::Daemon,
     load::{
-        CLIENTS, Objects, SMALL, Store, Verb, bodies, median, megabytes_a_second, seconds, small_objects, transfer,
+        CLIENTS, Objects, SMALL, Session, Verb, bodies, median, megabytes_a_second, seconds, small_objects, transfer,
     },
     seaweed::Seaweed,
     usage::{peak_megabytes, processor_seconds, settle_disk},
@@ -86,7 +86,7 @@ impl Rounds {
         }
     }
 
-    async fn put_and_get(&mut self, store: &impl Contender, load: Load, mut clients: Vec<impl Store>) {
+    async fn put_and_get(&mut self, store: &impl Contender, load: Load, mut clients: Vec<impl Session>) {
         self.turns += 1;
         let first = self.turns * NUMBERS_A_ROUND;
         for verb in Verb::BOTH {

@@ -49,8 +49,8 @@ impl Admin {
                  disk or the database that holds it"
             )
         };
-        let distrust = self.roster.check_trusted().err().map(|error| error.to_string());
-        distrust.or_else(|| self.catalog().is_stalled().then(stall))
+        let refusal = self.roster.check_trusted().err().map(|error| error.to_string());
+        refusal.or_else(|| self.catalog().is_stalled().then(stall))
     }
 
     /// Why a put of a full stripe would find too few nodes, if it would.

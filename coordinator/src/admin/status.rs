@@ -56,11 +56,11 @@ impl Admin {
         let findings = self.surveyor.findings();
         let backlog = with_unlisted_work(self.agenda.repairs().counts(), &findings);
         let census = self.census(&findings);
-        let distrust = self.roster.check_trusted().err();
+        let refusal = self.roster.check_trusted().err();
         let profiles = self.profiles(&view);
 
         let tally = &findings.tally;
-        let cannot_serve = distrust.is_some() || view.up().next().is_none();
+        let cannot_serve = refusal.is_some() || view.up().next().is_none();
         let is_available = !cannot_serve && tally.unreadable_objects == 0;
         let is_whole = is_available && !backlog.any_deficient && !may_lack_redundancy(&view, &findings);
         let is_spread = !backlog.any_misplaced && tally.misplaced_stripes == 0;
@@ -76,7 +76,7 @@ impl Admin {
         let is_uncounted = findings.unsettled && tally.recorded_shards.is_empty();
         let (zones, hosts) = if is_uncounted { Default::default() } else { failure_domains(&view, tally) };
         let clock_warning = self.clock_notice();
-        let mut notices = match distrust {
+        let mut notices = match refusal {
             Some(error) => vec![error.to_string()],
             None => self.notices(&view, &findings, &profiles, backlog.waiting),
         };

@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use regrow_proto::id::{StripeId, UploadId};
 
-use super::{Patience, RepairRequest};
+use super::{RepairRequest, SlowNodes};
 
 const CAPACITY: usize = 50_000;
 /// Offers stop at this many stripes that are not parked, which leaves room for suspicions.
@@ -19,7 +19,7 @@ const ENOUGH_READY: usize = 4096;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Turn {
     Now,
-    /// Now, but it needs a node that lags, so only a worker with long patience takes it.
+    /// Now, but it needs a node that lags, so only a worker that awaits slow nodes takes it.
     Slowly,
     /// After a failure, not before this time.
     At(u64),
@@ -57,10 +57,10 @@ pub(crate) struct BatchLimit {
 
 struct Entry {
     request: RepairRequest,
-    standing: Standing,
+    stage: Stage,
 }
 
-enum Standing {
+enum Stage {
     Queued(Turn),
     /// `news` is what has come up since the worker took it, if anything.
     WithWorker {
@@ -70,9 +70,9 @@ enum Standing {
 
 impl Entry {
     fn turn(&self) -> Option<Turn> {
-        match self.standing {
-            Standing::Queued(turn) => Some(turn),
-            Standing::WithWorker { .. } => None,
+        match self.stage {
+            Stage::Queued(turn) => Some(turn),
+            Stage::WithWorker { .. } => None,
         }
     }
 
@@ -163,25 +163,25 @@ impl Backlog {
         Some(entry)
     }
 
-    fn set_standing(&mut self, stripe: StripeId, standing: Standing) {
+    fn set_stage(&mut self, stripe: StripeId, stage: Stage) {
         if let Some(entry) = self.remove(stripe) {
-            self.insert(stripe, Entry { standing, ..entry });
+            self.insert(stripe, Entry { stage, ..entry });
         }
     }
 
     /// Adds a stripe, or adds to what is known of it.
     pub fn add(&mut self, stripe: StripeId, request: RepairRequest) {
         let Some(mut entry) = self.remove(stripe) else {
-            self.insert(stripe, Entry { request, standing: Standing::Queued(Turn::Now) });
+            self.insert(stripe, Entry { request, stage: Stage::Queued(Turn::Now) });
             if self.entries.len() > CAPACITY {
                 self.evict_one();
             }
             return;
         };
-        match &mut entry.standing {
-            Standing::WithWorker { news } => news.get_or_insert_default().absorb(request.clone()),
-            Standing::Queued(Turn::Parked) => entry.standing = Standing::Queued(Turn::Now),
-            Standing::Queued(_) => {}
+        match &mut entry.stage {
+            Stage::WithWorker { news } => news.get_or_insert_default().absorb(request.clone()),
+            Stage::Queued(Turn::Parked) => entry.stage = Stage::Queued(Turn::Now),
+            Stage::Queued(_) => {}
         }
         entry.request.absorb(request);
         self.insert(stripe, entry);
@@ -227,17 +227,17 @@ impl Backlog {
     }
 
     /// Hands a worker the most urgent stripes.
-    pub fn take(&mut self, patience: Patience, now_ms: u64, limit: BatchLimit) -> Vec<Assignment> {
+    pub fn take(&mut self, slow_nodes: SlowNodes, now_ms: u64, limit: BatchLimit) -> Vec<Assignment> {
         while let Some(&retry) = self.delayed.first().filter(|retry| retry.due_ms <= now_ms) {
-            self.set_standing(retry.stripe, Standing::Queued(Turn::Now));
+            self.set_stage(retry.stripe, Stage::Queued(Turn::Now));
         }
         let mut batch = Vec::new();
         let mut shard_bytes = 0;
         while batch.len() < limit.stripes
             && shard_bytes < limit.shard_bytes
-            && let Some(stripe) = self.most_urgent(patience)
+            && let Some(stripe) = self.most_urgent(slow_nodes)
         {
-            self.set_standing(stripe, Standing::WithWorker { news: None });
+            self.set_stage(stripe, Stage::WithWorker { news: None });
             let request = self.entries[&stripe].request.clone();
             shard_bytes += request.shard_len.unwrap_or(limit.shard_bytes / 4);
             batch.push(Assignment { stripe, request });
@@ -245,10 +245,10 @@ impl Backlog {
         batch
     }
 
-    fn most_urgent(&self, patience: Patience) -> Option<StripeId> {
-        let queue = match patience {
-            Patience::Short => &self.ready,
-            Patience::Long => &self.slow,
+    fn most_urgent(&self, slow_nodes: SlowNodes) -> Option<StripeId> {
+        let queue = match slow_nodes {
+            SlowNodes::Skip => &self.ready,
+            SlowNodes::Await => &self.slow,
         };
         queue.first().map(|rank| rank.stripe)
     }
@@ -256,7 +256,7 @@ impl Backlog {
     /// Takes a stripe back from its worker, with what is left to do about it, if anything.
     pub fn give_back(&mut self, stripe: StripeId, mut left: Option<Pending>) {
         if let Some(entry) = self.remove(stripe)
-            && let Standing::WithWorker { news: Some(news) } = entry.standing
+            && let Stage::WithWorker { news: Some(news) } = entry.stage
         {
             let pending = left.get_or_insert(Pending { request: RepairRequest::default(), turn: Turn::Now });
             pending.request.absorb(news);
@@ -265,7 +265,7 @@ impl Backlog {
             }
         }
         if let Some(Pending { request, turn }) = left {
-            self.insert(stripe, Entry { request, standing: Standing::Queued(turn) });
+            self.insert(stripe, Entry { request, stage: Stage::Queued(turn) });
         }
     }
 
@@ -273,13 +273,13 @@ impl Backlog {
     pub fn wake_all(&mut self) {
         for (&stripe, entry) in &mut self.entries {
             entry.request.stuck_at_margin = None;
-            match &mut entry.standing {
-                Standing::Queued(Turn::Now) => {}
-                Standing::Queued(turn) => {
+            match &mut entry.stage {
+                Stage::Queued(Turn::Now) => {}
+                Stage::Queued(turn) => {
                     *turn = Turn::Now;
                     self.ready.insert(entry.rank(stripe));
                 }
-                Standing::WithWorker { news } => {
+                Stage::WithWorker { news } => {
                     news.get_or_insert_default();
                 }
             }
@@ -294,9 +294,9 @@ impl Backlog {
     pub fn drop_upload(&mut self, upload: UploadId) {
         let mut queued = Vec::new();
         for (&stripe, entry) in self.entries.range_mut(upload.stripe(0, 0)..=upload.last_possible_stripe()) {
-            match &mut entry.standing {
-                Standing::Queued(_) => queued.push(stripe),
-                Standing::WithWorker { news } => {
+            match &mut entry.stage {
+                Stage::Queued(_) => queued.push(stripe),
+                Stage::WithWorker { news } => {
                     news.get_or_insert_default();
                 }
             }
@@ -385,7 +385,7 @@ mod tests {
     }
 
     fn take(backlog: &mut Backlog, stripes: usize) -> Vec<Assignment> {
-        backlog.take(Patience::Short, 0, BatchLimit { stripes, shard_bytes: 100 })
+        backlog.take(SlowNodes::Skip, 0, BatchLimit { stripes, shard_bytes: 100 })
     }
 
     #[test]

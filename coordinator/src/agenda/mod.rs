@@ -23,13 +23,13 @@ use crate::term::WallClock;
 
 const KEPT_EVENTS: usize = 64;
 
-/// How long a piece of work waits for the nodes that it needs.
+/// What a piece of work does about the nodes that it needs and that lag.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Patience {
-    /// Until one of them lags, as other work is waiting.
-    Short,
-    /// For as long as they are up.
-    Long,
+pub(crate) enum SlowNodes {
+    /// It goes on without them, as other work is waiting.
+    Skip,
+    /// It waits for as long as they are up.
+    Await,
 }
 
 pub(crate) struct Agenda {

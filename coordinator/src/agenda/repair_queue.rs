@@ -5,7 +5,7 @@ use regrow_proto::id::{StripeId, UploadId};
 use tokio::sync::Notify;
 
 use super::{
-    Patience, RepairRequest,
+    RepairRequest, SlowNodes,
     backlog::{Assignment, Backlog, BatchLimit, Counts, Overflow, Pending, Stuck, Turn},
 };
 
@@ -24,10 +24,10 @@ struct Workers {
 }
 
 impl Workers {
-    fn with(&mut self, patience: Patience) -> &mut usize {
-        match patience {
-            Patience::Short => &mut self.prompt,
-            Patience::Long => &mut self.patient,
+    fn with(&mut self, slow_nodes: SlowNodes) -> &mut usize {
+        match slow_nodes {
+            SlowNodes::Skip => &mut self.prompt,
+            SlowNodes::Await => &mut self.patient,
         }
     }
 }
@@ -72,13 +72,13 @@ impl RepairQueue {
 
     /// Hands out the most urgent stripes, if any is ready. The worker must give back each of them,
     /// and then call [`Self::end_batch`].
-    pub fn begin_batch(&self, patience: Patience, now_ms: u64, limit: BatchLimit) -> Option<Vec<Assignment>> {
+    pub fn begin_batch(&self, slow_nodes: SlowNodes, now_ms: u64, limit: BatchLimit) -> Option<Vec<Assignment>> {
         let mut workers = self.workers.lock();
-        let batch = self.backlog.lock().take(patience, now_ms, limit);
+        let batch = self.backlog.lock().take(slow_nodes, now_ms, limit);
         if batch.is_empty() {
             return None;
         }
-        *workers.with(patience) += 1;
+        *workers.with(slow_nodes) += 1;
         Some(batch)
     }
 
@@ -93,13 +93,13 @@ impl RepairQueue {
         self.changed.notify_one();
     }
 
-    pub fn end_batch(&self, patience: Patience) {
-        *self.workers.lock().with(patience) -= 1;
+    pub fn end_batch(&self, slow_nodes: SlowNodes) {
+        *self.workers.lock().with(slow_nodes) -= 1;
         self.changed.notify_one();
     }
 
-    pub fn busy_workers(&self, patience: Patience) -> usize {
-        *self.workers.lock().with(patience)
+    pub fn busy_workers(&self, slow_nodes: SlowNodes) -> usize {
+        *self.workers.lock().with(slow_nodes)
     }
 
     /// Whether nothing is being worked on, or ready to be.

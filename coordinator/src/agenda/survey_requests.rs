@@ -5,7 +5,7 @@ use std::mem;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use super::Patience;
+use super::SlowNodes;
 
 /// Why a survey is asked for.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -78,10 +78,10 @@ impl SurveyRequests {
     }
 
     /// How long an audit may wait for a node. One that lags must not keep what the others have lost from being found.
-    pub fn patience(&self) -> Patience {
+    pub fn slow_nodes(&self) -> SlowNodes {
         let state = self.audit.state.lock();
         let is_urgent = state.current.urgent || state.next.is_some_and(|next| next.urgent);
-        if is_urgent { Patience::Short } else { Patience::Long }
+        if is_urgent { SlowNodes::Skip } else { SlowNodes::Await }
     }
 }
 

@@ -47,7 +47,7 @@ pub(crate) struct Lead {
 
 /// A place for a catalog, which several coordinators may share.
 #[async_trait]
-pub(crate) trait Store: Send + Sync {
+pub(crate) trait CatalogService: Send + Sync {
     /// Takes the lead, or fails with `Unavailable` and who has it. Any other error is lasting.
     async fn try_lead(&self) -> Result<Lead>;
 

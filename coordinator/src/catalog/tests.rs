@@ -6,7 +6,7 @@ use futures::future::try_join_all;
 use regrow_disk::record::encode;
 use regrow_proto::codes;
 
-use super::{backend::Store, embedded::Embedded, *};
+use super::{backend::CatalogService, embedded::Embedded, *};
 use crate::{
     Policy,
     simulation::{
@@ -15,7 +15,7 @@ use crate::{
     },
 };
 
-pub(super) async fn lead(store: &dyn Store) -> Lead {
+pub(super) async fn lead(store: &dyn CatalogService) -> Lead {
     for _ in 0..600 {
         if let Ok(lead) = store.try_lead().await {
             return lead;
@@ -25,7 +25,7 @@ pub(super) async fn lead(store: &dyn Store) -> Lead {
     store.try_lead().await.unwrap()
 }
 
-async fn term(store: &dyn Store, term: u64) -> Catalog {
+async fn term(store: &dyn CatalogService, term: u64) -> Catalog {
     let lead = lead(store).await;
     let ended = lead.ended.clone();
     let (catalog, writer) = Catalog::open(lead, term).await.unwrap();
@@ -42,7 +42,7 @@ async fn all(catalog: &Catalog, prefix: &[u8]) -> Vec<u64> {
     values
 }
 
-pub(super) async fn records_are_ordered_paged_and_kept_across_terms(store: &dyn Store) {
+pub(super) async fn records_are_ordered_paged_and_kept_across_terms(store: &dyn CatalogService) {
     let catalog = term(store, 1).await;
     let key = |number: u64| [&b"t/"[..], &number.to_be_bytes()].concat();
     // Far more than one transaction takes, from many writers at once, with the same key in several.
@@ -72,7 +72,7 @@ pub(super) async fn records_are_ordered_paged_and_kept_across_terms(store: &dyn 
     catalog.storage.lead.ended.cancel();
 }
 
-pub(super) async fn a_huge_object_commits_and_pages(store: Box<dyn Store>, stripes: u32) {
+pub(super) async fn a_huge_object_commits_and_pages(store: Box<dyn CatalogService>, stripes: u32) {
     let policy =
         Policy { grace: Duration::from_secs(3600), ..policy(codes::from_profile(&Default::default()).unwrap()) };
     let world = World::start(policy, Dice::new(0), Some(store));

@@ -9,7 +9,7 @@ use std::{
     time::Duration,
 };
 
-use regrow_daemon::company::{Company, Group};
+use regrow_daemon::group_commit::{Group, GroupCommit};
 use regrow_disk::record::encode;
 use regrow_proto::v1::Mark;
 use tokio::sync::{broadcast, mpsc, oneshot};
@@ -48,16 +48,16 @@ struct JointWrite {
 impl Writer {
     pub async fn run(self, mut queued: mpsc::Receiver<Write>) {
         let mut next = queued.recv().await;
-        let mut company = Company::default();
+        let mut group_commit = GroupCommit::default();
         while let Some(first) = next {
-            company.wait().await;
+            group_commit.wait().await;
             let joint = self.gather(first, &mut queued);
             if self.ended.is_cancelled() {
                 return;
             }
             let writers = joint.waiting.iter().filter(|done| !done.is_closed()).count();
             let group = Group { writers, is_full: joint.left_over.is_some() };
-            let result = company.write(group, self.watch(self.apply(joint.batch))).await;
+            let result = group_commit.write(group, self.watch(self.apply(joint.batch))).await;
             for done in joint.waiting {
                 let _ = done.send(result.clone());
             }

@@ -1,9 +1,9 @@
 //! Choosing nodes for shards.
 //!
-//! A *lot* is a number that puts the nodes in an order: each node gets a rank from a hash of its id and
-//! the lot, and is ahead more often the more room it has. New stripes draw one of a limited number of
-//! lots, the *placement groups*, so many stripes share each set of nodes. That keeps the catalog's
-//! index small, and in a large cluster most sets of a few nodes then share no stripe.
+//! A *placement group* is a number that puts the nodes in an order: each node gets a rank from a hash of its id
+//! and the group, and is ahead more often the more room it has. New stripes draw one of a limited number of
+//! groups, so many stripes share each set of nodes. That keeps the catalog's index small, and in a large cluster
+//! most sets of a few nodes then share no stripe.
 
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher, Hash};
 
@@ -15,19 +15,19 @@ use super::{member::Member, topology::Location, view::View};
 /// Enough for each node to be near its share, and to be repaired by many others.
 const GROUPS_A_NODE: usize = 32;
 const LEAST_GROUPS: usize = 1024;
-const STRIPES_A_STREAK: usize = 16;
+const STRIPES_IN_A_ROW: usize = 16;
 const MOST_SUCCESSORS: usize = 256;
 /// Free space counts in this many steps to each doubling, so that an order holds while the nodes fill up.
 const STEPS_A_DOUBLING: f64 = 8.0;
 
 #[derive(Clone, Copy)]
-pub(crate) struct Lot(u64);
+pub(crate) struct PlacementGroup(u64);
 
-impl Lot {
-    /// The lot for a further node of a stripe. The stripes of one group share `successors` of them.
+impl PlacementGroup {
+    /// The group that chooses a further node for a stripe. Stripes with the same holders share `successors` of them.
     pub fn for_group_of(holders: impl Iterator<Item = NodeId>, successors: usize, rng: &mut impl Rng) -> Self {
-        let group = holders.map(hash).fold(0, u64::wrapping_add);
-        Self(hash((group, rng.random_range(0..successors))))
+        let holders = holders.map(hash).fold(0, u64::wrapping_add);
+        Self(hash((holders, rng.random_range(0..successors))))
     }
 
     /// Lower is ahead. The lowest among any nodes is each one's with odds in proportion to its weight.
@@ -40,13 +40,13 @@ impl Lot {
 /// Gives several stripes in a row the same nodes. Concurrent puts of small objects then meet at
 /// those nodes, where they share calls and syncs.
 #[derive(Default)]
-pub(crate) struct Streak {
+pub(crate) struct StickyPlacement {
     /// `None` before the first stripe.
-    lot: Option<Lot>,
+    group: Option<PlacementGroup>,
     stripes: usize,
 }
 
-impl Streak {
+impl StickyPlacement {
     /// As [`View::place`].
     pub fn place(
         &mut self,
@@ -56,12 +56,12 @@ impl Streak {
         shard_len: u64,
         rng: &mut impl Rng,
     ) -> Vec<NodeId> {
-        if self.stripes == STRIPES_A_STREAK {
+        if self.stripes == STRIPES_IN_A_ROW {
             *self = Self::default();
         }
         self.stripes += 1;
-        let lot = *self.lot.get_or_insert_with(|| view.draw_lot(rng));
-        view.place_by(lot, n, avoid, shard_len, rng)
+        let group = *self.group.get_or_insert_with(|| view.draw_group(rng));
+        view.place_by(group, n, avoid, shard_len, rng)
     }
 }
 
@@ -95,7 +95,7 @@ impl View {
         (GROUPS_A_NODE * self.member_count()).max(LEAST_GROUPS)
     }
 
-    /// Over how many lots the stripes of a group are spread when they need a further node. Once the catalog
+    /// Over how many successors the stripes of a group are spread when they need a further node. Once the catalog
     /// has its share of groups that is one, so that repair turns each group into just one other.
     pub fn successors_for(&self, groups_in_use: usize) -> usize {
         (self.placement_groups() / groups_in_use.max(1)).clamp(1, MOST_SUCCESSORS)
@@ -103,23 +103,36 @@ impl View {
 
     /// Up to `n` distinct nodes for a new stripe, in no order.
     pub fn place(&self, n: usize, avoid: &[NodeId], shard_len: u64, rng: &mut impl Rng) -> Vec<NodeId> {
-        self.place_by(self.draw_lot(rng), n, avoid, shard_len, rng)
+        self.place_by(self.draw_group(rng), n, avoid, shard_len, rng)
     }
 
-    fn draw_lot(&self, rng: &mut impl Rng) -> Lot {
-        Lot(rng.random_range(0..self.placement_groups()) as u64)
+    fn draw_group(&self, rng: &mut impl Rng) -> PlacementGroup {
+        PlacementGroup(rng.random_range(0..self.placement_groups()) as u64)
     }
 
-    fn place_by(&self, lot: Lot, n: usize, avoid: &[NodeId], shard_len: u64, rng: &mut impl Rng) -> Vec<NodeId> {
-        let mut chosen: Vec<NodeId> = self.best_first(&[], avoid, shard_len, lot).take(n).collect();
+    fn place_by(
+        &self,
+        group: PlacementGroup,
+        n: usize,
+        avoid: &[NodeId],
+        shard_len: u64,
+        rng: &mut impl Rng,
+    ) -> Vec<NodeId> {
+        let mut chosen: Vec<NodeId> = self.best_first(&[], avoid, shard_len, group).take(n).collect();
         // The first shards serve all healthy reads, and must not always fall to the emptiest nodes.
         chosen.shuffle(rng);
         chosen
     }
 
     /// Chooses one more node for a stripe that has `holders`.
-    pub fn choose(&self, holders: &[NodeId], avoid: &[NodeId], shard_len: u64, lot: Lot) -> Option<NodeId> {
-        self.best_first(holders, avoid, shard_len, lot).next()
+    pub fn choose(
+        &self,
+        holders: &[NodeId],
+        avoid: &[NodeId],
+        shard_len: u64,
+        group: PlacementGroup,
+    ) -> Option<NodeId> {
+        self.best_first(holders, avoid, shard_len, group).next()
     }
 
     /// Each next node is in a zone that has the fewest of the stripe's shards, on a host that has the fewest there,
@@ -129,10 +142,10 @@ impl View {
         holders: &[NodeId],
         avoid: &[NodeId],
         shard_len: u64,
-        lot: Lot,
+        group: PlacementGroup,
     ) -> impl Iterator<Item = NodeId> + use<> {
         let usable = self.spare_nodes(holders, shard_len).filter(|node| !avoid.contains(&node.id));
-        let mut ranked: Vec<_> = usable.map(|node| (lot.rank(node), node.id, node.location)).collect();
+        let mut ranked: Vec<_> = usable.map(|node| (group.rank(node), node.id, node.location)).collect();
         ranked.sort_unstable_by(|a, b| a.0.total_cmp(&b.0));
         let mut occupancy = self.topology().occupancy(holders);
         std::iter::from_fn(move || {

@@ -12,14 +12,14 @@ use regrow_proto::{
 
 use super::{
     member::{Liveness, Member},
-    placement::Lot,
+    placement::PlacementGroup,
     spread::Spread,
     view::View,
 };
 
 /// One of a stripe's shards on one node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Seat {
+pub(crate) struct ShardLocation {
     pub index: usize,
     pub node: NodeId,
 }
@@ -34,7 +34,7 @@ pub(crate) struct Move {
 /// A copy of a shard that its stripe does not need.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct SurplusCopy {
-    pub seat: Seat,
+    pub location: ShardLocation,
     /// The serial that it had when it was seen.
     pub serial: u64,
 }
@@ -63,9 +63,9 @@ pub(crate) struct Case<'a> {
 pub(crate) struct Rebuild {
     pub method: Method,
     /// Best first.
-    pub sources: Vec<Seat>,
+    pub sources: Vec<ShardLocation>,
     /// The first is the newcomer.
-    pub targets: Vec<Seat>,
+    pub targets: Vec<ShardLocation>,
 }
 
 impl Rebuild {
@@ -74,7 +74,7 @@ impl Rebuild {
     }
 
     /// The sources that will send something, if none of them fails.
-    pub fn senders(&self, code: &Code) -> &[Seat] {
+    pub fn senders(&self, code: &Code) -> &[ShardLocation] {
         let count = match self.method {
             Method::Regenerate => code.d(),
             Method::Widen => code.d() + 1,
@@ -86,14 +86,14 @@ impl Rebuild {
 
     /// The nodes that it cannot do without.
     pub fn participants(&self, code: &Code) -> impl Iterator<Item = NodeId> {
-        self.senders(code).iter().chain(&self.targets).map(|seat| seat.node)
+        self.senders(code).iter().chain(&self.targets).map(|location| location.node)
     }
 }
 
 #[derive(Debug, Default)]
 pub(crate) struct Verdict {
     /// The shards that can be read now.
-    pub live: Vec<Seat>,
+    pub live: Vec<ShardLocation>,
     pub rebuild: Option<Rebuild>,
     /// Copies that the stripe does not need, as the recorded one has just been seen intact.
     /// A damaged or unreadable copy is among them only if the stripe is whole.
@@ -106,29 +106,34 @@ pub(crate) struct Verdict {
 
 /// A copy on a node that the catalog does not name for it.
 struct UnrecordedCopy<'a> {
-    seat: Seat,
+    location: ShardLocation,
     holding: &'a v1::Holding,
 }
 
 impl Case<'_> {
     pub fn decide(&self, rng: &mut impl Rng) -> Verdict {
-        let is_live = |seat: &Seat| self.view.is_up(seat.node) && self.seen_intact(*seat) != Some(false);
-        let live: Vec<Seat> = self.recorded().filter(is_live).collect();
+        let is_live =
+            |location: &ShardLocation| self.view.is_up(location.node) && self.seen_intact(*location) != Some(false);
+        let live: Vec<ShardLocation> = self.recorded().filter(is_live).collect();
         let is_whole = live.len() == self.code.n();
         let waits_for_suspects = !self.blocks_commit || live.len() >= codes::write_quorum(self.code);
-        let is_awaited = |seat: &Seat| waits_for_suspects && self.view.liveness(seat.node) == Liveness::Suspect;
-        let staying: Vec<Seat> = self.recorded().filter(|seat| live.contains(seat) || is_awaited(seat)).collect();
+        let is_awaited =
+            |location: &ShardLocation| waits_for_suspects && self.view.liveness(location.node) == Liveness::Suspect;
+        let staying: Vec<ShardLocation> =
+            self.recorded().filter(|location| live.contains(location) || is_awaited(location)).collect();
         // The nodes whose shards stay where they are.
-        let holders: Vec<NodeId> = staying.iter().map(|seat| seat.node).collect();
+        let holders: Vec<NodeId> = staying.iter().map(|location| location.node).collect();
         let missing: Vec<usize> = (0..self.code.n()).filter(|&index| !has_index(&staying, index)).collect();
 
         let is_surplus = |copy: &UnrecordedCopy| {
-            let is_replaced =
-                live.iter().any(|&seat| seat.index == copy.seat.index && self.seen_intact(seat) == Some(true));
+            let is_replaced = live
+                .iter()
+                .any(|&location| location.index == copy.location.index && self.seen_intact(location) == Some(true));
             is_replaced && (is_whole || copy.holding.is_sound())
         };
         let surplus = self.unrecorded_copies().filter(is_surplus);
-        let surplus = surplus.map(|copy| SurplusCopy { seat: copy.seat, serial: copy.holding.serial }).collect();
+        let surplus =
+            surplus.map(|copy| SurplusCopy { location: copy.location, serial: copy.holding.serial }).collect();
 
         let mut rebuild = self
             .adopt(&live)
@@ -146,8 +151,8 @@ impl Case<'_> {
     }
 
     /// The shards that the catalog names a node for.
-    fn recorded(&self) -> impl Iterator<Item = Seat> {
-        (0..self.code.n()).filter_map(|index| Some(Seat { index, node: self.stripe.holder(index)? }))
+    fn recorded(&self) -> impl Iterator<Item = ShardLocation> {
+        (0..self.code.n()).filter_map(|index| Some(ShardLocation { index, node: self.stripe.holder(index)? }))
     }
 
     /// A shard that widening has yet to make has no digest.
@@ -160,44 +165,50 @@ impl Case<'_> {
     }
 
     /// Whether the node was seen to have the shard intact; `None` if it was not seen.
-    fn seen_intact(&self, seat: Seat) -> Option<bool> {
-        let holdings = self.seen.get(&seat.node)?;
-        Some(holdings.iter().any(|holding| holding.index as usize == seat.index && self.stripe.is_intact(holding)))
+    fn seen_intact(&self, location: ShardLocation) -> Option<bool> {
+        let holdings = self.seen.get(&location.node)?;
+        Some(holdings.iter().any(|holding| holding.index as usize == location.index && self.stripe.is_intact(holding)))
     }
 
     fn unrecorded_copies(&self) -> impl Iterator<Item = UnrecordedCopy<'_>> {
         let copies = self.seen.iter().flat_map(|(&node, holdings)| {
-            let seat_of = move |holding: &v1::Holding| Seat { index: holding.index as usize, node };
-            holdings.iter().map(move |holding| UnrecordedCopy { seat: seat_of(holding), holding })
+            let location_of = move |holding: &v1::Holding| ShardLocation { index: holding.index as usize, node };
+            holdings.iter().map(move |holding| UnrecordedCopy { location: location_of(holding), holding })
         });
-        copies.filter(|UnrecordedCopy { seat, .. }| {
-            self.stripe.holder(seat.index) != Some(seat.node) && self.view.is_up(seat.node)
+        copies.filter(|UnrecordedCopy { location, .. }| {
+            self.stripe.holder(location.index) != Some(location.node) && self.view.is_up(location.node)
         })
     }
 
     /// A shard that some node has after all costs no traffic, so it does not wait for a suspect holder.
-    fn adopt(&self, live: &[Seat]) -> Option<Rebuild> {
+    fn adopt(&self, live: &[ShardLocation]) -> Option<Rebuild> {
         let is_usable = |copy: &UnrecordedCopy| {
-            let has_another_shard = self.stripe.holders().any(|node| node == copy.seat.node);
-            !has_index(live, copy.seat.index) && self.stripe.is_intact(copy.holding) && !has_another_shard
+            let has_another_shard = self.stripe.holders().any(|node| node == copy.location.node);
+            !has_index(live, copy.location.index) && self.stripe.is_intact(copy.holding) && !has_another_shard
         };
         let copy = self.unrecorded_copies().find(is_usable)?;
-        Some(Rebuild { method: Method::Adopt, sources: Vec::new(), targets: vec![copy.seat] })
+        Some(Rebuild { method: Method::Adopt, sources: Vec::new(), targets: vec![copy.location] })
     }
 
     /// A node for one more shard. Those that the catalog names for one cannot take another.
     fn pick(&self, holders: &[NodeId], rng: &mut impl Rng) -> Option<NodeId> {
         let ruled_out: Vec<NodeId> = self.stripe.holders().collect();
-        let lot = self.lot(rng);
-        let untried = self.view.choose(holders, &[&ruled_out[..], self.shunned].concat(), self.shard_len(), lot);
-        untried.or_else(|| self.view.choose(holders, &ruled_out, self.shard_len(), lot))
+        let group = self.placement_group(rng);
+        let untried = self.view.choose(holders, &[&ruled_out[..], self.shunned].concat(), self.shard_len(), group);
+        untried.or_else(|| self.view.choose(holders, &ruled_out, self.shard_len(), group))
     }
 
-    fn lot(&self, rng: &mut impl Rng) -> Lot {
-        Lot::for_group_of(self.stripe.holders(), self.successors, rng)
+    fn placement_group(&self, rng: &mut impl Rng) -> PlacementGroup {
+        PlacementGroup::for_group_of(self.stripe.holders(), self.successors, rng)
     }
 
-    fn restore(&self, missing: &[usize], live: &[Seat], holders: Vec<NodeId>, rng: &mut impl Rng) -> Option<Rebuild> {
+    fn restore(
+        &self,
+        missing: &[usize],
+        live: &[ShardLocation],
+        holders: Vec<NodeId>,
+        rng: &mut impl Rng,
+    ) -> Option<Rebuild> {
         if missing.is_empty() || live.len() < self.code.k() {
             return None;
         }
@@ -214,15 +225,15 @@ impl Case<'_> {
         if method != Method::Reconstruct {
             // Spread the load over the helpers that do equally well. Reconstruction is cheapest from the first.
             sources.shuffle(rng);
-            sources.sort_by_key(|seat| self.code.is_costly_helper(seat.index, targets[0].index));
+            sources.sort_by_key(|location| self.code.is_costly_helper(location.index, targets[0].index));
             targets.truncate(1);
         }
-        sources.sort_by_key(|seat| self.shunned.contains(&seat.node));
+        sources.sort_by_key(|location| self.shunned.contains(&location.node));
         Some(Rebuild { method, sources, targets })
     }
 
     /// A node for each of these shards, as far as there are any.
-    fn targets(&self, indices: &[usize], mut holders: Vec<NodeId>, rng: &mut impl Rng) -> Vec<Seat> {
+    fn targets(&self, indices: &[usize], mut holders: Vec<NodeId>, rng: &mut impl Rng) -> Vec<ShardLocation> {
         let mut targets = Vec::new();
         for &index in indices {
             // A node that is up and has lost or damaged its shard gets it back.
@@ -230,16 +241,16 @@ impl Case<'_> {
             let untried_home = home.filter(|node| !self.shunned.contains(node));
             if let Some(node) = untried_home.or_else(|| self.pick(&holders, rng)).or(home) {
                 holders.push(node);
-                targets.push(Seat { index, node });
+                targets.push(ShardLocation { index, node });
             }
         }
         targets
     }
 
     /// How to rebuild this many lost shards.
-    fn cheapest_method(&self, live: &[Seat], shards: usize) -> Method {
+    fn cheapest_method(&self, live: &[ShardLocation], shards: usize) -> Method {
         let code = self.code;
-        let trusted = live.iter().filter(|seat| !self.shunned.contains(&seat.node)).count();
+        let trusted = live.iter().filter(|location| !self.shunned.contains(&location.node)).count();
         let needs_shunned_nodes_anyway = trusted < code.k();
         let helpers = if needs_shunned_nodes_anyway { live.len() } else { trusted };
         let regenerating_symbols = shards * code.d() * code.beta();
@@ -251,8 +262,8 @@ impl Case<'_> {
         }
     }
 
-    fn drain(&self, live: &[Seat], holders: &[NodeId], rng: &mut impl Rng) -> Option<Rebuild> {
-        let source = live.iter().find(|seat| self.view.is_draining(seat.node))?;
+    fn drain(&self, live: &[ShardLocation], holders: &[NodeId], rng: &mut impl Rng) -> Option<Rebuild> {
+        let source = live.iter().find(|location| self.view.is_draining(location.node))?;
         let others: Vec<NodeId> = holders.iter().copied().filter(|&node| node != source.node).collect();
         Some(copy(source.index, Move { from: source.node, to: self.pick(&others, rng)? }))
     }
@@ -264,7 +275,10 @@ impl Case<'_> {
         let others: Vec<NodeId> = holders.iter().copied().filter(|&node| node != from).collect();
         let is_of_no_use = |member: &&Member| !self.view.improves_spread(holders, Move { from, to: member.id() });
         let ruled_out: Vec<NodeId> = self.view.open().filter(is_of_no_use).map(Member::id).collect();
-        Some(copy(index, Move { from, to: self.view.choose(&others, &ruled_out, self.shard_len(), self.lot(rng))? }))
+        Some(copy(
+            index,
+            Move { from, to: self.view.choose(&others, &ruled_out, self.shard_len(), self.placement_group(rng))? },
+        ))
     }
 
     /// Makes the move that was proposed for a whole stripe, if it still can be made.
@@ -282,9 +296,13 @@ pub(crate) fn may_move(view: &View, holders: &[NodeId], proposed: Move, shard_le
 }
 
 fn copy(index: usize, Move { from, to }: Move) -> Rebuild {
-    Rebuild { method: Method::Copy, sources: vec![Seat { index, node: from }], targets: vec![Seat { index, node: to }] }
+    Rebuild {
+        method: Method::Copy,
+        sources: vec![ShardLocation { index, node: from }],
+        targets: vec![ShardLocation { index, node: to }],
+    }
 }
 
-fn has_index(seats: &[Seat], index: usize) -> bool {
-    seats.iter().any(|seat| seat.index == index)
+fn has_index(locations: &[ShardLocation], index: usize) -> bool {
+    locations.iter().any(|location| location.index == index)
 }

@@ -29,7 +29,7 @@ use tokio::{
 use self::bucket_pages::BucketPages;
 pub(crate) use self::bucket_pages::page_number;
 use crate::{
-    agenda::{Agenda, Patience, RepairRequest},
+    agenda::{Agenda, RepairRequest, SlowNodes},
     buckets::Buckets,
     catalog::records::{BucketRecord, LabelRecord, State, UploadRecord},
     decide::deletions::Debt,
@@ -195,7 +195,7 @@ async fn deliver(term: Arc<Term>, roster: Arc<Roster>, node: NodeId, mut queued:
         let request = PutLabelsRequest { node: node.0, mark: Some(term.catalog().mark()), labels };
         let view = roster.view();
         let call = term.fleet().put_labels(view.url(node), RequestId::random(), request);
-        let is_stored = roster.ask(node, || Patience::Long, call).await.is_ok();
+        let is_stored = roster.ask(node, || SlowNodes::Await, call).await.is_ok();
         for delivery in batch {
             if let Some(deletion) = delivery.deletion.filter(|_| is_stored) {
                 roster.deletions().settle(node, deletion);

@@ -11,7 +11,7 @@ use tonic::Status;
 
 use super::Repairer;
 use crate::{
-    agenda::{Patience, Pending, RepairRequest, SurveyReason, Turn},
+    agenda::{Pending, RepairRequest, SlowNodes, SurveyReason, Turn},
     catalog::records::{State, UploadRecord},
     decide::{
         member::Liveness,
@@ -30,7 +30,7 @@ pub(super) struct Round<'a> {
     pub repairer: &'a Repairer,
     pub id: RequestId,
     pub view: Arc<View>,
-    pub patience: Patience,
+    pub slow_nodes: SlowNodes,
     /// Over how many choices of a further node the stripes of a group are spread.
     pub successors: usize,
 }
@@ -38,17 +38,17 @@ pub(super) struct Round<'a> {
 impl Round<'_> {
     /// The nodes that this round does without if it can.
     pub fn avoided(&self) -> &[NodeId] {
-        if self.patience == Patience::Short { self.view.laggards() } else { &[] }
+        if self.slow_nodes == SlowNodes::Skip { self.view.laggards() } else { &[] }
     }
 
     pub async fn ask<T>(&self, node: NodeId, call: impl Future<Output = Result<T, Status>>) -> Result<T, Status> {
-        self.repairer.roster.ask(node, || self.patience, call).await
+        self.repairer.roster.ask(node, || self.slow_nodes, call).await
     }
 
     /// Labels these nodes of an object's first stripe, and says whether all of them took the label.
     pub async fn label(&self, job: &Job, nodes: &[NodeId]) -> bool {
         let labelling = self.repairer.labeller.label(job.id.upload, &job.upload, nodes, nodes.len());
-        let stored = self.repairer.roster.unless_stuck(nodes, || self.patience, labelling).await;
+        let stored = self.repairer.roster.unless_stuck(nodes, || self.slow_nodes, labelling).await;
         stored.is_ok_and(|stored| stored == nodes.len())
     }
 }

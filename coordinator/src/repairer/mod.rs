@@ -18,7 +18,7 @@ use tracing::Instrument;
 
 use self::ledger::Ledger;
 use crate::{
-    agenda::{Agenda, Assignment, BatchLimit, Counts, Patience, SurveyReason},
+    agenda::{Agenda, Assignment, BatchLimit, Counts, SlowNodes, SurveyReason},
     labeller::Labeller,
     roster::Roster,
     term::Term,
@@ -77,14 +77,14 @@ impl Repairer {
         let queue = self.agenda.repairs();
         let mut was_busy = false;
         loop {
-            for patience in [Patience::Short, Patience::Long] {
-                let most_workers = self.most_workers(patience);
-                while queue.busy_workers(patience) < most_workers
+            for slow_nodes in [SlowNodes::Skip, SlowNodes::Await] {
+                let most_workers = self.most_workers(slow_nodes);
+                while queue.busy_workers(slow_nodes) < most_workers
                     && self.roster.check_trusted().is_ok()
-                    && let Some(batch) = queue.begin_batch(patience, self.term.now_ms(), BATCH)
+                    && let Some(batch) = queue.begin_batch(slow_nodes, self.term.now_ms(), BATCH)
                 {
                     was_busy = true;
-                    self.start_worker(patience, batch);
+                    self.start_worker(slow_nodes, batch);
                 }
             }
             if was_busy && queue.is_idle() {
@@ -97,7 +97,7 @@ impl Repairer {
         }
     }
 
-    fn most_workers(&self, patience: Patience) -> usize {
+    fn most_workers(&self, slow_nodes: SlowNodes) -> usize {
         let for_the_limit = match self.term.policy().repair_limit {
             // More would only queue for the limit, out of the order of urgency.
             Some(limit) => (limit as usize / BATCH.shard_bytes).clamp(2, MAX_WORKERS),
@@ -105,18 +105,18 @@ impl Repairer {
         };
         let for_the_nodes = self.roster.view().up().count().max(MIN_WORKERS);
         let most = for_the_limit.min(for_the_nodes);
-        match patience {
-            Patience::Short => most,
-            Patience::Long => most.min(PATIENT_WORKERS),
+        match slow_nodes {
+            SlowNodes::Skip => most,
+            SlowNodes::Await => most.min(PATIENT_WORKERS),
         }
     }
 
-    fn start_worker(self: &Arc<Self>, patience: Patience, batch: Vec<Assignment>) {
+    fn start_worker(self: &Arc<Self>, slow_nodes: SlowNodes, batch: Vec<Assignment>) {
         let id = RequestId::random();
         let repairer = self.clone();
         let work = async move {
-            worker::work_on(&repairer, id, patience, batch).await;
-            repairer.agenda.repairs().end_batch(patience);
+            worker::work_on(&repairer, id, slow_nodes, batch).await;
+            repairer.agenda.repairs().end_batch(slow_nodes);
         };
         self.term.spawn(work.instrument(tracing::info_span!("repair", request_id = %id)));
     }

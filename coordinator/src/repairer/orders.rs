@@ -20,7 +20,7 @@ use crate::{
     catalog::{Batch, keys},
     decide::{
         member::Liveness,
-        stripe::{Rebuild, Seat},
+        stripe::{Rebuild, ShardLocation},
         view::View,
     },
     error::{Error, Result},
@@ -32,7 +32,7 @@ struct Order<'a> {
     job: &'a mut Job,
     rebuild: Rebuild,
     /// The targets that have their shard durably.
-    stored: Vec<Seat>,
+    stored: Vec<ShardLocation>,
 }
 
 pub(super) async fn carry_out(round: &Round<'_>, jobs: &mut [Job]) {
@@ -83,7 +83,7 @@ async fn send_and_record(round: &Round<'_>, newcomer: NodeId, mut orders: Vec<Or
 }
 
 async fn send(round: &Round<'_>, newcomer: NodeId, orders: &mut [Order<'_>]) {
-    let Round { repairer, id, view, patience, .. } = round;
+    let Round { repairer, id, view, slow_nodes, .. } = round;
     tracing::debug!(newcomer = view.name(newcomer), stripes = orders.len(), "ordering rebuilds");
     let request = v1::RebuildRequest {
         node: newcomer.0,
@@ -93,7 +93,7 @@ async fn send(round: &Round<'_>, newcomer: NodeId, orders: &mut [Order<'_>]) {
     let participants: BTreeSet<_> =
         orders.iter().flat_map(|order| order.rebuild.participants(&order.job.code)).collect();
     let call = repairer.term.fleet().rebuild(view.url(newcomer), *id, request);
-    match repairer.roster.unless_stuck(&Vec::from_iter(participants), || *patience, call).await {
+    match repairer.roster.unless_stuck(&Vec::from_iter(participants), || *slow_nodes, call).await {
         // The next try goes round that node for as long as it lags.
         Err(Stuck(node)) => tracing::warn!(node = view.name(node), "a rebuild was given up, as a node is stuck"),
         Ok(Ok(response)) => {
@@ -121,12 +121,12 @@ async fn record(repairer: &Repairer, upload: UploadId, orders: &mut [Order<'_>])
             return Err(Error::NoSuchUpload);
         }
         job.stripe.nodes.resize(job.stripe.digests.len(), 0);
-        for seat in stored.iter() {
-            let former_holder = job.stripe.holder(seat.index).filter(|&node| node != seat.node);
+        for location in stored.iter() {
+            let former_holder = job.stripe.holder(location.index).filter(|&node| node != location.node);
             if let Some(node) = former_holder.filter(|&node| view.liveness(node) != Liveness::Lost) {
                 note_node(&mut job.request.also_ask, node);
             }
-            job.stripe.nodes[seat.index] = seat.node.0;
+            job.stripe.nodes[location.index] = location.node.0;
         }
         batch.put(keys::stripe(job.id), &job.stripe);
     }
@@ -134,7 +134,7 @@ async fn record(repairer: &Repairer, upload: UploadId, orders: &mut [Order<'_>])
 }
 
 impl Order<'_> {
-    fn senders(&self) -> &[Seat] {
+    fn senders(&self) -> &[ShardLocation] {
         self.rebuild.senders(&self.job.code)
     }
 
@@ -147,8 +147,11 @@ impl Order<'_> {
     }
 
     fn message(&self, view: &View) -> v1::Order {
-        let with_url =
-            |seat: &Seat| v1::Seat { index: seat.index as u32, node: seat.node.0, url: view.url(seat.node).into() };
+        let with_url = |location: &ShardLocation| v1::Seat {
+            index: location.index as u32,
+            node: location.node.0,
+            url: view.url(location.node).into(),
+        };
         v1::Order {
             method: self.rebuild.method.into(),
             stripe: Some(self.job.stripe.info(self.job.id.upload, &self.job.upload.code)),
@@ -162,7 +165,7 @@ impl Order<'_> {
             bucket: self.job.upload.bucket.clone(),
             key: self.job.upload.key.clone(),
             method: self.rebuild.method.as_str_name().trim_start_matches("METHOD_").to_lowercase(),
-            helpers: self.senders().iter().map(|seat| seat.node.to_string()).collect(),
+            helpers: self.senders().iter().map(|location| location.node.to_string()).collect(),
             newcomer: self.rebuild.newcomer().to_string(),
         })
     }
@@ -184,7 +187,7 @@ impl Order<'_> {
             note_node(&mut job.request.shunned, self.rebuild.newcomer());
         }
         repairer.ledger.lock().count_traffic(self.rebuild.method, &outcome);
-        let is_stored = |seat: &Seat| outcome.stored.contains(&(seat.index as u32));
+        let is_stored = |location: &ShardLocation| outcome.stored.contains(&(location.index as u32));
         self.stored = self.rebuild.targets.iter().copied().filter(is_stored).collect();
         if self.stored.is_empty() {
             tracing::warn!(stripe = %job.id, cause = outcome.error, "a rebuild failed");
@@ -206,7 +209,7 @@ impl Order<'_> {
         if stored.is_empty() {
             return;
         }
-        repairer.roster.note_sent(job.id, stored.iter().map(|seat| seat.node));
+        repairer.roster.note_sent(job.id, stored.iter().map(|location| location.node));
         job.request.relocate = None;
         job.verdict.live.retain(|live| stored.iter().all(|new| new.index != live.index));
         job.verdict.live.extend(&stored);
@@ -215,7 +218,7 @@ impl Order<'_> {
         job.has_changed = true;
         job.request.probe = job.verdict.live.len() < job.code.n();
         if job.needs_label() {
-            let nodes: Vec<_> = stored.iter().map(|seat| seat.node).collect();
+            let nodes: Vec<_> = stored.iter().map(|location| location.node).collect();
             job.failed |= !round.label(job, &nodes).await;
         }
         repairer.agenda.surveys().ask(SurveyReason::CountsOutdated);

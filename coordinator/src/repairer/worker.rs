@@ -21,18 +21,18 @@ use super::{
     orders,
 };
 use crate::{
-    agenda::{Assignment, Patience, note_node},
+    agenda::{Assignment, SlowNodes, note_node},
     catalog::{Catalog, keys, records::UploadRecord},
     decide::stripe::SurplusCopy,
     error::Result,
 };
 
-pub(super) async fn work_on(repairer: &Repairer, id: RequestId, patience: Patience, batch: Vec<Assignment>) {
+pub(super) async fn work_on(repairer: &Repairer, id: RequestId, slow_nodes: SlowNodes, batch: Vec<Assignment>) {
     let _working = repairer.term.enter_background_work().await;
     let mut jobs = load(repairer, batch).await;
     let view = repairer.roster.view();
     let successors = view.successors_for(repairer.term.catalog().index().totals().groups);
-    let round = Round { repairer, id, view, patience, successors };
+    let round = Round { repairer, id, view, slow_nodes, successors };
     for job in &mut jobs {
         job.decide(&round);
     }
@@ -140,10 +140,10 @@ async fn discard_surplus(round: &Round<'_>, jobs: &mut [Job]) {
     }
     let mut by_node: BTreeMap<NodeId, Discard> = BTreeMap::new();
     for (position, job) in jobs.iter().enumerate() {
-        for &SurplusCopy { seat, serial } in &job.verdict.surplus {
-            let discard = by_node.entry(seat.node).or_default();
+        for &SurplusCopy { location, serial } in &job.verdict.surplus {
+            let discard = by_node.entry(location.node).or_default();
             discard.positions.push(position);
-            discard.shards.push(Shard { stripe: job.id.to_vec(), index: seat.index as u32, serial });
+            discard.shards.push(Shard { stripe: job.id.to_vec(), index: location.index as u32, serial });
         }
     }
     let term = &round.repairer.term;
@@ -165,7 +165,7 @@ async fn relabel(round: &Round<'_>, job: &mut Job) {
     let lacks_label = |node: &NodeId| {
         job.seen.get(node).into_iter().flatten().any(|holding| job.upload.label_is_missing_from(holding))
     };
-    let nodes: Vec<NodeId> = job.verdict.live.iter().map(|seat| seat.node).filter(lacks_label).collect();
+    let nodes: Vec<NodeId> = job.verdict.live.iter().map(|location| location.node).filter(lacks_label).collect();
     if job.needs_label() && !nodes.is_empty() {
         job.failed |= !round.label(job, &nodes).await;
     }

@@ -72,7 +72,7 @@ impl Roster {
         self.strangers.lock().note_member(id, mark.term);
         if self.term.is_shown_outdated_by(mark) {
             let why = format!("this catalog is an old copy: node {id} has heard of later changes");
-            self.term.distrust_catalog(why).await?;
+            self.term.require_recovery(why).await?;
         }
         Ok(Admission::Admitted)
     }

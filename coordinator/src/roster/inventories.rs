@@ -14,7 +14,7 @@ use regrow_proto::{
 
 use super::Roster;
 use crate::{
-    agenda::Patience,
+    agenda::SlowNodes,
     decide::{recovery::Witnesses, view::View},
 };
 
@@ -48,7 +48,7 @@ pub(crate) struct Inventories<'a> {
     /// The nodes that have answered every call so far.
     pages: BTreeMap<NodeId, Page>,
     /// The next stripe of each node that has one.
-    heads: BTreeSet<Head>,
+    heads: BTreeSet<NextStripe>,
     /// The upload from which on the first node to fail a call is left out.
     incomplete_from: Option<UploadId>,
     /// From each node's first page, if the purpose is a recovery.
@@ -56,7 +56,7 @@ pub(crate) struct Inventories<'a> {
 }
 
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
-struct Head {
+struct NextStripe {
     stripe: StripeId,
     node: NodeId,
 }
@@ -106,7 +106,7 @@ impl<'a> Inventories<'a> {
         let after_stripe = after.map(StripeId::to_vec).unwrap_or_default();
         let request = v1::InventoryRequest { node: node.0, after_stripe, detail: self.purpose == Purpose::Recovery };
         let call = self.roster.term.fleet().inventory(self.view.url(node), RequestId::random(), request);
-        let page = match self.roster.ask(node, || self.patience(), call).await {
+        let page = match self.roster.ask(node, || self.slow_nodes(), call).await {
             Ok(page) => page,
             Err(status) => {
                 tracing::warn!(node = self.view.name(node), cause = describe(&status), "no inventory");
@@ -121,10 +121,10 @@ impl<'a> Inventories<'a> {
         (is_sorted && advances).then_some(Page { entries, more: page.more, deletion_marks: page.deletion_marks })
     }
 
-    fn patience(&self) -> Patience {
+    fn slow_nodes(&self) -> SlowNodes {
         match self.purpose {
-            Purpose::Audit => self.roster.agenda.surveys().patience(),
-            Purpose::Recovery => Patience::Long,
+            Purpose::Audit => self.roster.agenda.surveys().slow_nodes(),
+            Purpose::Recovery => SlowNodes::Await,
         }
     }
 
@@ -133,7 +133,7 @@ impl<'a> Inventories<'a> {
             self.incomplete_from.get_or_insert(reached);
             return;
         };
-        self.heads.extend(page.entries.front().map(|entry| Head { stripe: entry.stripe, node }));
+        self.heads.extend(page.entries.front().map(|entry| NextStripe { stripe: entry.stripe, node }));
         self.pages.insert(node, page);
     }
 

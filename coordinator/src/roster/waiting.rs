@@ -6,7 +6,7 @@ use regrow_proto::id::NodeId;
 use tonic::Status;
 
 use super::Roster;
-use crate::agenda::Patience;
+use crate::agenda::SlowNodes;
 
 const LOOK_EVERY: Duration = Duration::from_millis(250);
 
@@ -14,12 +14,12 @@ const LOOK_EVERY: Duration = Duration::from_millis(250);
 pub(crate) struct Stuck(pub NodeId);
 
 impl Roster {
-    /// Awaits a call, unless the patience with one of these nodes runs out first. That may be
+    /// Awaits a call, unless one of these nodes is given up on first. That may be
     /// asked for several times, and may change meanwhile.
     pub async fn unless_stuck<T>(
         &self,
         nodes: &[NodeId],
-        patience: impl Fn() -> Patience,
+        slow_nodes: impl Fn() -> SlowNodes,
         call: impl Future<Output = T>,
     ) -> Result<T, Stuck> {
         let mut call = std::pin::pin!(call);
@@ -28,7 +28,7 @@ impl Roster {
                 return Ok(answer);
             }
             let view = self.view();
-            let is_stuck = |node: NodeId| !view.is_up(node) || (patience() == Patience::Short && view.lags(node));
+            let is_stuck = |node: NodeId| !view.is_up(node) || (slow_nodes() == SlowNodes::Skip && view.lags(node));
             if let Some(node) = nodes.iter().copied().find(|&node| is_stuck(node)) {
                 return Err(Stuck(node));
             }
@@ -39,10 +39,10 @@ impl Roster {
     pub async fn ask<T>(
         &self,
         node: NodeId,
-        patience: impl Fn() -> Patience,
+        slow_nodes: impl Fn() -> SlowNodes,
         call: impl Future<Output = Result<T, Status>>,
     ) -> Result<T, Status> {
-        match self.unless_stuck(&[node], patience, call).await {
+        match self.unless_stuck(&[node], slow_nodes, call).await {
             Ok(answer) => answer,
             Err(Stuck(node)) => Err(Status::unavailable(format!("node {node} has stopped answering"))),
         }

@@ -17,7 +17,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::Dice;
 use crate::{
-    catalog::backend::{Backend, Changes, Key, Lead, MAX_CHANGES, Store},
+    catalog::backend::{Backend, CatalogService, Changes, Key, Lead, MAX_CHANGES},
     error::{Error, Result},
 };
 
@@ -52,7 +52,7 @@ impl Disk {
 }
 
 #[async_trait]
-impl Store for Disk {
+impl CatalogService for Disk {
     async fn try_lead(&self) -> Result<Lead> {
         Ok(Lead { backend: Arc::new(self.clone()), ended: CancellationToken::new() })
     }

@@ -16,9 +16,9 @@ use super::{
     world::{BUCKET, policy},
 };
 use crate::{
-    agenda::{Agenda, Patience, RepairRequest, SurveyReason},
+    agenda::{Agenda, RepairRequest, SlowNodes, SurveyReason},
     buckets::Buckets,
-    catalog::{backend::Store, records::State},
+    catalog::{backend::CatalogService, records::State},
     error::Error,
     keyring::Keyring,
     labeller::Labeller,
@@ -44,7 +44,7 @@ async fn open_term(network: &Network) -> (Arc<Term>, Progress) {
 }
 
 /// The rows up to the roster, with a bucket, and nodes that have each sent one heartbeat.
-struct Lower {
+struct Context {
     network: Network,
     term: Arc<Term>,
     agenda: Arc<Agenda>,
@@ -53,7 +53,7 @@ struct Lower {
     roster: Arc<Roster>,
 }
 
-impl Lower {
+impl Context {
     async fn new() -> Self {
         let network = Network::new(&Dice::new(0));
         let (term, _) = open_term(&network).await;
@@ -149,10 +149,10 @@ fn the_agenda_merges_the_requests_for_a_survey() {
     assert!(wanted.urgent && wanted.wakes_backlog && wanted.decides_health);
     assert!(surveys.census().wanted().is_none());
 
-    assert_eq!(surveys.patience(), Patience::Long);
+    assert_eq!(surveys.slow_nodes(), SlowNodes::Await);
     surveys.ask(SurveyReason::BacklogHasRoom);
     assert!(!surveys.audit().begin_survey().decides_health);
-    assert_eq!(surveys.patience(), Patience::Short, "the audit under way is urgent");
+    assert_eq!(surveys.slow_nodes(), SlowNodes::Skip, "the audit under way is urgent");
 }
 
 #[tokio::test(start_paused = true)]
@@ -172,41 +172,41 @@ async fn buckets_are_stored_and_count_their_changes() {
 
 #[tokio::test(start_paused = true)]
 async fn the_roster_puts_a_reported_shard_on_the_agenda() {
-    let lower = Lower::new().await;
-    let stripe = lower.term.new_upload_id().stripe(0, 0);
-    let mut beat = lower.network.nodes.lock()[&1].heartbeat().unwrap();
+    let context = Context::new().await;
+    let stripe = context.term.new_upload_id().stripe(0, 0);
+    let mut beat = context.network.nodes.lock()[&1].heartbeat().unwrap();
     beat.suspicions = vec![v1::Suspicion { stripe: stripe.to_vec(), damaged: true, ..Default::default() }];
-    lower.roster.take_heartbeat(&beat).await.unwrap();
+    context.roster.take_heartbeat(&beat).await.unwrap();
 
-    assert_eq!(lower.agenda.repairs().doubts(stripe).unchecked.also_ask, [NodeId(1)]);
-    assert!(lower.agenda.events().last().unwrap().text.contains("damaged"));
+    assert_eq!(context.agenda.repairs().doubts(stripe).unchecked.also_ask, [NodeId(1)]);
+    assert!(context.agenda.events().last().unwrap().text.contains("damaged"));
 }
 
 #[tokio::test(start_paused = true)]
 async fn the_labeller_sends_the_list_of_buckets_as_it_is_now() {
-    let lower = Lower::new().await;
-    let labeller = lower.labeller();
+    let context = Context::new().await;
+    let labeller = context.labeller();
     let pages = labeller.bucket_pages();
     let has_a_bucket = async || pages.on_node(NodeId(1)).await.unwrap().iter().any(|page| page.hash != 0);
     pages.spread_change().await;
     assert!(has_a_bucket().await);
 
-    lower.buckets.delete(BUCKET).await.unwrap();
+    context.buckets.delete(BUCKET).await.unwrap();
     pages.spread_change().await;
     assert!(!has_a_bucket().await);
 }
 
 #[tokio::test(start_paused = true)]
 async fn uploads_collect_a_replaced_version_only_after_the_grace_time() {
-    let lower = Lower::new().await;
-    let uploads = lower.uploads();
-    let replaced = lower.put(&uploads, "key").await.upload;
-    let current = lower.put(&uploads, "key").await.upload;
+    let context = Context::new().await;
+    let uploads = context.uploads();
+    let replaced = context.put(&uploads, "key").await.upload;
+    let current = context.put(&uploads, "key").await.upload;
     assert!(matches!(uploads.collect(replaced).await, Ok(Collection::Postponed { .. })));
 
-    for _ in 0..=lower.term.policy().grace.as_secs() {
+    for _ in 0..=context.term.policy().grace.as_secs() {
         sleep(Duration::from_secs(1)).await;
-        lower.term.stopwatch().tick();
+        context.term.stopwatch().tick();
     }
     assert!(matches!(uploads.collect(current).await, Ok(Collection::NotGarbage)));
     assert!(matches!(uploads.collect(replaced).await, Ok(Collection::Done(_))));
@@ -215,13 +215,13 @@ async fn uploads_collect_a_replaced_version_only_after_the_grace_time() {
 
 #[tokio::test(start_paused = true)]
 async fn the_surveyor_finds_a_missing_shard_without_a_repairer() {
-    let lower = Lower::new().await;
-    let uploads = lower.uploads();
-    let stripe = lower.put(&uploads, "key").await;
-    lower.lose_shards_of(3);
-    let Lower { term, agenda, roster, .. } = &lower;
-    let parts = surveyor::Lower {
-        buckets: lower.buckets.clone(),
+    let context = Context::new().await;
+    let uploads = context.uploads();
+    let stripe = context.put(&uploads, "key").await;
+    context.lose_shards_of(3);
+    let Context { term, agenda, roster, .. } = &context;
+    let parts = surveyor::Context {
+        buckets: context.buckets.clone(),
         term: term.clone(),
         agenda: agenda.clone(),
         roster: roster.clone(),
@@ -229,7 +229,7 @@ async fn the_surveyor_finds_a_missing_shard_without_a_repairer() {
     };
     let surveyor = Surveyor::new(parts, UploadId::FIRST);
     surveyor.start();
-    lower.settle().await;
+    context.settle().await;
 
     assert_eq!(surveyor.findings().tally.recorded_shards[&NodeId(3)], 1);
     assert_eq!(agenda.repairs().doubts(stripe).unchecked.margin, Some(1));
@@ -237,16 +237,16 @@ async fn the_surveyor_finds_a_missing_shard_without_a_repairer() {
 
 #[tokio::test(start_paused = true)]
 async fn the_repairer_rebuilds_a_missing_shard_without_a_surveyor() {
-    let lower = Lower::new().await;
-    let uploads = lower.uploads();
-    let stripe = lower.put(&uploads, "key").await;
-    lower.lose_shards_of(3);
-    let Lower { term, agenda, roster, .. } = &lower;
-    let repairer = Arc::new(Repairer::new(term.clone(), agenda.clone(), roster.clone(), lower.labeller(), uploads));
+    let context = Context::new().await;
+    let uploads = context.uploads();
+    let stripe = context.put(&uploads, "key").await;
+    context.lose_shards_of(3);
+    let Context { term, agenda, roster, .. } = &context;
+    let repairer = Arc::new(Repairer::new(term.clone(), agenda.clone(), roster.clone(), context.labeller(), uploads));
     term.spawn(repairer.clone().run());
     agenda.repairs().add(stripe, RepairRequest::missed_by(NodeId(3)));
-    lower.settle().await;
+    context.settle().await;
 
     assert_eq!(repairer.totals().shards_rebuilt, 1);
-    assert!(lower.network.nodes.lock()[&3].has_shard_of(stripe.upload));
+    assert!(context.network.nodes.lock()[&3].has_shard_of(stripe.upload));
 }

@@ -26,7 +26,7 @@ use super::{
 };
 use crate::{
     Policy,
-    catalog::backend::Store,
+    catalog::backend::CatalogService,
     error::{Error, Result},
     leader::Leader,
     service::Office,
@@ -70,7 +70,7 @@ pub fn policy(code: Code) -> Policy {
 
 impl World {
     /// Starts a coordinator on `store`, or on the simulated disk.
-    pub fn start(policy: Policy, dice: Dice, store: Option<Box<dyn Store>>) -> Self {
+    pub fn start(policy: Policy, dice: Dice, store: Option<Box<dyn CatalogService>>) -> Self {
         let network = Network::new(&dice);
         let store = store.unwrap_or_else(|| Box::new(network.disk.clone()));
         let clock = Arc::new(Mutex::new(Clock::starting_at(1_700_000_000_000)));

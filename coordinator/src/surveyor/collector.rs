@@ -9,9 +9,9 @@ use regrow_proto::{
     v1::{DiscardRequest, discard_request::Shard},
 };
 
-use super::Lower;
+use super::Context;
 use crate::{
-    agenda::Patience,
+    agenda::SlowNodes,
     catalog::{
         Batch, keys,
         records::{UploadRecord, Version},
@@ -26,7 +26,7 @@ const BATCH: usize = 256;
 
 /// Gathers deletions into batches.
 pub(super) struct Collector<'a> {
-    lower: &'a Lower,
+    context: &'a Context,
     uploads: Vec<UploadId>,
     removals: Batch,
     orders: BTreeMap<NodeId, DiscardRequest>,
@@ -55,9 +55,9 @@ pub(super) struct Flushed {
 }
 
 impl<'a> Collector<'a> {
-    pub fn new(lower: &'a Lower) -> Self {
+    pub fn new(context: &'a Context) -> Self {
         Self {
-            lower,
+            context,
             uploads: Vec::new(),
             removals: Batch::default(),
             orders: BTreeMap::new(),
@@ -84,7 +84,7 @@ impl<'a> Collector<'a> {
         nodes: impl IntoIterator<Item = NodeId>,
         reach: Reach,
     ) {
-        let needs_stubs = upload.was_an_object_in_copies() || awaits_horizon(self.lower, upload);
+        let needs_stubs = upload.was_an_object_in_copies() || awaits_horizon(self.context, upload);
         for node in nodes {
             let order = self.orders.entry(node).or_default();
             if !needs_stubs {
@@ -124,7 +124,7 @@ impl<'a> Collector<'a> {
     }
 
     pub async fn flush(&mut self) -> Result<Flushed> {
-        let Lower { term, roster, uploads, .. } = self.lower;
+        let Context { term, roster, uploads, .. } = self.context;
         let view = roster.view();
         roster.check_trusted()?;
         if !self.removals.is_empty() {
@@ -137,7 +137,7 @@ impl<'a> Collector<'a> {
             match collection {
                 // An abandoned upload may have shards anywhere, and a committed one copies.
                 Ok(Collection::Done(upload)) => {
-                    let reach = Reach::of(self.lower, id, &upload, |member| view.is_up(member.id()));
+                    let reach = Reach::of(self.context, id, &upload, |member| view.is_up(member.id()));
                     self.discard_upload(id, &upload, view.up().map(Member::id), reach);
                 }
                 Ok(Collection::Postponed { due_ms }) => postponements.push(due_ms),
@@ -152,7 +152,7 @@ impl<'a> Collector<'a> {
 
     /// Says whether all the nodes have answered.
     async fn send_orders(&mut self, view: &View) -> Result<bool> {
-        let Lower { roster, uploads, .. } = self.lower;
+        let Context { roster, uploads, .. } = self.context;
         self.ordered = 0;
         let orders = mem::take(&mut self.orders);
         let final_orders = mem::take(&mut self.final_orders);
@@ -169,16 +169,16 @@ impl<'a> Collector<'a> {
             let stamp = roster.begin_discard(&ids, orders.keys().copied());
             debts.extend(ids.into_iter().map(|upload| Debt { upload, stamp }));
         }
-        Ok(send_all(self.lower, view, orders, &debts).await && send_all(self.lower, view, final_orders, &[]).await)
+        Ok(send_all(self.context, view, orders, &debts).await && send_all(self.context, view, final_orders, &[]).await)
     }
 }
 
 /// Says whether all the nodes have answered. Each that has, has settled these debts.
-async fn send_all(lower: &Lower, view: &View, orders: BTreeMap<NodeId, DiscardRequest>, debts: &[Debt]) -> bool {
+async fn send_all(context: &Context, view: &View, orders: BTreeMap<NodeId, DiscardRequest>, debts: &[Debt]) -> bool {
     let send_and_settle = async |(node, order): (NodeId, DiscardRequest)| {
-        let has_answered = send(lower, view, node, order).await;
+        let has_answered = send(context, view, node, order).await;
         if has_answered {
-            let mut deletions = lower.roster.deletions();
+            let mut deletions = context.roster.deletions();
             debts.iter().for_each(|&debt| deletions.settle(node, debt));
         }
         has_answered
@@ -188,13 +188,13 @@ async fn send_all(lower: &Lower, view: &View, orders: BTreeMap<NodeId, DiscardRe
 }
 
 /// Says whether the node has answered.
-async fn send(lower: &Lower, view: &View, node: NodeId, order: DiscardRequest) -> bool {
-    let Lower { term, roster, .. } = lower;
+async fn send(context: &Context, view: &View, node: NodeId, order: DiscardRequest) -> bool {
+    let Context { term, roster, .. } = context;
     let deletion_marks = Some(roster.deletions().common_marks());
     let request = DiscardRequest { node: node.0, term: term.number(), deletion_marks, ..order };
     let call = term.fleet().discard(view.url(node), RequestId::random(), request);
     // One node that lags must not hold up the deletions on all the others. It is told again later.
-    let answer = roster.ask(node, || Patience::Short, call).await;
+    let answer = roster.ask(node, || SlowNodes::Skip, call).await;
     if let Err(status) = &answer {
         tracing::warn!(node = view.name(node), cause = describe(status), "garbage stays on a node for now");
     }
@@ -202,13 +202,14 @@ async fn send(lower: &Lower, view: &View, node: NodeId, order: DiscardRequest) -
 }
 
 /// Whether an upload's retired labels are all that would show a recovery that some node has missed its deletion.
-pub(super) fn awaits_horizon(lower: &Lower, upload: &UploadRecord) -> bool {
-    upload.retired.is_some_and(|retired| retired > lower.roster.deletions().horizon()) && is_remembered(lower, upload)
+pub(super) fn awaits_horizon(context: &Context, upload: &UploadRecord) -> bool {
+    upload.retired.is_some_and(|retired| retired > context.roster.deletions().horizon())
+        && is_remembered(context, upload)
 }
 
 /// Whether `remember_deletions` has yet to run out for a collected upload.
-fn is_remembered(lower: &Lower, upload: &UploadRecord) -> bool {
-    let term = &lower.term;
+fn is_remembered(context: &Context, upload: &UploadRecord) -> bool {
+    let term = &context.term;
     term.when_elapsed_ms(upload.used_ms, term.policy().remember_deletions) > term.now_ms()
 }
 
@@ -223,9 +224,9 @@ pub(super) enum Reach {
 }
 
 impl Reach {
-    pub fn of(lower: &Lower, id: UploadId, upload: &UploadRecord, is_in_reach: impl Fn(&Member) -> bool) -> Self {
-        let Lower { term, roster, .. } = lower;
-        let has_waited_enough = !is_remembered(lower, upload);
+    pub fn of(context: &Context, id: UploadId, upload: &UploadRecord, is_in_reach: impl Fn(&Member) -> bool) -> Self {
+        let Context { term, roster, .. } = context;
+        let has_waited_enough = !is_remembered(context, upload);
         let is_owed = |member: &Member| {
             let was_lost_before = member.record.lost_at.is_some_and(|lost_at| lost_at.upload_id() < id);
             !member.record.lost || (!was_lost_before && !has_waited_enough)
@@ -233,7 +234,7 @@ impl Reach {
         let misses_a_member = roster.view().members().any(|member| !is_in_reach(member) && is_owed(member));
         // A catalog that was recovered does not know of the nodes that have been away ever since.
         let may_miss_a_stranger = upload.was_an_object_in_copies() && term.may_have_lost(id) && !has_waited_enough;
-        if misses_a_member || may_miss_a_stranger || awaits_horizon(lower, upload) {
+        if misses_a_member || may_miss_a_stranger || awaits_horizon(context, upload) {
             Self::Partial
         } else {
             Self::AllHolders

@@ -12,7 +12,7 @@ use regrow_proto::{
     v1::{self, ExpiryRule, SettingKind, Summary},
 };
 
-use super::Lower;
+use super::Context;
 use crate::{
     catalog::{
         backend::Key,
@@ -28,7 +28,7 @@ const LONGEST_REST_MS: u64 = 3_600_000;
 const REST_MS_A_RECORD: u64 = 10;
 
 pub(super) struct Expiry {
-    lower: Lower,
+    context: Context,
     /// The buckets that have a lifecycle, by name.
     schedule: BTreeMap<String, NextPass>,
     /// What `Buckets::changes` was when the schedule was made.
@@ -43,7 +43,7 @@ struct NextPass {
 }
 
 struct Pass<'a> {
-    lower: &'a Lower,
+    context: &'a Context,
     lifecycle: Lifecycle,
     records_read: u64,
     objects_expired: u64,
@@ -51,20 +51,20 @@ struct Pass<'a> {
 }
 
 impl Expiry {
-    pub fn new(lower: Lower) -> Self {
-        Self { lower, schedule: BTreeMap::new(), scheduled_at_change: None }
+    pub fn new(context: Context) -> Self {
+        Self { context, schedule: BTreeMap::new(), scheduled_at_change: None }
     }
 
     pub async fn run(mut self) {
-        let term = self.lower.term.clone();
+        let term = self.context.term.clone();
         loop {
             tokio::time::sleep(term.policy().heartbeat_interval()).await;
-            if !may_expire(&self.lower) {
+            if !may_expire(&self.context) {
                 continue;
             }
             self.update_schedule().await;
             for (bucket, next) in self.schedule.iter_mut().filter(|(_, next)| next.due_ms <= term.now_ms()) {
-                let records_read = pass_over(&self.lower, bucket).await.unwrap_or_else(|error| {
+                let records_read = pass_over(&self.context, bucket).await.unwrap_or_else(|error| {
                     if !term.has_ended() {
                         tracing::warn!(bucket, %error, "cannot carry out a lifecycle for now");
                     }
@@ -77,8 +77,8 @@ impl Expiry {
     }
 
     async fn update_schedule(&mut self) {
-        let buckets = self.lower.buckets.pin().await;
-        let change = Some(self.lower.buckets.changes());
+        let buckets = self.context.buckets.pin().await;
+        let change = Some(self.context.buckets.changes());
         if self.scheduled_at_change == change {
             return;
         }
@@ -87,7 +87,7 @@ impl Expiry {
             let Some(stamp) = bucket.setting_stamp(SettingKind::Lifecycle) else { continue };
             let unchanged = self.schedule.remove(&bucket.name).filter(|next| next.stamp == stamp);
             if unchanged.is_none() {
-                report_rules_out_of_force(&self.lower, bucket).await;
+                report_rules_out_of_force(&self.context, bucket).await;
             }
             schedule.insert(bucket.name.clone(), unchanged.unwrap_or(NextPass { stamp, due_ms: 0 }));
         }
@@ -96,10 +96,10 @@ impl Expiry {
     }
 }
 
-async fn report_rules_out_of_force(lower: &Lower, bucket: &BucketRecord) {
+async fn report_rules_out_of_force(context: &Context, bucket: &BucketRecord) {
     // If the rules cannot be read, the pass says so.
-    for id in lower.buckets.rules_with_empty_and(bucket).await.unwrap_or_default() {
-        lower.agenda.tell_operator(format!(
+    for id in context.buckets.rules_with_empty_and(bucket).await.unwrap_or_default() {
+        context.agenda.tell_operator(format!(
             "lifecycle rule {id:?} of bucket {:?} is disabled, as its And is empty and would take every object: put \
              the lifecycle again with the filter that was meant",
             bucket.name
@@ -108,17 +108,17 @@ async fn report_rules_out_of_force(lower: &Lower, bucket: &BucketRecord) {
 }
 
 /// A catalog that may be an old copy may have rules and tags that have been changed since.
-fn may_expire(lower: &Lower) -> bool {
-    lower.roster.check_ready().is_ok() && lower.roster.may_delete() && lower.term.calendar().allows_expiry()
+fn may_expire(context: &Context) -> bool {
+    context.roster.check_ready().is_ok() && context.roster.may_delete() && context.term.calendar().allows_expiry()
 }
 
 /// Returns how many records it has read.
-async fn pass_over(lower: &Lower, name: &str) -> Result<u64> {
-    let Ok(bucket) = lower.buckets.get(name).await else { return Ok(0) };
-    let setting = lower.buckets.setting_of(&bucket, SettingKind::Lifecycle).await?;
+async fn pass_over(context: &Context, name: &str) -> Result<u64> {
+    let Ok(bucket) = context.buckets.get(name).await else { return Ok(0) };
+    let setting = context.buckets.setting_of(&bucket, SettingKind::Lifecycle).await?;
     let Some((stamp, setting)) = bucket.setting_stamp(SettingKind::Lifecycle).zip(setting) else { return Ok(0) };
     let lifecycle = Lifecycle { bucket: bucket.name, stamp, rules: setting.rules };
-    let mut pass = Pass { lower, lifecycle, records_read: 0, objects_expired: 0, uploads_aborted: 0 };
+    let mut pass = Pass { context, lifecycle, records_read: 0, objects_expired: 0, uploads_aborted: 0 };
     for prefix in pass.prefixes_of(|rule| rule.expiry.is_some()) {
         pass.expire_under(&prefix).await?;
     }
@@ -143,15 +143,15 @@ impl Pass<'_> {
     }
 
     async fn may_go_on(&self) -> bool {
-        may_expire(self.lower) && self.lifecycle.is_in_force(&self.lower.buckets.pin().await)
+        may_expire(self.context) && self.lifecycle.is_in_force(&self.context.buckets.pin().await)
     }
 
     async fn expire_under(&mut self, prefix: &str) -> Result<()> {
-        let lower = self.lower;
-        let mut scan = lower.catalog().scan(keys::under(&keys::object(&self.lifecycle.bucket, prefix)));
+        let context = self.context;
+        let mut scan = context.catalog().scan(keys::under(&keys::object(&self.lifecycle.bucket, prefix)));
         loop {
             let page = scan.next_page().await?;
-            let _working = lower.term.enter_background_work().await;
+            let _working = context.term.enter_background_work().await;
             if page.is_empty() || !self.may_go_on().await {
                 return Ok(());
             }
@@ -178,25 +178,25 @@ impl Pass<'_> {
             let candidate = Candidate { key, size: summary.size(), modified_ms };
             self.lifecycle.rules.iter().filter_map(|rule| rule.expires_ms_if_tagged(candidate)).min()
         };
-        let may_be_due = self.lower.term.calendar().has_expired(summary.modified_ms, expires_ms);
-        if may_be_due { self.lower.uploads.expire(&self.lifecycle, key).await } else { Ok(false) }
+        let may_be_due = self.context.term.calendar().has_expired(summary.modified_ms, expires_ms);
+        if may_be_due { self.context.uploads.expire(&self.lifecycle, key).await } else { Ok(false) }
     }
 
     async fn abort_under(&mut self, prefix: &str) -> Result<()> {
-        let lower = self.lower;
-        let mut scan = lower.catalog().scan(keys::under(&keys::open_uploads(&self.lifecycle.bucket, prefix)));
+        let context = self.context;
+        let mut scan = context.catalog().scan(keys::under(&keys::open_uploads(&self.lifecycle.bucket, prefix)));
         while let Some(v1::OpenUpload { key, upload, created_ms }) = scan.next().await? {
             self.records_read += 1;
             let aborts_ms =
                 |begun_ms| self.lifecycle.rules.iter().filter_map(|rule| rule.aborts_ms(&key, begun_ms)).min();
-            if !lower.term.calendar().has_expired(created_ms, aborts_ms) {
+            if !context.term.calendar().has_expired(created_ms, aborts_ms) {
                 continue;
             }
-            let _working = lower.term.enter_background_work().await;
+            let _working = context.term.enter_background_work().await;
             if !self.may_go_on().await {
                 break;
             }
-            match lower.uploads.abort(v1::UploadName { bucket: self.lifecycle.bucket.clone(), key, upload }).await {
+            match context.uploads.abort(v1::UploadName { bucket: self.lifecycle.bucket.clone(), key, upload }).await {
                 Ok(_) => self.uploads_aborted += 1,
                 Err(Error::NoSuchUpload) => {}
                 Err(error) => return Err(error),

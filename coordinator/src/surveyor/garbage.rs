@@ -6,7 +6,7 @@ use futures::future::join_all;
 use regrow_proto::id::UploadId;
 
 use super::{
-    Lower,
+    Context,
     audit::{self, Auditor},
     collector::{Collector, Reach, awaits_horizon},
 };
@@ -23,7 +23,7 @@ use crate::{
 const PAGE: usize = 256;
 
 pub(super) struct Garbage {
-    lower: Lower,
+    context: Context,
     auditor: Arc<Auditor>,
     /// The collected uploads up to this one that are still queued wait for a lost node. They are left to the audit.
     last_collected: Option<Queued>,
@@ -32,16 +32,16 @@ pub(super) struct Garbage {
 }
 
 impl Garbage {
-    pub fn new(lower: Lower, auditor: Arc<Auditor>) -> Self {
-        Self { lower, auditor, last_collected: None, next_round_ms: 0 }
+    pub fn new(context: Context, auditor: Arc<Auditor>) -> Self {
+        Self { context, auditor, last_collected: None, next_round_ms: 0 }
     }
 
     pub async fn run(mut self) {
-        let term = self.lower.term.clone();
+        let term = self.context.term.clone();
         loop {
             // What joins a queue from now on is not due before this.
             self.next_round_ms = term.now_ms() + ms(term.policy().grace);
-            if !self.lower.index().is_complete() {
+            if !self.context.index().is_complete() {
                 self.last_collected = None;
                 self.come_back_soon();
             }
@@ -68,29 +68,29 @@ impl Garbage {
     }
 
     fn may_work_on(&self, queue: Queue) -> bool {
-        if self.lower.roster.check_ready().is_err() || !self.lower.roster.may_delete() {
+        if self.context.roster.check_ready().is_err() || !self.context.roster.may_delete() {
             return false;
         }
-        let audits = self.auditor.standing();
+        let audits = self.auditor.status();
         match queue {
             // Only an audit can tell an abandoned upload from an object whose commit the catalog has lost.
             Queue::Open | Queue::OpenInParts => !audits.in_doubt,
             // An audit would take the shards in the inventories that it has read for unclaimed. It forgets uploads itself.
-            Queue::Collected => !audits.is_running && !self.lower.roster.view().has_suspects(),
+            Queue::Collected => !audits.is_running && !self.context.roster.view().has_suspects(),
             _ => true,
         }
     }
 
     fn due_ms(&self, queued: &Queued) -> u64 {
         match queued.queue {
-            Queue::OpenInParts => self.lower.uploads.may_expire_ms(queued.rank),
-            _ => self.lower.uploads.grace_ends_ms(queued.rank),
+            Queue::OpenInParts => self.context.uploads.may_expire_ms(queued.rank),
+            _ => self.context.uploads.grace_ends_ms(queued.rank),
         }
     }
 
     /// Deals with the uploads of a queue that are due.
     async fn work_off(&mut self, queue: Queue) -> Result<()> {
-        let term = self.lower.term.clone();
+        let term = self.context.term.clone();
         let mut last = if queue == Queue::Collected { self.last_collected } else { None };
         // Most rounds find nothing due, and each upload with parts left out takes long.
         let mut limit = 1;
@@ -100,7 +100,7 @@ impl Garbage {
                 self.come_back_soon();
                 return Ok(());
             }
-            let mut page = self.lower.index().queued(queue, last, limit).await?;
+            let mut page = self.context.index().queued(queue, last, limit).await?;
             let due = page.partition_point(|queued| self.due_ms(queued) <= term.now_ms());
             if let Some(next) = page.get(due) {
                 self.come_back_by(self.due_ms(next));
@@ -126,7 +126,7 @@ impl Garbage {
     }
 
     async fn collect(&mut self, due: &[Queued]) -> Result<()> {
-        let mut collector = Collector::new(&self.lower);
+        let mut collector = Collector::new(&self.context);
         for queued in due {
             collector.collect(queued.upload);
         }
@@ -139,18 +139,18 @@ impl Garbage {
     /// Removes the records of collected uploads. First every node is told to delete them once more, for the sake
     /// of nodes that were away, and of writes that were still on their way. Returns false if it is too early.
     async fn forget(&mut self, due: &[Queued]) -> Result<bool> {
-        let view = self.lower.roster.view();
+        let view = self.context.roster.view();
         let reads = join_all(due.iter().map(|queued| self.finish_collecting(queued.upload)).collect::<Vec<_>>()).await;
-        if reads.iter().flatten().flatten().any(|upload| awaits_horizon(&self.lower, upload)) {
+        if reads.iter().flatten().flatten().any(|upload| awaits_horizon(&self.context, upload)) {
             return Ok(false);
         }
-        let mut collector = Collector::new(&self.lower);
+        let mut collector = Collector::new(&self.context);
         let mut forgettable = Vec::new();
         for (queued, read) in due.iter().zip(reads) {
             let id = queued.upload;
             match read {
                 Ok(Some(upload)) => {
-                    let reach = Reach::of(&self.lower, id, &upload, |member| view.is_up(member.id()));
+                    let reach = Reach::of(&self.context, id, &upload, |member| view.is_up(member.id()));
                     collector.discard_upload(id, &upload, view.up().map(|member| member.id()), reach);
                     if reach == Reach::AllHolders {
                         forgettable.push(id);
@@ -179,17 +179,17 @@ impl Garbage {
     /// Returns the record of an upload if that says that it is collected. A crash may have left some of its stripes.
     async fn finish_collecting(&self, id: UploadId) -> Result<Option<UploadRecord>> {
         let upload =
-            self.lower.catalog().upload_to_change(id).await?.filter(|upload| upload.state() == State::Collected);
+            self.context.catalog().upload_to_change(id).await?.filter(|upload| upload.state() == State::Collected);
         if let Some(upload) = &upload {
-            self.lower.uploads.clear_remains(id, upload).await?;
+            self.context.uploads.clear_remains(id, upload).await?;
         }
         Ok(upload)
     }
 
     /// Only the inventories know where an attempt at a part has left shards. What a node that is away has, a later audit finds.
     async fn discard_left_out_parts(&mut self, task: Queued) -> Result<()> {
-        audit::cover_one(&self.lower, task.upload).await?;
+        audit::cover_one(&self.context, task.upload).await?;
         self.come_back_soon();
-        self.lower.catalog().write(Batch::removing(task.key())).await
+        self.context.catalog().write(Batch::removing(task.key())).await
     }
 }

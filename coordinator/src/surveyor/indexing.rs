@@ -5,7 +5,7 @@ use std::time::Duration;
 use futures::future::join_all;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::Lower;
+use super::Context;
 use crate::{
     agenda::SurveyReason,
     catalog::{
@@ -25,7 +25,7 @@ const LONGEST_CHECK_REST: Duration = Duration::from_secs(1);
 const TASK_PAUSE: Duration = Duration::from_millis(20);
 
 pub(super) struct Indexer {
-    lower: Lower,
+    context: Context,
     /// Whether the queues of tasks may have any.
     may_have_tasks: bool,
     /// A term begins with a check. After that, they are `audit_every` apart.
@@ -33,21 +33,21 @@ pub(super) struct Indexer {
 }
 
 impl Indexer {
-    pub fn new(lower: Lower) -> Self {
-        Self { lower, may_have_tasks: true, next_check_ms: 0 }
+    pub fn new(context: Context) -> Self {
+        Self { context, may_have_tasks: true, next_check_ms: 0 }
     }
 
     pub async fn run(mut self) {
         loop {
             let pause = self.step().await.unwrap_or_else(|error| {
-                if !self.lower.term.has_ended() {
+                if !self.context.term.has_ended() {
                     tracing::warn!(%error, "cannot work on the catalog's index for now");
                 }
-                self.lower.term.policy().suspect_after
+                self.context.term.policy().suspect_after
             });
             if self.may_have_tasks {
                 sleep(pause).await;
-            } else if timeout(pause, self.lower.index().task_added()).await.is_ok() {
+            } else if timeout(pause, self.context.index().task_added()).await.is_ok() {
                 self.may_have_tasks = true;
                 sleep(TASK_PAUSE).await;
             }
@@ -56,13 +56,13 @@ impl Indexer {
 
     /// Does a little of what is most urgent, and returns how long to rest.
     async fn step(&mut self) -> Result<Duration> {
-        let term = self.lower.term.clone();
+        let term = self.context.term.clone();
         let idle = term.policy().heartbeat_interval();
         let _working = term.enter_background_work().await;
         if term.check_catalog_is_whole().is_err() {
             return Ok(idle);
         }
-        if !self.lower.index().is_complete() {
+        if !self.context.index().is_complete() {
             self.build().await?;
             self.may_have_tasks = true;
             return Ok(Duration::ZERO);
@@ -78,12 +78,12 @@ impl Indexer {
     }
 
     async fn build(&self) -> Result<()> {
-        let Lower { term, agenda, .. } = &self.lower;
-        let index = self.lower.index();
+        let Context { term, agenda, .. } = &self.context;
+        let index = self.context.index();
         if index.coverage().is_abandoned {
             agenda.tell_operator("the catalog's index is being built".into());
             agenda.surveys().ask(SurveyReason::RedundancyChanged);
-            self.lower.catalog().clear(keys::under(keys::INDEX)).await?;
+            self.context.catalog().clear(keys::under(keys::INDEX)).await?;
             index.begin_build(|| term.new_upload_id()).await?;
         }
         index.build_some().await?;
@@ -100,10 +100,10 @@ impl Indexer {
         for (queue, reason) in
             [(Queue::Reshaped, SurveyReason::RedundancyChanged), (Queue::Unwanted, SurveyReason::CountsOutdated)]
         {
-            let tasks = self.lower.index().queued(queue, None, TASKS_AT_ONCE).await?;
+            let tasks = self.context.index().queued(queue, None, TASKS_AT_ONCE).await?;
             let outcomes = join_all(tasks.iter().map(|&task| self.reindex(task)).collect::<Vec<_>>()).await;
             if !tasks.is_empty() {
-                self.lower.agenda.surveys().ask(reason);
+                self.context.agenda.surveys().ask(reason);
             }
             outcomes.into_iter().collect::<Result<()>>()?;
             may_have_more |= tasks.len() == TASKS_AT_ONCE;
@@ -113,7 +113,7 @@ impl Indexer {
 
     /// Brings the entries of an upload's stripes in line with it, and then removes the task.
     async fn reindex(&self, task: Queued) -> Result<()> {
-        let catalog = self.lower.catalog();
+        let catalog = self.context.catalog();
         let mut last = None;
         loop {
             let StripeIds { ids, may_have_more } = catalog.stripes_to_change(task.upload, last).await?;
@@ -127,14 +127,14 @@ impl Indexer {
 
     /// Takes one step of a check, and returns how long to rest.
     async fn check(&mut self) -> Result<Duration> {
-        let Lower { term, agenda, .. } = &self.lower;
+        let Context { term, agenda, .. } = &self.context;
         let begun = Instant::now();
-        let step = self.lower.index().check_some().await?;
+        let step = self.context.index().check_some().await?;
         let rest = (CHECK_REST * begun.elapsed()).min(LONGEST_CHECK_REST);
         match step {
             CheckStep::Unfinished { outdated } if outdated.is_empty() => return Ok(rest),
             CheckStep::Unfinished { outdated } => {
-                self.lower.catalog().write_in_pieces(Batch::reindexing(outdated)).await?;
+                self.context.catalog().write_in_pieces(Batch::reindexing(outdated)).await?;
                 agenda.surveys().ask(SurveyReason::CountsOutdated);
                 return Ok(rest);
             }
@@ -142,7 +142,7 @@ impl Indexer {
             CheckStep::Faulty => {
                 tracing::error!("the catalog's index does not match its records");
                 agenda.tell_operator("the catalog's index did not match its records. No object is affected".into());
-                self.lower.index().abandon().await?;
+                self.context.index().abandon().await?;
             }
         }
         self.next_check_ms = term.now_ms() + ms(term.policy().audit_every);

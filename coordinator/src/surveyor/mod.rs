@@ -38,7 +38,7 @@ const MOST_MS_A_RECORD: u64 = 1;
 
 /// The parts that the surveyor's tasks work with.
 #[derive(Clone)]
-pub(crate) struct Lower {
+pub(crate) struct Context {
     pub term: Arc<Term>,
     pub agenda: Arc<Agenda>,
     pub buckets: Arc<Buckets>,
@@ -47,7 +47,7 @@ pub(crate) struct Lower {
 }
 
 pub(crate) struct Surveyor {
-    lower: Lower,
+    context: Context,
     auditor: Arc<Auditor>,
     census: Arc<Census>,
 }
@@ -68,20 +68,20 @@ pub(crate) struct Findings {
 
 impl Surveyor {
     /// The term's first audit begins at `position`.
-    pub fn new(lower: Lower, position: UploadId) -> Self {
-        let auditor = Arc::new(Auditor::new(lower.clone(), position));
-        let census = Arc::new(Census::new(lower.clone(), auditor.clone()));
-        Self { lower, auditor, census }
+    pub fn new(context: Context, position: UploadId) -> Self {
+        let auditor = Arc::new(Auditor::new(context.clone(), position));
+        let census = Arc::new(Census::new(context.clone(), auditor.clone()));
+        Self { context, auditor, census }
     }
 
     /// Starts the tasks, which end with the term.
     pub fn start(&self) {
-        let term = &self.lower.term;
+        let term = &self.context.term;
         term.spawn(self.auditor.clone().run());
         term.spawn(self.census.clone().run());
-        term.spawn(Garbage::new(self.lower.clone(), self.auditor.clone()).run());
-        term.spawn(Indexer::new(self.lower.clone()).run());
-        term.spawn(Expiry::new(self.lower.clone()).run());
+        term.spawn(Garbage::new(self.context.clone(), self.auditor.clone()).run());
+        term.spawn(Indexer::new(self.context.clone()).run());
+        term.spawn(Expiry::new(self.context.clone()).run());
     }
 
     /// The upload that the audit under way has reached, or else where the next one begins.
@@ -91,9 +91,9 @@ impl Surveyor {
 
     pub fn findings(&self) -> Findings {
         // The census comes last, as the other two ask for one before they call themselves done.
-        let is_indexed = self.lower.index().is_complete();
-        let audit = self.auditor.standing();
-        let census = self.census.standing();
+        let is_indexed = self.context.index().is_complete();
+        let audit = self.auditor.status();
+        let census = self.census.status();
         Findings {
             tally: census.tally,
             report: audit.report,
@@ -104,7 +104,7 @@ impl Surveyor {
     }
 }
 
-impl Lower {
+impl Context {
     fn catalog(&self) -> &Catalog {
         self.term.catalog()
     }

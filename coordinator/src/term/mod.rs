@@ -125,7 +125,7 @@ impl Term {
         };
         if witnessed.is_some_and(|seen| seen.cluster == term.cluster_id() && term.is_shown_outdated_by(seen.mark)) {
             let why = "this catalog is an old copy: it lacks changes that this coordinator has made";
-            term.distrust_catalog(why.into()).await?;
+            term.require_recovery(why.into()).await?;
         }
         let survey_position = UploadId::parse(&clocks.survey_position).unwrap_or(UploadId::FIRST);
         end_on_failure.disarm();
@@ -265,7 +265,7 @@ impl Term {
     /// Whether a node's mark is the first sign that this catalog is an old copy.
     pub fn is_shown_outdated_by(&self, mark: Mark) -> bool {
         let cluster = self.cluster.lock();
-        cluster.distrust.is_empty() && !cluster.knows(mark, self.catalog.mark())
+        cluster.needs_recovery.is_empty() && !cluster.knows(mark, self.catalog.mark())
     }
 
     pub async fn change_cluster(&self, change: impl FnOnce(&mut ClusterRecord)) -> Result<()> {
@@ -278,9 +278,9 @@ impl Term {
     }
 
     /// Records that the catalog cannot be trusted until it is recovered.
-    pub async fn distrust_catalog(&self, why: String) -> Result<()> {
+    pub async fn require_recovery(&self, why: String) -> Result<()> {
         tracing::error!("{why}; run `regrow recover`");
-        self.change_cluster(|cluster| cluster.distrust = why).await
+        self.change_cluster(|cluster| cluster.needs_recovery = why).await
     }
 
     /// Refuses, with what to do about it, while the catalog itself says that it cannot be trusted.
@@ -290,11 +290,11 @@ impl Term {
             let advice = "an import of the catalog has not finished: run `regrow catalog import` again";
             return Err(Error::NeedsRecovery(advice.into()));
         }
-        if !cluster.distrust.is_empty() {
+        if !cluster.needs_recovery.is_empty() {
             return Err(Error::NeedsRecovery(format!(
                 "{}. Nothing has been deleted. Run `regrow recover`, unless the coordinator can be started on an intact, \
                  current catalog",
-                cluster.distrust
+                cluster.needs_recovery
             )));
         }
         Ok(())

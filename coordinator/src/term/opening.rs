@@ -41,14 +41,14 @@ impl Opening {
         let previous_term = cluster.terms.last().map_or(0, |mark| mark.term).max(written.term);
         // An old copy of the catalog must not use a term again. The time of day puts its terms after
         // those that it has missed, and the random bits keep them apart even if the clock was set back.
-        let after_the_last = (previous_term.max(cluster.forgiven_before) >> RANDOM_TERM_BITS) + 1;
+        let after_the_last = (previous_term.max(cluster.ignore_marks_before) >> RANDOM_TERM_BITS) + 1;
         let term = now_ms.min(LATEST_TERM_MS).max(after_the_last) << RANDOM_TERM_BITS
             | rng.random_range(0..1 << RANDOM_TERM_BITS);
         cluster.terms.push(Mark { term, revision: 0 });
         cluster.deletions_stamped_from.get_or_insert(term);
         if cluster.terms.len() > REMEMBERED_TERMS {
             cluster.terms.remove(0);
-            cluster.forgiven_before = cluster.forgiven_before.max(cluster.terms[0].term);
+            cluster.ignore_marks_before = cluster.ignore_marks_before.max(cluster.terms[0].term);
         }
         let stored_clocks = read(lead, keys::CLOCKS).await?;
         // A catalog of format 1 or 2 has no record of the time, but the number of its last term tells a little.

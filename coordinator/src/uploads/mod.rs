@@ -34,7 +34,7 @@ use crate::{
         Catalog, keys,
         records::{State, UploadRecord},
     },
-    decide::placement::Streak,
+    decide::placement::StickyPlacement,
     error::{Error, Result},
     labeller::Labeller,
     roster::Roster,
@@ -48,7 +48,7 @@ pub(crate) struct Uploads {
     roster: Arc<Roster>,
     labeller: Arc<Labeller>,
     /// Places the objects that are stored as whole copies.
-    streak: Mutex<Streak>,
+    sticky_placement: Mutex<StickyPlacement>,
     /// Spares puts and deletions a look at the withheld uploads, where there are none.
     term_has_withheld: tokio::sync::OnceCell<bool>,
 }
@@ -87,7 +87,7 @@ impl Uploads {
             buckets,
             roster,
             labeller,
-            streak: Mutex::default(),
+            sticky_placement: Mutex::default(),
             term_has_withheld: Default::default(),
         }
     }

@@ -18,7 +18,7 @@ use crate::{
         Batch, keys,
         records::{BucketRecord, UploadRecord},
     },
-    decide::{copies::StorageScheme, placement::Lot, view::View},
+    decide::{copies::StorageScheme, placement::PlacementGroup, view::View},
     error::{Error, Result},
     profiles::code_for,
     term::receipts,
@@ -118,8 +118,8 @@ impl Uploads {
         let view = self.roster.view();
         let shard_len = code.geometry(upload.stripe_len as usize).shard_len as u64;
         let successors = view.successors_for(self.catalog().index().totals().groups);
-        let lot = Lot::for_group_of(holders.iter().copied(), successors, &mut *self.term.rng());
-        let chosen = view.choose(holders, avoid, shard_len, lot);
+        let group = PlacementGroup::for_group_of(holders.iter().copied(), successors, &mut *self.term.rng());
+        let chosen = view.choose(holders, avoid, shard_len, group);
         let nodes: Vec<u64> = chosen.iter().map(|node| node.0).collect();
         Ok(v1::Placements { addresses: view.addresses(nodes.clone()), stripes: vec![v1::Placement { nodes }] })
     }
@@ -135,7 +135,7 @@ impl Uploads {
         let rng = &mut *self.term.rng();
         let place = |_| {
             let nodes = if upload.in_copies {
-                self.streak.lock().place(&view, code.n(), avoid, shard_len, rng)
+                self.sticky_placement.lock().place(&view, code.n(), avoid, shard_len, rng)
             } else {
                 view.place(code.n(), avoid, shard_len, rng)
             };

@@ -9,7 +9,7 @@ use s3s::{S3Error, s3_error};
 
 use crate::{
     operations::{Need, Operation},
-    request::{CopySource, Head},
+    request::{CopySource, RequestHead},
     settings::policy::{Policy, PublicRead},
 };
 
@@ -40,7 +40,7 @@ pub enum Power {
 
 /// One thing that a request has to be allowed. A copy has two: one for its source, and one for its destination.
 #[derive(Clone, Copy)]
-pub struct Wish<'a> {
+pub struct AccessRequest<'a> {
     pub bucket: &'a str,
     pub action: Action<'a>,
 }
@@ -63,30 +63,36 @@ pub enum Verdict {
     Denied,
 }
 
-/// `policy` is that of the wish's bucket. It can only allow more, so it need not be fetched unless
-/// the wish is denied without it.
-pub fn decide(caller: &Caller, wish: Wish<'_>, policy: Option<&Policy>) -> Verdict {
-    let is_allowed_by_key = match (caller, wish.action) {
+/// `policy` is that of the request's bucket. It can only allow more, so it need not be fetched unless
+/// the request is denied without it.
+pub fn decide(caller: &Caller, access_request: AccessRequest<'_>, policy: Option<&Policy>) -> Verdict {
+    let is_allowed_by_key = match (caller, access_request.action) {
         (Caller::Anonymous, _) => false,
         (Caller::Key(_), Action::ListBuckets) => true,
-        (Caller::Key(rights), Action::Read(_) | Action::Inspect) => rights.reaches(wish.bucket),
-        (Caller::Key(rights), Action::Write) => rights.reaches(wish.bucket) && rights.power == Power::ReadWrite,
+        (Caller::Key(rights), Action::Read(_) | Action::Inspect) => rights.reaches(access_request.bucket),
+        (Caller::Key(rights), Action::Write) => {
+            rights.reaches(access_request.bucket) && rights.power == Power::ReadWrite
+        }
     };
-    match (wish.action, policy) {
+    match (access_request.action, policy) {
         _ if is_allowed_by_key => Verdict::AllowedByKey,
         (Action::Read(read), Some(policy)) if policy.allows(read) => Verdict::AllowedByPolicy,
         _ => Verdict::Denied,
     }
 }
 
-/// The refusal of a wish. It is the same whether or not the bucket exists.
-pub fn denial(caller: &Caller, wish: Wish<'_>) -> S3Error {
+/// The refusal of a request. It is the same whether or not the bucket exists.
+pub fn denial(caller: &Caller, access_request: AccessRequest<'_>) -> S3Error {
     match caller {
         Caller::Anonymous => {
             s3_error!(AccessDenied, "the request is not signed, and what it asks for is not public or does not exist")
         }
-        Caller::Key(rights) if rights.reaches(wish.bucket) => s3_error!(AccessDenied, "this key is read-only"),
-        Caller::Key(_) => s3_error!(AccessDenied, "this key has no rights on a bucket named {:?}", wish.bucket),
+        Caller::Key(rights) if rights.reaches(access_request.bucket) => {
+            s3_error!(AccessDenied, "this key is read-only")
+        }
+        Caller::Key(_) => {
+            s3_error!(AccessDenied, "this key has no rights on a bucket named {:?}", access_request.bucket)
+        }
     }
 }
 
@@ -107,9 +113,9 @@ impl Rights {
     }
 }
 
-impl<'a> Wish<'a> {
+impl<'a> AccessRequest<'a> {
     /// What a request asks of its own target.
-    pub fn of(operation: &Operation, head: &'a Head) -> Self {
+    pub fn of(operation: &Operation, head: &'a RequestHead) -> Self {
         let action = match operation.need {
             Need::AnyKey => Action::ListBuckets,
             Need::ReadObject => Action::Read(PublicRead::of_object(&head.target.key, head.parameter("versionId"))),

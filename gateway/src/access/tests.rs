@@ -82,9 +82,14 @@ fn every_operation_is_allowed_to_exactly_the_callers_that_may() {
             let in_private = if has_the_right { Verdict::AllowedByKey } else { Verdict::Denied };
             let in_public =
                 if !has_the_right && PUBLIC_READS.contains(&name) { Verdict::AllowedByPolicy } else { in_private };
-            let wish = Wish::of(operation, &head);
-            assert_eq!(decide(&row.caller, wish, None), in_private, "{name} by {:?}", row.caller);
-            assert_eq!(decide(&row.caller, wish, Some(&wide_open)), in_public, "{name} by {:?}, in public", row.caller);
+            let access_request = AccessRequest::of(operation, &head);
+            assert_eq!(decide(&row.caller, access_request, None), in_private, "{name} by {:?}", row.caller);
+            assert_eq!(
+                decide(&row.caller, access_request, Some(&wide_open)),
+                in_public,
+                "{name} by {:?}, in public",
+                row.caller
+            );
         }
     }
 }
@@ -101,7 +106,7 @@ fn the_source_of_a_copy_needs_a_right_of_its_own() {
     for spelling in ["b/k", "/b/k", "%2Fb%2Fk", "b/k?versionId=null", "b/../a/k"] {
         let source = Head::of("PUT", "/a/copy", &[("x-amz-copy-source", spelling)]).copy_source().unwrap();
         for row in rows() {
-            let is_allowed = decide(&row.caller, Wish::to_copy_from(&source), None) != Verdict::Denied;
+            let is_allowed = decide(&row.caller, AccessRequest::to_copy_from(&source), None) != Verdict::Denied;
             assert_eq!(is_allowed, row.reads, "{spelling} by {:?}", row.caller);
         }
     }

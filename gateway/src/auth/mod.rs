@@ -18,7 +18,7 @@ pub use self::{
 use crate::{
     access::Caller,
     checksum::Checksum,
-    request::{Head, too_many_headers},
+    request::{RequestHead, too_many_headers},
 };
 
 const MAX_URL_LIFE_SECONDS: u64 = 7 * 24 * 3600;
@@ -31,7 +31,7 @@ pub struct Authenticated {
 }
 
 /// Checks a request's signature, if it has one. Its headers are then tidy, and include those in its query.
-pub async fn authenticate(head: &mut Head, verifier: &Verifier) -> S3Result<Authenticated> {
+pub async fn authenticate(head: &mut RequestHead, verifier: &Verifier) -> S3Result<Authenticated> {
     let has_header = head.header("authorization").is_some();
     let has_v4_query = head.parameter("X-Amz-Signature").is_some();
     // A CDN may pass on a `Signature` of its own.
@@ -60,7 +60,11 @@ pub async fn authenticate(head: &mut Head, verifier: &Verifier) -> S3Result<Auth
 }
 
 /// Checks a signature, and makes its key that of the request.
-pub async fn verify(signature: CheckSignatureRequest, head: &mut Head, verifier: &Verifier) -> S3Result<Verified> {
+pub async fn verify(
+    signature: CheckSignatureRequest,
+    head: &mut RequestHead,
+    verifier: &Verifier,
+) -> S3Result<Verified> {
     let access_key = signature.access_key.clone();
     let verified = verifier.verify(signature).await?;
     head.requester.access_key = Some(access_key);
@@ -68,7 +72,7 @@ pub async fn verify(signature: CheckSignatureRequest, head: &mut Head, verifier:
 }
 
 /// Presigners move `x-amz-` headers into the query. This moves them back, and returns their names.
-fn lift_parameters(head: &mut Head) -> S3Result<Vec<HeaderName>> {
+fn lift_parameters(head: &mut RequestHead) -> S3Result<Vec<HeaderName>> {
     let mut lifted = Vec::new();
     for (name, value) in &head.parameters {
         if !name.to_ascii_lowercase().starts_with("x-amz-") || v4::PARAMETERS.contains(&name.as_str()) {
@@ -88,7 +92,7 @@ fn lift_parameters(head: &mut Head) -> S3Result<Vec<HeaderName>> {
 
 /// The JavaScript SDK puts the checksum of no bytes into a presigned URL, as it has not seen the body. Any
 /// other checksum in a URL was meant, and is enforced.
-fn drop_checksum_placeholders(head: &mut Head, lifted: &[HeaderName]) {
+fn drop_checksum_placeholders(head: &mut RequestHead, lifted: &[HeaderName]) {
     for name in lifted {
         let is_of_no_bytes =
             head.header(name.as_str()).is_some_and(|value| Checksum::is_of_no_bytes(name.as_str(), value));

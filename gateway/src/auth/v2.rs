@@ -9,11 +9,11 @@ use s3s::{S3Result, s3_error};
 use super::{MAX_CLOCK_SKEW_SECONDS, MAX_URL_LIFE_SECONDS, url_has_expired, url_lasts_too_long};
 use crate::{
     operations,
-    request::{Head, Level, text_of},
+    request::{Level, RequestHead, text_of},
 };
 
 /// What has to be checked of a request. It covers every `x-amz-` header.
-pub fn to_check(head: &Head) -> S3Result<CheckSignatureRequest> {
+pub fn to_check(head: &RequestHead) -> S3Result<CheckSignatureRequest> {
     let expires = head.parameter("Expires").unwrap_or_default();
     check_expiry(expires)?;
     let signature = BASE64_STANDARD.decode(head.parameter("Signature").unwrap_or_default()).unwrap_or_default();
@@ -48,7 +48,7 @@ fn check_expiry(expires: &str) -> S3Result {
 }
 
 /// The ways in which clients write the bucket and the key when they sign.
-fn paths(head: &Head) -> Vec<String> {
+fn paths(head: &RequestHead) -> Vec<String> {
     let bucket = &head.target.bucket;
     match head.target.level() {
         Level::Bucket => vec![format!("/{bucket}/"), format!("/{bucket}")],
@@ -58,7 +58,7 @@ fn paths(head: &Head) -> Vec<String> {
 }
 
 /// All the parameters that choose an operation are among these, so a URL cannot be used for another.
-fn signed_query(head: &Head) -> String {
+fn signed_query(head: &RequestHead) -> String {
     let is_signed =
         |name: &str| name.starts_with("response-") || operations::is_subresource_at(head.target.level(), name);
     let mut signed: Vec<_> = head.parameters.iter().filter(|(name, _)| is_signed(name)).collect();

@@ -9,7 +9,7 @@ use s3s::{S3Result, s3_error};
 use sha2::{Digest, Sha256};
 
 use super::{MAX_CLOCK_SKEW_SECONDS, MAX_URL_LIFE_SECONDS, url_has_expired, url_lasts_too_long};
-use crate::request::{Head, encode_path, text_of};
+use crate::request::{RequestHead, encode_path, text_of};
 
 pub const ALGORITHM: &str = "AWS4-HMAC-SHA256";
 pub const UNSIGNED_PAYLOAD: &str = "UNSIGNED-PAYLOAD";
@@ -62,7 +62,7 @@ impl Credential {
 }
 
 impl Claim {
-    pub fn from_header(head: &Head) -> S3Result<Self> {
+    pub fn from_header(head: &RequestHead) -> S3Result<Self> {
         let Some(fields) = head.header("authorization").and_then(|value| value.strip_prefix(ALGORITHM)) else {
             // s3cmd recognises these words, and then signs again with version 4.
             return Err(s3_error!(
@@ -94,7 +94,7 @@ impl Claim {
         Ok(Self { credential, time, signed_headers, signature: field("Signature")?.into(), is_presigned: false })
     }
 
-    pub fn from_query(head: &Head) -> S3Result<Self> {
+    pub fn from_query(head: &RequestHead) -> S3Result<Self> {
         let wrong = |why: String| s3_error!(AuthorizationQueryParametersError, "{why}");
         let field = |name: &str| head.parameter(name).ok_or_else(|| wrong(format!("the URL lacks {name}")));
         if field("X-Amz-Algorithm")? != ALGORITHM {
@@ -126,7 +126,7 @@ impl Claim {
 
     /// What has to be checked. Clients differ in how they spell a few things when they sign, so there may be
     /// several strings. All of them mean the same request.
-    pub fn to_check(&self, head: &Head) -> CheckSignatureRequest {
+    pub fn to_check(&self, head: &RequestHead) -> CheckSignatureRequest {
         let raw_path = head.uri.path();
         let mut paths = vec![encode_path(&urlencoding::decode(raw_path).unwrap_or(raw_path.into())), raw_path.into()];
         paths.dedup();
@@ -269,7 +269,7 @@ fn covering(headers: &HeaderMap, signed: &str) -> S3Result<Vec<String>> {
 }
 
 /// The specification sorts the values of a parameter that repeats. MinIO's clients leave them in their order.
-fn canonical_queries(head: &Head) -> Vec<String> {
+fn canonical_queries(head: &RequestHead) -> Vec<String> {
     let signed = head.parameters.iter().filter(|(name, _)| name != "X-Amz-Signature");
     let mut by_name: Vec<_> =
         signed.map(|(name, value)| (urlencoding::encode(name), urlencoding::encode(value))).collect();

@@ -12,18 +12,18 @@ use crate::{
     access::{Power, Rights},
     error::Translate,
     keys::Keys,
-    recent::Recent,
+    ttl_cache::TtlCache,
 };
 
 pub struct Verifier {
     own_keys: watch::Receiver<Keys>,
     client: Client,
     /// The signing keys that the coordinator has lent, each of which saves it the calls of the next moments.
-    lent: Recent<Loan, Verified>,
+    lent: TtlCache<SigningKeyId, Verified>,
 }
 
 #[derive(PartialEq, Eq, Hash)]
-struct Loan {
+struct SigningKeyId {
     access_key: String,
     scope: Option<String>,
 }
@@ -37,7 +37,7 @@ pub struct Verified {
 
 impl Verifier {
     pub fn new(own_keys: watch::Receiver<Keys>, client: Client) -> Self {
-        Self { own_keys, client, lent: Recent::default() }
+        Self { own_keys, client, lent: TtlCache::default() }
     }
 
     pub async fn verify(&self, request: CheckSignatureRequest) -> S3Result<Verified> {
@@ -46,7 +46,7 @@ impl Verifier {
                 rights: key.rights.clone(),
                 signing_key: Some(SigningKey::new(&key.secret, request.scope.as_deref())),
             }),
-            None => self.lent.get(&Loan::of(&request)),
+            None => self.lent.get(&SigningKeyId::of(&request)),
         };
         match known {
             Some(known) if known.signing_key.as_ref().is_some_and(|key| key.confirms(&request)) => Ok(known),
@@ -56,7 +56,7 @@ impl Verifier {
     }
 
     async fn ask_coordinator(&self, request: CheckSignatureRequest) -> S3Result<Verified> {
-        let loan = Loan::of(&request);
+        let key_id = SigningKeyId::of(&request);
         let asked = Instant::now();
         let answer = gateway::check_signature(&self.client, request).await.s3()?;
         let key = match answer.key {
@@ -68,13 +68,13 @@ impl Verifier {
         let signing_key = (!answer.signing_key.is_empty()).then_some(SigningKey::V4(answer.signing_key));
         let verified = Verified { rights: Arc::new(Rights::in_buckets(key.buckets, power)), signing_key };
         if verified.signing_key.is_some() {
-            self.lent.insert(loan, asked, verified.clone());
+            self.lent.insert(key_id, asked, verified.clone());
         }
         Ok(verified)
     }
 }
 
-impl Loan {
+impl SigningKeyId {
     fn of(request: &CheckSignatureRequest) -> Self {
         Self { access_key: request.access_key.clone(), scope: request.scope.clone() }
     }

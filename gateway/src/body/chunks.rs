@@ -29,7 +29,7 @@ pub fn decode(
     async_stream::try_stream! {
         let mut body = StreamReader::new(Box::pin(frames.map_err(io::Error::other)));
         loop {
-            let head = parse_head(&read_line(&mut body).await?)?;
+            let head = parse_header(&read_line(&mut body).await?)?;
             let mut hasher = Sha256::new();
             let mut left = head.len;
             while left > 0 {
@@ -56,17 +56,17 @@ pub fn decode(
 }
 
 /// A chunk's first line.
-struct Head {
+struct ChunkHeader {
     len: u64,
     /// Empty if it has none.
     signature: String,
 }
 
-fn parse_head(line: &str) -> S3Result<Head> {
+fn parse_header(line: &str) -> S3Result<ChunkHeader> {
     let mut fields = line.split(';').map(str::trim);
     let len = u64::from_str_radix(fields.next().unwrap_or_default(), 16).map_err(|_| malformed())?;
     let signature = fields.find_map(|field| field.strip_prefix("chunk-signature=")).unwrap_or_default();
-    Ok(Head { len, signature: signature.into() })
+    Ok(ChunkHeader { len, signature: signature.into() })
 }
 
 /// SDKs differ in their line ends here, and in the empty lines that they add.

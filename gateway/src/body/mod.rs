@@ -25,7 +25,7 @@ use crate::{
     },
     checksum::{Claims, Hasher},
     error::payload_mismatch,
-    request::Head,
+    request::RequestHead,
 };
 
 const DECODED_LEN_HEADER: &str = "x-amz-decoded-content-length";
@@ -51,7 +51,12 @@ pub enum Length {
 }
 
 impl Payload<'static> {
-    pub fn open(head: &Head, body: Body, signer: Option<ChunkSigner>, stall_timeout: Duration) -> S3Result<Self> {
+    pub fn open(
+        head: &RequestHead,
+        body: Body,
+        signer: Option<ChunkSigner>,
+        stall_timeout: Duration,
+    ) -> S3Result<Self> {
         let is_framed = head.version >= Version::HTTP_2 || head.headers.contains_key(TRANSFER_ENCODING);
         let len = match body.size_hint().exact() {
             Some(0) if !is_framed && !head.headers.contains_key("content-length") => Length::Unstated,
@@ -130,7 +135,7 @@ pub fn with_deadline(body: Body, stall_timeout: Duration) -> impl Stream<Item = 
 
 /// The frames of a body that is not in `aws-chunked` encoding. `signed` is its `x-amz-content-sha256`.
 fn plain(
-    head: &Head,
+    head: &RequestHead,
     frames: impl Stream<Item = S3Result<Bytes>> + Send + 'static,
     signed: &str,
 ) -> S3Result<Frames<'static>> {

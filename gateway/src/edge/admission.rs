@@ -6,28 +6,35 @@ use s3s::{S3Result, s3_error};
 
 use super::{Edge, documents::Document, handover};
 use crate::{
-    access::{self, Action, Caller, Verdict, Wish},
+    access::{self, AccessRequest, Action, Caller, Verdict},
     auth::{self, Authenticated},
     body::Payload,
     operations::{self, BodyKind, Handler, Need, screening::screen},
-    request::Head,
+    request::RequestHead,
     settings::policy::PublicRead,
     store::{Admitted, Source},
 };
 
 impl Edge {
-    pub(super) async fn carry_out(&self, mut head: Head, body: Body, name: &mut &'static str) -> S3Result<Response> {
+    pub(super) async fn carry_out(
+        &self,
+        mut head: RequestHead,
+        body: Body,
+        name: &mut &'static str,
+    ) -> S3Result<Response> {
         let Authenticated { caller, chunk_signer } = auth::authenticate(&mut head, &self.verifier).await?;
         let Some(operation) = operations::route(&head) else {
-            self.authorize(&caller, Wish { bucket: &head.target.bucket, action: Action::Write }).await?;
+            self.authorize(&caller, AccessRequest { bucket: &head.target.bucket, action: Action::Write }).await?;
             return Err(s3_error!(NotImplemented, "no operation that is supported has this method, path and query"));
         };
         *name = operation.name;
-        let verdict = self.authorize(&caller, Wish::of(operation, &head)).await?;
+        let verdict = self.authorize(&caller, AccessRequest::of(operation, &head)).await?;
         self.drop_redundant_acl(&mut head).await?;
         screen(operation, &head)?;
         let source = match operation.is_copy().then(|| head.copy_source()).transpose()? {
-            Some(name) => Some(Source { verdict: self.authorize(&caller, Wish::to_copy_from(&name)).await?, name }),
+            Some(name) => {
+                Some(Source { verdict: self.authorize(&caller, AccessRequest::to_copy_from(&name)).await?, name })
+            }
             None => None,
         };
         let is_public_read = verdict == Verdict::AllowedByPolicy && operation.need == Need::ReadObject;
@@ -56,7 +63,7 @@ impl Edge {
         if let Some(bucket) = public_bucket.filter(|_| response.status() == StatusCode::NOT_FOUND) {
             self.authorize(
                 &caller,
-                Wish { bucket: &bucket, action: Action::Read(PublicRead::Listing { prefix: None }) },
+                AccessRequest { bucket: &bucket, action: Action::Read(PublicRead::Listing { prefix: None }) },
             )
             .await?;
         }
@@ -64,25 +71,26 @@ impl Edge {
     }
 
     /// `public-read` asks for nothing where the bucket's policy lets anyone read the target.
-    pub(super) async fn drop_redundant_acl(&self, head: &mut Head) -> S3Result {
+    pub(super) async fn drop_redundant_acl(&self, head: &mut RequestHead) -> S3Result {
         if head.header("x-amz-acl") == Some("public-read") && self.settings.is_public(&head.target).await? {
             head.headers.remove("x-amz-acl");
         }
         Ok(())
     }
 
-    /// Refuses a wish that is denied, and otherwise says what allows it.
-    pub(super) async fn authorize(&self, caller: &Caller, wish: Wish<'_>) -> S3Result<Verdict> {
-        let mut verdict = access::decide(caller, wish, None);
-        if verdict == Verdict::Denied && matches!(wish.action, Action::Read(_)) {
-            verdict = access::decide(caller, wish, self.settings.policy(wish.bucket).await?.as_deref());
+    /// Refuses a request that is denied, and otherwise says what allows it.
+    pub(super) async fn authorize(&self, caller: &Caller, access_request: AccessRequest<'_>) -> S3Result<Verdict> {
+        let mut verdict = access::decide(caller, access_request, None);
+        if verdict == Verdict::Denied && matches!(access_request.action, Action::Read(_)) {
+            verdict =
+                access::decide(caller, access_request, self.settings.policy(access_request.bucket).await?.as_deref());
         }
-        if verdict == Verdict::Denied { Err(access::denial(caller, wish)) } else { Ok(verdict) }
+        if verdict == Verdict::Denied { Err(access::denial(caller, access_request)) } else { Ok(verdict) }
     }
 }
 
 /// Otherwise anyone could make a link that has a public text file run as a page of this origin.
-fn check_overrides_nothing(head: &Head) -> S3Result {
+fn check_overrides_nothing(head: &RequestHead) -> S3Result {
     match head.parameters.iter().find(|(name, _)| name.starts_with("response-")) {
         Some((name, _)) => {
             Err(s3_error!(InvalidRequest, "{name} needs a request that is signed by a key of this bucket"))

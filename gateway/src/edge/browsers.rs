@@ -13,14 +13,14 @@ use s3s::{S3Result, s3_error};
 
 use super::Edge;
 use crate::{
-    access::{Action, Caller, Wish},
+    access::{AccessRequest, Action, Caller},
     auth,
     body::{Frames, with_deadline},
     checksum::Checksum,
     error::unlisted,
     form::{Fields, Form, FormPolicy, MAX_FIELDS_LEN},
     operations::{POST_OBJECT, screening::screen},
-    request::{Head, Level, Target},
+    request::{Level, RequestHead, Target},
     settings::cors::CrossOrigin,
     xml,
 };
@@ -30,7 +30,7 @@ const VARY: &str = "Origin, Access-Control-Request-Headers, Access-Control-Reque
 
 impl Edge {
     /// The headers that let a page read the answer to a request, be that an error.
-    pub(super) async fn cors_headers(&self, head: &Head) -> HeaderMap {
+    pub(super) async fn cors_headers(&self, head: &RequestHead) -> HeaderMap {
         let mut headers = HeaderMap::new();
         if let Some(origin) = head.header("origin").filter(|_| head.method != Method::OPTIONS) {
             let request = CrossOrigin { origin, method: head.method.as_str(), headers: "" };
@@ -43,7 +43,7 @@ impl Edge {
         headers
     }
 
-    pub(super) async fn preflight(&self, head: &Head) -> S3Result<Response> {
+    pub(super) async fn preflight(&self, head: &RequestHead) -> S3Result<Response> {
         let (Some(origin), Some(method)) = (head.header("origin"), head.header("access-control-request-method")) else {
             let why = "a preflight request needs the headers Origin and Access-Control-Request-Method";
             return Err(unlisted("BadRequest", StatusCode::BAD_REQUEST, why));
@@ -61,14 +61,14 @@ impl Edge {
         }
     }
 
-    async fn allow(&self, head: &Head, request: CrossOrigin<'_>) -> S3Result<Option<HeaderMap>> {
+    async fn allow(&self, head: &RequestHead, request: CrossOrigin<'_>) -> S3Result<Option<HeaderMap>> {
         if head.target.level() == Level::Service {
             return Ok(None);
         }
         Ok(self.settings.cors(&head.target.bucket).await?.and_then(|cors| cors.allow(request)))
     }
 
-    pub(super) async fn post_form(&self, mut head: Head, body: Body) -> S3Result<Response> {
+    pub(super) async fn post_form(&self, mut head: RequestHead, body: Body) -> S3Result<Response> {
         let mut frames = with_deadline(body, self.stall_timeout).boxed();
         let Form { fields, file } = Form::read(head.header("content-type").unwrap_or_default(), &mut frames).await?;
         let caller = match fields.to_check()? {
@@ -76,12 +76,12 @@ impl Edge {
             None => Caller::Anonymous,
         };
         let bucket = &head.target.bucket;
-        self.authorize(&caller, Wish { bucket, action: Action::Write }).await?;
+        self.authorize(&caller, AccessRequest { bucket, action: Action::Write }).await?;
         let policy = FormPolicy::parse(fields.required("policy")?)?;
         let target = Target::new(bucket, fields.required("key")?)?;
         policy.check(bucket, &fields, SystemTime::now())?;
 
-        let mut put = Head { target, ..head };
+        let mut put = RequestHead { target, ..head };
         let location = put.url();
         // The request's own headers and query are not signed, so only the fields count.
         put.headers = fields.to_headers()?;

@@ -7,7 +7,7 @@ use crate::{
     budget::{Budget, Reservation},
     checksum::Claims,
     operations::{BodyKind, Operation},
-    request::Head,
+    request::RequestHead,
     xml,
 };
 
@@ -31,7 +31,12 @@ impl Documents {
         Self(Budget::new(BUDGET_BYTES))
     }
 
-    pub async fn read(&self, operation: &Operation, head: &Head, payload: Payload<'static>) -> S3Result<Document> {
+    pub async fn read(
+        &self,
+        operation: &Operation,
+        head: &RequestHead,
+        payload: Payload<'static>,
+    ) -> S3Result<Document> {
         let (BodyKind::Xml { max_len } | BodyKind::Json { max_len }) = operation.body else {
             return payload.discard(MAX_UNUSED_BODY_LEN).await.map(|()| Document::default());
         };

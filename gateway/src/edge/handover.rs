@@ -17,8 +17,8 @@ use s3s::{
 
 use crate::{
     operations::{Need, Operation},
-    request::{Head, Level},
-    store::{Admitted, Handed, Store},
+    request::{Level, RequestHead},
+    store::{Admitted, Handed, ObjectService},
     xml,
 };
 
@@ -31,7 +31,7 @@ impl NameValidation for AnyName {
     }
 }
 
-pub fn service(store: Store) -> S3Service {
+pub fn service(store: ObjectService) -> S3Service {
     let mut builder = S3ServiceBuilder::new(store);
     builder.set_validation(AnyName);
     builder.build()
@@ -58,7 +58,7 @@ pub async fn call(service: &S3Service, admitted: Admitted) -> S3Result<Response>
     }))
 }
 
-fn path_and_query(operation: &Operation, head: &Head) -> String {
+fn path_and_query(operation: &Operation, head: &RequestHead) -> String {
     let path = match head.target.level() {
         Level::Service => "/".into(),
         Level::Bucket => format!("/{}", head.target.bucket),

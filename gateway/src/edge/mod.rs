@@ -37,9 +37,9 @@ use crate::{
     form,
     hosts::Hosts,
     proxies::TrustedProxies,
-    request::{Head, header},
+    request::{RequestHead, header},
     settings::Settings,
-    store::{Store, Transfers},
+    store::{ObjectService, Transfers},
 };
 
 /// How long a copy may leave its client without a byte.
@@ -51,7 +51,7 @@ struct Edge {
     verifier: Verifier,
     settings: Arc<Settings>,
     documents: Documents,
-    store: Store,
+    store: ObjectService,
     s3: S3Service,
     security: Security,
     metrics: Metrics,
@@ -63,7 +63,7 @@ struct Edge {
 pub fn router(client: Client, hosts: Hosts, config: Config) -> Router {
     let transfers = Arc::new(Transfers::new(config.max_transfers, config.stall_timeout));
     let settings = Arc::new(Settings::new(client.clone()));
-    let store = Store::new(client.clone(), settings.clone(), transfers.clone());
+    let store = ObjectService::new(client.clone(), settings.clone(), transfers.clone());
     Router::new().fallback(answer).with_state(Arc::new(Edge {
         hosts,
         proxies: config.trusted_proxies,
@@ -123,7 +123,7 @@ impl Edge {
         let body = if is_http_1 { body } else { Body::new(LingeringBody(body)) };
         let is_copy = parts.headers.contains_key("x-amz-copy-source");
 
-        let head = Head::new(parts, &self.hosts, &self.proxies, self.scheme);
+        let head = RequestHead::new(parts, &self.hosts, &self.proxies, self.scheme);
         let cors_headers = match &head {
             Ok(head) => self.cors_headers(head).await,
             Err(_) => HeaderMap::new(),
@@ -149,7 +149,7 @@ impl Edge {
     }
 
     /// Sets `operation` to the name for logs and metrics, as soon as that is known.
-    async fn dispatch(&self, head: Head, body: Body, operation: &mut &'static str) -> S3Result<Response> {
+    async fn dispatch(&self, head: RequestHead, body: Body, operation: &mut &'static str) -> S3Result<Response> {
         if head.method == Method::OPTIONS {
             *operation = "Preflight";
             self.preflight(&head).await

@@ -8,7 +8,7 @@ use http::Method;
 
 pub use self::table::{OPERATIONS, POST_OBJECT};
 use self::unset::Unset;
-use crate::request::{Head, Level};
+use crate::request::{Level, RequestHead};
 
 /// Parameters that name something of an object which is not served, or not with every method.
 const OBJECT_SUBRESOURCES: [&str; 7] =
@@ -83,7 +83,7 @@ impl Operation {
         self.parameter_names().any(|understood| understood == name)
     }
 
-    fn is_asked_for(&self, head: &Head) -> bool {
+    fn is_asked_for(&self, head: &RequestHead) -> bool {
         let is_given = |selector: &&str| match selector.split_once('=') {
             Some((name, value)) => head.parameter(name) == Some(value),
             None => head.parameter(selector).is_some(),
@@ -98,7 +98,7 @@ impl Operation {
 }
 
 /// The operation that is asked for, or that is left if the request's subresource is not served.
-pub fn route(head: &Head) -> Option<&'static Operation> {
+pub fn route(head: &RequestHead) -> Option<&'static Operation> {
     OPERATIONS.iter().find(|operation| operation.is_asked_for(head))
 }
 

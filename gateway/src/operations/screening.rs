@@ -6,7 +6,7 @@
 use s3s::{S3Result, s3_error};
 
 use super::{Need, OPERATIONS, Operation, is_subresource_at};
-use crate::{checksum::Algorithm, request::Head, store::OWNER};
+use crate::{checksum::Algorithm, request::RequestHead, store::OWNER};
 
 /// A family of headers that asks for a feature.
 struct Feature {
@@ -54,7 +54,7 @@ const IN_A_WRITE: &[Feature] = &[
     feature("content-range", &[]),
 ];
 
-pub fn screen(operation: &Operation, head: &Head) -> S3Result {
+pub fn screen(operation: &Operation, head: &RequestHead) -> S3Result {
     for (name, value) in &head.parameters {
         if !operation.understands_parameter(name) && !may_ignore_parameter(operation, name, value) {
             // The operation's name would mislead, as a request for an unserved subresource comes to it by default.
@@ -123,7 +123,7 @@ mod tests {
 
     /// The operation that a request comes to, or "refused".
     fn outcome(method: &str, target: &str, headers: &[(&str, &str)]) -> &'static str {
-        let head = Head::of(method, target, headers);
+        let head = RequestHead::of(method, target, headers);
         route(&head).filter(|operation| screen(operation, &head).is_ok()).map_or("refused", |operation| operation.name)
     }
 

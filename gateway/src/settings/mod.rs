@@ -17,13 +17,13 @@ use self::{
 };
 use crate::{
     error::{Translate, translate},
-    recent::Recent,
     request::{Level, Target},
+    ttl_cache::TtlCache,
     xml,
 };
 
 /// By bucket. `None` stands for a setting that is not set, and for a bucket that does not exist.
-type Cache<T> = Recent<String, Option<Arc<T>>>;
+type Cache<T> = TtlCache<String, Option<Arc<T>>>;
 
 pub struct Settings {
     client: Client,

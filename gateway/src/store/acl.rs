@@ -2,12 +2,12 @@
 
 use s3s::{S3Result, dto::*, s3_error};
 
-use super::{Call, OWNER, Store, check_version, owner};
+use super::{Call, OWNER, ObjectService, check_version, owner};
 use crate::request::Target;
 
 const ALL_USERS: &str = "http://acs.amazonaws.com/groups/global/AllUsers";
 
-impl Store {
+impl ObjectService {
     pub(super) async fn bucket_acl(&self, request: Call<GetBucketAclInput>) -> S3Result<GetBucketAclOutput> {
         self.check_exists(&request.admitted.head.target).await?;
         Ok(GetBucketAclOutput { grants: Some(private_grants()), owner: Some(owner()) })

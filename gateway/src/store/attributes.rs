@@ -6,7 +6,7 @@ use s3s::{S3Result, s3_error};
 
 use super::metadata;
 use crate::{
-    request::{self, Head},
+    request::{self, RequestHead},
     settings::tags,
 };
 
@@ -39,7 +39,7 @@ pub fn from_request(headers: &HeaderMap) -> S3Result<Attributes> {
 }
 
 /// The content headers to answer with: the object's, or what a `response-` parameter asks for.
-pub fn content_headers(attributes: &Attributes, head: &Head) -> S3Result<HeaderMap> {
+pub fn content_headers(attributes: &Attributes, head: &RequestHead) -> S3Result<HeaderMap> {
     let mut headers = HeaderMap::new();
     let stored = KEPT.map(|name| (attributes.headers.get(name.as_str()), name));
     for (stored, name) in stored.into_iter().chain([(attributes.content_type.as_ref(), header::CONTENT_TYPE)]) {

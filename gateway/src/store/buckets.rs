@@ -3,9 +3,9 @@
 use regrow_client::Error;
 use s3s::{S3Result, dto::*, s3_error};
 
-use super::{Call, Store, owner};
+use super::{Call, ObjectService, owner};
 use crate::{
-    access::{self, Action, Verdict, Wish},
+    access::{self, AccessRequest, Action, Verdict},
     error::Translate,
     settings::tags::{self, Tags},
     xml,
@@ -15,7 +15,7 @@ use crate::{
 const REGION: &str = "us-east-1";
 const MAX_BUCKETS_PAGE: i32 = 10_000;
 
-impl Store {
+impl ObjectService {
     pub(super) async fn buckets(&self, request: Call<ListBucketsInput>) -> S3Result<ListBucketsOutput> {
         let ListBucketsInput { prefix, continuation_token: after, max_buckets, .. } = request.input;
         let len = match max_buckets {
@@ -26,8 +26,8 @@ impl Store {
         let mut found = self.client.buckets().await.s3()?;
         let caller = request.admitted.caller;
         found.retain(|bucket| {
-            let wish = Wish { bucket: &bucket.name, action: Action::Inspect };
-            let is_callers = access::decide(&caller, wish, None) == Verdict::AllowedByKey;
+            let access_request = AccessRequest { bucket: &bucket.name, action: Action::Inspect };
+            let is_callers = access::decide(&caller, access_request, None) == Verdict::AllowedByKey;
             is_callers
                 && bucket.name.starts_with(prefix.as_deref().unwrap_or_default())
                 && Some(&bucket.name) > after.as_ref()

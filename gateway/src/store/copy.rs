@@ -7,12 +7,12 @@ use regrow_client::{
 };
 use s3s::{S3Result, dto::*, s3_error};
 
-use super::{Admitted, Call, Source, Store, attributes, check_version, conditions, intake::Intake, multipart};
+use super::{Admitted, Call, ObjectService, Source, attributes, check_version, conditions, intake::Intake, multipart};
 use crate::{
     access::Verdict,
     checksum::{Algorithm, Checksum, with_checksum},
     error::Translate,
-    request::{Head, Target},
+    request::{RequestHead, Target},
 };
 
 /// Whether a copy takes something from its source or from the request.
@@ -32,7 +32,7 @@ struct Plan {
     condition: Option<Condition>,
 }
 
-impl Store {
+impl ObjectService {
     pub(super) async fn copy(&self, request: Call<CopyObjectInput>) -> S3Result<CopyObjectOutput> {
         let Call { input, admitted: Admitted { head, source, .. } } = request;
         let plan = Plan {
@@ -74,7 +74,7 @@ impl Store {
     }
 
     /// Moves no bytes, unless they have to be read for another kind of checksum.
-    async fn copy_onto_itself(&self, head: &Head, download: Download, plan: Plan) -> S3Result<ObjectInfo> {
+    async fn copy_onto_itself(&self, head: &RequestHead, download: Download, plan: Plan) -> S3Result<ObjectInfo> {
         let replaces_something = plan.metadata == Directive::Replace || plan.tags == Directive::Replace;
         if !replaces_something && plan.algorithm.is_none() && head.header("x-amz-storage-class").is_none() {
             return Err(s3_error!(
@@ -124,7 +124,7 @@ impl Store {
 }
 
 impl Directive {
-    fn of(head: &Head, name: &str) -> S3Result<Self> {
+    fn of(head: &RequestHead, name: &str) -> S3Result<Self> {
         match head.header(name) {
             None | Some("COPY") => Ok(Self::Copy),
             Some("REPLACE") => Ok(Self::Replace),

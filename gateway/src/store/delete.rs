@@ -4,12 +4,12 @@ use futures::{StreamExt, stream};
 use regrow_client::Condition;
 use s3s::{S3Result, dto::*, s3_error};
 
-use super::{Call, MAX_PAGE, Store, check_version, conditions};
+use super::{Call, MAX_PAGE, ObjectService, check_version, conditions};
 use crate::error::Translate;
 
 const DELETES_IN_FLIGHT: usize = 32;
 
-impl Store {
+impl ObjectService {
     pub(super) async fn delete(&self, request: Call<DeleteObjectInput>) -> S3Result<DeleteObjectOutput> {
         let DeleteObjectInput { bucket, key, version_id, .. } = &request.input;
         check_version(version_id.as_deref())?;

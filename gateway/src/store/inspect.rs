@@ -9,11 +9,11 @@ use regrow_client::{
 use regrow_proto::limits::MAX_OBJECT_TAGS;
 use s3s::{S3Result, dto::*, s3_error, xml::SerializeContent};
 
-use super::{Call, Store, check_version, conditions, page_len, read::not_modified};
+use super::{Call, ObjectService, check_version, conditions, page_len, read::not_modified};
 use crate::{
     checksum::{self, with_checksum},
     error::Translate,
-    request::{Head, Level, Target},
+    request::{Level, RequestHead, Target},
     settings::{
         lifecycle,
         tags::{self, Tags},
@@ -23,7 +23,7 @@ use crate::{
 
 const ATTRIBUTES: [&str; 5] = ["ETag", "Checksum", "ObjectParts", "StorageClass", "ObjectSize"];
 
-impl Store {
+impl ObjectService {
     /// Refuses a request about a bucket or an object that is not there.
     pub async fn check_exists(&self, target: &Target) -> S3Result {
         match target.level() {
@@ -37,7 +37,7 @@ impl Store {
         lifecycle::expiration(&self.settings.expiry_rules(bucket).await.ok()??, object)
     }
 
-    pub async fn object_attributes(&self, head: &Head) -> S3Result<Response> {
+    pub async fn object_attributes(&self, head: &RequestHead) -> S3Result<Response> {
         check_version(head.parameter("versionId"))?;
         let asked: Vec<&str> =
             head.header("x-amz-object-attributes").unwrap_or_default().split(',').map(str::trim).collect();
@@ -85,7 +85,7 @@ impl Store {
         self.replace_tags(&request.admitted.head, Tags::new()).await.map(|()| DeleteObjectTaggingOutput::default())
     }
 
-    async fn replace_tags(&self, head: &Head, tags: Tags) -> S3Result {
+    async fn replace_tags(&self, head: &RequestHead, tags: Tags) -> S3Result {
         check_version(head.parameter("versionId"))?;
         let amendment = Amendment { tags: Some(tags), ..Amendment::default() };
         gateway::amend(&self.client, &head.target.bucket, &head.target.key, amendment).await.s3().map(drop)
@@ -101,7 +101,7 @@ fn checksum_of(object: &ObjectInfo) -> Option<Checksum> {
 }
 
 /// None for an object that was put whole.
-fn parts_of(object: &ObjectInfo, head: &Head) -> S3Result<Option<GetObjectAttributesParts>> {
+fn parts_of(object: &ObjectInfo, head: &RequestHead) -> S3Result<Option<GetObjectAttributesParts>> {
     let number = |name: &str| {
         let number = head.header(name).map(str::parse::<i32>).transpose();
         number.map_err(|_| s3_error!(InvalidArgument, "{name} must be a number"))

@@ -4,7 +4,7 @@ use base64::{Engine, prelude::BASE64_URL_SAFE_NO_PAD as TOKEN};
 use regrow_client::ObjectSummary;
 use s3s::{S3Result, dto::*, s3_error};
 
-use super::{Call, NULL_VERSION, Store, check_version, conditions::in_seconds, owner, page_len};
+use super::{Call, NULL_VERSION, ObjectService, check_version, conditions::in_seconds, owner, page_len};
 use crate::{error::Translate, request::encode_path};
 
 /// What every listing is asked, and how it writes keys in its answer.
@@ -78,7 +78,7 @@ fn entry(object: ObjectSummary, owner: Option<Owner>) -> Object {
     }
 }
 
-impl Store {
+impl ObjectService {
     async fn page(&self, bucket: &str, query: &Query, after: &str) -> S3Result<Listing> {
         if query.len == 0 {
             return self.client.bucket(bucket).await.s3().map(|_| Listing::default());

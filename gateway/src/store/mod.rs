@@ -28,7 +28,7 @@ use crate::{
     access::{Caller, Verdict},
     body::Payload,
     operations::Operation,
-    request::{self, Head},
+    request::{self, RequestHead},
     settings::Settings,
 };
 
@@ -40,7 +40,7 @@ const NULL_VERSION: &str = "null";
 const MAX_PAGE: usize = 1000;
 
 #[derive(Clone)]
-pub struct Store {
+pub struct ObjectService {
     client: Client,
     settings: Arc<Settings>,
     transfers: Arc<Transfers>,
@@ -49,7 +49,7 @@ pub struct Store {
 /// A request that may be carried out.
 pub struct Admitted {
     pub operation: &'static Operation,
-    pub head: Head,
+    pub head: RequestHead,
     pub caller: Caller,
     /// What allows it.
     pub verdict: Verdict,
@@ -77,7 +77,7 @@ struct Call<T> {
     admitted: Admitted,
 }
 
-impl Store {
+impl ObjectService {
     pub fn new(client: Client, settings: Arc<Settings>, transfers: Arc<Transfers>) -> Self {
         Self { client, settings, transfers }
     }
@@ -94,14 +94,14 @@ impl<T> Call<T> {
     }
 }
 
-/// Implements each method of the trait by a method of [`Store`]. One marked `=>` takes the request
+/// Implements each method of the trait by a method of [`ObjectService`]. One marked `=>` takes the request
 /// and gives the output; one marked `->` gives the whole response.
 macro_rules! serve {
     (@respond => $result:expr) => { $result.map(S3Response::new) };
     (@respond -> $result:expr) => { $result };
     ($($operation:ident($input:ident, $output:ident) $kind:tt $method:ident;)*) => {
         #[async_trait::async_trait]
-        impl S3 for Store {
+        impl S3 for ObjectService {
             $(async fn $operation(&self, request: S3Request<$input>) -> S3Result<S3Response<$output>> {
                 serve!(@respond $kind self.$method(Call::new(request, stringify!($input))?).await)
             })*

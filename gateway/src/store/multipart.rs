@@ -8,13 +8,14 @@ use regrow_proto::limits::MAX_PARTS;
 use s3s::{S3ErrorCode, S3Result, dto::*, s3_error};
 
 use super::{
-    Admitted, Call, Store, attributes, conditions, intake::Intake, owner, page_len, ranges, read::checked_part_number,
+    Admitted, Call, ObjectService, attributes, conditions, intake::Intake, owner, page_len, ranges,
+    read::checked_part_number,
 };
 use crate::{
     budget::Requester,
     checksum::{self, Algorithm, Checksum, Scheme, field, with_checksum},
     error::Translate,
-    request::{Head, header},
+    request::{RequestHead, header},
 };
 
 const MIN_PART_LEN: u64 = 5 << 20;
@@ -37,12 +38,12 @@ fn algorithm_dto(scheme: Scheme) -> ChecksumAlgorithm {
     scheme.algorithm.name().to_ascii_uppercase().into()
 }
 
-impl Store {
+impl ObjectService {
     pub(super) async fn start_upload(
         &self,
         request: Call<CreateMultipartUploadInput>,
     ) -> S3Result<CreateMultipartUploadOutput> {
-        let Call { input, admitted: Admitted { head: Head { headers, .. }, .. } } = request;
+        let Call { input, admitted: Admitted { head: RequestHead { headers, .. }, .. } } = request;
         let mut attributes = attributes::from_request(&headers)?;
         let scheme = match (Algorithm::named_by(&headers, ALGORITHM)?, header(&headers, SCOPE)) {
             (Some(algorithm), scope) => Some(Scheme::new(algorithm, scope)?),

@@ -11,7 +11,7 @@ use s3s::{
     s3_error,
 };
 
-use super::{Call, Store, attributes, check_version, conditions, metadata, ranges::ByteRange};
+use super::{Call, ObjectService, attributes, check_version, conditions, metadata, ranges::ByteRange};
 use crate::{
     access::Verdict,
     checksum::{Checksum, with_checksum},
@@ -59,7 +59,7 @@ macro_rules! describe {
     }};
 }
 
-impl Store {
+impl ObjectService {
     pub(super) async fn get(&self, request: Call<GetObjectInput>) -> S3Result<S3Response<GetObjectOutput>> {
         let download = self.client.get(&request.input.bucket, &request.input.key).await.s3()?;
         let (span, mut response) = describe!(GetObjectOutput, self, &request, download.info());

@@ -4,13 +4,13 @@ use http::{HeaderMap, HeaderValue, header::CONTENT_TYPE};
 use regrow_proto::v1::{Setting, SettingKind};
 use s3s::{S3Error, S3ErrorCode, S3Response, S3Result, dto::*, s3_error};
 
-use super::{Call, Store};
+use super::{Call, ObjectService};
 use crate::{
     settings::{cors::Cors, lifecycle, policy::Policy, tags},
     xml,
 };
 
-impl Store {
+impl ObjectService {
     pub(super) async fn policy(
         &self,
         request: Call<GetBucketPolicyInput>,

@@ -5,16 +5,16 @@ use std::ops::RangeInclusive;
 use regrow_client::{ObjectInfo, Put};
 use s3s::{S3Result, dto::*};
 
-use super::{Admitted, Call, Store, attributes, conditions, intake::Intake};
+use super::{Admitted, Call, ObjectService, attributes, conditions, intake::Intake};
 use crate::{
     body::Frames,
     budget::Requester,
     checksum::{Checksum, with_checksum},
     error::Translate,
-    request::Head,
+    request::RequestHead,
 };
 
-impl Store {
+impl ObjectService {
     pub(super) async fn put(&self, request: Call<PutObjectInput>) -> S3Result<PutObjectOutput> {
         let Call { input, admitted: Admitted { head, payload, .. } } = request;
         let intake = Intake::body(payload, &head.headers)?;
@@ -35,7 +35,12 @@ impl Store {
     }
 
     /// Stores the file of a form, if it has one of these sizes. The headers of `head` are made of the form's fields.
-    pub async fn put_form(&self, head: &Head, file: Frames<'_>, sizes: RangeInclusive<u64>) -> S3Result<ObjectInfo> {
+    pub async fn put_form(
+        &self,
+        head: &RequestHead,
+        file: Frames<'_>,
+        sizes: RangeInclusive<u64>,
+    ) -> S3Result<ObjectInfo> {
         let attributes = attributes::from_request(&head.headers)?;
         let put = self.client.put(&head.target.bucket, &head.target.key).attributes(attributes);
         self.publish(&head.requester, put, Intake::file(file, sizes, &head.headers)?).await

@@ -7,7 +7,7 @@ use std::{ops::Range, path::PathBuf};
 
 use regrow_proto::check::crc32;
 
-use super::chunk::{self, CHUNK_LEN, Head};
+use super::chunk::{self, CHUNK_LEN, ChunkHead};
 use crate::{
     failure::ReadFailure,
     file::LazyFile,
@@ -84,7 +84,7 @@ impl BlockReader {
 
     pub fn entry(&mut self, record: &Record) -> Result<Entry, ReadFailure> {
         let head_len = record.chunks.first().copied().unwrap_or(0);
-        let head = Head::read(self.fetch(record.place.offset, head_len as usize)?).ok();
+        let head = ChunkHead::read(self.fetch(record.place.offset, head_len as usize)?).ok();
         let entry = head.and_then(|head| head.entry).filter(|entry| entry.summary.as_ref() == Some(&record.summary));
         entry.ok_or_else(|| ReadFailure::WrongBytes("its entry does not match its checksum".into()))
     }

@@ -16,7 +16,7 @@ pub const PREFIX_LEN: usize = 16;
 const MAX_HEAD_LEN: usize = 1 << 20;
 
 #[derive(Clone, PartialEq, prost::Message)]
-pub(crate) struct Head {
+pub(crate) struct ChunkHead {
     /// Counts the chunks of the volume.
     #[prost(uint64, tag = 1)]
     pub number: u64,
@@ -43,7 +43,7 @@ pub fn stored_len(len: usize) -> usize {
     len + len.div_ceil(BLOCK_LEN) * CRC_LEN
 }
 
-impl Head {
+impl ChunkHead {
     /// Appends the prefix and the head.
     pub fn write(&self, marker: u64, out: &mut Vec<u8>) {
         let head = encode(self);

@@ -10,7 +10,7 @@ use regrow_disk::record::Unreadable;
 
 use super::{
     Name,
-    chunk::{self, Head, PREFIX_LEN},
+    chunk::{self, ChunkHead, PREFIX_LEN},
 };
 use crate::{
     error::Result,
@@ -40,7 +40,7 @@ impl Found {
 }
 
 struct Chunk {
-    head: Head,
+    head: ChunkHead,
     offset: u64,
     blocks_offset: u64,
 }
@@ -114,8 +114,8 @@ impl Scanner {
 
     fn next_chunk(&mut self) -> Result<Option<Chunk>> {
         while let Some(offset) = self.next_marker()? {
-            let len = Head::len_with_prefix(self.bytes_at(offset, PREFIX_LEN)?).unwrap_or(PREFIX_LEN);
-            match Head::read(self.bytes_at(offset, len)?) {
+            let len = ChunkHead::len_with_prefix(self.bytes_at(offset, PREFIX_LEN)?).unwrap_or(PREFIX_LEN);
+            match ChunkHead::read(self.bytes_at(offset, len)?) {
                 Ok(head) => {
                     let blocks_offset = offset + len as u64;
                     self.offset = blocks_offset + u64::from(head.blocks_len);

@@ -20,7 +20,7 @@ use regrow_disk::{database::Database, directory};
 use super::{
     DRAFT, Found, Name, Scanner, Volumes,
     blocks::{self, Salt},
-    chunk::{self, CHUNK_LEN, Head},
+    chunk::{self, CHUNK_LEN, ChunkHead},
 };
 use crate::{Result, record::Entry};
 
@@ -97,8 +97,11 @@ impl Writer {
                 self.insert_value()?;
             }
             let len_before = self.value.len();
-            let head =
-                Head { number: self.chunks, blocks_len: chunk::stored_len(data.len()) as u32, entry: entry.take() };
+            let head = ChunkHead {
+                number: self.chunks,
+                blocks_len: chunk::stored_len(data.len()) as u32,
+                entry: entry.take(),
+            };
             head.write(self.name.marker, &mut self.value);
             if let Some(salt) = salt {
                 blocks::write(salt, start, data, &mut self.value);

@@ -38,7 +38,7 @@ pub use damage::{NEEDLE_LEN, copy_dir, files_under, flip_in_file, open_sled};
 #[cfg(target_os = "linux")]
 pub use image::Image;
 pub use proxy::{Proxies, Proxy, settled, traffic};
-pub use routines::{Store, objects};
+pub use routines::{ShardBodies, objects};
 use tokio::{io::AsyncWriteExt, process::Command};
 
 /// User bytes in a full stripe of the default profile.

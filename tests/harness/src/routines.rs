@@ -12,12 +12,12 @@ const AT_ONCE: usize = 8;
 
 /// Where nodes keep the bodies of shards.
 #[derive(Clone, Copy)]
-pub enum Store {
+pub enum ShardBodies {
     Sled,
     Files,
 }
 
-impl Store {
+impl ShardBodies {
     pub fn nodes(self, count: usize) -> Setup {
         match self {
             Self::Sled => Setup::new(count),
@@ -26,19 +26,19 @@ impl Store {
     }
 }
 
-/// Makes two tests of each function that takes a [`Store`].
+/// Makes two tests of each function that takes a [`ShardBodies`].
 #[macro_export]
 macro_rules! in_both_stores {
     ($($test:ident),* $(,)?) => {$(
         mod $test {
             #[tokio::test]
             async fn in_sled() {
-                super::$test($crate::Store::Sled).await;
+                super::$test($crate::ShardBodies::Sled).await;
             }
 
             #[tokio::test]
             async fn spilled() {
-                super::$test($crate::Store::Files).await;
+                super::$test($crate::ShardBodies::Files).await;
             }
         }
     )*};

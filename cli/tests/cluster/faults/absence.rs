@@ -5,7 +5,7 @@ use regrow_client::Error;
 use regrow_proto::v1::Holding;
 use rustix::process::Signal;
 
-use crate::harness::{CODED, Daemon, Proxies, Proxy, Setup, Store, in_both_stores, objects, until};
+use crate::harness::{CODED, Daemon, Proxies, Proxy, Setup, ShardBodies, in_both_stores, objects, until};
 
 in_both_stores!(
     a_returning_node_brings_no_old_version_back_and_frees_its_stale_shards,
@@ -15,8 +15,8 @@ in_both_stores!(
     nodes_on_each_others_addresses_cause_no_repair_and_no_mix_up,
 );
 
-async fn a_returning_node_brings_no_old_version_back_and_frees_its_stale_shards(store: Store) {
-    let mut cluster = store.nodes(6).with("lost_after", "2s").start().await;
+async fn a_returning_node_brings_no_old_version_back_and_frees_its_stale_shards(bodies: ShardBodies) {
+    let mut cluster = bodies.nodes(6).with("lost_after", "2s").start().await;
     let mut objects = cluster.fill(9).await;
     cluster.nodes[0].stop().await;
     let deleted = objects.split_off(6);
@@ -48,8 +48,8 @@ async fn a_returning_node_brings_no_old_version_back_and_frees_its_stale_shards(
     }
 }
 
-async fn shards_that_a_node_missed_appear_unprompted_and_the_rest_cost_no_repair(store: Store) {
-    let mut cluster = store.nodes(6).start().await;
+async fn shards_that_a_node_missed_appear_unprompted_and_the_rest_cost_no_repair(bodies: ShardBodies) {
+    let mut cluster = bodies.nodes(6).start().await;
     cluster.fill(5).await;
     cluster.until_labelled().await;
     let before = cluster.repair_totals().await;
@@ -73,8 +73,8 @@ async fn shards_that_a_node_missed_appear_unprompted_and_the_rest_cost_no_repair
     cluster.check_without(&missed, &[&[1, 2]]).await;
 }
 
-async fn too_few_nodes_leave_stripes_degraded_until_one_is_added(store: Store) {
-    let mut cluster = store.nodes(5).start().await;
+async fn too_few_nodes_leave_stripes_degraded_until_one_is_added(bodies: ShardBodies) {
+    let mut cluster = bodies.nodes(5).start().await;
     let objects = objects("o", 4, &[CODED]);
     cluster.put_all(&objects).await;
     let status = cluster
@@ -94,8 +94,8 @@ async fn too_few_nodes_leave_stripes_degraded_until_one_is_added(store: Store) {
     cluster.check_without(&objects, &[&[0, 1]]).await;
 }
 
-async fn a_flapping_node_costs_one_repair_and_leaves_no_duplicates(store: Store) {
-    let mut cluster = store.nodes(6).start().await;
+async fn a_flapping_node_costs_one_repair_and_leaves_no_duplicates(bodies: ShardBodies) {
+    let mut cluster = bodies.nodes(6).start().await;
     let objects = cluster.fill_coded(8).await;
     cluster.add_nodes(1, |_, _| ()).await;
     cluster.restart_coordinator(&[("suspect_after", "250ms"), ("lost_after", "400ms"), ("audit_every", "2s")]).await;
@@ -124,8 +124,8 @@ async fn a_flapping_node_costs_one_repair_and_leaves_no_duplicates(store: Store)
     cluster.check_all(&objects).await;
 }
 
-async fn nodes_on_each_others_addresses_cause_no_repair_and_no_mix_up(store: Store) {
-    let mut cluster = store.nodes(7).start().await;
+async fn nodes_on_each_others_addresses_cause_no_repair_and_no_mix_up(bodies: ShardBodies) {
+    let mut cluster = bodies.nodes(7).start().await;
     let objects = cluster.fill(8).await;
     let before = cluster.repair_totals().await;
     let held = cluster.held().await;

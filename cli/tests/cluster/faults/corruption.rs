@@ -1,15 +1,15 @@
 //! Bytes that change on a disk, or on their way.
 
-use crate::harness::{Cluster, STRIPE, Setup, Store, flip_in_file, in_both_stores, objects};
+use crate::harness::{Cluster, STRIPE, Setup, ShardBodies, flip_in_file, in_both_stores, objects};
 
 in_both_stores!(
     a_helper_with_a_flipped_bit_is_named_and_both_shards_are_restored_exactly,
     a_wrong_product_with_a_right_checksum_is_never_stored_and_its_helper_is_named,
 );
 
-async fn a_helper_with_a_flipped_bit_is_named_and_both_shards_are_restored_exactly(store: Store) {
+async fn a_helper_with_a_flipped_bit_is_named_and_both_shards_are_restored_exactly(bodies: ShardBodies) {
     // The object is so small that each shard is one piece, and any product reads the flipped bit.
-    let mut cluster = store.nodes(6).with("suspect_after", "5s").with("copies_up_to", 0).start().await;
+    let mut cluster = bodies.nodes(6).with("suspect_after", "5s").with("copies_up_to", 0).start().await;
     cluster.put("k", 30_000).await;
     cluster.until_tidy().await;
     let (_, damaged) = cluster.shard("k", 0, 1).await;
@@ -23,8 +23,8 @@ async fn a_helper_with_a_flipped_bit_is_named_and_both_shards_are_restored_exact
     cluster.check("k", 30_000).await;
 }
 
-async fn a_wrong_product_with_a_right_checksum_is_never_stored_and_its_helper_is_named(store: Store) {
-    let mut cluster = store.nodes(6).with("suspect_after", "5s").start().await;
+async fn a_wrong_product_with_a_right_checksum_is_never_stored_and_its_helper_is_named(bodies: ShardBodies) {
+    let mut cluster = bodies.nodes(6).with("suspect_after", "5s").start().await;
     cluster.put("k", 300_000).await;
     cluster.until_tidy().await;
     let liar = cluster.holders("k").await[0];

@@ -5,7 +5,7 @@ use std::{process::Stdio, time::Duration};
 use rand::{Rng, SeedableRng, rngs::StdRng};
 use tokio::io::AsyncWriteExt;
 
-use crate::harness::{Cluster, Proxies, STRIPE, Store, data, in_both_stores, objects, seed, until};
+use crate::harness::{Cluster, Proxies, STRIPE, ShardBodies, data, in_both_stores, objects, seed, until};
 
 in_both_stores!(
     a_put_is_all_or_nothing_whoever_is_killed_and_its_leftovers_are_collected,
@@ -56,8 +56,8 @@ async fn interrupted_put(cluster: &mut Cluster, bytes: &[u8], victim: Victim, mo
     put.wait().await.unwrap().success()
 }
 
-async fn a_put_is_all_or_nothing_whoever_is_killed_and_its_leftovers_are_collected(store: Store) {
-    let mut cluster = store.nodes(6).with("suspect_after", "5s").start().await;
+async fn a_put_is_all_or_nothing_whoever_is_killed_and_its_leftovers_are_collected(bodies: ShardBodies) {
+    let mut cluster = bodies.nodes(6).with("suspect_after", "5s").start().await;
     cluster.put("k", 10_000).await;
     let mut old = data("k", 10_000);
     let mut rng = StdRng::seed_from_u64(seed());
@@ -83,8 +83,8 @@ async fn a_put_is_all_or_nothing_whoever_is_killed_and_its_leftovers_are_collect
     assert!(cluster.client.get("b", "k").await.unwrap().bytes().await.unwrap() == old);
 }
 
-async fn a_drain_keeps_its_source_when_the_destination_and_another_node_die(store: Store) {
-    let mut cluster = store.nodes(0).start().await;
+async fn a_drain_keeps_its_source_when_the_destination_and_another_node_die(bodies: ShardBodies) {
+    let mut cluster = bodies.nodes(0).start().await;
     let mut proxies = Proxies::default();
     cluster.add_proxied_nodes(6, &mut proxies).await;
     let objects = objects("o", 4, &[400_000]);

@@ -7,14 +7,14 @@ use regrow_proto::v1::{self, node_client::NodeClient};
 use tonic::transport::Channel;
 
 use crate::harness::{
-    CODED, Image, NEEDLE_LEN, STRIPE, Setup, Store, files_under, flip_in_file, in_both_stores, objects, until,
+    CODED, Image, NEEDLE_LEN, STRIPE, Setup, ShardBodies, files_under, flip_in_file, in_both_stores, objects, until,
 };
 
 in_both_stores!(a_node_whose_writes_fail_is_suspect_and_comes_back_by_itself);
 
 #[tokio::test]
 async fn a_moment_without_file_descriptors_marks_no_shard_as_damaged() {
-    let mut cluster = Store::Files.nodes(6).with("suspect_after", "5s").start().await;
+    let mut cluster = ShardBodies::Files.nodes(6).with("suspect_after", "5s").start().await;
     let objects = objects("o", 3, &[200_000]);
     cluster.put_all(&objects).await;
     let before = cluster.until_tidy().await.repair.unwrap();
@@ -35,7 +35,7 @@ async fn a_moment_without_file_descriptors_marks_no_shard_as_damaged() {
 
 #[tokio::test]
 async fn files_that_are_out_of_reach_for_a_while_count_again_unprompted() {
-    let cluster = Store::Files.nodes(6).start().await;
+    let cluster = ShardBodies::Files.nodes(6).start().await;
     cluster.fill(1).await;
     let rename = |from: &str, to: &str| {
         cluster.nodes[..3].iter().for_each(|node| fs::rename(node.dir.join(from), node.dir.join(to)).unwrap());
@@ -53,7 +53,7 @@ async fn files_that_are_out_of_reach_for_a_while_count_again_unprompted() {
 
 #[tokio::test]
 async fn damaged_shards_that_pass_their_check_again_count_again() {
-    let mut cluster = Store::Files.nodes(6).start().await;
+    let mut cluster = ShardBodies::Files.nodes(6).start().await;
     cluster.fill(1).await;
     let mut intact = Vec::new();
     for index in 0..3 {
@@ -77,7 +77,7 @@ async fn damaged_shards_that_pass_their_check_again_count_again() {
 
 #[tokio::test]
 async fn recovery_checks_damaged_shards_again_before_it_gives_an_object_up() {
-    let mut cluster = Store::Files.nodes(6).with("suspect_after", "4s").start().await;
+    let mut cluster = ShardBodies::Files.nodes(6).with("suspect_after", "4s").start().await;
     cluster.fill(1).await;
     let files: Vec<_> = cluster.nodes[..3].iter().flat_map(|node| files_under(&node.dir.join("spill"))).collect();
     let intact: Vec<_> = files.iter().map(|file| fs::read(file).unwrap()).collect();
@@ -138,7 +138,7 @@ async fn a_node_whose_file_system_is_frozen_is_suspect_until_it_thaws() {
 
 #[tokio::test]
 async fn a_node_whose_reads_hang_is_rebuilt_and_comes_back_by_itself() {
-    let mut cluster = Store::Files.nodes(6).with("lost_after", "4s").start().await;
+    let mut cluster = ShardBodies::Files.nodes(6).with("lost_after", "4s").start().await;
     let objects = objects("o", 4, &[200_000]);
     cluster.put_all(&objects).await;
     cluster.nodes[0].set("disk_timeout", "1s");
@@ -159,8 +159,8 @@ async fn a_node_whose_reads_hang_is_rebuilt_and_comes_back_by_itself() {
     cluster.check_without(&objects, &[&[1, 2]]).await;
 }
 
-async fn a_node_whose_writes_fail_is_suspect_and_comes_back_by_itself(store: Store) {
-    let mut cluster = store.nodes(5).start().await;
+async fn a_node_whose_writes_fail_is_suspect_and_comes_back_by_itself(bodies: ShardBodies) {
+    let mut cluster = bodies.nodes(5).start().await;
     cluster.add_nodes(1, |_, node| node.survive_failing_writes()).await;
     let mut objects = cluster.fill(3).await;
     cluster.nodes[5].fail_writes();
@@ -179,7 +179,7 @@ async fn a_node_whose_writes_fail_is_suspect_and_comes_back_by_itself(store: Sto
 /// After a failed write, sled itself fails some reads until it is opened again.
 #[tokio::test]
 async fn shards_that_cannot_be_read_do_not_keep_a_node_from_reopening_its_store() {
-    let mut cluster = Store::Files.nodes(5).start().await;
+    let mut cluster = ShardBodies::Files.nodes(5).start().await;
     cluster.add_nodes(1, |_, node| node.survive_failing_writes()).await;
     cluster.put_all(&objects("o", 3, &[CODED])).await;
     cluster.until_tidy().await;
@@ -198,7 +198,7 @@ async fn shards_that_cannot_be_read_do_not_keep_a_node_from_reopening_its_store(
 
 #[tokio::test]
 async fn a_node_whose_disk_fails_again_while_it_reopens_its_store_goes_on_trying() {
-    let mut cluster = Store::Sled.nodes(5).start().await;
+    let mut cluster = ShardBodies::Sled.nodes(5).start().await;
     cluster.add_nodes(1, |_, node| node.survive_failing_writes()).await;
     let objects = cluster.fill(3).await;
     cluster.nodes[5].fail_long_writes();
@@ -218,7 +218,7 @@ async fn a_node_whose_disk_fails_again_while_it_reopens_its_store_goes_on_trying
 
 #[tokio::test]
 async fn a_new_node_that_cannot_record_its_cluster_takes_no_shards_and_goes_on_trying() {
-    let mut cluster = Store::Sled.nodes(5).start().await;
+    let mut cluster = ShardBodies::Sled.nodes(5).start().await;
     cluster.coordinator.stop().await;
     cluster.start_nodes(1, |_, _| ()).await;
     let in_the_way = cluster.nodes[5].dir.join("regrow.json.new");
@@ -248,7 +248,7 @@ async fn daemons_raise_their_limit_of_open_files() {
 #[tokio::test]
 async fn readers_that_take_nothing_hold_no_files_and_keep_nobody_out() {
     const STREAMS_IN_THE_BUDGET: usize = 256;
-    let cluster = Store::Files.nodes(2).with("default_profile", "rs:n=2,k=1").start().await;
+    let cluster = ShardBodies::Files.nodes(2).with("default_profile", "rs:n=2,k=1").start().await;
     cluster.put("k", STRIPE / 2).await;
     cluster.until_tidy().await;
     let node = &cluster.nodes[0];

@@ -3,7 +3,7 @@
 
 use futures::TryStreamExt;
 
-use crate::harness::{Setup, Store, files_under, open_sled};
+use crate::harness::{Setup, ShardBodies, files_under, open_sled};
 
 #[tokio::test]
 async fn a_catalog_with_a_hole_deletes_nothing_and_recovery_mends_it() {
@@ -41,7 +41,7 @@ async fn a_catalog_with_a_hole_deletes_nothing_and_recovery_mends_it() {
 
 #[tokio::test]
 async fn a_node_with_a_hole_in_its_index_says_so_and_rebuilds_it_from_its_volumes() {
-    let mut cluster = Store::Sled.nodes(6).with("spill_above", "32KiB").start().await;
+    let mut cluster = ShardBodies::Sled.nodes(6).with("spill_above", "32KiB").start().await;
     let objects = cluster.fill(10).await;
     let rebuilt_before = cluster.repair_totals().await.shards_rebuilt;
     let node = &mut cluster.nodes[0];

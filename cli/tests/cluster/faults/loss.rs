@@ -10,7 +10,7 @@ use std::{
 
 use regrow_client::{Error, reports::ClusterStatus};
 
-use crate::harness::{CODED, Store, data, in_both_stores, objects, until};
+use crate::harness::{CODED, ShardBodies, data, in_both_stores, objects, until};
 
 in_both_stores!(
     healthy_after_a_node_is_replaced_under_writes_means_any_two_more_can_go,
@@ -19,8 +19,8 @@ in_both_stores!(
     fewer_than_d_survivors_reconstruct_once_for_all_missing_shards,
 );
 
-async fn healthy_after_a_node_is_replaced_under_writes_means_any_two_more_can_go(store: Store) {
-    let mut cluster = store.nodes(6).with("lost_after", "2s").start().await;
+async fn healthy_after_a_node_is_replaced_under_writes_means_any_two_more_can_go(bodies: ShardBodies) {
+    let mut cluster = bodies.nodes(6).with("lost_after", "2s").start().await;
     let mut objects = cluster.fill(5).await;
     let client = cluster.client.clone();
     let stop = Arc::new(AtomicBool::new(false));
@@ -49,9 +49,9 @@ async fn healthy_after_a_node_is_replaced_under_writes_means_any_two_more_can_go
     cluster.check_without(&objects, &[&[1, 2], &[3, 4], &[5, 1]]).await;
 }
 
-async fn an_emptied_directory_is_refilled_without_any_read(store: Store) {
+async fn an_emptied_directory_is_refilled_without_any_read(bodies: ShardBodies) {
     // Even the shards of an empty object and of one byte have to be regenerated.
-    let mut cluster = store.nodes(6).with("copies_up_to", 0).start().await;
+    let mut cluster = bodies.nodes(6).with("copies_up_to", 0).start().await;
     let objects = cluster.fill(7).await;
     let before = cluster.repair_totals().await;
     let old_id = cluster.nodes[0].id.clone();
@@ -71,8 +71,8 @@ async fn an_emptied_directory_is_refilled_without_any_read(store: Store) {
     cluster.check_without(&objects, &[&[2, 3]]).await;
 }
 
-async fn a_hopeless_object_is_named_and_holds_up_no_other_repair(store: Store) {
-    let mut cluster = store.nodes(6).start().await;
+async fn a_hopeless_object_is_named_and_holds_up_no_other_repair(bodies: ShardBodies) {
+    let mut cluster = bodies.nodes(6).start().await;
     // First in every order but that of urgency.
     cluster.put("hopeless", CODED).await;
     let objects = cluster.fill_coded(6).await;
@@ -105,8 +105,8 @@ async fn a_hopeless_object_is_named_and_holds_up_no_other_repair(store: Store) {
     cluster.check_without(&objects, &[&[(victim + 1) % 6, (victim + 2) % 6]]).await;
 }
 
-async fn fewer_than_d_survivors_reconstruct_once_for_all_missing_shards(store: Store) {
-    let mut cluster = store.nodes(6).with("suspect_after", "4s").start().await;
+async fn fewer_than_d_survivors_reconstruct_once_for_all_missing_shards(bodies: ShardBodies) {
+    let mut cluster = bodies.nodes(6).with("suspect_after", "4s").start().await;
     let objects = objects("o", 4, &[100_000]);
     cluster.put_all(&objects).await;
     let before = cluster.until_tidy().await.repair.unwrap();

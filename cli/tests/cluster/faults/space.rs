@@ -2,13 +2,13 @@
 
 use regrow_client::{Error, reports::ClusterStatus};
 
-use crate::harness::{CODED, Store, data, in_both_stores, objects};
+use crate::harness::{CODED, ShardBodies, data, in_both_stores, objects};
 
 in_both_stores!(full_nodes_take_no_shards_and_still_serve_reads_and_deletes);
 
-async fn full_nodes_take_no_shards_and_still_serve_reads_and_deletes(store: Store) {
+async fn full_nodes_take_no_shards_and_still_serve_reads_and_deletes(bodies: ShardBodies) {
     const CAPACITY: u64 = 2 << 20;
-    let mut cluster = store.nodes(5).start().await;
+    let mut cluster = bodies.nodes(5).start().await;
     cluster.add_nodes(1, |_, node| node.set("capacity", CAPACITY)).await;
     let mut objects = objects("o", 8, &[1_000_000]);
     for (key, len) in &objects {

@@ -10,7 +10,7 @@ use rustix::process::Signal;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio_util::io::InspectReader;
 
-use crate::harness::{Proxies, STRIPE, Store, data, in_both_stores, settled, traffic, until};
+use crate::harness::{Proxies, STRIPE, ShardBodies, data, in_both_stores, settled, traffic, until};
 
 in_both_stores!(
     a_helper_frozen_in_a_repair_is_given_up_for_the_other_nodes,
@@ -18,8 +18,8 @@ in_both_stores!(
     a_stalled_put_get_or_repair_of_a_large_object_moves_only_a_few_stripes,
 );
 
-async fn a_helper_frozen_in_a_repair_is_given_up_for_the_other_nodes(store: Store) {
-    let mut cluster = store.nodes(0).with("suspect_after", "5s").start().await;
+async fn a_helper_frozen_in_a_repair_is_given_up_for_the_other_nodes(bodies: ShardBodies) {
+    let mut cluster = bodies.nodes(0).with("suspect_after", "5s").start().await;
     let mut proxies = Proxies::default();
     cluster.add_proxied_nodes(6, &mut proxies).await;
     cluster.put("k", 2_000_000).await;
@@ -39,8 +39,8 @@ async fn a_helper_frozen_in_a_repair_is_given_up_for_the_other_nodes(store: Stor
     cluster.check_without(&[("k".into(), 2_000_000)], &[&[2, 3]]).await;
 }
 
-async fn a_node_frozen_in_a_read_or_a_write_is_gone_round(store: Store) {
-    let setup = store.nodes(0).with("suspect_after", "5s").with("audit_every", "2s");
+async fn a_node_frozen_in_a_read_or_a_write_is_gone_round(bodies: ShardBodies) {
+    let setup = bodies.nodes(0).with("suspect_after", "5s").with("audit_every", "2s");
     let mut cluster = setup.start().await;
     let mut proxies = Proxies::default();
     cluster.add_proxied_nodes(6, &mut proxies).await;
@@ -79,10 +79,10 @@ async fn a_node_frozen_in_a_read_or_a_write_is_gone_round(store: Store) {
     cluster.check_without(&[("written".into(), bytes.len())], &[&holders[2..4]]).await;
 }
 
-async fn a_stalled_put_get_or_repair_of_a_large_object_moves_only_a_few_stripes(store: Store) {
+async fn a_stalled_put_get_or_repair_of_a_large_object_moves_only_a_few_stripes(bodies: ShardBodies) {
     const STRIPES: usize = 20;
     let stripe = STRIPE as u64;
-    let mut cluster = store.nodes(0).with("suspect_after", "1m").start().await;
+    let mut cluster = bodies.nodes(0).with("suspect_after", "1m").start().await;
     let mut proxies = Proxies::default();
     cluster.add_proxied_nodes(6, &mut proxies).await;
     cluster.client.ensure_bucket("b").await.unwrap();

@@ -2,13 +2,13 @@
 
 use regrow_codec::Code;
 
-use crate::harness::{Proxies, STRIPE, Setup, Store, data, in_both_stores, traffic, until};
+use crate::harness::{Proxies, STRIPE, Setup, ShardBodies, data, in_both_stores, traffic, until};
 
 in_both_stores!(repair_moves_d_beta_and_reads_move_what_was_asked);
 
-async fn repair_moves_d_beta_and_reads_move_what_was_asked(store: Store) {
+async fn repair_moves_d_beta_and_reads_move_what_was_asked(bodies: ShardBodies) {
     const LEN: usize = 2 * STRIPE + 500_000;
-    let mut cluster = store.nodes(0).with("suspect_after", "1m").start().await;
+    let mut cluster = bodies.nodes(0).with("suspect_after", "1m").start().await;
     let mut proxies = Proxies::default();
     cluster.add_proxied_nodes(6, &mut proxies).await;
     cluster.client.ensure_bucket("b").await.unwrap();

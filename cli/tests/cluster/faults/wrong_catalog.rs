@@ -1,11 +1,11 @@
 //! A coordinator that is started on the wrong directory.
 
-use crate::harness::{CODED, Setup, Store, copy_dir, data, in_both_stores};
+use crate::harness::{CODED, Setup, ShardBodies, copy_dir, data, in_both_stores};
 
 in_both_stores!(an_empty_or_old_catalog_deletes_nothing_and_says_what_to_do);
 
-async fn an_empty_or_old_catalog_deletes_nothing_and_says_what_to_do(store: Store) {
-    let mut cluster = store.nodes(6).start().await;
+async fn an_empty_or_old_catalog_deletes_nothing_and_says_what_to_do(bodies: ShardBodies) {
+    let mut cluster = bodies.nodes(6).start().await;
     let mut objects = cluster.fill(4).await;
     // To the copy, this upload looks abandoned.
     let staged = cluster.client.put("b", "staged").stage(&data("staged", CODED)[..]).await.unwrap();

@@ -2,12 +2,12 @@
 
 use std::fs;
 
-use crate::harness::{CODED, STRIPE, Setup, Store, files_under, in_both_stores};
+use crate::harness::{CODED, STRIPE, Setup, ShardBodies, files_under, in_both_stores};
 
 in_both_stores!(a_scrub_on_demand_finds_damage_and_has_it_repaired, a_read_has_what_it_finds_damaged_repaired);
 
-async fn a_scrub_on_demand_finds_damage_and_has_it_repaired(store: Store) {
-    let cluster = store.nodes(6).start().await;
+async fn a_scrub_on_demand_finds_damage_and_has_it_repaired(bodies: ShardBodies) {
+    let cluster = bodies.nodes(6).start().await;
     cluster.fill_coded(4).await;
     let (_, shard) = cluster.shard("o0", 0, 5).await;
     let node = cluster.flip_bit("o0", 0, 5).await;
@@ -20,8 +20,8 @@ async fn a_scrub_on_demand_finds_damage_and_has_it_repaired(store: Store) {
     assert!(cluster.cli(&["scrub"]).await.ok().contains("none damaged"));
 }
 
-async fn a_read_has_what_it_finds_damaged_repaired(store: Store) {
-    let cluster = store.nodes(6).start().await;
+async fn a_read_has_what_it_finds_damaged_repaired(bodies: ShardBodies) {
+    let cluster = bodies.nodes(6).start().await;
     cluster.fill(1).await;
     let (_, shard) = cluster.shard("o0", 0, 0).await;
     let node = cluster.flip_bit("o0", 0, 0).await;
@@ -39,7 +39,7 @@ async fn a_read_has_what_it_finds_damaged_repaired(store: Store) {
 
 #[tokio::test]
 async fn files_that_are_deleted_or_cut_short_regrow() {
-    let mut cluster = Store::Files.nodes(6).start().await;
+    let mut cluster = ShardBodies::Files.nodes(6).start().await;
     let objects = cluster.fill_coded(2).await;
     let files = files_under(&cluster.nodes[0].dir.join("spill"));
     fs::remove_file(&files[0]).unwrap();

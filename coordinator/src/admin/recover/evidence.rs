@@ -13,7 +13,7 @@ use regrow_proto::{
 
 use crate::{
     catalog::records::{BucketRecord, LabelRecord, Stamp, State, UploadRecord},
-    decide::{recovery::Witnesses, stripe::Seat},
+    decide::{recovery::Witnesses, stripe::ShardLocation},
     error::Result,
     roster::{ShardCopy, StripeCopies},
 };
@@ -197,19 +197,19 @@ pub(super) fn merge_stripe(
     let is_intact = |copy: &&ShardCopy| {
         !copy.holding.damaged && stripe.digests.get(copy.holding.index as usize) == Some(&copy.holding.digest)
     };
-    let seat_of = |copy: &ShardCopy| Seat { index: copy.holding.index as usize, node: copy.node };
-    let found: Vec<Seat> = copies.iter().filter(is_intact).map(seat_of).collect();
-    for seat in &found {
-        let is_confirmed = |index: usize| found.contains(&Seat { index, node: NodeId(stripe.nodes[index]) });
+    let location_of = |copy: &ShardCopy| ShardLocation { index: copy.holding.index as usize, node: copy.node };
+    let found: Vec<ShardLocation> = copies.iter().filter(is_intact).map(location_of).collect();
+    for location in &found {
+        let is_confirmed = |index: usize| found.contains(&ShardLocation { index, node: NodeId(stripe.nodes[index]) });
         // A node is recorded for at most one shard of a stripe.
-        let its_recorded_index = stripe.nodes.iter().position(|&node| node == seat.node.0);
-        if is_confirmed(seat.index) || its_recorded_index.is_some_and(is_confirmed) {
+        let its_recorded_index = stripe.nodes.iter().position(|&node| node == location.node.0);
+        if is_confirmed(location.index) || its_recorded_index.is_some_and(is_confirmed) {
             continue;
         }
         if let Some(index) = its_recorded_index {
             stripe.nodes[index] = 0;
         }
-        stripe.nodes[seat.index] = seat.node.0;
+        stripe.nodes[location.index] = location.node.0;
     }
     Some(stripe)
 }

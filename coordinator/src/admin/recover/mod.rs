@@ -85,14 +85,14 @@ impl Admin {
         self.report_lost_settings(&mut report).await?;
 
         self.restart_grace_times().await?;
-        let forgiven_before = self.roster.latest_term_heard_of().max(self.term.number()) + 1;
+        let ignore_marks_before = self.roster.latest_term_heard_of().max(self.term.number()) + 1;
         let recovered_ms = (!self.catalog_is_intact()).then(|| self.term.calendar().date_ms());
         self.term
             .change_cluster(|cluster| {
-                cluster.distrust.clear();
+                cluster.needs_recovery.clear();
                 cluster.recovered_ms = recovered_ms.unwrap_or(cluster.recovered_ms);
-                cluster.forgiven_before = forgiven_before;
-                cluster.incomplete_before = cluster.incomplete_before.min(forgiven_before);
+                cluster.ignore_marks_before = ignore_marks_before;
+                cluster.incomplete_before = cluster.incomplete_before.min(ignore_marks_before);
             })
             .await?;
         tracing::info!(objects = report.objects, restored = report.restored, "the catalog is recovered");
@@ -189,15 +189,15 @@ impl Admin {
                 stranger.cluster
             )));
         }
-        let has_lost_records = self.roster.check_trusted().is_err() && self.term.cluster().distrust != UNFINISHED;
+        let has_lost_records = self.roster.check_trusted().is_err() && self.term.cluster().needs_recovery != UNFINISHED;
         self.term
             .change_cluster(|record| {
                 record.id = cluster;
                 if has_lost_records {
                     record.incomplete_before = EVERY_TERM;
                 }
-                if record.distrust.is_empty() {
-                    record.distrust = UNFINISHED.into();
+                if record.needs_recovery.is_empty() {
+                    record.needs_recovery = UNFINISHED.into();
                 }
             })
             .await?;

@@ -62,7 +62,7 @@ fn each_record(database: &Database, mut visit: impl FnMut(&[u8], &[u8]) -> io::R
 fn salvage(dir: &Path, damaged: &Database) -> io::Result<(Database, Checksum)> {
     let cluster = damaged.sled().get(keys::CLUSTER)?.and_then(|record| decode::<ClusterRecord>(&record).ok());
     let mut cluster = cluster.ok_or_else(|| io::Error::other("it has a hole, and the cluster's own record is gone"))?;
-    cluster.distrust = "this catalog is damaged: some of its records are missing or outdated".into();
+    cluster.needs_recovery = "this catalog is damaged: some of its records are missing or outdated".into();
 
     fs::rename(dir.join(DATABASE), dir.join(BEING_SALVAGED))?;
     directory::sync(dir)?;
@@ -82,7 +82,7 @@ fn salvage(dir: &Path, damaged: &Database) -> io::Result<(Database, Checksum)> {
     let aside = dir.join(format!("sled-damaged-{}", wall_clock_ms()));
     fs::rename(dir.join(BEING_SALVAGED), &aside)?;
     directory::sync(dir)?;
-    tracing::error!(kept_in = %aside.display(), "{}; run `regrow recover`", cluster.distrust);
+    tracing::error!(kept_in = %aside.display(), "{}; run `regrow recover`", cluster.needs_recovery);
     Ok((database, checksum))
 }
 

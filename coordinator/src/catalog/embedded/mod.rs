@@ -14,7 +14,7 @@ use tokio_util::sync::CancellationToken;
 
 use self::quick_reads::QuickReads;
 use super::{
-    backend::{Backend, Changes, Key, Lead, Store},
+    backend::{Backend, CatalogService, Changes, Key, Lead},
     keys,
 };
 use crate::error::{Error, Result};
@@ -73,7 +73,7 @@ impl Embedded {
 }
 
 #[async_trait]
-impl Store for Embedded {
+impl CatalogService for Embedded {
     async fn try_lead(&self) -> Result<Lead> {
         self.settle().await.map_err(|error| Error::Refused(error.to_string()))?;
         Ok(Lead { backend: Arc::new(self.clone()), ended: CancellationToken::new() })

@@ -20,7 +20,7 @@ use self::{
     members::{DEADLINE, Members, SHORT_DEADLINE},
     windows::Windows,
 };
-use super::backend::{Backend, Changes, Key, Lead, Store};
+use super::backend::{Backend, CatalogService, Changes, Key, Lead};
 use crate::{
     Etcd,
     error::{Error, Result},
@@ -44,7 +44,7 @@ impl Shared {
 }
 
 #[async_trait]
-impl Store for Shared {
+impl CatalogService for Shared {
     async fn try_lead(&self) -> Result<Lead> {
         let members = &self.members;
         let key = &self.members.leader_key();

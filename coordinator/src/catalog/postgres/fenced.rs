@@ -16,7 +16,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::{
     failure::Failure,
-    tables::{DEADLINE, Fence, Standing, Tables},
+    tables::{DEADLINE, Fence, Leadership, Tables},
 };
 use crate::{
     catalog::backend::{Backend, Changes, Key},
@@ -88,13 +88,13 @@ impl Fenced {
 
     /// Returns how many writes the server has. Ends the term if it is deposed there, or if the
     /// server has fewer than it must.
-    fn check(&self, standing: Standing, expected_writes: i64) -> Result<i64> {
-        match standing {
-            Standing::Leading { stored_writes } if stored_writes >= expected_writes => return Ok(stored_writes),
-            Standing::Leading { .. } => {
+    fn check(&self, leadership: Leadership, expected_writes: i64) -> Result<i64> {
+        match leadership {
+            Leadership::Leading { stored_writes } if stored_writes >= expected_writes => return Ok(stored_writes),
+            Leadership::Leading { .. } => {
                 tracing::error!("PostgreSQL has lost writes that it had acknowledged, so this term ends");
             }
-            Standing::Deposed => tracing::warn!("another coordinator has the lead, so this term ends"),
+            Leadership::Deposed => tracing::warn!("another coordinator has the lead, so this term ends"),
         }
         self.ended.cancel();
         Err(Error::not_leading())
@@ -120,7 +120,7 @@ impl Backend for Fenced {
     async fn range(&self, keys: Range<Key>, limit: usize) -> Result<Vec<(Key, Vec<u8>)>> {
         let acknowledged = self.acknowledged();
         let page = self.persist(|| self.tables.read(self.fence, &keys, limit)).await?;
-        let stored_writes = self.check(page.standing, acknowledged)?;
+        let stored_writes = self.check(page.leadership, acknowledged)?;
         // A server that has restarted shows a write that its synchronous standby may not have yet.
         let mut acknowledgements = self.acknowledged.subscribe();
         let durable = acknowledgements.wait_for(|&acknowledged| acknowledged >= stored_writes);
@@ -133,8 +133,8 @@ impl Backend for Fenced {
     async fn apply(&self, changes: &Changes) -> Result<()> {
         let sent = Instant::now();
         let number = self.acknowledged() + 1;
-        let standing = self.persist(|| self.tables.write(self.fence, number, changes)).await?;
-        self.check(standing, number)?;
+        let leadership = self.persist(|| self.tables.write(self.fence, number, changes)).await?;
+        self.check(leadership, number)?;
         self.acknowledged.send_replace(number);
         self.note_renewal(sent);
         Ok(())

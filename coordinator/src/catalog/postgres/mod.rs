@@ -32,7 +32,7 @@ use self::{
     servers::Servers,
     tables::{Fence, LeaderRow, Tables},
 };
-use super::backend::{Lead, Store};
+use super::backend::{CatalogService, Lead};
 use crate::{
     Postgres,
     error::{Error, Result},
@@ -135,7 +135,7 @@ impl Shared {
 }
 
 #[async_trait]
-impl Store for Shared {
+impl CatalogService for Shared {
     async fn try_lead(&self) -> Result<Lead> {
         let mut memory = self.memory.lock().await;
         let election = self.campaign(&mut memory).await;

@@ -48,13 +48,13 @@ pub(super) struct LeaderRow {
 
 /// What a server says of the leader who asks.
 #[derive(Clone, Copy)]
-pub(super) enum Standing {
+pub(super) enum Leadership {
     Leading { stored_writes: i64 },
     Deposed,
 }
 
 pub(super) struct Page {
-    pub standing: Standing,
+    pub leadership: Leadership,
     pub records: Vec<(Key, Vec<u8>)>,
 }
 
@@ -128,9 +128,9 @@ impl Tables {
         column(&self.row(Purpose::Commit, DEADLINE, &statement, &parameters).await?, 0)
     }
 
-    pub async fn renew(&self, fence: Fence) -> Result<Standing, Failure> {
+    pub async fn renew(&self, fence: Fence) -> Result<Leadership, Failure> {
         let statement = format!(r#"SELECT "{}".regrow_renew($1)"#, self.schema);
-        standing(&self.row(Purpose::Lease, SHORT_DEADLINE, &statement, &[(&fence.0, Type::INT8)]).await?)
+        leadership(&self.row(Purpose::Lease, SHORT_DEADLINE, &statement, &[(&fence.0, Type::INT8)]).await?)
     }
 
     pub async fn release(&self, fence: Fence, writes: i64) -> Result<(), Failure> {
@@ -139,7 +139,7 @@ impl Tables {
         self.row(Purpose::Lease, SHORT_DEADLINE, &statement, &parameters).await.map(drop)
     }
 
-    pub async fn write(&self, fence: Fence, number: i64, changes: &Changes) -> Result<Standing, Failure> {
+    pub async fn write(&self, fence: Fence, number: i64, changes: &Changes) -> Result<Leadership, Failure> {
         let mut put_keys = Vec::new();
         let mut put_values = Vec::new();
         let mut removed_keys = Vec::new();
@@ -160,7 +160,7 @@ impl Tables {
             (&put_values, Type::BYTEA_ARRAY),
             (&removed_keys, Type::BYTEA_ARRAY),
         ];
-        standing(&self.row(Purpose::Commit, ATTEMPT_DEADLINE, &statement, &parameters).await?)
+        leadership(&self.row(Purpose::Commit, ATTEMPT_DEADLINE, &statement, &parameters).await?)
     }
 
     pub async fn read(&self, fence: Fence, keys: &Range<Key>, limit: usize) -> Result<Page, Failure> {
@@ -174,7 +174,7 @@ impl Tables {
         let mut records: Vec<_> = found_keys.into_iter().zip(found_values).collect();
         // SQL does not promise that an aggregate keeps the order of its input.
         records.sort();
-        Ok(Page { standing: standing(&row)?, records })
+        Ok(Page { leadership: leadership(&row)?, records })
     }
 
     /// Ends the transactions that hold the leader's row while they wait for their client, as that of
@@ -211,9 +211,9 @@ impl Tables {
     }
 }
 
-fn standing(row: &Row) -> Result<Standing, Failure> {
+fn leadership(row: &Row) -> Result<Leadership, Failure> {
     let stored_writes: Option<i64> = column(row, 0)?;
-    Ok(stored_writes.map_or(Standing::Deposed, |stored_writes| Standing::Leading { stored_writes }))
+    Ok(stored_writes.map_or(Leadership::Deposed, |stored_writes| Leadership::Leading { stored_writes }))
 }
 
 fn column<'row, T: FromSql<'row>>(row: &'row Row, index: usize) -> Result<T, Failure> {

@@ -48,10 +48,10 @@ pub(crate) struct ClusterRecord {
     pub terms: Vec<Mark>,
     /// Marks of earlier terms prove nothing: they were recovered from, or have left `terms`.
     #[prost(uint64, tag = 3)]
-    pub forgiven_before: u64,
+    pub ignore_marks_before: u64,
     /// Why the catalog cannot be trusted until it is recovered; empty if it can.
     #[prost(string, tag = 4)]
-    pub distrust: String,
+    pub needs_recovery: String,
     /// An import has begun and not ended.
     #[prost(bool, tag = 5)]
     pub importing: bool,
@@ -79,7 +79,7 @@ impl ClusterRecord {
     /// not, it is an old copy.
     pub fn knows(&self, mark: Mark, latest: Mark) -> bool {
         let covers = |known: &Mark| known.term == mark.term && known.revision >= mark.revision;
-        let proves_nothing = mark.term == 0 || mark.term < self.forgiven_before;
+        let proves_nothing = mark.term == 0 || mark.term < self.ignore_marks_before;
         proves_nothing || covers(&latest) || self.terms.iter().any(covers)
     }
 }

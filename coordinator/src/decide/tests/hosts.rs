@@ -65,7 +65,7 @@ fn settle(view: &View, nodes: Vec<NodeId>, k: usize, rng: &mut StdRng) -> Vec<No
             successors: 8,
         };
         let Some(rebuild) = case.decide(rng).rebuild else { return stripe.holders().collect() };
-        rebuild.targets.iter().for_each(|seat| stripe.nodes[seat.index] = seat.node.0);
+        rebuild.targets.iter().for_each(|location| stripe.nodes[location.index] = location.node.0);
     }
     panic!("{stripe:?} keeps moving");
 }

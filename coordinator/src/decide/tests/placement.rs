@@ -6,7 +6,7 @@ use regrow_proto::id::NodeId;
 use super::{GIB, beat, members, shards_by};
 use crate::decide::{
     balance::Balancer,
-    placement::{Lot, Streak},
+    placement::{PlacementGroup, StickyPlacement},
     stripe::{Move, may_move},
 };
 
@@ -21,11 +21,11 @@ fn stripes_spread_as_evenly_as_the_zones_allow() {
 }
 
 #[test]
-fn a_streak_keeps_to_one_set_of_nodes_for_a_while_and_in_time_uses_all() {
+fn sticky_placement_keeps_to_one_set_of_nodes_for_a_while_and_in_time_uses_all() {
     let view = members("aaaabbbbcccc").view();
     let rng = &mut StdRng::seed_from_u64(0);
-    let mut streak = Streak::default();
-    let placements: Vec<_> = (0..1600).map(|_| streak.place(&view, 3, &[], 1, rng)).collect();
+    let mut sticky_placement = StickyPlacement::default();
+    let placements: Vec<_> = (0..1600).map(|_| sticky_placement.place(&view, 3, &[], 1, rng)).collect();
     let sets: Vec<BTreeSet<NodeId>> = placements.iter().map(|nodes| nodes.iter().copied().collect()).collect();
     assert!((90..=100).contains(&sets.chunk_by(|a, b| a == b).count()));
     assert!(placements.iter().all(|nodes| shards_by(&view, nodes, |host| host.zone) == [1; 3]));
@@ -113,8 +113,8 @@ fn a_group_has_one_successor_unless_there_are_few_groups() {
         let mut holders: Vec<_> = (1..=5).map(NodeId).collect();
         let choose = |_| {
             holders.rotate_left(1);
-            let lot = Lot::for_group_of(holders.iter().copied(), view.successors_for(groups_in_use), rng);
-            view.choose(&holders, &[], 1, lot).unwrap()
+            let group = PlacementGroup::for_group_of(holders.iter().copied(), view.successors_for(groups_in_use), rng);
+            view.choose(&holders, &[], 1, group).unwrap()
         };
         (0..1000).map(choose).collect::<BTreeSet<_>>().len()
     };

@@ -10,7 +10,7 @@ use crate::{
     catalog::records::NodeRecord,
     decide::{
         members::Members,
-        stripe::{Case, Move, Rebuild, Seat, Seen, SurplusCopy, Verdict},
+        stripe::{Case, Move, Rebuild, Seen, ShardLocation, SurplusCopy, Verdict},
     },
 };
 
@@ -30,8 +30,8 @@ struct Situation {
     blocks_commit: bool,
 }
 
-fn seat(index: usize, node: u64) -> Seat {
-    Seat { index, node: NodeId(node) }
+fn location(index: usize, node: u64) -> ShardLocation {
+    ShardLocation { index, node: NodeId(node) }
 }
 
 fn copy_of(index: u32) -> v1::Holding {
@@ -99,7 +99,7 @@ impl Situation {
     /// The method, and the index and node of each target.
     fn step(self) -> Option<(Method, Vec<(usize, u64)>)> {
         let Rebuild { method, targets, .. } = self.decide().rebuild?;
-        Some((method, targets.into_iter().map(|seat| (seat.index, seat.node.0)).collect()))
+        Some((method, targets.into_iter().map(|location| (location.index, location.node.0)).collect()))
     }
 }
 
@@ -119,7 +119,7 @@ fn a_shard_waits_for_a_suspect_node_and_is_rebuilt_by_the_cheapest_method_for_lo
         let verdict = Situation::new("aaaaaaaaa").silent(silent, for_ms).decide();
         assert_eq!((verdict.waiting, is_settled(&verdict)), (rebuild.is_none(), false));
         assert_eq!(verdict.rebuild.as_ref().map(|rebuild| (rebuild.method, rebuild.targets.len())), rebuild);
-        assert!(verdict.rebuild.iter().flat_map(|rebuild| &rebuild.targets).all(|seat| seat.node.0 > 6));
+        assert!(verdict.rebuild.iter().flat_map(|rebuild| &rebuild.targets).all(|location| location.node.0 > 6));
     }
 }
 
@@ -145,7 +145,7 @@ fn a_spare_copy_goes_only_once_the_recorded_one_has_been_seen_and_is_adopted_if_
     assert_eq!(with_spare().decide().surplus, []);
     assert_eq!(with_spare().seen(2, &[copy_of(1)]).decide().surplus, [], "another shard was seen");
     let replaced = with_spare().seen(1, &[copy_of(0)]).decide();
-    assert!(replaced.surplus == [SurplusCopy { seat: seat(0, 7), serial: SERIAL }] && !is_settled(&replaced));
+    assert!(replaced.surplus == [SurplusCopy { location: location(0, 7), serial: SERIAL }] && !is_settled(&replaced));
 
     let wanting = [
         vec![],
@@ -211,7 +211,7 @@ fn nodes_that_have_failed_a_stripe_are_used_only_if_there_are_no_others() {
 #[test]
 fn a_rebuild_needs_only_as_many_of_its_sources_as_its_method_reads() {
     let code = codes::from_profile(&"nmbr:n=6,k=2,d=3".parse().unwrap()).unwrap();
-    let sources: Vec<_> = (0..5).map(|index| seat(index, index as u64 + 1)).collect();
+    let sources: Vec<_> = (0..5).map(|index| location(index, index as u64 + 1)).collect();
     for (method, senders) in [(Method::Reconstruct, 2), (Method::Regenerate, 3), (Method::Widen, 4)] {
         let rebuild = Rebuild { method, sources: sources.clone(), targets: Vec::new() };
         assert_eq!(rebuild.senders(&code), &sources[..senders]);
@@ -244,7 +244,7 @@ fn widening_comes_after_repair_and_needs_one_helper_more() {
     let rebuild = whole.decide_with(0).rebuild.unwrap();
     assert_eq!(
         (rebuild.method, &rebuild.targets[..], rebuild.senders(&whole.code).len()),
-        (Method::Widen, &[seat(4, 5)][..], 4)
+        (Method::Widen, &[location(4, 5)][..], 4)
     );
     assert_eq!(widened("aaaaa").seen(1, &[]).step(), Some((Method::Regenerate, vec![(0, 1)])));
     assert_eq!(widened("aaaaa").silent(&[1], SUSPECT_MS).step(), None);
@@ -258,7 +258,7 @@ fn shards_move_off_a_draining_node_out_of_a_crowded_zone_and_to_even_out_nodes()
     assert_eq!(Situation::new("aaaaaaa").draining(3).step(), Some((Method::Copy, vec![(2, 7)])));
     assert!(Situation::new("aaaaaa").draining(3).decide().waiting);
     let mut between_zones = Situation::new("aaabbbab").draining(4);
-    assert!((0..20).all(|seed| between_zones.decide_with(seed).rebuild.unwrap().targets == [seat(3, 8)]));
+    assert!((0..20).all(|seed| between_zones.decide_with(seed).rebuild.unwrap().targets == [location(3, 8)]));
 
     let spread = Situation::new("aaaabbb").decide().rebuild.unwrap();
     assert!(spread.sources[0].node.0 <= 4 && spread.newcomer() == NodeId(7));
@@ -286,6 +286,6 @@ fn a_widened_transfer_code_is_repaired_by_the_helpers_that_only_copy() {
     let mut situation = Situation::in_profile("pm-mbr:n=8,k=4,d=5,form=transfer", "aaaaaaaaa").silent(&[6], LOST_MS);
     for seed in 0..20 {
         let rebuild = situation.decide_with(seed).rebuild.unwrap();
-        assert!(rebuild.senders(&situation.code).iter().all(|seat| seat.index < 5), "{rebuild:?}");
+        assert!(rebuild.senders(&situation.code).iter().all(|location| location.index < 5), "{rebuild:?}");
     }
 }

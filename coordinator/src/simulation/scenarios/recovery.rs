@@ -225,7 +225,7 @@ async fn recovery_mends_any_mix_of_old_and_new_records() {
                 }
             }
             let mut cluster: ClusterRecord = decode(&entries[keys::CLUSTER]).unwrap();
-            cluster.distrust = "it has a hole".into();
+            cluster.needs_recovery = "it has a hole".into();
             entries.insert(keys::CLUSTER.into(), encode(&cluster));
         };
         assert_eq!(scene.recover_after(make_holes).await.objects, objects.len() as u64);

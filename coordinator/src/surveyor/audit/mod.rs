@@ -15,7 +15,7 @@ use regrow_proto::id::{NodeId, UploadId};
 
 pub(super) use self::pass::cover_one;
 use self::{pass::Outcome, resume::Resumption, schedule::Schedule};
-use super::{Lower, pause_unless_asked};
+use super::{Context, pause_unless_asked};
 use crate::{agenda::SurveyReason, error::Result};
 
 /// What only an audit can see.
@@ -70,7 +70,7 @@ impl Withheld {
 }
 
 #[derive(Clone, Default)]
-pub(super) struct Standing {
+pub(super) struct AuditStatus {
     pub report: Arc<Report>,
     /// An audit that decides the cluster's health is awaited, or the last one was not complete.
     pub in_doubt: bool,
@@ -79,41 +79,41 @@ pub(super) struct Standing {
 }
 
 pub(super) struct Auditor {
-    lower: Lower,
+    context: Context,
     position: Mutex<UploadId>,
-    standing: Mutex<Standing>,
+    status: Mutex<AuditStatus>,
 }
 
 impl Auditor {
-    pub fn new(lower: Lower, position: UploadId) -> Self {
-        let standing = Standing { in_doubt: true, ..Standing::default() };
-        Self { lower, position: Mutex::new(position), standing: Mutex::new(standing) }
+    pub fn new(context: Context, position: UploadId) -> Self {
+        let status = AuditStatus { in_doubt: true, ..AuditStatus::default() };
+        Self { context, position: Mutex::new(position), status: Mutex::new(status) }
     }
 
     pub fn position(&self) -> UploadId {
         *self.position.lock()
     }
 
-    pub fn standing(&self) -> Standing {
+    pub fn status(&self) -> AuditStatus {
         // The agenda is read under this lock, so a request is seen either there or here.
-        let standing = self.standing.lock();
-        let in_doubt = standing.in_doubt || self.lower.agenda.surveys().audit().awaits_decision();
-        Standing { in_doubt, ..standing.clone() }
+        let status = self.status.lock();
+        let in_doubt = status.in_doubt || self.context.agenda.surveys().audit().awaits_decision();
+        AuditStatus { in_doubt, ..status.clone() }
     }
 
     /// Runs audits one after another, as they are asked for or fall due.
     pub async fn run(self: Arc<Self>) {
-        let Lower { term, agenda, .. } = &self.lower;
+        let Context { term, agenda, .. } = &self.context;
         let requests = agenda.surveys().audit();
         let mut schedule = Schedule::new(term.policy());
         let mut resumption = Resumption::at(self.position());
         loop {
-            while let Some(pause) = self.lower.time_until(schedule.due_ms(requests.wanted())) {
+            while let Some(pause) = self.context.time_until(schedule.due_ms(requests.wanted())) {
                 pause_unless_asked(requests, pause).await;
             }
             let begun_ms = term.now_ms();
             self.begin();
-            let outcome = pass::cover_all(&self.lower, &self.position, resumption.start).await;
+            let outcome = pass::cover_all(&self.context, &self.position, resumption.start).await;
             let failed_at = match &outcome {
                 Ok(outcome) => outcome.incomplete_from,
                 Err(_) => Some(self.position()),
@@ -125,7 +125,7 @@ impl Auditor {
             } else {
                 resumption = Resumption::at(UploadId::FIRST);
                 let records = outcome.as_ref().map_or(0, |outcome| outcome.records);
-                schedule.note_success(term.now_ms(), self.lower.rested_ms(begun_ms, records));
+                schedule.note_success(term.now_ms(), self.context.rested_ms(begun_ms, records));
             }
             *self.position.lock() = resumption.start;
             self.publish(outcome);
@@ -133,28 +133,28 @@ impl Auditor {
     }
 
     fn begin(&self) {
-        let mut standing = self.standing.lock();
-        standing.in_doubt |= self.lower.agenda.surveys().audit().begin_survey().decides_health;
-        standing.is_running = true;
+        let mut status = self.status.lock();
+        status.in_doubt |= self.context.agenda.surveys().audit().begin_survey().decides_health;
+        status.is_running = true;
     }
 
     fn publish(&self, outcome: Result<Outcome>) {
-        let mut standing = self.standing.lock();
-        standing.is_running = false;
+        let mut status = self.status.lock();
+        status.is_running = false;
         match outcome {
             Ok(Outcome { report, incomplete_from, .. }) => {
                 // The census counts them as unreadable, for as long as they are objects.
-                if report.objects_lacking_stripes != standing.report.objects_lacking_stripes {
-                    self.lower.agenda.surveys().ask(SurveyReason::RedundancyChanged);
+                if report.objects_lacking_stripes != status.report.objects_lacking_stripes {
+                    self.context.agenda.surveys().ask(SurveyReason::RedundancyChanged);
                 }
-                standing.report = Arc::new(report);
-                standing.failure = None;
-                standing.in_doubt = incomplete_from.is_some();
+                status.report = Arc::new(report);
+                status.failure = None;
+                status.in_doubt = incomplete_from.is_some();
             }
             Err(error) => {
                 tracing::warn!(%error, "an audit failed");
-                standing.failure = Some(error.to_string());
-                standing.in_doubt = true;
+                status.failure = Some(error.to_string());
+                status.in_doubt = true;
             }
         }
     }

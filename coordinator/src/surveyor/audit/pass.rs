@@ -28,7 +28,7 @@ use crate::{
     error::{Error, Result},
     roster::{Inventories, Purpose, ShardCopy},
     surveyor::{
-        Lower,
+        Context,
         collector::{Collector, Reach},
     },
 };
@@ -45,7 +45,7 @@ pub(super) struct Outcome {
 }
 
 struct Pass<'a> {
-    lower: &'a Lower,
+    context: &'a Context,
     /// The upload that it has reached.
     position: &'a Mutex<UploadId>,
     walk: Walk<'a>,
@@ -65,54 +65,54 @@ struct Comparison {
 }
 
 /// Looks at every upload once, beginning at `start`.
-pub(super) async fn cover_all(lower: &Lower, position: &Mutex<UploadId>, start: UploadId) -> Result<Outcome> {
-    let _working = lower.term.enter_background_work().await;
-    let begun = lower.term.next_stamp();
-    let has_to_find_suspicions_again = lower.agenda.repairs().overflow().stripes > 0;
-    lower.agenda.repairs().begin_audit();
-    let mut pass = Pass::new(lower, position);
+pub(super) async fn cover_all(context: &Context, position: &Mutex<UploadId>, start: UploadId) -> Result<Outcome> {
+    let _working = context.term.enter_background_work().await;
+    let begun = context.term.next_stamp();
+    let has_to_find_suspicions_again = context.agenda.repairs().overflow().stripes > 0;
+    context.agenda.repairs().begin_audit();
+    let mut pass = Pass::new(context, position);
     let covered = pass.cover_all(start).await;
     // Even after a failure, or a fault that recurs could keep the same garbage every time.
     let flushed = pass.collector.flush().await;
     covered.and(flushed)?;
-    for node in lower.roster.view().members().map(Member::id) {
+    for node in context.roster.view().members().map(Member::id) {
         if pass.answered.as_ref().is_some_and(|answered| answered.contains(&node)) {
-            lower.roster.note_audited(node, begun);
+            context.roster.note_audited(node, begun);
             let labels = if pass.with_unknown_labels.contains(&node) { Labels::SomeUnknown } else { Labels::AllKnown };
-            lower.roster.deletions().note_audited(node, begun, labels);
+            context.roster.deletions().note_audited(node, begun, labels);
         } else if has_to_find_suspicions_again {
-            lower.roster.doubt(node);
+            context.roster.doubt(node);
         }
     }
-    lower.agenda.repairs().end_audit();
+    context.agenda.repairs().end_audit();
     Ok(pass.outcome)
 }
 
 /// Does for one upload what an audit would. The caller has entered background work.
-pub(in crate::surveyor) async fn cover_one(lower: &Lower, id: UploadId) -> Result<()> {
+pub(in crate::surveyor) async fn cover_one(context: &Context, id: UploadId) -> Result<()> {
     let position = Mutex::new(id);
-    let mut pass = Pass::new(lower, &position);
+    let mut pass = Pass::new(context, &position);
     pass.cover(id..id.offset(1)).await?;
     pass.collector.flush().await.map(drop)
 }
 
 impl<'a> Pass<'a> {
-    fn new(lower: &'a Lower, position: &'a Mutex<UploadId>) -> Self {
+    fn new(context: &'a Context, position: &'a Mutex<UploadId>) -> Self {
         Self {
-            lower,
+            context,
             position,
-            walk: lower.catalog().walk(),
-            inventories: Inventories::none(&lower.roster),
+            walk: context.catalog().walk(),
+            inventories: Inventories::none(&context.roster),
             answered: None,
             with_unknown_labels: BTreeSet::new(),
-            collector: Collector::new(lower),
+            collector: Collector::new(context),
             outcome: Outcome::default(),
         }
     }
 
     async fn cover_all(&mut self, start: UploadId) -> Result<()> {
         // Uploads from this one on were begun after the pass was.
-        let end = self.lower.term.new_upload_id();
+        let end = self.context.term.new_upload_id();
         let start = if start < end { start } else { UploadId::FIRST };
         self.cover(start..end).await?;
         self.count_unclaimed(None).await?;
@@ -127,8 +127,8 @@ impl<'a> Pass<'a> {
 
     async fn cover(&mut self, uploads: Range<UploadId>) -> Result<()> {
         *self.position.lock() = uploads.start;
-        self.walk = self.lower.catalog().walk_from(uploads.start);
-        self.inventories = Inventories::open(&self.lower.roster, Purpose::Audit, uploads.start).await;
+        self.walk = self.context.catalog().walk_from(uploads.start);
+        self.inventories = Inventories::open(&self.context.roster, Purpose::Audit, uploads.start).await;
         loop {
             let audited = match self.walk.next_upload().await {
                 Ok(Some((id, upload))) if id < uploads.end => self.audit_upload(id, &upload).await,
@@ -168,7 +168,7 @@ impl<'a> Pass<'a> {
     async fn count_unclaimed(&mut self, next: Option<UploadId>) -> Result<()> {
         while let Some(first) = self.inventories.peek().filter(|id| next.is_none_or(|next| id.upload < next)) {
             let holdings = Holdings::take(&mut self.inventories, first.upload).await;
-            if !self.lower.catalog().has_upload(first.upload).await? {
+            if !self.context.catalog().has_upload(first.upload).await? {
                 self.add_unclaimed(&holdings);
                 self.with_unknown_labels.extend(holdings.live_labels.keys());
             }
@@ -183,7 +183,7 @@ impl<'a> Pass<'a> {
 
     /// Has these nodes sent an upload's label, and keeps them from catching up to the stamp until they have it.
     fn send_label_to(&self, nodes: impl Iterator<Item = NodeId>, upload: UploadId, stamp: Stamp) {
-        let mut deletions = self.lower.roster.deletions();
+        let mut deletions = self.context.roster.deletions();
         deletions.note(stamp);
         nodes.for_each(|node| deletions.owe(node, Debt { upload, stamp }, 0));
     }
@@ -205,7 +205,7 @@ impl<'a> Pass<'a> {
             return Ok(());
         }
         self.add_unclaimed(&holdings);
-        let view = self.lower.roster.view();
+        let view = self.context.roster.view();
         let is_away = |node| view.get(node).is_some_and(|member| !member.is_up());
         let awaits_a_node = self.walk.next_stripe(id).await?.is_some_and(|stripe| stripe.holders().any(is_away));
         // A catalog that was lost does not know of the nodes that are away.
@@ -216,17 +216,17 @@ impl<'a> Pass<'a> {
     }
 
     fn is_due(&self, upload: &UploadRecord) -> bool {
-        self.lower.uploads.due_ms(upload) <= self.lower.term.now_ms()
+        self.context.uploads.due_ms(upload) <= self.context.term.now_ms()
     }
 
     /// Whether an upload's garbage may be deleted now.
     fn may_collect(&self, upload: &UploadRecord) -> bool {
-        self.is_due(upload) && self.lower.roster.may_delete()
+        self.is_due(upload) && self.context.roster.may_delete()
     }
 
     async fn audit_garbage(&mut self, id: UploadId, upload: &UploadRecord) -> Result<()> {
         // A worker or a census may have put its stripes back just after it was retired.
-        self.lower.agenda.repairs().drop_upload(id);
+        self.context.agenda.repairs().drop_upload(id);
         let Holdings { nodes: holders, live_labels, .. } = Holdings::take(&mut self.inventories, id).await;
         if upload.summary.is_some() {
             self.send_label_to(live_labels.into_keys(), id, upload.retired.unwrap_or_default());
@@ -243,7 +243,7 @@ impl<'a> Pass<'a> {
             if self.may_forget(id, upload) {
                 self.collector.forget_upload(id);
             }
-        } else if self.lower.roster.may_delete() {
+        } else if self.context.roster.may_delete() {
             self.collector.discard_upload(id, upload, holders, self.reach(id, upload));
         }
         Ok(())
@@ -256,7 +256,7 @@ impl<'a> Pass<'a> {
     }
 
     fn reach(&self, id: UploadId, upload: &UploadRecord) -> Reach {
-        Reach::of(self.lower, id, upload, |member| self.inventories.is_answering(member.id()))
+        Reach::of(self.context, id, upload, |member| self.inventories.is_answering(member.id()))
     }
 
     async fn audit_live_upload(&mut self, id: UploadId, upload: &UploadRecord) -> Result<()> {
@@ -276,7 +276,7 @@ impl<'a> Pass<'a> {
                 is_labelled |= has_label(&unrecorded.copies);
                 if wants(unrecorded.stripe.part) {
                     for copy in unrecorded.copies.iter().filter(|copy| !copy.holding.is_sound()) {
-                        self.lower.roster.report_unusable(copy.node, unrecorded.stripe);
+                        self.context.roster.report_unusable(copy.node, unrecorded.stripe);
                     }
                 } else if self.may_collect(upload) {
                     self.collector.discard_stripe(unrecorded.stripe, unrecorded.copies);
@@ -317,7 +317,7 @@ impl<'a> Pass<'a> {
     }
 
     async fn is_now_in(&self, state: State, id: UploadId) -> Result<bool> {
-        Ok(self.lower.catalog().upload(id).await?.is_some_and(|upload| upload.state() == state))
+        Ok(self.context.catalog().upload(id).await?.is_some_and(|upload| upload.state() == state))
     }
 
     /// Labels are sent only after a commit. If the catalog still has the upload as open, it has lost
@@ -326,9 +326,9 @@ impl<'a> Pass<'a> {
         if self.is_now_in(State::Open, id).await? {
             let why =
                 format!("this catalog is damaged: the nodes know that upload {id} was committed, and it does not");
-            self.lower.term.distrust_catalog(why).await?;
+            self.context.term.require_recovery(why).await?;
         }
-        self.lower.roster.check_trusted()
+        self.context.roster.check_trusted()
     }
 
     /// Hands a stripe to repair if the nodes have not what its record says, or if anything can be done for it.
@@ -340,8 +340,8 @@ impl<'a> Pass<'a> {
         stripe: &v1::Stripe,
         copies: Vec<ShardCopy>,
     ) {
-        let view = self.lower.roster.view();
-        let repairs = self.lower.agenda.repairs();
+        let view = self.context.roster.view();
+        let repairs = self.context.agenda.repairs();
         let Comparison { seen, mut request } = self.compare(id, upload, stripe, copies);
         let case = Case {
             view: &view,
@@ -353,7 +353,7 @@ impl<'a> Pass<'a> {
             blocks_commit: false,
             successors: 1,
         };
-        let verdict = case.decide(&mut *self.lower.term.rng());
+        let verdict = case.decide(&mut *self.context.term.rng());
         let live = verdict.live.len();
         request.probe |= live < stripe.holders().filter(|&node| view.is_up(node)).count();
         request.deficient = live < code.n();

@@ -21,7 +21,7 @@ use crate::{
     },
     decide::view::View,
     error::{Error, Result},
-    surveyor::Lower,
+    surveyor::Context,
 };
 
 const SHOWN_AT_RISK: usize = 100;
@@ -36,14 +36,14 @@ const MOST_PASSED_OVER: u64 = 4096;
 
 /// `degraded` are the stripes that lack a node, worst first, and `incomplete` the objects that lack a stripe.
 pub(super) async fn sample(
-    lower: &Lower,
+    context: &Context,
     view: &View,
     degraded: &[Alike],
     incomplete: &[UploadId],
     tally: &mut Tally,
 ) -> Result<()> {
     let mut sample = Sample {
-        lower,
+        context,
         uploads: BTreeMap::new(),
         unreadable_uploads: Vec::new(),
         objects: 0,
@@ -59,7 +59,7 @@ pub(super) async fn sample(
     let estimated = if is_cut_short { objects_in_unread } else { 0 };
 
     sample.read(readable, |sample| sample.objects < SHOWN_AT_RISK && sample.stripes_read < MOST_READ_TO_SHOW).await?;
-    for stuck in lower.agenda.repairs().stuck(MOST_READ_TO_COUNT as usize) {
+    for stuck in context.agenda.repairs().stuck(MOST_READ_TO_COUNT as usize) {
         sample.add_stuck(view, stuck, tally).await?;
     }
     for &id in incomplete {
@@ -68,7 +68,7 @@ pub(super) async fn sample(
 
     let mut objects: Vec<ObjectAtRisk> = sample.uploads.into_values().flatten().collect();
     let counted = objects.iter().filter(|object| object.live < object.needed).count() as u64;
-    tally.unreadable_objects = (counted + estimated).min(lower.index().totals().usage.objects.max(counted));
+    tally.unreadable_objects = (counted + estimated).min(context.index().totals().usage.objects.max(counted));
     objects.sort_by_key(|object| i64::from(object.live) - i64::from(object.needed));
     objects.truncate(SHOWN_AT_RISK);
     tally.at_risk = objects;
@@ -77,7 +77,7 @@ pub(super) async fn sample(
 }
 
 struct Sample<'a> {
-    lower: &'a Lower,
+    context: &'a Context,
     /// `None` for an upload that is not an object.
     uploads: BTreeMap<UploadId, Option<ObjectAtRisk>>,
     unreadable_uploads: Vec<String>,
@@ -92,7 +92,7 @@ impl Sample<'_> {
             let mut cursor = GroupCursor::new(&alike.group);
             let mut left = alike.cohort.stripes;
             while !cursor.is_done() && left > 0 && wants_more(self) && self.passed_over < MOST_PASSED_OVER {
-                for listed in self.lower.index().next_stripes(&mut cursor, PAGE).await? {
+                for listed in self.context.index().next_stripes(&mut cursor, PAGE).await? {
                     if listed.entry.shape != alike.cohort.shape {
                         self.passed_over += 1;
                     } else if wants_more(self) {
@@ -111,7 +111,7 @@ impl Sample<'_> {
         let object = match self.uploads.entry(id) {
             Entry::Occupied(known) => known.into_mut(),
             Entry::Vacant(unknown) => {
-                let upload = read_upload(self.lower, id).await?;
+                let upload = read_upload(self.context, id).await?;
                 if self.unreadable_uploads.len() < NAMED_UPLOADS {
                     self.unreadable_uploads
                         .extend(upload.as_ref().and_then(|upload| name_if_open_and_short(upload, live)));
@@ -129,9 +129,9 @@ impl Sample<'_> {
 
     /// Corrects the tally for a stripe of which a worker has found fewer shards than the catalog has on nodes that are up.
     async fn add_stuck(&mut self, view: &View, stuck: Stuck, tally: &mut Tally) -> Result<()> {
-        let Some(upload) = read_upload(self.lower, stuck.stripe.upload).await? else { return Ok(()) };
+        let Some(upload) = read_upload(self.context, stuck.stripe.upload).await? else { return Ok(()) };
         let stripe: Option<v1::Stripe> =
-            unless_undecodable(self.lower.catalog().get_cached(keys::stripe(stuck.stripe)).await)?;
+            unless_undecodable(self.context.catalog().get_cached(keys::stripe(stuck.stripe)).await)?;
         let Some(stripe) = stripe.filter(|stripe| upload.wants(stripe.part)) else { return Ok(()) };
         let Ok(code) = codes::from_description(&upload.code) else { return Ok(()) };
         let live: Vec<NodeId> = stripe.holders().filter(|&node| view.is_up(node)).collect();
@@ -149,8 +149,8 @@ impl Sample<'_> {
     }
 }
 
-async fn read_upload(lower: &Lower, id: UploadId) -> Result<Option<UploadRecord>> {
-    unless_undecodable(lower.catalog().get_cached(keys::upload(id)).await)
+async fn read_upload(context: &Context, id: UploadId) -> Result<Option<UploadRecord>> {
+    unless_undecodable(context.catalog().get_cached(keys::upload(id)).await)
 }
 
 /// The audit reports the records that cannot be decoded.

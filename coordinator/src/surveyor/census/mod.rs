@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 
 pub(crate) use self::tally::Tally;
 use self::{sweep::Sweep, tally::Assessment};
-use super::{Lower, audit::Auditor, pause_unless_asked};
+use super::{Context, audit::Auditor, pause_unless_asked};
 use crate::{
     agenda::{SurveyReason, Wanted},
     catalog::index::Queue,
@@ -27,7 +27,7 @@ const SECOND_LOOK_MS: u64 = 300_000;
 const ROOM_CHECK: Duration = Duration::from_millis(20);
 
 #[derive(Clone, Default)]
-pub(super) struct Standing {
+pub(super) struct CensusStatus {
     pub tally: Arc<Tally>,
     pub unswept: u64,
     /// A census that decides the cluster's health is awaited, or the last one could not count everything.
@@ -36,9 +36,9 @@ pub(super) struct Standing {
 }
 
 pub(super) struct Census {
-    lower: Lower,
+    context: Context,
     auditor: Arc<Auditor>,
-    standing: Mutex<Standing>,
+    status: Mutex<CensusStatus>,
 }
 
 struct Schedule {
@@ -58,29 +58,29 @@ impl Schedule {
 }
 
 impl Census {
-    pub fn new(lower: Lower, auditor: Arc<Auditor>) -> Self {
-        Self { lower, auditor, standing: Mutex::new(Standing { in_doubt: true, ..Standing::default() }) }
+    pub fn new(context: Context, auditor: Arc<Auditor>) -> Self {
+        Self { context, auditor, status: Mutex::new(CensusStatus { in_doubt: true, ..CensusStatus::default() }) }
     }
 
-    pub fn standing(&self) -> Standing {
+    pub fn status(&self) -> CensusStatus {
         // The agenda is read under this lock, so a request is seen either there or here.
-        let standing = self.standing.lock();
-        let in_doubt = standing.in_doubt || self.lower.agenda.surveys().census().awaits_decision();
-        Standing { in_doubt, ..standing.clone() }
+        let status = self.status.lock();
+        let in_doubt = status.in_doubt || self.context.agenda.surveys().census().awaits_decision();
+        CensusStatus { in_doubt, ..status.clone() }
     }
 
     /// Takes a census whenever one is asked for or falls due, and feeds the backlog in between.
     pub async fn run(self: Arc<Self>) {
-        let requests = self.lower.agenda.surveys().census();
+        let requests = self.context.agenda.surveys().census();
         let mut schedule = Schedule { rested_ms: 0, second_look_ms: 0 };
         let mut sweep = Sweep::default();
         loop {
-            let pause = self.lower.time_until(schedule.due_ms(requests.wanted()));
+            let pause = self.context.time_until(schedule.due_ms(requests.wanted()));
             if pause.is_none() {
                 self.take(&mut schedule, &mut sweep).await;
             }
-            let has_fed = sweep.feed_backlog(&self.lower).await;
-            self.standing.lock().unswept = sweep.unswept();
+            let has_fed = sweep.feed_backlog(&self.context).await;
+            self.status.lock().unswept = sweep.unswept();
             match pause {
                 Some(pause) if sweep.is_done() => pause_unless_asked(requests, pause).await,
                 Some(pause) if !has_fed => pause_unless_asked(requests, pause.min(ROOM_CHECK)).await,
@@ -90,32 +90,33 @@ impl Census {
     }
 
     async fn take(&self, schedule: &mut Schedule, sweep: &mut Sweep) {
-        let Lower { term, agenda, roster, .. } = &self.lower;
+        let Context { term, agenda, roster, .. } = &self.context;
         let begun_ms = term.now_ms();
-        let read_before = self.lower.catalog().records_read();
+        let read_before = self.context.catalog().records_read();
         let wanted = self.begin();
         // Before the groups are read, or the index could be finished between the two.
         let sees_all = self.index_is_current().await;
 
         let view = roster.view();
-        let assessment = Assessment::of(&view, &self.lower.index().groups());
+        let assessment = Assessment::of(&view, &self.context.index().groups());
         let wakes_backlog = wanted.wakes_backlog || begun_ms >= schedule.second_look_ms;
         let sweeps_anew = wakes_backlog || (sweep.is_done() && agenda.repairs().take_dropped_work());
         if sweeps_anew {
             *sweep = Sweep::of(&assessment.workable);
         }
         // Before any stripe is woken, as one that nothing can be done about is no reason to wait.
-        let may_rebalance = sweep.is_done() && rebalance::is_allowed(&self.lower, &view);
+        let may_rebalance = sweep.is_done() && rebalance::is_allowed(&self.context, &view);
         if wakes_backlog {
             schedule.second_look_ms = begun_ms + SECOND_LOOK_MS;
             self.wake_backlog();
         }
-        sweep.feed_backlog(&self.lower).await;
+        sweep.feed_backlog(&self.context).await;
 
         let Assessment { mut tally, degraded, settled, .. } = assessment;
-        let report = self.auditor.standing().report;
-        let sampled = at_risk::sample(&self.lower, &view, &degraded, &report.objects_lacking_stripes, &mut tally).await;
-        let rebalanced = if may_rebalance { rebalance::propose(&self.lower, &view, &settled).await } else { Ok(()) };
+        let report = self.auditor.status().report;
+        let sampled =
+            at_risk::sample(&self.context, &view, &degraded, &report.objects_lacking_stripes, &mut tally).await;
+        let rebalanced = if may_rebalance { rebalance::propose(&self.context, &view, &settled).await } else { Ok(()) };
 
         let outcome = sampled.and(rebalanced).and(sees_all);
         let in_doubt = !matches!(outcome, Ok(true));
@@ -126,26 +127,26 @@ impl Census {
         if in_doubt {
             agenda.surveys().census().ask_again();
         }
-        let records = (degraded.len() + settled.len()) as u64 + self.lower.catalog().records_read() - read_before;
-        schedule.rested_ms = self.lower.rested_ms(begun_ms, records);
-        *self.standing.lock() = Standing { tally: Arc::new(tally), unswept: sweep.unswept(), in_doubt, failure };
+        let records = (degraded.len() + settled.len()) as u64 + self.context.catalog().records_read() - read_before;
+        schedule.rested_ms = self.context.rested_ms(begun_ms, records);
+        *self.status.lock() = CensusStatus { tally: Arc::new(tally), unswept: sweep.unswept(), in_doubt, failure };
     }
 
     fn begin(&self) -> Wanted {
-        let mut standing = self.standing.lock();
-        let wanted = self.lower.agenda.surveys().census().begin_survey();
-        standing.in_doubt |= wanted.decides_health;
+        let mut status = self.status.lock();
+        let wanted = self.context.agenda.surveys().census().begin_survey();
+        status.in_doubt |= wanted.decides_health;
         wanted
     }
 
     /// Whether the groups show every stripe that is wanted, with the shards that it should have.
     async fn index_is_current(&self) -> Result<bool> {
-        let index = self.lower.index();
+        let index = self.context.index();
         Ok(index.is_complete() && index.queued(Queue::Reshaped, None, 1).await?.is_empty())
     }
 
     fn wake_backlog(&self) {
-        let agenda = &self.lower.agenda;
+        let agenda = &self.context.agenda;
         agenda.repairs().wake_all();
         if agenda.repairs().overflow().stripes > 0 {
             agenda.surveys().ask(SurveyReason::BacklogHasRoom);

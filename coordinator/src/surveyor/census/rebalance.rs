@@ -6,7 +6,7 @@ use crate::{
     catalog::index::GroupCursor,
     decide::{balance::Balancer, view::View},
     error::Result,
-    surveyor::Lower,
+    surveyor::Context,
 };
 
 const PAGE: usize = 64;
@@ -15,21 +15,21 @@ const MOST_READ: usize = 16_384;
 
 /// Shards are moved to even out the nodes only while repair has nothing to do. Stripes that nothing
 /// can be done about do not prevent that, unless their node is expected back.
-pub(super) fn is_allowed(lower: &Lower, view: &View) -> bool {
-    let repairs = lower.agenda.repairs();
+pub(super) fn is_allowed(context: &Context, view: &View) -> bool {
+    let repairs = context.agenda.repairs();
     !view.has_suspects() && repairs.is_idle() && repairs.next_retry_ms().is_none()
 }
 
 /// Reads only the groups that have a node with too much, and lack one with too little.
-pub(super) async fn propose(lower: &Lower, view: &View, settled: &[Alike]) -> Result<()> {
-    let mut balancer = Balancer::new(view, lower.term.policy().rebalance_slack);
+pub(super) async fn propose(context: &Context, view: &View, settled: &[Alike]) -> Result<()> {
+    let mut balancer = Balancer::new(view, context.term.policy().rebalance_slack);
     let mut read = 0;
     for alike in settled.iter().filter(|alike| alike.cohort.shard_bytes > 0) {
         let holders = alike.group.holders();
         let mean_shard_len = alike.cohort.mean_shard_len().max(1);
         let mut cursor = GroupCursor::new(&alike.group);
         while !cursor.is_done() && read < MOST_READ && balancer.best_move(view, &holders, mean_shard_len).is_some() {
-            let page = lower.index().next_stripes(&mut cursor, PAGE).await?;
+            let page = context.index().next_stripes(&mut cursor, PAGE).await?;
             read += page.len().max(1);
             for listed in page.iter().filter(|listed| listed.entry.shape == alike.cohort.shape) {
                 let shard_len = listed.entry.shard_len;
@@ -40,7 +40,7 @@ pub(super) async fn propose(lower: &Lower, view: &View, settled: &[Alike]) -> Re
                         shard_len: Some(shard_len as usize),
                         ..RepairRequest::default()
                     };
-                    lower.agenda.repairs().add(listed.id, request);
+                    context.agenda.repairs().add(listed.id, request);
                 }
             }
         }

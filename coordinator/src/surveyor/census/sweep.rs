@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::tally::Alike;
-use crate::{agenda::RepairRequest, catalog::index::GroupCursor, surveyor::Lower};
+use crate::{agenda::RepairRequest, catalog::index::GroupCursor, surveyor::Context};
 
 /// Groups that are equally close to loss take turns by this many stripes, so that many nodes are kept busy.
 const PAGE: usize = 64;
@@ -59,19 +59,19 @@ impl Sweep {
     }
 
     /// Reads one page into the backlog if that has room, and says whether it did.
-    pub async fn feed_backlog(&mut self, lower: &Lower) -> bool {
-        let repairs = lower.agenda.repairs();
+    pub async fn feed_backlog(&mut self, context: &Context) -> bool {
+        let repairs = context.agenda.repairs();
         let Some(first) = self.cursors.first_entry() else { return false };
-        if lower.term.now_ms() < self.resumes_ms || !repairs.has_room_for(first.key().margin) {
+        if context.term.now_ms() < self.resumes_ms || !repairs.has_room_for(first.key().margin) {
             return false;
         }
         let mut cursor = first.remove();
         self.unswept -= cursor.unswept;
-        let page = match lower.index().next_stripes(&mut cursor.in_group, PAGE).await {
+        let page = match context.index().next_stripes(&mut cursor.in_group, PAGE).await {
             Ok(page) => page,
             Err(error) => {
                 tracing::warn!(%error, "cannot read which stripes a group has");
-                self.resumes_ms = lower.rested_ms(lower.term.now_ms(), 0);
+                self.resumes_ms = context.rested_ms(context.term.now_ms(), 0);
                 self.line_up(cursor);
                 return false;
             }

@@ -2,7 +2,7 @@
 
 use rustix::process::{Pid, Signal, kill_process};
 
-use super::{super::tables::Standing, *};
+use super::{super::tables::Leadership, *};
 
 const WAITING_FOR_A_STANDBY: &str = "FROM pg_stat_activity WHERE wait_event = 'SyncRep' AND usename = 'app'";
 
@@ -83,7 +83,7 @@ async fn a_copy_of_a_write_that_arrives_late_undoes_nothing() {
     term.backend.apply(&put(1)).await.unwrap();
     term.backend.apply(&put(2)).await.unwrap();
     let late = store.tables.write(term.fence, 1, &put(1)).await.unwrap();
-    assert!(matches!(late, Standing::Leading { stored_writes: 2 }));
+    assert!(matches!(late, Leadership::Leading { stored_writes: 2 }));
     assert_eq!(stored(&*term.backend).await, Some(2));
 }
 
