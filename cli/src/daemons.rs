@@ -1,10 +1,9 @@
 //! `regrow coordinator` and `regrow node`.
 
-use std::{io::Read, net::SocketAddr, os::unix::process::CommandExt, path::PathBuf, process::Command, time::Duration};
+use std::{io::Read, path::PathBuf, time::Duration};
 
 use anyhow::{Context, Result, bail, ensure};
 use regrow_coordinator::{CatalogPlace, Etcd, Policy, Postgres, Secret};
-use regrow_node::Ending;
 use regrow_proto::limits::MAX_SHORT_PUT_LEN;
 use serde::Serialize;
 use serde_json::json;
@@ -13,7 +12,7 @@ use tokio_util::sync::CancellationToken;
 use crate::{
     credentials,
     expiry::ExpiryWatch,
-    input::{hand_on_piped_texts, read_text},
+    input::read_text,
     output,
     reload::{self, Kind},
     settings::{DEFAULT_LISTEN, Global, Settings, socket_address},
@@ -22,8 +21,6 @@ use crate::{
 
 const MINUTE: u64 = 60;
 const DAY: u64 = 24 * 60 * MINUTE;
-const RESTARTED_FLAG: &str = "--restarted-at=";
-const PAUSE_BEFORE_REOPENING: Duration = Duration::from_secs(2);
 
 /// The flags of every daemon.
 #[derive(clap::Args, Serialize)]
@@ -134,10 +131,9 @@ pub struct NodeArgs {
     /// The most bytes of shards to hold [default: what the disk has room for]
     #[arg(long, value_name = "SIZE")]
     capacity: Option<String>,
-    /// This process takes the place of a node that listened here, and has announced that already.
-    #[arg(long, hide = true)]
-    #[serde(skip)]
-    restarted_at: Option<SocketAddr>,
+    /// Take over the directory of an earlier release from a disk that has no room to convert it
+    #[arg(long, value_name = "D")]
+    convert_from: Option<PathBuf>,
 }
 
 pub fn time(setting: Option<Parsed<Time>>, default_seconds: u64) -> Duration {
@@ -247,7 +243,7 @@ pub async fn coordinator(args: CoordinatorArgs, global: &Global, stop: Cancellat
         security: security.clone(),
     })
     .await?;
-    tokio::spawn(ExpiryWatch::of_coordinator(&daemon, &settings, &security).run());
+    ExpiryWatch::of_coordinator(&daemon, &settings, &security).start();
     announce(global, "coordinator", &daemon.url(), None)?;
     Ok(daemon.run(stop).await?)
 }
@@ -271,8 +267,8 @@ pub async fn node(args: NodeArgs, global: &Global, stop: CancellationToken) -> R
     let boot_id = boot_id();
     // In a container, the default host name is not the machine's.
     let clock = if settings.clock.is_empty() && settings.host.is_empty() { &boot_id } else { &settings.clock }.clone();
-    let opened = regrow_node::Daemon::open(regrow_node::Config {
-        listen: args.restarted_at.unwrap_or(listen),
+    let daemon = regrow_node::Daemon::bind(regrow_node::Config {
+        listen,
         store: regrow_store::Config {
             dir: dir(&settings)?,
             boot_id,
@@ -280,10 +276,12 @@ pub async fn node(args: NodeArgs, global: &Global, stop: CancellationToken) -> R
             volume_size,
             reserve: bytes(settings.reserve).unwrap_or(1 << 30),
             capacity: bytes(settings.capacity),
+            rotational: settings.rotational,
         },
+        convert_from: settings.convert_from.clone(),
         coordinators: settings.coordinators(),
-        scrub_every: time(settings.scrub_every, 7 * DAY),
-        scrub_rate: bytes(settings.scrub_rate).unwrap_or(32 << 20),
+        scrub_every: settings.scrub_every.map(|time| time.0.0),
+        scrub_rate: bytes(settings.scrub_rate).unwrap_or(64 << 20),
         disk_timeout,
         security: security.clone(),
         advertise: settings.advertise.clone(),
@@ -292,42 +290,13 @@ pub async fn node(args: NodeArgs, global: &Global, stop: CancellationToken) -> R
         zone: settings.zone.clone(),
         host: host(settings.host.clone())?,
         clock,
-    });
-    let daemon = match (opened.await, args.restarted_at) {
-        // The disk has failed again since it was checked.
-        (Err(error), Some(address)) => {
-            tracing::error!(%error, "the node cannot open its store for now, and goes on trying");
-            let paused = stop.run_until_cancelled(tokio::time::sleep(PAUSE_BEFORE_REOPENING)).await;
-            return paused.map_or(Ok(()), |()| restart_node(address));
-        }
-        (opened, _) => opened?,
-    };
-    if args.restarted_at.is_none() {
-        announce(global, "node", &daemon.url(), Some(daemon.id()))?;
-    }
-    tokio::spawn(ExpiryWatch::new("node", &daemon.url(), &settings, &security)?.run());
-    let address = daemon.address();
-    match daemon.run(stop).await? {
-        Ending::Stopped => Ok(()),
-        Ending::NeedsRestart => {
-            tracing::warn!(
-                "the store has failed and the disk takes writes, so the node restarts to open the store afresh"
-            );
-            restart_node(address)
-        }
-    }
-}
-
-/// Replaces this process with a new node at the same address. It keeps its process id, so whoever
-/// supervises it notices nothing. Returns only if that fails.
-fn restart_node(address: SocketAddr) -> Result<()> {
-    let args = std::env::args_os().skip(1).filter(|arg| !arg.to_string_lossy().starts_with(RESTARTED_FLAG));
-    // After an upgrade, the file that this process was started from has lost its name.
-    let program = std::env::current_exe().ok().filter(|path| path.exists()).unwrap_or_else(|| "/proc/self/exe".into());
-    let mut successor = Command::new(program);
-    successor.args(args).arg(format!("{RESTARTED_FLAG}{address}"));
-    hand_on_piped_texts(&mut successor)?;
-    Err(successor.exec()).context("the node cannot restart itself: start it again")
+    })
+    .await?;
+    let (url, id) = (daemon.url(), daemon.id());
+    ExpiryWatch::new("node", &url, &settings, &security)?.start();
+    let announce =
+        || announce(global, "node", &url, Some(id)).map_err(|error| regrow_node::Error::Setup(error.to_string()));
+    Ok(daemon.run(stop, announce).await?)
 }
 
 /// A daemon's one line of output, by which whoever started it on port 0 learns the port.

@@ -1,8 +1,10 @@
 //! Warning of a daemon's certificates before they expire, in its log and through the leading coordinator's status.
 
+use std::convert::Infallible;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use anyhow::Result;
+use regrow_daemon::job::{Job, Jobs};
 use regrow_daemon::{security::Security, tls::earliest_expiry};
 use regrow_proto::{
     id::RequestId,
@@ -10,7 +12,7 @@ use regrow_proto::{
     v1::{CertificateReport, admin_client::AdminClient, certificate_report::Expiry},
 };
 use regrow_transport::{connect::Tls, coordinators::Coordinators};
-use tokio::time::{Instant, sleep};
+use tokio::time::Instant;
 
 use crate::{credentials, settings::Settings};
 
@@ -31,6 +33,37 @@ pub struct ExpiryWatch {
     coordinators: Option<Coordinators>,
     /// Present in a coordinator.
     local: Option<regrow_coordinator::Handle>,
+}
+
+struct Watching {
+    watch: ExpiryWatch,
+    logged: Vec<Expiry>,
+    reported: Vec<Expiry>,
+    reported_at: Instant,
+}
+
+impl Job for Watching {
+    type Error = Infallible;
+
+    fn name(&self) -> &'static str {
+        "certificates"
+    }
+
+    async fn step(&mut self) -> Result<Duration, Infallible> {
+        let expiring = self.watch.expiring();
+        for Expiry { setting, expires_ms } in expiring.iter().filter(|expiry| !self.logged.contains(*expiry)) {
+            let until = humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_millis(*expires_ms));
+            tracing::warn!("a certificate in {setting} is valid only until {until}: renew it");
+        }
+        self.logged.clone_from(&expiring);
+        let is_due = expiring != self.reported || (!expiring.is_empty() && self.reported_at.elapsed() >= REPEAT_EVERY);
+        let report = CertificateReport { daemon: self.watch.daemon.clone(), expiring: expiring.clone() };
+        if is_due && self.watch.report(report).await {
+            self.reported = expiring;
+            self.reported_at = Instant::now();
+        }
+        Ok(CHECK_EVERY)
+    }
 }
 
 impl ExpiryWatch {
@@ -60,26 +93,10 @@ impl ExpiryWatch {
         }
     }
 
-    pub async fn run(self) {
-        let mut logged = Vec::new();
-        let mut reported = Vec::new();
-        let mut reported_at = Instant::now();
-        loop {
-            let expiring = self.expiring();
-            for Expiry { setting, expires_ms } in expiring.iter().filter(|expiry| !logged.contains(*expiry)) {
-                let until = humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_millis(*expires_ms));
-                tracing::warn!("a certificate in {setting} is valid only until {until}: renew it");
-            }
-            logged.clone_from(&expiring);
-            let is_due = expiring != reported || (!expiring.is_empty() && reported_at.elapsed() >= REPEAT_EVERY);
-            if is_due
-                && self.report(CertificateReport { daemon: self.daemon.clone(), expiring: expiring.clone() }).await
-            {
-                reported = expiring;
-                reported_at = Instant::now();
-            }
-            sleep(CHECK_EVERY).await;
-        }
+    /// Watches for as long as the program runs.
+    pub fn start(self) {
+        let job = Watching { watch: self, logged: Vec::new(), reported: Vec::new(), reported_at: Instant::now() };
+        Jobs::default().start(job);
     }
 
     fn expiring(&self) -> Vec<Expiry> {

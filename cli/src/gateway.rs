@@ -62,7 +62,7 @@ pub async fn run(args: Args, global: &Global, stop: CancellationToken) -> Result
     };
     let client = regrow_client::gateway::client(settings.client_without_credentials(), security.connector())?;
     let gateway = Gateway::bind(client, config).await?;
-    tokio::spawn(ExpiryWatch::new("gateway", &gateway.url(), &settings, &security)?.run());
+    ExpiryWatch::new("gateway", &gateway.url(), &settings, &security)?.start();
     announce(global, "gateway", &gateway.url(), None)?;
     gateway.serve(stop).await;
     Ok(())

@@ -3,12 +3,11 @@
 use std::{
     collections::BTreeMap,
     fs::{self, File},
-    io::{self, Read, Seek},
-    os::fd::{AsFd, IntoRawFd},
+    io::{self, Read},
+    os::fd::AsFd,
     path::{Path, PathBuf},
-    process::Command,
     sync::{
-        LazyLock, Mutex, MutexGuard,
+        Mutex,
         atomic::{AtomicBool, Ordering},
     },
 };
@@ -17,9 +16,6 @@ use anyhow::{Context, Result, ensure};
 use rustls::pki_types::pem::{PemObject, SectionKind};
 
 use crate::values::decode_text;
-
-/// Names the nameless file in which a process that replaces itself hands on what it has read from pipes.
-const PIPED_VARIABLE: &str = "_REGROW_PIPED";
 
 /// Whether a path stands for standard input or output.
 pub fn is_standard_stream(path: &Path) -> bool {
@@ -43,7 +39,8 @@ pub fn open(path: &Path) -> Result<File> {
 
 /// The text of a file. That of a pipe is kept, as a daemon reads its files again and again.
 pub fn read_text(path: &Path) -> Result<String> {
-    let mut piped = piped_texts();
+    static PIPED: Mutex<BTreeMap<PathBuf, String>> = Mutex::new(BTreeMap::new());
+    let mut piped = PIPED.lock().expect("nothing panics while it reads a file");
     if let Some(text) = piped.get(path) {
         return Ok(text.clone());
     }
@@ -54,32 +51,6 @@ pub fn read_text(path: &Path) -> Result<String> {
         piped.insert(path.into(), text.clone());
     }
     Ok(text)
-}
-
-fn piped_texts() -> MutexGuard<'static, BTreeMap<PathBuf, String>> {
-    static PIPED: LazyLock<Mutex<BTreeMap<PathBuf, String>>> = LazyLock::new(|| {
-        let inherited =
-            std::env::var_os(PIPED_VARIABLE).and_then(|path| serde_json::from_slice(&fs::read(path).ok()?).ok());
-        Mutex::new(inherited.unwrap_or_default())
-    });
-    PIPED.lock().expect("nothing panics while it reads a file")
-}
-
-/// Has the successor of this process find the same text in each pipe, although that has been emptied.
-pub fn hand_on_piped_texts(successor: &mut Command) -> Result<()> {
-    let piped = piped_texts();
-    if piped.is_empty() || std::env::var_os(PIPED_VARIABLE).is_some() {
-        return Ok(());
-    }
-    #[cfg(target_os = "linux")]
-    let mut file = File::from(rustix::fs::memfd_create("piped", rustix::fs::MemfdFlags::empty())?);
-    #[cfg(not(target_os = "linux"))]
-    let mut file = tempfile::tempfile()?;
-    serde_json::to_writer(&mut file, &*piped)?;
-    file.rewind()?;
-    rustix::io::fcntl_setfd(&file, rustix::io::FdFlags::empty())?;
-    successor.env(PIPED_VARIABLE, format!("/dev/fd/{}", file.into_raw_fd()));
-    Ok(())
 }
 
 pub fn pem(path: &Path) -> Result<Vec<u8>> {

@@ -80,6 +80,8 @@ pub struct Settings {
     pub volume_size: Option<Parsed<Size>>,
     pub reserve: Option<Parsed<Size>>,
     pub capacity: Option<Parsed<Size>>,
+    pub convert_from: Option<PathBuf>,
+    pub rotational: Option<bool>,
     pub scrub_every: Option<Parsed<Time>>,
     pub scrub_rate: Option<Parsed<Size>>,
     pub disk_timeout: Option<Parsed<Time>>,

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use prost::Message;
 use regrow_proto::{
     id::Attempt,
-    v1::{HeartbeatRequest, HeartbeatResponse},
+    v1::{HeartbeatRequest, HeartbeatResponse, StoreState},
 };
 use tonic::Status;
 
@@ -72,13 +72,11 @@ impl Leader {
         }));
 
         term.begin();
-        term.spawn(roster.clone().watch());
-        term.spawn(roster.clone().keep_comparing_clocks());
-        term.spawn(admin.clone().keep_saving_progress());
-        let sweeper = term.clone();
-        term.spawn(async move { sweeper.keep_sweeping_receipts().await });
+        term.start_sweeping_receipts();
+        roster.start();
+        admin.start();
         surveyor.start();
-        term.spawn(repairer.clone().run());
+        repairer.start();
         end_on_failure.disarm();
         Ok(Arc::new(Self { term, buckets, keyring, roster, labeller, uploads, repairer, admin }))
     }
@@ -145,7 +143,7 @@ impl Leader {
             interval_ms: ms(self.term.policy().heartbeat_interval()) as u32,
             ..Default::default()
         };
-        let Some(node) = node else { return Ok(to_any_node) };
+        let Some(node) = node.filter(|_| beat.store() == StoreState::Open) else { return Ok(to_any_node) };
         let deletion_marks = self.roster.exchange_deletion_marks(node, beat.deletion_marks.as_ref());
         if self.roster.view().is_up(node) {
             self.labeller.bucket_pages().compare(node, beat.buckets_hash);

@@ -31,6 +31,7 @@ mod uploads;
 use std::{sync::Arc, time::Duration};
 
 use regrow_daemon::{
+    job::Jobs,
     listener::{HttpLimits, Listener},
     routes, wall_clock_ms,
 };
@@ -126,11 +127,13 @@ impl Daemon {
         let metrics = metrics::metrics(office.clone());
         let dashboard = Dashboard::new(office.clone());
         let router = routes::assemble(services, &names, dashboard.pages(), &config.security, metrics).await;
+        let jobs = Jobs::default();
+        jobs.start(dashboard.recorder());
         let outcome = tokio::select! {
             () = listener.serve(router, HttpLimits::CLUSTER, shutdown) => Ok(()),
             error = lead_when_possible(&*store, &config, &office) => Err(Error(error.to_string())),
-            never = dashboard.record() => match never {},
         };
+        jobs.stop();
         if let Ok(leader) = office.leader() {
             leader.term().end();
         }

@@ -13,6 +13,7 @@ pub(crate) fn metrics(office: Office) -> Metrics {
         out.gauge("leader", "1 on the coordinator that leads", leader.is_ok().into())?;
         let Ok(leader) = leader else { return Ok(()) };
         cluster(out, leader.admin().status())?;
+        leader.term().jobs().sample(out)?;
         catalog(out, leader.term().catalog())
     })
 }

@@ -1,9 +1,10 @@
-//! What Regrow's daemons share: serving, access control and metrics.
+//! What Regrow's daemons share: serving, access control, metrics and background jobs.
 //!
 //! This crate serves the other Regrow crates and may change with them.
 
 pub mod access;
 pub mod group_commit;
+pub mod job;
 pub mod lingering;
 pub mod listener;
 pub mod metrics;

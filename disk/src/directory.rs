@@ -3,13 +3,16 @@
 use std::{
     fs::{self, File, TryLockError},
     io::{self, Write},
+    os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
 };
 
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 const FORMAT: u32 = 3;
-const IDENTITY: &str = "regrow.json";
+/// The name of the identity file.
+pub const IDENTITY: &str = "regrow.json";
 const DRAFT: &str = "regrow.json.new";
 
 /// The contents of a directory's identity file.
@@ -36,19 +39,14 @@ impl Identity {
 #[derive(Debug)]
 pub struct Directory {
     path: PathBuf,
-    _lock: File,
+    lock: Mutex<File>,
 }
 
 impl Directory {
     /// Opens the directory of a daemon in `role`, making it if it is missing or empty.
     pub fn open(path: &Path, role: &str) -> io::Result<(Self, Identity)> {
         create_durably(path)?;
-        let lock = File::open(path)?;
-        lock.try_lock().map_err(|error| match error {
-            TryLockError::WouldBlock => io::Error::other("another process is using it"),
-            TryLockError::Error(error) => error,
-        })?;
-        let directory = Self { path: path.to_owned(), _lock: lock };
+        let directory = Self { path: path.to_owned(), lock: Mutex::new(lock(path)?) };
         let identity = match fs::read(path.join(IDENTITY)) {
             Ok(bytes) => parse(&bytes, role)?,
             Err(error) if error.kind() == io::ErrorKind::NotFound => {
@@ -62,6 +60,23 @@ impl Directory {
             Err(error) => return Err(error),
         };
         Ok((directory, identity))
+    }
+
+    /// Checks that the path still leads to the directory of this identity, whose disk may have been mounted anew since.
+    pub fn reclaim(&self, identity: &Identity) -> io::Result<()> {
+        let found =
+            if_present(fs::read(self.path.join(IDENTITY)))?.map(|bytes| parse(&bytes, &identity.role)).transpose()?;
+        if found.is_none_or(|found| found.node != identity.node) {
+            return Err(io::Error::other(format!(
+                "its directory no longer has its {IDENTITY}: is the right disk mounted?"
+            )));
+        }
+        let mut held = self.lock.lock();
+        let (then, now) = (held.metadata().ok(), fs::metadata(&self.path)?);
+        if then.is_none_or(|then| (then.dev(), then.ino()) != (now.dev(), now.ino())) {
+            *held = lock(&self.path)?;
+        }
+        Ok(())
     }
 
     /// Marks a directory of an earlier format as one of today's, so that earlier releases refuse
@@ -78,6 +93,16 @@ impl Directory {
     pub fn save(&self, identity: &Identity) -> io::Result<()> {
         replace_durably(&self.path.join(IDENTITY), (serde_json::to_string_pretty(identity)? + "\n").as_bytes())
     }
+}
+
+/// Keeps other processes from opening a directory, until the result is dropped.
+pub fn lock(path: &Path) -> io::Result<File> {
+    let lock = File::open(path)?;
+    lock.try_lock().map_err(|error| match error {
+        TryLockError::WouldBlock => io::Error::other("another process is using it"),
+        TryLockError::Error(error) => error,
+    })?;
+    Ok(lock)
 }
 
 fn parse(bytes: &[u8], role: &str) -> io::Result<Identity> {

@@ -7,3 +7,4 @@ pub mod checksum;
 pub mod database;
 pub mod directory;
 pub mod record;
+pub mod tree;

@@ -1,13 +1,49 @@
 //! Bounds on the memory, threads and file descriptors that each kind of work may hold.
 
-use std::sync::Arc;
+use std::{io, sync::Arc};
 
-use regrow_proto::blocking;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use regrow_proto::joined;
+use tokio::{
+    runtime::Runtime,
+    sync::{OwnedSemaphorePermit, Semaphore},
+};
 
 use crate::Node;
 
 const MIB: usize = 1 << 20;
+const READING_THREADS: usize = 16;
+const WRITING_THREADS: usize = 48;
+/// One for each background job, so that none queues behind a busy disk's other work.
+const JOB_THREADS: usize = 8;
+/// For opening and closing the store.
+const SUNDRY_THREADS: usize = 4;
+
+/// The threads that wait for one disk. No other work runs on them, so a disk that hangs holds up nothing else.
+pub(crate) struct DiskThreads(Option<Runtime>);
+
+impl DiskThreads {
+    pub fn new() -> io::Result<Self> {
+        let threads = READING_THREADS + WRITING_THREADS + JOB_THREADS + SUNDRY_THREADS;
+        let pool =
+            tokio::runtime::Builder::new_current_thread().max_blocking_threads(threads).thread_name("disk").build()?;
+        Ok(Self(Some(pool)))
+    }
+
+    /// Runs work on one of them, in the caller's tracing span.
+    pub async fn run<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> T {
+        let span = tracing::Span::current();
+        joined(self.0.as_ref().expect("it is taken only by drop").spawn_blocking(move || span.in_scope(work))).await
+    }
+}
+
+impl Drop for DiskThreads {
+    /// A thread that hangs is left behind.
+    fn drop(&mut self) {
+        if let Some(pool) = self.0.take() {
+            pool.shutdown_background();
+        }
+    }
+}
 
 /// One budget for each kind of work: a newcomer waits on other nodes' helping and receiving, so
 /// sharing one could deadlock two nodes.
@@ -20,10 +56,19 @@ pub(crate) struct Budgets {
     pub sending: Budget,
     pub helping: Budget,
     pub rebuilding: Budget,
-    // Each of these is one thread and at most one open file. Together they leave most of the
-    // program's blocking threads free, so a hung disk stops nothing but disk work.
+    // Each of these is one thread and at most one open file.
     disk_reads: Budget,
     disk_writes: Budget,
+    disk_jobs: Budget,
+}
+
+impl Budgets {
+    /// Waits for all disk work that has begun or is waiting to.
+    pub async fn until_disk_is_idle(&self) {
+        for turns in [&self.disk_jobs, &self.disk_writes, &self.disk_reads] {
+            drop(turns.take(turns.total).await);
+        }
+    }
 }
 
 impl Default for Budgets {
@@ -34,8 +79,9 @@ impl Default for Budgets {
             sending: Budget::new(128 * MIB),
             helping: Budget::new(16 * MIB),
             rebuilding: Budget::new(40 * MIB),
-            disk_reads: Budget::new(16),
-            disk_writes: Budget::new(48),
+            disk_reads: Budget::new(READING_THREADS),
+            disk_writes: Budget::new(WRITING_THREADS),
+            disk_jobs: Budget::new(JOB_THREADS),
         }
     }
 }
@@ -79,6 +125,11 @@ impl Node {
         self.use_disk(&self.budgets.disk_writes, work).await
     }
 
+    /// Runs a step of a background job.
+    pub async fn job_step<T: Send + 'static>(self: &Arc<Self>, work: impl FnOnce(&Self) -> T + Send + 'static) -> T {
+        self.use_disk(&self.budgets.disk_jobs, work).await
+    }
+
     async fn use_disk<T: Send + 'static>(
         self: &Arc<Self>,
         turns: &Budget,
@@ -87,10 +138,34 @@ impl Node {
         let turn = turns.take(1).await;
         let node = self.clone();
         // The turn lasts as long as the thread is busy, even if the caller has given up.
-        blocking(move || {
-            let _turn = turn;
-            work(&node)
-        })
-        .await
+        self.threads
+            .run(move || {
+                let _turn = turn;
+                work(&node)
+            })
+            .await
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::RwLock;
+
+    use futures::FutureExt;
+
+    use super::*;
+
+    #[test]
+    fn a_hung_disk_holds_no_thread_that_anything_else_needs() {
+        let disk = Arc::new(RwLock::new(()));
+        let _hang = disk.write().unwrap();
+        let [hung, other] = [(); 2].map(|()| DiskThreads::new().unwrap());
+        tokio::runtime::Builder::new_current_thread().max_blocking_threads(1).build().unwrap().block_on(async {
+            for disk in std::iter::repeat_n(disk.clone(), 1000) {
+                assert_eq!(hung.run(move || drop(disk.read())).now_or_never(), None);
+            }
+            assert_eq!((other.run(|| 1).await, regrow_proto::blocking(|| 2).await), (1, 2));
+            drop(hung);
+        });
     }
 }

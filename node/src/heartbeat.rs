@@ -1,6 +1,7 @@
 //! Joining the cluster, and telling the coordinator that the node is alive and what it has found.
 
 use std::{
+    convert::Infallible,
     sync::{Arc, atomic::Ordering},
     time::{Duration, Instant},
 };
@@ -17,10 +18,15 @@ use regrow_transport::{connect::Connector, coordinators::Coordinators};
 use tokio::{task::JoinHandle, time::timeout};
 use tonic::{Code, Status};
 
-use crate::{Config, Error, Node};
+use crate::{
+    Config, Error, Node,
+    identity::Identity,
+    slot::{Slot, State},
+};
 
 const DEADLINE: Duration = Duration::from_millis(1500);
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
+const PAUSE_AFTER_REFUSAL: Duration = Duration::from_secs(60);
 const FAREWELL_DEADLINE: Duration = Duration::from_secs(3);
 /// How long a heartbeat waits for a fresh figure of the free space, before it takes the last one.
 const MEASURING_PATIENCE: Duration = Duration::from_millis(100);
@@ -74,6 +80,7 @@ impl Heart {
 
     /// Beats until the node cannot go on, and returns why.
     pub async fn beat(&mut self, node: &Arc<Node>) -> Error {
+        self.serving_since = Instant::now();
         let mut unheard_because = Some(String::new());
         loop {
             let pause = match self.once(node).await {
@@ -100,14 +107,38 @@ impl Heart {
         }
     }
 
+    /// Tells the coordinator of an opening that takes long or fails. Its answers count only once the store is open.
+    pub async fn beat_while_closed(&self, slot: &Slot) -> Infallible {
+        let lasting = &slot.lasting;
+        let mut pause = RETRY_PAUSE;
+        loop {
+            tokio::time::sleep(pause).await;
+            if let State::Closed(closed) = slot.state()
+                && lasting.identity.cluster() != 0
+                && let Some((store, trouble)) = closed.report(lasting)
+            {
+                let introduction = self.introduce(&lasting.config, &lasting.identity, closed.process);
+                let beat = v1::HeartbeatRequest { store: store.into(), trouble: short_cause(&trouble), ..introduction };
+                pause = match self.send(&lasting.connector, &beat, DEADLINE).await {
+                    Ok(answer) => interval(&answer),
+                    Err(status) if is_final(&status, beat.cluster) => {
+                        tracing::error!(cause = describe(&status), "the coordinator turns this node away");
+                        PAUSE_AFTER_REFUSAL
+                    }
+                    Err(_) => RETRY_PAUSE,
+                };
+            }
+        }
+    }
+
     /// One heartbeat. The outer error ends the node; the inner one is worth another try.
     async fn once(&mut self, node: &Arc<Node>) -> Result<Result<Duration, Status>, Error> {
         let _or_the_last_figure =
             timeout(MEASURING_PATIENCE, node.read_disk(|node| node.store.space.free_bytes())).await;
         self.take_in(node.trouble().or_else(|| self.failure_to_join.clone()));
-        let strays_told = node.vacuumer.latest_search();
+        let strays_told = node.strays.latest_search();
         let request = self.describe(node);
-        let response = match self.send(node, &request, DEADLINE).await {
+        let response = match self.send(&node.connector, &request, DEADLINE).await {
             Ok(response) => response,
             Err(status) if is_final(&status, request.cluster) => return Err(Error::Refused(describe(&status))),
             Err(status) => return Ok(Err(status)),
@@ -124,14 +155,15 @@ impl Heart {
         self.failure_to_join = None;
         node.hole_is_untold.store(false, Ordering::Relaxed);
         node.suspicions.delivered(request.suspicions.len());
-        node.vacuumer.allow_freeing_strays(response.may_free_strays.then_some(strays_told));
+        let interval = interval(&response);
+        node.strays.allow_freeing(response.may_free_strays.then_some(strays_told));
         if let Some(mark) = response.mark {
             self.save_mark(node, mark);
         }
         if let Some(marks) = response.deletion_marks {
             self.save_deletion_marks(node, marks);
         }
-        Ok(Ok(Duration::from_millis(response.interval_ms.max(10).into())))
+        Ok(Ok(interval))
     }
 
     fn take_in(&mut self, trouble: Option<String>) {
@@ -167,17 +199,17 @@ impl Heart {
     /// and an operator does not stop the next node too soon.
     pub async fn leave(&self, node: &Arc<Node>) {
         let farewell = v1::HeartbeatRequest { leaving: true, ..self.describe(node) };
-        let _ = self.send(node, &farewell, FAREWELL_DEADLINE).await;
+        let _ = self.send(&node.connector, &farewell, FAREWELL_DEADLINE).await;
     }
 
     async fn send(
         &self,
-        node: &Node,
+        connector: &Connector,
         beat: &v1::HeartbeatRequest,
         deadline: Duration,
     ) -> Result<v1::HeartbeatResponse, Status> {
         let call = |channel| {
-            let request = node.connector.request(RequestId::random(), beat.clone());
+            let request = connector.request(RequestId::random(), beat.clone());
             async move { MembershipClient::new(channel).heartbeat(request).await }
         };
         self.coordinators.call(deadline, call).await
@@ -188,35 +220,44 @@ impl Heart {
         let usage = node.store.space.usage();
         let suspicions = node.suspicions.snapshot();
         v1::HeartbeatRequest {
-            node: node.identity.node().0,
-            cluster: node.identity.cluster(),
             // A change has the coordinator read the node's inventory, which shows what no suspicion names.
             incarnation: node.process.wrapping_add(suspicions.overflows + node.store.reads.lost_labels()),
-            name: node.config.name.clone(),
-            zone: node.config.zone.clone(),
-            host: node.config.host.clone(),
-            time_ms: Some(wall_clock_ms()),
-            clock: node.config.clock.clone(),
             file_system: node.store.space.file_system(),
-            peer_url: self.peer_url.clone(),
-            client_url: self.client_url.clone(),
             shards: usage.shards,
             stored_bytes: usage.bytes,
             free_bytes: node.store.last_free_bytes(),
             mark: Some(node.store.fence.mark()),
             suspicions: suspicions.waiting,
-            leaving: false,
-            process: node.process,
             trouble: self.trouble.clone().unwrap_or_default(),
             serving_ms: self.serving_since.elapsed().as_millis() as u64,
             disk_wait_ms: node.store.watchdog.longest_wait().map_or(0, |wait| wait.time.as_millis() as u64),
             buckets_hash: node.store.bucket_pages.hash(),
-            index_had_hole: node.store.node_state.had_hole() || node.hole_is_untold.load(Ordering::Relaxed),
+            index_had_hole: node.store.scrub.had_hole() || node.hole_is_untold.load(Ordering::Relaxed),
             upkeep: Some(node.upkeep()),
-            log_end: Some(node.store.node_state.log_end()),
+            log_end: Some(node.store.clean_restart.log_end()),
             resumed: node.resumed,
-            version: env!("CARGO_PKG_VERSION").into(),
             deletion_marks: node.store.deletion_marks.to_report(),
+            failing_jobs: node.jobs.failing(),
+            ..self.introduce(&node.config, &node.identity, node.process)
+        }
+    }
+
+    /// What a heartbeat says whether or not the store is open.
+    fn introduce(&self, config: &Config, identity: &Identity, process: u64) -> v1::HeartbeatRequest {
+        v1::HeartbeatRequest {
+            node: identity.node().0,
+            cluster: identity.cluster(),
+            process,
+            incarnation: process,
+            name: config.name.clone(),
+            zone: config.zone.clone(),
+            host: config.host.clone(),
+            time_ms: Some(wall_clock_ms()),
+            clock: config.clock.clone(),
+            peer_url: self.peer_url.clone(),
+            client_url: self.client_url.clone(),
+            version: env!("CARGO_PKG_VERSION").into(),
+            ..v1::HeartbeatRequest::default()
         }
     }
 }
@@ -233,6 +274,10 @@ impl Node {
     }
 }
 
+fn interval(answer: &v1::HeartbeatResponse) -> Duration {
+    Duration::from_millis(answer.interval_ms.max(10).into())
+}
+
 fn is_running(write: &Option<JoinHandle<()>>) -> bool {
     write.as_ref().is_some_and(|write| !write.is_finished())
 }
@@ -242,8 +287,8 @@ fn write_in_background(
     write: impl FnOnce(&Store) -> store::Result<()> + Send + 'static,
 ) -> JoinHandle<()> {
     let node = node.clone();
-    tokio::task::spawn_blocking(move || {
-        if let Err(error) = write(&node.store) {
+    tokio::spawn(async move {
+        if let Err(error) = node.write_disk(|node| write(&node.store)).await {
             node.notice(&error);
         }
     })

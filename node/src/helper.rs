@@ -32,7 +32,7 @@ pub(crate) async fn products(
     node: Arc<Node>,
     request: v1::HelperProductsRequest,
 ) -> Result<BoxStream<'static, Result<v1::ProductFrame, Status>>, Status> {
-    node.check_addressee(request.node)?;
+    node.identity.check_addressee(request.node)?;
     at_most("helper products", request.items.len(), MAX_BATCH)?;
     let tasks = blocking(|| request.items.into_iter().map(Task::new).collect::<Result<Vec<_>, _>>()).await?;
     let span = tracing::Span::current();

@@ -5,6 +5,7 @@ use std::{io, path::Path};
 use parking_lot::Mutex;
 use regrow_disk::directory::{self, Directory};
 use regrow_proto::id::NodeId;
+use tonic::Status;
 
 pub(crate) struct Identity {
     directory: Directory,
@@ -36,17 +37,35 @@ impl Identity {
         })
     }
 
+    /// Refuses unless the directory is still this node's.
+    pub fn reclaim(&self) -> io::Result<()> {
+        let record = self.stored.lock().record.clone();
+        self.directory.reclaim(&record)
+    }
+
     pub fn format(&self) -> u32 {
         self.stored.lock().record.format()
     }
 
     /// Marks the directory as one of today's format, which earlier releases refuse.
     pub fn upgrade(&self) -> io::Result<()> {
-        self.directory.upgrade(&mut self.stored.lock().record)
+        // Heartbeats read it, so it is not locked while the disk works.
+        let mut record = self.stored.lock().record.clone();
+        self.directory.upgrade(&mut record)?;
+        self.stored.lock().record = record;
+        Ok(())
     }
 
     pub fn node(&self) -> NodeId {
         self.node
+    }
+
+    /// Refuses a request that is meant for whichever node had this address before.
+    pub fn check_addressee(&self, node: u64) -> Result<(), Status> {
+        if node != self.node.0 {
+            return Err(Status::failed_precondition(format!("this is node {}, not {}", self.node, NodeId(node))));
+        }
+        Ok(())
     }
 
     /// 0 until the node has joined one.

@@ -67,7 +67,7 @@ impl Node {
     /// The stripe and the index of a shard that this node is asked to store.
     pub async fn check_header(&self, header: Option<v1::ShardHeader>) -> Result<(CheckedStripe, u32), Status> {
         let header = required("header", header)?;
-        self.check_addressee(header.node)?;
+        self.identity.check_addressee(header.node)?;
         let stripe = CheckedStripe::check(required("stripe", header.stripe)?).await?;
         stripe.index(header.index)?;
         Ok((stripe, header.index))

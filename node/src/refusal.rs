@@ -10,7 +10,7 @@ pub(crate) fn refusal(error: Error) -> Status {
         Damaged | Unreadable(_) | Unlistable(_) => Status::data_loss(message),
         Exists => Status::already_exists(message),
         WrongDigest => Status::invalid_argument(message),
-        Full(_) => Status::resource_exhausted(message),
+        Full(_) | NoRoomToConvert { .. } => Status::resource_exhausted(message),
         Deposed { .. } => Status::failed_precondition(message),
         Closed | ReadFailed(_) => Status::unavailable(message),
         Io(_) | Sled(_) => {

@@ -6,46 +6,40 @@ use futures::{future::join_all, stream::BoxStream};
 use regrow_daemon::routes::request_id;
 use regrow_proto::{
     check::crc64,
-    id::{NodeId, StripeId, UploadId},
+    id::{StripeId, UploadId},
     limits::{
         BUCKET_PAGES, Invalid, MAX_BATCH, MAX_LABEL_LEN, MAX_NODES, MAX_PAGE, MAX_PINGED_PEERS, at_most, short_cause,
     },
     refusal::describe,
     v1::{self, Empty, node_server},
 };
-use regrow_store::{self as store, Access, Detail, Existing, ShardKey};
+use regrow_store::{self as store, Access, Detail, Existing, Pace, ShardKey};
 use tonic::{Request, Response, Status, Streaming};
 
-use crate::{Node, batches, helper, newcomer, receive, refusal::refusal, scrub::Pace, send, small_writes::Call};
+use crate::{Node, batches, helper, newcomer, receive, refusal::refusal, send, slot::Slot, small_writes::Call};
 
-pub(crate) struct Service(pub Arc<Node>);
+pub(crate) struct Service(pub Arc<Slot>);
 
 type Answer<T> = Result<Response<T>, Status>;
 
-impl Node {
-    /// Refuses a request that is meant for whichever node had this address before.
-    pub fn check_addressee(&self, node: u64) -> Result<(), Status> {
-        let this = self.identity.node();
-        if node != this.0 {
-            return Err(Status::failed_precondition(format!("this is node {this}, not {}", NodeId(node))));
-        }
-        Ok(())
-    }
-}
-
 impl Service {
+    fn node(&self, addressee: u64) -> Result<Arc<Node>, Status> {
+        self.0.lasting.identity.check_addressee(addressee)?;
+        self.0.node()
+    }
+
     async fn on_store<T: Send + 'static>(
         &self,
         addressee: u64,
         access: Access,
         work: impl FnOnce(&Node) -> store::Result<T> + Send + 'static,
     ) -> Answer<T> {
-        self.0.check_addressee(addressee)?;
+        let node = self.node(addressee)?;
         let outcome = match access {
-            Access::Read => self.0.read_disk(work).await,
-            Access::Write => self.0.write_disk(work).await,
+            Access::Read => node.read_disk(work).await,
+            Access::Write => node.write_disk(work).await,
         };
-        Ok(Response::new(outcome.inspect_err(|error| self.0.notice(error)).map_err(refusal)?))
+        Ok(Response::new(outcome.inspect_err(|error| node.notice(error)).map_err(refusal)?))
     }
 }
 
@@ -64,34 +58,34 @@ impl node_server::Node for Service {
     type HelperProductsStream = BoxStream<'static, Result<v1::ProductFrame, Status>>;
 
     async fn write_shard(&self, request: Request<Streaming<v1::WriteShardRequest>>) -> Answer<Empty> {
-        receive::receive(&self.0, request.into_inner(), Existing::Keep).await.map(Response::new)
+        receive::receive(&self.0.node()?, request.into_inner(), Existing::Keep).await.map(Response::new)
     }
 
     async fn restore_shard(&self, request: Request<Streaming<v1::WriteShardRequest>>) -> Answer<Empty> {
-        receive::receive(&self.0, request.into_inner(), Existing::Replace).await.map(Response::new)
+        receive::receive(&self.0.node()?, request.into_inner(), Existing::Replace).await.map(Response::new)
     }
 
     async fn read_shard(&self, request: Request<v1::ReadShardRequest>) -> Answer<Self::ReadShardStream> {
-        send::frames(self.0.clone(), request.into_inner()).await.map(Response::new)
+        send::frames(self.0.node()?, request.into_inner()).await.map(Response::new)
     }
 
     async fn write_shards(&self, request: Request<v1::WriteShardsRequest>) -> Answer<v1::BatchResponse> {
-        batches::write(self.0.clone(), request.into_inner()).await.map(Response::new)
+        batches::write(self.0.node()?, request.into_inner()).await.map(Response::new)
     }
 
     async fn read_shards(&self, request: Request<v1::ReadShardsRequest>) -> Answer<v1::BatchResponse> {
-        batches::read(self.0.clone(), request.into_inner()).await.map(Response::new)
+        batches::read(self.0.node()?, request.into_inner()).await.map(Response::new)
     }
 
     async fn helper_products(&self, request: Request<v1::HelperProductsRequest>) -> Answer<Self::HelperProductsStream> {
-        helper::products(self.0.clone(), request.into_inner()).await.map(Response::new)
+        helper::products(self.0.node()?, request.into_inner()).await.map(Response::new)
     }
 
     async fn rebuild(&self, request: Request<v1::RebuildRequest>) -> Answer<v1::RebuildResponse> {
         let id = request_id(&request);
         let v1::RebuildRequest { node, term, orders } = request.into_inner();
         self.on_store(node, Access::Write, move |node| node.store.fence.check_term(term)).await?;
-        let outcomes = newcomer::rebuild(self.0.clone(), id, orders).await?;
+        let outcomes = newcomer::rebuild(self.0.node()?, id, orders).await?;
         Ok(Response::new(v1::RebuildResponse { outcomes }))
     }
 
@@ -137,36 +131,34 @@ impl node_server::Node for Service {
         };
         let uploads = labels.iter().map(check).collect::<Result<Vec<_>, _>>()?;
         let mark = mark.unwrap_or_default();
-        self.0.check_addressee(node)?;
-        self.0.store.fence.check_term(mark.term).map_err(refusal)?;
-        self.0.store.fence.raise_mark(mark);
-        self.0
-            .small_writes
-            .store(Call { labels: uploads.into_iter().zip(labels).collect(), ..Call::default() })
-            .await?;
+        let node = self.node(node)?;
+        node.store.fence.check_term(mark.term).map_err(refusal)?;
+        node.store.fence.raise_mark(mark);
+        node.small_writes.store(Call { labels: uploads.into_iter().zip(labels).collect(), ..Call::default() }).await?;
         Ok(Response::new(Empty {}))
     }
 
     async fn scrub(&self, request: Request<v1::NodeScrubRequest>) -> Answer<v1::ScrubProgress> {
         let v1::NodeScrubRequest { node, start } = request.into_inner();
-        self.0.check_addressee(node)?;
         if start {
-            self.on_store(node, Access::Write, |node| node.scrubber.start(&node.store, Pace::Full)).await?;
+            let start = |node: &Node| node.store.scrub.start(Pace::Full).inspect(|()| node.scrub_started.notify_one());
+            self.on_store(node, Access::Write, start).await?;
         }
-        Ok(Response::new(self.0.scrubber.progress()))
+        Ok(Response::new(self.node(node)?.store.scrub.state().progress))
     }
 
     async fn ping(&self, request: Request<v1::PingRequest>) -> Answer<v1::PingResponse> {
         let id = request_id(&request);
         let v1::PingRequest { node, peers } = request.into_inner();
-        self.0.check_addressee(node)?;
+        self.0.lasting.identity.check_addressee(node)?;
         at_most("peers", peers.len(), MAX_PINGED_PEERS)?;
         let pings = peers.iter().map(async |peer| {
-            let answer = self.0.connector.ping(&peer.url, id, v1::PingRequest { node: peer.node, peers: Vec::new() });
+            let answer =
+                self.0.lasting.connector.ping(&peer.url, id, v1::PingRequest { node: peer.node, peers: Vec::new() });
             answer.await.err().map(|status| short_cause(&describe(&status))).unwrap_or_default()
         });
         let failures = join_all(pings.collect::<Vec<_>>()).await;
-        Ok(Response::new(v1::PingResponse { process: self.0.process, failures }))
+        Ok(Response::new(v1::PingResponse { process: self.0.process(), failures }))
     }
 
     async fn put_bucket_pages(&self, request: Request<v1::PutBucketPagesRequest>) -> Answer<v1::BucketPages> {

@@ -69,10 +69,9 @@ impl SmallWrites {
     }
 }
 
-pub(crate) async fn run(node: &Arc<Node>, Backlog(mut queued): Backlog) -> std::convert::Infallible {
+pub(crate) async fn run(node: Arc<Node>, Backlog(mut queued): Backlog) {
     let mut group_commit = GroupCommit::default();
-    loop {
-        let first = queued.recv().await.expect("the node keeps the queue open");
+    while let Some(first) = queued.recv().await {
         group_commit.wait().await;
         let mut bytes = first.call.bytes();
         let mut group = vec![first];

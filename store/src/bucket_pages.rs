@@ -7,7 +7,7 @@ use std::{
     sync::Arc,
 };
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use regrow_disk::{
     directory,
     record::{Unreadable, decode, encode},
@@ -25,13 +25,15 @@ pub struct BucketPages {
     dir: PathBuf,
     /// The stored pages without their bodies. Never held across disk work, as heartbeats read it.
     heads: Mutex<BTreeMap<u32, BucketPage>>,
-    writing: Mutex<()>,
+    /// Held for each change. It says whether the store has been closed.
+    writing: Mutex<bool>,
 }
 
 impl BucketPages {
     /// A page that cannot be read counts as none, and so is sent again.
     pub(crate) fn open(node_dir: &Path, watchdog: Arc<IoWatchdog>) -> Self {
-        let pages = Self { watchdog, dir: node_dir.join("buckets"), heads: Mutex::default(), writing: Mutex::new(()) };
+        let pages =
+            Self { watchdog, dir: node_dir.join("buckets"), heads: Mutex::default(), writing: Mutex::new(false) };
         for number in 0..BUCKET_PAGES {
             if let Ok(Some(page)) = pages.read(number) {
                 pages.keep_head(page);
@@ -57,10 +59,19 @@ impl BucketPages {
         }
     }
 
+    fn begin_writing(&self) -> Result<MutexGuard<'_, bool>> {
+        Some(self.writing.lock()).filter(|is_closed| !**is_closed).ok_or(Error::Closed)
+    }
+
+    /// Refuses further changes.
+    pub(crate) fn close(&self) {
+        *self.writing.lock() = true;
+    }
+
     /// Stores a page durably, unless the node has a later one.
     pub fn put(&self, page: BucketPage) -> Result<()> {
         let _timed = self.watchdog.time(Access::Write);
-        let _writing = self.writing.lock();
+        let _writing = self.begin_writing()?;
         if self.heads.lock().get(&page.number).is_some_and(|stored| stored.order() > page.order()) {
             return Ok(());
         }
@@ -73,7 +84,7 @@ impl BucketPages {
     /// Removes all pages.
     pub fn clear(&self) -> Result<()> {
         let _timed = self.watchdog.time(Access::Write);
-        let _writing = self.writing.lock();
+        let _writing = self.begin_writing()?;
         directory::remove_if_present(&self.dir)?;
         self.heads.lock().clear();
         Ok(())

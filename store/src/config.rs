@@ -22,4 +22,6 @@ pub struct Config {
     pub reserve: u64,
     /// The most shard bytes to hold, if the disk is not the only limit.
     pub capacity: Option<u64>,
+    /// Whether the disk is one that seeks, if the kernel is not to be asked.
+    pub rotational: Option<bool>,
 }

@@ -1,20 +1,28 @@
 //! How far the node has heard of deletions, which tells a recovery whether its live labels can be believed.
 //!
-//! The marks are a record in the index. So a snapshot sets them back together with the labels, and an index that has
-//! to be rebuilt, and may have regained a label that was deleted, starts without any.
+//! The marks go through the log, so a snapshot sets them back together with the labels. An index that has to be
+//! rebuilt, and may have regained a label that was deleted, starts without any.
 
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 use regrow_proto::v1::DeletionMarks;
 
-use crate::{error::Result, node_state::NodeState};
+use crate::{
+    error::Result,
+    index::Index,
+    log::{Change, Log},
+    record::DELETION_MARKS,
+    space::Space,
+};
 
-const NAME: &str = "deletions";
+/// With less room than this on the disk, the marks are not worth the risk of a write that fails.
+const ROOM_TO_RAISE: u64 = 4 << 20;
 
 /// How far the node has heard of deletions.
 pub struct StoredMarks {
-    node_state: Arc<NodeState>,
+    log: Arc<Log>,
+    space: Arc<Space>,
     /// Never held across disk work, as heartbeats read it.
     state: Mutex<State>,
     writing: Mutex<()>,
@@ -27,9 +35,9 @@ struct State {
 }
 
 impl StoredMarks {
-    pub(crate) fn load(node_state: Arc<NodeState>) -> Result<Self> {
-        let state = State { durable: node_state.get(NAME)?.unwrap_or_default(), is_stuck: false };
-        Ok(Self { node_state, state: Mutex::new(state), writing: Mutex::new(()) })
+    pub(crate) fn load(log: Arc<Log>, space: Arc<Space>, index: &Index) -> Result<Self> {
+        let state = State { durable: index.node_state(DELETION_MARKS)?.unwrap_or_default(), is_stuck: false };
+        Ok(Self { log, space, state: Mutex::new(state), writing: Mutex::new(()) })
     }
 
     /// As they are on the disk.
@@ -51,7 +59,10 @@ impl StoredMarks {
         if raised == stored {
             return Ok(());
         }
-        let is_saved = self.node_state.save_if_there_is_room(NAME, &raised)?;
+        let is_saved = self.space.measure_room()?.available >= ROOM_TO_RAISE;
+        if is_saved {
+            self.log.commit(vec![Change::deletion_marks(raised.clone())])?;
+        }
         *self.state.lock() = State { durable: if is_saved { raised } else { stored }, is_stuck: !is_saved };
         Ok(())
     }

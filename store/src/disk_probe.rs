@@ -1,15 +1,11 @@
 //! Trying the disk, to learn whether the store could serve shards if it were asked to.
 
-use std::{
-    io::{self, Write},
-    os::unix::fs::FileExt,
-    path::Path,
-    sync::Arc,
-};
+use std::{io, path::Path, sync::Arc};
 
-use regrow_disk::database::{drop_cached_pages, is_full};
+use regrow_disk::database::is_full;
 
 use crate::{
+    device::write_and_read_back,
     error::{Error, Result},
     failure::ReadFailure,
     index::Index,
@@ -21,13 +17,10 @@ use crate::{
     watchdog::{Access, IoWatchdog},
 };
 
-const PROBE_LEN: usize = 4 << 10;
 /// One shard that cannot be read is that shard's fault. This many in a row are the disk's.
 const TRIED_SHARDS: usize = 3;
-/// When sled opens the index, it begins a segment, and writes a snapshot of up to this part of its file.
-const ROOM_TO_OPEN: u64 = 1 << 20;
-const FILE_BYTES_A_SNAPSHOT_BYTE: u64 = 8;
-const PROBE_RECORD: &str = "trial";
+/// For a new volume, and a flush of the index.
+const ROOM_TO_WRITE: u64 = 1 << 20;
 
 /// Tries the disk.
 pub struct DiskProbe {
@@ -51,20 +44,10 @@ pub enum WriteProbe {
 impl DiskProbe {
     /// Writes, syncs and reads back a nameless file wherever shards are kept.
     pub fn try_writing(&self) -> io::Result<WriteProbe> {
-        let _timed = self.watchdog.time(Access::Write);
-        let spill_dir = Some(self.spill.dir()).filter(|dir| dir.is_dir());
-        match [self.space.dir()].into_iter().chain(spill_dir).try_for_each(write_and_read_back) {
-            Ok(()) => Ok(WriteProbe::Written),
-            Err(error) if is_full(&error) => Ok(WriteProbe::NoRoom),
-            Err(error) => Err(error),
+        match try_writing_in(self.space.dir(), &self.watchdog)? {
+            WriteProbe::Written if self.spill.dir().is_dir() => try_writing_in(self.spill.dir(), &self.watchdog),
+            outcome => Ok(outcome),
         }
-    }
-
-    /// Writes to the index. If that fails, the log's `write_failure` says so from then on.
-    pub fn try_index(&self) {
-        let _timed = self.watchdog.time(Access::Write);
-        let _noted_by_the_index =
-            self.index.set_node_state(PROBE_RECORD, &rand::random::<u64>(), None).and_then(|()| self.index.sync());
     }
 
     /// Reads the start of the shards after `cursor` until one can be read, and moves the cursor on.
@@ -100,19 +83,18 @@ impl DiskProbe {
         })
     }
 
-    /// Whether the disk has the room that opening the index takes.
-    pub fn has_room_to_reopen(&self) -> io::Result<bool> {
-        Ok(self.space.available_bytes()? >= ROOM_TO_OPEN + self.index.file_len()? / FILE_BYTES_A_SNAPSHOT_BYTE)
+    /// Whether a store that is opened again would have room for its first writes.
+    pub fn has_room_to_reopen(&self) -> Result<bool> {
+        Ok(self.space.measure_room()?.available >= ROOM_TO_WRITE + self.index.room_to_flush())
     }
 }
 
-fn write_and_read_back(dir: &Path) -> io::Result<()> {
-    let written = [rand::random::<u8>(); PROBE_LEN];
-    let mut file = tempfile::tempfile_in(dir)?;
-    file.write_all(&written)?;
-    file.sync_data()?;
-    drop_cached_pages(&file);
-    let mut read = [0; PROBE_LEN];
-    file.read_exact_at(&mut read, 0)?;
-    if read == written { Ok(()) } else { Err(io::Error::other("it gives back other bytes than it was given")) }
+/// Writes, syncs and reads back a nameless file in a directory, under the eyes of a watchdog.
+pub fn try_writing_in(dir: &Path, watchdog: &IoWatchdog) -> io::Result<WriteProbe> {
+    let _timed = watchdog.time(Access::Write);
+    match write_and_read_back(dir) {
+        Ok(()) => Ok(WriteProbe::Written),
+        Err(error) if is_full(&error) => Ok(WriteProbe::NoRoom),
+        Err(error) => Err(error),
+    }
 }

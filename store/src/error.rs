@@ -1,10 +1,13 @@
 //! Why the store has not done what it was asked to.
 
-use std::io;
+use std::{io, path::Path};
 
-use regrow_disk::{database::is_full, record::Unreadable};
+use regrow_disk::{
+    database::{is_damage, is_full},
+    record::Unreadable,
+};
 
-use crate::failure;
+use crate::{device, failure};
 
 /// Why the store has not done what it was asked to.
 #[allow(missing_docs, reason = "each message says what its case is")]
@@ -28,7 +31,9 @@ pub enum Error {
     Full(u64),
     #[error("the order is from term {given}, and a coordinator of term {current} has taken the lead since")]
     Deposed { given: u64, current: u64 },
-    #[error("the node is shutting down")]
+    #[error("its disk lacks {lacking_bytes} bytes for converting it")]
+    NoRoomToConvert { lacking_bytes: u64 },
+    #[error("the node's store is being closed")]
     Closed,
     #[error(transparent)]
     Unreadable(#[from] Unreadable),
@@ -44,15 +49,18 @@ impl Error {
         matches!(self, Self::Io(error) | Self::Sled(sled::Error::Io(error)) if is_full(error))
     }
 
-    /// Whether a database that cannot be opened is at fault itself, so that trying again would not help.
-    pub(crate) fn shows_damage(&self) -> bool {
-        let is_from_its_contents = |error: &io::Error| error.raw_os_error().is_none() && !is_full(error);
+    fn is_bad_sector(&self) -> bool {
+        matches!(self, Self::Io(error) | Self::Sled(sled::Error::Io(error)) if failure::is_bad_sector(error))
+    }
+
+    /// Whether the disk has answered, and a file is gone or does not have what was written to it.
+    fn shows_wrong_bytes(&self) -> bool {
         match self {
             Self::Io(error) | Self::Sled(sled::Error::Io(error)) => {
-                is_from_its_contents(error) || failure::is_the_files_fault(error)
+                is_damage(error) || error.kind() == io::ErrorKind::NotFound
             }
-            Self::Unreadable(Unreadable::Newer(_)) => false,
-            _ => true,
+            Self::Damaged | Self::Unlistable(_) | Self::Unreadable(Unreadable::Damaged) | Self::Sled(_) => true,
+            _ => false,
         }
     }
 
@@ -66,5 +74,39 @@ impl Error {
     }
 }
 
+/// Reads something under `dir` that is given up for good if it is damaged. The inner error shows such damage: wrong
+/// bytes, or a sector that fails twice while the rest of the disk works. The outer one proves nothing.
+pub(crate) fn read_or_find_damage<T>(dir: &Path, mut read: impl FnMut() -> Result<T>) -> Result<Result<T>> {
+    let (outcome, is_second_try) = match read() {
+        Err(error) if error.is_bad_sector() && device::works(dir) => (read(), true),
+        first => (first, false),
+    };
+    match outcome {
+        Err(error) if error.shows_wrong_bytes() || (is_second_try && error.is_bad_sector()) => Ok(Err(error)),
+        other => other.map(Ok),
+    }
+}
+
 /// The outcome of a call to the store.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+#[test]
+fn only_wrong_bytes_and_a_lasting_bad_sector_on_a_working_disk_are_damage() {
+    use rustix::io::Errno;
+
+    let working = tempfile::tempdir().unwrap();
+    let is_damage = |dir: &Path, failures: &[Errno]| {
+        let mut failures = failures.iter();
+        let read = || failures.next().map_or(Ok(()), |&errno| Err(Error::Io(errno.into())));
+        read_or_find_damage(dir, read).ok().map(|found| found.is_err())
+    };
+    assert_eq!(is_damage(working.path(), &[Errno::IO]), Some(false));
+    assert_eq!(is_damage(working.path(), &[Errno::IO, Errno::IO]), Some(true));
+    assert_eq!(is_damage(&working.path().join("unplugged"), &[Errno::IO, Errno::IO]), None);
+    assert!(
+        [Errno::ACCESS, Errno::MFILE, Errno::NOSPC]
+            .iter()
+            .all(|&errno| is_damage(working.path(), &[errno; 2]).is_none())
+    );
+    assert!(read_or_find_damage::<()>(working.path(), || Err(Error::Damaged)).unwrap().is_err());
+}

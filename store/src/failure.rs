@@ -2,7 +2,6 @@
 
 use std::io;
 
-use regrow_disk::database::without_panicking;
 use rustix::io::Errno;
 
 /// Why a read gave no bytes.
@@ -33,15 +32,17 @@ const DAMAGE: &[Errno] = &[
 ];
 
 pub(crate) fn is_the_files_fault(error: &io::Error) -> bool {
-    use io::ErrorKind::{IsADirectory, NotADirectory, NotFound, PermissionDenied};
-
-    let is_out_of_reach = matches!(error.kind(), NotFound | IsADirectory | NotADirectory | PermissionDenied);
-    is_out_of_reach || Errno::from_io_error(error).is_some_and(|errno| DAMAGE.contains(&errno))
+    is_out_of_reach(error) || is_bad_sector(error)
 }
 
-/// Reads from a database that may be damaged enough to make sled panic.
-pub(crate) fn read_sled<T>(from_sled: impl FnOnce() -> sled::Result<T>) -> Result<T, ReadFailure> {
-    Ok(without_panicking(from_sled).map_err(|error| ReadFailure::WrongBytes(error.to_string()))??)
+pub(crate) fn is_out_of_reach(error: &io::Error) -> bool {
+    use io::ErrorKind::{IsADirectory, NotADirectory, NotFound, PermissionDenied};
+
+    matches!(error.kind(), NotFound | IsADirectory | NotADirectory | PermissionDenied)
+}
+
+pub(crate) fn is_bad_sector(error: &io::Error) -> bool {
+    Errno::from_io_error(error).is_some_and(|errno| DAMAGE.contains(&errno))
 }
 
 impl From<io::Error> for ReadFailure {
@@ -49,15 +50,6 @@ impl From<io::Error> for ReadFailure {
         match error.kind() {
             io::ErrorKind::UnexpectedEof => Self::WrongBytes("its file is cut short".into()),
             _ => Self::Failed(error),
-        }
-    }
-}
-
-impl From<sled::Error> for ReadFailure {
-    fn from(error: sled::Error) -> Self {
-        match error {
-            sled::Error::Corruption { .. } => Self::WrongBytes(error.to_string()),
-            other => Self::Failed(other.into()),
         }
     }
 }

@@ -50,7 +50,14 @@ impl LazyFile {
         let Ok(open) = self.open() else { return };
         open.is_prefetched = true;
         for start in (0..len).step_by(PREFETCH_LEN) {
-            advise_of_read(&open.file, offset + start as u64, PREFETCH_LEN.min(len - start));
+            advise_of_read(&open.file, offset.saturating_add(start as u64), PREFETCH_LEN.min(len - start));
+        }
+    }
+
+    /// Has the kernel drop some bytes from its cache.
+    pub fn evict(&mut self, offset: u64, len: usize) {
+        if let Ok(open) = self.open() {
+            advise_of_no_use(&open.file, offset, len);
         }
     }
 
@@ -85,3 +92,13 @@ fn advise_of_read(file: &File, offset: u64, len: usize) {
 
 #[cfg(not(target_os = "linux"))]
 fn advise_of_read(_: &File, _: u64, _: usize) {}
+
+#[cfg(target_os = "linux")]
+fn advise_of_no_use(file: &File, offset: u64, len: usize) {
+    use rustix::fs::{Advice, fadvise};
+
+    let _only_advice = fadvise(file, offset, std::num::NonZeroU64::new(len as u64), Advice::DontNeed);
+}
+
+#[cfg(not(target_os = "linux"))]
+fn advise_of_no_use(_: &File, _: u64, _: usize) {}

@@ -59,7 +59,7 @@ impl Inventory {
     }
 
     /// The names of up to `limit` shards that follow `after`.
-    pub fn keys_after(&self, after: Option<ShardKey>, limit: usize) -> Result<Vec<ShardKey>> {
+    pub(crate) fn keys_after(&self, after: Option<ShardKey>, limit: usize) -> Result<Vec<ShardKey>> {
         let _timed = self.watchdog.time(Access::Read);
         let start = after.map(ShardKey::to_vec).unwrap_or_default();
         self.index.shards_after(&start).take(limit).map(|entry| Ok(entry?.0)).collect()

@@ -4,17 +4,18 @@ use std::path::Path;
 
 /// From the top down. A module may name only those in rows below its own.
 const ROWS: &[&[&str]] = &[
+    &["made_up"],
     &["Store"],
-    &["vacuum", "disk_probe"],
-    &["inventory", "shards", "housekeeping"],
-    &["labels", "deletion_marks"],
-    &["reads", "log", "node_state"],
+    &["vacuum", "disk_probe", "convert"],
+    &["inventory", "shards", "scrub", "file_check", "strays"],
+    &["labels", "deletion_marks", "clean_restart"],
+    &["reads", "log", "index_upkeep"],
     &["replay", "space"],
-    &["index", "old"],
-    &["volume", "pieces", "spill", "bucket_pages", "fence", "locks"],
+    &["index"],
+    &["volume", "pieces", "spill", "bucket_pages", "fence", "locks", "opening"],
     &["record", "key"],
     &["error"],
-    &["config", "failure", "file", "watchdog"],
+    &["config", "device", "failure", "file", "watchdog"],
 ];
 /// The crate's root and its tests, which may name anything.
 const UNRANKED: [&str; 3] = ["lib", "layers", "tests"];

@@ -11,16 +11,16 @@ use std::{
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use prost::bytes::Bytes;
 use regrow_disk::database::{Failure, without_panicking};
-use regrow_proto::v1::Mark;
+use regrow_proto::v1::{DeletionMarks, Mark};
 
 use crate::{
     error::{Error, Result},
     fence::Fence,
-    index::Index,
+    index::{Index, MAX_UNFLUSHED_VOLUMES},
     key::Key,
-    record::{Entry, Record},
+    record::{Entry, Record, Whole},
     replay,
-    volume::{Name, Volumes, Writer},
+    volume::{Volumes, Writer},
     watchdog::{Access, IoWatchdog},
 };
 
@@ -31,12 +31,37 @@ pub(crate) struct Change {
 }
 
 impl Change {
+    fn without_bytes(entry: Entry) -> Self {
+        Self { entry, bytes: Bytes::new() }
+    }
+
+    /// Moves a shard or a label, with all that is stored of it.
+    pub fn copy(key: Key, record: &Record, whole: Whole) -> Self {
+        let entry = Entry {
+            key: key.to_vec(),
+            summary: Some(record.summary.clone()),
+            details: whole.details,
+            ends: Some(record.place),
+            is_copy: true,
+            ..Entry::default()
+        };
+        Self { entry, bytes: whole.bytes.into() }
+    }
+
     pub fn deletion(key: Key, record: &Record) -> Self {
-        Self { entry: Entry { key: key.to_vec(), ends: Some(record.place), ..Entry::default() }, bytes: Bytes::new() }
+        Self::without_bytes(Entry { key: key.to_vec(), ends: Some(record.place), ..Entry::default() })
+    }
+
+    pub fn adoption(key: Key) -> Self {
+        Self::without_bytes(Entry { key: key.to_vec(), is_adoption: true, ..Entry::default() })
     }
 
     pub fn mark(mark: Mark) -> Self {
-        Self { entry: Entry { mark: Some(mark), ..Entry::default() }, bytes: Bytes::new() }
+        Self::without_bytes(Entry { mark: Some(mark), ..Entry::default() })
+    }
+
+    pub fn deletion_marks(marks: DeletionMarks) -> Self {
+        Self::without_bytes(Entry { deletion_marks: Some(marks), ..Entry::default() })
     }
 }
 
@@ -66,32 +91,29 @@ struct Queue {
 struct Tail {
     /// `None` from when a volume is sealed until the next entry comes. A start never goes on with an old volume.
     writer: Option<Writer>,
-    next_number: u64,
     /// The latest mark in a volume.
     mark: Mark,
 }
 
 impl Log {
-    pub(crate) fn open(
+    pub(crate) fn new(
         volumes: Arc<Volumes>,
         index: Arc<Index>,
         fence: Arc<Fence>,
         watchdog: Arc<IoWatchdog>,
         volume_size: u64,
-    ) -> Result<Self> {
-        let listed = index.ledger.accounts().into_iter().map(|account| account.name);
-        let highest_volume = listed.chain(volumes.on_disk()?).map(|name| name.number).max().unwrap_or(0);
-        Ok(Self {
+    ) -> Self {
+        Self {
             queue: Mutex::default(),
             group_written: Condvar::new(),
-            tail: Mutex::new(Tail { writer: None, next_number: highest_volume + 1, mark: fence.mark() }),
+            tail: Mutex::new(Tail { writer: None, mark: fence.mark() }),
             failure: OnceLock::new(),
             volumes,
             index,
             fence,
             watchdog,
             volume_size,
-        })
+        }
     }
 
     /// Why the store can make nothing durable until it is opened again, if that is so.
@@ -104,9 +126,13 @@ impl Log {
         self.commit(Vec::new())
     }
 
-    /// Refuses further changes.
+    /// Refuses further changes, and waits for those that are under way.
     pub(crate) fn close(&self) {
-        self.queue.lock().is_closed = true;
+        let mut queue = self.queue.lock();
+        queue.is_closed = true;
+        self.group_written.wait_while(&mut queue, |queue| queue.is_writing || !queue.waiting.is_empty());
+        drop(queue);
+        self.tail.lock().writer = None;
     }
 
     /// Makes sure that nothing more is written to a volume.
@@ -164,7 +190,7 @@ impl Log {
         while changes.peek().is_some() {
             let mut writer = match tail.writer.take() {
                 Some(writer) => writer,
-                None => self.begin_volume(&mut tail, mark)?,
+                None => self.begin_volume(mark)?,
             };
             self.fill_volume(&mut writer, &mut changes).map_err(|error| self.fail(error))?;
             tail.mark = mark;
@@ -174,13 +200,15 @@ impl Log {
     }
 
     /// Each volume begins with the mark, so that the vacuum need never move one.
-    fn begin_volume(&self, tail: &mut Tail, mark: Mark) -> io::Result<Writer> {
-        let name = Name::new(tail.next_number);
+    fn begin_volume(&self, mark: Mark) -> io::Result<Writer> {
+        if self.index.unflushed_volumes() >= MAX_UNFLUSHED_VOLUMES {
+            self.index.flush().map_err(|error| self.fail(error))?;
+        }
+        let name = self.index.next_volume();
         let mut writer = self.volumes.draft(name)?;
-        tail.next_number += 1;
         let mut publish = || {
             self.volumes.publish(&writer)?;
-            self.index.list(name)?;
+            self.index.transact(|index| index.list(name))?;
             writer.append(Change::mark(mark).entry, &[])
         };
         publish().map_err(|error| self.fail(error))?;
@@ -196,8 +224,11 @@ impl Log {
             }
         }
         let entries = writer.sync()?;
-        self.index.ledger.note_file_len(writer.name().number, writer.file_len()?);
-        entries.iter().try_for_each(|found| replay::apply(&self.index, found))
+        let file_len = writer.file_len()?;
+        self.index.transact(|index| {
+            index.note_written(writer.name().number, file_len)?;
+            entries.iter().try_for_each(|found| replay::apply(index, found))
+        })
     }
 
     fn fail(&self, error: Error) -> io::Error {

@@ -1,118 +1,129 @@
 //! Bringing the index up to date with the volumes: after each write, after a crash, and from nothing.
 
-use std::{fs::File, path::Path};
+use std::{fs::File, iter, path::Path};
 
-use regrow_disk::{database::drop_cached_pages, record::decode};
-use regrow_proto::v1::Mark;
+use regrow_disk::database::drop_cached_pages;
 
 use crate::{
-    error::{Error, Result},
+    error::{Error, Result, read_or_find_damage},
     failure::{ReadFailure, is_the_files_fault},
-    index::{Index, Loaded},
+    index::{Index, MAX_UNFLUSHED_VOLUMES, Stage, Transaction},
     key::Key,
-    old::OldLayout,
-    record::{HOLE, MARK, Place, Record, SCRUB, ScrubState, new_serial},
-    volume::{Found, List, Name, OLD_LAYOUT, Scanner, Volumes, blocks::BlockReader},
+    opening::{Opening, Progress},
+    record::{DELETION_MARKS, Entry, HOLE, MARK, Name, PROCESS, Place, Record, new_serial},
+    volume::{Found, List, Scanner, Volumes, blocks::BlockReader},
+    watchdog::Access,
 };
 
-/// Makes an entry take effect. Doing so twice in a row is the same as once.
-pub(crate) fn apply(index: &Index, found: &Found) -> Result<()> {
-    if let Some(mark) = found.entry.mark {
-        return index.set_node_state(MARK, &mark, Some(found.place));
+const ENTRIES_A_TRANSACTION: usize = 512;
+
+/// Makes an entry take effect.
+pub(crate) fn apply(index: &mut Transaction, found: &Found) -> Result<()> {
+    match (&found.entry, found.record()) {
+        (Entry { mark: Some(mark), .. }, _) => index.set_node_state(MARK, mark),
+        (Entry { deletion_marks: Some(marks), .. }, _) => index.set_node_state(DELETION_MARKS, marks),
+        (Entry { is_adoption: true, key, .. }, _) => {
+            index.update(Key::parse(key)?, |old| old.map(|old| Record { serial: new_serial(), ..old }))?;
+        }
+        (_, new) => replace(index, found, new)?,
     }
-    let Some(new) = found.record() else { return apply_ending(index, found) };
-    index.update(Key::parse(&found.entry.key)?, Some(found.place), |old| match old {
-        Some(old) if old.place == new.place => Some(old),
-        Some(old) if found.entry.is_copy => Some(Record { serial: old.serial, ..new }),
-        _ => Some(Record { serial: new_serial(), ..new }),
-    })
+    index.advance_to(found.place)
 }
 
-/// Leaves an entry's key without a record, unless it has been stored again since. This is what a
-/// deletion does. It is also all that is left of an entry that replaced another, and was then deleted.
-fn apply_ending(index: &Index, found: &Found) -> Result<()> {
-    let is_later = |record: &Record| record.place > found.place;
-    index.update(Key::parse(&found.entry.key)?, Some(found.place), |old| old.filter(is_later))
+/// Gives an entry's key a new record, or none.
+fn replace(index: &mut Transaction, found: &Found, new: Option<Record>) -> Result<()> {
+    let old = index.update(Key::parse(&found.entry.key)?, |old| {
+        let kept_serial = old.filter(|old| found.entry.is_copy || old.place == found.place).map(|old| old.serial);
+        new.map(|new| Record { serial: kept_serial.unwrap_or_else(new_serial), ..new })
+    })?;
+    let volume = found.place.volume;
+    if let Some(old) = old.filter(|old| old.place.volume != volume) {
+        index.change_account(old.place.volume, |account| account.note_ended_by(volume))?;
+    }
+    let ends_one_elsewhere = found.entry.ends.is_some_and(|ended| ended.volume != volume);
+    index.change_account(volume, |account| account.has_tombstones |= ends_one_elsewhere)
 }
 
-pub(crate) struct Recovered {
-    pub index: Index,
-    pub old_layout: Option<OldLayout>,
+/// What is in the index's folder.
+pub(crate) enum Stored {
+    Usable(Box<Index>),
+    Absent,
+    Unusable { cause: String },
+}
+
+pub(crate) fn stored_index(node_dir: &Path, volumes: &Volumes) -> Result<Stored> {
+    match read_or_find_damage(node_dir, || Index::open(node_dir))? {
+        Ok(Some(index)) if index.stage() == Stage::Whole && index.applied() < volumes.checkpoint()? => {
+            Ok(Stored::Unusable { cause: "it is older than the volumes".into() })
+        }
+        Ok(Some(index)) => Ok(Stored::Usable(Box::new(index))),
+        Ok(None) => Ok(Stored::Absent),
+        Err(damage) => Ok(Stored::Unusable { cause: damage.to_string() }),
+    }
+}
+
+/// An empty draft of an index. `cause` is why the last one cannot be used, if there was one.
+pub(crate) fn draft_index(node_dir: &Path, volumes: &Volumes, cause: Option<String>) -> Result<Index> {
+    let index = Index::create(node_dir)?;
+    let has_volumes = volumes.walk()?.any(|name| !matches!(name, Ok(None)));
+    if let Some(cause) = cause.or_else(|| has_volumes.then(|| "it is missing".into())) {
+        tracing::error!(cause, "the index of shards cannot be used, and is being rebuilt from the volumes");
+        index.transact(|index| {
+            index.set_node_state(HOLE, &());
+            Ok(())
+        })?;
+    }
+    Ok(index)
 }
 
 /// Opens the index, and has it take in what it has missed. One that cannot be trusted is rebuilt.
-pub(crate) fn recover(node_dir: &Path, volumes: &Volumes) -> Result<Recovered> {
-    let old_layout = OldLayout::open(node_dir);
-    let on_disk = volumes.on_disk()?;
-    let loss = match Index::open(node_dir)? {
-        Loaded::Whole(index) => {
-            let has_no_old_layout = matches!(old_layout, Ok(None));
-            let knows_the_old_layout = has_no_old_layout || index.listing(OLD_LAYOUT)?.is_some();
-            let applied = index.applied();
-            if knows_the_old_layout && let Some(recent) = volumes_since(applied, &on_disk) {
-                Replay { index: &index, volumes, start: applied }.run(recent)?;
-                index.sync()?;
-                return Ok(Recovered { index: *index, old_layout: unless_damaged(old_layout)? });
-            }
-            Some("it is older than the volumes".to_owned())
-        }
-        Loaded::Absent => (!on_disk.is_empty()).then(|| "it is missing".to_owned()),
-        Loaded::Damaged { cause } => Some(cause),
+pub(crate) fn recover(node_dir: &Path, volumes: &Volumes, opening: &Opening) -> Result<Index> {
+    let index = match stored_index(node_dir, volumes)? {
+        Stored::Usable(index) => *index,
+        Stored::Absent => draft_index(node_dir, volumes, None)?,
+        Stored::Unusable { cause } => draft_index(node_dir, volumes, Some(cause))?,
     };
-
-    let old_layout = old_layout?;
-    let index = Index::create(node_dir)?;
-    if let Some(cause) = loss {
-        tracing::error!(cause, "the index of shards cannot be used, and is being rebuilt from the volumes");
-        index.set_node_state(HOLE, &(), None)?;
-    }
-    if let Some(old) = &old_layout {
-        import(&index, volumes, old)?;
-    }
-    Replay { index: &index, volumes, start: Place::default() }.run(&on_disk)?;
-    index.declare_whole()?;
-    Ok(Recovered { index, old_layout })
-}
-
-/// Once the index knows what is in the old layout, its loss is like that of any other volume.
-fn unless_damaged(old_layout: Result<Option<OldLayout>>) -> Result<Option<OldLayout>> {
-    match old_layout {
-        Err(error) if error.shows_damage() => {
-            tracing::error!(%error, "the database of the old layout cannot be opened");
-            Ok(None)
+    match catch_up(&index, volumes, opening) {
+        Err(_) if index.stage() == Stage::Whole && index.discard_if_damaged()? => {
+            let index = draft_index(node_dir, volumes, Some("it is damaged".into()))?;
+            catch_up(&index, volumes, opening).map(|()| index)
         }
-        other => other,
+        Err(error) => index.discard_if_damaged().and(Err(error)),
+        Ok(()) => Ok(index),
     }
 }
 
-/// The volumes from the one with this place on, or `None` if there is a gap among them. The vacuum
-/// syncs the index before it removes a volume, so a gap means that the index has been set back.
-fn volumes_since(applied: Place, on_disk: &[Name]) -> Option<&[Name]> {
-    let first = applied.volume.max(OLD_LAYOUT + 1);
-    let recent = &on_disk[on_disk.partition_point(|name| name.number < first)..];
-    recent.iter().zip(first..).all(|(name, number)| name.number == number).then_some(recent)
-}
-
-fn import(index: &Index, volumes: &Volumes, old: &OldLayout) -> Result<()> {
-    index.list(Name::OLD_LAYOUT)?;
-    let ended = volumes.read_list(Name::OLD_LAYOUT, List::Ended)?;
-    old.for_each(|key, record| {
-        let is_live = !ended.contains(&record.place.offset);
-        index.update(key, None, |_| is_live.then_some(record))
-    })?;
-    if let Some(mark) = old.node_state(MARK)? {
-        index.set_node_state(MARK, &decode::<Mark>(&mark)?, None)?;
+/// Has an index take in the entries after its last one.
+pub(crate) fn catch_up(index: &Index, volumes: &Volumes, opening: &Opening) -> Result<()> {
+    let start = index.applied();
+    if index.stage() == Stage::Whole {
+        return Replay { index, volumes, opening, start, is_rebuild: false, has_skipped: false }.recent_volumes();
     }
-    if let Some(scrub) = old.node_state(SCRUB)? {
-        index.set_node_state(SCRUB, &decode::<ScrubState>(&scrub)?, None)?;
+    let set_stage = |stage| {
+        index.transact(|index| {
+            index.set_stage(stage);
+            Ok(())
+        })
+    };
+    set_stage(Stage::Rebuilding)?;
+    Replay { index, volumes, opening, start, is_rebuild: true, has_skipped: false }.all_volumes()?;
+    // Before the index counts as whole, or the checkpoint of an earlier one could condemn it.
+    if volumes.checkpoint()? != index.applied() {
+        volumes.set_checkpoint(index.applied())?;
     }
-    Ok(())
+    set_stage(Stage::Whole)?;
+    index.flush()
 }
 
 struct Replay<'a> {
     index: &'a Index,
     volumes: &'a Volumes,
+    opening: &'a Opening,
+    /// The last entry that the index had.
     start: Place,
+    is_rebuild: bool,
+    /// An entry was torn, hidden or missing. It may have been acknowledged, and damaged since.
+    has_skipped: bool,
 }
 
 /// Only the newest volume can hold entries that were never synced.
@@ -122,61 +133,136 @@ enum Age {
     Sealed,
 }
 
+/// What an entry that is replayed comes to.
+enum Effect {
+    Full,
+    /// It has been deleted or replaced by one in a volume that is gone. It still ends what came before it.
+    Ended,
+    None,
+}
+
 impl Replay<'_> {
-    fn run(&self, names: &[Name]) -> Result<()> {
-        for &name in names {
-            match self.index.listing(name.number)? {
-                None => self.index.list(name)?,
-                // Another folder has its number, so it is a stray.
-                Some(listing) if listing.name != name => continue,
-                Some(_) => {}
+    /// Finds the volumes by their names, each of which follows from the one before.
+    fn recent_volumes(mut self) -> Result<()> {
+        let listed = self.index.accounts_from(self.start.volume).map(|account| Ok(account?.name));
+        let mut names = listed.collect::<Result<Vec<_>>>()?;
+        let mut misses = 0;
+        for name in iter::successors(Some(self.index.next_volume()), |name| Some(name.successor())) {
+            let _timed = self.opening.watchdog.time(Access::Read);
+            if self.volumes.exists(name)? {
+                self.has_skipped |= std::mem::take(&mut misses) > 0;
+                names.push(name);
+            } else if misses == MAX_UNFLUSHED_VOLUMES {
+                break;
+            } else {
+                misses += 1;
             }
-            let age = if names.last() == Some(&name) { Age::Newest } else { Age::Sealed };
-            match self.take_in(name, age) {
-                Err(Error::Io(error)) if is_the_files_fault(&error) => {
+        }
+        self.run(&names)
+    }
+
+    fn all_volumes(mut self) -> Result<()> {
+        if self.volumes.walk()?.next().is_some() {
+            self.opening.report(Progress::ReadingVolumes { left: None })?;
+        }
+        let on_disk = self.volumes.on_disk()?;
+        self.run(&on_disk[on_disk.partition_point(|name| name.number < self.start.volume)..])
+    }
+
+    fn run(&mut self, names: &[Name]) -> Result<()> {
+        for (position, &name) in names.iter().enumerate() {
+            let left = (names.len() - position) as u64;
+            if self.is_rebuild {
+                self.opening.report(Progress::ReadingVolumes { left: Some(left) })?;
+            }
+            match self.index.account(name.number)? {
+                None if name.number >= self.index.next_volume().number => {
+                    self.index.transact(|index| index.list(name))?
+                }
+                Some(account) if account.name == name => {}
+                // It is a stray.
+                _ => continue,
+            }
+            if matches!(self.volumes.exists(name), Ok(false)) {
+                self.has_skipped = true;
+                continue;
+            }
+            match self.take_in(name, if left == 1 { Age::Newest } else { Age::Sealed }) {
+                Err(Error::Io(error)) if is_the_files_fault(&error) && self.index.failure().is_none() => {
                     tracing::error!(volume = %name, %error, "a volume cannot be read to its end");
-                    self.index.note_partly_read(name)?;
-                    self.index.set_node_state(HOLE, &(), None)?;
+                    self.has_skipped = true;
+                    self.index.transact(|index| {
+                        index.set_node_state(HOLE, &());
+                        index.change_account(name.number, |account| account.is_partly_read = true)
+                    })?;
                 }
                 other => other?,
             }
         }
-        Ok(())
+        self.index.transact(|index| {
+            if self.has_skipped {
+                index.remove_node_state(PROCESS);
+            }
+            Ok(())
+        })
     }
 
-    fn take_in(&self, name: Name, age: Age) -> Result<()> {
+    fn take_in(&mut self, name: Name, age: Age) -> Result<()> {
         let file = File::open(self.volumes.file(name))?;
         if age == Age::Newest {
             // What a killed process left in the page cache is about to be relied on.
             file.sync_data().inspect_err(|_| drop_cached_pages(&file))?;
         }
+        let file_len = file.metadata()?.len();
         let ended = self.volumes.read_list(name, List::Ended)?;
         let torn = self.volumes.read_list(name, List::Torn)?;
-        let offset = if name.number == self.start.volume { self.start.offset } else { 0 };
-        let mut scanner = Scanner::new(file, name, offset);
-        while let Some(found) = scanner.next_entry()? {
-            if torn.contains(&found.place.offset) {
-                continue;
+        let scanner = Scanner::new(file, name, if name.number == self.start.volume { self.start.offset } else { 0 });
+        let mut scanner = if self.is_rebuild { scanner } else { scanner.with_long_reads() };
+        loop {
+            let mut entries = Vec::new();
+            while entries.len() < ENTRIES_A_TRANSACTION {
+                let _timed = self.opening.watchdog.time(Access::Read);
+                let Some(found) = scanner.next_entry()? else { break };
+                if found.place <= self.start {
+                    continue;
+                }
+                let is_ended = ended.contains(&found.place.offset);
+                let is_torn = torn.contains(&found.place.offset)
+                    || (age == Age::Newest && !is_ended && self.note_if_torn(name, &found)?);
+                self.has_skipped |= is_torn || scanner.has_met_a_gap();
+                // Those marks vouch for the labels before them, so they count only if nothing else is lacking.
+                let vouches_wrongly = found.entry.deletion_marks.is_some() && (self.is_rebuild || self.has_skipped);
+                let effect = match (is_torn || vouches_wrongly, is_ended) {
+                    (true, _) => Effect::None,
+                    (false, true) => Effect::Ended,
+                    (false, false) => Effect::Full,
+                };
+                entries.push((found, effect));
             }
-            let may_be_unsynced = age == Age::Newest && found.place > self.start;
-            if ended.contains(&found.place.offset) {
-                apply_ending(self.index, &found)?;
-            } else if may_be_unsynced && self.is_torn(name, &found)? {
-                self.volumes.extend_list(name, List::Torn, &[found.place.offset])?;
-            } else {
-                apply(self.index, &found)?;
+            self.index.transact(|index| {
+                index.note_written(name.number, file_len)?;
+                entries.iter().try_for_each(|(found, effect)| match effect {
+                    Effect::Full => apply(index, found),
+                    Effect::Ended => replace(index, found, None).and_then(|()| index.advance_to(found.place)),
+                    Effect::None => index.advance_to(found.place),
+                })
+            })?;
+            if entries.len() < ENTRIES_A_TRANSACTION {
+                return Ok(());
             }
         }
-        Ok(())
     }
 
-    /// An entry that was cut short must not take effect, above all if it is the copy of a whole one.
-    fn is_torn(&self, name: Name, found: &Found) -> Result<bool> {
+    /// An entry that was cut short must never take effect, above all if it is the copy of a whole one.
+    fn note_if_torn(&self, name: Name, found: &Found) -> Result<bool> {
         let Some(record) = found.record() else { return Ok(false) };
         let whole = 0..record.summary.len_in_volume();
         match BlockReader::new(self.volumes.file(name)).read(&record, whole, &mut Vec::new()) {
             Ok(()) => Ok(false),
-            Err(ReadFailure::WrongBytes(_)) => Ok(true),
+            Err(ReadFailure::WrongBytes(_)) => {
+                self.volumes.extend_list(name, List::Torn, &[found.place.offset])?;
+                Ok(true)
+            }
             Err(ReadFailure::Failed(error)) => Err(error.into()),
         }
     }

@@ -3,10 +3,7 @@
 use std::{
     io,
     path::{Path, PathBuf},
-    sync::{
-        Arc,
-        atomic::{AtomicU64, Ordering},
-    },
+    sync::Arc,
 };
 
 use parking_lot::Mutex;
@@ -14,9 +11,9 @@ use regrow_proto::v1;
 
 use crate::{
     config::{Config, MIN_VOLUME_SIZE},
+    device::{self, Amount},
     error::{Error, Result},
-    index::{Account, Index, Usage},
-    volume::OLD_LAYOUT,
+    index::{Index, Usage},
     watchdog::{Access, IoWatchdog},
 };
 
@@ -24,10 +21,16 @@ use crate::{
 const VOLUMES_A_DISK: u64 = 64;
 /// A cautious figure for what deleting or moving a shard or a label adds to the log and the index.
 pub(crate) const CHANGE_BYTES: u64 = 256;
-/// The same for converting one, whose head is not yet counted among its bytes.
-const CONVERSION_BYTES: u64 = 1024;
-/// For folders, lists and the index's snapshot at the next start.
-const SUNDRY_BYTES: u64 = 1 << 20;
+/// For folders, lists and manifests.
+pub(crate) const SUNDRY_BYTES: u64 = 1 << 20;
+/// Its two folders, sled's three files, and its list of ended entries.
+pub(crate) const INODES_A_VOLUME: u64 = 6;
+/// For the volumes that deleting and vacuuming begin, and the index's new tables.
+const SUNDRY_INODES: u64 = 48;
+/// With fewer, not even one volume and one flush are sure to succeed.
+pub(crate) const LEAST_INODES: u64 = 12;
+/// What a spill file is taken to hold when the free space is reported, unless all are larger.
+const SPILL_FILE_BYTES: u64 = 1 << 20;
 
 /// The store's room on its disk.
 pub struct Space {
@@ -39,42 +42,51 @@ pub struct Space {
     reserve: u64,
     capacity: Option<u64>,
     volume_size: u64,
+    /// The bytes of shards that one more inode makes room for.
+    bytes_an_inode: u64,
     /// To shards that are being written.
-    promised_bytes: AtomicU64,
+    promised: Mutex<Amount>,
     /// As last measured, for heartbeats, which do not touch the disk.
     room: Mutex<Room>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) struct Room {
-    /// What the file system has left, the reserve included.
+    /// What can still be written, the reserve included.
     pub available: u64,
     /// Of that, what is not set aside.
     pub unreserved: u64,
     /// Of that, what new shards may take, given the node's capacity.
     pub for_shards: u64,
-    /// What must be freed before the old layout can be converted; 0 if it can, or if there is none.
-    pub lacking_for_conversion: u64,
-    pub reclaimable_in_index: u64,
+    pub unreserved_inodes: u64,
+    /// There are bytes to spare, and no inodes.
+    pub lacks_inodes: bool,
 }
 
 /// Room that no other shard gets until this is dropped.
 pub(crate) struct Promise<'a> {
     space: &'a Space,
-    bytes: u64,
+    amount: Amount,
 }
 
 impl Drop for Promise<'_> {
     fn drop(&mut self) {
-        self.space.promised_bytes.fetch_sub(self.bytes, Ordering::Relaxed);
+        let mut promised = self.space.promised.lock();
+        promised.bytes -= self.amount.bytes;
+        promised.inodes -= self.amount.inodes;
     }
+}
+
+/// The size at which a store's volumes are sealed.
+pub(crate) fn volume_size(config: &Config) -> io::Result<u64> {
+    Ok(config.volume_size.min((device::total_bytes(&config.dir)? / VOLUMES_A_DISK).max(MIN_VOLUME_SIZE)))
 }
 
 impl Space {
     pub(crate) fn new(config: &Config, index: Arc<Index>, watchdog: Arc<IoWatchdog>) -> io::Result<Self> {
-        let disk = rustix::fs::statvfs(&config.dir)?;
-        let fits_the_disk = (disk.f_blocks * disk.f_frsize / VOLUMES_A_DISK).max(MIN_VOLUME_SIZE);
         let device = rustix::fs::stat(&config.dir)?.st_dev;
+        let volume_size = volume_size(config)?;
+        let in_a_spill_file = config.spill_above.map_or(u64::MAX, |limit| limit.max(SPILL_FILE_BYTES));
         Ok(Self {
             index,
             watchdog,
@@ -82,8 +94,9 @@ impl Space {
             file_system_id: (!config.boot_id.is_empty()).then(|| format!("{}/{device}", config.boot_id)),
             reserve: config.reserve,
             capacity: config.capacity,
-            volume_size: config.volume_size.min(fits_the_disk),
-            promised_bytes: AtomicU64::new(0),
+            volume_size,
+            bytes_an_inode: in_a_spill_file.min(volume_size / INODES_A_VOLUME),
+            promised: Mutex::default(),
             room: Mutex::default(),
         })
     }
@@ -96,42 +109,26 @@ impl Space {
         self.volume_size
     }
 
-    /// What the file system has left, the reserve included.
-    pub(crate) fn available_bytes(&self) -> io::Result<u64> {
-        let disk = rustix::fs::statvfs(&self.dir)?;
-        Ok(disk.f_bavail * disk.f_frsize)
-    }
-
     /// The shards that the store holds.
     pub fn usage(&self) -> Usage {
-        self.index.ledger.usage()
+        self.index.totals().usage
     }
 
     pub(crate) fn measure_room(&self) -> Result<Room> {
         let _timed = self.watchdog.time(Access::Read);
-        let ledger = &self.index.ledger;
-        let largest_volume = ledger.largest_volume_len().max(self.volume_size);
-        let claims = Claims {
-            reserve: self.reserve,
-            upkeep: 2 * largest_volume + self.index.file_len()? + ledger.live_entries() * CHANGE_BYTES + SUNDRY_BYTES,
-            conversion: ledger.account(OLD_LAYOUT).map_or(0, |old| old.room_to_copy(CONVERSION_BYTES)),
+        let totals = self.index.totals();
+        let index = self.index.footprint();
+        let largest_volume = totals.largest_volume_len.max(self.volume_size);
+        // For deleting everything, vacuuming and compacting. It is part of the reserve, and kept even if that is less.
+        let upkeep = 2 * largest_volume + index.bytes + totals.live_entries * CHANGE_BYTES + SUNDRY_BYTES;
+        let limits = Limits {
+            set_aside: Amount { bytes: self.reserve.max(upkeep), inodes: totals.volumes + index.files + SUNDRY_INODES },
+            bytes_an_inode: self.bytes_an_inode,
+            within_capacity: self.capacity.unwrap_or(u64::MAX).saturating_sub(totals.usage.bytes),
         };
-        let available = self.available_bytes()?;
-        let unreserved = claims.unreserved(available);
-        let within_capacity = self.capacity.unwrap_or(u64::MAX).saturating_sub(self.usage().bytes);
-        let mut room = self.room.lock();
-        *room = Room {
-            available,
-            unreserved,
-            for_shards: unreserved.min(within_capacity),
-            lacking_for_conversion: claims.lacking_for_conversion(available),
-            ..*room
-        };
-        Ok(*room)
-    }
-
-    pub(crate) fn note_reclaimable_in_index(&self, bytes: u64) {
-        self.room.lock().reclaimable_in_index = bytes;
+        let room = limits.room(device::available(&self.dir)?);
+        *self.room.lock() = room;
+        Ok(room)
     }
 
     /// Bytes of shards that there is room for.
@@ -149,53 +146,53 @@ impl Space {
         Some(v1::FileSystem { id: self.file_system_id.clone()?, free_bytes: self.room.lock().unreserved })
     }
 
-    pub(crate) fn promise_room(&self, bytes: u64) -> Result<Promise<'_>> {
-        let promised_to_others = self.promised_bytes.fetch_add(bytes, Ordering::Relaxed);
-        let promise = Promise { space: self, bytes };
+    pub(crate) fn promise_room(&self, amount: Amount) -> Result<Promise<'_>> {
+        let to_others = {
+            let mut promised = self.promised.lock();
+            let with_this = Amount { bytes: promised.bytes + amount.bytes, inodes: promised.inodes + amount.inodes };
+            std::mem::replace(&mut *promised, with_this)
+        };
+        let promise = Promise { space: self, amount };
         let room = self.measure_room()?;
-        let free = room.for_shards.min(room.unreserved.saturating_sub(promised_to_others));
-        if free <= bytes { Err(Error::Full(free)) } else { Ok(promise) }
+        let has_inodes = room.unreserved_inodes >= to_others.inodes + amount.inodes;
+        let free = if has_inodes { room.for_shards.min(room.unreserved.saturating_sub(to_others.bytes)) } else { 0 };
+        if free <= amount.bytes { Err(Error::Full(free)) } else { Ok(promise) }
     }
 
     /// What the vacuum has yet to do, but for strays. This does not touch the disk.
     pub fn upkeep(&self) -> v1::Upkeep {
-        let room = *self.room.lock();
-        let accounts = self.index.ledger.accounts();
-        let old_layout = accounts.iter().find(|account| account.is_old_layout()).map(|old| v1::upkeep::OldLayout {
-            live_bytes: old.live_bytes,
-            lacking_bytes: room.lacking_for_conversion,
-            waits_for_repair: !old.can_be_worked_on(),
-        });
+        let totals = self.index.totals();
         v1::Upkeep {
-            reclaimable_bytes: accounts.iter().map(Account::reclaimable_bytes).sum::<u64>() + room.reclaimable_in_index,
-            volumes: accounts.iter().filter(|account| !account.is_old_layout()).count() as u64,
-            damaged_volumes: accounts.iter().filter(|account| account.is_damaged).count() as u64,
-            old_layout,
-            stubs: self.usage().stubs,
+            reclaimable_bytes: totals.reclaimable_bytes,
+            volumes: totals.volumes,
+            damaged_volumes: totals.damaged_volumes,
+            stubs: totals.usage.stubs,
+            lacks_inodes: self.room.lock().lacks_inodes,
             ..v1::Upkeep::default()
         }
     }
 }
 
-/// What lays claim to a disk's free space.
+/// What stands between a disk's free space and new shards.
 #[derive(Clone, Copy)]
-struct Claims {
-    reserve: u64,
-    /// For deleting everything, vacuuming and restarting. It is part of the reserve, and kept even if that is less.
-    upkeep: u64,
-    /// For a copy of what is live in the old layout.
-    conversion: u64,
+struct Limits {
+    set_aside: Amount,
+    bytes_an_inode: u64,
+    within_capacity: u64,
 }
 
-impl Claims {
-    /// A conversion may use the reserve, as it ends by freeing more than it took.
-    fn lacking_for_conversion(self, available: u64) -> u64 {
-        if self.conversion == 0 { 0 } else { (self.conversion + self.upkeep).saturating_sub(available) }
-    }
-
-    fn unreserved(self, available: u64) -> u64 {
-        let conversion = if self.lacking_for_conversion(available) == 0 { self.conversion } else { 0 };
-        available.saturating_sub(self.reserve.max(self.upkeep)).saturating_sub(conversion)
+impl Limits {
+    fn room(self, free: Amount) -> Room {
+        let unreserved_inodes = free.inodes.saturating_sub(self.set_aside.inodes);
+        let by_bytes = free.bytes.saturating_sub(self.set_aside.bytes);
+        let unreserved = by_bytes.min(unreserved_inodes.saturating_mul(self.bytes_an_inode));
+        Room {
+            available: if free.inodes < LEAST_INODES { 0 } else { free.bytes },
+            unreserved,
+            for_shards: unreserved.min(self.within_capacity),
+            unreserved_inodes,
+            lacks_inodes: unreserved < by_bytes && unreserved_inodes < INODES_A_VOLUME,
+        }
     }
 }
 
@@ -204,18 +201,17 @@ mod tests {
     use super::*;
 
     #[test]
-    fn room_for_upkeep_is_kept_whatever_the_reserve() {
-        assert_eq!(Claims { reserve: 1000, upkeep: 100, conversion: 0 }.unreserved(1500), 500);
-        assert_eq!(Claims { reserve: 0, upkeep: 100, conversion: 0 }.unreserved(1500), 1400);
-        assert_eq!(Claims { reserve: 0, upkeep: 100, conversion: 0 }.lacking_for_conversion(50), 0);
-    }
-
-    #[test]
-    fn a_conversion_that_fits_keeps_its_room_and_one_that_does_not_keeps_none() {
-        let claims = Claims { reserve: 300, upkeep: 100, conversion: 1000 };
-        let outcome = |available| (claims.lacking_for_conversion(available), claims.unreserved(available));
-        assert_eq!(outcome(1500), (0, 200));
-        assert_eq!(outcome(1100), (0, 0));
-        assert_eq!(outcome(900), (200, 600));
+    fn a_disk_is_full_when_either_its_bytes_or_its_inodes_are_down_to_what_is_set_aside() {
+        let limits = Limits { set_aside: Amount { bytes: 100, inodes: 50 }, bytes_an_inode: 10, within_capacity: 900 };
+        let room = |bytes, inodes| {
+            let room = limits.room(Amount { bytes, inodes });
+            (room.available, room.for_shards, room.lacks_inodes)
+        };
+        assert_eq!(room(1500, u64::MAX), (1500, 900, false));
+        assert_eq!(room(600, 1000), (600, 500, false));
+        assert_eq!(room(600, 60), (600, 100, false));
+        assert_eq!(room(600, 50), (600, 0, true));
+        assert_eq!(room(600, 3), (0, 0, true));
+        assert_eq!(room(90, 50), (90, 0, false));
     }
 }

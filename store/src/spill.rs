@@ -13,6 +13,7 @@ use std::{
 
 use parking_lot::Mutex;
 use regrow_disk::directory;
+use walkdir::WalkDir;
 
 /// A folder holds the files of 4,096 consecutive numbers.
 const FOLDER_BITS: u32 = 12;
@@ -60,7 +61,7 @@ impl Spill {
     }
 
     pub fn path(&self, number: u64) -> PathBuf {
-        self.folder(number).join(format!("{:03x}", number % (1 << FOLDER_BITS)))
+        self.dir.join(relative_path(number))
     }
 
     /// Writes a new file durably.
@@ -102,20 +103,29 @@ impl Spill {
         Ok(())
     }
 
-    /// The files that no write is under way for. None of their numbers is given out afterwards.
-    pub fn settled_files(&self) -> io::Result<BTreeSet<u64>> {
-        let mut files = BTreeSet::new();
-        for folder in directory::names(&self.dir)? {
-            for file in directory::names(&self.dir.join(&folder))? {
-                let number = u64::from_str_radix(&format!("{folder}{file}"), 16).ok();
-                let is_ours =
-                    |&number: &u64| number < u64::MAX / 2 && self.path(number) == self.dir.join(&folder).join(&file);
-                files.extend(number.filter(is_ours));
-            }
-        }
-        let mut numbers = self.numbers.lock();
-        numbers.next = numbers.next.max(files.last().map_or(0, |highest| highest + 1));
-        files.retain(|file| !numbers.pending.contains(file));
-        Ok(files)
+    /// Goes through the folders. It gives each file's number, and `None` for anything else.
+    pub fn walk(&self) -> impl Iterator<Item = io::Result<Option<u64>>> + use<> {
+        WalkDir::new(&self.dir).max_depth(2).into_iter().map(|entry| {
+            let entry = directory::if_present(entry.map_err(io::Error::from))?;
+            Ok(entry.filter(|entry| entry.depth() == 2).and_then(|entry| number_of(entry.path())))
+        })
     }
+
+    /// Whether no write is under way for a file. If so, its number is not given out afterwards.
+    pub fn is_settled(&self, number: u64) -> bool {
+        let mut numbers = self.numbers.lock();
+        numbers.next = numbers.next.max(number + 1);
+        !numbers.pending.contains(&number)
+    }
+}
+
+fn relative_path(number: u64) -> PathBuf {
+    format!("{:x}/{:03x}", number >> FOLDER_BITS, number % (1 << FOLDER_BITS)).into()
+}
+
+fn number_of(path: &Path) -> Option<u64> {
+    let digits = [path.parent()?.file_name()?.to_str()?, path.file_name()?.to_str()?].concat();
+    u64::from_str_radix(&digits, 16)
+        .ok()
+        .filter(|&number| number < u64::MAX / 2 && path.ends_with(relative_path(number)))
 }

@@ -2,10 +2,12 @@
 //!
 //! `cargo bench -p regrow --bench peers [-- SECTION…]`
 
+mod block_trace;
 mod catalogs;
 mod contender;
 mod coordinator;
 mod disk;
+mod full_disk;
 mod http;
 mod load;
 mod profiles;
@@ -79,6 +81,8 @@ async fn main() {
             "stripes" => coordinator::with_phantoms(&mut table).await,
             "catalogs" => catalogs::compare(&mut table).await,
             "records" => coordinator::records::in_postgres(&mut table).await,
+            // It needs root, so it runs only when it is named.
+            "full-disk" => full_disk::run(&mut table).await,
             other => panic!("there is no section {other:?}; there are {SECTIONS:?}"),
         }
     }

@@ -7,6 +7,8 @@ pub const ETCD: &str = "etcd";
 pub const POSTGRES: &str = "PostgreSQL";
 pub const SMALL_CATALOG: &str = "100,000 records";
 pub const LARGE_CATALOG: &str = "10 million records";
+pub const FEW_SHARDS: &str = "100,000 shards";
+pub const MANY_SHARDS: &str = "12 million shards";
 pub const DISK: &str = "disk a user byte";
 pub const SENT: &str = "sent a lost byte";
 pub const READ: &str = "read a lost byte";
@@ -20,7 +22,7 @@ struct Layout {
     peer: &'static str,
 }
 
-const LAYOUTS: [Layout; 4] = [
+const LAYOUTS: [Layout; 5] = [
     Layout {
         columns: &["volumes", "spilled", "SeaweedFS", "raw disk"],
         compared: &["volumes", "spilled"],
@@ -28,6 +30,7 @@ const LAYOUTS: [Layout; 4] = [
     },
     Layout { columns: &[SLED, ETCD, POSTGRES], compared: &[ETCD, POSTGRES], peer: SLED },
     Layout { columns: &[SMALL_CATALOG, LARGE_CATALOG], compared: &[LARGE_CATALOG], peer: SMALL_CATALOG },
+    Layout { columns: &[FEW_SHARDS, MANY_SHARDS], compared: &[MANY_SHARDS], peer: FEW_SHARDS },
     Layout { columns: &[DISK, SENT, READ, PLANNED_READ], compared: &[READ], peer: PLANNED_READ },
 ];
 

@@ -86,10 +86,8 @@ fn node_row(node: &NodeStatus) -> Vec<String> {
     if node.draining {
         state += ", draining";
     }
-    match node.layout.as_str() {
-        "converting" => state += ", converting",
-        "old" => state += ", old layout",
-        _ => {}
+    if node.layout == "converting" {
+        state += ", converting";
     }
     if node.faults > 0 {
         state += &format!(", {}", count(node.faults, "fault"));

@@ -80,15 +80,16 @@ impl Admin {
         }
     }
 
-    /// Saves often while the term is young, so that even a short one hands on most of its time.
-    pub async fn keep_saving_progress(self: Arc<Self>) {
-        loop {
-            let pause = (self.term.age() / 4).clamp(self.term.policy().heartbeat_interval(), SAVE_AT_LEAST_EVERY);
-            tokio::time::sleep(pause).await;
-            if self.save_progress().await.is_err() {
-                return;
-            }
-        }
+    /// Starts to save the term's progress now and then.
+    pub fn start(self: &Arc<Self>) {
+        self.term.repeat("progress", self.time_until_next_save(), self, |admin| async move {
+            admin.save_progress().await.map(|()| admin.time_until_next_save())
+        });
+    }
+
+    /// It is short while the term is young, so that even a short one hands on most of its time.
+    fn time_until_next_save(&self) -> Duration {
+        (self.term.age() / 4).clamp(self.term.policy().heartbeat_interval(), SAVE_AT_LEAST_EVERY)
     }
 
     async fn save_progress(&self) -> Result<()> {

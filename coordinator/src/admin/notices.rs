@@ -26,11 +26,19 @@ impl Admin {
         notices.extend(misplacement(view, findings));
         notices.extend(self.repair_notices(view, waiting));
         notices.extend(self.housekeeping_notices(view, findings));
-        for notice in [damaged_volumes, conversion, strays] {
+        for notice in [damaged_volumes, inodes, strays] {
             notices.extend(view.up().filter_map(|member| notice(&member.name(), member.upkeep?)).take(NAMED_NODES));
         }
+        notices.extend(self.failing_jobs(view).take(NAMED_NODES));
         notices.extend(host_warnings(profiles));
         notices
+    }
+
+    fn failing_jobs(&self, view: &View) -> impl Iterator<Item = String> {
+        let own = self.term.jobs().failing().into_iter().map(|failure| format!("on the coordinator, {failure}"));
+        own.chain(view.up().flat_map(|member| {
+            member.failing_jobs.iter().map(|failure| format!("on node {}, {failure}", member.name()))
+        }))
     }
 
     fn catalog_notices(&self, findings: &Findings) -> Vec<String> {
@@ -106,7 +114,9 @@ impl Admin {
         let url = &member.record.peer_url;
         let check_network = "check its --advertise, its log and the network";
         match &member.reason {
-            Some(Reason::Trouble(trouble)) => Some(format!("node {name} cannot serve shards, as {trouble}")),
+            Some(Reason::Trouble(trouble) | Reason::Opening(trouble)) => {
+                Some(format!("node {name} cannot serve shards, as {trouble}"))
+            }
             Some(Reason::Unreachable { cause, .. }) => {
                 Some(format!("node {name} sends heartbeats but does not answer at {url} ({cause}): {check_network}"))
             }
@@ -204,20 +214,12 @@ fn damaged_volumes(name: &str, upkeep: Upkeep) -> Option<String> {
     })
 }
 
-fn conversion(name: &str, upkeep: Upkeep) -> Option<String> {
-    let old = upkeep.old_layout?;
-    Some(if old.waits_for_repair {
+fn inodes(name: &str, upkeep: Upkeep) -> Option<String> {
+    upkeep.lacks_inodes.then(|| {
         format!(
-            "node {name} keeps its database of the old layout until the damaged shards in it are repaired or deleted"
+            "node {name} takes no shards, as its file system has run out of inodes. Raise its spill_above, or give it \
+             a file system with more of them"
         )
-    } else if old.lacking_bytes > 0 {
-        format!(
-            "node {name} stays on the old layout, in which deleting frees no space, as converting needs {} more on its \
-             disk. Free that much, delete objects, or `regrow drain` it until it starts converting",
-            ByteSize(old.lacking_bytes)
-        )
-    } else {
-        format!("node {name} is converting its store to volumes, and has {} left to move", ByteSize(old.live_bytes))
     })
 }
 

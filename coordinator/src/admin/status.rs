@@ -3,7 +3,7 @@
 use regrow_proto::{
     id::NodeId,
     report,
-    v1::{Census, ClusterStatus, HostStatus, NodeStatus, Upkeep, ZoneStatus},
+    v1::{Census, ClusterStatus, HostStatus, NodeStatus, StoreState, ZoneStatus},
 };
 
 use super::Admin;
@@ -13,11 +13,12 @@ use crate::{
     surveyor::{Findings, Tally},
 };
 
-fn layout(upkeep: Upkeep) -> &'static str {
-    match upkeep.old_layout {
-        None => "volumes",
-        Some(old) if old.lacking_bytes > 0 || old.waits_for_repair => "old",
-        Some(_) => "converting",
+/// Empty until the node has been heard.
+fn layout(member: &Member) -> &'static str {
+    match member.store {
+        Some(StoreState::Converting) if member.is_opening() => "converting",
+        Some(_) => "volumes",
+        None => "",
     }
 }
 
@@ -46,7 +47,7 @@ impl Admin {
             stubs: member.upkeep.map_or(0, |upkeep| upkeep.stubs),
             caught_up: self.roster.deletions().is_caught_up(member.id()),
             version: member.version.to_string(),
-            layout: member.upkeep.map(layout).unwrap_or_default().into(),
+            layout: layout(member).into(),
         })
     }
 

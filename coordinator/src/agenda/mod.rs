@@ -16,7 +16,7 @@ use regrow_proto::{report, v1::Event};
 pub(crate) use self::{
     backlog::{Assignment, BatchLimit, Counts, Pending, Stuck, Turn},
     request::{RepairRequest, note_node},
-    survey_requests::{Requests, SurveyReason, Wanted},
+    survey_requests::{SurveyReason, Wanted},
 };
 use self::{repair_queue::RepairQueue, survey_requests::SurveyRequests};
 use crate::term::WallClock;

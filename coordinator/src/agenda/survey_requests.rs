@@ -110,9 +110,9 @@ impl Requests {
         }
     }
 
-    /// Asks for another survey, after the usual rest.
+    /// Asks for another survey, after the usual rest. It is for the surveyor itself, and wakes nobody.
     pub fn ask_again(&self) {
-        self.ask(Wanted::ROUTINE);
+        self.state.lock().next.get_or_insert(Wanted::ROUTINE);
     }
 
     /// Waits until there may be a new request.

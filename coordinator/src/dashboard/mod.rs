@@ -13,6 +13,7 @@ use axum::{
     routing::get,
 };
 use parking_lot::Mutex;
+use regrow_daemon::job::{Job, Periodic};
 use regrow_proto::v1;
 use serde::Deserialize;
 use serde_json::json;
@@ -58,14 +59,16 @@ impl Dashboard {
     }
 
     /// Samples repair traffic, so that the plot has a past when the page is opened.
-    pub async fn record(&self) -> std::convert::Infallible {
-        loop {
-            if let Ok(leader) = self.office.leader() {
+    pub fn recorder(&self) -> impl Job + use<> {
+        let Self { office, history } = self.clone();
+        let step = move || {
+            if let Ok(leader) = office.leader() {
                 let totals = leader.repairer().totals();
-                self.history.lock().push(leader.term().number(), leader.term().now_ms(), &totals);
+                history.lock().push(leader.term().number(), leader.term().now_ms(), &totals);
             }
-            tokio::time::sleep(history::PERIOD).await;
-        }
+            std::future::ready(Ok::<_, std::convert::Infallible>(history::PERIOD))
+        };
+        Periodic { name: "dashboard", first_rest: std::time::Duration::ZERO, step }
     }
 }
 

@@ -5,6 +5,8 @@
 
 /// After this many setbacks in a row, a node that was lost has to serve steadily before it is up.
 const SETBACKS_OF_A_LOOP: u32 = 3;
+/// After this many, a node that converts its store or builds its index is not expected to get through.
+const SETBACKS_OF_A_FAILED_OPENING: u32 = 10;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Absence {
@@ -25,6 +27,13 @@ impl Absence {
 
     pub fn pass_away(&mut self, elapsed_ms: u64) {
         self.absent_ms += elapsed_ms;
+    }
+
+    /// The clock stands still while the node gets its store ready, unless it has begun that again and again.
+    pub fn pass_opening(&mut self, elapsed_ms: u64) {
+        if self.setbacks >= SETBACKS_OF_A_FAILED_OPENING {
+            self.pass_away(elapsed_ms);
+        }
     }
 
     pub fn pass_serving(&mut self, elapsed_ms: u64) {

@@ -1,6 +1,9 @@
 //! Whether one node is up, suspect or lost, given all that is known of it.
 
-use regrow_proto::{id::NodeId, v1::HeartbeatRequest};
+use regrow_proto::{
+    id::NodeId,
+    v1::{HeartbeatRequest, StoreState},
+};
 
 use super::{
     continuity,
@@ -73,20 +76,25 @@ pub(super) fn take_in(member: &mut Member, beat: &HeartbeatRequest, timeouts: Ti
     member.disk_wait_ms = beat.disk_wait_ms;
     member.cluster = beat.cluster;
     member.has_stored_something = !beat.has_stored_nothing();
-    member.shards = beat.shards;
-    member.stored_bytes = beat.stored_bytes;
-    member.free_bytes = beat.free_bytes;
-    member.file_system.clone_from(&beat.file_system);
-    member.index_had_hole = beat.index_had_hole;
-    member.upkeep = beat.upkeep;
+    member.store = Some(beat.store());
+    if beat.store() == StoreState::Open {
+        member.owes_its_mark = false;
+        member.shards = beat.shards;
+        member.stored_bytes = beat.stored_bytes;
+        member.free_bytes = beat.free_bytes;
+        member.file_system.clone_from(&beat.file_system);
+        member.index_had_hole = beat.index_had_hole;
+        member.upkeep = beat.upkeep;
+    }
+    member.failing_jobs.clone_from(&beat.failing_jobs);
     member.version = version_of(beat).into();
 
-    if member.fault().is_some() {
+    if !Reason::is_at_work(member.fault().as_ref()) {
         return;
     }
     if is_first_of_the_term {
         member.absence.take_up(beat.serving_ms, timeouts.suspect_after_ms);
-    } else if has_restarted && member.was_serving() {
+    } else if has_restarted && member.was_at_work() {
         member.absence.set_back(silent_ms);
     }
     member.absence.end_if_steady(timeouts.steady_ms());
@@ -96,7 +104,7 @@ pub(super) fn take_in(member: &mut Member, beat: &HeartbeatRequest, timeouts: Ti
 pub(super) fn judge(member: &mut Member, timeouts: Timeouts, now_ms: u64) -> Vec<Change> {
     let fault = member.fault();
     let silent_ms = now_ms - member.heard_ms;
-    if fault.is_some() && member.was_serving() {
+    if !Reason::is_at_work(fault.as_ref()) && member.was_at_work() {
         member.absence.set_back(silent_ms);
     }
     // Whatever earlier terms have counted, a node first gets the time to call this one.

@@ -4,7 +4,7 @@ use std::{fmt, sync::Arc};
 
 use regrow_proto::{
     id::NodeId,
-    v1::{FileSystem, HeartbeatRequest, LogPlace, Upkeep},
+    v1::{FileSystem, HeartbeatRequest, LogPlace, StoreState, Upkeep},
 };
 
 use super::{
@@ -53,6 +53,8 @@ pub(crate) enum Reason {
     Displaced,
     /// In the node's own words.
     Trouble(String),
+    /// It is converting its store or building its index, which it has come so far with.
+    Opening(String),
     Unreachable {
         url: String,
         cause: Failure,
@@ -65,13 +67,20 @@ pub(crate) enum Reason {
     },
 }
 
+impl Reason {
+    /// Whether a node serves shards, even if it is not trusted to go on, or is getting its store ready to.
+    pub(super) fn is_at_work(reason: Option<&Self>) -> bool {
+        matches!(reason, None | Some(Self::Looping { .. } | Self::Opening(_)))
+    }
+}
+
 impl fmt::Display for Reason {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Silent => f.write_str("it sends no heartbeats"),
             Self::Stopped => f.write_str("it was stopped"),
             Self::Displaced => f.write_str("an empty directory has started at its address"),
-            Self::Trouble(trouble) => f.write_str(trouble),
+            Self::Trouble(trouble) | Self::Opening(trouble) => f.write_str(trouble),
             Self::Unreachable { url, cause } => write!(f, "it sends heartbeats but does not answer at {url} ({cause})"),
             Self::CutOff { url } => write!(f, "it sends heartbeats but does not answer other nodes at {url}"),
             Self::Looping { setbacks } => write!(f, "it has failed or restarted {setbacks} times in a row"),
@@ -117,6 +126,11 @@ pub(crate) struct Member {
     pub index_had_hole: bool,
     /// `None` until it has been heard.
     pub upkeep: Option<Upkeep>,
+    /// Likewise.
+    pub store: Option<StoreState>,
+    /// The term has yet to hear its mark, which only an open store can tell. That is waited for until `lost_after`.
+    pub owes_its_mark: bool,
+    pub failing_jobs: Vec<String>,
     /// That of its program. Empty until it has been heard.
     pub version: Arc<str>,
     pub faults: u64,
@@ -162,6 +176,9 @@ impl Member {
             free_bytes: 0,
             index_had_hole: false,
             upkeep: None,
+            store: None,
+            owes_its_mark: true,
+            failing_jobs: Vec::new(),
             version: Arc::default(),
             faults: 0,
             needs_audit: true,
@@ -195,6 +212,11 @@ impl Member {
         HostName { zone: self.adopted_zone.as_ref().unwrap_or(&self.record.zone).clone(), host }
     }
 
+    /// Whether it is converting its store or building its index.
+    pub fn is_opening(&self) -> bool {
+        matches!(self.reason, Some(Reason::Opening(_)))
+    }
+
     /// Whether it is not up although its heartbeats arrive.
     pub fn is_ailing(&self) -> bool {
         self.contact == Contact::Heard && !self.is_up()
@@ -213,6 +235,9 @@ impl Member {
         let url = || self.record.peer_url.clone();
         match self.contact {
             Contact::Displaced => Some(Reason::Displaced),
+            Contact::Heard if matches!(self.store, Some(StoreState::Converting | StoreState::Indexing)) => {
+                Some(Reason::Opening(self.trouble.clone()))
+            }
             Contact::Heard | Contact::Left if !self.trouble.is_empty() => Some(Reason::Trouble(self.trouble.clone())),
             Contact::Left => Some(Reason::Stopped),
             Contact::Unheard | Contact::Silent => Some(Reason::Silent),
@@ -223,9 +248,9 @@ impl Member {
         }
     }
 
-    /// Whether it served shards when it was last judged, even if it was not trusted to go on.
-    pub(super) fn was_serving(&self) -> bool {
-        matches!(self.reason, None | Some(Reason::Looping { .. }))
+    /// Whether its clock stood still when it was last judged.
+    pub(super) fn was_at_work(&self) -> bool {
+        Reason::is_at_work(self.reason.as_ref())
     }
 
     pub(super) fn set(&mut self, liveness: Liveness) {

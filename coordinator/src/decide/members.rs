@@ -8,7 +8,7 @@ use std::{
 use regrow_proto::{
     id::NodeId,
     limits::MAX_PINGED_PEERS,
-    v1::{HeartbeatRequest, PingRequest, PingResponse, ping_request::Peer},
+    v1::{HeartbeatRequest, PingRequest, PingResponse, StoreState, ping_request::Peer},
 };
 
 use super::{
@@ -32,6 +32,7 @@ pub(crate) struct Members {
     nodes: BTreeMap<NodeId, Member>,
     forgotten: BTreeSet<NodeId>,
     timeouts: Timeouts,
+    began_ms: u64,
     ticked_ms: u64,
     /// Remade after any change of liveness, and after each tick for the figures.
     view: Option<Arc<View>>,
@@ -51,7 +52,7 @@ impl Members {
             }
         }
         let forgotten = forgotten.iter().map(|record| NodeId(record.id)).collect();
-        Self { nodes, forgotten, timeouts, ticked_ms: now_ms, view: None, topology: None }
+        Self { nodes, forgotten, timeouts, began_ms: now_ms, ticked_ms: now_ms, view: None, topology: None }
     }
 
     /// The clocks that are running, for the next term.
@@ -156,7 +157,7 @@ impl Members {
         let has_room_again = member.free_bytes < SOME_ROOM && beat.free_bytes >= SOME_ROOM;
         if beat.index_had_hole && !member.index_had_hole {
             changes.push(Change::FoundHole(id));
-        } else if member.index_had_hole && !beat.index_had_hole {
+        } else if member.index_had_hole && !beat.index_had_hole && beat.store() == StoreState::Open {
             // Its scrub has ended, and what that found must be known before the cluster is healthy.
             changes.push(Change::Arrived(id));
         }
@@ -244,7 +245,10 @@ impl Members {
         for member in self.nodes.values_mut() {
             member.heard_ms = now_ms.min(member.heard_ms + gap_ms - observed_ms);
             let silent_ms = now_ms - member.heard_ms;
-            if member.was_serving() {
+            member.owes_its_mark &= !member.is_opening() || now_ms - self.began_ms <= timeouts.lost_after_ms;
+            if member.is_opening() {
+                member.absence.pass_opening(observed_ms);
+            } else if member.was_at_work() {
                 member.absence.pass_serving(observed_ms);
             } else if many_are_suspect {
                 member.absence.excuse();
@@ -313,6 +317,7 @@ impl Members {
 /// coordinator's own network. That goes by whole hosts: at least two, and over a third. So one large host does not
 /// slow its own repair, nor do single disks on several. Only a cluster of one host goes by its nodes.
 pub(crate) fn is_mass_failure<'a>(members: impl Iterator<Item = &'a Member> + Clone) -> bool {
+    let members = members.filter(|member| !member.is_opening());
     let count = |liveness: Liveness| members.clone().filter(|member| member.liveness == liveness).count();
     let suspect_nodes = count(Liveness::Suspect);
     if suspect_nodes < 2 {

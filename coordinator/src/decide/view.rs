@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, sync::Arc};
 use regrow_proto::{id::NodeId, v1};
 
 use super::{
-    member::{Contact, Liveness, Member},
+    member::{Liveness, Member},
     placement::Candidate,
     topology::Topology,
 };
@@ -91,7 +91,7 @@ impl View {
 
     /// Whether a node that is not lost has yet to be heard in this term.
     pub fn awaits_anyone(&self) -> bool {
-        self.members().any(|member| member.contact == Contact::Unheard && member.liveness != Liveness::Lost)
+        self.members().any(|member| member.owes_its_mark && member.liveness != Liveness::Lost)
     }
 
     /// The nodes with this name or address, or failing those, the nodes whose id starts with it.

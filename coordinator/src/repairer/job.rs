@@ -68,12 +68,19 @@ pub(super) struct Job {
     pub stripe: v1::Stripe,
     pub verdict: Verdict,
     pub seen: Seen,
-    /// A node that was to be asked has given no answer, so a suspicion about it stands.
-    pub lacks_an_answer: bool,
-    /// Something went wrong that may not go wrong again.
-    pub failed: bool,
+    outcome: Outcome,
+}
+
+/// What a step has come to for a stripe. Of several, the last in this list counts.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Outcome {
+    Unchanged,
     /// The stripe has changed, and may need another step.
-    pub has_changed: bool,
+    Changed,
+    /// Something went wrong that may not go wrong again.
+    Failed,
+    /// A node that was to be asked has given no answer, so a suspicion about it stands.
+    Unanswered,
 }
 
 impl Job {
@@ -86,10 +93,12 @@ impl Job {
             stripe: records.stripe,
             verdict: Verdict::default(),
             seen: Seen::new(),
-            lacks_an_answer: false,
-            failed: false,
-            has_changed: false,
+            outcome: Outcome::Unchanged,
         }
+    }
+
+    pub fn note(&mut self, outcome: Outcome) {
+        self.outcome = self.outcome.max(outcome);
     }
 
     pub fn shard_len(&self) -> usize {
@@ -123,7 +132,9 @@ impl Job {
         self.request.probe |= self.verdict.live.len() < recorded_up;
         // An unreadable shard may be readable in a moment, and no event would tell.
         let has_unreadable = self.seen.values().flatten().any(|holding| holding.unreadable);
-        self.failed |= has_unreadable && self.verdict.waiting;
+        if has_unreadable && self.verdict.waiting {
+            self.note(Outcome::Failed);
+        }
     }
 
     /// Whether its next step cannot be taken without a node that this round avoids.
@@ -151,7 +162,7 @@ impl Job {
     /// Writes into its request what this worker has found.
     pub fn note_findings(&mut self) {
         let live = self.verdict.live.len();
-        let is_still_suspected = self.request.deficient && self.lacks_an_answer;
+        let is_still_suspected = self.request.deficient && self.outcome == Outcome::Unanswered;
         self.request.deficient = live < self.code.n() || is_still_suspected;
         self.request.misplaced = self.verdict.misplaced;
         self.request.shard_len = Some(self.shard_len());
@@ -169,22 +180,26 @@ impl Job {
             repairer.agenda.surveys().ask(SurveyReason::CountsOutdated);
         }
         let mut request = self.request;
-        if self.failed || self.lacks_an_answer {
-            request.probe = true;
-            Some(retry_later(request, repairer.term.now_ms()))
-        } else if self.has_changed {
-            request.failures = 0;
-            Some(Pending { request, turn: Turn::Now })
-        } else if self.verdict.waiting {
-            Some(Pending { request, turn: Turn::Parked })
-        } else {
-            // The return of a lost node costs an audit anyway.
-            let view = repairer.roster.view();
-            let is_unasked = |node: &NodeId| !self.seen.contains_key(node) && view.liveness(*node) != Liveness::Lost;
-            for node in request.also_ask.into_iter().filter(is_unasked) {
-                repairer.roster.ask_when_back(node, self.id);
+        match self.outcome {
+            Outcome::Failed | Outcome::Unanswered => {
+                request.probe = true;
+                Some(retry_later(request, repairer.term.now_ms()))
             }
-            None
+            Outcome::Changed => {
+                request.failures = 0;
+                Some(Pending { request, turn: Turn::Now })
+            }
+            Outcome::Unchanged if self.verdict.waiting => Some(Pending { request, turn: Turn::Parked }),
+            Outcome::Unchanged => {
+                // The return of a lost node costs an audit anyway.
+                let view = repairer.roster.view();
+                let is_unasked =
+                    |node: &NodeId| !self.seen.contains_key(node) && view.liveness(*node) != Liveness::Lost;
+                for node in request.also_ask.into_iter().filter(is_unasked) {
+                    repairer.roster.ask_when_back(node, self.id);
+                }
+                None
+            }
         }
     }
 }

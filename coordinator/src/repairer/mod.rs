@@ -5,9 +5,10 @@ mod ledger;
 mod orders;
 mod worker;
 
-use std::{num::NonZeroU64, sync::Arc, time::Duration};
+use std::{convert::Infallible, num::NonZeroU64, sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
+use regrow_daemon::job::Job;
 use regrow_proto::{
     id::RequestId,
     limits::MAX_BATCH,
@@ -44,6 +45,45 @@ pub(crate) struct Repairer {
     pacer: Pacer,
 }
 
+/// Keeps as many workers busy as the cluster has room for.
+struct Dispatcher {
+    repairer: Arc<Repairer>,
+    was_busy: bool,
+}
+
+impl Job for Dispatcher {
+    type Error = Infallible;
+
+    fn name(&self) -> &'static str {
+        "repair"
+    }
+
+    async fn step(&mut self) -> Result<Duration, Infallible> {
+        let Repairer { term, agenda, roster, .. } = &*self.repairer;
+        let queue = agenda.repairs();
+        for slow_nodes in [SlowNodes::Skip, SlowNodes::Await] {
+            let most_workers = self.repairer.most_workers(slow_nodes);
+            while queue.busy_workers(slow_nodes) < most_workers
+                && roster.check_trusted().is_ok()
+                && let Some(batch) = queue.begin_batch(slow_nodes, term.now_ms(), BATCH)
+            {
+                self.was_busy = true;
+                self.repairer.start_worker(slow_nodes, batch);
+            }
+        }
+        if self.was_busy && queue.is_idle() {
+            self.was_busy = false;
+            self.repairer.come_to_rest();
+        }
+        let retry_in_ms = queue.next_retry_ms().map(|due_ms| due_ms.saturating_sub(term.now_ms()));
+        Ok(Duration::from_millis(retry_in_ms.unwrap_or(IDLE_CHECK_MS).max(SHORTEST_PAUSE_MS)))
+    }
+
+    async fn woken(&mut self) {
+        self.repairer.agenda.repairs().changed().await;
+    }
+}
+
 impl Repairer {
     pub fn new(
         term: Arc<Term>,
@@ -72,29 +112,8 @@ impl Repairer {
         self.ledger.lock().recent(self.term.now_ms())
     }
 
-    /// Keeps as many workers busy as the cluster has room for.
-    pub async fn run(self: Arc<Self>) {
-        let queue = self.agenda.repairs();
-        let mut was_busy = false;
-        loop {
-            for slow_nodes in [SlowNodes::Skip, SlowNodes::Await] {
-                let most_workers = self.most_workers(slow_nodes);
-                while queue.busy_workers(slow_nodes) < most_workers
-                    && self.roster.check_trusted().is_ok()
-                    && let Some(batch) = queue.begin_batch(slow_nodes, self.term.now_ms(), BATCH)
-                {
-                    was_busy = true;
-                    self.start_worker(slow_nodes, batch);
-                }
-            }
-            if was_busy && queue.is_idle() {
-                was_busy = false;
-                self.come_to_rest();
-            }
-            let retry_in_ms = queue.next_retry_ms().map(|due_ms| due_ms.saturating_sub(self.term.now_ms()));
-            let pause = Duration::from_millis(retry_in_ms.unwrap_or(IDLE_CHECK_MS).max(SHORTEST_PAUSE_MS));
-            let _ = tokio::time::timeout(pause, queue.changed()).await;
-        }
+    pub fn start(self: &Arc<Self>) {
+        self.term.jobs().start(Dispatcher { repairer: self.clone(), was_busy: false });
     }
 
     fn most_workers(&self, slow_nodes: SlowNodes) -> usize {

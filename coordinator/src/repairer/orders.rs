@@ -13,7 +13,7 @@ use regrow_proto::{
 
 use super::{
     Repairer,
-    job::{Job, Round},
+    job::{Job, Outcome, Round},
 };
 use crate::{
     agenda::{SurveyReason, note_node},
@@ -180,7 +180,9 @@ impl Order<'_> {
             if fault.kind() == Kind::WrongProduct {
                 repairer.roster.blame(node, &format!("gave a wrong helper product for stripe {}", job.id));
             }
-            job.failed |= matches!(fault.kind(), Kind::WrongProduct | Kind::Damaged | Kind::Missing);
+            if matches!(fault.kind(), Kind::WrongProduct | Kind::Damaged | Kind::Missing) {
+                job.note(Outcome::Failed);
+            }
         }
         // One node that cannot be reached is its own fault. Several may be the newcomer's.
         if outcome.faults.iter().filter(|fault| fault.kind() == Kind::Unreachable).count() > 1 {
@@ -204,7 +206,7 @@ impl Order<'_> {
         for target in rebuild.targets.iter().filter(|target| !stored.contains(target)) {
             // It may have stored the shard all the same.
             note_node(&mut job.request.also_ask, target.node);
-            job.failed = true;
+            job.note(Outcome::Failed);
         }
         if stored.is_empty() {
             return;
@@ -215,11 +217,13 @@ impl Order<'_> {
         job.verdict.live.extend(&stored);
         repairer.ledger.lock().count_shards(job, rebuild.method, stored.len() as u64, repairer.term.now_ms());
         // Without a probe, the next step costs only a look at the catalog.
-        job.has_changed = true;
+        job.note(Outcome::Changed);
         job.request.probe = job.verdict.live.len() < job.code.n();
         if job.needs_label() {
             let nodes: Vec<_> = stored.iter().map(|location| location.node).collect();
-            job.failed |= !round.label(job, &nodes).await;
+            if !round.label(job, &nodes).await {
+                job.note(Outcome::Failed);
+            }
         }
         repairer.agenda.surveys().ask(SurveyReason::CountsOutdated);
     }

@@ -17,7 +17,7 @@ use regrow_proto::{
 
 use super::{
     Repairer,
-    job::{Job, Records, Round, retry_later},
+    job::{Job, Outcome, Records, Round, retry_later},
     orders,
 };
 use crate::{
@@ -81,7 +81,7 @@ async fn probe(round: &Round<'_>, jobs: &mut [Job]) {
     for (position, job) in jobs.iter_mut().enumerate() {
         for node in job.nodes_to_ask(&round.view) {
             if round.avoided().contains(&node) {
-                job.lacks_an_answer = true;
+                job.note(Outcome::Unanswered);
             } else {
                 positions_by_node.entry(node).or_default().push(position);
             }
@@ -102,7 +102,7 @@ async fn probe(round: &Round<'_>, jobs: &mut [Job]) {
             let job = &mut jobs[position];
             let Ok(answer) = &answer else {
                 note_node(&mut job.request.shunned, node);
-                job.lacks_an_answer = true;
+                job.note(Outcome::Unanswered);
                 continue;
             };
             let stripe = job.id.to_vec();
@@ -155,7 +155,9 @@ async fn discard_surplus(round: &Round<'_>, jobs: &mut [Job]) {
     let answers = join_all(calls.collect::<Vec<_>>()).await;
     for (discard, answer) in by_node.values().zip(answers) {
         for &position in &discard.positions {
-            jobs[position].failed |= answer.is_err();
+            if answer.is_err() {
+                jobs[position].note(Outcome::Failed);
+            }
         }
     }
 }
@@ -166,7 +168,7 @@ async fn relabel(round: &Round<'_>, job: &mut Job) {
         job.seen.get(node).into_iter().flatten().any(|holding| job.upload.label_is_missing_from(holding))
     };
     let nodes: Vec<NodeId> = job.verdict.live.iter().map(|location| location.node).filter(lacks_label).collect();
-    if job.needs_label() && !nodes.is_empty() {
-        job.failed |= !round.label(job, &nodes).await;
+    if job.needs_label() && !nodes.is_empty() && !round.label(job, &nodes).await {
+        job.note(Outcome::Failed);
     }
 }

@@ -52,6 +52,7 @@ use crate::{
 };
 
 const MAX_TEXT_LEN: usize = 256;
+const MAX_FAILING_JOBS: usize = 32;
 /// How long a new leader waits to hear from every node before it serves without some. Their marks
 /// are what shows an old copy of the catalog for what it is.
 const WARM_UP: Duration = Duration::from_millis(1500);
@@ -307,29 +308,33 @@ impl Roster {
         }
     }
 
-    /// Lets time pass for the members, and pings them. All that may wait runs apart from this loop,
-    /// so that it does not stop the clock.
-    pub async fn watch(self: Arc<Self>) {
-        loop {
-            tokio::time::sleep(self.term.policy().heartbeat_interval() / 2).await;
-            self.term.stopwatch().tick();
-            let changes = self.members.lock().tick(self.term.now_ms());
-            if !changes.is_empty() {
-                let roster = self.clone();
-                // A write that fails ends the term, and there is nobody else to tell.
-                self.term.spawn(async move { drop(roster.act_on(changes).await) });
-            }
-            let pings = self.members.lock().due_pings(self.term.now_ms());
-            for request in pings {
-                self.term.spawn(self.clone().ping(request));
-            }
-        }
+    /// Starts to watch the members and their clocks. Those are two jobs, as the second waits for the catalog.
+    pub fn start(self: &Arc<Self>) {
+        self.term.repeat("membership", self.tick_interval(), self, |roster| async move {
+            roster.tick();
+            Ok(roster.tick_interval())
+        });
+        self.term.repeat("clocks", Duration::ZERO, self, |roster| async move {
+            roster.term.compare_clocks(&roster.view()).await.map(|()| roster.tick_interval())
+        });
     }
 
-    /// Apart from `watch`, as it waits for the catalog.
-    pub async fn keep_comparing_clocks(self: Arc<Self>) {
-        while self.term.compare_clocks(&self.view()).await.is_ok() {
-            tokio::time::sleep(self.term.policy().heartbeat_interval() / 2).await;
+    fn tick_interval(&self) -> Duration {
+        self.term.policy().heartbeat_interval() / 2
+    }
+
+    /// Lets time pass for the members, and pings them. All that may wait runs apart, so that it does not stop the clock.
+    fn tick(self: &Arc<Self>) {
+        self.term.stopwatch().tick();
+        let changes = self.members.lock().tick(self.term.now_ms());
+        if !changes.is_empty() {
+            let roster = self.clone();
+            // A write that fails ends the term, and there is nobody else to tell.
+            self.term.spawn(async move { drop(roster.act_on(changes).await) });
+        }
+        let pings = self.members.lock().due_pings(self.term.now_ms());
+        for request in pings {
+            self.term.spawn(self.clone().ping(request));
         }
     }
 
@@ -351,7 +356,9 @@ fn check_lengths(beat: &HeartbeatRequest) -> Result<()> {
     at_most("suspicions", beat.suspicions.len(), MAX_PAGE)?;
     let missed = beat.deletion_marks.as_ref().map_or(0, |marks| marks.missed.len());
     at_most("nodes that have missed a deletion", missed, MAX_NODES)?;
-    for cause in beat.suspicions.iter().map(|suspicion| &suspicion.read_error).chain([&beat.trouble]) {
+    at_most("failing jobs", beat.failing_jobs.len(), MAX_FAILING_JOBS)?;
+    let read_errors = beat.suspicions.iter().map(|suspicion| &suspicion.read_error);
+    for cause in read_errors.chain([&beat.trouble]).chain(&beat.failing_jobs) {
         at_most("bytes in the cause of a fault", cause.len(), MAX_CAUSE_LEN)?;
     }
     Ok(())

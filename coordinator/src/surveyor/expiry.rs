@@ -3,9 +3,10 @@
 //! A *pass* over a bucket reads only the keys under the prefixes of its rules. A bucket gets one when the
 //! term begins, when its rules change, and then after a rest that grows with what the last pass has read.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, ops::RangeInclusive, time::Duration};
 
 use futures::future::join_all;
+use regrow_daemon::job::Job;
 use regrow_disk::record::{Unreadable, decode};
 use regrow_proto::{
     expiry::Candidate,
@@ -50,30 +51,45 @@ struct Pass<'a> {
     uploads_aborted: u64,
 }
 
+impl Job for Expiry {
+    type Error = String;
+
+    fn name(&self) -> &'static str {
+        "lifecycle"
+    }
+
+    fn first_rest(&self) -> Duration {
+        self.context.term.policy().heartbeat_interval()
+    }
+
+    /// Makes the passes that are due. One that fails holds up no other, and is due again at the next step.
+    async fn step(&mut self) -> Result<Duration, String> {
+        let term = self.context.term.clone();
+        let mut outcome = Ok(term.policy().heartbeat_interval());
+        if !may_expire(&self.context) {
+            return outcome;
+        }
+        self.update_schedule().await;
+        for (bucket, next) in self.schedule.iter_mut().filter(|(_, next)| next.due_ms <= term.now_ms()) {
+            match pass_over(&self.context, bucket).await {
+                Ok(records_read) => {
+                    next.due_ms =
+                        term.now_ms() + (records_read * REST_MS_A_RECORD).clamp(SHORTEST_REST_MS, LONGEST_REST_MS);
+                }
+                Err(error) => outcome = Err(format!("bucket {bucket:?}: {error}")),
+            }
+        }
+        outcome
+    }
+
+    fn backoff(&self) -> RangeInclusive<Duration> {
+        self.context.heartbeats(1..=5)
+    }
+}
+
 impl Expiry {
     pub fn new(context: Context) -> Self {
         Self { context, schedule: BTreeMap::new(), scheduled_at_change: None }
-    }
-
-    pub async fn run(mut self) {
-        let term = self.context.term.clone();
-        loop {
-            tokio::time::sleep(term.policy().heartbeat_interval()).await;
-            if !may_expire(&self.context) {
-                continue;
-            }
-            self.update_schedule().await;
-            for (bucket, next) in self.schedule.iter_mut().filter(|(_, next)| next.due_ms <= term.now_ms()) {
-                let records_read = pass_over(&self.context, bucket).await.unwrap_or_else(|error| {
-                    if !term.has_ended() {
-                        tracing::warn!(bucket, %error, "cannot carry out a lifecycle for now");
-                    }
-                    0
-                });
-                next.due_ms =
-                    term.now_ms() + (records_read * REST_MS_A_RECORD).clamp(SHORTEST_REST_MS, LONGEST_REST_MS);
-            }
-        }
     }
 
     async fn update_schedule(&mut self) {

@@ -1,8 +1,9 @@
 //! Deleting garbage as it falls due, from the index's queues.
 
-use std::{sync::Arc, time::Duration};
+use std::{ops::RangeInclusive, sync::Arc, time::Duration};
 
 use futures::future::join_all;
+use regrow_daemon::job::Job;
 use regrow_proto::id::UploadId;
 
 use super::{
@@ -31,32 +32,39 @@ pub(super) struct Garbage {
     next_round_ms: u64,
 }
 
+impl Job for Garbage {
+    type Error = Error;
+
+    fn name(&self) -> &'static str {
+        "garbage"
+    }
+
+    async fn step(&mut self) -> Result<Duration> {
+        let term = self.context.term.clone();
+        // What joins a queue from now on is not due before this.
+        self.next_round_ms = term.now_ms() + ms(term.policy().grace);
+        if !self.context.index().is_complete() {
+            self.last_collected = None;
+            self.come_back_soon();
+        }
+        // One queue's failure must not hold up the others.
+        let mut outcome = Ok(());
+        for queue in [Queue::Retired, Queue::Open, Queue::OpenInParts, Queue::Collected, Queue::PartsLeftOut] {
+            outcome = outcome.and(self.work_off(queue).await);
+        }
+        // What falls due within one heartbeat shares its writes and its calls.
+        let pause = Duration::from_millis(self.next_round_ms.saturating_sub(term.now_ms()));
+        outcome.map(|()| pause.max(term.policy().heartbeat_interval()))
+    }
+
+    fn backoff(&self) -> RangeInclusive<Duration> {
+        self.context.heartbeats(1..=4)
+    }
+}
+
 impl Garbage {
     pub fn new(context: Context, auditor: Arc<Auditor>) -> Self {
         Self { context, auditor, last_collected: None, next_round_ms: 0 }
-    }
-
-    pub async fn run(mut self) {
-        let term = self.context.term.clone();
-        loop {
-            // What joins a queue from now on is not due before this.
-            self.next_round_ms = term.now_ms() + ms(term.policy().grace);
-            if !self.context.index().is_complete() {
-                self.last_collected = None;
-                self.come_back_soon();
-            }
-            for queue in [Queue::Retired, Queue::Open, Queue::OpenInParts, Queue::Collected, Queue::PartsLeftOut] {
-                if let Err(error) = self.work_off(queue).await
-                    && !term.has_ended()
-                {
-                    tracing::warn!(%error, "cannot collect garbage for now");
-                    self.come_back_soon();
-                }
-            }
-            // What falls due within one heartbeat shares its writes and its calls.
-            let pause = Duration::from_millis(self.next_round_ms.saturating_sub(term.now_ms()));
-            tokio::time::sleep(pause.max(term.policy().heartbeat_interval())).await;
-        }
     }
 
     fn come_back_by(&mut self, time_ms: u64) {

@@ -1,9 +1,10 @@
 //! Keeping the index: building it, doing the tasks that writes leave in it, and checking it.
 
-use std::time::Duration;
+use std::{future::pending, ops::RangeInclusive, time::Duration};
 
 use futures::future::join_all;
-use tokio::time::{Instant, sleep, timeout};
+use regrow_daemon::job::Job;
+use tokio::time::{Instant, sleep};
 
 use super::Context;
 use crate::{
@@ -14,7 +15,7 @@ use crate::{
         keys,
     },
     config::ms,
-    error::Result,
+    error::{Error, Result},
 };
 
 const TASKS_AT_ONCE: usize = 128;
@@ -32,29 +33,14 @@ pub(super) struct Indexer {
     next_check_ms: u64,
 }
 
-impl Indexer {
-    pub fn new(context: Context) -> Self {
-        Self { context, may_have_tasks: true, next_check_ms: 0 }
+impl Job for Indexer {
+    type Error = Error;
+
+    fn name(&self) -> &'static str {
+        "indexing"
     }
 
-    pub async fn run(mut self) {
-        loop {
-            let pause = self.step().await.unwrap_or_else(|error| {
-                if !self.context.term.has_ended() {
-                    tracing::warn!(%error, "cannot work on the catalog's index for now");
-                }
-                self.context.term.policy().suspect_after
-            });
-            if self.may_have_tasks {
-                sleep(pause).await;
-            } else if timeout(pause, self.context.index().task_added()).await.is_ok() {
-                self.may_have_tasks = true;
-                sleep(TASK_PAUSE).await;
-            }
-        }
-    }
-
-    /// Does a little of what is most urgent, and returns how long to rest.
+    /// Does a little of what is most urgent.
     async fn step(&mut self) -> Result<Duration> {
         let term = self.context.term.clone();
         let idle = term.policy().heartbeat_interval();
@@ -75,6 +61,25 @@ impl Indexer {
             return Ok(if self.may_have_tasks { Duration::ZERO } else { rest });
         }
         Ok(if self.may_have_tasks { Duration::ZERO } else { idle })
+    }
+
+    async fn woken(&mut self) {
+        if self.may_have_tasks {
+            return pending().await;
+        }
+        self.context.index().task_added().await;
+        self.may_have_tasks = true;
+        sleep(TASK_PAUSE).await;
+    }
+
+    fn backoff(&self) -> RangeInclusive<Duration> {
+        self.context.heartbeats(4..=8)
+    }
+}
+
+impl Indexer {
+    pub fn new(context: Context) -> Self {
+        Self { context, may_have_tasks: true, next_check_ms: 0 }
     }
 
     async fn build(&self) -> Result<()> {

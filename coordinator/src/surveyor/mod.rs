@@ -1,4 +1,4 @@
-//! Finding work. Five tasks share that, and none waits for another.
+//! Finding work. Five jobs share that, and none waits for another.
 //!
 //! - The `census` compares the index's groups with the nodes' states, and feeds repair.
 //! - `garbage` deletes what falls due in the index's queues.
@@ -13,14 +13,20 @@ mod expiry;
 mod garbage;
 mod indexing;
 
-use std::{sync::Arc, time::Duration};
+use std::{ops::RangeInclusive, sync::Arc, time::Duration};
 
 use regrow_proto::id::UploadId;
 
-use self::{audit::Auditor, census::Census, expiry::Expiry, garbage::Garbage, indexing::Indexer};
 pub(crate) use self::{audit::Report, census::Tally};
+use self::{
+    audit::{Auditor, Audits},
+    census::{Census, Censuses},
+    expiry::Expiry,
+    garbage::Garbage,
+    indexing::Indexer,
+};
 use crate::{
-    agenda::{Agenda, Requests},
+    agenda::Agenda,
     buckets::Buckets,
     catalog::{Catalog, index::Index},
     config::ms,
@@ -29,14 +35,14 @@ use crate::{
     uploads::Uploads,
 };
 
-/// How often a task looks whether the cluster has become ready, unless heartbeats come faster.
+/// How often a job looks whether the cluster has become ready, unless heartbeats come faster.
 const READY_CHECK: Duration = Duration::from_millis(100);
 /// Surveys that are not urgent rest this many times as long as they have worked.
 const DUTY_CYCLE: u64 = 30;
 /// Time beyond this was spent waiting for a frozen node, or frozen, and is not work to rest from.
 const MOST_MS_A_RECORD: u64 = 1;
 
-/// The parts that the surveyor's tasks work with.
+/// The parts that the surveyor's jobs work with.
 #[derive(Clone)]
 pub(crate) struct Context {
     pub term: Arc<Term>,
@@ -74,14 +80,14 @@ impl Surveyor {
         Self { context, auditor, census }
     }
 
-    /// Starts the tasks, which end with the term.
+    /// Starts the jobs, which end with the term.
     pub fn start(&self) {
-        let term = &self.context.term;
-        term.spawn(self.auditor.clone().run());
-        term.spawn(self.census.clone().run());
-        term.spawn(Garbage::new(self.context.clone(), self.auditor.clone()).run());
-        term.spawn(Indexer::new(self.context.clone()).run());
-        term.spawn(Expiry::new(self.context.clone()).run());
+        let jobs = self.context.term.jobs();
+        jobs.start(Audits::new(self.auditor.clone()));
+        jobs.start(Censuses::new(self.census.clone()));
+        jobs.start(Garbage::new(self.context.clone(), self.auditor.clone()));
+        jobs.start(Indexer::new(self.context.clone()));
+        jobs.start(Expiry::new(self.context.clone()));
     }
 
     /// The upload that the audit under way has reached, or else where the next one begins.
@@ -113,6 +119,12 @@ impl Context {
         self.term.catalog().index()
     }
 
+    /// A back-off from one number of heartbeats to another.
+    fn heartbeats(&self, numbers: RangeInclusive<u32>) -> RangeInclusive<Duration> {
+        let heartbeat = self.term.policy().heartbeat_interval();
+        heartbeat * *numbers.start()..=heartbeat * *numbers.end()
+    }
+
     /// How long a survey that is due at `due_ms` has yet to wait, if at all.
     fn time_until(&self, due_ms: u64) -> Option<Duration> {
         let now_ms = self.term.now_ms();
@@ -130,9 +142,4 @@ impl Context {
         let heartbeat_ms = ms(self.term.policy().heartbeat_interval());
         ended_ms + (DUTY_CYCLE * worked_ms).max(2 * heartbeat_ms)
     }
-}
-
-/// Waits for so long, or until a request comes.
-async fn pause_unless_asked(requests: &Requests, pause: Duration) {
-    let _ = tokio::time::timeout(pause, requests.asked()).await;
 }

@@ -17,12 +17,12 @@ use std::{
 
 use parking_lot::{Mutex, MutexGuard};
 use rand::{SeedableRng, rngs::StdRng};
+use regrow_daemon::job::{Jobs, Periodic};
 use regrow_proto::{id::UploadId, v1::Mark};
 use tokio::{
     sync::{RwLock, RwLockReadGuard, RwLockWriteGuard},
     time::Instant,
 };
-use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use self::{calendar::Calendar, locks::Locks, opening::Opening, stopwatch::Stopwatch};
 pub(crate) use self::{calendar::WallClock, clock::Clock, locks::Locked};
@@ -80,8 +80,8 @@ pub(crate) struct Term {
     background: RwLock<()>,
     rng: Mutex<StdRng>,
     next_serial: AtomicU64,
-    ended: CancellationToken,
-    tasks: TaskTracker,
+    /// They stop when the term ends, and end it if one panics, so that the next term starts the work afresh.
+    jobs: Jobs,
 }
 
 impl Term {
@@ -96,9 +96,9 @@ impl Term {
         let Opening { cluster, clocks, time } = Opening::prepare(&lead, date_ms, &mut rng).await?;
         let timekeeper = Timekeeper::resume(time, clock.now_ms());
 
-        let tasks = TaskTracker::new();
+        let jobs = Jobs::until(ended);
         let (catalog, writer) = Catalog::open(lead, clocks.term).await?;
-        tasks.spawn(ended.clone().run_until_cancelled_owned(writer));
+        jobs.spawn(writer);
         let mut opening = Batch::of_cluster(&cluster);
         opening.put(keys::CLOCKS.into(), &clocks);
         opening.put(keys::TIME.into(), &timekeeper.record());
@@ -120,8 +120,7 @@ impl Term {
             background: RwLock::default(),
             rng: Mutex::new(rng),
             next_serial: AtomicU64::new(1),
-            ended,
-            tasks,
+            jobs,
         };
         if witnessed.is_some_and(|seen| seen.cluster == term.cluster_id() && term.is_shown_outdated_by(seen.mark)) {
             let why = "this catalog is an old copy: it lacks changes that this coordinator has made";
@@ -219,30 +218,38 @@ impl Term {
         self.background.write().await
     }
 
-    /// Runs a task until it or the term ends. If it panics the term ends, so that the next one
-    /// starts the work afresh.
+    pub fn jobs(&self) -> &Jobs {
+        &self.jobs
+    }
+
+    /// Runs a task until it or the term ends.
     pub fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) {
-        let ended = self.ended.clone();
-        self.tasks.spawn(async move {
-            let end_on_panic = ended.clone().drop_guard();
-            ended.run_until_cancelled(work).await;
-            end_on_panic.disarm();
-        });
+        self.jobs.spawn(work);
+    }
+
+    /// Starts a job that takes one step of `part` after another, until the term ends.
+    pub fn repeat<T: Send + Sync + 'static, Step: Future<Output = Result<Duration>> + Send + 'static>(
+        &self,
+        name: &'static str,
+        first_rest: Duration,
+        part: &Arc<T>,
+        step: fn(Arc<T>) -> Step,
+    ) {
+        let part = part.clone();
+        self.jobs.start(Periodic { name, first_rest, step: move || step(part.clone()) });
     }
 
     pub fn end(&self) {
-        self.ended.cancel();
+        self.jobs.stop();
     }
 
     pub fn has_ended(&self) -> bool {
-        self.ended.is_cancelled()
+        self.jobs.has_stopped()
     }
 
     /// Waits for the term to end, and for its tasks to stop.
     pub async fn finished(&self) {
-        self.ended.cancelled().await;
-        self.tasks.close();
-        self.tasks.wait().await;
+        self.jobs.finished().await;
     }
 
     pub fn cluster(&self) -> ClusterRecord {

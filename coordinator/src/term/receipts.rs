@@ -3,7 +3,7 @@
 //! A client gives all attempts at a call one id. The part that makes the change adds the receipt to the same write,
 //! with [`attach`], so no crash can keep one without the other.
 
-use std::{any::TypeId, cell::RefCell, time::Duration};
+use std::{any::TypeId, cell::RefCell, sync::Arc, time::Duration};
 
 use prost::Message;
 use regrow_disk::record::{Unreadable, decode};
@@ -94,13 +94,14 @@ impl Term {
     }
 
     /// Removes the receipts that no client can ask for any more.
-    pub async fn keep_sweeping_receipts(&self) {
-        loop {
-            tokio::time::sleep(SWEEP_EVERY.min(self.policy.audit_every)).await;
-            if let Err(error) = self.sweep_receipts().await {
-                tracing::warn!(%error, "old receipts stay in the catalog for now");
-            }
-        }
+    pub fn start_sweeping_receipts(self: &Arc<Self>) {
+        self.repeat("receipts", self.time_between_sweeps(), self, |term| async move {
+            term.sweep_receipts().await.map(|()| term.time_between_sweeps())
+        });
+    }
+
+    fn time_between_sweeps(&self) -> Duration {
+        SWEEP_EVERY.min(self.policy.audit_every)
     }
 
     async fn sweep_receipts(&self) -> Result<()> {

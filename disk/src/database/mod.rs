@@ -33,7 +33,7 @@ struct Syncs {
     started: u64,
     finished: u64,
     /// After a failed sync the kernel may have dropped the unwritten pages, and a later sync would
-    /// succeed without them. So the first failure stands until the process restarts.
+    /// succeed without them. So the first failure stands until the database is opened again.
     failure: Option<Failure>,
 }
 
@@ -81,7 +81,7 @@ pub fn is_damage(error: &io::Error) -> bool {
 pub fn without_panicking<T>(work: impl FnOnce() -> T) -> io::Result<T> {
     catch_unwind(AssertUnwindSafe(work)).map_err(|panic| {
         let from_the_system = panic.downcast_ref::<String>().and_then(|message| os_error_in(message));
-        from_the_system.unwrap_or_else(|| io::Error::other("sled cannot follow its own pages"))
+        from_the_system.unwrap_or_else(|| io::Error::other("the database cannot follow its own pages"))
     })
 }
 

@@ -55,14 +55,14 @@ fn rows() -> Vec<Row> {
 }
 
 /// The plainest request for an operation.
-fn request_for(operation: &Operation) -> Head {
+fn request_for(operation: &Operation) -> RequestHead {
     let path = match operation.level {
         Level::Service => "/",
         Level::Bucket => "/b",
         Level::Object => "/b/k",
     };
     let source = operation.is_copy().then_some(("x-amz-copy-source", "/b/source"));
-    Head::of(operation.method.as_str(), &format!("{path}?{}", operation.selectors.join("&")), source.as_slice())
+    RequestHead::of(operation.method.as_str(), &format!("{path}?{}", operation.selectors.join("&")), source.as_slice())
 }
 
 #[test]
@@ -104,7 +104,7 @@ fn every_operation_is_reached_by_its_own_request() {
 #[test]
 fn the_source_of_a_copy_needs_a_right_of_its_own() {
     for spelling in ["b/k", "/b/k", "%2Fb%2Fk", "b/k?versionId=null", "b/../a/k"] {
-        let source = Head::of("PUT", "/a/copy", &[("x-amz-copy-source", spelling)]).copy_source().unwrap();
+        let source = RequestHead::of("PUT", "/a/copy", &[("x-amz-copy-source", spelling)]).copy_source().unwrap();
         for row in rows() {
             let is_allowed = decide(&row.caller, AccessRequest::to_copy_from(&source), None) != Verdict::Denied;
             assert_eq!(is_allowed, row.reads, "{spelling} by {:?}", row.caller);

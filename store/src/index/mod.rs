@@ -1,187 +1,164 @@
-//! The index: a sled database with a record for each shard, label and volume.
+//! The index: a record for each shard and label, and an account for each volume.
 //!
-//! It holds nothing that the volumes do not, apart from serials, soundness and the scrub's place.
-//! So a write need not wait for it to be synced, and it can be rebuilt. sled recovers a prefix of
-//! its log, and the index knows the last entry that it has taken in.
+//! The volumes are its log. It knows the last entry that it has taken in, so a write need not wait for it, a crash
+//! costs only a short replay, and it can be rebuilt. What stays in memory does not depend on how much it holds.
 
-mod compaction;
-mod generation;
-mod ledger;
+mod account;
+mod flush;
+mod rows;
+mod totals;
+mod transaction;
 
 use std::{
-    io,
-    ops::Bound,
+    ops::Range,
     path::{Path, PathBuf},
-    sync::Arc,
+    sync::{OnceLock, atomic::AtomicBool},
 };
 
-use parking_lot::{Mutex, RwLock};
+use parking_lot::Mutex;
 use prost::Message;
 use regrow_disk::{
-    checksum::{self, Checksum},
-    database::{Failure, without_panicking},
-    directory,
-    record::{decode, encode},
+    database::Failure,
+    record::decode,
+    tree::{Slice, Tree},
 };
 
-pub use self::ledger::Usage;
-pub(crate) use self::ledger::{Account, Ledger};
-use self::{
-    compaction::Successor,
-    generation::{Generation, State},
+use self::flush::Backlog;
+pub use self::totals::Usage;
+pub(crate) use self::{
+    account::{Account, LEAST_GAIN, Status, rank},
+    flush::MAX_UNFLUSHED_VOLUMES,
+    totals::Totals,
+    transaction::Transaction,
 };
 use crate::{
     error::Result,
     key::{Key, ShardKey},
-    record::{Place, Record},
-    volume::Name,
+    record::{Name, Place, Record},
 };
-
-/// The first bytes of the keys that are no [`Key`].
-const NODE_STATE: u8 = b'n';
-const VOLUME: u8 = b'v';
 
 pub(crate) struct Index {
     dir: PathBuf,
-    current: RwLock<Arc<Generation>>,
-    /// Held for each change.
-    writing: Mutex<Writing>,
-    pub ledger: Ledger,
+    tree: Tree,
+    /// Held for each transaction.
+    writing: Mutex<()>,
+    flushing: Mutex<()>,
+    /// Never held across disk work, as heartbeats read it.
+    memory: Mutex<Memory>,
+    failure: OnceLock<Failure>,
+    /// What has shown that its files do not have what was written to them.
+    damage: OnceLock<String>,
+    is_closed: AtomicBool,
 }
 
-#[derive(Default)]
-struct Writing {
-    checksum: Checksum,
-    /// The last entry that has changed the index.
+struct Memory {
+    state: State,
+    backlog: Backlog,
+    first_unflushed_volume: u64,
+}
+
+/// Stored with each flush.
+#[derive(Clone, PartialEq, prost::Message)]
+struct State {
+    #[prost(enumeration = "Stage", tag = 1)]
+    stage: i32,
+    /// The last entry that has been taken in.
+    #[prost(message, required, tag = 2)]
     applied: Place,
-    /// False while the index is being built, so that a crash does not leave it looking whole.
-    is_whole: bool,
-    /// Of all keys and values.
-    live_bytes: u64,
-    /// Changes that must come before the next compaction, so that compactions cost little in all.
-    changes_before_compaction: u64,
-    successor: Option<Successor>,
+    #[prost(message, required, tag = 3)]
+    next_volume: Name,
+    #[prost(message, required, tag = 4)]
+    totals: Totals,
 }
 
-/// The record of a volume.
-#[derive(Clone, Copy, PartialEq, prost::Message)]
-pub(crate) struct Listing {
-    #[prost(message, required, tag = 1)]
-    pub name: Name,
-    /// A read failed while its entries were taken in, so it may hold some that the index lacks.
-    #[prost(bool, tag = 2)]
-    pub is_partly_read: bool,
-    /// The offset of its last entry that changed the index. It is set when the next volume is listed.
-    #[prost(uint64, tag = 3)]
-    pub last_entry: u64,
-    /// The vacuum is done with it, so it is no loss if its folder has gone.
-    #[prost(bool, tag = 4)]
-    pub is_obsolete: bool,
+/// How far the index has been built.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, prost::Enumeration)]
+pub(crate) enum Stage {
+    /// It counts as absent at the next opening.
+    Draft = 0,
+    /// It has yet to take in the volumes after its last entry, whatever their names.
+    Rebuilding = 1,
+    Whole = 2,
 }
 
-/// What is in the index's folder.
-pub(crate) enum Loaded {
-    Whole(Box<Index>),
-    Absent,
-    Damaged { cause: String },
-}
-
-fn node_state_key(name: &str) -> Vec<u8> {
-    [&[NODE_STATE], name.as_bytes()].concat()
-}
-
-fn volume_key(number: u64) -> Vec<u8> {
-    [&[VOLUME][..], &number.to_be_bytes()].concat()
-}
-
-fn shard_key(name: &[u8]) -> Vec<u8> {
-    [&[Key::SHARD], name].concat()
-}
-
-fn parse_shard_key(key: &[u8]) -> Result<ShardKey> {
-    ShardKey::parse(key.get(1..).unwrap_or_default())
-}
-
-fn folder(node_dir: &Path) -> PathBuf {
+pub(crate) fn folder(node_dir: &Path) -> PathBuf {
     node_dir.join("index")
 }
 
+pub(crate) fn tree_folder(node_dir: &Path) -> PathBuf {
+    folder(node_dir).join("tree")
+}
+
 impl Index {
-    /// Reads the whole index, to check it and to add it up.
-    pub fn open(node_dir: &Path) -> Result<Loaded> {
-        let load = || match Generation::open_latest(&folder(node_dir))? {
-            Some((generation, state)) => Self::new(node_dir, generation).load(state),
-            None => Ok(Loaded::Absent),
-        };
-        match without_panicking(load).unwrap_or_else(|error| Err(error.into())) {
-            Err(error) if error.shows_damage() => Ok(Loaded::Damaged { cause: error.to_string() }),
-            other => other,
-        }
+    /// `None` if there is no index, or only a draft.
+    pub fn open(node_dir: &Path) -> Result<Option<Self>> {
+        let Some(tree) = Tree::open(&tree_folder(node_dir))? else { return Ok(None) };
+        let state: State = tree.get(rows::STATE)?.as_deref().map(decode).transpose()?.unwrap_or_default();
+        Ok((state.stage() != Stage::Draft).then(|| Self::new(node_dir, tree, state)))
     }
 
-    /// Makes an empty index in place of any other. It counts only after [`Index::declare_whole`].
+    /// Makes an empty draft in place of any other index.
     pub fn create(node_dir: &Path) -> Result<Self> {
-        Ok(Self::new(node_dir, Generation::replace_all(&folder(node_dir))?))
+        let state = State { next_volume: Name::random(1), ..State::default() };
+        Ok(Self::new(node_dir, Tree::create(&tree_folder(node_dir))?, state))
     }
 
-    pub fn remove(node_dir: &Path) -> io::Result<()> {
-        directory::remove_if_present(&folder(node_dir))
-    }
-
-    fn new(node_dir: &Path, generation: Generation) -> Self {
-        let current = RwLock::new(Arc::new(generation));
-        Self { dir: folder(node_dir), current, writing: Mutex::default(), ledger: Ledger::default() }
-    }
-
-    fn load(mut self, state: State) -> Result<Loaded> {
-        let generation = self.generation();
-        let writing = self.writing.get_mut();
-        let mut undecodable = None;
-        checksum::scan(generation.records(), |key, value| {
-            writing.checksum.replace(key, None, Some(value));
-            writing.live_bytes += (key.len() + value.len()) as u64;
-            undecodable = undecodable.take().or(add_up(&self.ledger, key, value).err());
-            Ok(())
-        })?;
-        if ![state.checksum_before, state.checksum_after].contains(&writing.checksum.0) {
-            return Ok(Loaded::Damaged { cause: "it has a hole".into() });
+    fn new(node_dir: &Path, tree: Tree, state: State) -> Self {
+        let memory = Memory { first_unflushed_volume: state.next_volume.number, state, backlog: Backlog::default() };
+        Self {
+            dir: tree_folder(node_dir),
+            tree,
+            writing: Mutex::new(()),
+            flushing: Mutex::new(()),
+            memory: Mutex::new(memory),
+            failure: OnceLock::new(),
+            damage: OnceLock::new(),
+            is_closed: AtomicBool::new(false),
         }
-        if let Some(error) = undecodable {
-            return Err(error);
+    }
+
+    /// Makes the changes of `work`, unless that fails.
+    pub fn transact<T>(&self, work: impl FnOnce(&mut Transaction) -> Result<T>) -> Result<T> {
+        let writing = self.writing.lock();
+        let before = self.memory.lock().state.clone();
+        let mut transaction = Transaction::begin(self, before.clone());
+        let value = work(&mut transaction)?;
+        let outcome = transaction.end();
+        if outcome.rows.is_empty() && outcome.state == before {
+            return Ok(value);
         }
-        writing.applied = state.applied;
-        self.ledger.note_applied(state.applied);
-        writing.is_whole = true;
-        Ok(Loaded::Whole(Box::new(self)))
+        let mut backlog = self.memory.lock().backlog;
+        backlog.add(&outcome);
+        self.tree.write(outcome.rows);
+        let mut memory = self.memory.lock();
+        memory.state = outcome.state;
+        memory.backlog = backlog;
+        drop((memory, writing));
+        if backlog.is_over_limit() {
+            self.flush()?;
+            if self.stage() != Stage::Whole {
+                self.compact_if_due()?;
+            }
+        }
+        Ok(value)
     }
 
-    pub fn declare_whole(&self) -> Result<()> {
-        let mut writing = self.writing.lock();
-        writing.is_whole = true;
-        self.generation().save_state(&writing.state())?;
-        self.sync()
+    pub fn stage(&self) -> Stage {
+        self.memory.lock().state.stage()
     }
 
-    fn generation(&self) -> Arc<Generation> {
-        self.current.read().clone()
-    }
-
-    /// Where replay begins after a crash. Taking that entry in a second time changes nothing.
+    /// The last entry that has been taken in.
     pub fn applied(&self) -> Place {
-        self.writing.lock().applied
+        self.memory.lock().state.applied
     }
 
-    pub fn sync(&self) -> Result<()> {
-        Ok(self.generation().database.sync()?)
+    /// The name that the next volume gets.
+    pub fn next_volume(&self) -> Name {
+        self.memory.lock().state.next_volume
     }
 
-    /// Why the index takes no more changes until it is opened again, if that is so.
-    pub fn failure(&self) -> Option<Failure> {
-        self.generation().database.failure()
-    }
-
-    pub fn file_len(&self) -> io::Result<u64> {
-        self.generation().database.file_len()
+    pub fn totals(&self) -> Totals {
+        self.memory.lock().state.totals.clone()
     }
 
     pub fn get(&self, key: Key) -> Result<Option<Record>> {
@@ -190,156 +167,77 @@ impl Index {
 
     /// One of the node's own small records.
     pub fn node_state<T: Message + Default>(&self, name: &str) -> Result<Option<T>> {
-        self.read(&node_state_key(name))
+        self.read(&rows::node_state(name))
     }
 
-    pub fn listing(&self, volume: u64) -> Result<Option<Listing>> {
-        self.read(&volume_key(volume))
+    pub fn account(&self, volume: u64) -> Result<Option<Account>> {
+        self.read(&rows::volume(volume))
     }
 
-    fn read<T: Message + Default>(&self, key: &[u8]) -> Result<Option<T>> {
-        Ok(self.generation().get(key)?.map(|value| decode(&value)).transpose()?)
+    /// Whether a record points to a spill file.
+    pub fn has_spill_file(&self, number: u64) -> Result<bool> {
+        Ok(self.row(&rows::spill_file(number))?.is_some())
     }
 
     /// The records of the shards whose names begin with `prefix`, in order.
-    pub fn shards_within(&self, prefix: &[u8]) -> impl Iterator<Item = Result<(ShardKey, Record)>> + use<> {
-        let generation = self.generation();
-        let entries = generation.records().scan_prefix(shard_key(prefix));
-        parsed(generation, entries, parse_shard_key)
+    pub fn shards_within(&self, prefix: &[u8]) -> impl Iterator<Item = Result<(ShardKey, Record)>> + use<'_> {
+        let start = rows::shard(prefix);
+        let end = [&start[..], &[u8::MAX; 32]].concat();
+        self.shards(start..end)
     }
 
-    /// The records of the shards whose names come after `start`, in order.
-    pub fn shards_after(&self, start: &[u8]) -> impl Iterator<Item = Result<(ShardKey, Record)>> + use<> {
-        let generation = self.generation();
-        let keys = (Bound::Excluded(shard_key(start)), Bound::Excluded(vec![Key::SHARD + 1]));
-        let entries = generation.records().range(keys);
-        parsed(generation, entries, parse_shard_key)
+    /// The records of the shards whose names come after `name`, in order.
+    pub fn shards_after(&self, name: &[u8]) -> impl Iterator<Item = Result<(ShardKey, Record)>> + use<'_> {
+        self.shards(rows::onwards(rows::after(rows::shard(name))))
+    }
+
+    fn shards(&self, keys: Range<Vec<u8>>) -> impl Iterator<Item = Result<(ShardKey, Record)>> {
+        self.rows(keys).map(|row| row.and_then(|(key, value)| Ok((rows::parse_shard(&key)?, decode(&value)?))))
     }
 
     /// The records of labels and then of shards that come after a key, or all of them.
-    pub fn records_after(&self, key: Option<Key>) -> impl Iterator<Item = Result<(Key, Record)>> + use<> {
-        let generation = self.generation();
-        let start = key.map_or(Bound::Unbounded, |key| Bound::Excluded(key.to_vec()));
-        let entries = generation.records().range((start, Bound::Unbounded));
-        let is_a_record = |entry: &sled::Result<(sled::IVec, sled::IVec)>| {
-            !entry.as_ref().is_ok_and(|(key, _)| matches!(key.first(), Some(&NODE_STATE | &VOLUME)))
+    pub fn records_after(&self, key: Option<Key>) -> impl Iterator<Item = Result<(Key, Record)>> {
+        let start = key.map(|key| rows::after(key.to_vec())).unwrap_or_default();
+        let of_kind = move |kind: u8| self.rows(start.clone().max(vec![kind])..vec![kind + 1]);
+        let rows = [Key::LABEL, Key::SHARD].into_iter().flat_map(of_kind);
+        rows.map(|row| row.and_then(|(key, value)| Ok((Key::parse(&key)?, decode(&value)?))))
+    }
+
+    /// The live entries from one place to before another, in the order in which they lie on the disk.
+    pub fn entries_within(&self, places: Range<Place>) -> impl Iterator<Item = Result<(Key, Record)>> {
+        let look_up = |(place, key): (Slice, Slice)| {
+            let key = Key::parse(&key)?;
+            let is_still_there = |record: &Record| rows::place(record.place) == *place;
+            Ok(self.get(key)?.filter(is_still_there).map(|record| (key, record)))
         };
-        parsed(generation, entries.filter(is_a_record), Key::parse)
+        self.rows(rows::place(places.start)..rows::place(places.end))
+            .filter_map(move |row| row.and_then(look_up).transpose())
     }
 
-    /// Replaces a key's record with what `change` makes of it, atomically. `cause` is the entry that asks for that, if one does.
-    pub fn update(
-        &self,
-        key: Key,
-        cause: Option<Place>,
-        change: impl FnOnce(Option<Record>) -> Option<Record>,
-    ) -> Result<()> {
-        let mut writing = self.writing.lock();
-        let old = self.get(key)?;
-        let new = change(old.clone());
-        if new != old {
-            self.write(&mut writing, &key.to_vec(), new.as_ref().map(encode), cause)?;
-            self.ledger.replace(key, old.as_ref(), new.as_ref());
-        }
-        Ok(())
+    /// The accounts from that of one volume on, the oldest first.
+    pub fn accounts_from(&self, volume: u64) -> impl Iterator<Item = Result<Account>> {
+        self.rows(rows::onwards(rows::volume(volume))).map(|row| Ok(decode(&row?.1)?))
     }
 
-    pub fn set_node_state(&self, name: &str, record: &impl Message, cause: Option<Place>) -> Result<()> {
-        self.write(&mut self.writing.lock(), &node_state_key(name), Some(encode(record)), cause)
+    /// The accounts of those among some volumes that have a rank, the oldest first.
+    pub fn ranked(&self, rank: u8, volumes: Range<u64>) -> impl Iterator<Item = Result<Account>> {
+        let look_up = move |(key, _): (Slice, Slice)| {
+            Ok(self.account(rows::parse_queued_volume(&key)?)?.filter(|account| account.rank() == Some(rank)))
+        };
+        let keys = rows::queued(rank, volumes.start)..rows::queued(rank, volumes.end);
+        self.rows(keys).filter_map(move |row| row.and_then(look_up).transpose())
     }
 
-    pub fn remove_node_state(&self, name: &str) -> Result<()> {
-        self.write(&mut self.writing.lock(), &node_state_key(name), None, None)
+    fn read<T: Message + Default>(&self, key: &[u8]) -> Result<Option<T>> {
+        Ok(self.row(key)?.as_deref().map(decode).transpose()?)
     }
 
-    /// Lists a volume that comes after all entries that have been taken in.
-    pub fn list(&self, name: Name) -> Result<()> {
-        let applied = self.applied();
-        if let Some(previous) = self.listing(applied.volume)? {
-            self.save_listing(Listing { last_entry: applied.offset, ..previous })?;
-        }
-        self.save_listing(Listing { name, ..Listing::default() })
+    fn row(&self, key: &[u8]) -> Result<Option<Slice>> {
+        Ok(self.tree.get(key).map_err(|error| self.fail(error))?)
     }
 
-    pub fn note_partly_read(&self, name: Name) -> Result<()> {
-        self.save_listing(Listing { name, is_partly_read: true, ..Listing::default() })
+    fn rows(&self, keys: Range<Vec<u8>>) -> impl Iterator<Item = Result<(Slice, Slice)>> {
+        let rows = (!keys.is_empty()).then(|| self.tree.range(keys));
+        rows.into_iter().flatten().map(|row| Ok(row.map_err(|error| self.fail(error))?))
     }
-
-    pub fn note_obsolete(&self, name: Name) -> Result<()> {
-        self.save_listing(Listing { name, is_obsolete: true, ..Listing::default() })
-    }
-
-    /// The offset of the last entry of a sealed volume that changed the index.
-    pub fn last_entry_of(&self, volume: u64) -> Result<u64> {
-        let applied = self.applied();
-        if applied.volume == volume {
-            return Ok(applied.offset);
-        }
-        Ok(self.listing(volume)?.unwrap_or_default().last_entry)
-    }
-
-    fn save_listing(&self, listing: Listing) -> Result<()> {
-        self.write(&mut self.writing.lock(), &volume_key(listing.name.number), Some(encode(&listing)), None)?;
-        self.ledger.open_account(listing);
-        Ok(())
-    }
-
-    pub fn unlist(&self, volume: u64) -> Result<()> {
-        self.write(&mut self.writing.lock(), &volume_key(volume), None, None)?;
-        self.ledger.close_account(volume);
-        Ok(())
-    }
-
-    fn write(&self, writing: &mut Writing, key: &[u8], new: Option<Vec<u8>>, cause: Option<Place>) -> Result<()> {
-        let generation = self.generation();
-        let old = generation.get(key)?;
-        let mut checksum = writing.checksum;
-        checksum.replace(key, old.as_deref(), new.as_deref());
-        let applied = cause.unwrap_or(writing.applied);
-        if writing.is_whole {
-            generation.save_state(&State {
-                checksum_before: writing.checksum.0,
-                checksum_after: checksum.0,
-                applied,
-            })?;
-        }
-        generation.set(key, new.as_deref())?;
-        writing.tell_successor(key, new.as_deref());
-
-        let len_with_key = |value: &[u8]| (key.len() + value.len()) as u64;
-        writing.live_bytes += new.as_deref().map_or(0, len_with_key);
-        writing.live_bytes -= old.as_deref().map_or(0, len_with_key);
-        writing.changes_before_compaction = writing.changes_before_compaction.saturating_sub(1);
-        writing.checksum = checksum;
-        writing.applied = applied;
-        self.ledger.note_applied(applied);
-        Ok(())
-    }
-}
-
-impl Writing {
-    /// The state between two changes.
-    fn state(&self) -> State {
-        State { checksum_before: self.checksum.0, checksum_after: self.checksum.0, applied: self.applied }
-    }
-}
-
-fn add_up(ledger: &Ledger, key: &[u8], value: &[u8]) -> Result<()> {
-    match key.first() {
-        Some(&NODE_STATE) => {}
-        Some(&VOLUME) => ledger.open_account(decode(value)?),
-        _ => ledger.replace(Key::parse(key)?, None, Some(&decode(value)?)),
-    }
-    Ok(())
-}
-
-fn parsed<K>(
-    generation: Arc<Generation>,
-    entries: impl Iterator<Item = sled::Result<(sled::IVec, sled::IVec)>>,
-    parse_key: fn(&[u8]) -> Result<K>,
-) -> impl Iterator<Item = Result<(K, Record)>> {
-    entries.map(move |entry| {
-        let (key, value) = entry.inspect_err(|error| generation.fail_if_damaged(error))?;
-        Ok((parse_key(&key)?, decode(&value)?))
-    })
 }

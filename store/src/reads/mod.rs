@@ -14,21 +14,22 @@ use std::{
     },
 };
 
-use parking_lot::RwLock;
 use regrow_proto::{check, id::UploadId};
 
 pub use self::reader::Reader;
 use crate::{
     error::{Error, Result},
-    failure::ReadFailure,
+    failure::{ReadFailure, is_out_of_reach},
     index::Index,
     key::{Key, ShardKey},
-    old::OldLayout,
-    record::{Details, Record, Soundness},
+    record::{Details, Record, Soundness, Whole},
     spill::Spill,
     volume::Volumes,
     watchdog::{Access, IoWatchdog},
 };
+
+/// Is told of each shard that background work finds damaged or unreadable.
+pub type Report<'a> = &'a dyn Fn(ShardKey, &Error);
 
 /// Gives the bytes of shards and labels, and only bytes that have passed their check.
 pub struct Reads {
@@ -36,8 +37,8 @@ pub struct Reads {
     spill: Arc<Spill>,
     index: Arc<Index>,
     watchdog: Arc<IoWatchdog>,
-    /// `None` once it has been converted, if the directory never had one, or if it is too damaged to open.
-    old_layout: RwLock<Option<Arc<OldLayout>>>,
+    /// The disk is one that seeks.
+    is_rotational: bool,
     lost_labels: AtomicU64,
 }
 
@@ -49,22 +50,15 @@ pub struct Opened {
     pub recovered: bool,
 }
 
-/// All that is stored of a shard or a label.
-pub(crate) struct Whole {
-    pub details: Option<Details>,
-    pub bytes: Vec<u8>,
-}
-
 impl Reads {
     pub(crate) fn new(
         volumes: Arc<Volumes>,
         spill: Arc<Spill>,
         index: Arc<Index>,
         watchdog: Arc<IoWatchdog>,
-        old_layout: Option<OldLayout>,
+        is_rotational: bool,
     ) -> Self {
-        let old_layout = RwLock::new(old_layout.map(Arc::new));
-        Self { volumes, spill, index, watchdog, old_layout, lost_labels: AtomicU64::new(0) }
+        Self { volumes, spill, index, watchdog, is_rotational, lost_labels: AtomicU64::new(0) }
     }
 
     /// How many labels have turned out damaged or unreadable since the store was opened.
@@ -80,14 +74,6 @@ impl Reads {
     pub(crate) fn has_shard_of(&self, upload: UploadId) -> Result<bool> {
         let _timed = self.watchdog.time(Access::Read);
         Ok(self.index.shards_within(&upload.0).next().transpose()?.is_some())
-    }
-
-    pub(crate) fn old_layout(&self) -> Option<Arc<OldLayout>> {
-        self.old_layout.read().clone()
-    }
-
-    pub(crate) fn close_old_layout(&self) {
-        self.old_layout.write().take();
     }
 
     /// Opens a shard that has this digest.
@@ -138,7 +124,7 @@ impl Reads {
         })?;
         if !reader.record.is_sound() {
             tracing::info!(shard = %key, "a shard has passed its check, and counts again");
-            self.note_soundness(&reader, Soundness::Sound)?;
+            self.note_outcome(&reader, None)?;
         }
         Ok(whole)
     }
@@ -166,17 +152,10 @@ impl Reads {
 
     fn note_failure(&self, reader: &Reader, failure: ReadFailure) -> Error {
         let shard = reader.key;
-        let soundness = match failure {
-            ReadFailure::WrongBytes(_) => Soundness::Damaged,
-            ReadFailure::Failed(_) => Soundness::Unreadable,
-        };
         // If the note cannot be written, the node's own check of its disk reports that.
-        let _ = self.note_soundness(reader, soundness);
+        let _ = self.note_outcome(reader, Some(&failure));
         if matches!(reader.key, Key::Label(_)) && reader.record.is_sound() {
             self.lost_labels.fetch_add(1, Ordering::Relaxed);
-        }
-        if reader.record.summary.file.is_none() && failure.is_the_files_fault() {
-            self.index.ledger.note_damage(reader.record.place.volume);
         }
         match failure {
             ReadFailure::WrongBytes(cause) => {
@@ -191,13 +170,28 @@ impl Reads {
     }
 
     /// Does nothing if the record no longer points to what was read.
-    fn note_soundness(&self, reader: &Reader, soundness: Soundness) -> Result<()> {
+    fn note_outcome(&self, reader: &Reader, failure: Option<&ReadFailure>) -> Result<()> {
+        let soundness = match failure {
+            None => Soundness::Sound,
+            Some(ReadFailure::WrongBytes(_)) => Soundness::Damaged,
+            Some(ReadFailure::Failed(_)) => Soundness::Unreadable,
+        };
+        let of_the_volume =
+            failure.filter(|failure| reader.record.summary.file.is_none() && failure.is_the_files_fault());
         let _timed = self.watchdog.time(Access::Write);
-        self.index.update(reader.key, None, |mut record| {
-            if let Some(record) = record.as_mut().filter(|record| record.place == reader.record.place) {
-                record.set_soundness(soundness);
-            }
-            record
+        self.index.transact(|index| {
+            let Some(mut record) = index.record(reader.key)?.filter(|record| record.place == reader.record.place)
+            else {
+                return Ok(());
+            };
+            record.set_soundness(soundness);
+            index.update(reader.key, |_| Some(record))?;
+            index.flush_soon();
+            index.change_account(reader.record.place.volume, |account| match of_the_volume {
+                Some(ReadFailure::Failed(error)) if is_out_of_reach(error) => account.is_incomplete = true,
+                Some(_) => account.has_bad_bytes = true,
+                None => {}
+            })
         })
     }
 }

@@ -1,17 +1,20 @@
 //! Reading a shard or a label from wherever its record says that it is.
 
-use std::{io, ops::Range};
+use std::ops::Range;
 
 use super::Reads;
 use crate::{
     failure::ReadFailure,
     file::LazyFile,
     key::Key,
-    pieces::{Origin, PieceReader},
+    pieces::PieceReader,
     record::{Details, Record},
-    volume::{OLD_LAYOUT, blocks::BlockReader},
+    volume::blocks::BlockReader,
     watchdog::Access,
 };
+
+/// A hard disk reads about this much in the time of one seek.
+const SEEK_BYTES: usize = 1 << 20;
 
 /// A read of one shard or label. It checks every byte that it gives.
 pub struct Reader {
@@ -77,22 +80,25 @@ impl Reader {
     }
 }
 
-fn is_gone(what: &str) -> ReadFailure {
-    ReadFailure::Failed(io::Error::new(io::ErrorKind::NotFound, format!("{what} is missing")))
+/// Joins ascending ranges that are at most `longest_gap` apart.
+fn bridged(ranges: &[Range<usize>], longest_gap: usize) -> impl Iterator<Item = Range<usize>> {
+    let runs = ranges.chunk_by(move |earlier, later| later.start <= earlier.end + longest_gap);
+    runs.map(|run| run[0].start..run[run.len() - 1].end)
 }
 
 impl Reads {
-    /// Has the disk fetch these ranges all at once, and nothing beyond them while they are read. What
-    /// goes wrong is left for those reads to find.
+    /// Has the disk fetch these ranges all at once, and nothing beyond them while they are read. A
+    /// hard disk reads across the gaps. What goes wrong is left for those reads to find.
     pub fn prefetch(&self, reader: &mut Reader, ranges: &[Range<usize>]) {
         let _timed = self.watchdog.time(Access::Read);
         if reader.source.is_none() {
             reader.source = self.source(reader).ok();
         }
-        for range in ranges {
+        let longest_gap = if self.is_rotational { SEEK_BYTES } else { 0 };
+        for range in bridged(ranges, longest_gap) {
             match &mut reader.source {
-                Some(Source::Blocks(blocks)) => blocks.prefetch(&reader.record, range.clone()),
-                Some(Source::Pieces(pieces)) => pieces.prefetch(range.clone()),
+                Some(Source::Blocks(blocks)) => blocks.prefetch(&reader.record, range),
+                Some(Source::Pieces(pieces)) => pieces.prefetch(range),
                 None => {}
             }
         }
@@ -117,32 +123,26 @@ impl Reads {
 
     /// A shard's details, from the place that the reader knows of. A label has none.
     pub(crate) fn details_in_place(&self, reader: &mut Reader) -> Result<Option<Details>, ReadFailure> {
-        match reader.key {
-            _ if reader.record.place.volume != OLD_LAYOUT => {
-                let mut blocks = self.block_reader(&reader.record)?;
-                let entry = blocks.entry(&reader.record)?;
-                reader.bytes_read_elsewhere += blocks.bytes_read;
-                Ok(entry.details)
-            }
-            Key::Shard(key) => self.old_layout().ok_or_else(|| is_gone("the old database"))?.details(key).map(Some),
-            Key::Label(_) => Ok(None),
-        }
+        let mut blocks = self.block_reader(&reader.record);
+        let entry = blocks.entry(&reader.record)?;
+        reader.bytes_read_elsewhere += blocks.bytes_read;
+        Ok(entry.details)
     }
 
     fn source(&self, reader: &mut Reader) -> Result<Source, ReadFailure> {
-        if let Some(file) = reader.record.summary.file {
-            let crcs = self.details_in_place(reader)?.unwrap_or_default().file_crcs;
-            let origin = Origin::File(LazyFile::new(self.spill.path(file)));
-            Ok(Source::Pieces(PieceReader::new(origin, reader.len(), crcs)))
-        } else if reader.record.place.volume == OLD_LAYOUT {
-            self.old_layout().ok_or_else(|| is_gone("the old database"))?.reader(reader.key).map(Source::Pieces)
-        } else {
-            self.block_reader(&reader.record).map(Source::Blocks)
-        }
+        let Some(file) = reader.record.summary.file else {
+            return Ok(Source::Blocks(self.block_reader(&reader.record)));
+        };
+        let crcs = self.details_in_place(reader)?.unwrap_or_default().file_crcs;
+        Ok(Source::Pieces(PieceReader::new(LazyFile::new(self.spill.path(file)), reader.len(), crcs)))
     }
 
-    fn block_reader(&self, record: &Record) -> Result<BlockReader, ReadFailure> {
-        let account = self.index.ledger.account(record.place.volume).ok_or_else(|| is_gone("its volume"))?;
-        Ok(BlockReader::new(self.volumes.file(account.name)))
+    fn block_reader(&self, record: &Record) -> BlockReader {
+        BlockReader::new(self.volumes.file(record.volume()))
     }
+}
+
+#[test]
+fn only_short_gaps_are_bridged() {
+    assert_eq!(bridged(&[0..2, 4..6, 9..10], 2).collect::<Vec<_>>(), [0..6, 9..10]);
 }

@@ -11,6 +11,7 @@ use prost::bytes::Bytes;
 use regrow_proto::{check, codes::CheckedStripe, id::UploadId, v1::Label};
 
 use crate::{
+    device::Amount,
     error::{Error, Result},
     index::Index,
     key::{Key, ShardKey},
@@ -19,7 +20,7 @@ use crate::{
     log::{Change, Log},
     pieces,
     reads::Reads,
-    record::{Details, Entry, Record, Summary, new_serial},
+    record::{Details, Entry, Record, Summary},
     space::{Promise, Space},
     spill::{PendingFile, Spill},
     watchdog::{Access, IoWatchdog},
@@ -111,8 +112,8 @@ impl Shards {
         if stripe.info.digests.get(index as usize) != Some(&digest) {
             return Err(Error::WrongDigest);
         }
-        let room = self.space.promise_room(shard.len() as u64)?;
         let is_spilled = self.spill_above.is_some_and(|limit| shard.len() as u64 > limit);
+        let room = self.space.promise_room(Amount { bytes: shard.len() as u64, inodes: is_spilled.into() })?;
         let file = is_spilled.then(|| {
             let _timed = self.watchdog.time(Access::Write);
             self.spill.write(&shard)
@@ -186,9 +187,7 @@ impl Shards {
         let _locked = self.locks.lock([key]);
         let record = self.reads.record(key)?.filter(|record| record.summary.digest == digest).ok_or(Error::Missing)?;
         self.reads.read_whole(key, record)?;
-        let _timed = self.watchdog.time(Access::Write);
-        self.index.update(key, None, |record| record.map(|record| Record { serial: new_serial(), ..record }))?;
-        self.index.sync()
+        self.log.commit(vec![Change::adoption(key)])
     }
 
     /// Deletes shards that still have the given serials, and all shards of the given uploads.

@@ -9,7 +9,7 @@ use super::*;
 /// The index as it is now, to be put back later.
 fn save_index(rig: &Rig) -> TempDir {
     let saved = tempfile::tempdir().unwrap();
-    rig.index.sync().unwrap();
+    rig.index.flush().unwrap();
     copy_dir(&rig.path("index"), saved.path());
     saved
 }
@@ -43,6 +43,26 @@ fn change_something(rig: &Rig, expected: &mut Contents, rng: &mut SmallRng) {
     }
 }
 
+/// The accounts, the queue and the totals are stored, and must be what the records add up to.
+fn check_sums(rig: &Rig) {
+    let totals = rig.index.totals();
+    let accounts: Vec<_> = rig.index.accounts_from(0).map(Result::unwrap).collect();
+    for account in &accounts {
+        let entries = rig.index.entries_within(record::Place::all_in(account.name.number));
+        let spans: Vec<u64> = entries.map(|entry| entry.unwrap().1.span()).collect();
+        assert_eq!((account.live_entries, account.live_bytes), (spans.len() as u64, spans.iter().sum()));
+    }
+    assert_eq!(totals.live_entries, accounts.iter().map(|account| account.live_entries).sum::<u64>());
+    assert_eq!(totals.reclaimable_bytes, accounts.iter().map(Account::reclaimable_bytes).sum::<u64>());
+    for rank in 0..=index::rank::LAST {
+        let expected = accounts.iter().filter(|account| account.rank() == Some(rank)).count();
+        assert_eq!(
+            (rig.index.ranked(rank, 0..u64::MAX).count(), totals.volumes_of_rank(rank)),
+            (expected, expected as u64)
+        );
+    }
+}
+
 #[test]
 fn a_crash_at_any_step_loses_nothing_and_brings_nothing_back_whatever_became_of_the_index() {
     let seed = std::env::var("SEED").map_or_else(|_| rand::random(), |seed| seed.parse().unwrap());
@@ -66,7 +86,8 @@ fn a_crash_at_any_step_loses_nothing_and_brings_nothing_back_whatever_became_of_
         };
         assert_eq!(crashed.contents(), expected, "round {round}");
         let labels = expected.values().filter(|held| held.label.is_some()).count();
-        assert_eq!(crashed.index.ledger.live_entries(), (expected.len() + labels) as u64, "round {round}");
+        assert_eq!(crashed.index.totals().live_entries, (expected.len() + labels) as u64, "round {round}");
+        check_sums(&crashed);
         if rng.random_ratio(1, 5) {
             rig = crashed;
         }
@@ -83,14 +104,14 @@ fn an_index_that_is_only_behind_catches_up_and_one_that_is_lost_is_reported() {
     let early = save_index(&rig);
     let shards = rig.fill(8, 900_000);
     let caught_up = rig.after_crash(|dir| restore_index(&early, dir));
-    assert!(!caught_up.node_state.had_hole());
+    assert!(!caught_up.scrub.had_hole());
     assert_eq!(caught_up.contents(), labelled(&shards));
 
     let rebuilt = rig.without_its_index();
-    assert!(rebuilt.node_state.had_hole() && rebuilt.after_crash(|_| ()).node_state.had_hole());
-    rebuilt.node_state.forget_hole().unwrap();
+    assert!(rebuilt.scrub.had_hole() && rebuilt.after_crash(|_| ()).scrub.had_hole());
+    rebuilt.scrub_fully();
     rebuilt.close().unwrap();
-    assert!(!rebuilt.after_crash(|_| ()).node_state.had_hole());
+    assert!(!rebuilt.after_crash(|_| ()).scrub.had_hole());
 }
 
 #[test]
@@ -108,7 +129,7 @@ fn a_deletion_is_remembered_after_the_volume_that_it_was_written_to_has_gone() {
     rig.keep(&filler).unwrap();
     rig.delete([&filler]);
     rig.vacuum_fully();
-    assert!(rig.config.dir.join(file).exists() && rig.index.ledger.account(with_the_deletion).is_none());
+    assert!(rig.config.dir.join(file).exists() && rig.account(with_the_deletion).is_none());
 
     let rebuilt = rig.without_its_index();
     assert_eq!(rebuilt.contents(), labelled(&shards));
@@ -121,7 +142,7 @@ fn a_copy_that_a_power_cut_has_torn_never_takes_the_place_of_the_original() {
     let shards = rig.fill(2, 900_000);
     let original = rig.record_of(&shards[0]).place;
     let before_the_copy = save_index(&rig);
-    rig.index.ledger.note_damage(original.volume);
+    rig.note_damage(original.volume);
     while rig.record_of(&shards[0]).place == original {
         assert!(rig.vacuum_a_step());
     }
@@ -137,10 +158,11 @@ fn a_copy_that_a_power_cut_has_torn_never_takes_the_place_of_the_original() {
     // Nor once its volume is no longer the newest, nor once that is gone.
     crashed.log.commit(vec![log::Change::mark(Mark::default())]).unwrap();
     assert_eq!(crashed.without_its_index().contents(), labelled(&shards));
-    crashed.index.ledger.note_damage(copy.place.volume);
-    while crashed.index.ledger.account(copy.place.volume).is_some() {
+    crashed.note_damage(copy.place.volume);
+    while crashed.account(copy.place.volume).unwrap().status() == index::Status::InUse {
         assert!(crashed.vacuum_a_step());
     }
+    crashed.volumes.remove(copy.volume()).unwrap();
     assert_eq!(crashed.record_of(&shards[0]).place, original);
     assert_eq!(crashed.without_its_index().contents(), labelled(&shards));
 }
@@ -158,7 +180,7 @@ fn a_volume_that_ends_anywhere_keeps_the_entries_before_that() {
             restore_index(&empty, dir);
             fs::File::options().write(true).open(dir.join(&file)).unwrap().set_len(middle.place.offset + len).unwrap();
         });
-        assert!(!crashed.node_state.had_hole());
+        assert!(!crashed.scrub.had_hole());
         assert_eq!(crashed.contents().into_keys().collect::<Vec<_>>(), [shards[0].upload()]);
     }
 }
@@ -166,24 +188,48 @@ fn a_volume_that_ends_anywhere_keeps_the_entries_before_that() {
 #[test]
 fn a_new_process_learns_which_one_had_the_store_and_how_far_its_log_reached_unless_it_is_damaged() {
     let rig = Rig::new(None);
-    assert_eq!(rig.node_state.hand_over_to(1).unwrap(), None);
+    assert_eq!(rig.hand_over_to(1).unwrap(), None);
     let shards = rig.fill(8, 300_000);
     let earlier = rig.after_crash(|_| ());
     rig.delete(&shards[7..]);
 
-    let resumed = rig.after_crash(|_| ()).node_state.hand_over_to(2).unwrap().unwrap();
-    assert_eq!((resumed.previous_process, resumed.log_end), (1, Some(rig.node_state.log_end())));
-    assert_ne!(earlier.node_state.hand_over_to(2).unwrap().unwrap().log_end, resumed.log_end);
+    let resumed = rig.after_crash(|_| ()).hand_over_to(2).unwrap().unwrap();
+    assert_eq!((resumed.previous_process, resumed.log_end), (1, Some(rig.clean_restart.log_end())));
+    assert_ne!(earlier.hand_over_to(2).unwrap().unwrap().log_end, resumed.log_end);
 
     let file = rig.volume_file(&shards[0]);
-    assert_eq!(
-        rig.after_crash(|dir| fs::remove_file(dir.join(&file)).unwrap()).node_state.hand_over_to(2).unwrap(),
-        None
-    );
-    assert_eq!(rig.without_its_index().node_state.hand_over_to(2).unwrap(), None);
+    assert_eq!(rig.after_crash(|dir| fs::remove_file(dir.join(&file)).unwrap()).hand_over_to(2).unwrap(), None);
+    assert_eq!(rig.without_its_index().hand_over_to(2).unwrap(), None);
     fs::write(rig.config.dir.join(&file), vec![0; fs::metadata(rig.config.dir.join(&file)).unwrap().len() as usize])
         .unwrap();
     rig.reads.verify(shards[0].key).unwrap_err();
     rig.close().unwrap();
-    assert_eq!(rig.after_crash(|_| ()).node_state.hand_over_to(2).unwrap(), None);
+    assert_eq!(rig.after_crash(|_| ()).hand_over_to(2).unwrap(), None);
+}
+
+#[test]
+fn a_start_finds_the_volumes_beyond_one_that_is_lost_and_vouches_for_nothing_after_it() {
+    let rig = Rig::new(None);
+    rig.hand_over_to(1).unwrap();
+    let shards = rig.fill(24, 500_000);
+    let marks =
+        regrow_proto::v1::DeletionMarks { caught_up: Some(Mark { term: 2, revision: 5 }), ..Default::default() };
+    rig.deletion_marks.raise(&marks).unwrap();
+    let lost = rig.volume_file(&shards[10]);
+    let crashed = rig.after_crash(|dir| fs::remove_dir_all(dir.join(&lost).parent().unwrap()).unwrap());
+    let left = shards.iter().filter(|shard| rig.volume_file(shard) != lost).map(Shard::upload);
+    assert_eq!(crashed.contents().into_keys().collect::<Vec<_>>(), left.collect::<Vec<_>>());
+    assert_eq!((crashed.hand_over_to(2).unwrap(), crashed.deletion_marks.durable()), (None, Default::default()));
+}
+
+#[test]
+fn an_index_that_is_set_back_beyond_the_removal_of_volumes_is_rebuilt() {
+    let rig = Rig::new(None);
+    let early = save_index(&rig);
+    let shards = rig.fill(70, 900_000);
+    rig.delete(&shards[..66]);
+    rig.vacuum_fully();
+    let set_back = rig.after_crash(|dir| restore_index(&early, dir));
+    assert!(set_back.scrub.had_hole());
+    assert_eq!(set_back.contents(), labelled(&shards[66..]));
 }

@@ -1,12 +1,6 @@
 //! Volumes and indexes that are damaged or missing, and files that no record points to.
 
-use std::os::unix::fs::FileExt;
-
 use super::*;
-
-fn overwrite(file: &Path, offset: u64, bytes: &[u8]) {
-    fs::File::options().write(true).open(file).unwrap().write_all_at(bytes, offset).unwrap();
-}
 
 #[test]
 fn damage_to_a_volume_costs_only_what_it_touches_and_the_space_returns_after_repair() {
@@ -33,8 +27,8 @@ fn damage_to_a_volume_costs_only_what_it_touches_and_the_space_returns_after_rep
     ];
     for (harm, lost) in harms {
         let damaged = rig.after_crash(|dir| harm(&dir.join(&file)));
-        assert!(!damaged.node_state.had_hole());
-        damaged.housekeeping.check_volume_files(&|shard, error| damaged.report(shard, error)).unwrap();
+        assert!(!damaged.scrub.had_hole());
+        damaged.check_files();
         damaged.reads.verify(shards[2].key).unwrap_err();
         damaged.vacuum_fully();
         let holdings = damaged.inventory.page(None, Detail::Brief).unwrap().holdings;
@@ -110,7 +104,7 @@ fn a_lost_label_is_counted_and_does_not_keep_its_volume() {
     let newest = *rig.volumes.on_disk().unwrap().last().unwrap();
     rig.close().unwrap();
     let damaged = rig.after_crash(|dir| fs::remove_dir_all(dir.join(format!("volumes/{newest}"))).unwrap());
-    damaged.housekeeping.check_volume_files(&|shard, error| damaged.report(shard, error)).unwrap();
+    damaged.check_files();
     damaged.vacuum_fully();
     assert_eq!((damaged.reads.lost_labels(), damaged.space.upkeep().damaged_volumes), (1, 0));
     assert_eq!(damaged.contents()[&shard.upload()].label, None);
@@ -128,7 +122,7 @@ fn a_volume_whose_folder_has_become_a_file_holds_up_neither_a_start_nor_the_vacu
     });
     damaged.delete(&shards);
     damaged.vacuum_fully();
-    damaged.housekeeping.free_strays(&damaged.housekeeping.find_strays().unwrap()).unwrap();
+    damaged.strays.free(&damaged.find_strays()).unwrap();
     assert_eq!(fs::read_dir(damaged.after_crash(|_| ()).path("volumes")).unwrap().count(), 1);
 }
 
@@ -140,9 +134,9 @@ fn a_stray_volume_still_learns_of_deletions() {
     rig.delete(&shards);
     let rig = rig.after_crash(|_| ());
     rig.keep(&Shard::new(10, 1000)).unwrap();
-    rig.index.note_partly_read(rig.volumes.on_disk().unwrap()[0]).unwrap();
+    rig.index.transact(|index| index.change_account(1, |account| account.is_partly_read = true)).unwrap();
     rig.vacuum_fully();
-    assert_eq!(rig.housekeeping.find_strays().unwrap().count(), 1);
+    assert_eq!(rig.find_strays().count(), 1);
     assert_eq!(rig.without_its_index().contents(), rig.contents());
 }
 
@@ -152,36 +146,53 @@ fn a_volume_that_is_only_out_of_reach_counts_again_when_it_returns() {
     let shards = rig.fill(24, 300_000);
     rig.close().unwrap();
     let away = rig.after_crash(|dir| fs::rename(dir.join("volumes"), dir.join("unmounted")).unwrap());
-    away.housekeeping.check_volume_files(&|_, _| ()).unwrap();
+    away.check_files();
     away.vacuum_fully();
     assert!(away.inventory.page(None, Detail::Brief).unwrap().holdings.iter().all(|holding| holding.unreadable));
 
     copy_dir(&away.path("unmounted"), &away.path("volumes"));
     assert_eq!(away.contents(), labelled(&shards));
+    away.check_files();
+    assert_eq!(away.space.upkeep().damaged_volumes, 0);
 }
 
 #[test]
-fn an_index_with_a_hole_or_that_sled_cannot_open_is_rebuilt() {
+fn an_index_that_cannot_be_opened_is_rebuilt() {
     let rig = Rig::new(None);
     let shards = rig.fill(24, 100_000);
     rig.delete(&shards[12..]);
     rig.close().unwrap();
-    let punch_a_hole = |dir: &Path| {
-        let copy = dir.join("tampered");
-        copy_dir(&dir.join("index/1"), &copy);
-        let index = sled::Config::new().path(&copy).segment_size(256 << 10).flush_every_ms(None).open().unwrap();
-        index.remove(Key::Shard(shards[3].key).to_vec()).unwrap().unwrap();
-        index.flush().unwrap();
-        fs::remove_dir_all(dir.join("index/1")).unwrap();
-        copy_dir(&copy, &dir.join("index/1"));
-    };
-    let spoil_its_settings = |dir: &Path| fs::write(dir.join("index/1/conf"), "not what sled wrote").unwrap();
-    let empty_its_file = |dir: &Path| fs::write(dir.join("index/1/db"), "").unwrap();
-    for damaged in [rig.after_crash(punch_a_hole), rig.after_crash(spoil_its_settings), rig.after_crash(empty_its_file)]
-    {
-        assert!(damaged.node_state.had_hole());
+    let table = |dir: &Path| dir.join("index/tree/tables").read_dir().unwrap().next().unwrap().unwrap().path();
+    let harms: [&dyn Fn(&Path); 4] = [
+        &|dir| fs::remove_file(table(dir)).unwrap(),
+        &|dir| fs::write(table(dir), "").unwrap(),
+        &|dir| overwrite(&dir.join("index/tree/current"), 10, b"flipped"),
+        &|dir| fs::remove_file(dir.join("index/tree/current")).unwrap(),
+    ];
+    for damaged in harms.map(|harm| rig.after_crash(harm)) {
+        assert!(damaged.scrub.had_hole());
         assert_eq!(damaged.contents(), labelled(&shards[..12]));
     }
+}
+
+#[test]
+fn damage_that_shows_only_in_use_fails_the_store_and_has_its_index_rebuilt() {
+    let rig = Rig::new(None);
+    let shards = rig.fill(3000, 1000);
+    rig.close().unwrap();
+    let digest = shards[1500].digest();
+    let damaged = rig.after_crash(|dir| {
+        for table in dir.join("index/tree/tables").read_dir().unwrap().map(|entry| entry.unwrap().path()) {
+            memchr::memmem::find(&fs::read(&table).unwrap(), digest)
+                .inspect(|&at| overwrite(&table, at as u64, b"flip"));
+        }
+    });
+    assert!(!damaged.scrub.had_hole() && damaged.read_all(&shards[0]).is_ok());
+    assert!(!damaged.discard_index_if_damaged().unwrap());
+    assert!(matches!(damaged.read_all(&shards[1500]), Err(Error::Io(_))) && damaged.log.write_failure().is_some());
+    damaged.close().unwrap_err();
+    assert!(damaged.discard_index_if_damaged().unwrap());
+    assert_eq!(damaged.after_crash(|_| ()).contents(), labelled(&shards));
 }
 
 #[test]
@@ -191,15 +202,15 @@ fn only_files_without_a_record_are_strays() {
     let shard = Shard::new(10, 10_000);
     let on_its_way = rig.shards.stage(&shard.stripe, 0, shard.data.clone().into(), Existing::Keep).unwrap();
     fs::write(rig.path("spill/notes.txt"), "not the node's").unwrap();
-    assert_eq!(rig.housekeeping.find_strays().unwrap().count(), 0);
+    assert_eq!(rig.find_strays().count(), 0);
 
     let crashed = rig.after_crash(|_| ());
     drop(on_its_way);
     crashed.vacuum_fully();
-    let strays = crashed.housekeeping.find_strays().unwrap();
+    let strays = crashed.find_strays();
     assert_eq!((strays.count(), strays.bytes), (1, shard.data.len() as u64));
-    crashed.housekeeping.free_strays(&strays).unwrap();
-    assert_eq!(crashed.shards.spill.settled_files().unwrap().len(), 3);
+    crashed.strays.free(&strays).unwrap();
+    assert_eq!(crashed.spill_files().len(), 3);
     assert!(crashed.path("spill/notes.txt").exists());
     assert_eq!(crashed.contents(), labelled(&shards));
 }
@@ -216,6 +227,6 @@ fn a_volume_that_the_index_does_not_know_is_a_stray_and_not_an_empty_volume() {
     rebuilt.close().unwrap();
     let returned = rebuilt.after_crash(|dir| fs::rename(dir.join("away"), dir.join(&folder)).unwrap());
     returned.vacuum_fully();
-    assert_eq!(returned.housekeeping.find_strays().unwrap().count(), 1);
+    assert_eq!(returned.find_strays().count(), 1);
     assert_eq!(returned.without_its_index().contents(), labelled(&shards));
 }

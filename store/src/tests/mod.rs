@@ -3,6 +3,8 @@
 mod conversion;
 mod crashes;
 mod damage;
+mod scale;
+mod scrub;
 mod shards;
 mod vacuum;
 
@@ -11,7 +13,7 @@ use std::{
     collections::BTreeMap,
     fs,
     ops::Deref,
-    os::unix::fs::MetadataExt,
+    os::unix::fs::{FileExt, MetadataExt},
     path::{Path, PathBuf},
 };
 
@@ -20,12 +22,12 @@ use regrow_proto::{
     check,
     codes::{self, CheckedStripe},
     id::UploadId,
-    v1::{Label, Mark, StripeInfo},
+    v1::{Label, Mark, Resumption, ScrubProgress, StripeInfo},
 };
 use tempfile::TempDir;
 
 use super::*;
-use crate::record::Record;
+use crate::{index::Account, record::Record};
 
 /// Bytes that depend only on the seed.
 pub(super) fn bytes(seed: u64, len: usize) -> Vec<u8> {
@@ -123,21 +125,31 @@ impl Deref for Rig {
     }
 }
 
+fn config_of(dir: &Path) -> Config {
+    Config {
+        dir: dir.to_owned(),
+        boot_id: String::new(),
+        spill_above: None,
+        volume_size: MIN_VOLUME_SIZE,
+        reserve: 0,
+        capacity: None,
+        rotational: None,
+    }
+}
+
+fn overwrite(file: &Path, offset: u64, bytes: &[u8]) {
+    fs::File::options().write(true).open(file).unwrap().write_all_at(bytes, offset).unwrap();
+}
+
 impl Rig {
     fn new(spill_above: Option<u64>) -> Self {
         Self::open(tempfile::tempdir().unwrap(), spill_above)
     }
 
     fn open(dir: TempDir, spill_above: Option<u64>) -> Self {
-        let config = Config {
-            dir: dir.path().to_owned(),
-            boot_id: String::new(),
-            spill_above,
-            volume_size: MIN_VOLUME_SIZE,
-            reserve: 0,
-            capacity: None,
-        };
-        let store = Store::open(&config).unwrap();
+        let config = Config { spill_above, ..config_of(dir.path()) };
+        convert(&config, 2, || Ok(()), &Opening::default()).unwrap();
+        let store = Store::open(&config, &Opening::default()).unwrap();
         Self { vacuum: RefCell::new(store.vacuum()), store, reported: RefCell::default(), config, _dir: dir }
     }
 
@@ -194,8 +206,7 @@ impl Rig {
 
     /// The file of the volume that has a shard, relative to the directory.
     fn volume_file(&self, shard: &Shard) -> PathBuf {
-        let account = self.index.ledger.account(self.record_of(shard).place.volume).unwrap();
-        self.volumes.file(account.name).strip_prefix(&self.config.dir).unwrap().to_owned()
+        self.volumes.file(self.record_of(shard).volume()).strip_prefix(&self.config.dir).unwrap().to_owned()
     }
 
     /// Everything in the store, all of which must pass its check.
@@ -220,6 +231,43 @@ impl Rig {
         self.reported.borrow_mut().push(shard);
     }
 
+    fn account(&self, volume: u64) -> Option<Account> {
+        self.index.account(volume).unwrap()
+    }
+
+    fn check_files(&self) {
+        let mut check = self.file_check();
+        while !check.step(&|shard, error| self.report(shard, error)).unwrap() {}
+    }
+
+    /// As a node does when it starts.
+    fn hand_over_to(&self, process: u64) -> Result<Option<Resumption>> {
+        self.check_files();
+        self.clean_restart.hand_over_to(process)
+    }
+
+    fn find_strays(&self) -> Strays {
+        let mut search = self.strays.search().unwrap();
+        while !self.strays.step(&mut search).unwrap() {}
+        search.found
+    }
+
+    fn spill_files(&self) -> Vec<u64> {
+        self.shards.spill.walk().filter_map(Result::unwrap).collect()
+    }
+
+    /// Returns whether the scrub goes on.
+    fn scrub_a_step(&self) -> bool {
+        self.scrub.step(1, &|shard, error| self.report(shard, error)).unwrap();
+        self.scrub.state().progress.running
+    }
+
+    fn scrub_fully(&self) -> ScrubProgress {
+        self.scrub.start(Pace::Full).unwrap();
+        while self.scrub_a_step() {}
+        self.scrub.state().progress
+    }
+
     /// Returns whether there was anything to do.
     fn vacuum_a_step(&self) -> bool {
         let step = self.vacuum.borrow_mut().step(&|shard, error| self.report(shard, error));
@@ -228,6 +276,8 @@ impl Rig {
 
     fn vacuum_fully(&self) {
         assert!((0..10_000).any(|_| !self.vacuum_a_step()), "the vacuum never comes to rest");
+        self.index.flush().unwrap();
+        self.index_upkeep.compact_if_due().unwrap();
     }
 
     fn disk_bytes(&self) -> u64 {
@@ -243,6 +293,11 @@ fn labelled<'a>(shards: impl IntoIterator<Item = &'a Shard>) -> Contents {
 }
 
 impl Store {
+    /// Has the vacuum take a volume next.
+    fn note_damage(&self, volume: u64) {
+        self.index.transact(|index| index.change_account(volume, |account| account.has_bad_bytes = true)).unwrap();
+    }
+
     fn put_labels(&self, labels: Vec<(UploadId, Label)>) -> Result<()> {
         self.shards.put_together(&[], labels).map(drop)
     }

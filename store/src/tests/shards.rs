@@ -27,7 +27,7 @@ fn a_shard_is_written_once_and_freed_whole() {
 
         rig.delete([&shard]);
         assert_eq!(rig.space.usage(), Usage::default());
-        assert!(rig.shards.spill.settled_files().unwrap().is_empty());
+        assert!(rig.spill_files().is_empty());
     }
 }
 
@@ -91,7 +91,7 @@ fn a_long_label_comes_back_whole_and_retirement_is_final() {
         assert_eq!(rig.shards.labels.get(upload).unwrap().as_ref(), Some(kept));
     }
     rig.delete([&shard]);
-    assert_eq!(rig.index.ledger.live_entries(), 0);
+    assert_eq!(rig.index.totals().live_entries, 0);
 }
 
 #[test]
@@ -115,7 +115,7 @@ fn a_stub_keeps_only_a_retired_label_and_outlasts_the_index_and_the_vacuum() {
             assert_eq!((rig.reads.verify(retired.key).unwrap(), rig.space.usage().bytes), (0, 0));
             assert!(matches!(rig.read_all(retired), Err(Error::Missing)));
             rig.delete([retired]);
-            assert_eq!(rig.index.ledger.live_entries(), 0);
+            assert_eq!(rig.index.totals().live_entries, 0);
         }
     }
 }

@@ -30,7 +30,7 @@ fn deleting_half_gives_its_space_back_and_deleting_all_leaves_next_to_nothing() 
 fn small_shards_their_labels_and_their_records_give_their_space_back() {
     let rig = Rig::new(None);
     let shards = rig.fill(12_000, 1000);
-    assert!(rig.index.due_compaction().unwrap().is_none(), "a fresh index counts as wasteful");
+    rig.index.flush().unwrap();
     let full = rig.disk_bytes();
     let set_aside = rig.space.measure_room().map(|room| room.available - room.unreserved).unwrap();
 
@@ -46,23 +46,6 @@ fn small_shards_their_labels_and_their_records_give_their_space_back() {
 }
 
 #[test]
-fn changes_during_a_compaction_of_the_index_reach_its_successor() {
-    let rig = Rig::new(None);
-    let shards = rig.fill(1500, 100);
-    let mut left: Vec<_> = shards.iter().collect();
-    while rig.path("index/1").exists() {
-        rig.index.compact_a_little().unwrap();
-        rig.delete([left.remove(0), left.pop().unwrap()]);
-        assert_eq!(rig.after_crash(|_| ()).space.usage(), rig.space.usage());
-    }
-    assert!(left.len() < shards.len() - 8, "it took only a few steps");
-    rig.close().unwrap();
-    let reopened = rig.after_crash(|_| ());
-    assert!(!reopened.node_state.had_hole());
-    assert_eq!(reopened.contents(), labelled(left));
-}
-
-#[test]
 fn a_read_in_progress_survives_the_removal_of_its_volume() {
     for spill_above in [None, Some(0)] {
         let rig = Rig::new(spill_above);
@@ -75,7 +58,7 @@ fn a_read_in_progress_survives_the_removal_of_its_volume() {
         begun.pause();
 
         let file = rig.volume_file(shard);
-        rig.index.ledger.note_damage(rig.record_of(shard).place.volume);
+        rig.note_damage(rig.record_of(shard).place.volume);
         rig.vacuum_fully();
         assert!(!rig.config.dir.join(file).exists());
         rig.reads.read(&mut begun, 1000..shard.data.len(), &mut out).unwrap();
@@ -96,7 +79,8 @@ fn puts_deletions_and_reads_race_with_the_vacuum() {
             let mut vacuum = store.vacuum();
             while !is_done.load(Ordering::Relaxed) {
                 // Every volume in turn, and not only the emptiest.
-                store.index.ledger.accounts().first().map(|oldest| store.index.ledger.note_damage(oldest.name.number));
+                let mut accounts = store.index.accounts_from(0).map(Result::unwrap);
+                accounts.find(|account| !account.has_bad_bytes).inspect(|oldest| store.note_damage(oldest.name.number));
                 vacuum.step(&|shard, error| panic!("{shard}: {error}")).unwrap();
             }
         });
@@ -124,9 +108,9 @@ fn a_label_that_a_crash_left_without_shards_is_not_copied() {
     let shard = rig.fill(1, 900_000).remove(0);
     let key = Key::Shard(shard.key);
     rig.log.commit(vec![log::Change::deletion(key, &rig.record_of(&shard))]).unwrap();
-    assert_eq!(rig.index.ledger.live_entries(), 1);
+    assert_eq!(rig.index.totals().live_entries, 1);
     rig.vacuum_fully();
-    assert_eq!(rig.index.ledger.live_entries(), 0);
+    assert_eq!(rig.index.totals().live_entries, 0);
 }
 
 #[test]
@@ -166,12 +150,15 @@ fn a_crash_while_a_volume_is_being_removed_is_not_taken_for_its_loss() {
     rig.delete(&shards[..12]);
     obstruct_removal(&rig.config.dir.join(&file));
     let mut vacuum = rig.vacuum();
-    assert!((0..20).any(|_| vacuum.step(&|_, _| ()).is_err()));
+    assert!((0..100).any(|_| vacuum.step(&|_, _| ()).is_err()));
 
     let just_before = rig.after_crash(|_| ());
     let just_after = rig.after_crash(|dir| fs::remove_dir_all(dir.join(&file).parent().unwrap()).unwrap());
     for crashed in [just_before, just_after] {
+        crashed.check_files();
         assert_eq!(crashed.space.upkeep().damaged_volumes, 0);
+        crashed.find_strays();
+        crashed.vacuum_fully();
         assert!(!crashed.config.dir.join(&file).exists());
         assert_eq!(crashed.contents(), labelled(&shards[12..]));
     }

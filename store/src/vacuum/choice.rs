@@ -1,7 +1,7 @@
-//! Which volume to vacuum next, if any. No I/O.
+//! How much the vacuum should do, and which volumes are worth it. No I/O.
 
 use crate::{
-    index::Account,
+    index::{Account, LEAST_GAIN, Totals, rank},
     space::{CHANGE_BYTES, Room},
 };
 
@@ -10,12 +10,8 @@ use crate::{
 const TOLERATED_PERCENT: u64 = 15;
 /// Above this share, the vacuum has fallen behind.
 const PRESSING_PERCENT: u64 = 18;
-/// Less than this is never worth a copy.
-const LEAST_GAIN: u64 = 128 << 10;
-/// Even a node that is short of room copies no volume to free less than this part of it.
-const LEAST_PART: u64 = 32;
 /// What removing a volume writes, beyond the copies.
-pub(super) const ROOM_TO_REMOVE: u64 = 256 << 10;
+const ROOM_TO_REMOVE: u64 = 256 << 10;
 
 /// How soon the vacuum should go on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,130 +22,74 @@ pub enum Urgency {
     Pressing,
 }
 
-pub(super) struct Assessment {
-    pub victim: Option<Account>,
-    pub urgency: Urgency,
-}
-
 /// How much of the disk the vacuum could give back, beside what is live.
-struct Waste {
-    reclaimable_bytes: u64,
+pub(super) struct Waste {
+    removable_bytes: u64,
     live_bytes: u64,
-    is_short_of_room: bool,
+    room: Room,
 }
 
 impl Waste {
+    pub fn of(totals: &Totals, room: Room) -> Self {
+        Self { removable_bytes: totals.removable_bytes, live_bytes: totals.live_bytes, room }
+    }
+
     fn exceeds(&self, percent: u64) -> bool {
-        self.reclaimable_bytes > (self.live_bytes / 100 * percent).max(2 * LEAST_GAIN)
+        self.removable_bytes > (self.live_bytes / 100 * percent).max(2 * LEAST_GAIN)
     }
 
-    fn urgency(&self) -> Urgency {
-        if self.is_short_of_room || self.exceeds(PRESSING_PERCENT) { Urgency::Pressing } else { Urgency::Routine }
+    fn is_short_of_room(&self) -> bool {
+        self.room.unreserved < self.removable_bytes
     }
 
-    fn justifies_copying(&self, account: &Account) -> bool {
-        let gain = account.reclaimable_bytes();
-        let gains_something = gain >= account.disk_bytes() / LEAST_PART;
-        let is_needed = self.exceeds(TOLERATED_PERCENT) || (self.is_short_of_room && gain >= LEAST_GAIN);
-        gains_something && is_needed
+    pub fn urgency(&self) -> Urgency {
+        if self.is_short_of_room() || self.exceeds(PRESSING_PERCENT) { Urgency::Pressing } else { Urgency::Routine }
     }
-}
 
-fn has_room_to_evacuate(account: &Account, room: Room) -> bool {
-    account.room_to_copy(CHANGE_BYTES) + ROOM_TO_REMOVE <= room.available
-}
+    /// The last rank whose volumes may be worth evacuating now.
+    pub fn last_rank(&self) -> u8 {
+        if self.is_short_of_room() || self.exceeds(TOLERATED_PERCENT) { rank::LAST } else { rank::DAMAGED }
+    }
 
-/// In thousandths.
-fn reclaimable_share(account: &Account) -> u64 {
-    account.reclaimable_bytes() * 1000 / account.disk_bytes().max(1)
-}
-
-/// `accounts` has the oldest volume first. Those in `passed_over` are not chosen.
-pub(super) fn assess(accounts: &[Account], room: Room, passed_over: &[u64]) -> Assessment {
-    let volumes = accounts.iter().filter(|account| !account.is_old_layout());
-    let workable = volumes.clone().filter(|account| {
-        account.can_be_worked_on() && has_room_to_evacuate(account, room) && !passed_over.contains(&account.name.number)
-    });
-    let removable = workable.clone().filter(|account| !account.awaits_repair());
-    let reclaimable_bytes = removable.clone().map(Account::reclaimable_bytes).sum();
-    let waste = Waste {
-        reclaimable_bytes,
-        live_bytes: volumes.map(|account| account.live_bytes).sum(),
-        is_short_of_room: room.unreserved < reclaimable_bytes,
-    };
-
-    // Removing the newest volume begins another, which has nothing live either.
-    let newest = accounts.last().map(|account| account.name);
-    let candidates =
-        removable.filter(|account| Some(account.name) != newest || account.reclaimable_bytes() >= LEAST_GAIN);
-    let empty = candidates.clone().find(|account| account.live_entries == 0);
-    let damaged = workable.clone().find(|account| account.is_damaged);
-    let emptiest =
-        candidates.filter(|account| waste.justifies_copying(account)).max_by_key(|account| reclaimable_share(account));
-    Assessment { victim: empty.or(damaged).or(emptiest).copied(), urgency: waste.urgency() }
+    /// Whether a volume of one of those ranks is, and there is room to.
+    pub fn justifies(&self, account: &Account) -> bool {
+        let is_needed = account.rank().is_some_and(|rank| rank <= rank::DAMAGED)
+            || self.exceeds(TOLERATED_PERCENT)
+            || account.reclaimable_bytes() >= LEAST_GAIN;
+        is_needed && account.room_to_copy(CHANGE_BYTES) + ROOM_TO_REMOVE <= self.room.available
+    }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::volume::Name;
 
     const MIB: u64 = 1 << 20;
-    const ROOMY: Room = Room {
-        available: 1 << 40,
-        unreserved: 1 << 40,
-        for_shards: 1 << 40,
-        lacking_for_conversion: 0,
-        reclaimable_in_index: 0,
-    };
 
-    /// Volumes of 100 MiB, numbered from 1, with this many MiB live in each.
-    fn volumes(live: &[u64]) -> Vec<Account> {
-        let account = |(number, &live): (u64, &u64)| Account {
-            name: Name { number, marker: 0 },
-            file_len: 100 * MIB,
-            live_bytes: live * MIB,
-            live_entries: live,
-            ..Account::default()
-        };
-        (1..).zip(live).map(account).collect()
-    }
-
-    fn victim(accounts: &[Account], room: Room) -> Option<u64> {
-        assess(accounts, room, &[]).victim.map(|account| account.name.number)
+    fn waste(removable_mib: u64, unreserved_mib: u64, available_mib: u64) -> Waste {
+        let room = Room { unreserved: unreserved_mib * MIB, available: available_mib * MIB, ..Room::default() };
+        Waste { removable_bytes: removable_mib * MIB, live_bytes: 1000 * MIB, room }
     }
 
     #[test]
-    fn a_little_waste_is_tolerated_and_more_is_taken_from_the_emptiest_volume() {
-        assert_eq!(victim(&volumes(&[95, 80, 99]), ROOMY), None);
-        assert_eq!(victim(&volumes(&[85, 70, 99]), ROOMY), Some(2));
-        assert_eq!(assess(&volumes(&[85, 70, 99]), ROOMY, &[]).urgency, Urgency::Routine);
-        assert_eq!(assess(&volumes(&[60, 70, 99]), ROOMY, &[]).urgency, Urgency::Pressing);
-    }
-
-    #[test]
-    fn an_empty_volume_goes_at_once_unless_it_is_the_newest_and_tiny() {
-        let mut accounts = volumes(&[[99; 20].as_slice(), &[0]].concat());
-        assert_eq!(victim(&accounts, ROOMY), Some(21));
-        accounts[20].file_len = 100;
-        assert_eq!(victim(&accounts, ROOMY), None);
-        assert_eq!(victim(&accounts[20..], Room { unreserved: 0, ..ROOMY }), None);
+    fn a_little_waste_is_tolerated_and_much_of_it_presses() {
+        let verdict = |waste: Waste| (waste.last_rank(), waste.urgency());
+        assert_eq!(verdict(waste(140, 5000, 6000)), (rank::DAMAGED, Urgency::Routine));
+        assert_eq!(verdict(waste(160, 5000, 6000)), (rank::LAST, Urgency::Routine));
+        assert_eq!(verdict(waste(190, 5000, 6000)), (rank::LAST, Urgency::Pressing));
+        assert_eq!(verdict(waste(10, 0, 1000)), (rank::LAST, Urgency::Pressing));
     }
 
     #[test]
     fn a_full_node_takes_small_gains_but_only_from_volumes_that_it_has_room_to_copy() {
-        let accounts = volumes(&[99, 94, 99]);
-        assert_eq!(victim(&accounts, Room { unreserved: 0, ..ROOMY }), Some(2));
-        assert_eq!(victim(&accounts, Room { unreserved: 0, available: 95 * MIB, ..ROOMY }), None);
-        assert_eq!(victim(&volumes(&[99, 98]), Room { unreserved: 0, ..ROOMY }), None);
-    }
-
-    #[test]
-    fn a_damaged_volume_is_emptied_of_what_is_sound_and_then_waits_for_repair() {
-        let mut accounts = volumes(&[99, 99]);
-        accounts[0] = Account { is_damaged: true, unsound_entries: 1, unsound_shards: 1, ..accounts[0] };
-        assert_eq!(victim(&accounts, ROOMY), Some(1));
-        accounts[0] = Account { live_entries: 1, live_bytes: MIB, ..accounts[0] };
-        assert_eq!(victim(&accounts, ROOMY), None);
+        let account = Account { file_len: 100 * MIB, live_bytes: 94 * MIB, live_entries: 94, ..Account::default() };
+        assert!(waste(10, 0, 1000).justifies(&account));
+        assert!(!waste(10, 0, 95).justifies(&account));
+        assert!(!waste(10, 0, 1000).justifies(&Account {
+            is_sealed: true,
+            file_len: 2000,
+            live_bytes: 1000,
+            ..account
+        }));
     }
 }

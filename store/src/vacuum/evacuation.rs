@@ -1,18 +1,17 @@
-//! Moving what is live out of one volume, and removing it.
+//! Moving what is live out of one volume, so that it can be removed.
 
-use std::{fs::File, io, mem};
+use std::{fs::File, mem};
 
-use super::{Context, tombstones::Tombstones};
+use super::{Context, reconciliation, tombstones::Tombstones};
 use crate::{
     error::{Error, Result},
     failure::is_the_files_fault,
-    housekeeping::Report,
-    index::Account,
+    index::{Account, Status},
     key::Key,
     log::Change,
-    reads::{Reader, Whole},
-    record::{Entry, Place, Record, Soundness},
-    volume::{Name, OLD_LAYOUT, Scanner},
+    reads::{Reader, Report},
+    record::{Name, Place, Record, Soundness, Whole},
+    volume::Scanner,
     watchdog::Access,
 };
 
@@ -22,167 +21,86 @@ const STEP_ENTRIES: usize = 512;
 
 pub(super) struct Evacuation {
     name: Name,
-    stage: Stage,
+    phase: Phase,
     tombstones: Tombstones,
-    /// The older volumes that are yet to be compared with the index, as damage has hidden some of
-    /// this one's entries. Those may have ended entries in any of them.
-    uncompared: Vec<Name>,
-    /// It may hold entries that the index does not know of.
-    is_partly_read: bool,
+    /// Damage has hidden some of its entries, which may have ended entries in other volumes.
+    has_lost_tombstones: bool,
 }
 
-enum Stage {
-    Beginning,
-    /// Going through the volume's entries.
-    Scanning(Box<Scanner>),
-    /// Going through the index, for the live entries that scanning did not find.
-    Searching {
-        after: Option<Key>,
+enum Phase {
+    /// Copying the live entries from a place on.
+    Moving {
+        next: Place,
     },
+    /// Going through all entries, for those that end an entry of another volume.
+    Scanning(Box<Scanner>),
     Finishing,
 }
 
-pub(super) enum Progress {
+pub(super) enum Outcome {
     Moved {
         bytes: u64,
     },
-    Removed,
+    Emptied,
     /// Its folder stays until the cluster is known to do without it.
     LeftAsStray,
     /// What is left in it is damaged or unreadable.
     WaitsForRepair,
 }
 
-/// The live entries that one step has found.
-#[derive(Default)]
-struct Batch {
-    keys: Vec<Key>,
-    bytes: u64,
-    looked_at: usize,
-}
-
-impl Batch {
-    fn add(&mut self, key: Key, record: &Record) {
-        self.keys.push(key);
-        self.bytes += record.span();
-    }
-
-    fn is_full(&self) -> bool {
-        self.bytes >= STEP_BYTES || self.looked_at >= STEP_ENTRIES
-    }
-}
-
 impl Evacuation {
-    pub fn new(context: &Context, account: Account) -> Self {
-        context.log.seal(account.name.number);
-        Self {
-            name: account.name,
-            stage: Stage::Beginning,
-            tombstones: Tombstones::default(),
-            uncompared: Vec::new(),
-            is_partly_read: account.is_partly_read,
-        }
+    pub fn new(context: &Context, name: Name) -> Self {
+        context.log.seal(name.number);
+        let phase = Phase::Moving { next: Place::all_in(name.number).start };
+        Self { name, phase, tombstones: Tombstones::default(), has_lost_tombstones: false }
     }
 
     pub fn volume(&self) -> u64 {
         self.name.number
     }
 
-    pub fn step(&mut self, context: &Context, report: Report) -> Result<Progress> {
-        let mut batch = Batch::default();
-        self.stage = match mem::replace(&mut self.stage, Stage::Finishing) {
-            Stage::Beginning => self.open(context)?,
-            Stage::Scanning(scanner) => self.scan(context, scanner, &mut batch)?,
-            Stage::Searching { after } => self.search(context, after, &mut batch)?,
-            Stage::Finishing => return self.finish(context),
+    pub fn step(&mut self, context: &Context, report: Report) -> Result<Outcome> {
+        let Some(account) = context.index.account(self.name.number)? else { return Ok(Outcome::Emptied) };
+        // A phase that has more to do sets itself again.
+        let scanned = match mem::replace(&mut self.phase, Phase::Finishing) {
+            Phase::Moving { next } if account.live_entries > 0 => return self.move_some(context, next, report),
+            Phase::Moving { .. } if account.has_tombstones || account.is_partly_read => self.begin_scanning(context),
+            Phase::Scanning(scanner) => self.scan(context, scanner, &account),
+            Phase::Moving { .. } | Phase::Finishing => return self.finish(context, &account),
         };
-        Ok(Progress::Moved { bytes: self.move_out(context, &batch.keys, report)? })
-    }
-
-    fn open(&mut self, context: &Context) -> Result<Stage> {
-        if self.name.number == OLD_LAYOUT {
-            return Ok(Stage::Searching { after: None });
-        }
-        let _timed = context.watchdog.time(Access::Read);
-        match File::open(context.volumes.file(self.name)) {
-            Ok(file) => Ok(Stage::Scanning(Box::new(Scanner::new(file, self.name, 0)))),
-            Err(error) => self.give_up_scanning(context, error),
-        }
-    }
-
-    fn scan(&mut self, context: &Context, mut scanner: Box<Scanner>, batch: &mut Batch) -> Result<Stage> {
-        let _timed = context.watchdog.time(Access::Read);
-        while !batch.is_full() {
-            let found = match scanner.next_entry() {
-                Ok(Some(found)) => found,
-                Ok(None) => {
-                    if !scanner.has_found_all_up_to(context.index.last_entry_of(self.name.number)?) {
-                        self.note_hidden_entries(context);
-                    }
-                    return Ok(Stage::Searching { after: None });
-                }
-                Err(Error::Io(error)) => return self.give_up_scanning(context, error),
-                Err(error) => return Err(error),
-            };
-            batch.looked_at += 1;
-            if found.entry.mark.is_some() {
-                continue;
+        match scanned {
+            Err(Error::Io(error)) if is_the_files_fault(&error) && context.index.failure().is_none() => {
+                self.has_lost_tombstones = true;
             }
-            let key = Key::parse(&found.entry.key)?;
-            let record = context.index.get(key)?;
-            let live_place = record.as_ref().map(|record| record.place);
-            // What a torn entry would have ended is still live.
-            let has_ended_elsewhere = |ended: &Place| ended.volume != self.name.number && Some(*ended) != live_place;
-            if let Some(ended) = found.entry.ends.filter(has_ended_elsewhere) {
-                self.tombstones.add(context, ended)?;
-            }
-            if let Some(record) = record.filter(|record| record.place == found.place) {
-                batch.add(key, &record);
-            }
+            other => other?,
         }
-        Ok(Stage::Scanning(scanner))
+        Ok(Outcome::Moved { bytes: 0 })
     }
 
-    fn give_up_scanning(&mut self, context: &Context, error: io::Error) -> Result<Stage> {
-        if !is_the_files_fault(&error) {
-            return Err(error.into());
-        }
-        self.is_partly_read |= error.kind() != io::ErrorKind::NotFound;
-        self.note_hidden_entries(context);
-        Ok(Stage::Searching { after: None })
-    }
-
-    fn note_hidden_entries(&mut self, context: &Context) {
-        // Of a volume that was only partly read, the index does not know every live entry.
-        let can_be_compared = |account: &Account| account.name < self.name && !account.is_partly_read;
-        let older = context.index.ledger.accounts().into_iter().filter(can_be_compared);
-        self.uncompared = older.map(|account| account.name).collect();
-    }
-
-    fn search(&self, context: &Context, after: Option<Key>, batch: &mut Batch) -> Result<Stage> {
-        let has_something_to_move = |account: Account| account.live_entries > 0 && account.can_be_worked_on();
-        if !context.index.ledger.account(self.name.number).is_some_and(has_something_to_move) {
-            return Ok(Stage::Finishing);
-        }
-        let _timed = context.watchdog.time(Access::Read);
-        for entry in context.index.records_after(after) {
+    fn move_some(&mut self, context: &Context, next: Place, report: Report) -> Result<Outcome> {
+        let timed = context.watchdog.time(Access::Read);
+        let mut entries = Vec::new();
+        let mut bytes = 0;
+        for entry in context.index.entries_within(next..Place::all_in(self.name.number).end).take(STEP_ENTRIES) {
             let (key, record) = entry?;
-            batch.looked_at += 1;
-            if record.place.volume == self.name.number {
-                batch.add(key, &record);
-            }
-            if batch.is_full() {
-                return Ok(Stage::Searching { after: Some(key) });
+            bytes += record.span();
+            entries.push((key, record));
+            if bytes >= STEP_BYTES {
+                break;
             }
         }
-        Ok(Stage::Finishing)
+        drop(timed);
+        let Some((_, last)) = entries.last() else { return Ok(Outcome::WaitsForRepair) };
+        self.phase = Phase::Moving { next: last.place.next() };
+        let _scrub_waits = context.scrub.check_before_moving(&entries);
+        Ok(Outcome::Moved { bytes: self.move_out(context, entries.iter().map(|(key, _)| *key).collect(), report)? })
     }
 
     /// Copies those of the keys that are still in this volume to the newest one. Returns their bytes.
-    fn move_out(&self, context: &Context, keys: &[Key], report: Report) -> Result<u64> {
+    fn move_out(&self, context: &Context, keys: Vec<Key>, report: Report) -> Result<u64> {
         let _locked = context.locks.lock(keys.iter().copied());
         let mut changes = Vec::new();
-        for &key in keys {
+        for key in keys {
             if let Some(record) = context.reads.record(key)?.filter(|record| record.place.volume == self.name.number) {
                 changes.extend(change_that_moves(context, key, &record, report)?);
             }
@@ -194,50 +112,69 @@ impl Evacuation {
         Ok(bytes)
     }
 
-    fn finish(&mut self, context: &Context) -> Result<Progress> {
+    fn begin_scanning(&mut self, context: &Context) -> Result<()> {
+        let _timed = context.watchdog.time(Access::Read);
+        let file = File::open(context.volumes.file(self.name))?;
+        self.phase = Phase::Scanning(Box::new(Scanner::new(file, self.name, 0)));
+        Ok(())
+    }
+
+    fn scan(&mut self, context: &Context, mut scanner: Box<Scanner>, account: &Account) -> Result<()> {
+        for _ in 0..STEP_ENTRIES {
+            let timed = context.watchdog.time(Access::Read);
+            let Some(found) = scanner.next_entry()? else {
+                self.has_lost_tombstones = !scanner.has_found_all_up_to(account.last_entry);
+                return Ok(());
+            };
+            drop(timed);
+            let Some(ended) = found.entry.ends.filter(|ended| ended.volume != self.name.number) else { continue };
+            // What a torn entry would have ended is still live.
+            if context.reads.record(Key::parse(&found.entry.key)?)?.is_none_or(|record| record.place != ended) {
+                self.tombstones.add(context, ended)?;
+            }
+        }
+        self.phase = Phase::Scanning(scanner);
+        Ok(())
+    }
+
+    fn finish(&mut self, context: &Context, account: &Account) -> Result<Outcome> {
         let number = self.name.number;
-        let Some(account) = context.index.ledger.account(number) else { return Ok(Progress::Removed) };
-        if account.live_entries > 0 {
-            return Ok(Progress::WaitsForRepair);
-        }
-        if let Some(older) = self.uncompared.pop() {
-            self.tombstones.recover_from_index(context, older)?;
-            return Ok(Progress::Moved { bytes: 0 });
-        }
         self.tombstones.save(context)?;
         // No replay may begin in a volume that is gone, and a later volume has to have the mark.
         if context.index.applied().volume <= number {
             context.log.commit(vec![Change::mark(context.fence.mark())])?;
         }
-        let _timed = context.watchdog.time(Access::Write);
-        if self.is_partly_read {
-            context.index.sync()?;
-            context.index.unlist(number)?;
-            return Ok(Progress::LeftAsStray);
-        }
-        context.index.note_obsolete(self.name)?;
-        context.index.sync()?;
-        context.housekeeping.remove_volume(self.name)?;
-        Ok(Progress::Removed)
+        let status = match (account.is_partly_read, self.has_lost_tombstones) {
+            (true, _) => Status::Stray,
+            (false, true) => Status::Reconciling,
+            (false, false) => Status::Obsolete,
+        };
+        context.index.transact(|index| {
+            if self.has_lost_tombstones {
+                reconciliation::request(&context.index, index, number)?;
+            }
+            index.change_account(number, |account| account.set_status(status))
+        })?;
+        Ok(if status == Status::Stray { Outcome::LeftAsStray } else { Outcome::Emptied })
     }
 }
 
 /// Whether a label is past saving. The coordinator sends it again if the node should have it, so
 /// an unreadable one is kept only while its volume has to stay anyway.
-fn is_given_up(context: &Context, label: &Record) -> bool {
-    match label.soundness() {
+fn is_given_up(context: &Context, label: &Record) -> Result<bool> {
+    Ok(match label.soundness() {
         Soundness::Sound => false,
         Soundness::Unreadable => {
-            !context.index.ledger.account(label.place.volume).is_some_and(|account| account.awaits_repair())
+            !context.index.account(label.place.volume)?.is_some_and(|account| account.awaits_repair())
         }
         Soundness::Damaged => true,
-    }
+    })
 }
 
 /// A copy of a shard or a label, or the deletion of a useless label. A shard that fails its check stays where it is.
 fn change_that_moves(context: &Context, key: Key, record: &Record, report: Report) -> Result<Option<Change>> {
     if let Key::Label(upload) = key
-        && (is_given_up(context, record) || !context.reads.has_shard_of(upload)?)
+        && (is_given_up(context, record)? || !context.reads.has_shard_of(upload)?)
     {
         return Ok(Some(Change::deletion(key, record)));
     }
@@ -250,12 +187,7 @@ fn change_that_moves(context: &Context, key: Key, record: &Record, report: Repor
         context.reads.read_whole(key, record.clone())
     };
     match (read, key) {
-        (Ok(Whole { details, bytes }), _) => {
-            let summary = Some(record.summary.clone());
-            let entry =
-                Entry { key: key.to_vec(), summary, details, ends: Some(record.place), is_copy: true, mark: None };
-            Ok(Some(Change { entry, bytes: bytes.into() }))
-        }
+        (Ok(whole), _) => Ok(Some(Change::copy(key, record, whole))),
         (Err(Error::Damaged), Key::Label(_)) => Ok(Some(Change::deletion(key, record))),
         (Err(error), _) => {
             if let Key::Shard(shard) = key {

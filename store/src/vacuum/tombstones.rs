@@ -4,17 +4,10 @@
 //! the newer volume gone, a rebuilt index would take the older entry for live. So its offset goes
 //! into the older volume's list of ended entries first.
 
-use std::{collections::BTreeMap, fs::File};
+use std::collections::BTreeMap;
 
 use super::Context;
-use crate::{
-    error::{Error, Result},
-    failure::is_the_files_fault,
-    key::Key,
-    record::Place,
-    volume::{List, Name, OLD_LAYOUT, Scanner},
-    watchdog::Access,
-};
+use crate::{error::Result, failure::is_the_files_fault, record::Place, volume::List, watchdog::Access};
 
 const MAX_UNSAVED: usize = 1 << 16;
 
@@ -33,53 +26,20 @@ impl Tombstones {
         for place in self.0.drain(..) {
             by_volume.entry(place.volume).or_default().push(place.offset);
         }
-        if by_volume.is_empty() {
-            return Ok(());
-        }
-        // Strays are among them, as a rebuild would take those in too.
-        let on_disk = context.volumes.on_disk()?;
         for (volume, offsets) in by_volume {
-            let listed = context.index.ledger.account(volume).map(|account| account.name);
-            let stray = || on_disk.iter().copied().find(|name| name.number == volume);
-            let Some(name) = listed.or_else(stray) else { continue };
             let _timed = context.watchdog.time(Access::Write);
-            match context.volumes.extend_list(name, List::Ended, &offsets) {
+            // A stray has an account too, as a rebuild would take it in.
+            let Some(account) = context.index.account(volume)? else { continue };
+            match context.volumes.extend_list(account.name, List::Ended, &offsets) {
                 // That volume has to go too, and must not hold this one up.
-                Err(error) if is_the_files_fault(&error) => drop(context.index.ledger.note_damage(volume)),
+                Err(error) if is_the_files_fault(&error) => {
+                    context
+                        .index
+                        .transact(|index| index.change_account(volume, |account| account.has_bad_bytes = true))?;
+                }
                 other => other?,
             }
         }
         Ok(())
-    }
-
-    /// Adds every entry of a sealed volume that the index does not point to. This makes up for
-    /// deletions that were lost with a damaged volume.
-    pub fn recover_from_index(&mut self, context: &Context, name: Name) -> Result<()> {
-        match self.add_dead_entries(context, name) {
-            // What cannot be read now could not be read by a rebuild either.
-            Err(Error::Io(error)) if is_the_files_fault(&error) => Ok(()),
-            Err(Error::Unlistable(_)) => Ok(()),
-            other => other,
-        }
-    }
-
-    fn add_dead_entries(&mut self, context: &Context, name: Name) -> Result<()> {
-        let already_listed = context.volumes.read_list(name, List::Ended)?;
-        let mut add_if_dead = |key: Key, place: Place| {
-            let is_live = context.reads.record(key)?.is_some_and(|record| record.place == place);
-            if is_live || already_listed.contains(&place.offset) { Ok(()) } else { self.add(context, place) }
-        };
-        if name.number == OLD_LAYOUT {
-            let Some(old) = context.reads.old_layout() else { return Ok(()) };
-            return old.for_each(|key, record| add_if_dead(key, record.place));
-        }
-        let mut scanner = Scanner::new(File::open(context.volumes.file(name))?, name, 0);
-        loop {
-            let _timed = context.watchdog.time(Access::Read);
-            let Some(found) = scanner.next_entry()? else { return Ok(()) };
-            if found.entry.summary.is_some() {
-                add_if_dead(Key::parse(&found.entry.key)?, found.place)?;
-            }
-        }
     }
 }

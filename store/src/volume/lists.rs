@@ -7,7 +7,7 @@ use std::{
     fs::{self, File},
     io,
     os::unix::fs::FileExt,
-    path::PathBuf,
+    path::{Path, PathBuf},
 };
 
 use regrow_disk::directory;
@@ -30,26 +30,33 @@ fn item(offset: u64) -> Vec<u8> {
     [&offset[..], &crc32(&offset).to_be_bytes()].concat()
 }
 
-impl Volumes {
-    fn list_path(&self, name: Name, list: List) -> PathBuf {
-        self.folder(name).join(match list {
-            List::Ended => "ended",
-            List::Torn => "torn",
+impl List {
+    fn path(self, folder: &Path) -> PathBuf {
+        folder.join(match self {
+            Self::Ended => "ended",
+            Self::Torn => "torn",
         })
     }
+}
 
+/// The offsets in one list of a volume's folder.
+pub(crate) fn read_list(folder: &Path, list: List) -> io::Result<BTreeSet<u64>> {
+    let bytes = directory::if_present(fs::read(list.path(folder)))?.unwrap_or_default();
+    let intact_offset = |stored: &[u8]| {
+        let offset = u64::from_be_bytes(*stored.first_chunk()?);
+        (item(offset) == stored).then_some(offset)
+    };
+    Ok(bytes.chunks(ITEM_LEN).filter_map(intact_offset).collect())
+}
+
+impl Volumes {
     pub fn read_list(&self, name: Name, list: List) -> io::Result<BTreeSet<u64>> {
-        let bytes = directory::if_present(fs::read(self.list_path(name, list)))?.unwrap_or_default();
-        let intact_offset = |stored: &[u8]| {
-            let offset = u64::from_be_bytes(*stored.first_chunk()?);
-            (item(offset) == stored).then_some(offset)
-        };
-        Ok(bytes.chunks(ITEM_LEN).filter_map(intact_offset).collect())
+        read_list(&self.folder(name), list)
     }
 
     /// Adds to a list durably. A volume that is missing needs none.
     pub fn extend_list(&self, name: Name, list: List, offsets: &[u64]) -> io::Result<()> {
-        let opened = File::options().create(true).write(true).truncate(false).open(self.list_path(name, list));
+        let opened = File::options().create(true).write(true).truncate(false).open(list.path(&self.folder(name)));
         let Some(file) = directory::if_present(opened)? else { return Ok(()) };
         // A crash may have left part of an item at the end.
         let end = file.metadata()?.len() / ITEM_LEN as u64 * ITEM_LEN as u64;

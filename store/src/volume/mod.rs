@@ -13,21 +13,25 @@ mod tests;
 mod writer;
 
 use std::{
-    fmt, fs, io,
+    fs, io,
     path::{Path, PathBuf},
 };
 
-use regrow_disk::directory;
+use regrow_disk::{
+    directory,
+    record::{decode, encode},
+};
 
 pub(crate) use self::{
-    lists::List,
+    lists::{List, read_list},
     scanner::{Found, Scanner},
     writer::Writer,
 };
-use crate::record::Record;
+use crate::{
+    failure::is_the_files_fault,
+    record::{Name, Place, Record},
+};
 
-/// The number under which the one database of format 1 counts as a volume.
-pub(crate) const OLD_LAYOUT: u64 = 0;
 /// What a volume's two folders and its small files take on a common file system.
 const FOLDER_BYTES: u64 = 16 << 10;
 /// A volume has this name until it is ready.
@@ -35,69 +39,51 @@ const DRAFT: &str = "new";
 /// A volume's name has this in front while it is being removed.
 const TRASH: &str = "trash-";
 
-/// What a volume's folder is named after.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, prost::Message)]
-pub(crate) struct Name {
-    /// Counts up from 1, without gaps.
-    #[prost(uint64, tag = 1)]
-    pub number: u64,
-    /// Begins each chunk. It is random, so that no shard's bytes can pass for a chunk.
-    #[prost(fixed64, tag = 2)]
-    pub marker: u64,
-}
-
-impl Name {
-    pub const OLD_LAYOUT: Self = Self { number: OLD_LAYOUT, marker: 0 };
-
-    pub fn new(number: u64) -> Self {
-        Self { number, marker: rand::random() }
-    }
-
-    fn parse(text: &str) -> Option<Self> {
-        let (number, marker) = text.split_once('-')?;
-        let name =
-            Self { number: u64::from_str_radix(number, 16).ok()?, marker: u64::from_str_radix(marker, 16).ok()? };
-        (name.number != OLD_LAYOUT && name.to_string() == text).then_some(name)
-    }
-}
-
-impl fmt::Display for Name {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:08x}-{:016x}", self.number, self.marker)
-    }
-}
-
-pub(crate) fn old_layout_dir(node_dir: &Path) -> PathBuf {
-    node_dir.join("sled")
-}
-
 /// The folders of a node's volumes.
 pub(crate) struct Volumes {
     dir: PathBuf,
-    old_layout_dir: PathBuf,
+    checkpoint_file: PathBuf,
 }
 
 impl Volumes {
-    /// Also removes what a crash left half made or half removed.
+    pub fn in_directory(node_dir: &Path) -> Self {
+        Self { dir: node_dir.join("volumes"), checkpoint_file: node_dir.join("checkpoint") }
+    }
+
+    /// Also makes their folder, and removes a volume that a crash left half made.
     pub fn open(node_dir: &Path) -> io::Result<Self> {
-        let volumes = Self { dir: node_dir.join("volumes"), old_layout_dir: old_layout_dir(node_dir) };
+        let volumes = Self::in_directory(node_dir);
         directory::create_durably(&volumes.dir)?;
         directory::remove_if_present(&volumes.dir.join(DRAFT))?;
-        for name in directory::names(&volumes.dir)?.iter().filter(|name| name.starts_with(TRASH)) {
-            delete_trash(&volumes.dir.join(name));
-        }
         Ok(volumes)
     }
 
-    /// Those that are on the disk, the oldest first. The old layout is not among them.
+    /// Goes through their folder. It gives each volume's name, and `None` for anything else. Trash is deleted on the way.
+    pub fn walk(&self) -> io::Result<impl Iterator<Item = io::Result<Option<Name>>> + use<>> {
+        let entries = directory::if_present(fs::read_dir(&self.dir))?;
+        Ok(entries.into_iter().flatten().map(|entry| {
+            let entry = entry?;
+            let name = entry.file_name().to_string_lossy().into_owned();
+            if name.starts_with(TRASH) {
+                delete_trash(&entry.path());
+            }
+            Ok(Name::parse(&name))
+        }))
+    }
+
+    /// All that are on the disk, the oldest first. On a large disk that takes long.
     pub fn on_disk(&self) -> io::Result<Vec<Name>> {
-        let mut names: Vec<_> = directory::names(&self.dir)?.iter().filter_map(|name| Name::parse(name)).collect();
+        let mut names = self.walk()?.filter_map(Result::transpose).collect::<io::Result<Vec<_>>>()?;
         names.sort();
         Ok(names)
     }
 
+    pub fn exists(&self, name: Name) -> io::Result<bool> {
+        self.folder(name).try_exists()
+    }
+
     pub fn folder(&self, name: Name) -> PathBuf {
-        if name.number == OLD_LAYOUT { self.old_layout_dir.clone() } else { self.dir.join(name.to_string()) }
+        self.dir.join(name.to_string())
     }
 
     /// sled's log, which holds the entries.
@@ -110,19 +96,38 @@ impl Volumes {
         Ok(directory::if_present(fs::metadata(self.file(name)))?.map(|metadata| metadata.len()))
     }
 
+    /// How far the index had been flushed when volumes were last removed. One that is not as far has been set back,
+    /// and cannot catch up.
+    pub fn checkpoint(&self) -> io::Result<Place> {
+        match fs::read(&self.checkpoint_file) {
+            Err(error) if is_the_files_fault(&error) => Ok(Place::default()),
+            stored => Ok(decode(&stored?).unwrap_or_default()),
+        }
+    }
+
+    pub fn set_checkpoint(&self, flushed: Place) -> io::Result<()> {
+        directory::replace_durably(&self.checkpoint_file, &encode(&flushed))
+    }
+
     /// Removes a volume in one durable step, and then frees its space.
     pub fn remove(&self, name: Name) -> io::Result<()> {
         let trash = self.dir.join(format!("{TRASH}{name}"));
-        let folder = self.folder(name);
-        if directory::if_present(fs::rename(&folder, &trash))?.is_some() {
-            directory::sync(folder.parent().unwrap_or(&self.dir))?;
+        if directory::if_present(fs::rename(self.folder(name), &trash))?.is_some() {
+            directory::sync(&self.dir)?;
         }
         delete_trash(&trash);
         Ok(())
     }
+
+    /// Makes a folder from elsewhere a volume, durably.
+    pub fn take_over(&self, folder: &Path, name: Name) -> io::Result<()> {
+        fs::rename(folder, self.folder(name))?;
+        directory::sync(&self.dir)?;
+        folder.parent().filter(|parent| *parent != self.dir).map_or(Ok(()), directory::sync)
+    }
 }
 
-/// A damaged volume may resist this. That costs its space, and the next start tries again.
+/// A damaged volume may resist this. That costs its space, and the next search for strays tries again.
 fn delete_trash(path: &Path) {
     let deleted = if path.is_file() { fs::remove_file(path) } else { directory::remove_if_present(path) };
     if let Err(error) = deleted {
@@ -147,6 +152,6 @@ impl Record {
 
     /// How long its volume's file must be to hold it.
     pub fn end(&self) -> u64 {
-        if self.place.volume == OLD_LAYOUT { 0 } else { self.place.offset + self.span() }
+        self.place.offset.saturating_add(self.span())
     }
 }

@@ -17,12 +17,15 @@ use crate::{
     record::{Entry, Place, Record, Summary},
 };
 
-const WINDOW_LEN: usize = 4 << 10;
+/// What one read fetches, so that little more than the heads is read, or so that the reads are few.
+const SHORT_WINDOW_LEN: usize = 4 << 10;
+const LONG_WINDOW_LEN: usize = 1 << 20;
 
 /// An entry, and where it lies.
 pub(crate) struct Found {
     pub entry: Entry,
     pub place: Place,
+    marker: u64,
     /// As in [`Record::chunks`].
     pub chunks: Vec<u64>,
 }
@@ -31,7 +34,13 @@ impl Found {
     /// The record that would point to it, still without a serial. Only an entry that stores something has one.
     pub fn record(&self) -> Option<Record> {
         let summary = self.entry.summary.clone()?;
-        Some(Record { summary, place: self.place, chunks: self.chunks.clone(), ..Record::default() })
+        Some(Record {
+            summary,
+            place: self.place,
+            chunks: self.chunks.clone(),
+            marker: self.marker,
+            ..Record::default()
+        })
     }
 
     fn is_complete(&self) -> bool {
@@ -47,17 +56,19 @@ struct Chunk {
 
 pub(crate) struct Scanner {
     file: File,
-    volume: u64,
+    name: Name,
     marker: Finder<'static>,
     /// Where the search goes on.
     offset: u64,
     /// The number that the next chunk should have. Should sled ever write a value again, the second copy has less.
-    next_number: u64,
+    /// `None` if it has begun in the middle of the volume, and has found no chunk yet.
+    next_number: Option<u64>,
     has_met_a_gap: bool,
     /// Where the last entry that it has found begins.
     last_entry: u64,
     window: Vec<u8>,
     window_offset: u64,
+    window_len: usize,
 }
 
 impl Scanner {
@@ -65,15 +76,26 @@ impl Scanner {
         let marker = Finder::new(&name.marker.to_be_bytes()).into_owned();
         Self {
             file,
-            volume: name.number,
+            name,
             marker,
             offset,
-            next_number: 0,
+            next_number: (offset == 0).then_some(0),
             has_met_a_gap: false,
             last_entry: 0,
             window: Vec::new(),
             window_offset: 0,
+            window_len: SHORT_WINDOW_LEN,
         }
+    }
+
+    /// Has it read the whole file, in few requests to the disk.
+    pub fn with_long_reads(self) -> Self {
+        Self { window_len: LONG_WINDOW_LEN, ..self }
+    }
+
+    /// Whether damage has hidden a chunk before the last one that it has found.
+    pub fn has_met_a_gap(&self) -> bool {
+        self.has_met_a_gap
     }
 
     /// Makes it see what has been written to the file since its last read.
@@ -90,17 +112,19 @@ impl Scanner {
     pub fn next_entry(&mut self) -> Result<Option<Found>> {
         let mut unfinished: Option<Found> = None;
         while let Some(Chunk { head, offset, blocks_offset }) = self.next_chunk()? {
-            if head.number < self.next_number {
+            let expected = self.next_number.unwrap_or(head.number);
+            if head.number < expected {
                 continue;
             }
-            if head.number > self.next_number {
+            if head.number > expected {
                 self.has_met_a_gap = true;
                 unfinished = None;
             }
             if let Some(entry) = head.entry {
-                unfinished = Some(Found { entry, place: Place { volume: self.volume, offset }, chunks: Vec::new() });
+                let place = Place { volume: self.name.number, offset };
+                unfinished = Some(Found { entry, place, marker: self.name.marker, chunks: Vec::new() });
             }
-            self.next_number = head.number + 1;
+            self.next_number = Some(head.number + 1);
             if let Some(found) = &mut unfinished {
                 found.chunks.push(blocks_offset - found.place.offset);
                 if found.is_complete() {
@@ -146,7 +170,7 @@ impl Scanner {
     fn bytes_at(&mut self, offset: u64, len: usize) -> io::Result<&[u8]> {
         let window_end = self.window_offset + self.window.len() as u64;
         if offset < self.window_offset || offset + len as u64 > window_end {
-            self.load(offset, len.max(WINDOW_LEN)).inspect_err(|_| self.window.clear())?;
+            self.load(offset, len.max(self.window_len)).inspect_err(|_| self.window.clear())?;
         }
         Ok(&self.window[(offset - self.window_offset) as usize..])
     }

@@ -18,7 +18,7 @@ struct Written {
 fn write(lengths: &[usize], entries_a_sync: usize) -> Written {
     let dir = tempfile::tempdir().unwrap();
     let volumes = Volumes::open(dir.path()).unwrap();
-    let mut writer = volumes.draft(Name::new(1)).unwrap();
+    let mut writer = volumes.draft(Name::random(1)).unwrap();
     volumes.publish(&writer).unwrap();
     let mut entries = Vec::new();
     for (position, &len) in lengths.iter().enumerate() {
@@ -95,7 +95,7 @@ fn a_volume_is_a_sled_database_that_has_each_byte_once() {
 fn sled_moves_nothing_however_small_the_values() {
     let dir = tempfile::tempdir().unwrap();
     let volumes = Volumes::open(dir.path()).unwrap();
-    let mut writer = volumes.draft(Name::new(1)).unwrap();
+    let mut writer = volumes.draft(Name::random(1)).unwrap();
     volumes.publish(&writer).unwrap();
     let mut values = 0;
     while !writer.is_full(u64::MAX) {

@@ -10,10 +10,7 @@
 //! These figures are sled 0.34.7's `PAGE_CONSOLIDATION_THRESHOLD`, `Node::should_split` and
 //! `SEGMENT_CLEANUP_THRESHOLD`. The tests of this module fail if a value is ever written twice.
 
-use std::{
-    fs::{self, File},
-    io, mem,
-};
+use std::{fs::File, io, mem};
 
 use regrow_disk::{database::Database, directory};
 
@@ -68,8 +65,7 @@ impl Volumes {
 
     /// Gives the draft its name, durably.
     pub fn publish(&self, draft: &Writer) -> io::Result<()> {
-        fs::rename(self.dir.join(DRAFT), self.folder(draft.name))?;
-        directory::sync(&self.dir)
+        self.take_over(&self.dir.join(DRAFT), draft.name)
     }
 }
 

@@ -60,7 +60,7 @@ impl Daemon {
         self.try_start().await.unwrap_or_else(|why| panic!("the {} did not start: {why}", self.role));
     }
 
-    /// As `start`, but gives the last line of its log if it exits instead.
+    /// As `start`, but gives the last line of its log if it exits instead. It can be killed if this is given up.
     pub async fn try_start(&mut self) -> Result<(), String> {
         assert!(self.process.is_none(), "the {} is running already", self.role);
         let mut command = regrow();
@@ -73,16 +73,17 @@ impl Daemon {
         command.envs(self.settings.iter().map(|(key, value)| (format!("REGROW_{}", key.to_uppercase()), value)));
         let log = fs::File::options().create(true).append(true).open(&self.log).unwrap();
         let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(log).spawn().unwrap();
-        let Some(line) = BufReader::new(child.stdout.take().unwrap()).lines().next_line().await.unwrap() else {
-            child.wait().await.unwrap();
+        let output = child.stdout.take().unwrap();
+        let lifeline = child.stdin.take().unwrap();
+        self.process = Some((child, lifeline));
+        let Some(line) = BufReader::new(output).lines().next_line().await.unwrap() else {
+            self.exited().await;
             return Err(self.log().lines().last().unwrap_or_default().into());
         };
         let announced: serde_json::Value = serde_json::from_str(&line).unwrap();
         self.url = announced["url"].as_str().unwrap().into();
         self.id = announced["id"].as_str().unwrap_or_default().into();
         self.set("listen", self.address().to_owned());
-        let lifeline = child.stdin.take().unwrap();
-        self.process = Some((child, lifeline));
         Ok(())
     }
 

@@ -49,9 +49,9 @@ impl Daemon {
         files_under(&self.dir.join("volumes")).into_iter().filter(|file| file.ends_with("db")).collect()
     }
 
-    /// The file of the database in which a node has its index.
-    pub fn index_file(&self) -> PathBuf {
-        files_under(&self.dir.join("index")).into_iter().rfind(|file| file.ends_with("db")).unwrap()
+    /// The files in which a node has its index.
+    pub fn index_tables(&self) -> Vec<PathBuf> {
+        files_under(&self.dir.join("index/tree/tables"))
     }
 
     /// Bytes of disk that its directory takes.

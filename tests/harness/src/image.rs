@@ -25,10 +25,15 @@ fn must_succeed(command: &mut Command) {
 impl Image {
     /// Makes one of this size in the cluster's folder.
     pub fn mounted(cluster: &Cluster, len: u64) -> Self {
+        Self::made_with(cluster, len, &[])
+    }
+
+    /// As [`Image::mounted`], with further arguments for `mkfs.ext4`.
+    pub fn made_with(cluster: &Cluster, len: u64, arguments: &[&str]) -> Self {
         let disk = Self { image: cluster.path("image"), mount_point: cluster.path("disk") };
         File::create(&disk.image).unwrap().set_len(len).unwrap();
         fs::create_dir(&disk.mount_point).unwrap();
-        must_succeed(Command::new("mkfs.ext4").args(["-q", "-m0"]).arg(&disk.image));
+        must_succeed(Command::new("mkfs.ext4").args(["-q", "-m0"]).args(arguments).arg(&disk.image));
         disk.mount();
         disk
     }

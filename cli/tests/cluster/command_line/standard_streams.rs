@@ -59,5 +59,5 @@ async fn a_node_that_reopens_its_store_keeps_the_settings_that_came_through_a_pi
     cluster.until_notice("File too large").await;
     cluster.nodes[5].lift_limits();
     cluster.until_healthy().await;
-    assert!(cluster.nodes[5].log().contains("open the store afresh"));
+    assert!(cluster.nodes[5].log().contains("opens the store afresh"));
 }

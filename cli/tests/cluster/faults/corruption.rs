@@ -89,14 +89,37 @@ async fn a_node_whose_index_has_a_flipped_bit_rebuilds_it_and_loses_nothing() {
     let rebuilt_before = cluster.repair_totals().await.shards_rebuilt;
     let digest = cluster.nodes[0].inventory().await.swap_remove(0).digest;
     let node = &mut cluster.nodes[0];
-    // After a restart, sled reads a page only when it is needed.
-    node.restart().await;
     node.stop().await;
-    assert!(flip_in_file(&node.index_file(), &digest));
+    assert!(node.index_tables().iter().filter(|table| flip_in_file(table, &digest)).count() > 0);
     node.start().await;
     assert!(node.log().contains("is being rebuilt from the volumes"), "{}", node.log());
 
     cluster.until_node_is(0, "up").await;
     assert_eq!(cluster.until_tidy().await.repair.unwrap().shards_rebuilt, rebuilt_before);
     cluster.check_without(&objects, &[&[1, 2]]).await;
+}
+
+#[tokio::test]
+async fn a_node_that_meets_damage_in_its_index_while_it_serves_rebuilds_it_in_the_same_process() {
+    let objects = objects("o", 1200, &[100]);
+    let mut cluster = three_nodes_with(&objects).await;
+    // Without an audit, the node has only a few blocks of its index in memory.
+    cluster.coordinator.stop().await;
+    let node = &mut cluster.nodes[0];
+    node.restart().await;
+    for table in node.index_tables() {
+        let zeros = vec![0; std::fs::metadata(&table).unwrap().len() as usize];
+        std::fs::write(table, zeros).unwrap();
+    }
+    let pid = node.pid();
+    cluster.coordinator.start().await;
+    cluster
+        .until_status("it has rebuilt its index", |status| {
+            status.events.iter().any(|event| event.text.contains("had to rebuild"))
+        })
+        .await;
+    cluster.until_tidy().await;
+    let node = &cluster.nodes[0];
+    assert!(node.log().contains("opens the store afresh") && node.pid() == pid, "{}", node.log());
+    cluster.check_without(&objects[590..610], &[&[1]]).await;
 }

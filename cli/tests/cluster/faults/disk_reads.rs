@@ -42,7 +42,7 @@ async fn cold_product(node: &Daemon, item: Item) -> u64 {
 #[tokio::test]
 #[ignore = "needs root"]
 async fn helpers_read_from_a_cold_disk_what_the_planner_says() {
-    let mut cluster = Setup::new(0).with("suspect_after", "1m").start().await;
+    let mut cluster = Setup::new(0).with("suspect_after", "1m").with("rotational", "false").start().await;
     let disk = Image::mounted(&cluster, 4 << 30);
     cluster.add_nodes(12, |number, node| node.dir = disk.mount_point.join(number.to_string())).await;
     cluster.client.ensure_bucket("b").await.unwrap();

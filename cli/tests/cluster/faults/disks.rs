@@ -7,7 +7,8 @@ use regrow_proto::v1::{self, node_client::NodeClient};
 use tonic::transport::Channel;
 
 use crate::harness::{
-    CODED, Image, NEEDLE_LEN, STRIPE, Setup, ShardBodies, files_under, flip_in_file, in_both_stores, objects, until,
+    CODED, Image, NEEDLE_LEN, STRIPE, Setup, ShardBodies, copy_dir, data, files_under, flip_in_file, in_both_stores,
+    objects, until,
 };
 
 in_both_stores!(a_node_whose_writes_fail_is_suspect_and_comes_back_by_itself);
@@ -121,6 +122,49 @@ async fn a_disk_that_is_full_to_its_last_byte_is_no_failure_and_takes_shards_aga
 
 #[tokio::test]
 #[ignore = "needs root"]
+async fn a_disk_without_inodes_counts_as_full_and_its_node_still_restarts_and_deletes() {
+    for bodies in [ShardBodies::Files, ShardBodies::Sled] {
+        let setup = bodies.nodes(1).with("default_profile", "rs:n=2,k=1").with("volume_size", "1MiB");
+        let mut cluster = setup.start().await;
+        let disk = Image::made_with(&cluster, 512 << 20, &["-N", "128"]);
+        cluster.add_nodes(1, |_, node| node.dir = disk.mount_point.join("node")).await;
+        cluster.client.ensure_bucket("b").await.unwrap();
+        let mut stored = Vec::new();
+        for (key, len) in objects("o", 200, &[400_000]) {
+            if cluster.client.put("b", &key).send(&data(&key, len)[..]).await.is_err() {
+                break;
+            }
+            stored.push((key, len));
+        }
+        assert!((10..200).contains(&stored.len()), "{}", stored.len());
+        let status = cluster.until_notice("node1 takes no shards, as its file system has run out of inodes").await;
+        assert!(status.nodes[1].free_bytes < 1 << 20 && status.nodes[1].state == "up", "{status:#?}");
+
+        cluster.nodes[1].restart().await;
+        cluster.shorten_grace().await;
+        cluster.check_all(&stored).await;
+        for (key, _) in &stored {
+            cluster.client.delete("b", key).await.unwrap();
+        }
+        cluster.until_status("it has room again", |status| status.nodes[1].free_bytes > 4 << 20).await;
+        cluster.put("again", 400_000).await;
+    }
+}
+
+#[tokio::test]
+async fn a_background_job_that_keeps_failing_shows_in_the_status_until_it_works_again() {
+    let cluster = Setup::new(2).with("default_profile", "rs:n=2,k=1").start().await;
+    // The search for strays, which follows a scrub, cannot go through this.
+    let obstacle = cluster.nodes[0].dir.join("spill");
+    std::os::unix::fs::symlink(&obstacle, &obstacle).unwrap();
+    cluster.cli(&["scrub"]).await.ok();
+    cluster.until_notice("on node node0, the job `strays` keeps failing").await;
+    fs::remove_file(obstacle).unwrap();
+    cluster.until_status("it works again", |status| status.pressing_notices().next().is_none()).await;
+}
+
+#[tokio::test]
+#[ignore = "needs root"]
 async fn a_node_whose_file_system_is_frozen_is_suspect_until_it_thaws() {
     let mut cluster = Setup::new(5).with("disk_timeout", "2s").start().await;
     let disk = Image::mounted(&cluster, 256 << 20);
@@ -176,7 +220,6 @@ async fn a_node_whose_writes_fail_is_suspect_and_comes_back_by_itself(bodies: Sh
     cluster.check_without(&objects, &[&[0, 1]]).await;
 }
 
-/// After a failed write, sled itself fails some reads until it is opened again.
 #[tokio::test]
 async fn shards_that_cannot_be_read_do_not_keep_a_node_from_reopening_its_store() {
     let mut cluster = ShardBodies::Files.nodes(5).start().await;
@@ -201,6 +244,9 @@ async fn a_node_whose_disk_fails_again_while_it_reopens_its_store_goes_on_trying
     let mut cluster = ShardBodies::Sled.nodes(5).start().await;
     cluster.add_nodes(1, |_, node| node.survive_failing_writes()).await;
     let objects = cluster.fill(3).await;
+    // No store opens while a file has the name of its next volume's draft.
+    let obstacle = cluster.nodes[5].dir.join("volumes/new");
+    fs::write(&obstacle, "in the way").unwrap();
     cluster.nodes[5].fail_long_writes();
     cluster.put_all(&self::objects("during", 3, &[200_000])).await;
     let node = &mut cluster.nodes[5];
@@ -209,9 +255,37 @@ async fn a_node_whose_disk_fails_again_while_it_reopens_its_store_goes_on_trying
         (node.log().matches("cannot open its store").count() >= 2).then_some(()).ok_or_else(|| node.log())
     };
     until("it has tried twice", has_tried_twice).await;
+    cluster.until_notice("node5 cannot serve shards, as it cannot open its store").await;
 
+    let node = &mut cluster.nodes[5];
+    fs::remove_file(obstacle).unwrap();
     node.lift_limits();
     node.until_writable().await;
+    cluster.until_tidy().await;
+    cluster.check_without(&objects, &[&[0, 1]]).await;
+}
+
+#[tokio::test]
+async fn a_node_whose_disk_is_unmounted_writes_nothing_to_the_mount_point_and_goes_on_when_it_is_back() {
+    let mut cluster = ShardBodies::Sled.nodes(5).start().await;
+    cluster.add_nodes(1, |_, node| node.survive_failing_writes()).await;
+    let objects = cluster.fill(3).await;
+    let (dir, away) = (cluster.nodes[5].dir.clone(), cluster.path("away"));
+    cluster.nodes[5].fail_writes();
+    cluster.put("during", CODED).await;
+    cluster.until_notice("File too large").await;
+    fs::rename(&dir, &away).unwrap();
+    fs::create_dir(&dir).unwrap();
+    cluster.nodes[5].lift_limits();
+    cluster.until_notice("is the right disk mounted?").await;
+    fs::remove_dir(&dir).unwrap();
+
+    // As after a mount, the path then leads to the same files in another place.
+    let remounted = cluster.path("remounted");
+    copy_dir(&away, &remounted);
+    fs::rename(remounted, &dir).unwrap();
+    cluster.nodes[5].until_writable().await;
+    assert!(fs::File::open(&dir).unwrap().try_lock().is_err());
     cluster.until_tidy().await;
     cluster.check_without(&objects, &[&[0, 1]]).await;
 }

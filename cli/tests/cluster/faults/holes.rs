@@ -47,12 +47,8 @@ async fn a_node_with_a_hole_in_its_index_says_so_and_rebuilds_it_from_its_volume
     let node = &mut cluster.nodes[0];
     node.stop().await;
     let files = files_under(&node.dir.join("spill"));
-    {
-        let index = open_sled(node.index_file().parent().unwrap());
-        index.iter().keys().step_by(2).for_each(|key| drop(index.remove(key.unwrap())));
-        index.flush().unwrap();
-    }
-    node.start_after_tampering().await;
+    std::fs::remove_file(node.index_tables().pop().unwrap()).unwrap();
+    node.start().await;
     assert!(node.log().contains("is being rebuilt from the volumes"), "{}", node.log());
 
     cluster.until_node_is(0, "up").await;

@@ -87,7 +87,7 @@ async fn the_cluster_is_not_healthy_from_the_moment_that_a_node_has_stopped() {
 async fn a_store_that_will_not_open_is_reported_and_left_as_it_is() {
     let mut cluster = Setup::new(6).start().await;
     let objects = cluster.fill(4).await;
-    // A node depends on one database only while it still has the old layout.
+    // A node depends on one database only until it has been converted from release 1.
     let mut of_release_1 = cluster.setup.daemon("node", cluster.path("old"));
     copy_dir(&crate::stored::versions().join("1/node0"), &of_release_1.dir);
     cluster.coordinator.stop().await;

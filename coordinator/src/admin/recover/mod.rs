@@ -140,12 +140,14 @@ impl Admin {
     fn check_none_is_ailing(&self) -> Result<()> {
         let view = self.roster.view();
         let ailing = view.members().filter(|member| member.is_ailing() && !member.record.lost);
-        match ailing.filter_map(|member| Some((member.name(), member.reason.as_ref()?))).next() {
-            Some((name, reason)) => Err(Error::Refused(format!(
-                "node {name} is suspect, as {reason}: mend or stop it, and run `regrow recover` again"
-            ))),
-            None => Ok(()),
-        }
+        let Some((member, reason)) = ailing.filter_map(|member| Some((member, member.reason.as_ref()?))).next() else {
+            return Ok(());
+        };
+        let advice = if member.is_opening() { "wait until it is up" } else { "mend or stop it" };
+        Err(Error::Refused(format!(
+            "node {} is suspect, as {reason}: {advice}, and run `regrow recover` again",
+            member.name()
+        )))
     }
 
     async fn inventories_for_recovery(&self) -> Inventories<'_> {

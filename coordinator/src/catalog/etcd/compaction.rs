@@ -1,12 +1,13 @@
 //! Dropping etcd's history. etcd keeps every old value until it is told to compact, and Regrow
 //! reads none of them.
 
-use std::{sync::Arc, time::Duration};
+use std::{convert::Infallible, sync::Arc, time::Duration};
 
 use etcd_client::{Client, GetOptions};
 use parking_lot::Mutex;
+use regrow_daemon::job::Job;
 use regrow_proto::refusal::{describe, is_transient};
-use tokio::time::{Instant, sleep};
+use tokio::time::Instant;
 use tonic::{Code, Status};
 
 use super::members::{DEADLINE, Members};
@@ -20,15 +21,36 @@ pub(super) type Refusal = Arc<Mutex<Option<String>>>;
 
 /// Drops the history from before the term at once, as terms may be short, and from then on the
 /// history from before the previous round.
-pub(super) async fn run(members: Arc<Members>, term_began: i64, refusal: Refusal) {
-    let mut revision = term_began;
-    let mut others = Others { oldest_seen: term_began, compacted_at: None };
-    loop {
+pub(super) struct Compaction {
+    members: Arc<Members>,
+    /// What the next round drops the history before.
+    revision: i64,
+    others: Others,
+    refusal: Refusal,
+}
+
+impl Compaction {
+    pub fn new(members: Arc<Members>, term_began: i64, refusal: Refusal) -> Self {
+        Self { members, revision: term_began, others: Others { oldest_seen: term_began, compacted_at: None }, refusal }
+    }
+}
+
+impl Job for Compaction {
+    /// A refusal has a notice of its own, and an etcd that does not answer ends the term.
+    type Error = Infallible;
+
+    fn name(&self) -> &'static str {
+        "etcd compaction"
+    }
+
+    async fn step(&mut self) -> Result<Duration, Infallible> {
+        let Self { members, others, refusal, .. } = self;
+        let revision = self.revision;
         let compact = |mut client: Client| async move { Ok(client.compact(revision, None).await) };
         match members.once(DEADLINE, compact).await {
             Ok(Err(etcd_client::Error::GRpcStatus(status))) if is_refusal(&status) => {
                 let cause = describe(&status);
-                if others.are_compacting(&members, revision).await {
+                if others.are_compacting(members, revision).await {
                     *refusal.lock() = None;
                 } else if refusal.lock().replace(cause.clone()).is_none() {
                     tracing::warn!(cause, "etcd refuses to compact its history");
@@ -41,8 +63,8 @@ pub(super) async fn run(members: Arc<Members>, term_began: i64, refusal: Refusal
             let key = members.leader_key();
             async move { client.get(key, None).await }
         });
-        revision = now.await.ok().and_then(|now| now.header().map(|header| header.revision())).unwrap_or(revision);
-        sleep(COMPACT_EVERY).await;
+        self.revision = now.await.ok().and_then(|now| now.header().map(|header| header.revision())).unwrap_or(revision);
+        Ok(COMPACT_EVERY)
     }
 }
 

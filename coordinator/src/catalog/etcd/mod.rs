@@ -12,6 +12,7 @@ use std::{ops::Range, sync::Arc};
 
 use async_trait::async_trait;
 use etcd_client::{Client, Compare, CompareOp, GetOptions, PutOptions, Txn, TxnOp};
+use regrow_daemon::job::Jobs;
 use tokio::time::{Instant, timeout};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
@@ -68,9 +69,12 @@ impl CatalogService for Shared {
 
         let ended = CancellationToken::new();
         let compaction_refusal = compaction::Refusal::default();
-        let compacting = compaction::run(members.clone(), fence, compaction_refusal.clone());
         self.keepers.spawn(lease::keep(members.clone(), lease, granted, ended.clone()));
-        self.keepers.spawn(ended.clone().run_until_cancelled_owned(compacting));
+        Jobs::until(ended.clone()).start(compaction::Compaction::new(
+            members.clone(),
+            fence,
+            compaction_refusal.clone(),
+        ));
         let backend = Fenced { members: members.clone(), fence, windows: Windows::default(), compaction_refusal };
         Ok(Lead { backend: Arc::new(backend), ended })
     }

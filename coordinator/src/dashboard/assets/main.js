@@ -83,7 +83,7 @@ function nodeCard(node, hosts) {
     node.reason,
     isNeeded && `its host is needed by ${count(host.exposed_stripes, "stripe")}`,
     node.draining && "draining",
-    { converting: "converting", old: "old layout" }[node.layout],
+    node.layout === "converting" && "converting",
     node.faults > 0 && count(node.faults, "fault"),
   ].filter(Boolean);
   return html(

@@ -427,3 +427,55 @@ fn a_process_that_comes_back_with_a_shorter_log_calls_for_an_audit() {
         assert_eq!(watched.pass(2), [expected]);
     }
 }
+
+fn converting(watched: &Watched, process: u64) -> v1::HeartbeatRequest {
+    let store = v1::StoreState::Converting.into();
+    v1::HeartbeatRequest { process, store, trouble: "it is converting".into(), ..watched.beats[0].clone() }
+}
+
+#[test]
+fn a_node_that_converts_its_store_is_not_lost_unless_its_disk_hangs_or_it_keeps_restarting() {
+    let mut watched = Watched::new(4);
+    for process in 2..7 {
+        watched.beats[0] = converting(&watched, process);
+        watched.pass(500);
+        assert_eq!(
+            (watched.those(Liveness::Suspect), watched.reason()),
+            (vec![1], Some(Reason::Opening("it is converting".into())))
+        );
+    }
+    watched.beats[0].set_store(v1::StoreState::Closed);
+    watched.pass(110);
+    assert_eq!(watched.those(Liveness::Lost), [1]);
+
+    let mut watched = Watched::new(4);
+    for process in 2..14 {
+        watched.beats[0] = converting(&watched, process);
+        watched.pass(500);
+    }
+    assert_eq!(watched.those(Liveness::Lost), [1]);
+}
+
+#[test]
+fn a_new_term_waits_for_the_mark_of_a_node_that_converts_its_store_as_long_as_for_a_silent_one() {
+    let mut watched = Watched::new(4);
+    watched.beats[0] = converting(&watched, 2);
+    watched.new_term();
+    watched.pass(90);
+    assert!(watched.members.view().awaits_anyone());
+    watched.pass(20);
+    assert!(!watched.members.view().awaits_anyone());
+    watched.beats[0] = v1::HeartbeatRequest { process: 2, ..beat(1, "", 0, GIB) };
+    assert_eq!(watched.pass(1), [Change::Arrived(FIRST)]);
+}
+
+#[test]
+fn nodes_that_convert_their_stores_do_not_slow_the_repair_of_one_that_is_dead() {
+    let mut watched = Watched::new(5);
+    for beat in &mut watched.beats[..2] {
+        beat.set_store(v1::StoreState::Converting);
+    }
+    watched.silent = vec![5];
+    watched.pass(110);
+    assert_eq!(watched.those(Liveness::Lost), [5]);
+}

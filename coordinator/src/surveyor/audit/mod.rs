@@ -13,9 +13,9 @@ use std::{collections::BTreeSet, sync::Arc};
 use parking_lot::Mutex;
 use regrow_proto::id::{NodeId, UploadId};
 
-pub(super) use self::pass::cover_one;
-use self::{pass::Outcome, resume::Resumption, schedule::Schedule};
-use super::{Context, pause_unless_asked};
+use self::pass::Outcome;
+pub(super) use self::{pass::cover_one, schedule::Audits};
+use super::Context;
 use crate::{agenda::SurveyReason, error::Result};
 
 /// What only an audit can see.
@@ -101,37 +101,6 @@ impl Auditor {
         AuditStatus { in_doubt, ..status.clone() }
     }
 
-    /// Runs audits one after another, as they are asked for or fall due.
-    pub async fn run(self: Arc<Self>) {
-        let Context { term, agenda, .. } = &self.context;
-        let requests = agenda.surveys().audit();
-        let mut schedule = Schedule::new(term.policy());
-        let mut resumption = Resumption::at(self.position());
-        loop {
-            while let Some(pause) = self.context.time_until(schedule.due_ms(requests.wanted())) {
-                pause_unless_asked(requests, pause).await;
-            }
-            let begun_ms = term.now_ms();
-            self.begin();
-            let outcome = pass::cover_all(&self.context, &self.position, resumption.start).await;
-            let failed_at = match &outcome {
-                Ok(outcome) => outcome.incomplete_from,
-                Err(_) => Some(self.position()),
-            };
-            if let Some(reached) = failed_at {
-                resumption.failed_at(reached, &mut *term.rng());
-                schedule.note_failure(term.now_ms());
-                requests.ask_again();
-            } else {
-                resumption = Resumption::at(UploadId::FIRST);
-                let records = outcome.as_ref().map_or(0, |outcome| outcome.records);
-                schedule.note_success(term.now_ms(), self.context.rested_ms(begun_ms, records));
-            }
-            *self.position.lock() = resumption.start;
-            self.publish(outcome);
-        }
-    }
-
     fn begin(&self) {
         let mut status = self.status.lock();
         status.in_doubt |= self.context.agenda.surveys().audit().begin_survey().decides_health;
@@ -152,7 +121,6 @@ impl Auditor {
                 status.in_doubt = incomplete_from.is_some();
             }
             Err(error) => {
-                tracing::warn!(%error, "an audit failed");
                 status.failure = Some(error.to_string());
                 status.in_doubt = true;
             }

@@ -1,51 +1,92 @@
-//! When the next audit begins.
+//! Running audits one after another, as they are asked for or fall due.
 
-use crate::{
-    agenda::Wanted,
-    config::{Policy, ms},
-};
+use std::{ops::RangeInclusive, sync::Arc, time::Duration};
 
-/// The pause after a failure doubles at most this often.
-const MOST_DOUBLINGS: u32 = 5;
+use regrow_daemon::job::Job;
+use regrow_proto::id::UploadId;
 
-pub(super) struct Schedule {
-    heartbeat_ms: u64,
-    audit_every_ms: u64,
+use super::{Auditor, Context, pass, resume::Resumption};
+use crate::config::ms;
+
+pub(in crate::surveyor) struct Audits {
+    auditor: Arc<Auditor>,
+    resumption: Resumption,
     routine_due_ms: u64,
     /// No audit that is not urgent begins before this.
     rested_ms: u64,
-    failures_in_a_row: u32,
+    /// The last one was not complete.
+    has_failed: bool,
 }
 
-impl Schedule {
+impl Audits {
     /// A term begins with an audit.
-    pub fn new(policy: &Policy) -> Self {
+    pub fn new(auditor: Arc<Auditor>) -> Self {
         Self {
-            heartbeat_ms: ms(policy.heartbeat_interval()),
-            audit_every_ms: ms(policy.audit_every),
+            resumption: Resumption::at(auditor.position()),
+            auditor,
             routine_due_ms: 0,
             rested_ms: 0,
-            failures_in_a_row: 0,
+            has_failed: false,
         }
     }
 
-    pub fn due_ms(&self, wanted: Option<Wanted>) -> u64 {
-        match wanted {
-            Some(wanted) if wanted.urgent => 0,
+    fn due_ms(&self) -> u64 {
+        match self.auditor.context.agenda.surveys().audit().wanted() {
+            Some(wanted) if wanted.urgent || self.has_failed => 0,
             Some(_) => self.rested_ms,
             None => self.routine_due_ms.max(self.rested_ms),
         }
     }
+}
 
-    pub fn note_success(&mut self, now_ms: u64, rested_ms: u64) {
-        self.routine_due_ms = now_ms + self.audit_every_ms;
-        self.rested_ms = rested_ms;
-        self.failures_in_a_row = 0;
+impl Job for Audits {
+    type Error = String;
+
+    fn name(&self) -> &'static str {
+        "audit"
     }
 
-    /// The next try waits a little, and longer each time, unless the cluster changes first.
-    pub fn note_failure(&mut self, now_ms: u64) {
-        self.failures_in_a_row += 1;
-        self.rested_ms = now_ms + (self.heartbeat_ms << self.failures_in_a_row.min(MOST_DOUBLINGS));
+    async fn step(&mut self) -> Result<Duration, String> {
+        let auditor = self.auditor.clone();
+        let context @ Context { term, agenda, .. } = &auditor.context;
+        if let Some(pause) = context.time_until(self.due_ms()) {
+            return Ok(pause);
+        }
+        let begun_ms = term.now_ms();
+        auditor.begin();
+        let outcome = pass::cover_all(context, &auditor.position, self.resumption.start).await;
+        let failure = match &outcome {
+            Ok(outcome) => {
+                outcome.incomplete_from.map(|reached| (reached, "a node has not listed its shards".to_owned()))
+            }
+            Err(error) => Some((auditor.position(), error.to_string())),
+        };
+        self.has_failed = failure.is_some();
+        if let Some((reached, _)) = failure {
+            self.resumption.failed_at(reached, &mut *term.rng());
+            agenda.surveys().audit().ask_again();
+        } else {
+            self.resumption = Resumption::at(UploadId::FIRST);
+            self.routine_due_ms = term.now_ms() + ms(term.policy().audit_every);
+            self.rested_ms = context.rested_ms(begun_ms, outcome.as_ref().map_or(0, |outcome| outcome.records));
+        }
+        *auditor.position.lock() = self.resumption.start;
+        auditor.publish(outcome);
+        failure.map_or(Ok(Duration::ZERO), |(_, cause)| Err(cause))
+    }
+
+    /// After a failure, only a change in the cluster is a reason to try sooner.
+    async fn woken(&mut self) {
+        let requests = self.auditor.context.agenda.surveys().audit();
+        loop {
+            requests.asked().await;
+            if !self.has_failed || requests.wanted().is_some_and(|wanted| wanted.urgent) {
+                return;
+            }
+        }
+    }
+
+    fn backoff(&self) -> RangeInclusive<Duration> {
+        self.auditor.context.heartbeats(2..=32)
     }
 }

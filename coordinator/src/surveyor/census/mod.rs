@@ -8,13 +8,14 @@ mod rebalance;
 mod sweep;
 mod tally;
 
-use std::{sync::Arc, time::Duration};
+use std::{ops::RangeInclusive, sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
+use regrow_daemon::job::Job;
 
 pub(crate) use self::tally::Tally;
 use self::{sweep::Sweep, tally::Assessment};
-use super::{Context, audit::Auditor, pause_unless_asked};
+use super::{Context, audit::Auditor};
 use crate::{
     agenda::{SurveyReason, Wanted},
     catalog::index::Queue,
@@ -57,6 +58,54 @@ impl Schedule {
     }
 }
 
+/// Takes a census whenever one is asked for or falls due, and feeds the backlog in between.
+pub(super) struct Censuses {
+    census: Arc<Census>,
+    schedule: Schedule,
+    sweep: Sweep,
+}
+
+impl Censuses {
+    pub fn new(census: Arc<Census>) -> Self {
+        Self { census, schedule: Schedule { rested_ms: 0, second_look_ms: 0 }, sweep: Sweep::default() }
+    }
+}
+
+impl Job for Censuses {
+    type Error = String;
+
+    fn name(&self) -> &'static str {
+        "census"
+    }
+
+    async fn step(&mut self) -> Result<Duration, String> {
+        let Self { census, schedule, sweep } = self;
+        let context = &census.context;
+        let pause = context.time_until(schedule.due_ms(context.agenda.surveys().census().wanted()));
+        if pause.is_none() {
+            census.take(schedule, sweep).await;
+        }
+        let has_fed = sweep.feed_backlog(context).await;
+        let mut status = census.status.lock();
+        status.unswept = sweep.unswept();
+        match (pause, &status.failure) {
+            // Repair must not wait for a back-off.
+            (None, Some(failure)) if sweep.is_done() => Err(failure.clone()),
+            (Some(pause), _) if sweep.is_done() => Ok(pause),
+            (Some(pause), _) if !has_fed => Ok(pause.min(ROOM_CHECK)),
+            _ => Ok(Duration::ZERO),
+        }
+    }
+
+    async fn woken(&mut self) {
+        self.census.context.agenda.surveys().census().asked().await;
+    }
+
+    fn backoff(&self) -> RangeInclusive<Duration> {
+        self.census.context.heartbeats(2..=8)
+    }
+}
+
 impl Census {
     pub fn new(context: Context, auditor: Arc<Auditor>) -> Self {
         Self { context, auditor, status: Mutex::new(CensusStatus { in_doubt: true, ..CensusStatus::default() }) }
@@ -67,26 +116,6 @@ impl Census {
         let status = self.status.lock();
         let in_doubt = status.in_doubt || self.context.agenda.surveys().census().awaits_decision();
         CensusStatus { in_doubt, ..status.clone() }
-    }
-
-    /// Takes a census whenever one is asked for or falls due, and feeds the backlog in between.
-    pub async fn run(self: Arc<Self>) {
-        let requests = self.context.agenda.surveys().census();
-        let mut schedule = Schedule { rested_ms: 0, second_look_ms: 0 };
-        let mut sweep = Sweep::default();
-        loop {
-            let pause = self.context.time_until(schedule.due_ms(requests.wanted()));
-            if pause.is_none() {
-                self.take(&mut schedule, &mut sweep).await;
-            }
-            let has_fed = sweep.feed_backlog(&self.context).await;
-            self.status.lock().unswept = sweep.unswept();
-            match pause {
-                Some(pause) if sweep.is_done() => pause_unless_asked(requests, pause).await,
-                Some(pause) if !has_fed => pause_unless_asked(requests, pause.min(ROOM_CHECK)).await,
-                _ => tokio::task::yield_now().await,
-            }
-        }
     }
 
     async fn take(&self, schedule: &mut Schedule, sweep: &mut Sweep) {
@@ -121,9 +150,6 @@ impl Census {
         let outcome = sampled.and(rebalanced).and(sees_all);
         let in_doubt = !matches!(outcome, Ok(true));
         let failure = outcome.err().map(|error| error.to_string());
-        if let Some(error) = &failure {
-            tracing::warn!(error, "a census failed");
-        }
         if in_doubt {
             agenda.surveys().census().ask_again();
         }
