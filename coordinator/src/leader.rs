@@ -10,7 +10,10 @@ use regrow_proto::{
 use tonic::Status;
 
 use crate::{
-    admin::{Admin, Parts},
+    admin::{
+        BucketAdmin, CatalogRecovery, CatalogTransfer, CodeChanger, KeyAdmin, NodeAdmin, Parts, ProgressSaver,
+        StatusReporter,
+    },
     agenda::Agenda,
     buckets::Buckets,
     catalog::backend::Lead,
@@ -33,7 +36,13 @@ pub(crate) struct Leader {
     labeller: Arc<Labeller>,
     uploads: Arc<Uploads>,
     repairer: Arc<Repairer>,
-    admin: Arc<Admin>,
+    status_reporter: Arc<StatusReporter>,
+    catalog_transfer: Arc<CatalogTransfer>,
+    catalog_recovery: Arc<CatalogRecovery>,
+    code_changer: Arc<CodeChanger>,
+    node_admin: Arc<NodeAdmin>,
+    bucket_admin: Arc<BucketAdmin>,
+    key_admin: Arc<KeyAdmin>,
 }
 
 impl Leader {
@@ -59,7 +68,7 @@ impl Leader {
         let surveyor = Arc::new(Surveyor::new(context, progress.survey_position));
         let repairer =
             Arc::new(Repairer::new(term.clone(), agenda.clone(), roster.clone(), labeller.clone(), uploads.clone()));
-        let admin = Arc::new(Admin::new(Parts {
+        let parts = Parts {
             term: term.clone(),
             agenda,
             buckets: buckets.clone(),
@@ -69,16 +78,39 @@ impl Leader {
             uploads: uploads.clone(),
             surveyor: surveyor.clone(),
             repairer: repairer.clone(),
-        }));
+        };
+        let progress_saver = Arc::new(ProgressSaver::new(&parts));
+        let status_reporter = Arc::new(StatusReporter::new(&parts, progress_saver.clone()));
+        let catalog_transfer = Arc::new(CatalogTransfer::new(&parts, progress_saver.clone()));
+        let catalog_recovery = Arc::new(CatalogRecovery::new(&parts, progress_saver.clone(), catalog_transfer.clone()));
+        let code_changer = Arc::new(CodeChanger::new(&parts));
+        let node_admin = Arc::new(NodeAdmin::new(&parts, status_reporter.clone(), catalog_recovery.clone()));
+        let bucket_admin = Arc::new(BucketAdmin::new(&parts));
+        let key_admin = Arc::new(KeyAdmin::new(&parts));
 
         term.begin();
         term.start_sweeping_receipts();
         roster.start();
-        admin.start();
+        progress_saver.start();
         surveyor.start();
         repairer.start();
         end_on_failure.disarm();
-        Ok(Arc::new(Self { term, buckets, keyring, roster, labeller, uploads, repairer, admin }))
+        Ok(Arc::new(Self {
+            term,
+            buckets,
+            keyring,
+            roster,
+            labeller,
+            uploads,
+            repairer,
+            status_reporter,
+            catalog_transfer,
+            catalog_recovery,
+            code_changer,
+            node_admin,
+            bucket_admin,
+            key_admin,
+        }))
     }
 
     pub fn term(&self) -> &Term {
@@ -105,8 +137,32 @@ impl Leader {
         &self.repairer
     }
 
-    pub fn admin(&self) -> &Admin {
-        &self.admin
+    pub fn status_reporter(&self) -> &StatusReporter {
+        &self.status_reporter
+    }
+
+    pub fn catalog_transfer(&self) -> &CatalogTransfer {
+        &self.catalog_transfer
+    }
+
+    pub fn catalog_recovery(&self) -> &CatalogRecovery {
+        &self.catalog_recovery
+    }
+
+    pub fn code_changer(&self) -> &CodeChanger {
+        &self.code_changer
+    }
+
+    pub fn node_admin(&self) -> &NodeAdmin {
+        &self.node_admin
+    }
+
+    pub fn bucket_admin(&self) -> &BucketAdmin {
+        &self.bucket_admin
+    }
+
+    pub fn key_admin(&self) -> &KeyAdmin {
+        &self.key_admin
     }
 
     /// How far the catalog has got. An untrusted one gives no mark, so that the evidence against it is kept.
@@ -153,7 +209,7 @@ impl Leader {
         let has_strays = beat.upkeep.is_some_and(|upkeep| upkeep.strays > 0);
         Ok(HeartbeatResponse {
             mark,
-            may_free_strays: has_strays && self.admin.is_whole_without_strays_of(node),
+            may_free_strays: has_strays && self.status_reporter.is_whole_without_strays_of(node),
             deletion_marks,
             ..to_any_node
         })

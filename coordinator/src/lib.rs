@@ -73,7 +73,7 @@ impl Handle {
     /// Takes in a report as the call of that name does. Returns false if this coordinator does not lead.
     pub async fn report_certificates(&self, report: CertificateReport) -> bool {
         let Ok(leader) = self.0.leader() else { return false };
-        leader.admin().report_certificates(report).await.is_ok()
+        leader.status_reporter().report_certificates(report).await.is_ok()
     }
 }
 

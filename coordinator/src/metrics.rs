@@ -12,7 +12,7 @@ pub(crate) fn metrics(office: Office) -> Metrics {
         let leader = office.leader();
         out.gauge("leader", "1 on the coordinator that leads", leader.is_ok().into())?;
         let Ok(leader) = leader else { return Ok(()) };
-        cluster(out, leader.admin().status())?;
+        cluster(out, leader.status_reporter().status())?;
         leader.term().jobs().sample(out)?;
         catalog(out, leader.term().catalog())
     })

@@ -83,12 +83,12 @@ macro_rules! delegate {
 
 delegate! {
     Objects {
-        ready once admin.create_bucket(CreateBucketRequest) -> Empty;
-        ready once admin.delete_bucket(BucketName) -> Empty;
+        ready once bucket_admin.create_bucket(CreateBucketRequest) -> Empty;
+        ready once bucket_admin.delete_bucket(BucketName) -> Empty;
         ready read buckets.get_bucket(BucketName) -> Bucket;
         ready read buckets.list_buckets(ListBucketsRequest) -> ListBucketsResponse;
         ready read buckets.get_setting(GetSettingRequest) -> GetSettingResponse;
-        ready once admin.put_setting(PutSettingRequest) -> Empty;
+        ready once bucket_admin.put_setting(PutSettingRequest) -> Empty;
         ready read uploads.place(PlaceRequest) -> Placements;
         ready write uploads.record(RecordRequest) -> Empty;
         ready write uploads.commit(CommitRequest) -> Object;
@@ -137,33 +137,33 @@ impl Membership for Office {
 
 delegate! {
     Admin {
-        leader read admin.confirmed_status(Empty) -> ClusterStatus;
-        leader read admin.report_certificates(CertificateReport) -> Empty;
+        leader read status_reporter.confirmed_status(Empty) -> ClusterStatus;
+        leader read status_reporter.report_certificates(CertificateReport) -> Empty;
         ready read uploads.locate(LocateRequest) -> Layout;
-        ready read admin.scrub(ScrubRequest) -> ScrubReport;
-        ready once admin.drain(DrainRequest) -> NodeStatus;
-        ready once admin.forget(NodeName) -> NodeStatus;
-        ready once admin.widen(WidenRequest) -> WidenResponse;
-        ready read admin.survey_recode(SurveyRecodeRequest) -> SurveyRecodeResponse;
-        ready write admin.prepare_recode(PrepareRecodeRequest) -> PrepareRecodeResponse;
-        ready write admin.begin_recode(BeginRecodeRequest) -> BeginRecodeResponse;
+        ready read node_admin.scrub(ScrubRequest) -> ScrubReport;
+        ready once node_admin.drain(DrainRequest) -> NodeStatus;
+        ready once node_admin.forget(NodeName) -> NodeStatus;
+        ready once code_changer.widen(WidenRequest) -> WidenResponse;
+        ready read code_changer.survey_recode(SurveyRecodeRequest) -> SurveyRecodeResponse;
+        ready write code_changer.prepare_recode(PrepareRecodeRequest) -> PrepareRecodeResponse;
+        ready write code_changer.begin_recode(BeginRecodeRequest) -> BeginRecodeResponse;
         ready write uploads.commit_recode(CommitRecodeRequest) -> Object;
-        leader once admin.recover(RecoverRequest) -> RecoveryReport;
-        ready read admin.list_undecided(ListUndecidedRequest) -> ListUndecidedResponse;
-        ready once admin.decide(DecideRequest) -> DecideResponse;
-        leader once admin.import(ImportRequest) -> Empty;
-        ready once admin.create_key(CreateKeyRequest) -> Key;
+        leader once catalog_recovery.recover(RecoverRequest) -> RecoveryReport;
+        ready read catalog_recovery.list_undecided(ListUndecidedRequest) -> ListUndecidedResponse;
+        ready once catalog_recovery.decide(DecideRequest) -> DecideResponse;
+        leader once catalog_transfer.import(ImportRequest) -> Empty;
+        ready once key_admin.create_key(CreateKeyRequest) -> Key;
         ready read keyring.list_keys(ListKeysRequest) -> ListKeysResponse;
-        ready once admin.remove_key(KeyName) -> Empty;
+        ready once key_admin.remove_key(KeyName) -> Empty;
     }
 
     type ExportStream = BoxStream<'static, Result<v1::CatalogPage, Status>>;
 
     async fn export(&self, _: Request<v1::Empty>) -> Result<Response<Self::ExportStream>, Status> {
-        Ok(Response::new(self.ready()?.admin().export().map_err(Status::from).boxed()))
+        Ok(Response::new(self.ready()?.catalog_transfer().export().map_err(Status::from).boxed()))
     }
 
     async fn status(&self, _: Request<v1::Empty>) -> Result<Response<v1::ClusterStatus>, Status> {
-        Ok(Response::new(self.leader()?.admin().status()))
+        Ok(Response::new(self.leader()?.status_reporter().status()))
     }
 }

@@ -1,14 +1,32 @@
 //! Making, configuring and deleting buckets.
 
+use std::sync::Arc;
+
 use regrow_proto::{
     limits::check_bucket,
     v1::{self, Empty},
 };
 
-use super::Admin;
-use crate::{error::Result, profiles::code_for};
+use super::Parts;
+use crate::{buckets::Buckets, error::Result, labeller::Labeller, profiles::code_for, term::Term, uploads::Uploads};
 
-impl Admin {
+pub(crate) struct BucketAdmin {
+    term: Arc<Term>,
+    buckets: Arc<Buckets>,
+    labeller: Arc<Labeller>,
+    uploads: Arc<Uploads>,
+}
+
+impl BucketAdmin {
+    pub fn new(parts: &Parts) -> Self {
+        Self {
+            term: parts.term.clone(),
+            buckets: parts.buckets.clone(),
+            labeller: parts.labeller.clone(),
+            uploads: parts.uploads.clone(),
+        }
+    }
+
     pub async fn create_bucket(&self, request: v1::CreateBucketRequest) -> Result<Empty> {
         check_bucket(&request.bucket)?;
         let code = code_for(&request.profile).await?.unwrap_or_else(|| self.term.policy().code.clone());

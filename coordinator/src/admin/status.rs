@@ -1,16 +1,32 @@
 //! The state of the cluster, as one report.
 
+mod certificates;
+mod clock_notice;
+mod confirmation;
+mod notices;
+mod profiles;
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
 use regrow_proto::{
     id::NodeId,
     report,
     v1::{Census, ClusterStatus, HostStatus, NodeStatus, StoreState, ZoneStatus},
 };
 
-use super::Admin;
+use self::certificates::CertificateReports;
+use super::{Parts, ProgressSaver};
 use crate::{
-    agenda::Counts,
+    agenda::{Agenda, Counts},
+    buckets::Buckets,
+    catalog::Catalog,
     decide::{member::Member, spread::FailureDomain, topology::Host, view::View},
-    surveyor::{Findings, Tally},
+    repairer::Repairer,
+    roster::Roster,
+    surveyor::{Findings, Surveyor, Tally},
+    term::Term,
+    uploads::Uploads,
 };
 
 /// Empty until the node has been heard.
@@ -22,7 +38,37 @@ fn layout(member: &Member) -> &'static str {
     }
 }
 
-impl Admin {
+pub(crate) struct StatusReporter {
+    term: Arc<Term>,
+    agenda: Arc<Agenda>,
+    buckets: Arc<Buckets>,
+    roster: Arc<Roster>,
+    uploads: Arc<Uploads>,
+    surveyor: Arc<Surveyor>,
+    repairer: Arc<Repairer>,
+    progress_saver: Arc<ProgressSaver>,
+    certificates: Mutex<CertificateReports>,
+}
+
+impl StatusReporter {
+    pub fn new(parts: &Parts, progress_saver: Arc<ProgressSaver>) -> Self {
+        Self {
+            term: parts.term.clone(),
+            agenda: parts.agenda.clone(),
+            buckets: parts.buckets.clone(),
+            roster: parts.roster.clone(),
+            uploads: parts.uploads.clone(),
+            surveyor: parts.surveyor.clone(),
+            repairer: parts.repairer.clone(),
+            progress_saver,
+            certificates: Mutex::default(),
+        }
+    }
+
+    fn catalog(&self) -> &Catalog {
+        self.term.catalog()
+    }
+
     pub(super) fn node_status(&self, member: &Member, tally: &Tally) -> NodeStatus {
         let recorded = tally.recorded_shards.get(&member.id()).copied().unwrap_or(0);
         report!(NodeStatus {

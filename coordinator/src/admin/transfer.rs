@@ -1,6 +1,6 @@
 //! Exporting and importing the catalog.
 
-use std::mem;
+use std::{mem, sync::Arc};
 
 use futures::Stream;
 use regrow_disk::record::{decode, encode};
@@ -10,16 +10,19 @@ use regrow_proto::{
 };
 use tokio::sync::broadcast::error::TryRecvError;
 
-use super::Admin;
+use super::{Parts, ProgressSaver};
 use crate::{
+    buckets::Buckets,
     catalog::{
-        Batch,
+        Batch, Catalog,
         backend::{Changes, Key},
         change_len, keys,
         records::ClusterRecord,
     },
     error::{Error, Result},
-    term::receipts,
+    keyring::Keyring,
+    roster::Roster,
+    term::{Term, receipts},
 };
 
 const PAGE_BYTES: usize = 512 << 10;
@@ -45,7 +48,29 @@ fn pages(changes: impl IntoIterator<Item = (Key, Option<Vec<u8>>)>) -> Vec<Catal
     pages
 }
 
-impl Admin {
+pub(crate) struct CatalogTransfer {
+    term: Arc<Term>,
+    buckets: Arc<Buckets>,
+    keyring: Arc<Keyring>,
+    roster: Arc<Roster>,
+    progress_saver: Arc<ProgressSaver>,
+}
+
+impl CatalogTransfer {
+    pub fn new(parts: &Parts, progress_saver: Arc<ProgressSaver>) -> Self {
+        Self {
+            term: parts.term.clone(),
+            buckets: parts.buckets.clone(),
+            keyring: parts.keyring.clone(),
+            roster: parts.roster.clone(),
+            progress_saver,
+        }
+    }
+
+    fn catalog(&self) -> &Catalog {
+        self.term.catalog()
+    }
+
     /// Scans the catalog while writes go on, and sends those writes too. Replayed in order, the
     /// two give the catalog as it was at the last write sent.
     pub fn export(&self) -> impl Stream<Item = Result<CatalogPage>> + use<> {
@@ -111,7 +136,7 @@ impl Admin {
                 if let Some(clocks) = cluster.exported_clocks.take() {
                     self.term.import_clocks(clocks).await?;
                 }
-                self.restart_grace_times().await?;
+                self.progress_saver.restart_grace_times().await?;
                 let mut last = Batch::of_cluster(&cluster);
                 receipts::attach(&mut last, &Empty {});
                 self.catalog().write_after(page.changes, last).await?;

@@ -90,7 +90,8 @@ async fn status(State(dashboard): State<Dashboard>) -> Response {
     };
     let recent = leader.repairer().recent();
     let history = dashboard.history.lock().samples(leader.term().number());
-    Json(json!({ "status": leader.admin().status(), "recent_repairs": recent, "history": history })).into_response()
+    Json(json!({ "status": leader.status_reporter().status(), "recent_repairs": recent, "history": history }))
+        .into_response()
 }
 
 #[derive(Deserialize)]

@@ -144,12 +144,12 @@ impl World {
     }
 
     pub async fn status(&self) -> v1::ClusterStatus {
-        self.ask(async |leader| Ok(leader.admin().status())).await.unwrap()
+        self.ask(async |leader| Ok(leader.status_reporter().status())).await.unwrap()
     }
 
     pub async fn create_bucket(&self, name: &str) {
         let bucket = v1::CreateBucketRequest { bucket: name.into(), profile: String::new() };
-        self.ask(async |leader| leader.admin().create_bucket(bucket.clone()).await).await.unwrap();
+        self.ask(async |leader| leader.bucket_admin().create_bucket(bucket.clone()).await).await.unwrap();
     }
 
     /// Writes an object of full stripes as a client would. It may give up before it commits.
@@ -249,7 +249,7 @@ impl World {
     }
 
     pub async fn forget(&self, node: u64) -> Result<()> {
-        self.ask(async |leader| leader.admin().forget(v1::NodeName { node: NodeId(node).to_string() }).await)
+        self.ask(async |leader| leader.node_admin().forget(v1::NodeName { node: NodeId(node).to_string() }).await)
             .await
             .map(drop)
     }
@@ -267,7 +267,7 @@ impl World {
             key: key.into(),
             ..Default::default()
         };
-        self.ask(async |leader| leader.admin().decide(request.clone()).await).await.unwrap().report.unwrap()
+        self.ask(async |leader| leader.catalog_recovery().decide(request.clone()).await).await.unwrap().report.unwrap()
     }
 
     /// Ends the term, changes the catalog behind the coordinator's back, and waits for the next

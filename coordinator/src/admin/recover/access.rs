@@ -6,7 +6,7 @@ use regrow_proto::v1::{RecoveryReport, SettingKind};
 
 use super::buckets::BucketList;
 use crate::{
-    admin::Admin,
+    admin::CatalogRecovery,
     catalog::records::{BucketRecord, KeyRecord},
     error::Result,
     labeller::page_number,
@@ -14,7 +14,7 @@ use crate::{
 
 const NAMED_SETTINGS: usize = 100;
 
-impl Admin {
+impl CatalogRecovery {
     /// Names the settings that a bucket's record expects and the catalog lacks. Those count as not set.
     pub(super) async fn report_lost_settings(&self, report: &mut RecoveryReport) -> Result<()> {
         let has_settings = |bucket: &&BucketRecord| !bucket.settings.is_empty();

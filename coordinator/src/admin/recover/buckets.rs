@@ -12,7 +12,7 @@ use tonic::Status;
 
 use super::evidence::merge_buckets;
 use crate::{
-    admin::Admin,
+    admin::CatalogRecovery,
     catalog::records::{BucketPageRecord, BucketRecord},
     decide::member::Member,
     error::{Error, Result},
@@ -44,7 +44,7 @@ struct LatestPage {
     page: BucketPage,
 }
 
-impl Admin {
+impl CatalogRecovery {
     pub(super) async fn latest_bucket_list(&self) -> Result<BucketList> {
         let view = self.roster.view();
         let mut list = BucketList::new();

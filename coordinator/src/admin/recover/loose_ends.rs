@@ -9,7 +9,7 @@ use regrow_proto::{
 
 use super::UnclaimedShards;
 use crate::{
-    admin::Admin,
+    admin::CatalogRecovery,
     catalog::{
         Batch, keys,
         records::{State, Version, WithheldRecord},
@@ -26,7 +26,7 @@ struct Swept {
     removed: u64,
 }
 
-impl Admin {
+impl CatalogRecovery {
     pub(super) async fn remove_loose_ends(&self, report: &mut RecoveryReport) -> Result<()> {
         let objects = self.sweep(keys::OBJECTS, State::Committed, |value| Ok(decode::<Summary>(value)?.upload)).await?;
         report.objects = objects.kept;

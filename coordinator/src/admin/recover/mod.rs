@@ -22,7 +22,7 @@ mod stripes;
 mod undecided;
 mod uploads;
 
-use std::collections::BTreeSet;
+use std::{collections::BTreeSet, sync::Arc};
 
 use regrow_proto::{
     id::UploadId,
@@ -30,12 +30,17 @@ use regrow_proto::{
 };
 
 pub(super) use self::notices::notices;
-use super::Admin;
+use super::{CatalogTransfer, Parts, ProgressSaver};
 use crate::{
-    catalog::{Batch, keys},
+    agenda::Agenda,
+    buckets::Buckets,
+    catalog::{Batch, Catalog, keys},
     error::{Error, Result},
-    roster::{GREETING_DEADLINE, Inventories, Purpose},
-    term::receipts,
+    keyring::Keyring,
+    labeller::Labeller,
+    roster::{GREETING_DEADLINE, Inventories, Purpose, Roster},
+    term::{Term, receipts},
+    uploads::Uploads,
 };
 
 /// Why a catalog is not trusted while it is being recovered, if there was no other reason.
@@ -50,7 +55,37 @@ enum UnclaimedShards {
     Discard,
 }
 
-impl Admin {
+pub(crate) struct CatalogRecovery {
+    term: Arc<Term>,
+    agenda: Arc<Agenda>,
+    buckets: Arc<Buckets>,
+    keyring: Arc<Keyring>,
+    roster: Arc<Roster>,
+    labeller: Arc<Labeller>,
+    uploads: Arc<Uploads>,
+    progress_saver: Arc<ProgressSaver>,
+    catalog_transfer: Arc<CatalogTransfer>,
+}
+
+impl CatalogRecovery {
+    pub fn new(parts: &Parts, progress_saver: Arc<ProgressSaver>, catalog_transfer: Arc<CatalogTransfer>) -> Self {
+        Self {
+            term: parts.term.clone(),
+            agenda: parts.agenda.clone(),
+            buckets: parts.buckets.clone(),
+            keyring: parts.keyring.clone(),
+            roster: parts.roster.clone(),
+            labeller: parts.labeller.clone(),
+            uploads: parts.uploads.clone(),
+            progress_saver,
+            catalog_transfer,
+        }
+    }
+
+    fn catalog(&self) -> &Catalog {
+        self.term.catalog()
+    }
+
     /// Ends the term when it is done, so that the next one starts on the recovered catalog.
     pub async fn recover(&self, request: v1::RecoverRequest) -> Result<RecoveryReport> {
         let _one_at_a_time = self.term.lock(keys::UPLOADS.into()).await;
@@ -84,7 +119,7 @@ impl Admin {
         self.reconcile_keys(&bucket_list, &mut report).await?;
         self.report_lost_settings(&mut report).await?;
 
-        self.restart_grace_times().await?;
+        self.progress_saver.restart_grace_times().await?;
         let ignore_marks_before = self.roster.latest_term_heard_of().max(self.term.number()) + 1;
         let recovered_ms = (!self.catalog_is_intact()).then(|| self.term.calendar().date_ms());
         self.term
@@ -170,7 +205,7 @@ impl Admin {
         // Every node that runs has called by then.
         tokio::time::sleep(self.term.policy().suspect_after.saturating_sub(self.term.age())).await;
         let mut cluster = self.term.cluster_id();
-        if self.roster.is_empty() || self.is_unused().await? {
+        if self.roster.is_empty() || self.catalog_transfer.is_unused().await? {
             let calling: BTreeSet<u64> = self.roster.strangers().iter().map(|stranger| stranger.cluster).collect();
             cluster = match calling.iter().collect::<Vec<_>>()[..] {
                 [only] => *only,

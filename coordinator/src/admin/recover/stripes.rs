@@ -8,7 +8,7 @@ use regrow_proto::{
 
 use super::{UnclaimedShards, evidence::merge_stripe, uploads::Finding};
 use crate::{
-    admin::Admin,
+    admin::CatalogRecovery,
     catalog::{
         Batch, keys,
         records::{State, UploadRecord, Version},
@@ -22,7 +22,7 @@ const STRIPES_AT_ONCE: usize = 1024;
 /// More attempts at parts than an upload can have begun without its record showing them.
 const UNRECORDED_PARTS: u32 = 1 << 20;
 
-impl Admin {
+impl CatalogRecovery {
     pub(super) async fn restore_stripes(&self, unclaimed: UnclaimedShards, report: &mut RecoveryReport) -> Result<()> {
         let mut inventories = self.inventories_for_recovery().await;
         let has_withheld = self.uploads.has_withheld().await?;

@@ -11,7 +11,7 @@ use regrow_proto::{
 };
 
 use crate::{
-    admin::Admin,
+    admin::CatalogRecovery,
     agenda::SurveyReason,
     catalog::{
         backend::Key,
@@ -32,7 +32,7 @@ struct Page {
     next: Key,
 }
 
-impl Admin {
+impl CatalogRecovery {
     pub async fn list_undecided(&self, request: v1::ListUndecidedRequest) -> Result<v1::ListUndecidedResponse> {
         let v1::ListUndecidedRequest { bucket, prefix, after } = request;
         let start =

@@ -9,7 +9,7 @@ use regrow_proto::{
 
 use super::{UnclaimedShards, evidence::Evidence};
 use crate::{
-    admin::Admin,
+    admin::CatalogRecovery,
     catalog::{
         Batch, keys,
         records::{Stamp, State, UploadRecord, Version, WithheldRecord},
@@ -27,7 +27,7 @@ pub(super) enum Finding {
     Unclaimed,
 }
 
-impl Admin {
+impl CatalogRecovery {
     pub(super) async fn restore_uploads(&self, unclaimed: UnclaimedShards, report: &mut RecoveryReport) -> Result<()> {
         let mut inventories = self.inventories_for_recovery().await;
         if unclaimed == UnclaimedShards::Discard {

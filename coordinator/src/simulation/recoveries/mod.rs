@@ -229,7 +229,7 @@ impl Run {
         };
         let leader = self.world.tamper(change).await;
         let report = loop {
-            match leader.admin().recover(v1::RecoverRequest::default()).await {
+            match leader.catalog_recovery().recover(v1::RecoverRequest::default()).await {
                 // A node that keeps restarting has to be lost or steady first.
                 Err(Error::Refused(_)) => sleep(SECOND).await,
                 outcome => break outcome.unwrap(),
@@ -262,7 +262,7 @@ impl Run {
         self.until("all nodes are up", |node| node.state == "up").await;
         let (objects, undecided_before) = (published(self.disk()), undecided(self.disk()));
         let request = v1::RecoverRequest { discard_unclaimed: true };
-        self.world.ask(async |leader| leader.admin().recover(request).await).await.unwrap();
+        self.world.ask(async |leader| leader.catalog_recovery().recover(request).await).await.unwrap();
         assert!(published(self.disk()).iter().all(|(key, id)| objects.get(key) == Some(id)));
         let is_live = |id| self.model.live.values().any(|object| object.id == id);
         let undecided = undecided(self.disk());

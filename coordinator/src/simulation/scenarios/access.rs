@@ -10,7 +10,7 @@ const KINDS: [SettingKind; 4] = [SettingKind::Policy, SettingKind::Cors, Setting
 impl Scene {
     pub(super) async fn set(&self, kind: SettingKind, setting: Option<v1::Setting>) {
         let request = v1::PutSettingRequest { bucket: BUCKET.into(), kind: kind.into(), setting };
-        self.ask(async |leader| leader.admin().put_setting(request.clone()).await).await.unwrap();
+        self.ask(async |leader| leader.bucket_admin().put_setting(request.clone()).await).await.unwrap();
     }
 
     async fn set_document(&self, kind: SettingKind, document: &str) {
@@ -36,11 +36,11 @@ impl Scene {
             ..Default::default()
         };
         let request = v1::CreateKeyRequest { key: Some(key), secret_key: "s".repeat(40) };
-        self.ask(async |leader| leader.admin().create_key(request.clone()).await).await.unwrap();
+        self.ask(async |leader| leader.key_admin().create_key(request.clone()).await).await.unwrap();
     }
 
     async fn remove_key(&self, name: &str) {
-        self.ask(async |leader| leader.admin().remove_key(v1::KeyName { name: name.into() }).await).await.unwrap();
+        self.ask(async |leader| leader.key_admin().remove_key(v1::KeyName { name: name.into() }).await).await.unwrap();
     }
 
     async fn access_keys(&self) -> Vec<String> {

@@ -102,7 +102,7 @@ async fn an_amendment_during_a_recode_is_not_lost() {
     let original = scene.fill(1).await[0].to_vec();
     let begin =
         v1::BeginRecodeRequest { original: original.clone(), profile: "nmbr:n=5,k=4,d=4".into(), ..Default::default() };
-    let begun = scene.ask(async |leader| leader.admin().begin_recode(begin.clone()).await).await.unwrap();
+    let begun = scene.ask(async |leader| leader.code_changer().begin_recode(begin.clone()).await).await.unwrap();
     let Some(v1::begin_recode_response::Outcome::Ticket(ticket)) = begun.outcome else { panic!("{begun:?}") };
     let size = scene.object().await.summary.unwrap().size();
     let (mut record, _) = scene.write_part(&ticket, size.div_ceil(ticket.stripe_len.into()) as u32).await.unwrap();

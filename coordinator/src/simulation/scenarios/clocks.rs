@@ -96,12 +96,12 @@ async fn an_import_on_a_lone_host_goes_on_from_the_exported_time() {
     for days in [400, -400] {
         let scene = Scene::with_a_rule_on("aaaaaa").await;
         let abandoned = scene.stage("abandoned", 1).await.unwrap().id;
-        let export = scene.office.leader().unwrap().admin().export();
+        let export = scene.office.leader().unwrap().catalog_transfer().export();
         let pages: Vec<_> = futures::TryStreamExt::try_collect(export).await.unwrap();
         scene.skew_clocks("a", days).await;
         let leader = scene.tamper(Entries::clear).await;
         for (number, page) in pages.into_iter().enumerate() {
-            leader.admin().import(v1::ImportRequest { first: number == 0, page: Some(page) }).await.unwrap();
+            leader.catalog_transfer().import(v1::ImportRequest { first: number == 0, page: Some(page) }).await.unwrap();
         }
         assert_eq!(scene.keys_left().await, ["0"]);
         assert!(scene.nodes_with(abandoned).is_empty(), "its grace time has passed");

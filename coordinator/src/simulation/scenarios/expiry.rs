@@ -131,6 +131,6 @@ async fn the_rules_of_an_old_copy_expire_nothing_before_or_after_its_recovery() 
     scene.skip_days(3).await;
     let leader = scene.tamper(|entries| *entries = old_copy).await;
     sleep(20 * SECOND).await;
-    leader.admin().recover(v1::RecoverRequest::default()).await.unwrap();
+    leader.catalog_recovery().recover(v1::RecoverRequest::default()).await.unwrap();
     assert_eq!(scene.keys_left().await, ["0"]);
 }

@@ -51,7 +51,7 @@ async fn repairing_or_draining_a_node_reads_three_records_for_each_of_its_shards
         let before = scene.effort();
         if drains {
             let request = v1::DrainRequest { node: NodeId(1).to_string(), cancel: false };
-            scene.ask(async |leader| leader.admin().drain(request.clone()).await).await.unwrap();
+            scene.ask(async |leader| leader.node_admin().drain(request.clone()).await).await.unwrap();
             scene.within(20, "it is empty", async || scene.shards_on(1) == 0).await;
         } else {
             scene.set_state(1, State::Destroyed);
@@ -116,7 +116,7 @@ async fn a_catalog_without_an_index_builds_one_while_it_serves_through_any_numbe
     while coverage().is_none_or(|coverage| !coverage.is_complete()) {
         sleep(SECOND / 100).await;
         let Ok(leader) = scene.office.leader() else { continue };
-        let status = leader.admin().status();
+        let status = leader.status_reporter().status();
         if !leader.term().catalog().index().is_complete() {
             assert!(!status.is_healthy() && status.notices[0].contains("index is being built"), "{status:#?}");
         }
@@ -184,7 +184,7 @@ async fn checks_find_no_fault_in_an_index_that_changes_under_them() {
         scene.put(&key, 2).await.ok();
         if round % 5 == 0 {
             let request = v1::WidenRequest { bucket: BUCKET.into(), key, n: 7, ..Default::default() };
-            scene.ask(async |leader| leader.admin().widen(request.clone()).await).await.unwrap();
+            scene.ask(async |leader| leader.code_changer().widen(request.clone()).await).await.unwrap();
         }
         assert!(
             scene.office.leader().unwrap().term().catalog().index().is_complete(),

@@ -106,7 +106,7 @@ impl Scene {
             assert!(
                 Instant::now() < give_up,
                 "not within {seconds} s: {what}\n{:#?}",
-                self.office.leader().map(|leader| leader.admin().status())
+                self.office.leader().map(|leader| leader.status_reporter().status())
             );
             sleep(SECOND / 10).await;
         }

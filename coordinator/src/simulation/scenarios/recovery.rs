@@ -24,7 +24,7 @@ use crate::{
 
 impl Scene {
     pub(super) async fn recover_after(&self, change: impl FnOnce(&mut Entries)) -> v1::RecoveryReport {
-        self.tamper(change).await.admin().recover(v1::RecoverRequest::default()).await.unwrap()
+        self.tamper(change).await.catalog_recovery().recover(v1::RecoverRequest::default()).await.unwrap()
     }
 
     pub(super) fn snapshot(&self) -> Entries {
@@ -37,7 +37,7 @@ impl Scene {
     }
 
     pub(super) async fn delete_bucket(&self, name: &str) {
-        self.ask(async |leader| leader.admin().delete_bucket(v1::BucketName { bucket: name.into() }).await)
+        self.ask(async |leader| leader.bucket_admin().delete_bucket(v1::BucketName { bucket: name.into() }).await)
             .await
             .unwrap();
     }
@@ -67,7 +67,7 @@ async fn a_catalog_that_has_the_record_of_a_deletion_is_not_recovered_into_by_an
         entries.insert(keys::CLUSTER.into(), encode(&cluster));
     };
     let leader = scene.tamper(as_another_clusters).await;
-    let refusal = leader.admin().recover(v1::RecoverRequest::default()).await.unwrap_err().to_string();
+    let refusal = leader.catalog_recovery().recover(v1::RecoverRequest::default()).await.unwrap_err().to_string();
     assert!(refusal.contains("has been used by another"), "{refusal}");
 }
 
@@ -131,8 +131,12 @@ async fn an_import_that_is_refused_half_way_leaves_the_catalog_fit_for_recovery(
     let page = |key: &[u8]| {
         Some(v1::CatalogPage { changes: vec![v1::CatalogChange { key: key.into(), value: Some(vec![1]) }] })
     };
-    leader.admin().import(v1::ImportRequest { first: true, page: page(b"o/stale") }).await.unwrap();
-    leader.admin().import(v1::ImportRequest { first: false, page: page(b"z/of a later release") }).await.unwrap_err();
+    leader.catalog_transfer().import(v1::ImportRequest { first: true, page: page(b"o/stale") }).await.unwrap();
+    leader
+        .catalog_transfer()
+        .import(v1::ImportRequest { first: false, page: page(b"z/of a later release") })
+        .await
+        .unwrap_err();
     assert_eq!(scene.recover_after(|_| ()).await.objects, 1);
     assert_eq!(scene.current("0").await, Some(id));
 }
@@ -167,12 +171,12 @@ async fn an_object_whose_commit_is_missing_from_the_catalog_is_not_collected_as_
 async fn an_import_gives_every_upload_its_whole_grace_time() {
     let scene = Scene::new(6).await;
     let id = scene.stage("0", 1).await.unwrap().id;
-    let export = scene.office.leader().unwrap().admin().export();
+    let export = scene.office.leader().unwrap().catalog_transfer().export();
     let pages: Vec<_> = futures::TryStreamExt::try_collect(export).await.unwrap();
     let leader = scene.tamper(Entries::clear).await;
     sleep(60 * SECOND).await;
     for (number, page) in pages.into_iter().enumerate() {
-        leader.admin().import(v1::ImportRequest { first: number == 0, page: Some(page) }).await.unwrap();
+        leader.catalog_transfer().import(v1::ImportRequest { first: number == 0, page: Some(page) }).await.unwrap();
     }
     sleep(6 * SECOND).await;
     assert_eq!(scene.nodes_with(id).len(), 6);

@@ -97,7 +97,8 @@ async fn a_refused_import_does_not_hold_up_repair() {
     let id = scene.fill(1).await[0];
     let leader = scene.office.leader().unwrap();
     let _a_long_repair = leader.term().enter_background_work().await;
-    let import = tokio::time::timeout(SECOND, leader.admin().import(v1::ImportRequest { first: true, page: None }));
+    let import =
+        tokio::time::timeout(SECOND, leader.catalog_transfer().import(v1::ImportRequest { first: true, page: None }));
     assert!(matches!(import.await, Ok(Err(Error::Refused(_)))));
     scene.node(scene.holders(id)[0], |node| node.damage(id.stripe(0, 0), 0));
     scene.within(5, "the shard is rebuilt", async || scene.shards_rebuilt().await == 1).await;

@@ -121,7 +121,8 @@ async fn changes_of_buckets_keys_and_nodes_are_made_once() {
     let node = format!("{idle:016x}");
     let drain = |cancel| v1::DrainRequest { node: node.clone(), cancel };
     let draining = Call::new(drain(false), async |office: &Office, request| office.drain(request).await);
-    let cancel = async |_: &_| _ = scene.ask(async |leader| leader.admin().drain(drain(true)).await).await.unwrap();
+    let cancel =
+        async |_: &_| _ = scene.ask(async |leader| leader.node_admin().drain(drain(true)).await).await.unwrap();
     draining.check_is_made_once(&scene, cancel).await;
     let forgetting = Call::new(v1::NodeName { node }, async |office: &Office, request| office.forget(request).await);
     forgetting.check_is_made_once(&scene, async |_| ()).await;

@@ -42,7 +42,7 @@ impl Scene {
 
     async fn discard_unclaimed(&self) -> v1::RecoveryReport {
         let leader = self.tamper(|_| ()).await;
-        leader.admin().recover(v1::RecoverRequest { discard_unclaimed: true }).await.unwrap()
+        leader.catalog_recovery().recover(v1::RecoverRequest { discard_unclaimed: true }).await.unwrap()
     }
 }
 
@@ -100,7 +100,7 @@ async fn a_key_that_is_deleted_while_it_is_left_out_stays_deleted_and_its_bucket
     scene.set_states(&[1, 2, 3], State::Stopped);
     assert_eq!(scene.recover_after(Entries::clear).await.incomplete, 2);
     let leader = scene.tamper(|_| ()).await;
-    let refusal = leader.admin().delete_bucket(v1::BucketName { bucket: "b".into() }).await.unwrap_err();
+    let refusal = leader.bucket_admin().delete_bucket(v1::BucketName { bucket: "b".into() }).await.unwrap_err();
     let refusal = tonic::Status::from(refusal);
     assert!(refusal.message().contains("regrow undecided list b"), "{refusal}");
     assert_eq!(v1::Refusal::of(&refusal).kind(), v1::refusal::Kind::BucketNotEmpty);

@@ -10,7 +10,7 @@ use crate::simulation::nodes::State;
 
 impl Scene {
     async fn confirmed_status(&self) -> v1::ClusterStatus {
-        self.ask(async |leader| leader.admin().confirmed_status(v1::Empty {}).await).await.unwrap()
+        self.ask(async |leader| leader.status_reporter().confirmed_status(v1::Empty {}).await).await.unwrap()
     }
 }
 
@@ -34,7 +34,7 @@ async fn a_cluster_is_healthy_exactly_while_its_full_nodes_leave_enough_for_a_pu
 async fn only_the_profiles_that_buckets_have_count() {
     let scene = Scene::new(3).await;
     let narrow = v1::CreateBucketRequest { bucket: "narrow".into(), profile: "rs:n=3,k=1".into() };
-    scene.ask(async |leader| leader.admin().create_bucket(narrow.clone()).await).await.unwrap();
+    scene.ask(async |leader| leader.bucket_admin().create_bucket(narrow.clone()).await).await.unwrap();
     let profiles = async || {
         let status = scene.status().await;
         (status.is_healthy(), Vec::from_iter(status.profiles.into_iter().map(|used| (used.profile, used.writable))))

@@ -58,7 +58,7 @@ impl Run {
             18 => {
                 let request = v1::WidenRequest { bucket: BUCKET.into(), key, n: 7, ..Default::default() };
                 let _refused_if_missing_or_too_few_nodes =
-                    self.world.ask(async |leader| leader.admin().widen(request.clone()).await).await;
+                    self.world.ask(async |leader| leader.code_changer().widen(request.clone()).await).await;
             }
             19..22 => self.afflict(id, GREY_STATES[dice.below(GREY_STATES.len())], 1, 90_000),
             22 => self.world.node(id, |node| {
@@ -98,7 +98,7 @@ impl Run {
 
     async fn drain(&mut self, id: u64) {
         let request = v1::DrainRequest { node: NodeId(id).to_string(), cancel: false };
-        if self.world.ask(async |leader| leader.admin().drain(request.clone()).await).await.is_ok()
+        if self.world.ask(async |leader| leader.node_admin().drain(request.clone()).await).await.is_ok()
             && self.draining.insert(id)
         {
             self.add_node(None);

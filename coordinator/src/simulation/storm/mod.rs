@@ -112,7 +112,7 @@ impl Run {
         let leader = self.world.tamper(|entries| entries.clear()).await;
         let refusal = leader.roster().check_ready();
         assert!(matches!(refusal, Err(Error::NeedsRecovery(_))), "{refusal:?} with {:?}", leader.term().cluster());
-        let report = leader.admin().recover(v1::RecoverRequest::default()).await.unwrap();
+        let report = leader.catalog_recovery().recover(v1::RecoverRequest::default()).await.unwrap();
         assert_eq!((report.objects, report.undecided), (self.objects.len() as u64, 0), "{report:?}");
         // Which nodes were draining is known to the catalog alone.
         self.draining.clear();

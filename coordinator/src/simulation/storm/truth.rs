@@ -62,10 +62,12 @@ impl Run {
     /// If `status` says `healthy`, checks that every shard can be read, but for faults too new to
     /// have been noticed. Returns whether it did.
     pub(super) fn check_claim_of_health(&self) -> bool {
-        let Some(leader) = self.world.office.leader().ok().filter(|leader| leader.admin().status().is_healthy()) else {
+        let Some(leader) =
+            self.world.office.leader().ok().filter(|leader| leader.status_reporter().status().is_healthy())
+        else {
             return false;
         };
-        let events = leader.admin().status().events;
+        let events = leader.status_reporter().status().events;
         assert!(events.iter().all(|event| !event.text.contains("did not match")), "a check has found the index wrong");
         let nodes = self.world.network.nodes.lock();
         for (id, stripe) in self.stripes() {

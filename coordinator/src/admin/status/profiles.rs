@@ -3,7 +3,7 @@
 use regrow_codec::Code;
 use regrow_proto::{codes, hosts::ClusterShape, report, v1::ProfileStatus};
 
-use super::Admin;
+use super::StatusReporter;
 use crate::{
     buckets::CodeInUse,
     catalog::STALL_TIMEOUT,
@@ -21,7 +21,7 @@ pub(super) struct Profiles {
     pub refusals: Vec<String>,
 }
 
-impl Admin {
+impl StatusReporter {
     pub(super) fn profiles(&self, view: &View) -> Profiles {
         let mut in_use = self.buckets.codes_in_use();
         if in_use.is_empty() {

@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use humantime::format_duration;
 
-use super::Admin;
+use super::StatusReporter;
 use crate::decide::{clocks::Outlier, timekeeping::Disagreement};
 
-impl Admin {
+impl StatusReporter {
     pub(super) fn clock_notice(&self) -> Option<String> {
         Some(match self.term.calendar().disagreement()? {
             Disagreement::Outvoted(outliers) => {

@@ -1,22 +1,53 @@
 //! Draining, forgetting and scrubbing nodes.
 
+mod dependence;
+
+use std::sync::Arc;
+
 use futures::{StreamExt, stream};
 use regrow_proto::{
     id::{NodeId, RequestId},
     v1::{self, NodeStatus, ScrubReport},
 };
 
-use super::Admin;
+use super::{CatalogRecovery, Parts, StatusReporter};
 use crate::{
-    agenda::SurveyReason,
-    catalog::{keys, records::NodeRecord},
+    agenda::{Agenda, SurveyReason},
+    catalog::{Catalog, keys, records::NodeRecord},
     decide::member::Member,
     error::Result,
+    roster::Roster,
+    surveyor::Surveyor,
+    term::Term,
 };
 
 const SCRUB_CALLS_AT_ONCE: usize = 128;
 
-impl Admin {
+pub(crate) struct NodeAdmin {
+    term: Arc<Term>,
+    agenda: Arc<Agenda>,
+    roster: Arc<Roster>,
+    surveyor: Arc<Surveyor>,
+    status_reporter: Arc<StatusReporter>,
+    catalog_recovery: Arc<CatalogRecovery>,
+}
+
+impl NodeAdmin {
+    pub fn new(parts: &Parts, status_reporter: Arc<StatusReporter>, catalog_recovery: Arc<CatalogRecovery>) -> Self {
+        Self {
+            term: parts.term.clone(),
+            agenda: parts.agenda.clone(),
+            roster: parts.roster.clone(),
+            surveyor: parts.surveyor.clone(),
+            status_reporter,
+            catalog_recovery,
+        }
+    }
+
+    fn catalog(&self) -> &Catalog {
+        self.term.catalog()
+    }
+
     pub async fn drain(&self, request: v1::DrainRequest) -> Result<NodeStatus> {
         let id = self.roster.find(&request.node)?.id();
         let status = self.change_node(id, |record| record.draining = !request.cancel).await?;
@@ -30,14 +61,16 @@ impl Admin {
         let _lock = self.term.lock(keys::NODES.into()).await;
         let member = self.roster.find(&request.node)?;
         self.check_nothing_depends_on(&member).await?;
-        self.check_nothing_withheld_depends_on(&member).await?;
+        self.catalog_recovery.check_nothing_withheld_depends_on(&member).await?;
         let status = self.change_node(member.id(), |record| record.forgotten = true).await?;
         self.agenda.tell_operator(format!("node {} is forgotten", status.name));
         Ok(status)
     }
 
     async fn change_node(&self, id: NodeId, change: impl FnOnce(&mut NodeRecord)) -> Result<NodeStatus> {
-        self.roster.change_node(id, change, |member| self.node_status(member, &self.surveyor.findings().tally)).await
+        self.roster
+            .change_node(id, change, |member| self.status_reporter.node_status(member, &self.surveyor.findings().tally))
+            .await
     }
 
     pub async fn scrub(&self, request: v1::ScrubRequest) -> Result<ScrubReport> {

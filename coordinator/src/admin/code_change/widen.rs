@@ -11,7 +11,7 @@ use regrow_proto::{
     v1::{self, WidenResponse},
 };
 
-use super::Admin;
+use super::CodeChanger;
 use crate::{
     agenda::SurveyReason,
     catalog::{Batch, keys, records::BucketRecord},
@@ -48,7 +48,7 @@ fn widened(description: &[u8], n: usize) -> Result<Option<Code>, Invalid> {
     codes::from_description(code.widen(n)?.description()).map(Some)
 }
 
-impl Admin {
+impl CodeChanger {
     pub async fn widen(&self, request: v1::WidenRequest) -> Result<WidenResponse> {
         let v1::WidenRequest { bucket, key, n, after, pass_over } = request;
         let n = n as usize;

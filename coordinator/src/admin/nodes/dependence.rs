@@ -9,7 +9,7 @@ use regrow_proto::{
 };
 use tokio::time::Instant;
 
-use super::Admin;
+use super::NodeAdmin;
 use crate::{
     catalog::index::{Group, GroupCursor},
     decide::{member::Member, view::View},
@@ -41,7 +41,7 @@ fn leans_on(view: &View, group: &Group, member: &Member) -> bool {
     group.nodes.contains(&member.id().0) && group.cohorts.iter().any(|cohort| others_up() < cohort.shape.k as usize)
 }
 
-impl Admin {
+impl NodeAdmin {
     /// Reads only the stripes that lack other nodes, and those that repair has doubts about.
     pub(super) async fn check_nothing_depends_on(&self, member: &Member) -> Result<()> {
         let index = self.catalog().index();

@@ -5,13 +5,13 @@ use std::time::Duration;
 use regrow_proto::v1::{ClusterStatus, Empty};
 use tokio::time::timeout;
 
-use super::Admin;
+use super::StatusReporter;
 use crate::error::Result;
 
 /// Enough for several heartbeats of each node, and well within the deadline of a client's call.
 const PATIENCE: Duration = Duration::from_secs(5);
 
-impl Admin {
+impl StatusReporter {
     /// The usual status goes by what was last heard. So it is still `healthy` just after a node was killed, or the
     /// catalog's disk has begun to hang.
     pub async fn confirmed_status(&self, _: Empty) -> Result<ClusterStatus> {
@@ -21,7 +21,7 @@ impl Admin {
         }
         let silent = self.roster.await_fresh_heartbeats(PATIENCE);
         // This write changes nothing that an export or a client could see.
-        let (silent, written) = tokio::join!(silent, timeout(PATIENCE, self.save_progress()));
+        let (silent, written) = tokio::join!(silent, timeout(PATIENCE, self.progress_saver.save_progress()));
         let doubt = match (written, silent.first()) {
             (Err(_), _) => {
                 Some("the catalog has not taken a write: check the disk or the database that holds it".into())

@@ -2,12 +2,12 @@
 
 use regrow_proto::v1::{self, list_response::Entry};
 
-use super::Admin;
+use super::CodeChanger;
 use crate::error::Result;
 
 const OBJECTS_AT_ONCE: u32 = 256;
 
-impl Admin {
+impl CodeChanger {
     /// The next objects, and the key to go on after, which is empty if they are the last.
     pub(super) async fn page_of_objects(
         &self,

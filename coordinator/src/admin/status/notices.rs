@@ -4,8 +4,9 @@ use bytesize::ByteSize;
 use humantime::format_duration;
 use regrow_proto::{codes, v1::Upkeep};
 
-use super::{Admin, profiles::Profiles, recover};
+use super::{StatusReporter, profiles::Profiles};
 use crate::{
+    admin::recover,
     decide::{
         member::{Liveness, Member, Reason},
         members::{MASS_FAILURE_SLOWDOWN, SOME_ROOM, is_mass_failure},
@@ -18,7 +19,7 @@ use crate::{
 /// Nodes that are named for any one kind of notice.
 const NAMED_NODES: usize = 8;
 
-impl Admin {
+impl StatusReporter {
     pub(super) fn notices(&self, view: &View, findings: &Findings, profiles: &Profiles, waiting: u64) -> Vec<String> {
         let mut notices = self.catalog_notices(findings);
         notices.extend(self.node_notices(view, findings));

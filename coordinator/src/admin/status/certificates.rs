@@ -10,7 +10,7 @@ use regrow_proto::{
     v1::{CertificateReport, Empty, certificate_report::Expiry},
 };
 
-use super::Admin;
+use super::StatusReporter;
 use crate::error::{Error, Result};
 
 /// A daemon that has not repeated its report for this long has gone.
@@ -30,7 +30,7 @@ struct Received {
     at_ms: u64,
 }
 
-impl Admin {
+impl StatusReporter {
     pub async fn report_certificates(&self, report: CertificateReport) -> Result<Empty> {
         at_most("bytes in a daemon's name", report.daemon.len(), MAX_CAUSE_LEN)?;
         at_most("certificates", report.expiring.len(), MAX_CERTIFICATES)?;

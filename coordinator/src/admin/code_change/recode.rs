@@ -10,7 +10,7 @@ use regrow_proto::{
     v1::{self, Empty, begin_recode_response::Outcome, survey_recode_response::Pending},
 };
 
-use super::Admin;
+use super::CodeChanger;
 use crate::{
     catalog::records::{BucketRecord, Stamp, UploadRecord},
     config::ms,
@@ -39,7 +39,7 @@ fn shard_bytes_in(code: &Code, object: &UploadRecord) -> u64 {
     shard_bytes(&object.part_sizes, code, codes::stripe_len(code))
 }
 
-impl Admin {
+impl CodeChanger {
     /// How an object is to be stored when it moves to a code, unless it is so already. One that is coded stays coded.
     fn new_scheme(&self, object: &UploadRecord, code: &Code) -> Result<Option<StorageScheme>> {
         let scheme = if object.in_copies {
