@@ -63,7 +63,8 @@ impl Directory {
     }
 
     /// Checks that the path still leads to the directory of this identity, whose disk may have been mounted anew since.
-    pub fn reclaim(&self, identity: &Identity) -> io::Result<()> {
+    /// Returns whether it has, so that the files that are open are no longer the directory's.
+    pub fn reclaim(&self, identity: &Identity) -> io::Result<bool> {
         let found =
             if_present(fs::read(self.path.join(IDENTITY)))?.map(|bytes| parse(&bytes, &identity.role)).transpose()?;
         if found.is_none_or(|found| found.node != identity.node) {
@@ -73,10 +74,11 @@ impl Directory {
         }
         let mut held = self.lock.lock();
         let (then, now) = (held.metadata().ok(), fs::metadata(&self.path)?);
-        if then.is_none_or(|then| (then.dev(), then.ino()) != (now.dev(), now.ino())) {
+        let has_moved = then.is_none_or(|then| (then.dev(), then.ino()) != (now.dev(), now.ino()));
+        if has_moved {
             *held = lock(&self.path)?;
         }
-        Ok(())
+        Ok(has_moved)
     }
 
     /// Marks a directory of an earlier format as one of today's, so that earlier releases refuse

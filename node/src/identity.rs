@@ -37,8 +37,8 @@ impl Identity {
         })
     }
 
-    /// Refuses unless the directory is still this node's.
-    pub fn reclaim(&self) -> io::Result<()> {
+    /// Refuses unless the directory is still this node's. Returns whether its disk has been mounted anew.
+    pub fn reclaim(&self) -> io::Result<bool> {
         let record = self.stored.lock().record.clone();
         self.directory.reclaim(&record)
     }

@@ -119,7 +119,7 @@ impl Node {
         let threads = self.threads.clone();
         if let Err(error) = threads
             .run(move || {
-                self.identity.reclaim().map_err(Into::into).and_then(|()| self.store.discard_index_if_damaged())
+                self.identity.reclaim().map_err(Into::into).and_then(|_| self.store.discard_index_if_damaged())
             })
             .await
         {

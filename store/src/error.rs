@@ -3,7 +3,7 @@
 use std::{io, path::Path};
 
 use regrow_disk::{
-    database::{is_damage, is_full},
+    database::{is_damage, is_full, os_error_behind},
     record::Unreadable,
 };
 
@@ -50,7 +50,7 @@ impl Error {
     }
 
     fn is_bad_sector(&self) -> bool {
-        matches!(self, Self::Io(error) | Self::Sled(sled::Error::Io(error)) if failure::is_bad_sector(error))
+        matches!(self, Self::Io(error) | Self::Sled(sled::Error::Io(error)) if os_error_behind(error).is_some_and(|cause| failure::is_bad_sector(&cause)))
     }
 
     /// Whether the disk has answered, and a file is gone or does not have what was written to it.

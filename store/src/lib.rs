@@ -71,7 +71,7 @@ pub use crate::{
     space::Space,
     strays::{Search, StrayFinder, Strays},
     vacuum::{Step, Urgency, Vacuum},
-    watchdog::{Access, IoWatchdog, Wait},
+    watchdog::{Access, IoWatchdog, Timed, Wait},
 };
 use crate::{
     index::Index, inventory::FailedListing, labels::Labels, locks::KeyLocks, record::MARK, spill::Spill,

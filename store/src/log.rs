@@ -231,7 +231,8 @@ impl Log {
         })
     }
 
-    fn fail(&self, error: Error) -> io::Error {
+    /// Has the store take no more changes until it is opened again, and returns the cause.
+    pub fn fail(&self, error: Error) -> io::Error {
         let error = match error {
             Error::Io(error) | Error::Sled(sled::Error::Io(error)) => error,
             other => io::Error::other(other),

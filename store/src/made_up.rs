@@ -51,5 +51,7 @@ pub fn add_shards(store: &Store, count: u64) -> Result<()> {
         File::create(store.volumes.file(name))?.set_len(place.offset)?;
         store.index_upkeep.compact_if_due()?;
     }
-    store.log.commit(vec![Change::mark(store.fence.mark())])
+    store.log.commit(vec![Change::mark(store.fence.mark())])?;
+    store.index.flush()?;
+    store.index.compact()
 }

@@ -47,6 +47,10 @@ pub enum Pace {
     Throttled,
 }
 
+fn cost(record: &Record) -> u64 {
+    u64::from(record.summary.len) + ENTRY_COST
+}
+
 impl Scrub {
     pub(crate) fn load(
         reads: Arc<Reads>,
@@ -112,7 +116,7 @@ impl Scrub {
         file.evict(offset, len);
         state.next = last.place.next();
         self.save(state)?;
-        Ok(entries.iter().map(|(_, record)| u64::from(record.summary.len) + ENTRY_COST).sum())
+        Ok(entries.iter().map(|(_, record)| cost(record)).sum())
     }
 
     /// They are looked up together, so that the disk need not go back and forth between the index and the volume.
@@ -126,7 +130,7 @@ impl Scrub {
             if record.place.volume != start.volume || (record.place.offset - start.offset).max(bytes) >= STEP_BYTES {
                 break;
             }
-            bytes += u64::from(record.summary.len);
+            bytes += cost(&record);
             entries.push((key, record));
         }
         Ok(entries)

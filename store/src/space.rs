@@ -29,6 +29,8 @@ pub(crate) const INODES_A_VOLUME: u64 = 6;
 const SUNDRY_INODES: u64 = 48;
 /// With fewer, not even one volume and one flush are sure to succeed.
 pub(crate) const LEAST_INODES: u64 = 12;
+/// Inodes for less than this count as none, as a stripe is placed only where a shard of any size would fit.
+const LEAST_ROOM_BY_INODES: u64 = 8 << 20;
 /// What a spill file is taken to hold when the free space is reported, unless all are larger.
 const SPILL_FILE_BYTES: u64 = 1 << 20;
 
@@ -185,13 +187,15 @@ impl Limits {
     fn room(self, free: Amount) -> Room {
         let unreserved_inodes = free.inodes.saturating_sub(self.set_aside.inodes);
         let by_bytes = free.bytes.saturating_sub(self.set_aside.bytes);
-        let unreserved = by_bytes.min(unreserved_inodes.saturating_mul(self.bytes_an_inode));
+        let by_inodes = unreserved_inodes.saturating_mul(self.bytes_an_inode);
+        let lacks_inodes = by_inodes < by_bytes.min(LEAST_ROOM_BY_INODES);
+        let unreserved = if lacks_inodes { 0 } else { by_bytes.min(by_inodes) };
         Room {
             available: if free.inodes < LEAST_INODES { 0 } else { free.bytes },
             unreserved,
             for_shards: unreserved.min(self.within_capacity),
             unreserved_inodes,
-            lacks_inodes: unreserved < by_bytes && unreserved_inodes < INODES_A_VOLUME,
+            lacks_inodes,
         }
     }
 }
@@ -202,15 +206,17 @@ mod tests {
 
     #[test]
     fn a_disk_is_full_when_either_its_bytes_or_its_inodes_are_down_to_what_is_set_aside() {
-        let limits = Limits { set_aside: Amount { bytes: 100, inodes: 50 }, bytes_an_inode: 10, within_capacity: 900 };
-        let room = |bytes, inodes| {
-            let room = limits.room(Amount { bytes, inodes });
-            (room.available, room.for_shards, room.lacks_inodes)
+        const MIB: u64 = 1 << 20;
+        let set_aside = Amount { bytes: 100 * MIB, inodes: 50 };
+        let limits = Limits { set_aside, bytes_an_inode: MIB, within_capacity: 900 * MIB };
+        let room = |mib, inodes| {
+            let room = limits.room(Amount { bytes: mib * MIB, inodes });
+            (room.available / MIB, room.for_shards / MIB, room.lacks_inodes)
         };
         assert_eq!(room(1500, u64::MAX), (1500, 900, false));
         assert_eq!(room(600, 1000), (600, 500, false));
-        assert_eq!(room(600, 60), (600, 100, false));
-        assert_eq!(room(600, 50), (600, 0, true));
+        assert_eq!(room(600, 60), (600, 10, false));
+        assert_eq!(room(600, 55), (600, 0, true));
         assert_eq!(room(600, 3), (0, 0, true));
         assert_eq!(room(90, 50), (90, 0, false));
     }

@@ -41,14 +41,14 @@ pub struct Wait {
 }
 
 /// An operation, which is timed until this is dropped.
-pub(crate) struct Timed<'a> {
+pub struct Timed<'a> {
     watchdog: &'a IoWatchdog,
     number: u64,
 }
 
 impl IoWatchdog {
     /// An operation must be of bounded size, such as one shard, so that a busy disk does not look hung.
-    pub(crate) fn time(&self, access: Access) -> Timed<'_> {
+    pub fn time(&self, access: Access) -> Timed<'_> {
         let mut running = self.0.lock();
         running.begun += 1;
         let number = running.begun;

@@ -46,12 +46,13 @@ pub async fn run(table: &mut Table) {
         let trace = remount(&disk);
         set("disk reads before a cold node serves", trace.during(cluster.nodes[0].start()).await.count);
         cluster.until_node_is(0, "up").await;
+        // Asking about a scrub that is not running has an audit begin, which lists every shard.
+        cluster.client.admin().scrub_progress().await.unwrap();
         set("its audit, s", seconds(until_audited(&cluster)).await);
         let pid = cluster.nodes[0].pid();
         let before = processor_seconds(pid);
         sleep(IDLE_TIME).await;
         set("idle processor time, % of a core", (processor_seconds(pid) - before) / IDLE_TIME.as_secs_f64() * 100.0);
-        set("peak memory, MB", peak_megabytes([pid]));
 
         let node = &cluster.nodes[0];
         let files = [&real_files[..], &node.index_tables()].concat();
@@ -64,9 +65,11 @@ pub async fn run(table: &mut Table) {
             );
         }
         drop(trace);
+        set("peak memory until then, MB", peak_megabytes([pid]));
 
-        // Just short of what has the index flushed.
+        // The node gets 107 MB of this, which is a little short of what has its index flushed.
         put(&cluster, OBJECTS).await;
+        set("peak memory with a large put, MB", peak_megabytes([pid]));
         cluster.nodes[0].kill().await;
         let trace = remount(&disk);
         set("disk reads before it serves after SIGKILL", trace.during(cluster.nodes[0].start()).await.count);

@@ -128,7 +128,8 @@ pub(crate) struct Member {
     pub upkeep: Option<Upkeep>,
     /// Likewise.
     pub store: Option<StoreState>,
-    /// The term has yet to hear its mark, which only an open store can tell. That is waited for until `lost_after`.
+    /// The term has yet to hear its mark, which only an open store can tell. That is waited for until `lost_after`,
+    /// and longer while over a third of the nodes are opening theirs.
     pub owes_its_mark: bool,
     pub failing_jobs: Vec<String>,
     /// That of its program. Empty until it has been heard.

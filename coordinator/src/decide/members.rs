@@ -240,12 +240,14 @@ impl Members {
         let observed_ms = if gap_ms > timeouts.suspect_after_ms / 2 { 0 } else { gap_ms };
         let many_are_suspect = is_mass_failure(self.nodes.values());
         let mut testimony = self.testimony();
+        let owing = self.nodes.values().filter(|member| member.owes_its_mark && member.is_opening()).count();
+        let can_do_without_marks = now_ms - self.began_ms > timeouts.lost_after_ms && 3 * owing <= self.nodes.len();
 
         let mut changes = Vec::new();
         for member in self.nodes.values_mut() {
             member.heard_ms = now_ms.min(member.heard_ms + gap_ms - observed_ms);
             let silent_ms = now_ms - member.heard_ms;
-            member.owes_its_mark &= !member.is_opening() || now_ms - self.began_ms <= timeouts.lost_after_ms;
+            member.owes_its_mark &= !(member.is_opening() && can_do_without_marks);
             if member.is_opening() {
                 member.absence.pass_opening(observed_ms);
             } else if member.was_at_work() {
@@ -317,15 +319,15 @@ impl Members {
 /// coordinator's own network. That goes by whole hosts: at least two, and over a third. So one large host does not
 /// slow its own repair, nor do single disks on several. Only a cluster of one host goes by its nodes.
 pub(crate) fn is_mass_failure<'a>(members: impl Iterator<Item = &'a Member> + Clone) -> bool {
-    let members = members.filter(|member| !member.is_opening());
-    let count = |liveness: Liveness| members.clone().filter(|member| member.liveness == liveness).count();
+    let liveness_of = |member: &Member| if member.is_opening() { Liveness::Up } else { member.liveness };
+    let count = |liveness: Liveness| members.clone().filter(|member| liveness_of(member) == liveness).count();
     let suspect_nodes = count(Liveness::Suspect);
     if suspect_nodes < 2 {
         return false;
     }
     let mut has_a_node_up: BTreeMap<HostName, bool> = BTreeMap::new();
     for member in members.clone().filter(|member| member.liveness != Liveness::Lost) {
-        *has_a_node_up.entry(member.host()).or_default() |= member.is_up();
+        *has_a_node_up.entry(member.host()).or_default() |= liveness_of(member) == Liveness::Up;
     }
     let hosts = has_a_node_up.len();
     if hosts == 1 {

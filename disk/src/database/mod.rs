@@ -68,10 +68,14 @@ pub fn is_full(error: &io::Error) -> bool {
     matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
 }
 
+/// The operating system's error that has led to this one. A copy, such as sled makes, has the number only in its text.
+pub fn os_error_behind(error: &io::Error) -> Option<io::Error> {
+    os_error_in(&error.to_string())
+}
+
 /// Whether an error of a database shows wrong bytes. One from the operating system says nothing about them.
 pub fn is_damage(error: &io::Error) -> bool {
-    // sled's copy of an error has the number only in its text.
-    let is_from_the_system = error.raw_os_error().is_some() || os_error_in(&error.to_string()).is_some();
+    let is_from_the_system = os_error_behind(error).is_some();
     let is_failed_read = error.get_ref().is_some_and(|cause| cause.is::<MissedSegment>());
     !(is_from_the_system || is_failed_read || is_full(error))
 }
@@ -213,6 +217,11 @@ mod tests {
             assert_eq!(is_full(&database.sync().unwrap_err()), is_only_full);
             assert_eq!(database.failure().unwrap().is_full(), is_only_full);
         }
+    }
+
+    #[test]
+    fn a_failed_sync_shows_no_damage() {
+        assert!(!is_damage(&Failure::from(&io::Error::from(rustix::io::Errno::IO)).to_error()));
     }
 
     #[test]

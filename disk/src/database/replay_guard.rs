@@ -62,9 +62,10 @@ pub(super) fn open(config: &sled::Config) -> io::Result<sled::Db> {
     if has_listened { Ok(db) } else { Err(io::Error::other("sled's debug messages do not reach the replay guard")) }
 }
 
-/// The operating system's error in a text that has it in `Debug` form, as sled's messages and panics do.
+/// The operating system's error in a text that has it in `Debug` form, as sled's messages and panics do, or in `Display` form.
 pub(super) fn os_error_in(text: &str) -> Option<io::Error> {
-    let (code, _) = text.split_once("Os { code: ")?.1.split_once(',')?;
+    let (_, rest) = text.split_once("Os { code: ").or_else(|| text.split_once("(os error "))?;
+    let (code, _) = rest.split_once([',', ')'])?;
     code.parse().ok().map(io::Error::from_raw_os_error)
 }
 

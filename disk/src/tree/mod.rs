@@ -20,7 +20,11 @@ pub use lsm_tree::Slice;
 use lsm_tree::{
     AbstractTree, AnyTree, Cache, Config, Guard, SeqNo, SequenceNumberCounter,
     compaction::Leveled,
-    config::{BlockSizePolicy, PinningPolicy},
+    config::{
+        BlockSizePolicy, BloomConstructionPolicy, FilterPolicy,
+        FilterPolicyEntry::{self, Bloom},
+        PinningPolicy,
+    },
 };
 use parking_lot::Mutex;
 
@@ -71,7 +75,10 @@ pub struct Footprint {
 fn io_error(error: lsm_tree::Error) -> io::Error {
     match error {
         // A file that is too short has it seek to before the start.
-        lsm_tree::Error::Io(error) if error.kind() != io::ErrorKind::InvalidInput => error,
+        lsm_tree::Error::Io(error) if error.kind() == io::ErrorKind::InvalidInput => {
+            io::ErrorKind::UnexpectedEof.into()
+        }
+        lsm_tree::Error::Io(error) => error,
         damage => io::Error::new(io::ErrorKind::InvalidData, damage),
     }
 }
@@ -102,8 +109,11 @@ impl Tree {
             .data_block_size_policy(BlockSizePolicy::all(BLOCK_LEN))
             .index_block_pinning_policy(PinningPolicy::all(true))
             .index_block_partitioning_policy(PinningPolicy::all(false))
-            .filter_block_partitioning_policy(PinningPolicy::new([false, true]))
-            .expect_point_read_hits(true);
+            // Only the latest runs have filters. Those of the rest would not fit in memory, and reading one costs a seek too.
+            .filter_policy(FilterPolicy::new([
+                Bloom(BloomConstructionPolicy::BitsPerKey(10.0)),
+                FilterPolicyEntry::None,
+            ]));
         let tree = without_panicking(|| config.open())?.map_err(io_error)?;
         sequence.set(tree.get_highest_persisted_seqno().map_or(1, |highest| highest + 1));
         let tree = Self {

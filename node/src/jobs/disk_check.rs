@@ -1,6 +1,6 @@
 //! Whether the node can serve shards. Its heartbeats carry the answer to the coordinator.
 
-use std::time::Duration;
+use std::{io, time::Duration};
 
 use parking_lot::Mutex;
 use regrow_proto::limits::short_cause;
@@ -36,8 +36,8 @@ impl Node {
         // A store that has run out of room still serves reads.
         let failure = self.store.log.write_failure().filter(|failure| !failure.is_full());
         let unwritable = || failure.map(|failure| format!("its store cannot be written: {}", failure.cause));
-        let trouble =
-            hang(&self.store.watchdog, &self.config).or_else(unwritable).or_else(|| self.health.finding.lock().clone());
+        let finding = || self.health.finding.lock().clone();
+        let trouble = hang(&self.store.watchdog, &self.config).or_else(finding).or_else(unwritable);
         trouble.as_deref().map(short_cause)
     }
 
@@ -68,11 +68,7 @@ impl DiskJob for DiskCheck {
 
     fn step(&mut self, node: &Node) -> store::Result<Duration> {
         let probe = &node.store.disk_probe;
-        let writing = node
-            .identity
-            .reclaim()
-            .and_then(|()| probe.try_writing())
-            .map_err(|cause| format!("it cannot write to its disk: {cause}"));
+        let writing = try_writing(node).map_err(|cause| format!("it cannot write to its disk: {cause}"));
         // A store that has failed may fail reads too, so then only the disk is asked.
         if node.store.log.write_failure().is_some() {
             self.passed_in_a_row = if writing == Ok(WriteProbe::Written) { self.passed_in_a_row + 1 } else { 0 };
@@ -94,4 +90,14 @@ impl DiskJob for DiskCheck {
         sleep(SHORTEST_PAUSE).await;
         node.health.error_seen.notified().await;
     }
+}
+
+/// Writes only if the directory is still the node's own, and not a bare mount point.
+fn try_writing(node: &Node) -> io::Result<WriteProbe> {
+    let timed = node.store.watchdog.time(Access::Read);
+    if node.identity.reclaim()? {
+        node.store.log.fail(io::Error::other("its disk has been mounted anew").into());
+    }
+    drop(timed);
+    node.store.disk_probe.try_writing()
 }

@@ -18,7 +18,7 @@ pub use self::relocation::begin_relocation;
 use self::{
     format1::OldDatabase,
     import::Import,
-    survey::{Source, Survey},
+    survey::{Source, Survey, Work},
 };
 use crate::{
     config::Config,
@@ -48,7 +48,11 @@ pub fn convert(
 ) -> Result<()> {
     let dir = &config.dir;
     relocation::finish(dir, opening)?;
-    let Some(Survey { source, old_database, work }) = Survey::of(dir, format, opening)? else { return Ok(upgrade()?) };
+    let survey = match Survey::of(dir, format, opening) {
+        Err(error) if error.is_disk_full() => return Work::at_most(dir)?.check_room(config, 0).and(Err(error)),
+        other => other?,
+    };
+    let Some(Survey { source, old_database, work }) = survey else { return Ok(upgrade()?) };
     if !matches!(source, Source::Begun(_)) {
         // An attempt that was cut short may have left a draft, whose room this one needs.
         directory::remove_if_present(&index::tree_folder(dir))?;

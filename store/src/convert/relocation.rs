@@ -1,7 +1,7 @@
 //! Converting onto another disk, for a store whose own has no room.
 //!
 //! The node's identity moves first, so that only one of the two directories can ever start. Then all files but the old
-//! database are copied. That one is read where it lies, through a link.
+//! database are copied. That one is read where it lies, through a link, unless sled has no room to open it there.
 
 use std::{
     fs::{self, File},
@@ -13,7 +13,10 @@ use std::{
 use regrow_disk::directory::{self, Directory, IDENTITY};
 use walkdir::{DirEntry, WalkDir};
 
-use super::{format1, survey::Survey};
+use super::{
+    format1,
+    survey::{Survey, Work, room_to_open},
+};
 use crate::{
     config::Config,
     device,
@@ -55,9 +58,12 @@ pub fn begin_relocation(old: &Path, config: &Config) -> Result<()> {
         let (_held, identity) = Directory::open(old, "node").map_err(in_old)?;
         // Counting takes long, and the node sends no heartbeats yet.
         let all_on_the_old_disk = device::total_bytes(old)? - device::available(old)?.bytes;
-        if device::available(new)?.bytes < all_on_the_old_disk {
-            let work = Survey::of(old, identity.format(), &Opening::default())?.map(|survey| survey.work);
-            work.unwrap_or_default().check_room(config, bytes_to_copy(old)?)?;
+        if Work::at_most(old)?.check_room(config, all_on_the_old_disk).is_err() {
+            let work = match Survey::of(old, identity.format(), &Opening::default()) {
+                Err(error) if error.is_disk_full() => Work::at_most(old)?,
+                survey => survey?.map(|survey| survey.work).unwrap_or_default(),
+            };
+            work.check_room(config, disk_bytes_under(&paths_to_copy(old, new)?)?)?;
         }
         if !was_begun {
             symlink(fs::canonicalize(old)?, new.join(ORIGIN))?;
@@ -78,8 +84,9 @@ pub(super) fn finish(new: &Path, opening: &Opening) -> Result<()> {
         return refuse(format!("its shards are still in {}, which is out of reach", old.display()));
     }
     opening.report(Progress::ReadingOldRecords { records: 0 })?;
-    let mut left_bytes = bytes_to_copy(&old)?;
-    for entry in files_to_copy(&old) {
+    let paths = paths_to_copy(&old, new)?;
+    let mut left_bytes = disk_bytes_under(&paths)?;
+    for entry in files_under(&paths) {
         opening.report(Progress::MovingShards { left_bytes })?;
         let entry = entry?;
         let copy = new.join(entry.path().strip_prefix(&old).expect("the walk began there"));
@@ -100,10 +107,17 @@ pub(super) fn finish(new: &Path, opening: &Opening) -> Result<()> {
     Ok(directory::sync(new)?)
 }
 
+fn paths_to_copy(old: &Path, new: &Path) -> io::Result<Vec<PathBuf>> {
+    let copies_the_old_database = match directory::if_present(format1::folder(new).symlink_metadata())? {
+        Some(begun) => begun.is_dir(),
+        None => device::available(old)?.bytes < room_to_open(old)?,
+    };
+    Ok(COPIED.iter().map(|name| old.join(name)).chain(copies_the_old_database.then(|| format1::folder(old))).collect())
+}
+
 /// Each folder comes after what is in it.
-fn files_to_copy(old: &Path) -> impl Iterator<Item = io::Result<DirEntry>> + use<> {
-    let tops: Vec<PathBuf> = COPIED.iter().map(|name| old.join(name)).collect();
-    let entries = tops.into_iter().flat_map(|top| WalkDir::new(top).follow_links(true).contents_first(true));
+fn files_under(paths: &[PathBuf]) -> impl Iterator<Item = io::Result<DirEntry>> {
+    let entries = paths.iter().flat_map(|path| WalkDir::new(path).follow_links(true).contents_first(true));
     entries.filter_map(|entry| directory::if_present(entry.map_err(io::Error::from)).transpose())
 }
 
@@ -111,6 +125,6 @@ fn disk_bytes(entry: &DirEntry) -> io::Result<u64> {
     Ok(entry.metadata()?.len().next_multiple_of(BLOCK_LEN))
 }
 
-fn bytes_to_copy(old: &Path) -> io::Result<u64> {
-    files_to_copy(old).map(|entry| disk_bytes(&entry?)).sum()
+fn disk_bytes_under(paths: &[PathBuf]) -> io::Result<u64> {
+    files_under(paths).map(|entry| disk_bytes(&entry?)).sum()
 }

@@ -1,6 +1,11 @@
 //! Finding out what a conversion starts from, and how much room it takes. This changes nothing that is stored.
 
-use std::path::Path;
+use std::{
+    io,
+    path::{Path, PathBuf},
+};
+
+use regrow_disk::directory::if_present;
 
 use super::{
     format1::{self, OldDatabase},
@@ -22,6 +27,9 @@ use crate::{
 const INDEX_BYTES: u64 = 384;
 /// What moving one adds to the log and the index, beyond its own bytes.
 const MOVING_BYTES: u64 = 1024;
+/// When sled opens a database, it fills up a segment, begins another, and writes a snapshot of up to this part of its file.
+const ROOM_FOR_SEGMENTS: u64 = 16 << 20;
+const SNAPSHOT_PART: u64 = 64;
 /// A guess, for volumes that no index tells of.
 const RECORDS_A_VOLUME: u64 = 40;
 
@@ -50,7 +58,24 @@ pub(super) struct Work {
     to_move: Account,
 }
 
+fn file_len(database: PathBuf) -> io::Result<u64> {
+    Ok(if_present(database.join("db").metadata())?.map_or(0, |file| file.len()))
+}
+
+/// What sled may write when it opens the old database.
+pub(super) fn room_to_open(node_dir: &Path) -> io::Result<u64> {
+    Ok(ROOM_FOR_SEGMENTS + file_len(format1::folder(node_dir))? / SNAPSHOT_PART)
+}
+
 impl Work {
+    /// For a disk that is so full that sled cannot even open what is on it. All of the old database is taken to be live.
+    pub fn at_most(node_dir: &Path) -> Result<Self> {
+        let old_index = format2::generations(node_dir)?.into_iter().next().map_or(Ok(0), file_len)?;
+        let live_bytes = file_len(format1::folder(node_dir))? + room_to_open(node_dir)?;
+        let to_move = Account { live_bytes, live_entries: 1, ..Account::default() };
+        Ok(Self { records_to_import: old_index / INDEX_BYTES, to_move })
+    }
+
     fn count(&mut self, record: &Record, opening: &Opening) -> Result<()> {
         self.records_to_import += 1;
         if record.place.volume == format1::VOLUME {

@@ -273,7 +273,7 @@ fn a_store_converts_onto_another_disk_and_its_old_directory_can_never_start_agai
     assert!(refusal(old.path(), &config_of(old.path())).contains("choose an empty directory"));
     assert!(refusal(old.path(), &config_of(&old.path().join("spill"))).contains("choose an empty directory"));
 
-    for report in [3, 60] {
+    for report in (0..).step_by(10).take_while(|_| !new.path().join("sled").exists()) {
         begin_relocation(old.path(), &config).unwrap();
         assert!(convert_until(new.path(), report).is_some());
     }

@@ -126,19 +126,19 @@ async fn a_disk_without_inodes_counts_as_full_and_its_node_still_restarts_and_de
     for bodies in [ShardBodies::Files, ShardBodies::Sled] {
         let setup = bodies.nodes(1).with("default_profile", "rs:n=2,k=1").with("volume_size", "1MiB");
         let mut cluster = setup.start().await;
-        let disk = Image::made_with(&cluster, 512 << 20, &["-N", "128"]);
+        let disk = Image::made_with(&cluster, 512 << 20, &["-N", "256"]);
         cluster.add_nodes(1, |_, node| node.dir = disk.mount_point.join("node")).await;
         cluster.client.ensure_bucket("b").await.unwrap();
         let mut stored = Vec::new();
-        for (key, len) in objects("o", 200, &[400_000]) {
+        for (key, len) in objects("o", 400, &[400_000]) {
             if cluster.client.put("b", &key).send(&data(&key, len)[..]).await.is_err() {
                 break;
             }
             stored.push((key, len));
         }
-        assert!((10..200).contains(&stored.len()), "{}", stored.len());
+        assert!((10..400).contains(&stored.len()), "{}", stored.len());
         let status = cluster.until_notice("node1 takes no shards, as its file system has run out of inodes").await;
-        assert!(status.nodes[1].free_bytes < 1 << 20 && status.nodes[1].state == "up", "{status:#?}");
+        assert!(status.nodes[1].free_bytes == 0 && status.nodes[1].state == "up", "{status:#?}");
 
         cluster.nodes[1].restart().await;
         cluster.shorten_grace().await;
@@ -286,6 +286,17 @@ async fn a_node_whose_disk_is_unmounted_writes_nothing_to_the_mount_point_and_go
     fs::rename(remounted, &dir).unwrap();
     cluster.nodes[5].until_writable().await;
     assert!(fs::File::open(&dir).unwrap().try_lock().is_err());
+    cluster.until_tidy().await;
+
+    // The same happens under a store that has not failed.
+    cluster.nodes[5].signal(rustix::process::Signal::STOP);
+    let away = cluster.path("away again");
+    fs::rename(&dir, &away).unwrap();
+    copy_dir(&away, &dir);
+    cluster.nodes[5].signal(rustix::process::Signal::CONT);
+    let log = || cluster.nodes[5].log();
+    until("it is opened again", async || (log().matches("afresh").count() >= 2).then_some(()).ok_or_else(log)).await;
+    cluster.nodes[5].until_writable().await;
     cluster.until_tidy().await;
     cluster.check_without(&objects, &[&[0, 1]]).await;
 }

@@ -54,11 +54,13 @@ async fn files_that_are_deleted_or_cut_short_regrow() {
 #[tokio::test]
 async fn the_background_scrub_keeps_to_its_rate_and_resumes_after_a_restart() {
     let mut cluster = Setup::new(2).with("default_profile", "rs:n=2,k=1").with("spill_above", "1KiB").start().await;
-    cluster.put("k", 2 * STRIPE).await;
+    for key in ["first", "second", "k"] {
+        cluster.put(key, STRIPE * 3 / 4).await;
+    }
     cluster.until_tidy().await;
-    // Each full shard is a step of its own, after which this rate has the scrub rest for weeks.
-    let (number, shard) = cluster.shard("k", 1, 0).await;
-    cluster.flip_bit("k", 1, 0).await;
+    // Two such shards make a step, after which this rate has the scrub rest for weeks.
+    let (number, shard) = cluster.shard("k", 0, 0).await;
+    cluster.flip_bit("k", 0, 0).await;
     let node = &mut cluster.nodes[number];
     node.set("scrub_every", "1ms");
     node.set("scrub_rate", "1");
@@ -68,11 +70,11 @@ async fn the_background_scrub_keeps_to_its_rate_and_resumes_after_a_restart() {
     crate::harness::until("the scrub has begun", begun).await;
     cluster.until_tidy().await;
     let report = progress().await.unwrap();
-    assert_eq!((report.running, report.shards_checked, report.shards_damaged), (1, 1, 0));
+    assert_eq!((report.running, report.shards_checked, report.shards_damaged), (1, 2, 0));
 
-    // A scrub that began again would never get past the first shard.
+    // A scrub that began again would never get past the first step.
     cluster.nodes[number].restart().await;
     cluster.until_blamed(number, "found shard 0").await;
     cluster.until_tidy().await;
-    assert!(cluster.shard("k", 1, 0).await.1 == shard);
+    assert!(cluster.shard("k", 0, 0).await.1 == shard);
 }

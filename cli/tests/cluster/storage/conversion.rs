@@ -58,20 +58,19 @@ async fn a_node_that_converts_shows_that_in_the_status_and_its_clock_stands_stil
 #[tokio::test]
 #[ignore = "needs root"]
 async fn a_node_without_room_to_convert_says_how_much_it_lacks_and_converts_onto_another_disk() {
-    for (version, left_free) in [("1", 3 << 19), ("2", 3 << 18)] {
+    for version in ["1", "2"] {
         let (mut cluster, disk, dir) = with_a_node_on_an_image(version).await;
         let identity = fs::read(dir.join("regrow.json")).unwrap();
         let filler = fs::File::options().write(true).open(disk.fill()).unwrap();
         let mut refused = cluster.setup.daemon("node", cluster.path("refused"));
         refused.dir.clone_from(&dir);
-        let refusal = refused.try_start().await.unwrap_err();
-        assert!(refusal.contains("is too full to open") || refusal.contains("for converting"), "{refusal}");
-
-        filler.set_len(filler.metadata().unwrap().len() - left_free).unwrap();
-        let refusal = refused.try_start().await.unwrap_err();
-        assert!(refusal.contains("iB for converting the store") && refusal.contains("--convert-from"), "{refusal}");
-        assert_eq!(fs::read(dir.join("regrow.json")).unwrap(), identity);
-        assert!(!dir.join("index/tree").exists());
+        for freed in [0, 3 << 18] {
+            filler.set_len(filler.metadata().unwrap().len() - freed).unwrap();
+            let refusal = refused.try_start().await.unwrap_err();
+            assert!(refusal.contains("iB for converting the store") && refusal.contains("--convert-from"), "{refusal}");
+            assert_eq!(fs::read(dir.join("regrow.json")).unwrap(), identity);
+            assert!(!dir.join("index/tree").exists());
+        }
 
         let new = cluster.path("new");
         cluster

@@ -475,7 +475,9 @@ fn nodes_that_convert_their_stores_do_not_slow_the_repair_of_one_that_is_dead() 
     for beat in &mut watched.beats[..2] {
         beat.set_store(v1::StoreState::Converting);
     }
+    watched.new_term();
     watched.silent = vec![5];
     watched.pass(110);
     assert_eq!(watched.those(Liveness::Lost), [5]);
+    assert!(watched.members.view().awaits_anyone(), "it does without the marks of too many");
 }
