@@ -54,6 +54,9 @@ async fn a_node_that_reopens_its_store_keeps_the_settings_that_came_through_a_pi
     };
     let (written, ()) = tokio::join!(tokio::fs::write(&pipe, "the-token"), cluster.add_nodes(1, with_the_pipe));
     written.unwrap();
+    // A write to an open volume fails the store, and a failure to begin a volume does not.
+    cluster.put("opens a volume", CODED).await;
+    cluster.until_status("each node has its shard", |status| status.nodes.iter().all(|node| node.shards == 1)).await;
     cluster.nodes[5].fail_writes();
     cluster.put("k", CODED).await;
     cluster.until_notice("File too large").await;
