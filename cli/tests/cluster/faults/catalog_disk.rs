@@ -73,16 +73,33 @@ async fn a_call_that_fails_at_any_point_of_the_start_costs_no_record() {
 
 #[tokio::test]
 #[ignore = "needs strace"]
-async fn a_read_that_fails_leaves_the_database_of_a_node_of_release_1_as_it_was() {
-    let cluster = small_cluster(0).start().await;
-    let mut node = cluster.setup.daemon("node", cluster.path("old"));
-    copy_dir(&crate::stored::versions().join("1/node0"), &node.dir);
-    let file = node.dir.join("sled/db");
-    let before = fs::read(&file).unwrap();
-    for turn in 1..=3 {
-        let refusal = start_with_fault(&mut node, &format!("pread64:error=EIO:when={turn}")).await;
-        assert!(fs::read(&file).unwrap() == before, "at read {turn}");
-        assert!(refusal.unwrap().contains("Input/output error"));
+async fn a_read_that_fails_while_a_node_of_release_1_is_converted_costs_no_shard() {
+    let mut cluster = small_cluster(0).start().await;
+    // It would turn away the node of another cluster.
+    cluster.coordinator.stop().await;
+    let old_node = |name: &str| {
+        let node = cluster.setup.daemon("node", cluster.path(name));
+        copy_dir(&crate::stored::versions().join("1/node0"), &node.dir);
+        node
+    };
+    let shards_of = async |mut node: Daemon| {
+        node.start().await;
+        let holdings = node.inventory().await;
+        node.kill().await;
+        holdings
+    };
+    let expected = shards_of(old_node("without-a-fault")).await;
+    assert!(!expected.is_empty());
+    // A single failure may be overcome by reading again, and one that lasts is not.
+    for when in ["1", "2", "3", "4", "1+", "2+", "3+", "4+"] {
+        let mut node = old_node(when);
+        let file = node.dir.join("sled/db");
+        let before = fs::read(&file).unwrap();
+        if let Some(refusal) = start_with_fault(&mut node, &format!("pread64:error=EIO:when={when}")).await {
+            assert!(refusal.contains("Nothing was deleted"), "at read {when}: {refusal}");
+            assert!(fs::read(&file).unwrap() == before, "at read {when}");
+        }
+        assert_eq!(shards_of(node).await, expected, "at read {when}");
     }
 }
 
