@@ -43,8 +43,9 @@ def test_the_guide_leads_to_a_secured_cluster_that_outlives_a_disk(
     assert [(host["host"], host["survivable"]) for host in status["hosts"]] == [(name, True) for name in STORES]
     assert "needs a token" in own.shell("REGROW_TOKEN_FILE= regrow ls 2>&1 || true")
     assert "tls_ca" in own.shell("REGROW_TLS_CA= regrow ls 2>&1 || true")
-    for page in ("7400/metrics", "7401/metrics", "7480/-/metrics"):
+    # A daemon lists its requests once it has answered one, and the guide uses the second host's gateway.
+    for store, page in ((stores[0], "7400/metrics"), (stores[0], "7401/metrics"), (stores[1], "7480/-/metrics")):
         credentials = '--cacert /etc/regrow/ca.pem --header "Authorization: Bearer $(cat /etc/regrow/read_token)"'
-        assert "regrow_requests" in stores[0].shell(f"curl --fail --silent {credentials} https://127.0.0.1:{page}")
+        assert "regrow_requests" in store.shell(f"curl --fail --silent {credentials} https://127.0.0.1:{page}")
     stores[2].shell("systemctl stop regrow-node@1 regrow-node@2")
     own.shell("aws s3 cp s3://photos/sample - | cmp - sample")
