@@ -7,7 +7,7 @@ use std::{
 
 use prost::Message;
 use regrow_disk::{
-    database::{Database, without_panicking},
+    database::Database,
     record::{Unreadable, decode},
 };
 use regrow_proto::{
@@ -96,7 +96,7 @@ impl OldDatabase {
     pub fn open(node_dir: &Path) -> Result<Self> {
         let dir = folder(node_dir);
         let database = old_sled::open(&dir, SEGMENT_SIZE)?;
-        let open_tree = |name| Ok::<_, Error>(without_panicking(|| database.sled().open_tree(name))??);
+        let open_tree = |name| old_sled::read(|| database.sled().open_tree(name));
         let shards = open_tree("shards")?;
         let pieces = open_tree("pieces")?;
         let labels = open_tree("labels")?;
@@ -105,7 +105,7 @@ impl OldDatabase {
 
     /// One of the node's own small records.
     pub fn node_state<T: Message + Default>(&self, name: &str) -> Result<Option<T>> {
-        Ok(without_panicking(|| self.database.sled().get(name))??.as_deref().map(decode).transpose()?)
+        Ok(old_sled::read(|| self.database.sled().get(name))?.as_deref().map(decode).transpose()?)
     }
 
     /// Shows `visit` a record for each shard and label, apart from those that format 2 has listed as ended.
@@ -153,21 +153,21 @@ impl OldDatabase {
         for number in (shard.first_piece..).take((shard.len as usize).div_ceil(PIECE_LEN)) {
             let key = number.to_be_bytes();
             if bytes.is_empty() || number.is_multiple_of(PAGE_PIECES) {
-                read_sled(|| (0..TOUCHES).try_for_each(|_| self.pieces.contains_key(key).map(drop)))?;
+                old_sled::read(|| (0..TOUCHES).try_for_each(|_| self.pieces.contains_key(key).map(drop)))?;
             }
-            let piece = read_sled(|| self.pieces.get(key))?;
+            let piece = old_sled::read(|| self.pieces.get(key))?;
             bytes.extend_from_slice(&piece.ok_or(Error::Damaged)?);
         }
         Ok(bytes)
     }
 
     fn shard(&self, key: ShardKey) -> Result<ShardRecord> {
-        let shard = read_sled(|| self.shards.get(key.to_vec()))?.and_then(|value| decode(&value).ok());
+        let shard = old_sled::read(|| self.shards.get(key.to_vec()))?.and_then(|value| decode(&value).ok());
         shard.ok_or(Error::Damaged)
     }
 
     fn label(&self, upload: UploadId) -> Result<Label> {
-        let chunks: Vec<_> = read_sled(|| self.labels.scan_prefix(upload.0).values().collect())?;
+        let chunks: Vec<_> = old_sled::read(|| self.labels.scan_prefix(upload.0).values().collect())?;
         let head = chunks.first().and_then(|value| decode::<Label>(value).ok());
         let mut label = head.ok_or(Error::Damaged)?;
         // A retired label is only a head. Any further chunks are left from the live one.
@@ -178,11 +178,6 @@ impl OldDatabase {
         }
         Ok(label)
     }
-}
-
-/// Reads from a database that may be damaged enough to make sled panic.
-fn read_sled<T>(from_sled: impl FnOnce() -> sled::Result<T>) -> Result<T> {
-    Ok(without_panicking(from_sled)??)
 }
 
 /// A record that cannot be read stands for a damaged shard, which repair then replaces.

@@ -9,12 +9,7 @@ use std::{
 };
 
 use prost::Message;
-use regrow_disk::{
-    checksum::Checksum,
-    database::{Database, without_panicking},
-    directory,
-    record::decode,
-};
+use regrow_disk::{checksum::Checksum, database::Database, directory, record::decode};
 
 use super::{format1, old_sled};
 use crate::{
@@ -77,7 +72,7 @@ impl OldIndex {
     pub fn open(node_dir: &Path, visit: impl FnMut(&Record) -> Result<()>) -> Result<Option<Self>> {
         for folder in generations(node_dir)? {
             let database = old_sled::open(&folder, SEGMENT_SIZE)?;
-            if let Some(state) = without_panicking(|| database.sled().open_tree(STATE)?.get(STATE))?? {
+            if let Some(state) = old_sled::read(|| database.sled().open_tree(STATE)?.get(STATE))? {
                 return Self::check(database, decode(&state)?, visit).map(Some);
             }
         }

@@ -4,7 +4,7 @@ use std::{fs::File, io, path::Path};
 
 use regrow_disk::{
     checksum,
-    database::{Database, is_damage},
+    database::{Database, is_damage, without_panicking},
     directory,
 };
 
@@ -16,6 +16,11 @@ pub(super) fn open(dir: &Path, segment_size: usize) -> Result<Database> {
     // If this process has had it open, sled's threads let go of the lock a moment later.
     directory::if_present(File::open(dir.join("db")).and_then(|file| file.lock()))?;
     Ok(Database::open_without_cleaning(dir, segment_size, CACHE_CAPACITY)?)
+}
+
+/// Reads from a database that may be damaged enough to make sled panic.
+pub(super) fn read<T>(from_sled: impl FnOnce() -> sled::Result<T>) -> Result<T> {
+    Ok(without_panicking(from_sled)??)
 }
 
 /// Shows `visit` every entry of a tree. Its errors say nothing against the tree, and come back as they are.
