@@ -7,8 +7,8 @@ use protox::prost_reflect::prost_types::DescriptorProto;
 
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo:rerun-if-changed=regrow");
-    let files =
-        ["common", "report", "node", "access", "objects", "admin"].map(|name| format!("regrow/v1/{name}.proto"));
+    let files = ["common", "report", "node", "access", "objects", "admin", "catalog"]
+        .map(|name| format!("regrow/v1/{name}.proto"));
     let descriptors = protox::compile(files, ["."])?;
     let out = PathBuf::from(env::var("OUT_DIR")?);
     fs::write(out.join("descriptors.bin"), descriptors.encode_to_vec())?;
@@ -23,6 +23,7 @@ fn main() -> Result<(), Box<dyn Error>> {
         .codec_path("crate::wire::Codec")
         .btree_map(".")
         .bytes(".regrow.v1.Frame.data")
+        .bytes(".regrow.v1.RaftEntry.command")
         .bytes(".regrow.v1.WriteShardRequest.data");
     let reports = descriptors.file.iter().filter(|file| file.name().ends_with("report.proto"));
     for message in reports.flat_map(|file| &file.message_type) {

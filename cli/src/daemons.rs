@@ -3,7 +3,8 @@
 use std::{io::Read, path::PathBuf, time::Duration};
 
 use anyhow::{Context, Result, bail, ensure};
-use regrow_coordinator::{CatalogPlace, Etcd, Policy, Postgres, Secret};
+use regrow_catalog::{Embedded, Etcd, Login, Place, Postgres, Secret};
+use regrow_coordinator::Policy;
 use regrow_proto::limits::MAX_SHORT_PUT_LEN;
 use serde::Serialize;
 use serde_json::json;
@@ -73,10 +74,16 @@ pub struct CoordinatorArgs {
     /// The directory of the catalog
     #[arg(long, value_name = "D")]
     dir: Option<PathBuf>,
-    /// Keep the catalog in etcd, so that several coordinators can run
+    /// Replicate the catalog among the coordinators at these addresses, or join them
+    #[arg(long, value_name = "ADDR[,…]")]
+    peers: Option<String>,
+    /// Where the other coordinators reach this one [default: its address in --peers, or where it listens]
+    #[arg(long, value_name = "URL")]
+    advertise: Option<String>,
+    /// Keep the catalog in etcd
     #[arg(long, value_name = "URL[,…]")]
     etcd: Option<String>,
-    /// Keep the catalog in PostgreSQL, as in postgresql://user@host/database, so that several coordinators can run
+    /// Keep the catalog in PostgreSQL, as in postgresql://user@host/database
     #[arg(long, value_name = "URL")]
     postgres: Option<String>,
     /// The profile of buckets that are made without one [default: nmbr:n=6,k=4,d=5]
@@ -190,12 +197,17 @@ fn policy(settings: &Settings) -> Result<Policy> {
     Ok(policy)
 }
 
-fn catalog_place(settings: &Settings) -> Result<CatalogPlace> {
+fn catalog_place(settings: &Settings) -> Result<Place> {
+    let peers = settings.peers.clone().map(|peers| peers.0).unwrap_or_default();
+    ensure!(
+        peers.is_empty() || (settings.etcd.is_none() && settings.postgres.is_none()),
+        "peers replicates the embedded catalog, and this one is to be in etcd or PostgreSQL: keep one"
+    );
     match (&settings.etcd, &settings.postgres) {
         (Some(_), Some(_)) => bail!("both etcd and postgres are set, and the catalog can be in only one: keep one"),
-        (Some(urls), None) => etcd(settings, urls.0.clone()).map(CatalogPlace::Etcd),
-        (None, Some(url)) => postgres(settings, url).map(CatalogPlace::Postgres),
-        (None, None) => dir(settings).map(CatalogPlace::Directory),
+        (Some(urls), None) => etcd(settings, urls.0.clone()).map(Place::Etcd),
+        (None, Some(url)) => postgres(settings, url).map(Place::Postgres),
+        (None, None) => Ok(Place::Embedded(Embedded { dir: dir(settings)?, peers })),
     }
 }
 
@@ -222,11 +234,7 @@ fn etcd(settings: &Settings, urls: Vec<String>) -> Result<Etcd> {
     Ok(Etcd {
         urls,
         prefix: settings.etcd_prefix.clone().unwrap_or_else(|| "/regrow/".into()),
-        login: settings
-            .etcd_user
-            .clone()
-            .zip(password)
-            .map(|(user, password)| regrow_coordinator::Login { user, password }),
+        login: settings.etcd_user.clone().zip(password).map(|(user, password)| Login { user, password }),
         tls: credentials::etcd_tls(settings)?,
     })
 }

@@ -78,6 +78,9 @@ fn styled(bar: ProgressBar, template: &str) -> ProgressBar {
         .with_finish(ProgressFinish::AndClear)
 }
 
+/// They log each call to a member that is away as an error. The catalog logs what matters of that.
+const CATALOG_LIBRARIES_OFF: &str = "openraft=off,raft_log=off,chunked_wal=off";
+
 /// Starts logging at the level in the settings, or else at `level` for Regrow's own crates.
 pub fn start_logging(settings: &Settings, level: &str) -> Result<()> {
     let level = settings.log.as_deref().unwrap_or(level);
@@ -87,7 +90,7 @@ pub fn start_logging(settings: &Settings, level: &str) -> Result<()> {
         "log: {level:?} is not a level like info or debug"
     );
     // Libraries' own debug logs show headers, and with them tokens, so a bare level is ours alone.
-    let filter = if is_filter { level.to_owned() } else { format!("warn,regrow={level}") };
+    let filter = if is_filter { level.to_owned() } else { format!("warn,regrow={level},{CATALOG_LIBRARIES_OFF}") };
     // s3s logs the right signature for a wrongly signed request, and every 404 as an error.
     let directives: Vec<_> = filter.split(',').filter(|directive| !directive.trim().starts_with("s3s")).collect();
     let filter = format!("{},s3s=off", directives.join(","));

@@ -97,6 +97,8 @@ pub struct Settings {
     pub repair_limit: Option<Parsed<Size>>,
     pub rebalance_slack: Option<Parsed<Size>>,
 
+    pub peers: Option<List>,
+
     pub etcd: Option<List>,
     pub etcd_prefix: Option<String>,
     pub etcd_user: Option<String>,

@@ -2,7 +2,12 @@
 
 use std::time::Duration;
 
-use regrow_proto::{limits::check_name, v1};
+use regrow_proto::{
+    id::RequestId,
+    limits::{Invalid, check_name},
+    v1::{self, catalog_admin_client::CatalogAdminClient},
+};
+use tonic::{Code, Status};
 
 use crate::{
     Client, Error, Result,
@@ -26,6 +31,16 @@ macro_rules! admin {
     };
 }
 pub(crate) use admin;
+
+/// Only a coordinator with an embedded catalog has that service.
+fn of_catalog_admin(status: Status) -> Error {
+    if status.code() != Code::Unimplemented {
+        return Error::from_status(status);
+    }
+    Error::from_status(Status::failed_precondition(
+        "the catalog is in PostgreSQL or etcd, and has no members of its own",
+    ))
+}
 
 impl Client {
     /// The operator's calls.
@@ -69,6 +84,29 @@ impl Admin {
     /// Lets a draining node take shards again.
     pub async fn cancel_drain(&self, node: &str) -> Result<NodeStatus> {
         admin!(self, CALL_DEADLINE, drain, v1::DrainRequest { node: node.into(), cancel: true }).await
+    }
+
+    /// Takes a coordinator out of the embedded catalog's members for good. It is named by its id in the status, a
+    /// unique prefix of that, or its address. This is refused if no majority of the rest is up.
+    pub async fn remove_catalog_member(&self, member: &str) -> Result<()> {
+        let name = v1::MemberName { member: member.into() };
+        let remove = |channel, request| async move { CatalogAdminClient::new(channel).remove_member(request).await };
+        self.0
+            .call_for_status(RequestId::random(), CALL_DEADLINE, name, remove)
+            .await
+            .map(drop)
+            .map_err(of_catalog_admin)
+    }
+
+    /// Makes a coordinator the only member of the embedded catalog, whose majority is gone for good. The client must
+    /// have been given that coordinator's address alone. Writes that only the others had are lost.
+    pub async fn take_over_catalog(&self) -> Result<()> {
+        if self.0.0.coordinators.listed() > 1 {
+            return Err(Error::input(Invalid("give the address of the one coordinator that is to take over".into())));
+        }
+        let take_over = |channel, request| async move { CatalogAdminClient::new(channel).take_over(request).await };
+        let taken = self.0.call_for_status(RequestId::random(), LONG_DEADLINE, v1::Empty {}, take_over).await;
+        taken.map(drop).map_err(of_catalog_admin)
     }
 
     /// Removes a node from the cluster for good, unless some object cannot be read without it.

@@ -42,7 +42,7 @@ pub(crate) struct Shared {
     pub connector: Connector,
     pub write_memory: Semaphore,
     pub spares: Spares,
-    coordinators: Coordinators,
+    pub coordinators: Coordinators,
     retry_for: Duration,
     peer_addresses: bool,
     shunned: Mutex<HashMap<u64, Instant>>,

@@ -73,7 +73,8 @@ pub use undecided::Keys;
 /// implement, and accessors named after a field, are not.
 pub mod reports {
     pub use regrow_proto::v1::{
-        ActiveRepair, Census, ClusterStatus, DecisionReport, Event, HostStatus, Layout, NodeStatus, ObjectAtRisk,
-        ProfileStatus, RecoveryReport, RepairStatus, ScrubReport, StripeLayout, UndecidedObject, ZoneStatus,
+        ActiveRepair, CatalogMember, CatalogStatus, Census, ClusterStatus, DecisionReport, Event, HostStatus, Layout,
+        NodeStatus, ObjectAtRisk, ProfileStatus, RecoveryReport, RepairStatus, ScrubReport, StripeLayout,
+        UndecidedObject, ZoneStatus,
     };
 }

@@ -1,10 +1,10 @@
 //! A coordinator's settings.
 
-use std::{fmt, net::SocketAddr, path::PathBuf, time::Duration};
+use std::{net::SocketAddr, time::Duration};
 
+use regrow_catalog::Place;
 use regrow_codec::Code;
 use regrow_daemon::security::Security;
-use regrow_transport::connect::{Tls, Token};
 
 use crate::decide::judgement::Timeouts;
 
@@ -13,79 +13,14 @@ use crate::decide::judgement::Timeouts;
 pub struct Config {
     /// Where to listen.
     pub listen: SocketAddr,
-    /// The address by which standbys name it while it leads; by default where it listens.
+    /// Where the other coordinators reach it; by default where it listens.
     pub advertise: Option<String>,
     /// Where the catalog is kept.
-    pub catalog: CatalogPlace,
+    pub catalog: Place,
     /// How the cluster is run.
     pub policy: Policy,
     /// Tokens and certificates.
     pub security: Security,
-}
-
-/// Where the catalog is kept.
-#[derive(Clone, Debug)]
-pub enum CatalogPlace {
-    /// In sled in this directory, for one coordinator.
-    Directory(PathBuf),
-    /// In etcd, for several.
-    Etcd(Etcd),
-    /// In PostgreSQL, for several.
-    Postgres(Postgres),
-}
-
-/// How to reach PostgreSQL.
-#[derive(Clone, Debug)]
-pub struct Postgres {
-    /// In libpq's form. It may hold a password.
-    pub url: Secret,
-    /// The schema of this cluster's tables.
-    pub schema: String,
-    /// Takes the place of any password that the URL, libpq's variables or its file give.
-    pub password: Option<Secret>,
-}
-
-/// Any text that must reach no log.
-#[derive(Clone)]
-pub struct Secret(String);
-
-impl Secret {
-    /// Wraps the text.
-    pub fn new(text: impl Into<String>) -> Self {
-        Self(text.into())
-    }
-
-    pub(crate) fn reveal(&self) -> &str {
-        &self.0
-    }
-}
-
-impl fmt::Debug for Secret {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        formatter.write_str("Secret(..)")
-    }
-}
-
-/// How to reach etcd.
-#[derive(Clone, Debug)]
-pub struct Etcd {
-    /// Its members.
-    pub urls: Vec<String>,
-    /// What all of this cluster's keys start with.
-    pub prefix: String,
-    /// Who to log in as, if it asks.
-    pub login: Option<Login>,
-    /// The authority of its certificates, and a client certificate if it wants one.
-    pub tls: Option<Tls>,
-}
-
-/// A user of etcd.
-#[derive(Clone, Debug)]
-pub struct Login {
-    /// The user's name.
-    pub user: String,
-    /// The user's password.
-    pub password: Token,
 }
 
 /// How the cluster is run.

@@ -61,7 +61,17 @@ impl Error {
     }
 
     pub fn not_leading() -> Self {
-        Self::Unavailable("this coordinator has stopped leading".into())
+        regrow_catalog::Error::not_leading().into()
+    }
+}
+
+impl From<regrow_catalog::Error> for Error {
+    fn from(error: regrow_catalog::Error) -> Self {
+        match error {
+            regrow_catalog::Error::Invalid(invalid) => Self::Invalid(invalid),
+            regrow_catalog::Error::Refused(why) => Self::Refused(why),
+            regrow_catalog::Error::Unavailable(why) => Self::Unavailable(why),
+        }
     }
 }
 

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use prost::Message;
+use regrow_catalog::backend::Lead;
 use regrow_proto::{
     id::Attempt,
     v1::{HeartbeatRequest, HeartbeatResponse, StoreState},
@@ -11,12 +12,11 @@ use tonic::Status;
 
 use crate::{
     admin::{
-        BucketAdmin, CatalogRecovery, CatalogTransfer, CodeChanger, KeyAdmin, NodeAdmin, Parts, ProgressSaver,
-        StatusReporter,
+        BucketAdmin, CatalogRecovery, CatalogTransfer, CodeChanger, HandoverKeeper, KeyAdmin, NodeAdmin, Parts,
+        ProgressSaver, StatusReporter,
     },
     agenda::Agenda,
     buckets::Buckets,
-    catalog::backend::Lead,
     config::ms,
     error::Result,
     keyring::Keyring,
@@ -36,6 +36,8 @@ pub(crate) struct Leader {
     labeller: Arc<Labeller>,
     uploads: Arc<Uploads>,
     repairer: Arc<Repairer>,
+    progress_saver: Arc<ProgressSaver>,
+    handover_keeper: Arc<HandoverKeeper>,
     status_reporter: Arc<StatusReporter>,
     catalog_transfer: Arc<CatalogTransfer>,
     catalog_recovery: Arc<CatalogRecovery>,
@@ -50,10 +52,10 @@ impl Leader {
     pub async fn start(lead: Lead, environment: Environment) -> Result<Arc<Self>> {
         let end_on_failure = lead.ended.clone().drop_guard();
         let agenda = Arc::new(Agenda::new(environment.wall_clock.clone()));
-        let (term, progress) = Term::open(lead, environment).await?;
+        let (term, inheritance) = Term::open(lead, environment).await?;
         let buckets = Arc::new(Buckets::load(term.clone()).await?);
         let keyring = Arc::new(Keyring::load(term.clone()).await?);
-        let roster = Arc::new(Roster::load(term.clone(), agenda.clone(), buckets.clone(), &progress.absences).await?);
+        let roster = Arc::new(Roster::load(term.clone(), agenda.clone(), buckets.clone(), &inheritance).await?);
         let labeller =
             Arc::new(Labeller::new(term.clone(), agenda.clone(), buckets.clone(), keyring.clone(), roster.clone()));
         let uploads =
@@ -65,7 +67,7 @@ impl Leader {
             roster: roster.clone(),
             uploads: uploads.clone(),
         };
-        let surveyor = Arc::new(Surveyor::new(context, progress.survey_position));
+        let surveyor = Arc::new(Surveyor::new(context, &inheritance));
         let repairer =
             Arc::new(Repairer::new(term.clone(), agenda.clone(), roster.clone(), labeller.clone(), uploads.clone()));
         let parts = Parts {
@@ -80,6 +82,7 @@ impl Leader {
             repairer: repairer.clone(),
         };
         let progress_saver = Arc::new(ProgressSaver::new(&parts));
+        let handover_keeper = Arc::new(HandoverKeeper::new(&parts, inheritance.handover.clone()));
         let status_reporter = Arc::new(StatusReporter::new(&parts, progress_saver.clone()));
         let catalog_transfer = Arc::new(CatalogTransfer::new(&parts, progress_saver.clone()));
         let catalog_recovery = Arc::new(CatalogRecovery::new(&parts, progress_saver.clone(), catalog_transfer.clone()));
@@ -92,7 +95,8 @@ impl Leader {
         term.start_sweeping_receipts();
         roster.start();
         progress_saver.start();
-        surveyor.start();
+        handover_keeper.start();
+        surveyor.start(inheritance.handover.as_ref());
         repairer.start();
         end_on_failure.disarm();
         Ok(Arc::new(Self {
@@ -103,6 +107,8 @@ impl Leader {
             labeller,
             uploads,
             repairer,
+            progress_saver,
+            handover_keeper,
             status_reporter,
             catalog_transfer,
             catalog_recovery,
@@ -165,6 +171,11 @@ impl Leader {
         &self.key_admin
     }
 
+    /// Stores all that the next term can take over, as this one is about to end.
+    pub async fn save_progress(&self) -> Result<()> {
+        tokio::try_join!(self.progress_saver.save_progress(), self.handover_keeper.save()).map(drop)
+    }
+
     /// How far the catalog has got. An untrusted one gives no mark, so that the evidence against it is kept.
     pub fn witness(&self) -> Option<Witnessed> {
         let is_trusted = self.roster.check_trusted().is_ok();
@@ -194,6 +205,9 @@ impl Leader {
     /// Hands a heartbeat to the parts that it concerns, and gathers their answers.
     pub async fn heartbeat(&self, beat: HeartbeatRequest) -> Result<HeartbeatResponse> {
         let node = self.roster.take_heartbeat(&beat).await?;
+        if let Some(node) = node {
+            self.handover_keeper.write_ahead(node, &beat).await?;
+        }
         let to_any_node = HeartbeatResponse {
             cluster: self.term.cluster_id(),
             interval_ms: ms(self.term.policy().heartbeat_interval()) as u32,

@@ -28,30 +28,24 @@ mod surveyor;
 mod term;
 mod uploads;
 
-use std::{sync::Arc, time::Duration};
+use std::{future::pending, sync::Arc, time::Duration};
 
+use regrow_catalog::Caller;
+use regrow_catalog::backend::CatalogService;
 use regrow_daemon::{
     job::Jobs,
     listener::{HttpLimits, Listener},
     routes, wall_clock_ms,
 };
-use regrow_proto::{
-    blocking,
-    v1::{CertificateReport, admin_server, membership_server, objects_server},
-};
+use regrow_proto::v1::{CertificateReport, admin_server, membership_server, objects_server};
+use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
-pub use crate::config::{CatalogPlace, Config, Etcd, Login, Policy, Postgres, Secret};
-use crate::{
-    catalog::{backend::CatalogService, embedded::Embedded},
-    dashboard::Dashboard,
-    leader::Leader,
-    service::Office,
-    term::Environment,
-};
+pub use crate::config::{Config, Policy};
+use crate::{dashboard::Dashboard, leader::Leader, service::Office, term::Environment};
 
-/// How often a coordinator that does not lead tries to.
-const CAMPAIGN_PAUSE: Duration = Duration::from_millis(150);
+const DRAIN_BEFORE_HAND_OVER: Duration = Duration::from_millis(30);
+const LAST_SAVE_DEADLINE: Duration = Duration::from_millis(500);
 
 /// Why a coordinator cannot start, or cannot go on.
 #[derive(Debug, thiserror::Error)]
@@ -62,7 +56,7 @@ pub struct Error(String);
 pub struct Daemon {
     config: Config,
     listener: Listener,
-    store: Box<dyn CatalogService>,
+    store: Arc<dyn CatalogService>,
     office: Office,
 }
 
@@ -82,28 +76,13 @@ impl Daemon {
     pub async fn open(config: Config) -> Result<Self, Error> {
         let listener =
             Listener::bind(config.listen, &config.security).await.map_err(|error| Error(error.to_string()))?;
-        let name = config.advertise.clone().unwrap_or_else(|| listener.url());
-        let store: Box<dyn CatalogService> = match config.catalog.clone() {
-            CatalogPlace::Directory(dir) => Box::new(
-                blocking(move || {
-                    Embedded::open(&dir)
-                        .map_err(|error| Error(format!("cannot use the directory {}: {error}", dir.display())))
-                })
-                .await?,
-            ),
-            #[cfg(feature = "etcd")]
-            CatalogPlace::Etcd(etcd) => {
-                Box::new(catalog::etcd::Shared::new(etcd, name).map_err(|error| Error(error.to_string()))?)
-            }
-            #[cfg(not(feature = "etcd"))]
-            CatalogPlace::Etcd(_) => {
-                let advice = "this regrow was built without etcd: install protoc and build it with `--features etcd`, or use the Docker image";
-                return Err(Error(advice.into()));
-            }
-            CatalogPlace::Postgres(postgres) => {
-                Box::new(catalog::postgres::Shared::new(&postgres, name).map_err(|error| Error(error.to_string()))?)
-            }
+        let caller = Caller {
+            listen_url: listener.url(),
+            advertise: config.advertise.clone(),
+            connector: config.security.connector(),
         };
+        let store = regrow_catalog::open(config.catalog.clone(), caller).await;
+        let store = store.map_err(|error| Error(error.to_string()))?;
         Ok(Self { config, listener, store, office: Office::vacant() })
     }
 
@@ -123,23 +102,38 @@ impl Daemon {
         let services = tonic::service::Routes::new(objects_server::ObjectsServer::new(office.clone()))
             .add_service(admin_server::AdminServer::new(office.clone()))
             .add_service(membership_server::MembershipServer::new(office.clone()));
+        let services = store.add_services(services);
         let names = [objects_server::SERVICE_NAME, admin_server::SERVICE_NAME, membership_server::SERVICE_NAME];
         let metrics = metrics::metrics(office.clone());
         let dashboard = Dashboard::new(office.clone());
         let router = routes::assemble(services, &names, dashboard.pages(), &config.security, metrics).await;
+        let router = service::naming_the_leader(router, store.clone());
         let jobs = Jobs::default();
         jobs.start(dashboard.recorder());
         let outcome = tokio::select! {
-            () = listener.serve(router, HttpLimits::CLUSTER, shutdown) => Ok(()),
+            () = listener.serve(router, HttpLimits::CLUSTER, shutdown.clone()) => Ok(()),
+            () = time_to_hand_over(&shutdown, &office) => Ok(()),
             error = lead_when_possible(&*store, &config, &office) => Err(Error(error.to_string())),
         };
         jobs.stop();
         if let Ok(leader) = office.leader() {
+            let _or_the_next_term_checks_more = timeout(LAST_SAVE_DEADLINE, leader.save_progress()).await;
             leader.term().end();
         }
         store.close().await;
         outcome
     }
+}
+
+/// Returns soon after `shutdown` if another member of the catalog can lead. Clients are refused until one does, and
+/// they repeat the calls that are cut short. Otherwise those calls get the time to end.
+async fn time_to_hand_over(shutdown: &CancellationToken, office: &Office) {
+    shutdown.cancelled().await;
+    let members = office.leader().ok().and_then(|leader| leader.term().catalog().status());
+    if members.is_none_or(|members| members.may_fail == 0) {
+        pending::<()>().await;
+    }
+    sleep(DRAIN_BEFORE_HAND_OVER).await;
 }
 
 /// Leads one term after another, whenever no other coordinator does. Returns a lasting failure.
@@ -174,7 +168,7 @@ async fn lead_when_possible(store: &dyn CatalogService, config: &Config, office:
                 }
                 last_reason.clone_from(&reason);
                 office.set(Err(error::Error::Unavailable(reason)));
-                tokio::time::sleep(CAMPAIGN_PAUSE).await;
+                store.await_chance_to_lead().await;
             }
             Err(lasting) => return lasting,
         }

@@ -3,7 +3,7 @@
 use std::fmt;
 
 use regrow_daemon::metrics::{Metrics, Samples};
-use regrow_proto::v1::{ClusterStatus, NodeStatus, ProfileStatus};
+use regrow_proto::v1::{CatalogMember, CatalogStatus, ClusterStatus, NodeStatus, ProfileStatus};
 
 use crate::{catalog::Catalog, service::Office};
 
@@ -23,9 +23,27 @@ fn catalog(out: &mut Samples<'_, '_>, catalog: &Catalog) -> fmt::Result {
     out.gauge("catalog_groups", "Distinct sets of nodes that stripes are on", catalog.index().totals().groups as u64)
 }
 
+fn catalog_members(out: &mut Samples<'_, '_>, catalog: &CatalogStatus) -> fmt::Result {
+    // While a member is being replaced, two have its address. The worse of them is shown.
+    let of_members = |figure: fn(&CatalogMember) -> u64, worse: fn(u64, u64) -> u64| -> Vec<(&str, u64)> {
+        let at_one_address = catalog.members.chunk_by(|a, b| a.address == b.address);
+        at_one_address
+            .filter_map(|all| Some((all[0].address.as_str(), all.iter().map(figure).reduce(worse)?)))
+            .collect()
+    };
+    let up = of_members(|member| (member.state == "up").into(), u64::min);
+    out.gauges("catalog_member_up", "1 if the member answers and has caught up", "member", &up)?;
+    let lag = of_members(|member| member.lag, u64::max);
+    out.gauges("catalog_member_lag", "Acknowledged writes that the member is not known to have", "member", &lag)?;
+    let voters = catalog.members.iter().filter(|member| member.role != "learner").count();
+    out.gauge("catalog_voters", "Members of the catalog that have a vote", voters as u64)?;
+    out.gauge("catalog_may_fail", "How many more of those may fail before the catalog stops", catalog.may_fail.into())
+}
+
 fn cluster(out: &mut Samples<'_, '_>, status: ClusterStatus) -> fmt::Result {
     let health = ["healthy", "degraded", "unavailable"].map(|state| (state, u64::from(status.health == state)));
     out.gauges("health", "1 for the cluster's state", "state", &health)?;
+    status.catalog.as_ref().map_or(Ok(()), |catalog| catalog_members(out, catalog))?;
     let in_state = |state: &str| status.nodes.iter().filter(|node| node.state == state).count() as u64;
     out.gauges("nodes", "Nodes by state", "state", &["up", "suspect", "lost"].map(|state| (state, in_state(state))))?;
     let total_of_up = |figure: fn(&NodeStatus) -> u64| {

@@ -1,16 +1,19 @@
 //! The gRPC face of the coordinator: each call goes to a part of the leader, if this coordinator is it.
 
-use std::sync::Arc;
+use std::{future::ready, sync::Arc};
 
+use axum::{Router, middleware::map_response};
 use futures::{StreamExt, TryStreamExt, stream::BoxStream};
 use parking_lot::RwLock;
+use regrow_catalog::backend::CatalogService;
 use regrow_daemon::routes;
 use regrow_proto::{
     id::Attempt,
     joined,
     v1::{self, admin_server::Admin, membership_server::Membership, objects_server::Objects},
 };
-use tonic::{Request, Response, Status};
+use regrow_transport::coordinators::LEADER_HEADER;
+use tonic::{Code, Request, Response, Status};
 use tracing::Instrument;
 
 use crate::{
@@ -33,7 +36,12 @@ impl Office {
 
     pub fn leader(&self) -> Result<Arc<Leader>> {
         let leader = self.0.read().clone()?;
-        if leader.term().has_ended() { Err(Error::not_leading()) } else { Ok(leader) }
+        if leader.term().has_ended() {
+            return Err(Error::not_leading());
+        }
+        // Much is answered from memory, with no read of the catalog.
+        leader.term().catalog().check_lease()?;
+        Ok(leader)
     }
 
     /// The leader, if it can serve clients.
@@ -42,6 +50,19 @@ impl Office {
         leader.roster().check_ready()?;
         Ok(leader)
     }
+}
+
+/// Has each refusal of a standby say where the leader is, as the caller may not have that address.
+pub(crate) fn naming_the_leader(router: Router, store: Arc<dyn CatalogService>) -> Router {
+    router.layer(map_response(move |mut response: axum::response::Response| {
+        let code = response.headers().get("grpc-status").map(|code| Code::from_bytes(code.as_bytes()));
+        if code == Some(Code::Unavailable)
+            && let Some(address) = store.leader_address().and_then(|address| address.parse().ok())
+        {
+            response.headers_mut().insert(LEADER_HEADER, address);
+        }
+        ready(response)
+    }))
 }
 
 /// Runs a change to its end even if the caller hangs up, so that no lock is released while

@@ -42,6 +42,7 @@ pub fn required(path: &str) -> Option<Right> {
         ("Admin", "Scrub" | "Drain" | "Forget" | "Widen" | "Recover" | "Export" | "Import")
         | ("Admin", "SurveyRecode" | "PrepareRecode" | "BeginRecode" | "CommitRecode")
         | ("Admin", "ListUndecided" | "Decide")
+        | ("CatalogAdmin", "RemoveMember" | "TakeOver")
         | ("Admin", "CreateKey" | "ListKeys" | "RemoveKey") => Right::Admin,
         _ => Right::Cluster,
     })

@@ -47,7 +47,14 @@ impl Daemon {
         let config = Arc::new(config);
         let of_the_directory = config.clone();
         let identity = Arc::new(threads.run(move || take_directory(&of_the_directory)).await?);
-        let lasting = Lasting { config, identity, connector, counters: Arc::default(), threads };
+        let lasting = Lasting {
+            config,
+            identity,
+            connector,
+            counters: Arc::default(),
+            threads,
+            heartbeat_wanted: Arc::default(),
+        };
         Ok(Self { slot: Arc::new(Slot::new(lasting)), listener, heart })
     }
 

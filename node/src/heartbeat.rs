@@ -103,7 +103,7 @@ impl Heart {
                     RETRY_PAUSE
                 }
             };
-            tokio::time::sleep(pause).await;
+            let _or_it_is_due = timeout(pause, node.heartbeat_wanted.notified()).await;
         }
     }
 

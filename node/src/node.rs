@@ -26,6 +26,8 @@ pub(crate) struct Lasting {
     pub connector: Connector,
     pub counters: Arc<Counters>,
     pub threads: Arc<DiskThreads>,
+    /// A new leader is waiting for a heartbeat.
+    pub heartbeat_wanted: Arc<tokio::sync::Notify>,
 }
 
 /// What the services and background jobs share.
@@ -35,6 +37,7 @@ pub(crate) struct Node {
     pub connector: Connector,
     pub counters: Arc<Counters>,
     pub threads: Arc<DiskThreads>,
+    pub heartbeat_wanted: Arc<tokio::sync::Notify>,
     pub store: Store,
     /// They stop by themselves when the store should be opened again.
     pub jobs: Jobs,
@@ -71,7 +74,7 @@ impl Node {
     }
 
     fn open_store(lasting: Lasting, small_writes: SmallWrites, process: u64, opening: &Opening) -> store::Result<Self> {
-        let Lasting { config, identity, connector, counters, threads } = lasting;
+        let Lasting { config, identity, connector, counters, threads, heartbeat_wanted } = lasting;
         identity.reclaim()?;
         store::convert(&config.store, identity.format(), || identity.upgrade(), opening)?;
         let store = Store::open(&config.store, opening)?;
@@ -82,6 +85,7 @@ impl Node {
             connector,
             counters,
             threads,
+            heartbeat_wanted,
             store,
             jobs: Jobs::default(),
             suspicions: Suspicions::default(),

@@ -149,12 +149,15 @@ impl node_server::Node for Service {
 
     async fn ping(&self, request: Request<v1::PingRequest>) -> Answer<v1::PingResponse> {
         let id = request_id(&request);
-        let v1::PingRequest { node, peers } = request.into_inner();
+        let v1::PingRequest { node, peers, wants_heartbeat } = request.into_inner();
         self.0.lasting.identity.check_addressee(node)?;
         at_most("peers", peers.len(), MAX_PINGED_PEERS)?;
+        if wants_heartbeat {
+            self.0.lasting.heartbeat_wanted.notify_one();
+        }
         let pings = peers.iter().map(async |peer| {
             let answer =
-                self.0.lasting.connector.ping(&peer.url, id, v1::PingRequest { node: peer.node, peers: Vec::new() });
+                self.0.lasting.connector.ping(&peer.url, id, v1::PingRequest { node: peer.node, ..Default::default() });
             answer.await.err().map(|status| short_cause(&describe(&status))).unwrap_or_default()
         });
         let failures = join_all(pings.collect::<Vec<_>>()).await;

@@ -2,11 +2,15 @@
 
 use std::{
     collections::{BTreeMap, VecDeque},
-    sync::atomic::{AtomicBool, AtomicUsize, Ordering},
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicUsize, Ordering},
+    },
     time::Duration,
 };
 
 use futures::{StreamExt, stream::FuturesUnordered};
+use parking_lot::RwLock;
 use regrow_proto::{
     limits::Invalid,
     refusal::{describe, is_transient},
@@ -19,11 +23,18 @@ use crate::connect::{Connector, within};
 /// A coordinator that leaves a ping unanswered this long is frozen or cut off.
 const PATIENCE: Duration = Duration::from_secs(2);
 const ASK_ANOTHER_AFTER: Duration = Duration::from_millis(250);
+const MOST_NAMED: usize = 16;
+
+/// In a standby's refusal, the address of the coordinator that leads.
+pub const LEADER_HEADER: &str = "regrow-leader";
 
 /// The coordinators of one cluster, and which of them answered last.
 #[derive(Debug)]
 pub struct Coordinators {
-    all: Vec<Coordinator>,
+    /// Those that were listed, and after them the leaders that one of them has named.
+    all: RwLock<Vec<Arc<Coordinator>>>,
+    listed: usize,
+    connector: Connector,
     current: AtomicUsize,
     reached: AtomicBool,
 }
@@ -34,25 +45,51 @@ struct Coordinator {
     channel: Channel,
 }
 
+impl Coordinator {
+    fn at(connector: &Connector, address: &str) -> Result<Arc<Self>, Invalid> {
+        Ok(Arc::new(Self { url: connector.url(address)?, channel: connector.channel(address, PATIENCE)? }))
+    }
+}
+
 impl Coordinators {
     /// Prepares a channel to each address; none is opened yet.
     pub fn new(connector: &Connector, addresses: &[String]) -> Result<Self, Invalid> {
         if addresses.is_empty() {
             return Err(Invalid("no coordinator's address was given".into()));
         }
-        let open = |address: &String| {
-            Ok(Coordinator { url: connector.url(address)?, channel: connector.channel(address, PATIENCE)? })
-        };
+        let all = addresses.iter().map(|address| Coordinator::at(connector, address)).collect::<Result<_, _>>()?;
         Ok(Self {
-            all: addresses.iter().map(open).collect::<Result<_, Invalid>>()?,
+            all: RwLock::new(all),
+            listed: addresses.len(),
+            connector: connector.credentials(),
             current: AtomicUsize::new(0),
             reached: AtomicBool::new(false),
         })
     }
 
+    /// How many addresses were given.
+    pub fn listed(&self) -> usize {
+        self.listed
+    }
+
     /// Whether any of them has ever taken a connection.
     pub fn reached(&self) -> bool {
         self.reached.load(Ordering::Relaxed)
+    }
+
+    /// The place in the list of the leader that a refusal names, if it names one.
+    fn named_leader(&self, refusal: &Status) -> Option<usize> {
+        let url = self.connector.url(refusal.metadata().get(LEADER_HEADER)?.to_str().ok()?).ok()?;
+        let mut all = self.all.write();
+        all.iter().position(|known| known.url == url).or_else(|| {
+            let leader = Coordinator::at(&self.connector, &url).ok()?;
+            if all.len() < self.listed + MOST_NAMED {
+                all.push(leader);
+            } else {
+                *all.last_mut()? = leader;
+            }
+            Some(all.len() - 1)
+        })
     }
 
     /// Asks the coordinator that answered last, and the others if it fails or is slow, until one
@@ -64,11 +101,13 @@ impl Coordinators {
     {
         let give_up = Instant::now() + deadline;
         let ask = |at: usize| {
-            let answer = within(give_up.saturating_duration_since(Instant::now()), call(self.all[at].channel.clone()));
+            let channel = self.all.read()[at].channel.clone();
+            let answer = within(give_up.saturating_duration_since(Instant::now()), call(channel));
             async move { (at, answer.await) }
         };
         let first = self.current.load(Ordering::Relaxed);
-        let mut untried = (1..self.all.len()).map(|step| (first + step) % self.all.len());
+        let mut known = self.all.read().len();
+        let mut untried: VecDeque<usize> = (1..known).map(|step| (first + step) % known).collect();
         let mut waiting = FuturesUnordered::from_iter([ask(first)]);
         let mut failures = BTreeMap::new();
         let mut idle = VecDeque::new();
@@ -81,9 +120,13 @@ impl Coordinators {
                     }
                     match answer {
                         Err(status) if is_transient(&status) => {
-                            failures.insert(at, format!("{}: {}", self.all[at].url, describe(&status)));
+                            failures.insert(at, format!("{}: {}", self.all.read()[at].url, describe(&status)));
                             idle.push_back(at);
-                            waiting.extend(untried.next().map(ask));
+                            let leader = self.named_leader(&status);
+                            let known_before = std::mem::replace(&mut known, self.all.read().len());
+                            untried.extend(known_before..known);
+                            let next = untried.iter().position(|&other| Some(other) == leader).unwrap_or(0);
+                            waiting.extend(untried.remove(next).map(ask));
                         }
                         answer => {
                             self.current.store(at, Ordering::Relaxed);
@@ -94,7 +137,7 @@ impl Coordinators {
                 Ok(None) => return Err(Status::unavailable(failures.into_values().collect::<Vec<_>>().join("; "))),
                 // The one that keeps us waiting may be frozen, and another about to take over.
                 Err(_) if Instant::now() < give_up => {
-                    waiting.extend(untried.next().or_else(|| idle.pop_front()).map(ask))
+                    waiting.extend(untried.pop_front().or_else(|| idle.pop_front()).map(ask))
                 }
                 Err(_) => {}
             }

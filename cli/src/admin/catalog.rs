@@ -35,6 +35,16 @@ pub enum Command {
         /// The export, or - for standard input
         file: PathBuf,
     },
+    /// Take a coordinator out of the embedded catalog's members for good
+    Remove {
+        /// Its id in `regrow status`, or its address
+        member: String,
+    },
+    /// Make a coordinator the only member, when the majority is gone for good. Writes that only the others had are lost
+    TakeOver {
+        /// The address of that coordinator
+        address: String,
+    },
 }
 
 pub async fn recover(args: RecoverArgs, global: &Global) -> Result<()> {
@@ -90,6 +100,20 @@ pub async fn recover(args: RecoverArgs, global: &Global) -> Result<()> {
 pub async fn run(command: Command, global: &Global) -> Result<()> {
     let admin = global.client()?.admin();
     match command {
+        Command::Remove { member } => {
+            admin.remove_catalog_member(&member).await?;
+            let text =
+                format!("removed {} from the catalog's members; its coordinator can be stopped", printable(&member));
+            global.report(&json!({ "member": member }), text)
+        }
+        Command::TakeOver { address } => {
+            global.settings(&())?.client()?.coordinators([&address]).build()?.admin().take_over_catalog().await?;
+            let text = format!(
+                "{} is now the catalog's only member; `regrow status` says whether the nodes know of later changes",
+                printable(&address)
+            );
+            global.report(&json!({ "member": address }), text)
+        }
         Command::Export { file: path } if is_standard_stream(&path) => {
             Ok(admin.export_catalog(BufWriter::new(tokio::io::stdout())).await?)
         }

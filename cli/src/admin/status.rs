@@ -5,7 +5,7 @@ use std::time::{Duration, Instant, UNIX_EPOCH};
 use anyhow::{Result, ensure};
 use regrow_client::{
     Client, Error,
-    reports::{ClusterStatus, NodeStatus, ProfileStatus},
+    reports::{CatalogMember, CatalogStatus, ClusterStatus, NodeStatus, ProfileStatus},
 };
 
 use super::watch;
@@ -110,6 +110,22 @@ fn node_row(node: &NodeStatus) -> Vec<String> {
     cells.map(printable).to_vec()
 }
 
+fn member_row(member: &CatalogMember) -> Vec<String> {
+    let state = match member.state.as_str() {
+        "away" => format!("away {}", seconds(member.silent_ms / 1000)),
+        state => state.into(),
+    };
+    [&member.address, &member.id, &member.role, &state, &member.lag.to_string()].map(|cell| printable(cell)).to_vec()
+}
+
+fn catalog_losses(catalog: &CatalogStatus) -> String {
+    match catalog.may_fail {
+        0 if catalog.members.len() == 1 => "has one member, and stops without it".into(),
+        0 => "stops if one more voter fails".into(),
+        may_fail => format!("goes on without any {}", count(may_fail.into(), "voter")),
+    }
+}
+
 fn writing(profile: &ProfileStatus) -> String {
     let verdict = if profile.writable { "takes puts" } else { "REFUSES puts" };
     format!("{} {verdict}, and has room for {}", profile.profile, size(profile.free_bytes))
@@ -146,7 +162,13 @@ fn text(status: &ClusterStatus) -> String {
         sections.push(table(&[heading].into_iter().chain(status.nodes.iter().map(node_row)).collect::<Vec<_>>()));
     }
 
+    if let Some(catalog) = status.catalog.as_ref().filter(|catalog| catalog.members.len() > 1) {
+        let heading = ["CATALOG MEMBER", "ID", "ROLE", "STATE", "LAG"].map(String::from).to_vec();
+        sections.push(table(&[heading].into_iter().chain(catalog.members.iter().map(member_row)).collect::<Vec<_>>()));
+    }
+
     let mut facts: Vec<_> = status.profiles.iter().map(|profile| ("writing", writing(profile))).collect();
+    facts.extend(status.catalog.as_ref().map(|catalog| ("catalog", catalog_losses(catalog))));
     facts.push(("repair", progress(status)));
     if status.nodes.iter().any(|node| !node.version.is_empty() && node.version != status.version) {
         facts.push(("versions", format!("the coordinator runs {}, and some nodes run another", status.version)));

@@ -168,7 +168,7 @@ async fn without_a_quorum_writes_fail_clearly_and_nothing_is_lost() {
 }
 
 #[tokio::test]
-async fn a_cluster_moves_from_sled_to_a_secured_etcd_and_back() {
+async fn a_cluster_moves_from_the_embedded_catalog_to_a_secured_etcd_and_back() {
     let mut cluster = Setup::new(6).start().await;
     let host = cluster.setup.host.clone();
     cluster.cli(&["certs", "certs", "--host", &host]).await.ok();
@@ -178,8 +178,8 @@ async fn a_cluster_moves_from_sled_to_a_secured_etcd_and_back() {
     let etcd = EtcdMembers::start("https", &host, &flags);
     etcdctl(&etcd, &["--cacert", &ca, "--cert", &cert, "--key", &key], &ENABLE_AUTHENTICATION).await;
 
-    let on_sled = cluster.coordinator.settings.clone();
-    let mut on_etcd = on_sled.clone();
+    let embedded = cluster.coordinator.settings.clone();
+    let mut on_etcd = embedded.clone();
     let urls = etcd.urls.join(",");
     let settings = [
         ("etcd", &*urls),
@@ -191,7 +191,7 @@ async fn a_cluster_moves_from_sled_to_a_secured_etcd_and_back() {
     ];
     on_etcd.extend(settings.map(|(key, value)| (key.to_owned(), value.to_owned())));
     let mut application = crate::s3::Application::set_up(&cluster).await;
-    for (name, settings) in [("first", on_etcd.clone()), ("second", on_sled)] {
+    for (name, settings) in [("first", on_etcd.clone()), ("second", embedded)] {
         cluster.put(name, STRIPE + 1).await;
         cluster.until_healthy().await;
         cluster.cli(&["catalog", "export", "export"]).await.ok();

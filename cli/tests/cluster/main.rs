@@ -10,6 +10,8 @@ mod command_line;
 mod etcd;
 mod fast_paths;
 mod faults;
+#[cfg(target_os = "linux")]
+mod group;
 mod library;
 mod observability;
 mod operations;

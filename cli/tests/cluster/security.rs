@@ -45,12 +45,15 @@ const RIGHTS: [(&str, &str); 4] = [
         ADMIN,
         "Admin/Scrub Admin/Drain Admin/Forget Admin/Widen Admin/Recover Admin/Export Admin/Import \
          Admin/SurveyRecode Admin/PrepareRecode Admin/BeginRecode Admin/CommitRecode \
-         Admin/ListUndecided Admin/Decide Admin/CreateKey Admin/ListKeys Admin/RemoveKey",
+         Admin/ListUndecided Admin/Decide Admin/CreateKey Admin/ListKeys Admin/RemoveKey \
+         CatalogAdmin/RemoveMember CatalogAdmin/TakeOver",
     ),
     (
         CLUSTER,
         "Membership/Heartbeat Node/RestoreShard Node/HelperProducts Node/Rebuild Node/Probe Node/Inventory \
-         Node/Discard Node/PutLabels Node/Scrub Node/Ping Node/PutBucketPages Node/GetBucketPage",
+         Node/Discard Node/PutLabels Node/Scrub Node/Ping Node/PutBucketPages Node/GetBucketPage \
+         Replication/Append Replication/Vote Replication/Transfer Replication/InstallSnapshot Replication/Describe \
+         Replication/Join",
     ),
 ];
 

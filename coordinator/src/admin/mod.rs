@@ -2,6 +2,7 @@
 
 mod buckets;
 mod code_change;
+mod handover;
 mod keys;
 mod nodes;
 mod progress;
@@ -12,8 +13,8 @@ mod transfer;
 use std::sync::Arc;
 
 pub(crate) use self::{
-    buckets::BucketAdmin, code_change::CodeChanger, keys::KeyAdmin, nodes::NodeAdmin, progress::ProgressSaver,
-    recover::CatalogRecovery, status::StatusReporter, transfer::CatalogTransfer,
+    buckets::BucketAdmin, code_change::CodeChanger, handover::HandoverKeeper, keys::KeyAdmin, nodes::NodeAdmin,
+    progress::ProgressSaver, recover::CatalogRecovery, status::StatusReporter, transfer::CatalogTransfer,
 };
 use crate::{
     agenda::Agenda, buckets::Buckets, keyring::Keyring, labeller::Labeller, repairer::Repairer, roster::Roster,

@@ -35,7 +35,7 @@ impl ProgressSaver {
         (self.term.age() / 4).clamp(self.term.policy().heartbeat_interval(), SAVE_AT_LEAST_EVERY)
     }
 
-    pub(super) async fn save_progress(&self) -> Result<()> {
+    pub async fn save_progress(&self) -> Result<()> {
         self.term.save(Progress { absences: self.roster.absences(), survey_position: self.surveyor.position() }).await
     }
 

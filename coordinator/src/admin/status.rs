@@ -111,7 +111,9 @@ impl StatusReporter {
         let is_available = !cannot_serve && tally.unreadable_objects == 0;
         let is_whole = is_available && !backlog.any_deficient && !may_lack_redundancy(&view, &findings);
         let is_spread = !backlog.any_misplaced && tally.misplaced_stripes == 0;
-        let health = if is_whole && is_spread && profiles.refusals.is_empty() {
+        let catalog = self.catalog().status();
+        let has_all_members = catalog.as_ref().is_none_or(|catalog| catalog.whole);
+        let health = if is_whole && is_spread && has_all_members && profiles.refusals.is_empty() {
             "healthy"
         } else if is_available {
             "degraded"
@@ -140,6 +142,7 @@ impl StatusReporter {
             clock_warning: clock_warning.unwrap_or_default(),
             certificate_warnings: certificate_warnings,
             whole: is_whole,
+            catalog: catalog,
             profiles: profiles.statuses,
             nodes: nodes,
             census: Some(census),

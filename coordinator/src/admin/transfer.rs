@@ -3,6 +3,7 @@
 use std::{mem, sync::Arc};
 
 use futures::Stream;
+use regrow_catalog::backend::{Changes, Key};
 use regrow_disk::record::{decode, encode};
 use regrow_proto::{
     limits::at_most,
@@ -13,12 +14,7 @@ use tokio::sync::broadcast::error::TryRecvError;
 use super::{Parts, ProgressSaver};
 use crate::{
     buckets::Buckets,
-    catalog::{
-        Batch, Catalog,
-        backend::{Changes, Key},
-        change_len, keys,
-        records::ClusterRecord,
-    },
+    catalog::{Batch, Catalog, change_len, keys, records::ClusterRecord},
     error::{Error, Result},
     keyring::Keyring,
     roster::Roster,

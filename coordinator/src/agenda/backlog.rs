@@ -333,6 +333,13 @@ impl Backlog {
         Some(&entry.request).filter(|request| request.probe && request.deficient)
     }
 
+    /// `None` if there are more than `limit`, or some have not fitted.
+    pub fn suspicions(&self, limit: usize) -> Option<Vec<(StripeId, RepairRequest)>> {
+        let suspected = self.entries.iter().filter(|(_, entry)| entry.request.is_suspicion()).take(limit + 1);
+        let all: Vec<_> = suspected.map(|(stripe, entry)| (*stripe, entry.request.clone())).collect();
+        (all.len() <= limit && self.overflow().stripes == 0).then_some(all)
+    }
+
     pub fn next_retry_ms(&self) -> Option<u64> {
         self.delayed.first().map(|retry| retry.due_ms)
     }

@@ -1,7 +1,7 @@
 //! What needs attention.
 //!
 //! Any part above may write here. The repairer and the surveyor read, so nobody has to call them.
-//! Nothing here is stored: a new term's first census and audit find the work again.
+//! A new term's first census finds the work again, and the handover gives it the suspicions.
 
 mod backlog;
 mod repair_queue;

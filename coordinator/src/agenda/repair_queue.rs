@@ -132,6 +132,11 @@ impl RepairQueue {
         }
     }
 
+    /// The stripes whose requests say more than the catalog does; `None` if there are more than `limit`.
+    pub fn suspicions(&self, limit: usize) -> Option<Vec<(StripeId, RepairRequest)>> {
+        self.backlog.lock().suspicions(limit)
+    }
+
     pub fn begin_audit(&self) {
         self.backlog.lock().begin_audit();
     }

@@ -16,12 +16,12 @@ pub(crate) enum SurveyReason {
     CapacityChanged,
     /// As `CapacityChanged`, and the cluster cannot be called healthy until the census is done.
     RedundancyChanged,
-    /// As `RedundancyChanged`, and a node may not have what the catalog says, which takes an audit to see.
+    /// As `RedundancyChanged`, and a node that the roster has put in doubt is up.
+    NodeInDoubt,
+    /// As `RedundancyChanged`, and the nodes may not have what the catalog says, which takes a whole audit to see.
     InventoryInDoubt,
     /// The backlog may have room for the stripes that did not fit, which only an audit can find again.
     BacklogHasRoom,
-    /// A node may have missed deletions, and only an audit can tell which.
-    DeletionsMissed,
 }
 
 /// What the next survey has to be.
@@ -52,6 +52,7 @@ impl Wanted {
 pub(crate) struct SurveyRequests {
     census: Requests,
     audit: Requests,
+    node_in_doubt: Notify,
 }
 
 impl SurveyRequests {
@@ -60,12 +61,15 @@ impl SurveyRequests {
             SurveyReason::CountsOutdated => self.census.ask(Wanted::ROUTINE),
             SurveyReason::CapacityChanged => self.census.ask(Wanted::WAKING),
             SurveyReason::RedundancyChanged => self.census.ask(Wanted::DECISIVE),
+            SurveyReason::NodeInDoubt => {
+                self.node_in_doubt.notify_one();
+                self.census.ask(Wanted::DECISIVE);
+            }
             SurveyReason::InventoryInDoubt => {
                 self.audit.ask(Wanted::DECISIVE);
                 self.census.ask(Wanted::DECISIVE);
             }
             SurveyReason::BacklogHasRoom => self.audit.ask(Wanted::URGENT),
-            SurveyReason::DeletionsMissed => self.audit.ask(Wanted::ROUTINE),
         }
     }
 
@@ -75,6 +79,11 @@ impl SurveyRequests {
 
     pub fn audit(&self) -> &Requests {
         &self.audit
+    }
+
+    /// Waits until there may be a node to audit.
+    pub async fn node_in_doubt(&self) {
+        self.node_in_doubt.notified().await;
     }
 
     /// How long an audit may wait for a node. One that lags must not keep what the others have lost from being found.

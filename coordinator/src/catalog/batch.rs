@@ -3,11 +3,11 @@
 use std::{collections::BTreeSet, mem};
 
 use prost::Message;
+use regrow_catalog::backend::{Changes, Key, MAX_CHANGE_BYTES};
 use regrow_disk::record::{encode, encode_as_latest};
 use regrow_proto::id::StripeId;
 
 use super::{
-    backend::{Changes, Key, MAX_CHANGE_BYTES},
     keys::{self, Indexed},
     records::ClusterRecord,
 };

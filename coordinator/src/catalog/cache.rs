@@ -7,10 +7,9 @@ use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 
 use lru::LruCache;
 
-use super::{
-    backend::{Changes, Key},
-    keys,
-};
+use regrow_catalog::backend::{Changes, Key};
+
+use super::keys;
 
 const CAPACITY_BYTES: usize = 16 << 20;
 /// What an item takes beside its key and its value.

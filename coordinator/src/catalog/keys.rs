@@ -2,20 +2,22 @@
 
 use std::ops::Range;
 
-use regrow_proto::id::{NodeId, StripeId, UploadId};
+use regrow_catalog::backend::Key;
+pub(crate) use regrow_catalog::keys::{CLUSTER, DOUBT, HANDOVER, after, under};
+use regrow_proto::{
+    id::{NodeId, StripeId, UploadId},
+    v1::Mark,
+};
 
-use super::backend::Key;
-
-pub(crate) const CLUSTER: &[u8] = b"m/cluster";
 pub(crate) const REVISION: &[u8] = b"m/revision";
 pub(crate) const CLOCKS: &[u8] = b"m/clocks";
 pub(crate) const TIME: &[u8] = b"m/time";
 pub(crate) const COVERAGE: &[u8] = b"m/index";
-/// In sled only.
-pub(crate) const CHECKSUM: &[u8] = b"m/checksum";
 
 pub(crate) const BUCKETS: &[u8] = b"b/";
 pub(crate) const SETTINGS: &[u8] = b"c/";
+/// What the last few writes have changed of older uploads. It belongs to one catalog, and is not exported.
+pub(crate) const JOURNAL: &[u8] = b"j/";
 pub(crate) const S3_KEYS: &[u8] = b"k/";
 pub(crate) const NODES: &[u8] = b"n/";
 /// Each key's current object. `v/` is kept free for its other versions: a key may hold any byte, so
@@ -29,7 +31,7 @@ pub(crate) const RECEIPTS: &[u8] = b"r/";
 pub(crate) const UPLOADS: &[u8] = b"u/";
 /// The uploads that a recovery has withheld, by their keys.
 pub(crate) const WITHHELD: &[u8] = b"w/";
-/// Everything but the cluster's own records, the receipts and the index.
+/// Everything but the cluster's own records, the journal, the receipts and the index.
 pub(crate) const TABLES: [&[u8]; 9] =
     [BUCKETS, SETTINGS, S3_KEYS, NODES, OBJECTS, PARTS, OPEN_UPLOADS, UPLOADS, WITHHELD];
 
@@ -39,7 +41,7 @@ pub(crate) const GROUPED_STRIPES: &[u8] = b"x/s/";
 
 /// Whether the record changes with the mere passing of time, or follows from the others.
 pub(crate) fn is_upkeep(key: &[u8]) -> bool {
-    key == CLOCKS || key == TIME || key.starts_with(RECEIPTS) || key.starts_with(INDEX)
+    [CLOCKS, TIME, HANDOVER].contains(&key) || [JOURNAL, RECEIPTS, INDEX].iter().any(|table| key.starts_with(table))
 }
 
 /// A key whose record the index accounts for.
@@ -50,6 +52,13 @@ pub(crate) enum Indexed {
 }
 
 impl Indexed {
+    pub fn upload(self) -> UploadId {
+        match self {
+            Self::Upload(id) => id,
+            Self::Stripe(id) => id.upload,
+        }
+    }
+
     pub fn parse(key: &[u8]) -> Option<Self> {
         let id = key.strip_prefix(UPLOADS)?;
         if id.len() == StripeId::LEN {
@@ -58,6 +67,10 @@ impl Indexed {
             UploadId::parse(id).ok().map(Self::Upload)
         }
     }
+}
+
+pub(crate) fn journal(write: Mark) -> Key {
+    [JOURNAL, &write.term.to_be_bytes(), &write.revision.to_be_bytes()].concat()
 }
 
 pub(crate) fn node(id: NodeId) -> Key {
@@ -133,21 +146,4 @@ pub(crate) fn withheld_versions(bucket: &str, key: &str) -> Key {
 
 pub(crate) fn withheld(bucket: &str, key: &str, id: UploadId) -> Key {
     [&withheld_versions(bucket, key)[..], &id.0].concat()
-}
-
-/// All keys that start with `prefix`, which begins with a table's name.
-pub(crate) fn under(prefix: &[u8]) -> Range<Key> {
-    let mut end = prefix.to_vec();
-    while let Some(last) = end.pop() {
-        if last < u8::MAX {
-            end.push(last + 1);
-            break;
-        }
-    }
-    prefix.to_vec()..end
-}
-
-/// The first key after this one.
-pub(crate) fn after(key: &[u8]) -> Key {
-    [key, b"\0"].concat()
 }

@@ -1,14 +1,9 @@
 //! The catalog: what should be. Typed reads, and writes that share their syncs.
 
-pub(crate) mod backend;
 mod batch;
 mod cache;
-pub(crate) mod embedded;
-#[cfg(feature = "etcd")]
-pub(crate) mod etcd;
 pub(crate) mod index;
 pub(crate) mod keys;
-pub(crate) mod postgres;
 pub(crate) mod records;
 mod scan;
 mod storage;
@@ -24,7 +19,9 @@ use std::{
     },
 };
 
+use parking_lot::Mutex;
 use prost::Message;
+use regrow_catalog::backend::{Changes, Key, Lead};
 use regrow_disk::record::decode;
 use regrow_proto::{
     id::{StripeId, UploadId},
@@ -32,18 +29,17 @@ use regrow_proto::{
 };
 use tokio::sync::{broadcast, mpsc, oneshot};
 
+pub(crate) use self::{
+    batch::{Batch, change_len},
+    scan::{Scan, Walk},
+    writer::STALL_TIMEOUT,
+};
 use self::{
-    backend::{Changes, Key, Lead},
     index::Index,
     records::UploadRecord,
     scan::{SCAN_PAGE, rest_of},
     storage::Storage,
     writer::{Write, Writer},
-};
-pub(crate) use self::{
-    batch::{Batch, change_len},
-    scan::{Scan, Walk},
-    writer::STALL_TIMEOUT,
 };
 use crate::error::{Error, Result};
 
@@ -71,6 +67,7 @@ pub(crate) struct Catalog {
     queue: mpsc::Sender<Write>,
     term: u64,
     revision: Arc<AtomicU64>,
+    journal_before: Arc<Mutex<UploadId>>,
     is_stalled: Arc<AtomicBool>,
     written: broadcast::Sender<Arc<Written>>,
 }
@@ -86,6 +83,7 @@ impl Catalog {
             queue,
             term,
             revision: Arc::default(),
+            journal_before: Arc::new(Mutex::new(UploadId::new(term, 0))),
             is_stalled: Arc::default(),
             written: broadcast::Sender::new(FOLLOWED_WRITES),
         };
@@ -95,15 +93,16 @@ impl Catalog {
             term,
             most_weight: catalog.most_weight(),
             revision: catalog.revision.clone(),
+            journal_before: catalog.journal_before.clone(),
             is_stalled: catalog.is_stalled.clone(),
             written: catalog.written.clone(),
         };
         Ok((catalog, writer.run(queued)))
     }
 
-    /// One change of each write is its revision.
+    /// One change of each write is its revision, and one may be in the journal.
     fn most_weight(&self) -> usize {
-        self.storage.lead.backend.max_changes() - 1
+        self.storage.lead.backend.max_changes() - 2
     }
 
     pub fn index(&self) -> &Index {
@@ -125,9 +124,24 @@ impl Catalog {
         self.storage.lead.backend.notice()
     }
 
+    /// The members of the catalog, if it is embedded.
+    pub fn status(&self) -> Option<v1::CatalogStatus> {
+        self.storage.lead.backend.status()
+    }
+
+    /// Refuses while another coordinator may have taken the lead.
+    pub fn check_lease(&self) -> Result<()> {
+        Ok(self.storage.lead.backend.check_lease()?)
+    }
+
     /// Whether the write under way is overdue, as when the catalog's disk hangs.
     pub fn is_stalled(&self) -> bool {
         self.is_stalled.load(Ordering::Relaxed)
+    }
+
+    /// Has the journal name each change from now on to the uploads before this one.
+    pub fn journal_uploads_before(&self, upload: UploadId) {
+        *self.journal_before.lock() = upload;
     }
 
     /// Each write from now on.
@@ -224,6 +238,11 @@ impl Catalog {
     /// All uploads and their stripes.
     pub fn walk(&self) -> Walk<'_> {
         self.walk_from(UploadId::FIRST)
+    }
+
+    /// One upload and its stripes.
+    pub fn walk_of(&self, id: UploadId) -> Walk<'_> {
+        Walk::new(self.scan(keys::under(&keys::upload(id))))
     }
 
     pub fn walk_from(&self, first: UploadId) -> Walk<'_> {

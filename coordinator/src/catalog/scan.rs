@@ -3,10 +3,10 @@
 use std::{collections::VecDeque, ops::Range};
 
 use prost::Message;
+use regrow_catalog::backend::Key;
 use regrow_proto::{id::UploadId, v1};
 
 use super::{
-    backend::Key,
     decode_if_present,
     keys::{self, Indexed},
     records::UploadRecord,

@@ -6,9 +6,9 @@ use std::{
 };
 
 use parking_lot::Mutex;
+use regrow_catalog::backend::{Changes, Key, Lead};
 
 use super::{
-    backend::{Changes, Key, Lead},
     cache::{Cache, Value},
     keys,
 };

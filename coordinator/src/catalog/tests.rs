@@ -3,10 +3,12 @@
 use std::time::Duration;
 
 use futures::future::try_join_all;
+use regrow_catalog::{Caller, Embedded, Place, Postgres, Secret, backend::CatalogService};
 use regrow_disk::record::encode;
+use regrow_harness::postgres_server::{PgBouncer, PostgresServer, url_of};
 use regrow_proto::codes;
 
-use super::{backend::CatalogService, embedded::Embedded, *};
+use super::*;
 use crate::{
     Policy,
     simulation::{
@@ -15,7 +17,7 @@ use crate::{
     },
 };
 
-pub(super) async fn lead(store: &dyn CatalogService) -> Lead {
+async fn lead(store: &dyn CatalogService) -> Lead {
     for _ in 0..600 {
         if let Ok(lead) = store.try_lead().await {
             return lead;
@@ -42,7 +44,7 @@ async fn all(catalog: &Catalog, prefix: &[u8]) -> Vec<u64> {
     values
 }
 
-pub(super) async fn records_are_ordered_paged_and_kept_across_terms(store: &dyn CatalogService) {
+async fn records_are_ordered_paged_and_kept_across_terms(store: &dyn CatalogService) {
     let catalog = term(store, 1).await;
     let key = |number: u64| [&b"t/"[..], &number.to_be_bytes()].concat();
     // Far more than one transaction takes, from many writers at once, with the same key in several.
@@ -72,7 +74,7 @@ pub(super) async fn records_are_ordered_paged_and_kept_across_terms(store: &dyn 
     catalog.storage.lead.ended.cancel();
 }
 
-pub(super) async fn a_huge_object_commits_and_pages(store: Box<dyn CatalogService>, stripes: u32) {
+async fn a_huge_object_commits_and_pages(store: Arc<dyn CatalogService>, stripes: u32) {
     let policy =
         Policy { grace: Duration::from_secs(3600), ..policy(codes::from_profile(&Default::default()).unwrap()) };
     let world = World::start(policy, Dice::new(0), Some(store));
@@ -92,61 +94,82 @@ pub(super) async fn a_huge_object_commits_and_pages(store: Box<dyn CatalogServic
     assert_eq!((page.stripes.len(), page.stripes[0].index), (1, stripes - 1));
 }
 
+async fn open(place: Place) -> Arc<dyn CatalogService> {
+    let caller = Caller { listen_url: "http://127.0.0.1:7400".into(), advertise: None, connector: Default::default() };
+    regrow_catalog::open(place, caller).await.unwrap()
+}
+
+async fn embedded(dir: &tempfile::TempDir) -> Arc<dyn CatalogService> {
+    open(Place::Embedded(Embedded { dir: dir.path().into(), peers: Vec::new() })).await
+}
+
+async fn postgres(url: &str) -> Arc<dyn CatalogService> {
+    open(Place::Postgres(Postgres { url: Secret::new(url), schema: "regrow".into(), password: None })).await
+}
+
+fn own_host() -> String {
+    let [a, b] = [(); 2].map(|()| rand::random_range(1..=254u8));
+    format!("127.{a}.{b}.1")
+}
+
 #[tokio::test]
-async fn sled_keeps_records() {
+async fn the_embedded_catalog_keeps_records() {
     let dir = tempfile::tempdir().unwrap();
-    records_are_ordered_paged_and_kept_across_terms(&Embedded::open(dir.path()).unwrap()).await;
-    // sled would not sync these.
-    assert_eq!(std::fs::read_dir(dir.path().join("sled/blobs")).unwrap().count(), 0);
+    records_are_ordered_paged_and_kept_across_terms(&*embedded(&dir).await).await;
 }
 
 #[tokio::test]
 #[ignore = "takes half a minute"]
-async fn sled_takes_an_object_of_100_000_stripes() {
+async fn the_embedded_catalog_takes_an_object_of_100_000_stripes() {
     let dir = tempfile::tempdir().unwrap();
-    a_huge_object_commits_and_pages(Box::new(Embedded::open(dir.path()).unwrap()), 100_000).await;
+    a_huge_object_commits_and_pages(embedded(&dir).await, 100_000).await;
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
+async fn postgres_keeps_records() {
+    let server = PostgresServer::start(&own_host()).await;
+    records_are_ordered_paged_and_kept_across_terms(&*postgres(&server.url()).await).await;
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL and PgBouncer"]
+async fn postgres_keeps_records_through_pgbouncer_and_with_the_strictest_isolation() {
+    let server = PostgresServer::start(&own_host()).await;
+    server.sql("ALTER ROLE app SET default_transaction_isolation = serializable").await;
+    let bouncer = PgBouncer::before(&server);
+    let store = postgres(&url_of(std::slice::from_ref(&bouncer.address))).await;
+    records_are_ordered_paged_and_kept_across_terms(&*store).await;
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL, and takes half a minute"]
+async fn postgres_takes_an_object_of_100_000_stripes() {
+    let server = PostgresServer::start(&own_host()).await;
+    a_huge_object_commits_and_pages(postgres(&server.url()).await, 100_000).await;
 }
 
 #[cfg(feature = "etcd")]
 mod on_etcd {
+    use regrow_catalog::Etcd;
     use regrow_harness::etcd_members::EtcdMembers;
 
     use super::*;
 
-    fn start() -> EtcdMembers {
-        let [a, b] = [(); 2].map(|()| rand::random_range(1..=254u8));
-        EtcdMembers::start("http", &format!("127.{a}.{b}.1"), &[])
-    }
-
-    fn store(etcd: &EtcdMembers, name: &str) -> etcd::Shared {
-        let place = crate::Etcd { urls: etcd.urls.clone(), prefix: "/test/".into(), login: None, tls: None };
-        etcd::Shared::new(place, name.into()).unwrap()
+    async fn store(etcd: &EtcdMembers) -> Arc<dyn CatalogService> {
+        open(Place::Etcd(Etcd { urls: etcd.urls.clone(), prefix: "/test/".into(), login: None, tls: None })).await
     }
 
     #[tokio::test]
     async fn etcd_keeps_records() {
-        records_are_ordered_paged_and_kept_across_terms(&store(&start(), "only")).await;
+        let etcd = EtcdMembers::start("http", &own_host(), &[]);
+        records_are_ordered_paged_and_kept_across_terms(&*store(&etcd).await).await;
     }
 
     #[tokio::test]
     #[ignore = "takes a minute"]
     async fn etcd_takes_an_object_of_100_000_stripes() {
-        let etcd = start();
-        a_huge_object_commits_and_pages(Box::new(store(&etcd, "only")), 100_000).await;
-    }
-
-    #[tokio::test]
-    async fn etcd_has_one_leader_and_refuses_the_writes_of_a_deposed_one() {
-        let etcd = start();
-        let first = store(&etcd, "first");
-        let second = store(&etcd, "second");
-        let deposed = lead(&first).await;
-        assert!(second.try_lead().await.err().unwrap().to_string().contains("first leads"));
-        deposed.ended.cancel();
-        let successor = lead(&second).await;
-        let change: Changes = [(b"k".to_vec(), Some(vec![1]))].into();
-        assert!(deposed.backend.apply(&change).await.is_err());
-        assert_eq!(successor.backend.range(keys::under(b"k"), 1).await.unwrap(), []);
-        successor.backend.apply(&change).await.unwrap();
+        let etcd = EtcdMembers::start("http", &own_host(), &[]);
+        a_huge_object_commits_and_pages(store(&etcd).await, 100_000).await;
     }
 }

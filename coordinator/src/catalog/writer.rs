@@ -1,5 +1,5 @@
 //! The one task that writes the catalog. It joins the writes that have queued up into one, with one
-//! revision and one sync, and adds what they change in the index.
+//! revision and one sync, and adds what they change in the index and the journal.
 
 use std::{
     sync::{
@@ -9,13 +9,19 @@ use std::{
     time::Duration,
 };
 
+use parking_lot::Mutex;
+use regrow_catalog::backend::MAX_CHANGE_BYTES;
 use regrow_daemon::group_commit::{Group, GroupCommit};
-use regrow_disk::record::encode;
-use regrow_proto::v1::Mark;
+use regrow_proto::{id::UploadId, v1::Mark};
 use tokio::sync::{broadcast, mpsc, oneshot};
 use tokio_util::sync::CancellationToken;
 
-use super::{Batch, Written, backend::MAX_CHANGE_BYTES, index::Index, keys};
+use super::{
+    Batch, Written,
+    index::Index,
+    keys::{self, Indexed},
+    records::JournalRecord,
+};
 use crate::error::Result;
 
 /// A write that takes longer than this has stalled.
@@ -33,6 +39,8 @@ pub(super) struct Writer {
     /// The most that a joint write may weigh.
     pub most_weight: usize,
     pub revision: Arc<AtomicU64>,
+    /// Changes to the uploads before this go into the journal.
+    pub journal_before: Arc<Mutex<UploadId>>,
     pub is_stalled: Arc<AtomicBool>,
     pub written: broadcast::Sender<Arc<Written>>,
 }
@@ -103,6 +111,14 @@ impl Writer {
         joint
     }
 
+    fn journal_entry(&self, batch: &Batch) -> Option<JournalRecord> {
+        let before = *self.journal_before.lock();
+        let is_older = |key: &[u8]| Indexed::parse(key).is_some_and(|changed| changed.upload() < before);
+        let changed = batch.changes.iter().filter(|(key, value)| value.is_some() && is_older(key));
+        Some(JournalRecord { keys: changed.map(|(key, _)| key.clone()).collect() })
+            .filter(|entry| !entry.keys.is_empty())
+    }
+
     async fn apply(&self, mut batch: Batch) -> Result<()> {
         if batch.is_empty() {
             return Ok(());
@@ -113,7 +129,11 @@ impl Writer {
         if needs_no_revision {
             return self.index.write(&batch, revision).await;
         }
-        batch.changes.insert(keys::REVISION.into(), Some(encode(&Mark { term: self.term, revision })));
+        let mark = Mark { term: self.term, revision };
+        if let Some(entry) = self.journal_entry(&batch) {
+            batch.put(keys::journal(mark), &entry);
+        }
+        batch.put(keys::REVISION.into(), &mark);
         self.index.write(&batch, revision).await?;
         self.revision.store(revision, Ordering::SeqCst);
         let _ = self.written.send(Arc::new(Written { revision, changes: batch.changes }));

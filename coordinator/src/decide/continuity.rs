@@ -2,7 +2,8 @@
 
 use regrow_proto::v1::{HeartbeatRequest, LogPlace};
 
-use super::member::{Contact, Member};
+use super::member::Member;
+use crate::catalog::records::ContinuityRecord;
 
 /// Notes what a heartbeat says of the node's store. The member must still be as the one before left it.
 pub(super) fn take_in(member: &mut Member, beat: &HeartbeatRequest) {
@@ -10,12 +11,34 @@ pub(super) fn take_in(member: &mut Member, beat: &HeartbeatRequest) {
     member.log_end = log_end(member, beat);
 }
 
+impl Member {
+    /// What the next term needs to tell that the node has lost nothing, if this one can.
+    pub fn continuity(&self) -> Option<ContinuityRecord> {
+        let is_unbroken = !self.needs_audit && !self.is_arriving && !self.index_had_hole;
+        is_unbroken.then(|| ContinuityRecord {
+            node: self.record.id,
+            process: self.process,
+            incarnation: self.incarnation,
+            log_end: self.log_end,
+            doubted_from: Vec::new(),
+        })
+    }
+
+    /// Goes on from what the last term knew.
+    pub(super) fn resume(&mut self, record: &ContinuityRecord) {
+        self.needs_audit = false;
+        self.process = record.process;
+        self.incarnation = record.incarnation;
+        self.log_end = record.log_end;
+    }
+}
+
 /// Whether a heartbeat leaves it open which shards the node has, so that only its inventory can tell.
 ///
 /// A restart does not, if the new process has found the store as the last one left it, undamaged. A
 /// store that was set back to an earlier time has another previous process, or a shorter log.
 fn casts_doubt(member: &Member, beat: &HeartbeatRequest) -> bool {
-    if member.contact == Contact::Unheard || !beat.trouble.is_empty() {
+    if !beat.trouble.is_empty() {
         return true;
     }
     if member.process == beat.process {

@@ -55,6 +55,8 @@ struct Progress {
     doubted: Stamp,
     /// It is in doubt, and no audit counts until one has been asked for.
     needs_audit: bool,
+    /// It may have missed any deletion, until an audit has read all of its inventory.
+    has_lost_track: bool,
     /// With when each arose.
     debts: BTreeMap<Debt, u64>,
     /// The `caught_up` that it has stored; `None` if it cannot store any.
@@ -84,6 +86,30 @@ impl Deletions {
 
     pub fn horizon(&self) -> Stamp {
         Stamp::of(self.common.horizon)
+    }
+
+    pub fn latest(&self) -> Stamp {
+        self.latest
+    }
+
+    /// The first upload whose deletion a node may have missed, leaving out those since `recent_ms`. `awaits_audit`
+    /// says that the caller knows from where on the node's labels have yet to be read.
+    pub fn first_unheard(&self, node: NodeId, recent_ms: u64, awaits_audit: bool) -> Option<UploadId> {
+        let progress = self.nodes.get(&node);
+        let is_tracked = match progress.and_then(|progress| progress.labels) {
+            Some(labels) => labels == Labels::AllKnown,
+            None => awaits_audit && progress.is_none_or(|progress| !progress.has_lost_track),
+        };
+        if !is_tracked {
+            return Some(UploadId::FIRST);
+        }
+        let debts =
+            progress.into_iter().flat_map(|progress| &progress.debts).map(|(debt, since_ms)| (debt.upload, *since_ms));
+        debts
+            .chain(self.unannounced.values().copied())
+            .filter(|(_, since_ms)| *since_ms < recent_ms)
+            .map(|(id, _)| id)
+            .min()
     }
 
     /// Takes in that there has been a deletion with this stamp, perhaps in an earlier term.
@@ -120,6 +146,14 @@ impl Deletions {
             progress.debts.entry(debt).or_insert(now_ms);
         } else {
             progress.lose_track(latest);
+        }
+    }
+
+    /// As `owe`, for a deletion of an earlier term.
+    pub fn owe_unless_caught_up(&mut self, node: NodeId, debt: Debt) {
+        self.note(debt.stamp);
+        if self.node(node).stored < Some(debt.stamp) {
+            self.owe(node, debt, 0);
         }
     }
 
@@ -178,6 +212,7 @@ impl Deletions {
         let progress = self.node(node);
         if progress.doubted < begun && !progress.needs_audit {
             progress.labels = Some(labels);
+            progress.has_lost_track = false;
         }
     }
 
@@ -259,5 +294,6 @@ impl Progress {
     fn lose_track(&mut self, now: Stamp) {
         self.doubt(now);
         self.needs_audit = true;
+        self.has_lost_track = true;
     }
 }

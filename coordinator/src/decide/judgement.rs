@@ -14,7 +14,7 @@ use super::{
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Change {
     /// A node is up whose shards have to be checked: it was lost, has had trouble with its store,
-    /// has restarted on one that may have changed, or has not been heard in this term.
+    /// has restarted on one that may have changed, or was in doubt when the last term ended.
     Arrived(NodeId),
     /// A node is back, or has restarted, with all that its last heartbeat vouched for.
     Returned(NodeId),
@@ -56,7 +56,11 @@ impl Timeouts {
 
 /// What it calls for that this node is up, after it was not or in a new process.
 pub(super) fn arrival(member: &mut Member) -> Change {
-    if std::mem::take(&mut member.needs_audit) { Change::Arrived(member.id()) } else { Change::Returned(member.id()) }
+    if !std::mem::take(&mut member.needs_audit) {
+        return Change::Returned(member.id());
+    }
+    member.is_arriving = true;
+    Change::Arrived(member.id())
 }
 
 /// Notes what a heartbeat says.

@@ -137,6 +137,8 @@ pub(crate) struct Member {
     pub faults: u64,
     /// Its shards have to be checked once it is up.
     pub(super) needs_audit: bool,
+    /// They have to be checked now, and the roster has yet to take note of that.
+    pub(super) is_arriving: bool,
     /// This and the next four are from its last heartbeat.
     pub(super) process: u64,
     pub(super) incarnation: u64,
@@ -183,6 +185,7 @@ impl Member {
             version: Arc::default(),
             faults: 0,
             needs_audit: true,
+            is_arriving: false,
             process: 0,
             log_end: None,
             incarnation: 0,

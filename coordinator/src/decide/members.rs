@@ -20,7 +20,7 @@ use super::{
     topology::{Topology, adopt_zones},
     view::View,
 };
-use crate::catalog::records::{AbsenceRecord, NodeRecord, Stamp};
+use crate::catalog::records::{AbsenceRecord, ContinuityRecord, NodeRecord, Stamp};
 
 /// A node with less room than this counts as full when deciding whether to look again.
 pub(crate) const SOME_ROOM: u64 = 8 << 20;
@@ -64,6 +64,22 @@ impl Members {
             cut_off: member.cut_off,
         };
         self.nodes.values().filter(|member| member.absence.is_running()).map(record).collect()
+    }
+
+    /// Goes on from what the last term knew of a node. Returns false if that is of no use.
+    pub fn resume(&mut self, record: &ContinuityRecord) -> bool {
+        let member = self.nodes.get_mut(&NodeId(record.node)).filter(|member| !member.record.lost);
+        member.map(|member| member.resume(record)).is_some()
+    }
+
+    /// Of the nodes whose heartbeats cast no doubt on their shards.
+    pub fn continuity(&self) -> Vec<ContinuityRecord> {
+        self.nodes.values().filter_map(Member::continuity).collect()
+    }
+
+    /// Takes in that the roster has acted on a node's arrival.
+    pub fn note_arrived(&mut self, id: NodeId) {
+        self.nodes.entry(id).and_modify(|member| member.is_arriving = false);
     }
 
     pub fn get(&self, id: NodeId) -> Option<&Member> {
@@ -159,6 +175,7 @@ impl Members {
             changes.push(Change::FoundHole(id));
         } else if member.index_had_hole && !beat.index_had_hole && beat.store() == StoreState::Open {
             // Its scrub has ended, and what that found must be known before the cluster is healthy.
+            member.is_arriving = true;
             changes.push(Change::Arrived(id));
         }
         if beat.upkeep.unwrap_or_default().strays > member.upkeep.unwrap_or_default().strays {
@@ -207,7 +224,7 @@ impl Members {
                     break;
                 }
             }
-            PingRequest { node: member.record.id, peers }
+            PingRequest { node: member.record.id, peers, wants_heartbeat: false }
         };
         let is_due = |(_, member): &(usize, &Member)| member.next_ping_ms.is_some_and(|due_ms| due_ms <= now_ms);
         let pings: Vec<_> = heard().enumerate().filter(is_due).map(ping).collect();

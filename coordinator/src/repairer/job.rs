@@ -172,6 +172,20 @@ impl Job {
     /// What is left to do about it, if anything.
     pub fn into_pending(mut self, repairer: &Repairer) -> Option<Pending> {
         self.note_findings();
+        let view = repairer.roster.view();
+        let is_accounted_for = |node: NodeId| !view.is_up(node) || self.seen.contains_key(&node);
+        let holders_up = self.stripe.holders().filter(|&node| view.is_up(node)).count();
+        let is_as_recorded = self.outcome == Outcome::Unchanged
+            && self.stripe.holders().all(is_accounted_for)
+            && self.verdict.live.len() == holders_up;
+        if self.request.probe && is_as_recorded && self.verdict.waiting {
+            // It waits only for nodes that are away, as the catalog shows. Those are asked when they are back.
+            self.stripe
+                .holders()
+                .filter(|&node| !view.is_up(node))
+                .for_each(|node| repairer.roster.ask_when_back(node, self.id));
+            self.request.probe = false;
+        }
         let is_stuck = self.verdict.waiting && self.request.probe;
         let stuck_at_margin = if is_stuck { self.request.margin } else { None };
         if self.request.stuck_at_margin != stuck_at_margin {
@@ -192,7 +206,6 @@ impl Job {
             Outcome::Unchanged if self.verdict.waiting => Some(Pending { request, turn: Turn::Parked }),
             Outcome::Unchanged => {
                 // The return of a lost node costs an audit anyway.
-                let view = repairer.roster.view();
                 let is_unasked =
                     |node: &NodeId| !self.seen.contains_key(node) && view.liveness(*node) != Liveness::Lost;
                 for node in request.also_ask.into_iter().filter(is_unasked) {

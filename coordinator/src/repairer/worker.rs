@@ -22,7 +22,10 @@ use super::{
 };
 use crate::{
     agenda::{Assignment, SlowNodes, note_node},
-    catalog::{Catalog, keys, records::UploadRecord},
+    catalog::{
+        Catalog, keys,
+        records::{State, UploadRecord},
+    },
     decide::stripe::SurplusCopy,
     error::Result,
 };
@@ -54,10 +57,21 @@ pub(super) async fn work_on(repairer: &Repairer, id: RequestId, slow_nodes: Slow
 async fn load(repairer: &Repairer, batch: Vec<Assignment>) -> Vec<Job> {
     let queue = repairer.agenda.repairs();
     let mut jobs = Vec::new();
-    for Assignment { stripe, request } in batch {
+    for Assignment { stripe, mut request } in batch {
         match read_records(repairer.term.catalog(), stripe).await {
-            Ok(Some(records)) => jobs.push(Job::new(stripe, request, records)),
-            Ok(None) => queue.give_back(stripe, None),
+            Ok(Found::Wanted(records)) => {
+                // A stripe that moves to another group may slip past an audit that goes by the index.
+                request.probe |= repairer.roster.doubts_any(records.stripe.holders());
+                if request.probe && request.deficient {
+                    repairer.roster.take_report(stripe);
+                }
+                jobs.push(Job::new(stripe, request, *records));
+            }
+            Ok(Found::NotYetRecorded) => queue.give_back(stripe, None),
+            Ok(Found::Unwanted) => {
+                repairer.roster.take_report(stripe);
+                queue.give_back(stripe, None);
+            }
             Err(error) => {
                 tracing::warn!(%stripe, %error, "cannot read a stripe's record");
                 queue.give_back(stripe, Some(retry_later(request, repairer.term.now_ms())));
@@ -67,12 +81,22 @@ async fn load(repairer: &Repairer, batch: Vec<Assignment>) -> Vec<Job> {
     jobs
 }
 
-/// `None` if the stripe is no longer wanted.
-async fn read_records(catalog: &Catalog, id: StripeId) -> Result<Option<Records>> {
+enum Found {
+    Wanted(Box<Records>),
+    /// Its upload is open, and may come to have it.
+    NotYetRecorded,
+    Unwanted,
+}
+
+async fn read_records(catalog: &Catalog, id: StripeId) -> Result<Found> {
     let upload: Option<UploadRecord> = catalog.get_cached(keys::upload(id.upload)).await?;
-    let Some(upload) = upload.filter(|upload| upload.wants(id.part)) else { return Ok(None) };
+    let Some(upload) = upload.filter(|upload| upload.wants(id.part)) else { return Ok(Found::Unwanted) };
     let code = codes::from_description(&upload.code)?;
-    Ok(catalog.get_cached(keys::stripe(id)).await?.map(|stripe| Records { upload, code, stripe }))
+    Ok(match catalog.get_cached(keys::stripe(id)).await? {
+        Some(stripe) => Found::Wanted(Box::new(Records { upload, code, stripe })),
+        None if upload.state() == State::Open => Found::NotYetRecorded,
+        None => Found::Unwanted,
+    })
 }
 
 /// Asks each node once about all of the batch's stripes that concern it.

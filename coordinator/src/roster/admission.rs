@@ -119,7 +119,8 @@ impl Roster {
 
     /// The process that answers for a node at an address.
     async fn process_at(&self, id: NodeId, url: &str) -> Result<u64, Failure> {
-        let ping = || self.term.fleet().ping(url, RequestId::random(), PingRequest { node: id.0, peers: Vec::new() });
+        let ping =
+            || self.term.fleet().ping(url, RequestId::random(), PingRequest { node: id.0, ..Default::default() });
         // The first try may go to a connection that died with the node's last process.
         let twice = async { if let Ok(answer) = ping().await { Ok(answer) } else { ping().await } };
         let answer = within(GREETING_DEADLINE, twice).await;

@@ -8,7 +8,6 @@ use regrow_proto::{
 
 use super::Roster;
 use crate::{
-    agenda::SurveyReason,
     catalog::records::Stamp,
     decide::deletions::{Debt, Deletions},
 };
@@ -56,9 +55,12 @@ impl Roster {
         if !view.is_up(node) {
             return Some(deletions.common_marks());
         }
-        if deletions.take_need_for_audit(node, self.term.next_stamp()) {
-            self.agenda.surveys().ask(SurveyReason::DeletionsMissed);
+        let needs_audit = deletions.take_need_for_audit(node, self.term.next_stamp());
+        let marks = deletions.marks_for(node);
+        drop(deletions);
+        if needs_audit {
+            self.add_doubt(node, false);
         }
-        Some(deletions.marks_for(node))
+        Some(marks)
     }
 }

@@ -36,6 +36,8 @@ pub(crate) struct StripeCopies {
 pub(crate) enum Purpose {
     /// Passes over a node that lags when the audit is urgent.
     Audit,
+    /// Always passes over one, as that must not keep what the others have lost from being found.
+    NodeAudit,
     /// Waits for every node, and asks for each shard's stripe and label too.
     Recovery,
 }
@@ -45,6 +47,7 @@ pub(crate) struct Inventories<'a> {
     roster: &'a Roster,
     view: Arc<View>,
     purpose: Purpose,
+    asked: Vec<NodeId>,
     /// The nodes that have answered every call so far.
     pages: BTreeMap<NodeId, Page>,
     /// The next stripe of each node that has one.
@@ -79,6 +82,7 @@ impl<'a> Inventories<'a> {
             roster,
             view: Arc::default(),
             purpose: Purpose::Audit,
+            asked: Vec::new(),
             pages: BTreeMap::new(),
             heads: BTreeSet::new(),
             incomplete_from: None,
@@ -88,9 +92,20 @@ impl<'a> Inventories<'a> {
 
     /// The inventories of the nodes that are up, from this upload on.
     pub async fn open(roster: &'a Roster, purpose: Purpose, first: UploadId) -> Self {
+        Self::open_some(roster, purpose, first, |_| true).await
+    }
+
+    /// As `open`, for those of them that pass a test.
+    pub async fn open_some(
+        roster: &'a Roster,
+        purpose: Purpose,
+        first: UploadId,
+        is_wanted: impl Fn(NodeId) -> bool,
+    ) -> Self {
         let mut all = Self { view: roster.view(), purpose, ..Self::none(roster) };
         let after = (first != UploadId::FIRST).then(|| first.offset(-1).last_possible_stripe());
-        let nodes: Vec<NodeId> = all.view.up().map(|member| member.id()).collect();
+        let nodes: Vec<NodeId> = all.view.up().map(|member| member.id()).filter(|&node| is_wanted(node)).collect();
+        all.asked.clone_from(&nodes);
         let fetches: Vec<_> = nodes.iter().map(|&node| all.fetch(node, after)).collect();
         let pages: Vec<_> = stream::iter(fetches).buffered(FIRST_PAGES_AT_ONCE).collect().await;
         for (node, page) in nodes.into_iter().zip(pages) {
@@ -124,6 +139,7 @@ impl<'a> Inventories<'a> {
     fn slow_nodes(&self) -> SlowNodes {
         match self.purpose {
             Purpose::Audit => self.roster.agenda.surveys().slow_nodes(),
+            Purpose::NodeAudit => SlowNodes::Skip,
             Purpose::Recovery => SlowNodes::Await,
         }
     }
@@ -154,9 +170,9 @@ impl<'a> Inventories<'a> {
         self.pages.contains_key(&node)
     }
 
-    /// The nodes that were up at the start, and have failed a call.
+    /// The nodes that were asked, and have failed a call.
     pub fn unanswered(&self) -> impl Iterator<Item = NodeId> {
-        self.view.up().map(|member| member.id()).filter(|&node| !self.is_answering(node))
+        self.asked.iter().copied().filter(|&node| !self.is_answering(node))
     }
 
     pub fn peek(&self) -> Option<StripeId> {

@@ -7,6 +7,7 @@ mod admission;
 mod deletions;
 mod doubts;
 mod freshness;
+mod handover;
 mod inventories;
 mod strangers;
 mod unconfirmed;
@@ -26,7 +27,7 @@ use regrow_proto::{
     v1::{HeartbeatRequest, NodeStatus, PingRequest, Suspicion},
 };
 
-use self::{admission::Admission, strangers::Strangers, unconfirmed::Unconfirmed};
+use self::{admission::Admission, doubts::Doubt, strangers::Strangers, unconfirmed::Unconfirmed};
 pub(crate) use self::{
     admission::GREETING_DEADLINE,
     inventories::{Inventories, Purpose, ShardCopy, StripeCopies},
@@ -48,7 +49,7 @@ use crate::{
         view::View,
     },
     error::{Error, Result},
-    term::{Term, receipts},
+    term::{Inheritance, Term, receipts},
 };
 
 const MAX_TEXT_LEN: usize = 256;
@@ -64,8 +65,9 @@ pub(crate) struct Roster {
     members: Mutex<Members>,
     strangers: Mutex<Strangers>,
     unconfirmed: Mutex<Unconfirmed>,
-    /// The nodes whose whole inventory an audit has yet to read, each with when it came into doubt.
-    unaudited: Mutex<BTreeMap<NodeId, Stamp>>,
+    unaudited: Mutex<BTreeMap<NodeId, Doubt>>,
+    /// The last term's suspicions, until the nodes have been heard.
+    inherited: Mutex<Vec<(StripeId, RepairRequest)>>,
     /// Stripes with a shard that was found unusable, in case their writer has yet to record them.
     reported: Mutex<BTreeSet<StripeId>>,
     deletions: Mutex<Deletions>,
@@ -76,16 +78,16 @@ impl Roster {
         term: Arc<Term>,
         agenda: Arc<Agenda>,
         buckets: Arc<Buckets>,
-        absences: &[AbsenceRecord],
+        inheritance: &Inheritance,
     ) -> Result<Self> {
         let mut records = Vec::new();
         let mut scan = term.catalog().scan(keys::under(keys::NODES));
         while let Some(record) = scan.next().await? {
             records.push(record);
         }
-        let members = Members::new(records, absences, term.policy().timeouts(), term.now_ms());
+        let members = Members::new(records, &inheritance.progress.absences, term.policy().timeouts(), term.now_ms());
         let unstamped_until = Stamp { term: term.cluster().deletions_stamped_from.unwrap_or(0), serial: 0 };
-        Ok(Self {
+        let roster = Self {
             deletions: Mutex::new(Deletions::after(unstamped_until)),
             term,
             agenda,
@@ -94,8 +96,11 @@ impl Roster {
             strangers: Mutex::default(),
             unconfirmed: Mutex::default(),
             unaudited: Mutex::default(),
+            inherited: Mutex::default(),
             reported: Mutex::default(),
-        })
+        };
+        roster.take_over(inheritance.handover.as_ref());
+        Ok(roster)
     }
 
     /// A snapshot of the nodes.
@@ -145,7 +150,7 @@ impl Roster {
 
     /// Shards are deleted only once every node that may know a later catalog has had its say.
     pub fn may_delete(&self) -> bool {
-        self.check_trusted().is_ok() && !self.view().awaits_anyone()
+        self.check_trusted().is_ok() && !self.view().awaits_anyone() && self.term.catalog().check_lease().is_ok()
     }
 
     /// Names a node for a damaged shard or a wrong product.
@@ -170,6 +175,7 @@ impl Roster {
         self.term.catalog().write(batch).await?;
         if member.record.forgotten {
             self.unconfirmed.lock().take(id);
+            self.unaudited.lock().remove(&id);
             self.deletions().forget(id);
         }
         // Asked for on both sides of the change, so that no status falls between the two.
@@ -281,6 +287,7 @@ impl Roster {
         match change {
             Change::Arrived(id) => {
                 self.ask_for_audit_of(id);
+                self.members.lock().note_arrived(id);
                 tell(id, "is up, and its shards are being checked");
             }
             Change::Returned(id) => {
@@ -290,6 +297,7 @@ impl Roster {
             }
             Change::ArrivedEmpty(id) => {
                 self.deletions().note_audited(id, self.term.next_stamp(), Labels::AllKnown);
+                self.members.lock().note_arrived(id);
                 // It may be on a new host, and stripes that were spread as well as could be are then misplaced.
                 surveys.ask(SurveyReason::RedundancyChanged);
                 tell(id, "is up");
@@ -304,12 +312,15 @@ impl Roster {
             Change::HasRoom => surveys.ask(SurveyReason::CapacityChanged),
             Change::FoundHole(id) => self.blame(id, "has had to rebuild its index of shards"),
             Change::FoundStrays(id) => tell(id, "found files that no record points to"),
+            // Deleted uploads may have waited for its return, and only all nodes together show that they can be forgotten.
+            Change::RecordChanged(id) if self.view().is_up(id) => surveys.ask(SurveyReason::InventoryInDoubt),
             Change::RecordChanged(_) => {}
         }
     }
 
     /// Starts to watch the members and their clocks. Those are two jobs, as the second waits for the catalog.
     pub fn start(self: &Arc<Self>) {
+        self.view().members().for_each(|member| self.term.spawn(self.clone().ask_for_heartbeat(member.id())));
         self.term.repeat("membership", self.tick_interval(), self, |roster| async move {
             roster.tick();
             Ok(roster.tick_interval())
@@ -317,6 +328,12 @@ impl Roster {
         self.term.repeat("clocks", Duration::ZERO, self, |roster| async move {
             roster.term.compare_clocks(&roster.view()).await.map(|()| roster.tick_interval())
         });
+    }
+
+    /// Clients wait until the nodes have been heard, so those should not wait for their next turn.
+    async fn ask_for_heartbeat(self: Arc<Self>, node: NodeId) {
+        let request = PingRequest { node: node.0, wants_heartbeat: true, ..PingRequest::default() };
+        let _or_it_calls_in_time = self.term.fleet().ping(self.view().url(node), RequestId::random(), request).await;
     }
 
     fn tick_interval(&self) -> Duration {

@@ -8,7 +8,7 @@ use std::{
     mem,
 };
 
-use regrow_proto::id::{NodeId, StripeId};
+use regrow_proto::id::{NodeId, StripeId, UploadId};
 
 /// For one node between two heartbeats. Beyond that, its return costs an audit.
 const MOST_STRIPES: usize = 8192;
@@ -29,11 +29,14 @@ pub(super) struct Sent {
     pub stripes: BTreeSet<StripeId>,
     /// Some did not fit.
     pub is_partial: bool,
+    /// When the first was noted.
+    since_ms: Option<u64>,
 }
 
 impl Unconfirmed {
-    pub fn note_sent(&mut self, node: NodeId, stripe: StripeId) {
+    pub fn note_sent(&mut self, node: NodeId, stripe: StripeId, now_ms: u64) {
         let sent = &mut self.0.entry(node).or_default().since_last_heartbeat;
+        sent.since_ms = Some(sent.since_ms.map_or(now_ms, |since_ms| since_ms.min(now_ms)));
         if sent.stripes.len() < MOST_STRIPES {
             sent.stripes.insert(stripe);
         } else {
@@ -46,6 +49,17 @@ impl Unconfirmed {
         if let Some(periods) = self.0.get_mut(&node) {
             periods.before_last_heartbeat = mem::take(&mut periods.since_last_heartbeat);
         }
+    }
+
+    /// The first upload that no heartbeat of a node has vouched for, unless all of them were sent from `time_ms` on.
+    pub fn first_sent_before(&self, node: NodeId, time_ms: u64) -> Option<UploadId> {
+        let Periods { since_last_heartbeat, before_last_heartbeat } = self.0.get(&node)?;
+        let first = |sent: &Sent| match sent.since_ms {
+            Some(since_ms) if since_ms < time_ms && sent.is_partial => Some(UploadId::FIRST),
+            Some(since_ms) if since_ms < time_ms => sent.stripes.first().map(|stripe| stripe.upload),
+            _ => None,
+        };
+        first(since_last_heartbeat).into_iter().chain(first(before_last_heartbeat)).min()
     }
 
     /// All that no heartbeat of a node has vouched for.

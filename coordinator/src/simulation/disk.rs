@@ -13,13 +13,13 @@ use std::{
 use async_trait::async_trait;
 use parking_lot::Mutex;
 use prost::Message;
+use regrow_catalog::{
+    Error, Result,
+    backend::{Backend, CatalogService, Changes, Key, Lead, MAX_CHANGES},
+};
 use tokio_util::sync::CancellationToken;
 
 use super::Dice;
-use crate::{
-    catalog::backend::{Backend, CatalogService, Changes, Key, Lead, MAX_CHANGES},
-    error::{Error, Result},
-};
 
 pub type Entries = BTreeMap<Key, Vec<u8>>;
 

@@ -2,6 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
+use regrow_catalog::backend::CatalogService;
 use regrow_proto::{
     codes,
     id::{NodeId, StripeId, UploadId},
@@ -18,20 +19,20 @@ use super::{
 use crate::{
     agenda::{Agenda, RepairRequest, SlowNodes, SurveyReason},
     buckets::Buckets,
-    catalog::{backend::CatalogService, records::State},
+    catalog::records::State,
     error::Error,
     keyring::Keyring,
     labeller::Labeller,
     repairer::Repairer,
     roster::Roster,
     surveyor::{self, Surveyor},
-    term::{Clock, Environment, Progress, Term},
+    term::{Clock, Environment, Inheritance, Progress, Term},
     uploads::{Collection, Uploads},
 };
 
 const NODES: u64 = 6;
 
-async fn open_term(network: &Network) -> (Arc<Term>, Progress) {
+async fn open_term(network: &Network) -> (Arc<Term>, Inheritance) {
     let clock = Clock::starting_at(1_000_000_000);
     let environment = Environment {
         policy: policy(codes::from_profile(&Default::default()).unwrap()),
@@ -51,16 +52,17 @@ struct Context {
     buckets: Arc<Buckets>,
     keyring: Arc<Keyring>,
     roster: Arc<Roster>,
+    inheritance: Inheritance,
 }
 
 impl Context {
     async fn new() -> Self {
         let network = Network::new(&Dice::new(0));
-        let (term, _) = open_term(&network).await;
+        let (term, inheritance) = open_term(&network).await;
         let agenda = Arc::new(Agenda::new(Arc::new(|| 0)));
         let buckets = Arc::new(Buckets::load(term.clone()).await.unwrap());
         buckets.create(BUCKET.into(), &term.policy().code).await.unwrap();
-        let roster = Arc::new(Roster::load(term.clone(), agenda.clone(), buckets.clone(), &[]).await.unwrap());
+        let roster = Arc::new(Roster::load(term.clone(), agenda.clone(), buckets.clone(), &inheritance).await.unwrap());
         term.begin();
         for _ in 0..NODES {
             let id = network.add_node(String::new(), None);
@@ -68,7 +70,7 @@ impl Context {
             roster.take_heartbeat(&beat).await.unwrap();
         }
         let keyring = Arc::new(Keyring::load(term.clone()).await.unwrap());
-        Self { network, term, agenda, buckets, keyring, roster }
+        Self { network, term, agenda, buckets, keyring, roster, inheritance }
     }
 
     fn labeller(&self) -> Arc<Labeller> {
@@ -120,7 +122,7 @@ async fn a_term_hands_its_progress_to_the_next_whose_stamps_are_later() {
     first.end();
     first.finished().await;
 
-    let (second, progress) = open_term(&network).await;
+    let (second, Inheritance { progress, .. }) = open_term(&network).await;
     assert_eq!(progress.survey_position, position);
     assert!(second.next_stamp() > first.next_stamp());
     assert_eq!(second.cluster_id(), first.cluster_id());
@@ -227,8 +229,8 @@ async fn the_surveyor_finds_a_missing_shard_without_a_repairer() {
         roster: roster.clone(),
         uploads,
     };
-    let surveyor = Surveyor::new(parts, UploadId::FIRST);
-    surveyor.start();
+    let surveyor = Surveyor::new(parts, &context.inheritance);
+    surveyor.start(None);
     context.settle().await;
 
     assert_eq!(surveyor.findings().tally.recorded_shards[&NodeId(3)], 1);

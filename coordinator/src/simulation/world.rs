@@ -9,6 +9,7 @@ use std::{
 };
 
 use parking_lot::Mutex;
+use regrow_catalog::backend::CatalogService;
 use regrow_codec::Code;
 use regrow_proto::{
     codes,
@@ -26,7 +27,6 @@ use super::{
 };
 use crate::{
     Policy,
-    catalog::backend::CatalogService,
     error::{Error, Result},
     leader::Leader,
     service::Office,
@@ -70,9 +70,9 @@ pub fn policy(code: Code) -> Policy {
 
 impl World {
     /// Starts a coordinator on `store`, or on the simulated disk.
-    pub fn start(policy: Policy, dice: Dice, store: Option<Box<dyn CatalogService>>) -> Self {
+    pub fn start(policy: Policy, dice: Dice, store: Option<Arc<dyn CatalogService>>) -> Self {
         let network = Network::new(&dice);
-        let store = store.unwrap_or_else(|| Box::new(network.disk.clone()));
+        let store = store.unwrap_or_else(|| Arc::new(network.disk.clone()));
         let clock = Arc::new(Mutex::new(Clock::starting_at(1_700_000_000_000)));
         let clock_skew_ms = Arc::<AtomicI64>::default();
         let world = Self {

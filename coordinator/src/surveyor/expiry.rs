@@ -6,6 +6,7 @@
 use std::{collections::BTreeMap, ops::RangeInclusive, time::Duration};
 
 use futures::future::join_all;
+use regrow_catalog::backend::Key;
 use regrow_daemon::job::Job;
 use regrow_disk::record::{Unreadable, decode};
 use regrow_proto::{
@@ -16,7 +17,6 @@ use regrow_proto::{
 use super::Context;
 use crate::{
     catalog::{
-        backend::Key,
         keys,
         records::{BucketRecord, Stamp},
     },

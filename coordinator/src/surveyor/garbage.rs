@@ -26,6 +26,8 @@ const PAGE: usize = 256;
 pub(super) struct Garbage {
     context: Context,
     auditor: Arc<Auditor>,
+    /// Every node has been audited from this upload on, once the audits have nothing in doubt.
+    recent_from: UploadId,
     /// The collected uploads up to this one that are still queued wait for a lost node. They are left to the audit.
     last_collected: Option<Queued>,
     /// When the next round has to begin.
@@ -63,8 +65,8 @@ impl Job for Garbage {
 }
 
 impl Garbage {
-    pub fn new(context: Context, auditor: Arc<Auditor>) -> Self {
-        Self { context, auditor, last_collected: None, next_round_ms: 0 }
+    pub fn new(context: Context, auditor: Arc<Auditor>, recent_from: UploadId) -> Self {
+        Self { context, auditor, recent_from, last_collected: None, next_round_ms: 0 }
     }
 
     fn come_back_by(&mut self, time_ms: u64) {
@@ -136,6 +138,10 @@ impl Garbage {
     async fn collect(&mut self, due: &[Queued]) -> Result<()> {
         let mut collector = Collector::new(&self.context);
         for queued in due {
+            let is_unaudited = queued.upload < self.recent_from && !self.auditor.has_audited_whole();
+            if is_unaudited && queued.queue != Queue::Retired {
+                audit::cover_one(&self.context, queued.upload).await?;
+            }
             collector.collect(queued.upload);
         }
         if let Some(due_ms) = collector.flush().await?.postponed_until_ms {

@@ -29,7 +29,7 @@ pub(super) struct Indexer {
     context: Context,
     /// Whether the queues of tasks may have any.
     may_have_tasks: bool,
-    /// A term begins with a check. After that, they are `audit_every` apart.
+    /// Checks are `audit_every` apart.
     next_check_ms: u64,
 }
 
@@ -78,8 +78,8 @@ impl Job for Indexer {
 }
 
 impl Indexer {
-    pub fn new(context: Context) -> Self {
-        Self { context, may_have_tasks: true, next_check_ms: 0 }
+    pub fn new(context: Context, next_check_ms: u64) -> Self {
+        Self { context, may_have_tasks: true, next_check_ms }
     }
 
     async fn build(&self) -> Result<()> {

@@ -2,7 +2,7 @@
 //!
 //! - The `census` compares the index's groups with the nodes' states, and feeds repair.
 //! - `garbage` deletes what falls due in the index's queues.
-//! - The `audit` reads every record and every inventory, for whatever the first two cannot see.
+//! - The `audit` reads records and inventories, for whatever the first two cannot see.
 //! - `indexing` builds the index, does the tasks that writes leave in it, and checks it.
 //! - `expiry` deletes the objects and aborts the uploads that a bucket's lifecycle names.
 
@@ -13,13 +13,16 @@ mod expiry;
 mod garbage;
 mod indexing;
 
-use std::{ops::RangeInclusive, sync::Arc, time::Duration};
+use std::{collections::BTreeSet, ops::RangeInclusive, sync::Arc, time::Duration};
 
-use regrow_proto::id::UploadId;
+use regrow_proto::id::{NodeId, UploadId};
 
-pub(crate) use self::{audit::Report, census::Tally};
+pub(crate) use self::{
+    audit::{AuditRecord, Report},
+    census::Tally,
+};
 use self::{
-    audit::{Auditor, Audits},
+    audit::{Auditor, Audits, NodeAudits},
     census::{Census, Censuses},
     expiry::Expiry,
     garbage::Garbage,
@@ -28,10 +31,10 @@ use self::{
 use crate::{
     agenda::Agenda,
     buckets::Buckets,
-    catalog::{Catalog, index::Index},
+    catalog::{Catalog, index::Index, records::HandoverRecord},
     config::ms,
     roster::Roster,
-    term::Term,
+    term::{Inheritance, Term},
     uploads::Uploads,
 };
 
@@ -64,6 +67,8 @@ pub(crate) struct Findings {
     pub tally: Arc<Tally>,
     /// From the latest audit.
     pub report: Arc<Report>,
+    /// Nodes that were up and gave an audit no inventory.
+    pub unanswered: BTreeSet<NodeId>,
     /// Stripes that can be worked on, and have yet to be put in the backlog.
     pub unswept: u64,
     /// Something may have been lost that these do not show.
@@ -73,21 +78,37 @@ pub(crate) struct Findings {
 }
 
 impl Surveyor {
-    /// The term's first audit begins at `position`.
-    pub fn new(context: Context, position: UploadId) -> Self {
-        let auditor = Arc::new(Auditor::new(context.clone(), position));
+    pub fn new(context: Context, Inheritance { progress, handover }: &Inheritance) -> Self {
+        let auditor = Arc::new(Auditor::new(context.clone(), progress.survey_position, handover.as_ref()));
         let census = Arc::new(Census::new(context.clone(), auditor.clone()));
         Self { context, auditor, census }
     }
 
-    /// Starts the jobs, which end with the term.
-    pub fn start(&self) {
-        let jobs = self.context.term.jobs();
-        jobs.start(Audits::new(self.auditor.clone()));
+    /// Starts the jobs, which end with the term. What reads everything keeps the times that the last term had for it.
+    pub fn start(&self, handover: Option<&HandoverRecord>) {
+        let term = &self.context.term;
+        let settled = handover.filter(|handover| !handover.needs_whole_audit);
+        let routine_due_ms =
+            settled.map_or(0, |handover| term.when_elapsed_ms(handover.audited_ms, term.policy().audit_every));
+        let audit_due_ms = if settled.is_some_and(|handover| handover.was_repairing) { 0 } else { routine_due_ms };
+        let recent_from = handover.and_then(|handover| UploadId::parse(&handover.recent_from).ok());
+        let recent_from = recent_from.unwrap_or_else(|| UploadId::new(term.number(), 0));
+        let jobs = term.jobs();
+        jobs.start(Audits::new(self.auditor.clone(), audit_due_ms));
+        jobs.start(NodeAudits::new(self.auditor.clone(), recent_from));
         jobs.start(Censuses::new(self.census.clone()));
-        jobs.start(Garbage::new(self.context.clone(), self.auditor.clone()));
-        jobs.start(Indexer::new(self.context.clone()));
+        jobs.start(Garbage::new(self.context.clone(), self.auditor.clone(), recent_from));
+        jobs.start(Indexer::new(self.context.clone(), routine_due_ms));
         jobs.start(Expiry::new(self.context.clone()));
+    }
+
+    pub fn audits(&self) -> AuditRecord {
+        self.auditor.record()
+    }
+
+    /// Whether all that the journal of earlier terms names is with repair or the roster.
+    pub fn has_read_journal(&self) -> bool {
+        self.auditor.has_read_journal()
     }
 
     /// The upload that the audit under way has reached, or else where the next one begins.
@@ -103,6 +124,7 @@ impl Surveyor {
         Findings {
             tally: census.tally,
             report: audit.report,
+            unanswered: audit.unanswered,
             unswept: census.unswept,
             unsettled: !is_indexed || audit.in_doubt || census.in_doubt,
             failure: audit.failure.or(census.failure),

@@ -5,9 +5,8 @@
 use std::{collections::HashMap, sync::Arc};
 
 use parking_lot::Mutex;
+use regrow_catalog::backend::Key;
 use tokio::sync::OwnedMutexGuard;
-
-use crate::catalog::backend::Key;
 
 #[derive(Default)]
 pub(super) struct Locks(Mutex<HashMap<Key, Arc<tokio::sync::Mutex<()>>>>);

@@ -10,13 +10,14 @@ mod stopwatch;
 use std::{
     sync::{
         Arc, OnceLock,
-        atomic::{AtomicU64, Ordering},
+        atomic::{AtomicBool, AtomicU64, Ordering},
     },
     time::Duration,
 };
 
 use parking_lot::{Mutex, MutexGuard};
 use rand::{SeedableRng, rngs::StdRng};
+use regrow_catalog::backend::{Key, Lead};
 use regrow_daemon::job::{Jobs, Periodic};
 use regrow_proto::{id::UploadId, v1::Mark};
 use tokio::{
@@ -28,10 +29,8 @@ use self::{calendar::Calendar, locks::Locks, opening::Opening, stopwatch::Stopwa
 pub(crate) use self::{calendar::WallClock, clock::Clock, locks::Locked};
 use crate::{
     catalog::{
-        Batch, Catalog,
-        backend::{Key, Lead},
-        keys,
-        records::{AbsenceRecord, ClocksRecord, ClusterRecord, Stamp},
+        Batch, Catalog, keys,
+        records::{AbsenceRecord, ClocksRecord, ClusterRecord, HandoverRecord, Stamp},
     },
     config::{Policy, ms},
     decide::timekeeping::Timekeeper,
@@ -64,6 +63,13 @@ pub(crate) struct Progress {
     pub survey_position: UploadId,
 }
 
+/// What a term finds of the one before it.
+pub(crate) struct Inheritance {
+    pub progress: Progress,
+    /// `None` if all nodes have to be audited.
+    pub handover: Option<HandoverRecord>,
+}
+
 pub(crate) struct Term {
     number: u64,
     policy: Policy,
@@ -77,6 +83,8 @@ pub(crate) struct Term {
     locks: Locks,
     /// As stored.
     cluster: Mutex<ClusterRecord>,
+    /// The catalog has been whole and trusted throughout this term.
+    may_hand_over: AtomicBool,
     background: RwLock<()>,
     rng: Mutex<StdRng>,
     next_serial: AtomicU64,
@@ -86,7 +94,7 @@ pub(crate) struct Term {
 
 impl Term {
     /// Opens a new term on the catalog. Also returns what the one before it has handed on.
-    pub async fn open(lead: Lead, environment: Environment) -> Result<(Arc<Self>, Progress)> {
+    pub async fn open(lead: Lead, environment: Environment) -> Result<(Arc<Self>, Inheritance)> {
         let Environment { policy, fleet, wall_clock, seed, witnessed } = environment;
         let date_ms = wall_clock();
         let clock = Clock::starting_at(date_ms);
@@ -100,11 +108,20 @@ impl Term {
         let (catalog, writer) = Catalog::open(lead, clocks.term).await?;
         jobs.spawn(writer);
         let mut opening = Batch::of_cluster(&cluster);
+        opening.remove(keys::DOUBT.into());
+        let is_trusted = cluster.needs_recovery.is_empty() && !cluster.importing;
+        if !is_trusted {
+            opening.remove(keys::HANDOVER.into());
+        }
         opening.put(keys::CLOCKS.into(), &clocks);
         opening.put(keys::TIME.into(), &timekeeper.record());
         let calendar = Calendar::new(timekeeper, clock, wall_clock);
         opening.put(keys::COVERAGE.into(), &catalog.index().coverage());
         catalog.write(opening).await?;
+        let handover = match catalog.get(keys::HANDOVER.into()).await {
+            Err(Error::Unreadable(_)) => None,
+            found => found?,
+        };
 
         let term = Self {
             number: clocks.term,
@@ -116,6 +133,7 @@ impl Term {
             catalog,
             fleet,
             locks: Locks::default(),
+            may_hand_over: AtomicBool::new(is_trusted),
             cluster: Mutex::new(cluster),
             background: RwLock::default(),
             rng: Mutex::new(rng),
@@ -128,7 +146,9 @@ impl Term {
         }
         let survey_position = UploadId::parse(&clocks.survey_position).unwrap_or(UploadId::FIRST);
         end_on_failure.disarm();
-        Ok((Arc::new(term), Progress { absences: clocks.absences, survey_position }))
+        let handover = handover.filter(|_| term.may_hand_over.load(Ordering::SeqCst));
+        let progress = Progress { absences: clocks.absences, survey_position };
+        Ok((Arc::new(term), Inheritance { progress, handover }))
     }
 
     /// Starts the term's age and its stopwatch. The time that loading has taken counts for neither,
@@ -275,11 +295,25 @@ impl Term {
         cluster.needs_recovery.is_empty() && !cluster.knows(mark, self.catalog.mark())
     }
 
+    /// Stores what this term knows of the nodes, unless the next has to audit them all anyway. Returns whether it has.
+    pub async fn hand_over(&self, record: &HandoverRecord) -> Result<bool> {
+        let _lock = self.lock(keys::CLUSTER.into()).await;
+        let may_hand_over = self.may_hand_over.load(Ordering::SeqCst);
+        if may_hand_over {
+            self.catalog.write(Batch::of(keys::HANDOVER.into(), record)).await?;
+        }
+        Ok(may_hand_over)
+    }
+
+    /// For a recovery, an import, or the need of one. What was known of the nodes says nothing of the catalog after that.
     pub async fn change_cluster(&self, change: impl FnOnce(&mut ClusterRecord)) -> Result<()> {
         let _lock = self.lock(keys::CLUSTER.into()).await;
         let mut cluster = self.cluster();
         change(&mut cluster);
-        self.catalog.write(Batch::of_cluster(&cluster)).await?;
+        self.may_hand_over.store(false, Ordering::SeqCst);
+        let mut batch = Batch::of_cluster(&cluster);
+        batch.remove(keys::HANDOVER.into());
+        self.catalog.write(batch).await?;
         *self.cluster.lock() = cluster;
         Ok(())
     }

@@ -2,12 +2,12 @@
 
 use prost::Message;
 use rand::Rng;
+use regrow_catalog::backend::Lead;
 use regrow_disk::record::decode;
 use regrow_proto::v1::Mark;
 
 use crate::{
     catalog::{
-        backend::Lead,
         keys,
         records::{ClocksRecord, ClusterRecord, TimeRecord},
     },
@@ -34,6 +34,9 @@ impl Opening {
             Some(cluster) => cluster,
             None => ClusterRecord::new(rng.random::<u64>().max(1)),
         };
+        if let Some(doubt) = read_value(lead, keys::DOUBT).await? {
+            cluster.needs_recovery = String::from_utf8_lossy(&doubt).into();
+        }
         let written: Mark = read(lead, keys::REVISION).await?.unwrap_or_default();
         if let Some(last) = cluster.terms.last_mut().filter(|last| last.term == written.term) {
             last.revision = last.revision.max(written.revision);
@@ -58,9 +61,12 @@ impl Opening {
     }
 }
 
+async fn read_value(lead: &Lead, key: &[u8]) -> Result<Option<Vec<u8>>> {
+    Ok(lead.backend.range(key.to_vec()..keys::after(key), 1).await?.pop().map(|(_, value)| value))
+}
+
 async fn read<T: Message + Default>(lead: &Lead, key: &[u8]) -> Result<Option<T>> {
-    let found = lead.backend.range(key.to_vec()..keys::after(key), 1).await?.pop();
-    Ok(found.map(|(_, value)| decode(&value)).transpose()?)
+    Ok(read_value(lead, key).await?.map(|value| decode(&value)).transpose()?)
 }
 
 /// The clocks for a new term. They start afresh unless the term before it saved them: otherwise

@@ -6,6 +6,7 @@
 use std::{any::TypeId, cell::RefCell, sync::Arc, time::Duration};
 
 use prost::Message;
+use regrow_catalog::backend::Key;
 use regrow_disk::record::{Unreadable, decode};
 use regrow_proto::{
     id::{Attempt, UploadId},
@@ -17,9 +18,7 @@ use tonic::Status;
 use super::Term;
 use crate::{
     catalog::{
-        Batch,
-        backend::Key,
-        keys,
+        Batch, keys,
         records::{ReceiptRecord, RefusalRecord},
     },
     error::{Error, Result},

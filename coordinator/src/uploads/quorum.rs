@@ -6,6 +6,7 @@
 use std::{collections::BTreeMap, ops::Range, time::Duration};
 
 use futures::{StreamExt, stream};
+use regrow_catalog::backend::Key;
 use regrow_codec::Code;
 use regrow_proto::{
     codes,
@@ -18,7 +19,6 @@ use tokio::time::{Instant, sleep, timeout};
 use super::{LockedUpload, Uploads, writing::NewStripes};
 use crate::{
     agenda::RepairRequest,
-    catalog::backend::Key,
     decide::member::Liveness,
     error::{Error, Result},
 };

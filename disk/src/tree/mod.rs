@@ -30,10 +30,7 @@ use parking_lot::Mutex;
 
 use crate::{database::without_panicking, directory};
 
-/// Large, as the first key of every block stays in memory so that a lookup takes one read.
-const BLOCK_LEN: u32 = 32 << 10;
 const TABLE_LEN: u64 = 32 << 20;
-const CACHE_BYTES: u64 = 4 << 20;
 /// Each flush adds a *run* of tables, which every lookup has to consider until it is merged.
 const RUNS_TO_COMPACT: usize = 8;
 /// With this many, a flush compacts first. The manifest counts runs in one byte.
@@ -46,6 +43,17 @@ const LEAST_TOMBSTONES: u64 = 1000;
 const CURRENT: &str = "current";
 /// Reads see the latest value of each key, and no earlier value is kept for them.
 const LATEST: SeqNo = SeqNo::MAX;
+/// More than the flushes and compactions that can end while a view is being opened. Each takes a number.
+const NUMBERS_SKIPPED_BY_A_VIEW: SeqNo = 1 << 16;
+
+/// How a tree trades memory for the speed of its reads.
+#[derive(Clone, Copy, Debug)]
+pub struct Tuning {
+    /// A lookup reads one block. The first key of every block stays in memory.
+    pub block_len: u32,
+    /// For the blocks that were read last.
+    pub cache_bytes: u64,
+}
 
 /// Keys with their new values, or with `None` to remove them.
 pub type Batch = BTreeMap<Vec<u8>, Option<Vec<u8>>>;
@@ -85,28 +93,28 @@ fn io_error(error: lsm_tree::Error) -> io::Error {
 
 impl Tree {
     /// Opens the tree in a directory, if it has one. This needs no free space.
-    pub fn open(dir: &Path) -> io::Result<Option<Self>> {
+    pub fn open(dir: &Path, tuning: Tuning) -> io::Result<Option<Self>> {
         let Some(current) = directory::if_present(fs::read(dir.join(CURRENT)))? else { return Ok(None) };
         check_manifest(dir, &current)?;
-        Self::open_or_create(dir).map(Some)
+        Self::open_or_create(dir, tuning).map(Some)
     }
 
     /// Makes an empty tree in place of whatever is in a directory.
-    pub fn create(dir: &Path) -> io::Result<Self> {
+    pub fn create(dir: &Path, tuning: Tuning) -> io::Result<Self> {
         discard(dir)?;
         directory::remove_if_present(dir)?;
         directory::create_durably(dir)?;
-        Self::open_or_create(dir)
+        Self::open_or_create(dir, tuning)
     }
 
-    fn open_or_create(dir: &Path) -> io::Result<Self> {
+    fn open_or_create(dir: &Path, tuning: Tuning) -> io::Result<Self> {
         let sequence = SequenceNumberCounter::default();
         let revision = SequenceNumberCounter::default();
         let config = Config::new(dir, sequence.clone(), revision.clone())
-            .use_cache(Arc::new(Cache::with_capacity_bytes(CACHE_BYTES)))
+            .use_cache(Arc::new(Cache::with_capacity_bytes(tuning.cache_bytes)))
             // Every table stays open, so that a lookup never fails for lack of a file descriptor.
             .use_descriptor_table(None)
-            .data_block_size_policy(BlockSizePolicy::all(BLOCK_LEN))
+            .data_block_size_policy(BlockSizePolicy::all(tuning.block_len))
             .index_block_pinning_policy(PinningPolicy::all(true))
             .index_block_partitioning_policy(PinningPolicy::all(false))
             // Only the latest runs have filters. Those of the rest would not fit in memory, and reading one costs a seek too.
@@ -135,8 +143,21 @@ impl Tree {
     }
 
     /// Some keys with their values, in order. Changes that are made meanwhile may or may not show.
-    pub fn range<R: RangeBounds<Vec<u8>>>(&self, keys: R) -> impl Iterator<Item = io::Result<(Slice, Slice)>> + use<R> {
+    pub fn range<R: RangeBounds<Vec<u8>>>(
+        &self,
+        keys: R,
+    ) -> impl DoubleEndedIterator<Item = io::Result<(Slice, Slice)>> + use<R> {
         self.tree.range(keys, LATEST, None).map(|entry| entry.into_inner().map_err(io_error))
+    }
+
+    /// All keys with their values as they are now, in order. No later change shows. Until it is dropped, it keeps the
+    /// tables and the changes in memory that it needs.
+    pub fn view(&self) -> impl Iterator<Item = io::Result<(Slice, Slice)>> + Send + use<> {
+        let _between_batches = self.writing.lock();
+        let first_hidden = self.sequence.get() + NUMBERS_SKIPPED_BY_A_VIEW;
+        let entries = self.tree.iter(first_hidden, None);
+        self.sequence.fetch_max(first_hidden);
+        entries.map(|entry| entry.into_inner().map_err(io_error))
     }
 
     /// Makes changes in memory. A crash keeps all or none of them, but a reader may see some before the others.

@@ -20,7 +20,7 @@ use prost::Message;
 use regrow_disk::{
     database::Failure,
     record::decode,
-    tree::{Slice, Tree},
+    tree::{Slice, Tree, Tuning},
 };
 
 use self::flush::Backlog;
@@ -36,6 +36,9 @@ use crate::{
     key::{Key, ShardKey},
     record::{Name, Place, Record},
 };
+
+/// Large blocks, so that the first keys of those of a full disk fit in memory.
+const TUNING: Tuning = Tuning { block_len: 32 << 10, cache_bytes: 4 << 20 };
 
 pub(crate) struct Index {
     dir: PathBuf,
@@ -92,7 +95,7 @@ pub(crate) fn tree_folder(node_dir: &Path) -> PathBuf {
 impl Index {
     /// `None` if there is no index, or only a draft.
     pub fn open(node_dir: &Path) -> Result<Option<Self>> {
-        let Some(tree) = Tree::open(&tree_folder(node_dir))? else { return Ok(None) };
+        let Some(tree) = Tree::open(&tree_folder(node_dir), TUNING)? else { return Ok(None) };
         let state: State = tree.get(rows::STATE)?.as_deref().map(decode).transpose()?.unwrap_or_default();
         Ok((state.stage() != Stage::Draft).then(|| Self::new(node_dir, tree, state)))
     }
@@ -100,7 +103,7 @@ impl Index {
     /// Makes an empty draft in place of any other index.
     pub fn create(node_dir: &Path) -> Result<Self> {
         let state = State { next_volume: Name::random(1), ..State::default() };
-        Ok(Self::new(node_dir, Tree::create(&tree_folder(node_dir))?, state))
+        Ok(Self::new(node_dir, Tree::create(&tree_folder(node_dir), TUNING)?, state))
     }
 
     fn new(node_dir: &Path, tree: Tree, state: State) -> Self {

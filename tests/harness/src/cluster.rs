@@ -43,6 +43,14 @@ impl Setup {
         cluster
     }
 
+    /// A cluster whose coordinators the caller starts, at these addresses. It has no nodes yet.
+    pub fn without_coordinator(self, addresses: &str) -> Cluster {
+        let dir = tempfile::tempdir().unwrap();
+        let coordinator = self.daemon("coordinator", dir.path().join("coordinator"));
+        let client = self.client().coordinators(addresses.split(',')).build().unwrap();
+        Cluster { coordinator, nodes: Vec::new(), client, setup: self.with("coordinator", addresses), dir }
+    }
+
     /// A daemon with these settings that has not been started.
     pub fn daemon(&self, role: &'static str, dir: PathBuf) -> Daemon {
         let mut daemon = Daemon::new(role, &dir, self.settings.clone());
@@ -77,6 +85,14 @@ impl Cluster {
     pub fn client_without_retries(&self) -> Client {
         let coordinators = self.setup.settings["coordinator"].split(',');
         self.setup.client().coordinators(coordinators).retry_for(Duration::ZERO).build().unwrap()
+    }
+
+    /// Gives the client, the commands and the nodes other addresses of coordinators. The nodes restart for that.
+    pub async fn point_at(&mut self, addresses: &str) {
+        self.setup = self.setup.clone().with("coordinator", addresses);
+        self.client = self.setup.client().coordinators(addresses.split(',')).build().unwrap();
+        self.nodes.iter_mut().for_each(|node| node.set("coordinator", addresses));
+        join_all(self.nodes.iter_mut().map(Daemon::restart)).await;
     }
 
     /// A path in the cluster's temporary folder.

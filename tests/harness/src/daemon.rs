@@ -26,7 +26,7 @@ pub struct Daemon {
     pub settings: BTreeMap<String, String>,
     /// A program and its arguments to start it through, which must become the daemon's process.
     pub wrapper: Vec<String>,
-    /// The variables that give it a fake clock, if it has one.
+    /// Variables that are no settings, such as those that give it a fake clock.
     pub variables: Vec<(&'static str, OsString)>,
     pub url: String,
     /// A node's id.

@@ -9,12 +9,14 @@ mod damage;
 pub mod etcd_members;
 #[cfg(target_os = "linux")]
 mod grey;
+pub mod group;
 #[cfg(target_os = "linux")]
 mod image;
 #[cfg(target_os = "linux")]
 mod io;
 pub mod layers;
 mod liar;
+pub mod links;
 pub mod postgres_server;
 pub mod proxy;
 pub mod raw;

@@ -1,18 +1,18 @@
-//! The disk of a catalog in sled fails to read, or fills up. Neither says anything against the catalog's bytes.
+//! The disk of an embedded catalog fails to read, or fills up. Neither says anything against the catalog's bytes.
 
 use std::fs;
 
-use crate::harness::{Cluster, Daemon, Image, Setup, copy_dir, files_under, open_sled, until};
+use crate::harness::{Cluster, Daemon, Image, Setup, copy_dir, until};
 
 fn small_cluster(nodes: usize) -> Setup {
     Setup::new(nodes).with("default_profile", "rs:n=2,k=1")
 }
 
-/// Starts a daemon with a fault, in strace's notation, in its calls on `sled/` and what is in it. Kills the daemon
+/// Starts a daemon with a fault, in strace's notation, in its calls on the folders and files of its database. Kills the daemon
 /// if it starts all the same, and otherwise gives its last words.
 async fn start_with_fault(daemon: &mut Daemon, fault: &str) -> Option<String> {
-    let sled = daemon.dir.join("sled");
-    let paths = files_under(&sled).into_iter().chain([sled.join("blobs"), sled]);
+    let folders = fs::read_dir(&daemon.dir).unwrap().map(|entry| entry.unwrap().path()).filter(|path| path.is_dir());
+    let paths = folders.flat_map(walkdir::WalkDir::new).map(|entry| entry.unwrap().into_path());
     daemon.wrapper = ["strace", "-D", "-f", "-qq", "--output=/dev/null"].map(String::from).to_vec();
     daemon.wrapper.extend(paths.map(|path| format!("--trace-path={}", path.display())));
     daemon.wrapper.push(format!("--inject={fault}"));
@@ -105,27 +105,38 @@ async fn a_read_that_fails_while_a_node_of_release_1_is_converted_costs_no_shard
 
 #[tokio::test]
 #[ignore = "needs strace"]
-async fn a_salvage_that_runs_out_of_space_is_begun_again() {
-    let mut cluster = small_cluster(2).start().await;
-    let objects = cluster.fill(2).await;
-    cluster.cli(&["key", "create", "only-in-the-catalog", "--bucket", "b"]).await.ok();
-    cluster.coordinator.stop().await;
-    let sled = cluster.coordinator.dir.join("sled");
-    {
-        let catalog = open_sled(&sled);
-        assert!(catalog.remove("o/b\0o0").unwrap().is_some());
-        catalog.flush().unwrap();
+async fn a_conversion_that_is_killed_or_runs_out_of_space_at_any_step_is_begun_again() {
+    for (calls, fault) in [
+        ("/^rename", "signal=KILL"),
+        ("fsync", "signal=KILL"),
+        ("/^unlink", "signal=KILL"),
+        ("/^mkdir", "error=ENOSPC"),
+    ] {
+        let mut cluster = small_cluster(0).start().await;
+        cluster.coordinator.stop().await;
+        copy_dir(&crate::stored::versions().join("2-with-keys"), &cluster.path(""));
+        let coordinator = &mut cluster.coordinator;
+        coordinator.dir = coordinator.dir.with_file_name("catalog");
+        let mut failures = 0;
+        // Each try gets one call further. strace counts the calls of each thread.
+        while coordinator.dir.join("sled").exists() {
+            coordinator.wrapper = ["strace", "-D", "-f", "-qq", "--output=/dev/null"].map(String::from).to_vec();
+            coordinator.wrapper.push(format!("--inject={calls}:{fault}:when={}", failures + 1));
+            match coordinator.try_start().await {
+                Ok(()) => coordinator.kill().await,
+                Err(last_words) if fault.contains("ENOSPC") => check_advises_to_free_space(&last_words),
+                Err(_) => {}
+            }
+            failures += 1;
+        }
+        assert!(failures > 1, "no {calls} has failed");
+        coordinator.wrapper.clear();
+        coordinator.start().await;
+        cluster.add_nodes(crate::stored::NODES, |_, _| ()).await;
+        cluster.until_healthy().await;
+        crate::stored::check_all(&cluster).await;
+        assert!(!cluster.cli(&["key", "ls", "--json"]).await.json().as_array().unwrap().is_empty());
     }
-    // sled's threads let go of the lock a moment after it is dropped.
-    fs::File::open(sled.join("db")).unwrap().lock().unwrap();
-    check_advises_to_free_space(&start_with_fault(&mut cluster.coordinator, "/^mkdir:error=ENOSPC").await.unwrap());
-
-    cluster.coordinator.start().await;
-    cluster.until_notice("this catalog is damaged").await;
-    cluster.until_noticed().await;
-    cluster.client.admin().recover().await.unwrap();
-    assert!(cluster.cli(&["key", "ls"]).await.ok().contains("only-in-the-catalog"));
-    cluster.check_all(&objects).await;
 }
 
 #[tokio::test]

@@ -91,12 +91,16 @@ async fn a_store_that_will_not_open_is_reported_and_left_as_it_is() {
     let mut of_release_1 = cluster.setup.daemon("node", cluster.path("old"));
     copy_dir(&crate::stored::versions().join("1/node0"), &of_release_1.dir);
     cluster.coordinator.stop().await;
-    for daemon in [&mut of_release_1, &mut cluster.coordinator] {
-        let dir = daemon.dir.clone();
-        let conf = daemon.dir.join("sled/conf");
-        let contents = || files_under(&dir.join("sled")).iter().map(|file| fs::read(file).unwrap()).collect::<Vec<_>>();
+    let mut unconverted = cluster.setup.daemon("coordinator", cluster.path("old-catalog"));
+    copy_dir(&crate::stored::versions().join("2/catalog"), &unconverted.dir);
+    for (daemon, name) in
+        [(&mut of_release_1, "conf"), (&mut unconverted, "conf"), (&mut cluster.coordinator, "current")]
+    {
+        let conf = files_under(&daemon.dir).into_iter().find(|file| file.ends_with(name)).unwrap();
+        let contents =
+            || files_under(conf.parent().unwrap()).iter().map(|file| fs::read(file).unwrap()).collect::<Vec<_>>();
         let intact = fs::read(&conf).unwrap();
-        fs::write(&conf, "not what sled wrote").unwrap();
+        fs::write(&conf, "not what the database wrote").unwrap();
         let damaged = contents();
         let refusal = daemon.try_start().await.unwrap_err();
         assert!(refusal.contains("Nothing was deleted") && refusal.contains("directory aside"), "{refusal}");

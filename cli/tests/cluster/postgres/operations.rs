@@ -83,7 +83,7 @@ async fn move_catalog(cluster: &mut Cluster, key: &str, settings: &[(&str, &str)
 
 #[tokio::test]
 #[ignore = "needs PostgreSQL"]
-async fn a_cluster_moves_from_sled_to_postgres_to_another_schema_and_back() {
+async fn a_cluster_moves_from_the_embedded_catalog_to_postgres_to_another_schema_and_back() {
     let mut cluster = Setup::new(6).start().await;
     let server = PostgresServer::start(&cluster.setup.host).await;
     let mut application = Application::set_up(&cluster).await;

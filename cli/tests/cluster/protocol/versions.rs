@@ -27,7 +27,7 @@ async fn answers_to(cluster: &Cluster, user_agent: &str) -> [Result<(), Status>;
         ObjectsClient::new(coordinator.clone()).list_buckets(v1::ListBucketsRequest::default()).await.map(drop),
         to_the_node.read_shard(read).await.map(drop),
         MembershipClient::new(coordinator).heartbeat(beat).await.map(drop),
-        to_the_node.ping(v1::PingRequest { node: node.number(), peers: Vec::new() }).await.map(drop),
+        to_the_node.ping(v1::PingRequest { node: node.number(), ..Default::default() }).await.map(drop),
     ]
 }
 

@@ -1,6 +1,7 @@
 //! The operator's part in a recovery: listing the undecided and the incomplete objects, and publishing or discarding them.
 
 use futures::future::join_all;
+use regrow_catalog::backend::Key;
 use regrow_disk::record::decode;
 use regrow_proto::{
     codes,
@@ -14,7 +15,6 @@ use crate::{
     admin::CatalogRecovery,
     agenda::SurveyReason,
     catalog::{
-        backend::Key,
         keys,
         records::{State, WithheldRecord},
     },

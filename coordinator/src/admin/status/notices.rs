@@ -73,6 +73,7 @@ impl StatusReporter {
             notices.push("the catalog's index is being built, and the counts are too low until that is done".into());
         }
         notices.extend(self.catalog().notice());
+        notices.extend(self.catalog().status().into_iter().flat_map(|members| members.notices));
         notices
     }
 
@@ -86,7 +87,7 @@ impl StatusReporter {
             ));
         }
         notices.extend(view.members().filter_map(|member| self.ailment(member)).take(NAMED_NODES));
-        for &node in findings.report.unanswered.iter().filter(|&&node| view.is_up(node)).take(NAMED_NODES) {
+        for &node in findings.unanswered.iter().filter(|&&node| view.is_up(node)).take(NAMED_NODES) {
             notices.push(format!(
                 "node {} sends heartbeats but does not answer at {} when asked for its shards: read its log",
                 view.name(node),

@@ -3,6 +3,7 @@
 //! The stored [`Coverage`] names the keys that are not indexed yet, and moves on in the same write
 //! that indexes them. A write to such a key leaves the index alone, as the builder will come to it.
 
+use regrow_catalog::backend::Changes;
 use regrow_disk::record::encode;
 use regrow_proto::id::UploadId;
 
@@ -13,7 +14,7 @@ use super::{
     records::Coverage,
 };
 use crate::{
-    catalog::{SCAN_PAGE, backend::Changes, keys, rest_of},
+    catalog::{SCAN_PAGE, keys, rest_of},
     error::Result,
 };
 

@@ -7,6 +7,7 @@
 use std::ops::Range;
 
 use futures::future::try_join_all;
+use regrow_catalog::backend::Key;
 use regrow_disk::checksum::Checksum;
 use regrow_proto::id::StripeId;
 
@@ -18,7 +19,7 @@ use super::{
     keys::entries,
 };
 use crate::{
-    catalog::{SCAN_PAGE, backend::Key, keys, rest_of, storage::Storage},
+    catalog::{SCAN_PAGE, keys, rest_of, storage::Storage},
     error::Result,
 };
 

@@ -5,6 +5,7 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
+use regrow_catalog::backend::Changes;
 use regrow_disk::record::encode;
 
 use super::{
@@ -12,7 +13,6 @@ use super::{
     keys,
     records::{Group, GroupId, Operation, Usage},
 };
-use crate::catalog::backend::Changes;
 
 #[derive(Default, PartialEq)]
 pub(super) struct Counters {

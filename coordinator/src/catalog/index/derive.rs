@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use futures::future::try_join_all;
 use prost::Message;
+use regrow_catalog::backend::Key;
 use regrow_disk::record::decode;
 use regrow_proto::{
     id::{StripeId, UploadId},
@@ -18,7 +19,6 @@ use super::{
 use crate::{
     catalog::{
         Batch,
-        backend::Key,
         keys::{self, Indexed},
         records::UploadRecord,
         storage::Storage,

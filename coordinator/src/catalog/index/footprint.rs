@@ -1,5 +1,6 @@
 //! What one upload or stripe puts into the index. Nothing here reads or writes.
 
+use regrow_catalog::backend::Key;
 use regrow_disk::record::encode;
 use regrow_proto::{
     codes,
@@ -11,10 +12,7 @@ use super::{
     keys::{self, Queue, Queued},
     records::{Group, GroupId, Shape, StripeEntry, Usage},
 };
-use crate::catalog::{
-    backend::Key,
-    records::{State, UploadRecord},
-};
+use crate::catalog::records::{State, UploadRecord};
 
 /// A key of the index with its value.
 #[derive(Clone, PartialEq)]

@@ -2,14 +2,12 @@
 
 use std::ops::Range;
 
+use regrow_catalog::backend::Key;
 use regrow_disk::record::Unreadable;
 use regrow_proto::id::{StripeId, UploadId};
 
 use super::records::GroupId;
-use crate::catalog::{
-    backend::Key,
-    keys::{GROUPED_STRIPES, under},
-};
+use crate::catalog::keys::{GROUPED_STRIPES, under};
 
 pub(super) const USAGES: &[u8] = b"x/c/";
 pub(super) const GROUPS: &[u8] = b"x/g/";

@@ -18,6 +18,7 @@ mod records;
 use std::{ops::Range, sync::Arc};
 
 use parking_lot::RwLock;
+use regrow_catalog::backend::{Changes, Key};
 use regrow_disk::record::{Unreadable, decode};
 use regrow_proto::id::StripeId;
 use tokio::sync::{Mutex, Notify};
@@ -35,7 +36,6 @@ pub(crate) use self::{
 };
 use super::{
     Batch, Scan,
-    backend::{Changes, Key},
     keys::{COVERAGE, INDEX, UPLOADS, after, under},
     rest_of,
     storage::Storage,

@@ -2,9 +2,8 @@
 
 use std::ops::Range;
 
+use regrow_catalog::backend::Key;
 use regrow_proto::id::NodeId;
-
-use crate::catalog::backend::Key;
 
 /// How much of the catalog the index accounts for.
 #[derive(Clone, PartialEq, prost::Message)]

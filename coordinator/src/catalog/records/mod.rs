@@ -2,12 +2,13 @@
 
 mod buckets;
 mod clocks;
+mod handover;
 mod receipts;
 mod uploads;
 
 use regrow_proto::{id::UploadId, v1::Mark};
 
-pub(crate) use self::{buckets::*, clocks::*, receipts::*, uploads::*};
+pub(crate) use self::{buckets::*, clocks::*, handover::*, receipts::*, uploads::*};
 
 /// Orders events, such as commits, across all terms. Unlike a mark, it says nothing of what is stored.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, prost::Message)]

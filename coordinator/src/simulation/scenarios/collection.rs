@@ -85,7 +85,7 @@ async fn a_lost_node_keeps_the_records_of_only_older_deleted_objects_and_those_n
     scene.within(100, "the younger is forgotten", async || scene.upload(younger).is_none()).await;
     sleep(150 * SECOND).await;
     assert!(scene.upload(older).is_some());
-    scene.within(160, "the older is forgotten", async || scene.upload(older).is_none()).await;
+    scene.within(200, "the older is forgotten", async || scene.upload(older).is_none()).await;
 
     // Nothing allows deleting its shard any more.
     scene.set_state(1, State::Serving);

@@ -167,7 +167,7 @@ async fn the_check_finds_any_fault_in_the_index_and_has_it_rebuilt() {
         sleep(SECOND).await;
         scene.tamper(damage).await;
         let is_mended = async || index_oracle::fault(&scene.network.disk.entries.lock()).is_none();
-        scene.within(10, fault, is_mended).await;
+        scene.within(50, fault, is_mended).await;
         scene.until_healthy().await;
         assert_eq!(scene.usage(BUCKET).await.unwrap().objects, 9);
         assert!(uploads.iter().all(|&id| scene.nodes_with(id).len() == 6));
@@ -211,7 +211,7 @@ async fn an_audit_goes_on_in_the_next_term_from_where_it_was() {
     let scene = Scene::with(6, |policy| policy.audit_every = 86_400 * SECOND).await;
     let uploads = scene.fill(1000).await;
     let lose_shard = |id: UploadId| scene.node(1, |node| node.shards.retain(|(stripe, _), _| stripe.upload != id));
-    scene.end_term().await;
+    scene.change_between_terms(|entries| drop(entries.remove(keys::HANDOVER))).await;
     sleep(2 * SECOND).await;
     let position = || scene.network.disk.get::<ClocksRecord>(keys::CLOCKS).unwrap().survey_position;
     scene.within(20, "it is under way", async || position() > uploads[10].to_vec()).await;

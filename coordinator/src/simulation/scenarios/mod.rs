@@ -7,6 +7,7 @@ mod clocks;
 mod collection;
 mod commits;
 mod expiry;
+mod handover;
 mod hosts;
 mod index;
 mod liveness;
@@ -73,6 +74,10 @@ impl Scene {
         let scene = Self(World::start(policy, Dice::new(1), None));
         scene.add_nodes(nodes).await;
         scene.create_bucket(BUCKET).await;
+        let all_have_it = async || {
+            scene.network.nodes.lock().values().all(|node| node.bucket_pages.values().any(|page| !page.body.is_empty()))
+        };
+        scene.within(10, "every node has the list of buckets", all_have_it).await;
         scene
     }
 

@@ -1,9 +1,12 @@
-//! Audits: passes over the whole catalog and all inventories. They are the safety net under the index.
+//! Audits: passes over the catalog and the inventories. They are the safety net under the index.
 //!
-//! An audit keeps one page of each in memory, however large they are. One runs when a term begins, when
-//! a node's store is in doubt, and every `audit_every`.
+//! An audit keeps one page of each in memory, however large they are. A *whole audit* reads everything, every
+//! `audit_every` and when the catalog itself is in doubt. A *node audit* reads only what concerns the nodes in doubt.
 
 mod holdings;
+mod journal;
+mod listed;
+mod nodes;
 mod pass;
 mod resume;
 mod schedule;
@@ -14,9 +17,11 @@ use parking_lot::Mutex;
 use regrow_proto::id::{NodeId, UploadId};
 
 use self::pass::Outcome;
-pub(super) use self::{pass::cover_one, schedule::Audits};
+pub(super) use self::{nodes::NodeAudits, pass::cover_one, schedule::Audits};
 use super::Context;
-use crate::{agenda::SurveyReason, error::Result};
+use crate::{agenda::SurveyReason, catalog::records::HandoverRecord, error::Result};
+
+const SILENT_NODE: &str = "a node has not listed its shards";
 
 /// What only an audit can see.
 #[derive(Default)]
@@ -49,6 +54,11 @@ impl Report {
             + self.deleted_objects
             > 0
     }
+
+    /// Whether it shows anything but nodes that have not answered.
+    fn has_findings(&self) -> bool {
+        self.questions_the_catalog() || self.unclaimed_shards > 0 || !self.objects_lacking_stripes.is_empty()
+    }
 }
 
 /// The withheld objects of one kind.
@@ -71,23 +81,49 @@ impl Withheld {
 
 #[derive(Clone, Default)]
 pub(super) struct AuditStatus {
+    /// From the last whole audit of this term.
     pub report: Arc<Report>,
+    /// The nodes that were up and gave the last audit of either kind no inventory.
+    pub unanswered: BTreeSet<NodeId>,
     /// An audit that decides the cluster's health is awaited, or the last one was not complete.
     pub in_doubt: bool,
     pub failure: Option<String>,
     pub is_running: bool,
 }
 
+/// What the next term has to know of whole audits.
+pub(crate) struct AuditRecord {
+    pub needs_whole_audit: bool,
+    /// The stopwatch at the end of the last one.
+    pub audited_ms: u64,
+}
+
+#[derive(Default)]
+struct State {
+    whole: AuditStatus,
+    /// Its report stays empty, and the roster knows what is in doubt.
+    nodes: AuditStatus,
+    audited_ms: u64,
+    has_audited_whole: bool,
+    has_read_journal: bool,
+}
+
 pub(super) struct Auditor {
     context: Context,
     position: Mutex<UploadId>,
-    status: Mutex<AuditStatus>,
+    state: Mutex<State>,
 }
 
 impl Auditor {
-    pub fn new(context: Context, position: UploadId) -> Self {
-        let status = AuditStatus { in_doubt: true, ..AuditStatus::default() };
-        Self { context, position: Mutex::new(position), status: Mutex::new(status) }
+    pub fn new(context: Context, position: UploadId, handover: Option<&HandoverRecord>) -> Self {
+        let in_doubt = handover.is_none_or(|handover| handover.needs_whole_audit);
+        let state = State {
+            whole: AuditStatus { in_doubt, ..AuditStatus::default() },
+            audited_ms: handover.map_or(0, |handover| handover.audited_ms),
+            has_read_journal: handover.is_none(),
+            ..State::default()
+        };
+        Self { context, position: Mutex::new(position), state: Mutex::new(state) }
     }
 
     pub fn position(&self) -> UploadId {
@@ -95,20 +131,80 @@ impl Auditor {
     }
 
     pub fn status(&self) -> AuditStatus {
-        // The agenda is read under this lock, so a request is seen either there or here.
-        let status = self.status.lock();
-        let in_doubt = status.in_doubt || self.context.agenda.surveys().audit().awaits_decision();
-        AuditStatus { in_doubt, ..status.clone() }
+        // First, as a node audit asks for a whole one before it clears a doubt.
+        let doubts_a_node = self.context.roster.doubts().values().any(|doubt| doubt.decides_health);
+        let state = self.state.lock();
+        let State { whole, nodes, .. } = &*state;
+        AuditStatus {
+            report: whole.report.clone(),
+            unanswered: &whole.unanswered | &nodes.unanswered,
+            in_doubt: doubts_a_node || !state.has_read_journal || self.doubts_the_whole(&state),
+            failure: whole.failure.clone().or_else(|| nodes.failure.clone().filter(|_| doubts_a_node)),
+            is_running: whole.is_running || nodes.is_running,
+        }
+    }
+
+    /// The agenda is read under the state's lock, so a request is seen either there or here.
+    fn doubts_the_whole(&self, state: &State) -> bool {
+        state.whole.in_doubt || self.context.agenda.surveys().audit().awaits_decision()
+    }
+
+    /// Whether a whole audit is about to settle the nodes' doubts too. One that has failed may go on failing.
+    fn awaits_whole_audit(&self) -> bool {
+        let state = self.state.lock();
+        self.doubts_the_whole(&state) && state.whole.failure.is_none() && state.whole.unanswered.is_empty()
+    }
+
+    pub fn record(&self) -> AuditRecord {
+        let state = self.state.lock();
+        // Its findings are not stored, so the next term has to make them again.
+        let needs_whole_audit = self.doubts_the_whole(&state) || state.whole.report.has_findings();
+        AuditRecord { needs_whole_audit, audited_ms: state.audited_ms }
+    }
+
+    /// Whether this term has read all of the catalog against the nodes.
+    pub fn has_audited_whole(&self) -> bool {
+        self.state.lock().has_audited_whole
+    }
+
+    pub fn has_read_journal(&self) -> bool {
+        self.state.lock().has_read_journal
+    }
+
+    fn note_journal_read(&self) {
+        self.state.lock().has_read_journal = true;
     }
 
     fn begin(&self) {
-        let mut status = self.status.lock();
+        let status = &mut self.state.lock().whole;
         status.in_doubt |= self.context.agenda.surveys().audit().begin_survey().decides_health;
         status.is_running = true;
     }
 
+    fn begin_nodes(&self) {
+        self.state.lock().nodes.is_running = true;
+    }
+
+    /// Returns why a node audit has to be made again, if it has.
+    fn publish_nodes(&self, outcome: Result<Outcome>) -> Result<(), String> {
+        let status = &mut self.state.lock().nodes;
+        *status = AuditStatus::default();
+        match outcome {
+            Ok(Outcome { report, .. }) => status.unanswered = report.unanswered,
+            Err(error) => status.failure = Some(error.to_string()),
+        }
+        let silence = (!status.unanswered.is_empty()).then(|| SILENT_NODE.to_owned());
+        status.failure.clone().or(silence).map_or(Ok(()), Err)
+    }
+
     fn publish(&self, outcome: Result<Outcome>) {
-        let mut status = self.status.lock();
+        let mut state = self.state.lock();
+        if let Ok(Outcome { incomplete_from: None, .. }) = outcome {
+            state.audited_ms = self.context.term.stopwatch().read();
+            state.has_audited_whole = true;
+            state.nodes.unanswered.clear();
+        }
+        let status = &mut state.whole;
         status.is_running = false;
         match outcome {
             Ok(Outcome { report, incomplete_from, .. }) => {
@@ -116,6 +212,7 @@ impl Auditor {
                 if report.objects_lacking_stripes != status.report.objects_lacking_stripes {
                     self.context.agenda.surveys().ask(SurveyReason::RedundancyChanged);
                 }
+                status.unanswered.clone_from(&report.unanswered);
                 status.report = Arc::new(report);
                 status.failure = None;
                 status.in_doubt = incomplete_from.is_some();

@@ -3,7 +3,10 @@
 //! Pages of the catalog and of the inventories are read at different moments, so a difference
 //! between them is only a suspicion, which goes to the backlog for a worker to check.
 
-use std::{collections::BTreeSet, ops::Range};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    ops::Range,
+};
 
 use parking_lot::Mutex;
 use regrow_codec::Code;
@@ -13,7 +16,7 @@ use regrow_proto::{
     v1,
 };
 
-use super::{Report, holdings::Holdings};
+use super::{Report, holdings::Holdings, listed::ListedUploads};
 use crate::{
     agenda::{RepairRequest, note_node},
     catalog::{
@@ -42,12 +45,16 @@ pub(super) struct Outcome {
     pub records: u64,
     /// If a node that is up failed to give its inventory, the upload at which it did.
     pub incomplete_from: Option<UploadId>,
+    /// The nodes that have given all of it.
+    pub audited: BTreeMap<NodeId, Labels>,
 }
 
 struct Pass<'a> {
     context: &'a Context,
     /// The upload that it has reached.
     position: &'a Mutex<UploadId>,
+    /// The nodes whose inventories it reads; `None` for all.
+    only: Option<&'a BTreeSet<NodeId>>,
     walk: Walk<'a>,
     inventories: Inventories<'a>,
     /// The nodes that have given their inventory for every range so far; `None` before the first.
@@ -72,20 +79,36 @@ pub(super) async fn cover_all(context: &Context, position: &Mutex<UploadId>, sta
     context.agenda.repairs().begin_audit();
     let mut pass = Pass::new(context, position);
     let covered = pass.cover_all(start).await;
-    // Even after a failure, or a fault that recurs could keep the same garbage every time.
-    let flushed = pass.collector.flush().await;
-    covered.and(flushed)?;
+    let outcome = pass.finish(covered).await?;
     for node in context.roster.view().members().map(Member::id) {
-        if pass.answered.as_ref().is_some_and(|answered| answered.contains(&node)) {
-            context.roster.note_audited(node, begun);
-            let labels = if pass.with_unknown_labels.contains(&node) { Labels::SomeUnknown } else { Labels::AllKnown };
-            context.roster.deletions().note_audited(node, begun, labels);
-        } else if has_to_find_suspicions_again {
-            context.roster.doubt(node);
+        match outcome.audited.get(&node) {
+            Some(&labels) => context.roster.note_audited(node, begun, labels),
+            None if has_to_find_suspicions_again => context.roster.doubt(node),
+            None => {}
         }
     }
     context.agenda.repairs().end_audit();
-    Ok(pass.outcome)
+    Ok(outcome)
+}
+
+/// Looks at the uploads from `first` on that concern some nodes, and asks no other node.
+pub(super) async fn cover_nodes(context: &Context, nodes: &BTreeSet<NodeId>, first: UploadId) -> Result<Outcome> {
+    let _working = context.term.enter_background_work().await;
+    let end = context.term.new_upload_id();
+    let listed = if first == UploadId::FIRST { ListedUploads::of(context.index(), nodes).await? } else { None };
+    let position = Mutex::new(first);
+    let mut pass = Pass { only: Some(nodes), ..Pass::new(context, &position) };
+    let covered = async {
+        match listed {
+            Some(listed) => pass.cover_listed(listed, end).await?,
+            None => pass.cover(first..end).await?,
+        }
+        pass.count_unclaimed(None).await?;
+        pass.note_silent_nodes();
+        Ok(())
+    };
+    let covered = covered.await;
+    pass.finish(covered).await
 }
 
 /// Does for one upload what an audit would. The caller has entered background work.
@@ -101,6 +124,7 @@ impl<'a> Pass<'a> {
         Self {
             context,
             position,
+            only: None,
             walk: context.catalog().walk(),
             inventories: Inventories::none(&context.roster),
             answered: None,
@@ -125,13 +149,53 @@ impl<'a> Pass<'a> {
         Ok(())
     }
 
+    async fn finish(mut self, covered: Result<()>) -> Result<Outcome> {
+        // Even after a failure, or a fault that recurs could keep the same garbage every time.
+        let flushed = self.collector.flush().await;
+        covered.and(flushed)?;
+        let labels =
+            |node| if self.with_unknown_labels.contains(&node) { Labels::SomeUnknown } else { Labels::AllKnown };
+        let audited = self.answered.iter().flatten().map(|&node| (node, labels(node))).collect();
+        Ok(Outcome { audited, ..self.outcome })
+    }
+
+    async fn open_inventories(&mut self, first: UploadId) {
+        let roster = &self.context.roster;
+        self.inventories = match self.only {
+            Some(nodes) => {
+                Inventories::open_some(roster, Purpose::NodeAudit, first, |node| nodes.contains(&node)).await
+            }
+            None => Inventories::open(roster, Purpose::Audit, first).await,
+        };
+    }
+
     async fn cover(&mut self, uploads: Range<UploadId>) -> Result<()> {
         *self.position.lock() = uploads.start;
         self.walk = self.context.catalog().walk_from(uploads.start);
-        self.inventories = Inventories::open(&self.context.roster, Purpose::Audit, uploads.start).await;
+        self.open_inventories(uploads.start).await;
+        self.audit_walk(uploads.end).await
+    }
+
+    /// Looks at the uploads before `end` that are listed, or that the inventories have.
+    async fn cover_listed(&mut self, mut listed: ListedUploads<'_>, end: UploadId) -> Result<()> {
+        self.open_inventories(UploadId::FIRST).await;
+        loop {
+            let held = self.inventories.peek().map(|stripe| stripe.upload);
+            let Some(next) = listed.peek().into_iter().chain(held).min().filter(|&next| next < end) else {
+                return Ok(());
+            };
+            self.walk = self.context.catalog().walk_of(next);
+            self.audit_walk(end).await?;
+            self.count_unclaimed(Some(next.offset(1))).await?;
+            listed.skip_through(next).await?;
+        }
+    }
+
+    /// Looks at the rest of the walk's uploads before `end`.
+    async fn audit_walk(&mut self, end: UploadId) -> Result<()> {
         loop {
             let audited = match self.walk.next_upload().await {
-                Ok(Some((id, upload))) if id < uploads.end => self.audit_upload(id, &upload).await,
+                Ok(Some((id, upload))) if id < end => self.audit_upload(id, &upload).await,
                 Ok(_) => return Ok(()),
                 Err(error) => Err(error),
             };
@@ -251,8 +315,9 @@ impl<'a> Pass<'a> {
 
     /// Whether the record of a collected upload can go, now that no inventory has shown a shard of it.
     fn may_forget(&self, id: UploadId, upload: &UploadRecord) -> bool {
-        // The grace time has to pass once more, for writes that were still on their way.
-        self.is_due(upload) && self.reach(id, upload) == Reach::AllHolders
+        // The grace time has to pass once more, for writes that were still on their way. And a whole audit that runs
+        // beside a node audit would take the shards that it has read of a forgotten upload for unclaimed.
+        self.only.is_none() && self.is_due(upload) && self.reach(id, upload) == Reach::AllHolders
     }
 
     fn reach(&self, id: UploadId, upload: &UploadRecord) -> Reach {

@@ -1,11 +1,11 @@
-//! Running audits one after another, as they are asked for or fall due.
+//! Running whole audits one after another, as they are asked for or fall due.
 
 use std::{ops::RangeInclusive, sync::Arc, time::Duration};
 
 use regrow_daemon::job::Job;
 use regrow_proto::id::UploadId;
 
-use super::{Auditor, Context, pass, resume::Resumption};
+use super::{Auditor, Context, SILENT_NODE, pass, resume::Resumption};
 use crate::config::ms;
 
 pub(in crate::surveyor) struct Audits {
@@ -19,12 +19,12 @@ pub(in crate::surveyor) struct Audits {
 }
 
 impl Audits {
-    /// A term begins with an audit.
-    pub fn new(auditor: Arc<Auditor>) -> Self {
+    /// The first audit is due at this time, unless one is asked for.
+    pub fn new(auditor: Arc<Auditor>, routine_due_ms: u64) -> Self {
         Self {
             resumption: Resumption::at(auditor.position()),
             auditor,
-            routine_due_ms: 0,
+            routine_due_ms,
             rested_ms: 0,
             has_failed: false,
         }
@@ -56,9 +56,7 @@ impl Job for Audits {
         auditor.begin();
         let outcome = pass::cover_all(context, &auditor.position, self.resumption.start).await;
         let failure = match &outcome {
-            Ok(outcome) => {
-                outcome.incomplete_from.map(|reached| (reached, "a node has not listed its shards".to_owned()))
-            }
+            Ok(outcome) => outcome.incomplete_from.map(|reached| (reached, SILENT_NODE.to_owned())),
             Err(error) => Some((auditor.position(), error.to_string())),
         };
         self.has_failed = failure.is_some();

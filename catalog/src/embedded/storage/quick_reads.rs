@@ -1,10 +1,13 @@
-//! Letting a short read of sled run on the async thread that wants it.
+//! Letting a short read run on the async thread that wants it.
 //!
-//! Such a read nearly always finds its page in memory, and handing it to another thread costs many
+//! Such a read nearly always finds its block in memory, and handing it to another thread costs many
 //! times what it does. But it may have to wait for the disk. So only one runs in place at a time, and
 //! after a slow one none does for a while. The others go to the blocking threads.
 
-use std::time::{Duration, Instant};
+use std::{
+    sync::atomic::{AtomicUsize, Ordering},
+    time::{Duration, Instant},
+};
 
 use parking_lot::Mutex;
 
@@ -14,9 +17,11 @@ const SLOW: Duration = Duration::from_millis(2);
 const REST_FACTOR: u32 = 4;
 
 #[derive(Default)]
-pub(super) struct QuickReads {
+pub struct QuickReads {
     /// Locked for as long as a read runs in place.
     resting_until: Mutex<Option<Instant>>,
+    /// How many calls of `hold_off` are under way.
+    holds: AtomicUsize,
 }
 
 impl QuickReads {
@@ -24,17 +29,19 @@ impl QuickReads {
     pub fn try_run<T, F: FnOnce() -> T>(&self, read: F) -> Result<T, F> {
         let began = Instant::now();
         let turn = self.resting_until.try_lock().filter(|until| until.is_none_or(|until| until <= began));
-        let Some(mut resting_until) = turn else { return Err(read) };
+        let Some(mut resting_until) = turn.filter(|_| self.holds.load(Ordering::SeqCst) == 0) else { return Err(read) };
         let value = read();
         let took = began.elapsed();
         *resting_until = (took > SLOW).then(|| Instant::now() + REST_FACTOR * took);
         Ok(value)
     }
 
-    /// Keeps reads from running in place while `write` runs, as sled would make them wait for it.
+    /// Keeps reads from running in place during a flush or a compaction, whose last sync they would have to wait for.
     pub fn hold_off<T>(&self, write: impl FnOnce() -> T) -> T {
-        let _turn = self.resting_until.lock();
-        write()
+        self.holds.fetch_add(1, Ordering::SeqCst);
+        let outcome = write();
+        self.holds.fetch_sub(1, Ordering::SeqCst);
+        outcome
     }
 }
 

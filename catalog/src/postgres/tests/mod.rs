@@ -12,11 +12,9 @@ use regrow_harness::postgres_server::{self as server, PgBouncer, PostgresServer,
 use super::*;
 use crate::{
     Secret,
-    catalog::{
-        backend::{Backend, Changes},
-        keys,
-        tests::{a_huge_object_commits_and_pages, lead, records_are_ordered_paged_and_kept_across_terms},
-    },
+    backend::{Backend, Changes},
+    keys,
+    suite::lead,
 };
 
 async fn start() -> PostgresServer {
@@ -87,29 +85,6 @@ async fn until_error(store: &Shared, words: &str) -> Error {
 async fn check_is_refused(url: &str, words: &str) {
     let error = until_error(&store(url), words).await;
     assert!(matches!(error, Error::Refused(_)), "{error:?}");
-}
-
-#[tokio::test]
-#[ignore = "needs PostgreSQL"]
-async fn postgres_keeps_records() {
-    let server = start().await;
-    records_are_ordered_paged_and_kept_across_terms(&store(&server.url())).await;
-}
-
-#[tokio::test]
-#[ignore = "needs PostgreSQL and PgBouncer"]
-async fn postgres_keeps_records_through_pgbouncer_and_with_the_strictest_isolation() {
-    let server = start().await;
-    server.sql("ALTER ROLE app SET default_transaction_isolation = serializable").await;
-    let bouncer = PgBouncer::before(&server);
-    records_are_ordered_paged_and_kept_across_terms(&store(&url_of(std::slice::from_ref(&bouncer.address)))).await;
-}
-
-#[tokio::test]
-#[ignore = "needs PostgreSQL, and takes half a minute"]
-async fn postgres_takes_an_object_of_100_000_stripes() {
-    let server = start().await;
-    a_huge_object_commits_and_pages(Box::new(store(&server.url())), 100_000).await;
 }
 
 #[tokio::test]

@@ -13,7 +13,7 @@ use super::{
     servers::Servers,
 };
 use crate::{
-    catalog::backend::{Changes, Key},
+    backend::{Changes, Key},
     error::Error,
 };
 

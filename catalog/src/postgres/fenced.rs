@@ -19,7 +19,7 @@ use super::{
     tables::{DEADLINE, Fence, Leadership, Tables},
 };
 use crate::{
-    catalog::backend::{Backend, Changes, Key},
+    backend::{Backend, Changes, Key},
     error::{Error, Result},
 };
 

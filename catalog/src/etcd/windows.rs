@@ -8,7 +8,7 @@ use std::{collections::VecDeque, ops::Range};
 
 use parking_lot::Mutex;
 
-use crate::catalog::{backend::Key, keys};
+use crate::{backend::Key, keys};
 
 /// How far the first window reaches beyond the last page, in widths of that page.
 const FIRST_REACH: u128 = 3;
@@ -85,12 +85,12 @@ mod tests {
 
     #[test]
     fn paging_finds_every_key_and_walks_each_only_a_few_times() {
-        let uploads = (0..100_000).map(|count| keys::upload(UploadId::new(1 + count / 40_000, 2 * count)));
-        let stripes = (0..100_000).map(|index| keys::stripe(UploadId::new(1, 1).stripe(0, index)));
+        let uploads = (0..100_000).map(|count| [b"u/", &UploadId::new(1 + count / 40_000, 2 * count).0[..]].concat());
+        let stripes = (0..100_000).map(|index| [b"u/", &UploadId::new(1, 1).stripe(0, index).to_vec()[..]].concat());
         let hashed =
-            (0..100_000u32).map(|number| keys::object("b", &format!("{:08x}", number.wrapping_mul(0x9e37_79b1))));
+            (0..100_000u32).map(|number| format!("o/b\0{:08x}", number.wrapping_mul(0x9e37_79b1)).into_bytes());
         let dated =
-            (0..100_000).map(|number| keys::object("b", &format!("logs/{:03}/{:03}.txt", number / 700, number % 700)));
+            (0..100_000).map(|number| format!("o/b\0logs/{:03}/{:03}.txt", number / 700, number % 700).into_bytes());
         for mut all in [uploads.collect::<Vec<_>>(), stripes.collect(), hashed.collect(), dated.collect()] {
             all.sort();
             // Without windows it would be 196 times.

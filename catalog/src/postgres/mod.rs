@@ -32,7 +32,7 @@ use self::{
     servers::Servers,
     tables::{Fence, LeaderRow, Tables},
 };
-use super::backend::{CatalogService, Lead};
+use crate::backend::{CatalogService, Lead};
 use crate::{
     Postgres,
     error::{Error, Result},

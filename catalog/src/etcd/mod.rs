@@ -6,6 +6,8 @@
 mod compaction;
 mod lease;
 mod members;
+#[cfg(test)]
+mod tests;
 mod windows;
 
 use std::{ops::Range, sync::Arc};
@@ -21,7 +23,7 @@ use self::{
     members::{DEADLINE, Members, SHORT_DEADLINE},
     windows::Windows,
 };
-use super::backend::{Backend, CatalogService, Changes, Key, Lead};
+use crate::backend::{Backend, CatalogService, Changes, Key, Lead};
 use crate::{
     Etcd,
     error::{Error, Result},

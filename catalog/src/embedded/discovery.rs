@@ -1,0 +1,228 @@
+//! Finding a member's place: founding a group, joining one, or seeing that it has to begin again.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
+
+use regrow_proto::v1::{JoinRequest, MemberDescription, join_response::Outcome, replication_client::ReplicationClient};
+use regrow_transport::connect::within;
+
+use super::{
+    member::Member,
+    membership::voters_among,
+    peers::{Peers, Survey},
+    raft::{MemberId, Membership},
+    storage::{Fate, MemberRecord},
+};
+
+pub(super) const ELECTING: &str = "the catalog's members are electing a leader";
+const JOIN_DEADLINE: Duration = Duration::from_secs(7);
+
+/// What a look at the peers calls for.
+pub(super) enum Verdict {
+    /// It is a member of a group that has a leader.
+    Settled,
+    /// It has to look again soon. With what it is waiting for.
+    Waiting(String),
+    /// It has to begin again, empty.
+    Rejoin(Rejoin),
+    Removed,
+    /// With the coordinator's last words.
+    Unusable(String),
+}
+
+pub(super) struct Rejoin {
+    pub group: u64,
+    /// Where that group's members are.
+    pub others: Vec<String>,
+    pub fate: Fate,
+    /// For the log.
+    pub reason: String,
+}
+
+fn rejoin((address, peer): (&String, &MemberDescription), fate: Fate, reason: &str) -> Verdict {
+    let others = peer.addresses.values().chain([address]).cloned().collect();
+    Verdict::Rejoin(Rejoin { group: peer.group, others, fate, reason: reason.into() })
+}
+
+fn superseded(survey: &Survey, group: u64) -> Option<Verdict> {
+    let successor = survey.answers.iter().find(|(_, peer)| peer.superseded.contains(&group))?;
+    Some(rejoin(successor, Fate::SetAside, "another member has taken over the catalog"))
+}
+
+/// The leader of a group; or with 0, of the only group that the peers have.
+fn leader_of(survey: &Survey, group: u64) -> Option<(&String, &MemberDescription)> {
+    let is_current = |group: &u64| *group != 0 && superseded(survey, *group).is_none();
+    let groups: BTreeSet<u64> = survey.answers.values().map(|peer| peer.group).filter(is_current).collect();
+    let group = if group == 0 && groups.len() == 1 { *groups.first()? } else { group };
+    survey.of_group(group).find(|(_, peer)| peer.leads)
+}
+
+/// Why there is no leader to follow, and what to do.
+fn without_leader(survey: &Survey, group: u64) -> String {
+    let groups = survey.answers.values().map(|peer| peer.group).chain([group]).filter(|&group| group != 0);
+    if group == 0 && groups.collect::<BTreeSet<_>>().len() > 1 {
+        return "its peers have different catalogs: stop those that have the wrong one, and move their directories aside"
+            .into();
+    }
+    let silent = survey.describe_silence();
+    let silent = if silent.is_empty() { silent } else { format!(", and these do not answer: {silent}") };
+    format!(
+        "the catalog has no leader{silent}. It needs a majority of its members. If that is gone for good, run \
+         `regrow catalog take-over` with the address of a survivor"
+    )
+}
+
+/// Turns a member away if another process has its id, at an address that passes the test.
+pub(super) fn check_is_unique(
+    survey: &Survey,
+    id: MemberId,
+    has_better_claim: impl Fn(&String) -> bool,
+) -> Option<Verdict> {
+    let (address, _) = survey.answers.iter().find(|(address, peer)| peer.member == id && has_better_claim(address))?;
+    Some(Verdict::Unusable(format!(
+        "this member of the catalog is running already at {address}, so this directory is a copy of that one's: stop \
+         the other first, or empty this directory to have it join as a new member"
+    )))
+}
+
+/// For a member that does not run, as its copy is damaged.
+pub(super) fn for_damaged(survey: &Survey, record: &MemberRecord, group: u64, cause: &str) -> Verdict {
+    let reason = format!("its copy of the catalog is damaged: {cause}");
+    let refill = || leader_of(survey, group).filter(|(_, leader)| leader.member != record.id);
+    superseded(survey, group).or_else(|| Some(rejoin(refill()?, Fate::Outdated, &reason))).unwrap_or_else(|| {
+        Verdict::Waiting(format!("{reason}. It waits to be refilled, but {}", without_leader(survey, group)))
+    })
+}
+
+impl Member {
+    /// Whether there is no need to look at the peers soon.
+    pub fn is_settled(&self) -> bool {
+        let recorded = self.recorded_address(self.id);
+        let has_moved = self.peers.own_address(recorded.as_ref()).is_some_and(|address| Some(address) != recorded);
+        self.leads()
+            || (self.other_leader().is_some() && recorded.is_some() && !has_moved && !self.was_removed(self.id))
+    }
+
+    /// Whether it and those that have answered are a majority of the voters.
+    pub fn has_majority_in(&self, survey: &Survey) -> bool {
+        let voters = self.voters();
+        let answers = |voter: &&MemberId| {
+            **voter == self.id || survey.answers.values().any(|peer| peer.running && peer.member == **voter)
+        };
+        2 * voters.iter().filter(answers).count() > voters.len()
+    }
+
+    /// Checks that it has not been rolled back, and that its group has not been superseded.
+    pub fn check_against(&self, survey: &Survey) -> Option<Verdict> {
+        let floor = survey.of_group(self.group()).filter_map(|(_, peer)| peer.floors.get(&self.id)).max();
+        if !self.reaches(floor.copied().unwrap_or(0)) {
+            return Some(Verdict::Waiting("its copy of the catalog has been rolled back".into()));
+        }
+        superseded(survey, self.group())
+    }
+
+    pub async fn find_place(&self, survey: &Survey) -> Verdict {
+        let recorded = self.recorded_address(self.id);
+        let twin = check_is_unique(survey, self.id, |address| Some(address) == recorded.as_ref());
+        if let Some(verdict) = twin.or_else(|| self.check_against(survey)) {
+            return verdict;
+        }
+        if self.is_settled() {
+            return Verdict::Settled;
+        }
+        let group = self.group();
+        if let Some(leader) = leader_of(survey, group) {
+            return self.join(leader).await;
+        }
+        // A leader that is removed first passes the lead on.
+        if self.was_removed(self.id)
+            && !self.voters().contains(&self.id)
+            && !self.metrics(|metrics| metrics.state.is_leader())
+        {
+            return Verdict::Removed;
+        }
+        if self.has_majority_in(survey) {
+            return Verdict::Waiting(ELECTING.into());
+        }
+        // It has heard of a group whose founder was lost before anything was stored.
+        let has_nothing = self.last().is_none_or(|last| last.index == 0);
+        if let Some(leader) =
+            leader_of(survey, 0).filter(|(_, leader)| has_nothing && leader.addresses.contains_key(&self.id))
+        {
+            return rejoin(leader, Fate::Outdated, "its peers have founded the catalog anew");
+        }
+        let is_all_empty = group == 0 && survey.answers.values().all(|peer| peer.empty);
+        Verdict::Waiting(if is_all_empty { self.found(survey).await } else { without_leader(survey, group) })
+    }
+
+    async fn join(&self, leader @ (leader_address, _): (&String, &MemberDescription)) -> Verdict {
+        let recorded = self.recorded_address(self.id);
+        let Some(address) = self.peers.own_address(recorded.as_ref()).or(recorded) else {
+            return Verdict::Waiting(
+                "it is none of its peers, and listens on every interface: say where the others reach it with --advertise"
+                    .into(),
+            );
+        };
+        let has_entries = self.last().is_some();
+        let request = JoinRequest {
+            group: self.group(),
+            member: self.id,
+            address,
+            has_entries,
+            leader_address: leader_address.clone(),
+        };
+        let answer = async {
+            let mut client = ReplicationClient::new(self.peers.connect(leader_address)?);
+            within(JOIN_DEADLINE, client.join(self.peers.request(request))).await
+        };
+        match answer.await.map(|answer| answer.into_inner().outcome()) {
+            Ok(Outcome::Admitted) => Verdict::Waiting(format!("it waits to hear from the leader, {leader_address}")),
+            Ok(Outcome::Replaced) => rejoin(leader, Fate::Outdated, "another member has taken its place"),
+            Ok(Outcome::Removed) => Verdict::Removed,
+            Err(status) => Verdict::Waiting(format!("it cannot join {leader_address}: {}", status.message())),
+        }
+    }
+
+    /// Founds the group if that falls to this member. Returns what it waits for then.
+    async fn found(&self, survey: &Survey) -> String {
+        match founding_members(&self.peers, self.id, survey) {
+            Ok(members) => {
+                tracing::info!("all peers are empty, so this one founds the catalog");
+                let _or_another_has = self.raft.initialize(members).await;
+                "the catalog is being founded".into()
+            }
+            Err(obstacle) => obstacle,
+        }
+    }
+}
+
+/// The first of the peers founds the group, once each of them has said that it is empty and has the same list.
+fn founding_members(peers: &Peers, own_id: u64, survey: &Survey) -> Result<Membership, String> {
+    let own_address = peers.own_listed_address();
+    if peers.listed.iter().any(|address| survey.silent.contains_key(address)) {
+        return Err(format!(
+            "it is empty, and a catalog is founded only once all peers have answered that they are too. These do not \
+             answer: {}",
+            survey.describe_silence()
+        ));
+    }
+    if let Some((address, _)) = survey.answers.iter().find(|(_, peer)| peer.peers != peers.listed) {
+        return Err(format!("the coordinator at {address} was given other --peers: give all of them the same list"));
+    }
+    match peers.listed.first() {
+        Some(first) if Some(first) == own_address.as_ref() => {}
+        first => return Err(format!("it waits for {} to found the catalog", first.map_or("a peer", String::as_str))),
+    }
+    let id_at = |address: &String| survey.answers.get(address).map_or(own_id, |peer| peer.member);
+    let mut members: Vec<(u64, String)> = Vec::new();
+    for address in &peers.listed {
+        if let Some((_, other)) = members.iter().find(|(id, _)| *id == id_at(address)) {
+            return Err(format!("--peers names one coordinator twice, as {other} and {address}"));
+        }
+        members.push((id_at(address), address.clone()));
+    }
+    let voters = members.iter().take(voters_among(members.len())).map(|(id, _)| *id).collect();
+    Membership::new(vec![voters], members.into_iter().collect::<BTreeMap<_, _>>()).map_err(|error| error.to_string())
+}

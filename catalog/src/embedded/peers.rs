@@ -1,0 +1,176 @@
+//! The other coordinators: where they are, and what they say of themselves.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    net::IpAddr,
+    time::Duration,
+};
+
+use futures::future::join_all;
+use parking_lot::Mutex;
+use regrow_proto::{
+    id::RequestId,
+    refusal::{describe, is_transient},
+    v1::{Empty, MemberDescription, replication_client::ReplicationClient},
+};
+use regrow_transport::connect::{Connector, within};
+use tonic::{
+    Request, Status,
+    transport::{Channel, Uri},
+};
+
+use super::raft::MemberId;
+use crate::{Caller, Error, Result};
+
+/// Voters and learners together.
+pub(super) const MAX_MEMBERS: usize = 16;
+/// A peer that leaves a ping of the connection unanswered this long is frozen or cut off.
+const PATIENCE: Duration = Duration::from_secs(2);
+const DESCRIBE_DEADLINE: Duration = Duration::from_millis(700);
+
+pub(super) struct Peers {
+    /// From `--peers`, as URLs and in order.
+    pub listed: Vec<String>,
+    /// Tells this process from another with a copy of its directory.
+    pub process: u64,
+    advertise: Option<String>,
+    listen_url: String,
+    connector: Connector,
+    /// The latest.
+    survey: Mutex<Survey>,
+    /// The listed address at which this process has answered itself.
+    own_listed: Mutex<Option<String>>,
+    /// For surveys.
+    channels: Mutex<BTreeMap<String, Channel>>,
+}
+
+/// What the coordinators at some addresses have answered, apart from this one.
+#[derive(Clone, Default)]
+pub(super) struct Survey {
+    pub answers: BTreeMap<String, MemberDescription>,
+    /// With the cause.
+    pub silent: BTreeMap<String, String>,
+}
+
+impl Survey {
+    pub fn of_group(&self, group: u64) -> impl Iterator<Item = (&String, &MemberDescription)> + Clone {
+        self.answers.iter().filter(move |(_, peer)| group != 0 && peer.group == group)
+    }
+
+    /// Each silent address with its cause.
+    pub fn describe_silence(&self) -> String {
+        self.silent.iter().map(|(address, cause)| format!("{address} ({cause})")).collect::<Vec<_>>().join(", ")
+    }
+}
+
+/// Whether a URL names every interface, as an address to listen on may, and so none at which to be reached.
+pub(super) fn is_wildcard(url: &str) -> bool {
+    let host = url.parse::<Uri>().ok().and_then(|uri| uri.host()?.trim_matches(['[', ']']).parse::<IpAddr>().ok());
+    host.is_some_and(|host| host.is_unspecified())
+}
+
+impl Peers {
+    pub fn new(listed: &[String], Caller { listen_url, advertise, connector }: Caller) -> Result<Self> {
+        let url = |address: &String| {
+            let url = connector.url(address)?.to_lowercase();
+            if is_wildcard(&url) || url.parse::<Uri>().is_ok_and(|uri| uri.port_u16().is_none_or(|port| port == 0)) {
+                return Err(Error::invalid(format!(
+                    "other coordinators cannot reach one at {address:?}: give a host and a port, like host1:7400"
+                )));
+            }
+            Ok(url)
+        };
+        let listed: BTreeSet<String> = listed.iter().map(url).collect::<Result<_>>()?;
+        if listed.len() > MAX_MEMBERS {
+            return Err(Error::invalid(format!("peers can name {MAX_MEMBERS} coordinators at most")));
+        }
+        Ok(Self {
+            listed: listed.into_iter().collect(),
+            process: rand::random(),
+            advertise: advertise.as_ref().map(url).transpose()?,
+            listen_url,
+            connector,
+            survey: Mutex::default(),
+            own_listed: Mutex::default(),
+            channels: Mutex::default(),
+        })
+    }
+
+    pub fn own_listed_address(&self) -> Option<String> {
+        self.own_listed.lock().clone()
+    }
+
+    /// Where the others reach this process, if it can tell. `recorded` is what the group has for it.
+    pub fn own_address(&self, recorded: Option<&String>) -> Option<String> {
+        let stated = self.advertise.clone().or_else(|| self.own_listed_address());
+        // A name that could not be resolved just now may well be this host's.
+        let may_be_listed = || {
+            recorded
+                .filter(|recorded| self.listed.contains(recorded) && self.survey.lock().silent.contains_key(*recorded))
+        };
+        stated
+            .or_else(|| may_be_listed().cloned())
+            .or_else(|| Some(self.listen_url.clone()).filter(|url| !is_wildcard(url)))
+    }
+
+    /// As `own_address`, or else where it listens.
+    pub fn own_name(&self) -> String {
+        self.own_address(None).unwrap_or_else(|| self.listen_url.clone())
+    }
+
+    /// Where to call a member. All members may have moved at once, and then no leader can record that.
+    pub fn address_of(&self, member: MemberId, recorded: &str) -> String {
+        let survey = self.survey.lock();
+        let mut found = survey.answers.iter().filter(|(_, peer)| peer.member == member).map(|(address, _)| address);
+        let is_still_there = found.clone().any(|address| address == recorded);
+        found.next().filter(|_| !is_still_there).map_or(recorded, String::as_str).to_owned()
+    }
+
+    /// A connection of its own, so that no snapshot delays a heartbeat.
+    pub fn connect(&self, address: &str) -> Result<Channel, Status> {
+        // The scheme that was recorded is outdated once TLS has been turned on.
+        let host_and_port = address.split_once("://").map_or(address, |(_, rest)| rest);
+        Ok(self.connector.channel(host_and_port, PATIENCE)?)
+    }
+
+    pub fn request<T>(&self, message: T) -> Request<T> {
+        self.connector.request(RequestId::random(), message)
+    }
+
+    pub async fn describe(&self, address: &str) -> Result<MemberDescription, Status> {
+        let known = self.channels.lock().get(address).cloned();
+        let channel = known.map_or_else(|| self.connect(address), Ok)?;
+        self.channels.lock().insert(address.into(), channel.clone());
+        let mut client = ReplicationClient::new(channel);
+        Ok(within(DESCRIBE_DEADLINE, client.describe(self.request(Empty {}))).await?.into_inner())
+    }
+
+    pub fn last_survey(&self) -> Survey {
+        self.survey.lock().clone()
+    }
+
+    /// Asks the listed peers, those at `known`, and the members that were named in the last survey.
+    pub async fn survey(&self, known: impl IntoIterator<Item = String>) -> Survey {
+        let last = self.last_survey();
+        let named = last.answers.into_values().flat_map(|peer| peer.addresses.into_values());
+        let others = known.into_iter().chain(named).filter(|address| !is_wildcard(address));
+        let addresses: BTreeSet<String> = self.listed.iter().cloned().chain(others.take(MAX_MEMBERS.pow(2))).collect();
+        self.channels.lock().retain(|address, _| addresses.contains(address));
+        let answers = join_all(addresses.iter().map(|address| self.describe(address)).collect::<Vec<_>>()).await;
+        let mut survey = Survey::default();
+        for (address, answer) in addresses.into_iter().zip(answers) {
+            match answer {
+                Ok(peer) if peer.process != self.process => drop(survey.answers.insert(address, peer)),
+                Ok(_) if self.listed.contains(&address) => drop(self.own_listed.lock().get_or_insert(address)),
+                Ok(_) => {}
+                Err(status) => {
+                    // One silence shows in many ways, and the log need not tell of each.
+                    let earlier = last.silent.get(&address).filter(|_| is_transient(&status));
+                    survey.silent.insert(address, earlier.cloned().unwrap_or_else(|| describe(&status)));
+                }
+            }
+        }
+        self.survey.lock().clone_from(&survey);
+        survey
+    }
+}

@@ -1,0 +1,143 @@
+//! How far each member has got, as the leader sees it, and what the operator should do about that.
+
+use std::time::Duration;
+
+use openraft::{Instant as _, LogIdOptionExt};
+use regrow_proto::{report, v1::CatalogStatus};
+
+use super::{member::Member, raft::MemberId};
+
+/// Ten heartbeats.
+const AWAY_AFTER: Duration = Duration::from_secs(1);
+/// A member is behind if it lacks an entry that was committed this long ago.
+pub(super) const BEHIND_AFTER: Duration = Duration::from_secs(3);
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct Progress {
+    pub id: MemberId,
+    pub address: String,
+    pub is_voter: bool,
+    /// It has answered the leader lately.
+    pub is_heard: bool,
+    pub is_caught_up: bool,
+    /// The committed entries that it is not known to have.
+    pub lag: u64,
+    /// `None` if it has never answered this leader.
+    pub silence: Option<Duration>,
+}
+
+impl Progress {
+    pub fn is_up(&self) -> bool {
+        self.is_heard && self.is_caught_up
+    }
+}
+
+/// How many more voters may fail before no majority is up; `None` if none is.
+pub(super) fn may_fail<'a>(members: impl Iterator<Item = &'a Progress> + Clone) -> Option<usize> {
+    let voters = members.filter(|member| member.is_voter);
+    voters.clone().filter(|voter| voter.is_up()).count().checked_sub(voters.count() / 2 + 1)
+}
+
+impl Member {
+    /// Of each member, in the order of their addresses. Only a leader knows it.
+    pub fn progress(&self) -> Vec<Progress> {
+        let caught_up = self.caught_up.lock().clone();
+        let mut members: Vec<Progress> = self.metrics(|metrics| {
+            let progress = |(&id, address): (&MemberId, &String)| {
+                let stored = metrics.replication.as_ref().and_then(|all| *all.get(&id)?);
+                let answered = metrics.heartbeat.as_ref().and_then(|all| *all.get(&id)?);
+                let silence = answered.map(|sent| sent.into_inner().elapsed());
+                let silence = if id == self.id { Some(Duration::ZERO) } else { silence };
+                let lag = metrics.local_committed.next_index().saturating_sub(stored.next_index());
+                Progress {
+                    id,
+                    address: address.clone(),
+                    is_voter: metrics.membership_config.voter_ids().any(|voter| voter == id),
+                    is_heard: silence.is_some_and(|silence| silence < AWAY_AFTER),
+                    is_caught_up: lag == 0 || caught_up.get(&id).is_some_and(|when| when.elapsed() < BEHIND_AFTER),
+                    lag,
+                    silence,
+                }
+            };
+            metrics.membership_config.nodes().map(progress).collect()
+        });
+        members.sort_by(|a, b| a.address.cmp(&b.address));
+        members
+    }
+
+    pub fn status(&self) -> CatalogStatus {
+        let members = self.progress();
+        let is_settled = super::membership::next_change(&members, &[]).is_none();
+        let report = |member: &Progress| {
+            let role = if member.is_voter { "voter" } else { "learner" };
+            let state = if member.is_heard { "behind" } else { "away" };
+            report!(CatalogMember {
+                id: format!("{:016x}", member.id),
+                address: member.address.clone(),
+                role: if member.id == self.id { "leader" } else { role }.into(),
+                state: if member.is_up() { "up" } else { state }.into(),
+                lag: member.lag,
+                silent_ms: member.silence.unwrap_or_else(|| self.started.elapsed()).as_millis() as u64,
+            })
+        };
+        report!(CatalogStatus {
+            members: members.iter().map(report).collect(),
+            may_fail: may_fail(members.iter()).unwrap_or(0) as u32,
+            whole: is_settled && members.iter().all(Progress::is_up),
+            notices: members
+                .iter()
+                .filter_map(|member| absence(member, &members))
+                .chain(self.set_up_notices(&members))
+                .collect(),
+        })
+    }
+
+    /// What would go wrong one day with the members as they were started.
+    fn set_up_notices(&self, members: &[Progress]) -> Vec<String> {
+        let survey = self.peers.last_survey();
+        let mut notices = Vec::new();
+        let without_peers = survey.of_group(self.group()).filter(|(_, peer)| peer.running && peer.peers.is_empty());
+        let itself = self.recorded_address(self.id).filter(|_| self.peers.listed.is_empty() && members.len() > 1);
+        for address in without_peers.map(|(address, _)| address.clone()).chain(itself) {
+            notices.push(format!(
+                "the coordinator at {address} was started without --peers, and would not rejoin if it lost its \
+                 directory: give it the same list as the others"
+            ));
+        }
+        let record = self.home.record();
+        for address in &self.peers.listed {
+            let is_member = members.iter().any(|member| member.address == *address);
+            let is_foreign = |group: u64| ![0, self.group()].contains(&group) && !record.superseded.contains(&group);
+            if survey.answers.get(address).is_some_and(|peer| is_foreign(peer.group)) {
+                notices.push(format!(
+                    "the coordinator at {address} has another catalog: stop it, move its directory aside, and start it \
+                     again to have it join this one"
+                ));
+            } else if let Some(cause) = survey.silent.get(address).filter(|_| !is_member) {
+                notices.push(format!(
+                    "--peers names {address}, which is no member of the catalog and does not answer ({cause}): start \
+                     it, or take it off the list"
+                ));
+            }
+        }
+        if members.len() == 2 {
+            notices.push("the catalog has two members, and needs a third to go on without any one".into());
+        }
+        notices
+    }
+}
+
+fn absence(member: &Progress, all: &[Progress]) -> Option<String> {
+    let Progress { address, id, lag, .. } = member;
+    let is_being_replaced = all.iter().any(|other| other.address == *address && other.is_heard);
+    if member.is_up() || (is_being_replaced && !member.is_heard) {
+        return None;
+    }
+    if member.is_heard {
+        return Some(format!("the catalog's member at {address} is catching up, and lacks {lag} writes"));
+    }
+    Some(format!(
+        "the catalog's member at {address} does not answer: read its log and start it, with an empty directory if it \
+         has lost its own. If it is gone for good, run `regrow catalog remove {id:016x}`"
+    ))
+}

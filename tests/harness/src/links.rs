@@ -1,0 +1,123 @@
+//! A network between some daemons in which each direction between each two can be cut. It needs no root.
+//!
+//! Each daemon has a proxy, which looks up in `/proc` whose connection it has accepted. Bytes that meet a cut are held
+//! back, and arrive late once it is mended.
+
+use std::{collections::BTreeSet, fs, io, net::SocketAddr, sync::Arc};
+
+use tokio::{
+    io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt},
+    net::{TcpListener, TcpStream},
+    sync::watch,
+    task::{JoinSet, spawn_blocking},
+};
+
+pub struct Links {
+    /// Of the proxies, by daemon.
+    pub addresses: Vec<String>,
+    /// Each is a sender and a receiver.
+    cuts: watch::Sender<BTreeSet<(usize, usize)>>,
+    _serving: JoinSet<()>,
+}
+
+impl Links {
+    /// Puts a proxy before each of the daemons that will listen at these addresses.
+    pub async fn before(host: &str, targets: impl Iterator<Item = String>) -> Self {
+        let targets: Arc<[String]> = targets.collect();
+        // Or a proxy could take the port of a daemon that has yet to start.
+        let _reserved: Vec<_> = targets.iter().map(std::net::TcpListener::bind).collect();
+        let cuts = watch::Sender::default();
+        let (mut addresses, mut serving) = (Vec::new(), JoinSet::new());
+        for callee in 0..targets.len() {
+            let listener = TcpListener::bind((host, 0)).await.unwrap();
+            addresses.push(listener.local_addr().unwrap().to_string());
+            let (targets, cuts) = (targets.clone(), cuts.clone());
+            serving.spawn(async move {
+                let mut connections = JoinSet::new();
+                while let Ok((stream, _)) = listener.accept().await {
+                    connections.spawn(relay(stream, callee, targets.clone(), cuts.clone()));
+                    while connections.try_join_next().is_some() {}
+                }
+            });
+        }
+        Self { addresses, cuts, _serving: serving }
+    }
+
+    pub fn cut(&self, sender: usize, receiver: usize) {
+        self.cuts.send_modify(|cuts| _ = cuts.insert((sender, receiver)));
+    }
+
+    /// Cuts both directions between a daemon and all others.
+    pub fn isolate(&self, daemon: usize) {
+        for other in (0..self.addresses.len()).filter(|&other| other != daemon) {
+            self.cut(daemon, other);
+            self.cut(other, daemon);
+        }
+    }
+
+    pub fn mend(&self) {
+        self.cuts.send_modify(BTreeSet::clear);
+    }
+}
+
+async fn relay(
+    mut accepted: TcpStream,
+    callee: usize,
+    targets: Arc<[String]>,
+    cuts: watch::Sender<BTreeSet<(usize, usize)>>,
+) -> io::Result<()> {
+    let (from, to) = (accepted.peer_addr()?, accepted.local_addr()?);
+    let mut onward = TcpStream::connect(&targets[callee]).await?;
+    let caller = spawn_blocking(move || caller_of(from, to, &targets)).await?;
+    accepted.set_nodelay(true)?;
+    onward.set_nodelay(true)?;
+    let (from_caller, to_caller) = accepted.split();
+    let (from_callee, to_callee) = onward.split();
+    tokio::select! {
+        ended = pump(from_caller, to_callee, caller.map(|caller| (caller, callee)), cuts.subscribe()) => ended,
+        ended = pump(from_callee, to_caller, caller.map(|caller| (callee, caller)), cuts.subscribe()) => ended,
+    }
+}
+
+async fn pump(
+    mut from: impl AsyncRead + Unpin,
+    mut to: impl AsyncWrite + Unpin,
+    direction: Option<(usize, usize)>,
+    mut cuts: watch::Receiver<BTreeSet<(usize, usize)>>,
+) -> io::Result<()> {
+    let mut buffer = vec![0; 32 << 10];
+    loop {
+        let len = from.read(&mut buffer).await?;
+        drop(cuts.wait_for(|cuts| direction.is_none_or(|direction| !cuts.contains(&direction))).await);
+        if len == 0 {
+            return Ok(());
+        }
+        to.write_all(&buffer[..len]).await?;
+    }
+}
+
+/// The daemon whose process has both this connection and the socket that listens at its target, if one has.
+fn caller_of(from: SocketAddr, to: SocketAddr, targets: &[String]) -> Option<usize> {
+    let in_table = |address: SocketAddr| match address {
+        SocketAddr::V4(address) => format!("{:08X}:{:04X}", u32::from_ne_bytes(address.ip().octets()), address.port()),
+        SocketAddr::V6(_) => unreachable!("clusters are on IPv4"),
+    };
+    let table = fs::read_to_string("/proc/net/tcp").ok()?;
+    let socket = |local: SocketAddr, remote: SocketAddr| {
+        let ends = format!("{} {}", in_table(local), in_table(remote));
+        Some(format!("socket:[{}]", table.lines().find(|line| line.contains(&ends))?.split_whitespace().nth(9)?))
+    };
+    let connection = socket(from, to)?;
+    let sockets_of = |pid: &str| -> Vec<String> {
+        let files = fs::read_dir(format!("/proc/{pid}/fd")).into_iter().flatten().flatten();
+        files.filter_map(|file| Some(fs::read_link(file.path()).ok()?.to_str()?.to_owned())).collect()
+    };
+    let is_child = |pid: &String| {
+        let status = fs::read_to_string(format!("/proc/{pid}/status")).unwrap_or_default();
+        status.contains(&format!("\nPPid:\t{}\n", std::process::id()))
+    };
+    let pids = fs::read_dir("/proc").ok()?.filter_map(|entry| entry.ok()?.file_name().into_string().ok());
+    let sockets = pids.filter(is_child).map(|pid| sockets_of(&pid)).find(|sockets| sockets.contains(&connection))?;
+    let listens_at = |target: &String| socket(target.parse().unwrap(), ([0; 4], 0).into());
+    targets.iter().position(|target| listens_at(target).is_some_and(|listener| sockets.contains(&listener)))
+}
