@@ -16,6 +16,20 @@ groups:
         annotations:
           summary: No coordinator leads, so nothing is served or repaired. Check the coordinators, and PostgreSQL or etcd.
 
+      - alert: RegrowCatalogAtRisk
+        expr: regrow_catalog_may_fail == 0 and regrow_catalog_voters > 1
+        for: 10m
+        labels: {severity: critical}
+        annotations:
+          summary: The catalog stops if one more of its voters fails. `regrow status` names the member that it lacks.
+
+      - alert: RegrowCatalogMemberDown
+        expr: regrow_catalog_member_up == 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "The catalog's member at {{ $labels.member }} does not answer, or lags behind. Read its log."
+
       - alert: RegrowPutsRefused
         expr: regrow_profile_writable == 0
         for: 5m

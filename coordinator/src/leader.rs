@@ -96,7 +96,7 @@ impl Leader {
         roster.start();
         progress_saver.start();
         handover_keeper.start();
-        surveyor.start(inheritance.handover.as_ref());
+        surveyor.start(&inheritance);
         repairer.start();
         end_on_failure.disarm();
         Ok(Arc::new(Self {

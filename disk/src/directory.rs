@@ -97,6 +97,19 @@ impl Directory {
     }
 }
 
+/// Replaces an identity file that is missing or cannot be parsed, in a directory whose role has no other use for it.
+pub fn mend_identity(path: &Path, role: &str) -> io::Result<()> {
+    let directory = Directory { path: path.to_owned(), lock: Mutex::new(lock(path)?) };
+    let fields = if_present(fs::read(path.join(IDENTITY)))?.and_then(|bytes| serde_json::from_slice(&bytes).ok());
+    let is_intact = |fields: serde_json::Value| {
+        fields["format"].as_u64().is_some_and(|format| format > u64::from(FORMAT) || fields["role"] == role)
+    };
+    if fields.is_some_and(is_intact) {
+        return Ok(());
+    }
+    directory.save(&Identity { format: FORMAT, role: role.to_owned(), node: None, cluster: None })
+}
+
 /// Keeps other processes from opening a directory, until the result is dropped.
 pub fn lock(path: &Path) -> io::Result<File> {
     let lock = File::open(path)?;

@@ -8,6 +8,9 @@ tests:
       - {series: 'regrow_health{state="unavailable"}', values: 0x60 1x120}
       - {series: 'regrow_health{state="degraded"}', values: 0x60 1x120}
       - {series: 'regrow_nodes{state="lost"}', values: 0x60 1x120}
+      - {series: regrow_catalog_voters, values: 3x180}
+      - {series: regrow_catalog_may_fail, values: 1x60 0x120}
+      - {series: 'regrow_catalog_member_up{member="m"}', values: 1x60 0x120}
       - {series: regrow_unsurvivable_zones, values: 0x60 1x120}
       - {series: regrow_unsurvivable_hosts, values: 0x60 1x120}
       - {series: 'regrow_profile_writable{profile="p"}', values: 1x60 0x120}
@@ -28,7 +31,7 @@ tests:
         exp_samples: []
       - expr: count(ALERTS{alertstate="firing", alertname!="RegrowNoLeader"})
         eval_time: 170m
-        exp_samples: [{labels: "{}", value: 14}]
+        exp_samples: [{labels: "{}", value: 16}]
       - expr: count(ALERTS{alertstate="firing", alertname="RegrowNoLeader"})
         eval_time: 185m
         exp_samples: [{labels: "{}", value: 1}]

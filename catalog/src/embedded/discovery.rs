@@ -33,9 +33,8 @@ pub(super) enum Verdict {
 }
 
 pub(super) struct Rejoin {
-    pub group: u64,
-    /// Where that group's members are.
-    pub others: Vec<String>,
+    /// Of the group that it joins.
+    pub known: MemberRecord,
     pub fate: Fate,
     /// For the log.
     pub reason: String,
@@ -43,10 +42,12 @@ pub(super) struct Rejoin {
 
 fn rejoin((address, peer): (&String, &MemberDescription), fate: Fate, reason: &str) -> Verdict {
     let others = peer.addresses.values().chain([address]).cloned().collect();
-    Verdict::Rejoin(Rejoin { group: peer.group, others, fate, reason: reason.into() })
+    let known =
+        MemberRecord { group: peer.group, others, superseded: peer.superseded.clone(), ..MemberRecord::default() };
+    Verdict::Rejoin(Rejoin { known, fate, reason: reason.into() })
 }
 
-fn superseded(survey: &Survey, group: u64) -> Option<Verdict> {
+pub(super) fn superseded(survey: &Survey, group: u64) -> Option<Verdict> {
     let successor = survey.answers.iter().find(|(_, peer)| peer.superseded.contains(&group))?;
     Some(rejoin(successor, Fate::SetAside, "another member has taken over the catalog"))
 }
@@ -90,8 +91,10 @@ pub(super) fn check_is_unique(
 /// For a member that does not run, as its copy is damaged.
 pub(super) fn for_damaged(survey: &Survey, record: &MemberRecord, group: u64, cause: &str) -> Verdict {
     let reason = format!("its copy of the catalog is damaged: {cause}");
+    // Without its record, it cannot tell that the peers have the same catalog.
+    let fate = if group == 0 { Fate::SetAside } else { Fate::Outdated };
     let refill = || leader_of(survey, group).filter(|(_, leader)| leader.member != record.id);
-    superseded(survey, group).or_else(|| Some(rejoin(refill()?, Fate::Outdated, &reason))).unwrap_or_else(|| {
+    superseded(survey, group).or_else(|| Some(rejoin(refill()?, fate, &reason))).unwrap_or_else(|| {
         Verdict::Waiting(format!("{reason}. It waits to be refilled, but {}", without_leader(survey, group)))
     })
 }
@@ -105,28 +108,26 @@ impl Member {
             || (self.other_leader().is_some() && recorded.is_some() && !has_moved && !self.was_removed(self.id))
     }
 
-    /// Whether it and those that have answered are a majority of the voters.
+    /// Whether it and those that have answered are enough to elect a leader.
     pub fn has_majority_in(&self, survey: &Survey) -> bool {
-        let voters = self.voters();
         let answers = |voter: &&MemberId| {
             **voter == self.id || survey.answers.values().any(|peer| peer.running && peer.member == **voter)
         };
-        2 * voters.iter().filter(answers).count() > voters.len()
+        // While the voters change, that takes a majority of the old ones and of the new.
+        let sets = self.metrics(|metrics| metrics.membership_config.get_joint_config().clone());
+        !sets.is_empty() && sets.iter().all(|voters| 2 * voters.iter().filter(answers).count() > voters.len())
     }
 
-    /// Checks that it has not been rolled back, and that its group has not been superseded.
-    pub fn check_against(&self, survey: &Survey) -> Option<Verdict> {
+    pub fn stop_if_rolled_back(&self, survey: &Survey) {
         let floor = survey.of_group(self.group()).filter_map(|(_, peer)| peer.floors.get(&self.id)).max();
-        if !self.reaches(floor.copied().unwrap_or(0)) {
-            return Some(Verdict::Waiting("its copy of the catalog has been rolled back".into()));
-        }
-        superseded(survey, self.group())
+        self.stop_if_below(floor.copied().unwrap_or(0));
     }
 
     pub async fn find_place(&self, survey: &Survey) -> Verdict {
         let recorded = self.recorded_address(self.id);
+        self.stop_if_rolled_back(survey);
         let twin = check_is_unique(survey, self.id, |address| Some(address) == recorded.as_ref());
-        if let Some(verdict) = twin.or_else(|| self.check_against(survey)) {
+        if let Some(verdict) = twin.or_else(|| superseded(survey, self.group())) {
             return verdict;
         }
         if self.is_settled() {

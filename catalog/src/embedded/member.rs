@@ -61,7 +61,7 @@ impl Member {
         let (log_dir, state_dir) = (replica.log(), replica.state(record.state));
         let state = blocking(move || State::open(&state_dir)).await;
         let state = Arc::new(state.map_err(|error| (error.into(), Remains::default()))?);
-        let remains = || Remains { state: Some(state.clone()), last: state.last_applied(), is_damaged: true };
+        let remains = || Remains::damaged(Some(state.clone()));
 
         let faults = Faults::default();
         let log_faults = faults.clone();
@@ -134,7 +134,8 @@ impl Member {
         self.log.last().max(self.store.state().last_applied())
     }
 
-    /// 0 until it has heard of one. Entries come only from a known group, so one with others has founded its own.
+    /// 0 until it has heard of one. Entries come only from a known group, so a member that has some and whose
+    /// record has yet to name a group has just founded its own.
     pub fn group(&self) -> u64 {
         match self.home.group() {
             0 if self.log.last().is_some() => self.id,
@@ -174,20 +175,21 @@ impl Member {
         floors
     }
 
-    /// Checks its own log against a floor that another member knows. If it falls short, the member stops.
-    pub fn reaches(&self, floor: u64) -> bool {
+    /// Has the member stop if its log falls short of a floor that another member knows.
+    pub fn stop_if_below(&self, floor: u64) {
         let has = self.last().next_index();
         if has < floor {
             let cause = format!("it has been rolled back: it has {has} entries of the log, and once had {floor}");
-            self.faults.report(Fault::Damage(cause));
+            self.faults.report(Fault::RolledBack(cause));
         }
-        has >= floor
     }
 
     /// The leadership that it believes to have, which may have passed to another unseen.
     pub fn leadership(&self) -> Option<LeaderId> {
         let leader = self.metrics(|metrics| (metrics.state == ServerState::Leader).then_some(metrics.vote.leader_id));
-        leader.filter(|leader| *self.resigned.lock() != Some(*leader) && !self.was_removed(self.id))
+        // Raft passes on the lead of a member that it removes, without a word to this one.
+        let is_leaving = || self.was_removed(self.id) && self.voters() != [self.id];
+        leader.filter(|leader| *self.resigned.lock() != Some(*leader) && !is_leaving())
     }
 
     /// The leadership that it has for certain, as no other can have been elected yet.

@@ -15,6 +15,7 @@ use super::{
     peers::{MAX_MEMBERS, is_wildcard},
     raft::MemberId,
     status::{Progress, may_fail},
+    storage::MemberRecord,
 };
 use crate::{Error, Result};
 
@@ -78,7 +79,7 @@ impl Member {
     /// Makes the next change that is due, if this member leads. Returns how long to rest.
     pub async fn reconcile(self: Arc<Self>) -> Result<Duration> {
         // It must be known that others have copies before any of them has a vote.
-        self.remember_others().await?;
+        self.update_record().await?;
         let (is_leader, is_joint) =
             self.metrics(|metrics| (metrics.state.is_leader(), metrics.membership_config.get_joint_config().len() > 1));
         if !is_leader {
@@ -103,18 +104,28 @@ impl Member {
         Ok(Duration::ZERO)
     }
 
-    /// Keeps the others' addresses outside the replica, for when that is damaged.
-    async fn remember_others(&self) -> Result<()> {
+    /// Keeps what it knows of its group outside the replica, for when that is damaged or its log is gone.
+    async fn update_record(&self) -> Result<()> {
         let mut members = self.addresses();
-        let is_member = members.remove(&self.id).is_some();
-        let others: Vec<String> = members.into_values().collect();
-        let record = self.home.record();
-        if !is_member || (record.is_alone == others.is_empty() && record.others == others) {
+        if members.remove(&self.id).is_none() {
+            return Ok(());
+        }
+        let stored = self.home.record();
+        let survey = self.peers.last_survey();
+        let heard_of = survey.of_group(self.group()).map(|(_, peer)| &peer.superseded);
+        let superseded = heard_of.chain([&stored.superseded]).max_by_key(|groups| groups.len()).cloned();
+        let known = MemberRecord {
+            group: self.group(),
+            is_alone: members.is_empty(),
+            others: members.into_values().collect(),
+            superseded: superseded.unwrap_or_default(),
+            ..stored
+        };
+        if known == stored {
             return Ok(());
         }
         let (home, id) = (self.home.clone(), self.id);
-        let saved =
-            blocking(move || home.update(id, |record| (record.is_alone, record.others) = (others.is_empty(), others)));
+        let saved = blocking(move || home.update(id, |record| *record = MemberRecord { state: record.state, ..known }));
         self.faults.check(saved.await).map_err(|error| Error::Unavailable(error.to_string()))
     }
 
@@ -156,7 +167,8 @@ impl Member {
         let leader = self.lease().ok_or_else(Error::not_leading)?;
         let members = self.progress();
         let named = find(&members, name)?;
-        check_can_do_without(named, &members)?;
+        let staying: Vec<Progress> = members.iter().filter(|member| !self.was_removed(member.id)).cloned().collect();
+        check_can_do_without(named, &staying)?;
         let removed = async {
             let command = CatalogCommand { removed: Some(named.id), ..CatalogCommand::default() };
             self.propose(leader, command).await?.await?;

@@ -75,7 +75,8 @@ impl Callee {
         };
         self.connection = Some((address, channel.clone()));
         let floor = caller.floors().get(&self.target).copied().unwrap_or(0);
-        let to = Some(v1::Addressee { group: caller.group(), member: self.target, floor });
+        let own_address = caller.recorded_address(caller.id).unwrap_or_default();
+        let to = Some(v1::Addressee { group: caller.group(), member: self.target, floor, caller: own_address });
         Ok(Call { caller, client: ReplicationClient::new(channel), to })
     }
 

@@ -40,6 +40,8 @@ pub(super) struct Peers {
     survey: Mutex<Survey>,
     /// The listed address at which this process has answered itself.
     own_listed: Mutex<Option<String>>,
+    /// A member that has called this one, and that it may know of in no other way.
+    caller: Mutex<Option<String>>,
     /// For surveys.
     channels: Mutex<BTreeMap<String, Channel>>,
 }
@@ -92,6 +94,7 @@ impl Peers {
             connector,
             survey: Mutex::default(),
             own_listed: Mutex::default(),
+            caller: Mutex::default(),
             channels: Mutex::default(),
         })
     }
@@ -145,6 +148,10 @@ impl Peers {
         Ok(within(DESCRIBE_DEADLINE, client.describe(self.request(Empty {}))).await?.into_inner())
     }
 
+    pub fn note_caller(&self, address: &str) {
+        *self.caller.lock() = Some(address.into());
+    }
+
     pub fn last_survey(&self) -> Survey {
         self.survey.lock().clone()
     }
@@ -153,7 +160,8 @@ impl Peers {
     pub async fn survey(&self, known: impl IntoIterator<Item = String>) -> Survey {
         let last = self.last_survey();
         let named = last.answers.into_values().flat_map(|peer| peer.addresses.into_values());
-        let others = known.into_iter().chain(named).filter(|address| !is_wildcard(address));
+        let others =
+            known.into_iter().chain(self.caller.lock().clone()).chain(named).filter(|address| !is_wildcard(address));
         let addresses: BTreeSet<String> = self.listed.iter().cloned().chain(others.take(MAX_MEMBERS.pow(2))).collect();
         self.channels.lock().retain(|address, _| addresses.contains(address));
         let answers = join_all(addresses.iter().map(|address| self.describe(address)).collect::<Vec<_>>()).await;

@@ -46,24 +46,29 @@ impl Service {
     }
 
     /// The member that a call is meant for, if that is this one and it has all that it is known to have had.
-    fn addressee(&self, to: Option<v1::Addressee>) -> Result<Arc<Member>, Status> {
-        let to = to.unwrap_or_default();
+    fn addressee(&self, to: &v1::Addressee) -> Result<Arc<Member>, Status> {
         let is_meant = |member: &Arc<Member>| member.id == to.member && [0, to.group].contains(&member.group());
         let member = self.0.member().filter(is_meant).ok_or_else(|| unavailable("that member is not here"))?;
-        let is_sound = member.faults.first().is_none() && member.reaches(to.floor);
-        if is_sound { Ok(member) } else { Err(unavailable("that member is damaged")) }
+        member.stop_if_below(to.floor);
+        if member.faults.first().is_some() {
+            // A copy from before the group had other members knows no address to be refilled from.
+            member.peers.note_caller(&to.caller);
+            return Err(unavailable("that member is damaged"));
+        }
+        Ok(member)
     }
 
     /// As `addressee`, for a leader's call. The first of those ties an empty member to the leader's group.
     async fn follower(&self, to: Option<v1::Addressee>) -> Result<Arc<Member>, Status> {
-        let member = self.addressee(to)?;
+        let to = to.unwrap_or_default();
+        let member = self.addressee(&to)?;
         if member.group() == 0 {
-            let (home, id, group) = (member.home.clone(), member.id, to.unwrap_or_default().group);
+            let (home, id, group) = (member.home.clone(), member.id, to.group);
             let saved = blocking(move || {
                 home.update(id, |record| record.group = if record.group == 0 { group } else { record.group })
             });
             member.faults.check(saved.await)?;
-            return self.addressee(to);
+            return self.addressee(&to);
         }
         Ok(member)
     }
@@ -91,7 +96,7 @@ impl Replication for Service {
 
     async fn vote(&self, request: Request<v1::RaftVoteRequest>) -> Answer<v1::RaftVoteResponse> {
         let request = request.into_inner();
-        let raft = &self.addressee(request.to)?.raft;
+        let raft = &self.addressee(&request.to.unwrap_or_default())?.raft;
         let rpc = VoteRequest {
             vote: vote(request.vote),
             last_log_id: Wire::from_wire(request.last),
@@ -109,7 +114,7 @@ impl Replication for Service {
     async fn transfer(&self, request: Request<v1::RaftTransferRequest>) -> Answer<v1::Empty> {
         let request = request.into_inner();
         let rpc = TransferLeaderRequest::new(vote(request.vote), request.successor, Wire::from_wire(request.last));
-        self.addressee(request.to)?
+        self.addressee(&request.to.unwrap_or_default())?
             .raft
             .handle_transfer_leader(rpc)
             .await
@@ -124,7 +129,7 @@ impl Replication for Service {
             within(PAGE_DEADLINE, pages.message()).await?.ok_or_else(|| Status::data_loss("the snapshot is not whole"))
         };
         let mut page = next_page().await?;
-        let member = self.follower(page.to).await?;
+        let member = self.follower(page.to.take()).await?;
         let (vote, meta) = (vote(page.vote), snapshot_meta(&page.applied.clone().unwrap_or_default()));
         tracing::info!("this copy of the catalog is being filled from the leader's");
         let mut incoming = member.store.receive().await?;

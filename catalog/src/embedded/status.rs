@@ -5,7 +5,7 @@ use std::time::Duration;
 use openraft::{Instant as _, LogIdOptionExt};
 use regrow_proto::{report, v1::CatalogStatus};
 
-use super::{member::Member, raft::MemberId};
+use super::{member::Member, membership::next_change, raft::MemberId};
 
 /// Ten heartbeats.
 const AWAY_AFTER: Duration = Duration::from_secs(1);
@@ -67,7 +67,11 @@ impl Member {
 
     pub fn status(&self) -> CatalogStatus {
         let members = self.progress();
-        let is_settled = super::membership::next_change(&members, &[]).is_none();
+        let is_changing = self.metrics(|metrics| {
+            let config = &metrics.membership_config;
+            config.get_joint_config().len() > 1 || *config != metrics.committed_membership_config
+        });
+        let is_settled = !is_changing && next_change(&members, &[]).is_none();
         let report = |member: &Progress| {
             let role = if member.is_voter { "voter" } else { "learner" };
             let state = if member.is_heard { "behind" } else { "away" };

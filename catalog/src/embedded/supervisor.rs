@@ -66,12 +66,20 @@ impl Supervisor {
             task: TaskTracker::new(),
         });
         let has_peers = !supervisor.peers.listed.is_empty();
-        let prepared = supervisor.on_disk(move |home, address| storage::prepare(home, has_peers, address)).await;
-        *supervisor.phase.lock() = match prepared {
-            Ok(()) => supervisor.open_or_salvage().await?,
-            Err(Fault::Damage(cause)) if has_peers => Phase::Damaged(cause, Remains::default()),
+        let home = supervisor.home.clone();
+        let phase = match blocking(move || home.load()).await.map_err(Fault::from) {
+            Ok(has_member) => {
+                supervisor.on_disk(move |home, address| storage::prepare(home, has_member, has_peers, address)).await?;
+                supervisor.open_or_salvage().await?
+            }
+            Err(fault @ Fault::Damage(_)) => {
+                let home = supervisor.home.clone();
+                let remains = blocking(move || home.guess_record(!has_peers).map(|()| Remains::find(&home))).await?;
+                supervisor.after_fault(fault, remains).await?
+            }
             Err(fault) => return Err(fault),
         };
+        *supervisor.phase.lock() = phase;
         supervisor.task.spawn(supervisor.clone().run(requests));
         supervisor.task.close();
         Ok(supervisor)
@@ -113,15 +121,8 @@ impl Supervisor {
         }
     }
 
-    /// A member that has had entries and whose record has no group is the founder of its own.
     fn group(&self) -> u64 {
-        match self.phase() {
-            Phase::Running(member) => member.group(),
-            Phase::Damaged(_, Remains { last: Some(_), .. }) | Phase::Removed if self.home.group() == 0 => {
-                self.home.record().id
-            }
-            _ => self.home.group(),
-        }
+        self.member().map_or_else(|| self.home.group(), |member| member.group())
     }
 
     pub fn describe(&self) -> MemberDescription {
@@ -145,7 +146,16 @@ impl Supervisor {
                 ..known
             },
             Phase::Damaged(_, remains) => MemberDescription { last: remains.last.to_wire(), ..known },
-            _ => known,
+            // A member that starts empty may list only this one, and has to find the others.
+            Phase::Removed => {
+                let survey = self.peers.last_survey();
+                let leader = survey.of_group(known.group).find(|(_, peer)| peer.leads);
+                MemberDescription {
+                    addresses: leader.map(|(_, leader)| leader.addresses.clone()).unwrap_or_default(),
+                    ..known
+                }
+            }
+            Phase::Changing | Phase::Failed(_) => known,
         }
     }
 
@@ -183,9 +193,13 @@ impl Supervisor {
     }
 
     async fn after_fault(&self, fault: Fault, remains: Remains) -> Result<Phase, Fault> {
-        let Fault::Damage(cause) = &fault else { return Err(fault) };
-        let remains = Remains { is_damaged: true, ..remains };
-        if !self.home.record().is_alone {
+        let (Fault::Damage(cause) | Fault::RolledBack(cause)) = &fault else { return Err(fault) };
+        let remains = Remains { is_damaged: remains.is_damaged || matches!(fault, Fault::Damage(_)), ..remains };
+        // Its record may be from before the group had other members.
+        let is_alone = self.home.record().is_alone
+            && matches!(fault, Fault::Damage(_))
+            && self.survey().await.of_group(self.group()).next().is_none();
+        if !is_alone {
             tracing::error!(cause, "this copy of the catalog is damaged, and is to be refilled from the others");
             return Ok(Phase::Damaged(cause.clone(), remains));
         }
@@ -251,11 +265,11 @@ impl Supervisor {
     async fn take_part(&self, member: &Arc<Member>) -> Verdict {
         // Before it votes.
         let survey = self.survey().await;
-        let verdict =
-            discovery::check_is_unique(&survey, member.id, |_| true).or_else(|| member.check_against(&survey));
-        if let Some(verdict @ (Verdict::Rejoin(_) | Verdict::Unusable(_))) = verdict {
+        let twin = discovery::check_is_unique(&survey, member.id, |_| true);
+        if let Some(verdict) = twin.or_else(|| discovery::superseded(&survey, member.group())) {
             return verdict;
         }
+        member.stop_if_rolled_back(&survey);
         if member.faults.first().is_some() {
             return std::future::pending().await;
         }
@@ -274,12 +288,13 @@ impl Supervisor {
         loop {
             let surveyed = Instant::now();
             match member.find_place(&self.survey().await).await {
-                Verdict::Settled => *self.obstacle.lock() = discovery::ELECTING.into(),
+                Verdict::Settled => {}
                 Verdict::Waiting(obstacle) => *self.obstacle.lock() = obstacle,
                 verdict => return verdict,
             }
             sleep(LOOK_EVERY).await;
             while member.is_settled() && surveyed.elapsed() < SURVEY_EVERY {
+                *self.obstacle.lock() = discovery::ELECTING.into();
                 sleep(LOOK_EVERY).await;
             }
         }
@@ -312,10 +327,10 @@ impl Supervisor {
         match ending {
             Err(fault @ Fault::Stopped(_)) => Err(fault),
             Err(fault) => self.after_fault(fault, remains?).await,
-            Ok(Verdict::Rejoin(Rejoin { group, others, fate, reason })) => {
+            Ok(Verdict::Rejoin(Rejoin { known, fate, reason })) => {
                 tracing::warn!(reason, "this coordinator joins the catalog again, as a new and empty member");
                 drop(remains?);
-                self.on_disk(move |home, _| storage::start_empty(home, group, others, fate)).await?;
+                self.on_disk(move |home, _| storage::start_empty(home, known, fate)).await?;
                 self.open().await
             }
             Ok(Verdict::Removed) => Ok(Phase::Removed),
@@ -328,9 +343,11 @@ impl Supervisor {
         let survey = self.survey().await;
         let own = self.describe();
         let refuse = |why: String| Err(Error::Refused(why));
-        let has_leader = own.leads || survey.of_group(own.group).any(|(_, peer)| peer.leads);
+        let has_leader = own.leads || survey.answers.values().any(|peer| peer.leads);
         if has_leader || self.member().is_some_and(|member| member.has_majority_in(&survey)) {
-            return refuse("a majority of the catalog's members answers, so there is nothing to take over".into());
+            return refuse(
+                "the catalog has a leader, or enough members to elect one, so there is nothing to take over".into(),
+            );
         }
         let last = |peer: &MemberDescription| Option::<LogId>::from_wire(peer.last);
         let is_candidate = |peer: &MemberDescription| peer.running && last(peer).is_some() && last(peer) > last(&own);

@@ -82,9 +82,11 @@ impl Job for Checkpoints {
         let needed_from = heard.filter_map(|other| Some(stored.get(&other.id)?.next_index())).min().unwrap_or(u64::MAX);
         let kept = if member.addresses().len() > 1 { CHECKPOINTS_KEPT } else { 0 };
         let mut spare = 0;
-        while let Some(&oldest) = self.lengths.front()
-            && self.lengths.len() > if oldest <= needed_from { kept } else { MOST_CHECKPOINTS_KEPT }
-        {
+        while let Some(&oldest) = self.lengths.front() {
+            let is_needed = oldest > needed_from && self.lengths.len() <= MOST_CHECKPOINTS_KEPT;
+            if is_needed || self.lengths.len() <= kept {
+                break;
+            }
             spare = oldest;
             self.lengths.pop_front();
         }

@@ -2,14 +2,15 @@
 
 use std::time::Duration;
 
+use futures::future::join_all;
 use rustix::process::Signal;
 
 use crate::{
     Mode, Table,
-    harness::{Cluster, replicated::Replicated},
+    harness::{Cluster, group::Group, replicated::Replicated},
     load::{CLIENTS, Verb, median, seconds, small_objects},
     scale::audit,
-    table::{POSTGRES, SLED},
+    table::{BASELINE, ONE_MEMBER, POSTGRES, THREE_MEMBERS},
 };
 
 const FAIL_OVERS: u32 = 5;
@@ -28,19 +29,25 @@ struct Contender<'a> {
 }
 
 pub async fn compare(table: &mut Table) {
-    let on_sled = Mode::Volumes.setup(NODES).start().await;
+    let alone = Mode::Volumes.setup(NODES).start().await;
     let mut on_postgres = Replicated::on_postgres(Mode::Volumes.setup(0), NODES).await;
     #[cfg(feature = "etcd")]
     let mut on_etcd = Replicated::on_etcd(Mode::Volumes.setup(0), NODES).await;
-    let contenders = [
-        Contender { column: SLED, cluster: &on_sled },
+    let mut group = Group::prepare(Mode::Volumes.setup(0), 3);
+    group.start(3).await;
+    group.add_nodes(NODES - 3, |_, _| ()).await;
+    let baseline = baseline().await;
+    let mut contenders = vec![
+        Contender { column: ONE_MEMBER, cluster: &alone },
+        Contender { column: THREE_MEMBERS, cluster: &group },
         Contender { column: POSTGRES, cluster: &on_postgres },
         #[cfg(feature = "etcd")]
         Contender { column: crate::table::ETCD, cluster: &on_etcd },
     ];
+    contenders.extend(baseline.iter().map(|cluster| Contender { column: BASELINE, cluster }));
     rates(table, &contenders).await;
 
-    table.set(GROWN, SLED, on_sled.coordinator.disk_bytes() as f64 / OBJECTS as f64);
+    table.set(GROWN, ONE_MEMBER, alone.coordinator.disk_bytes() as f64 / OBJECTS as f64);
     table.set(GROWN, POSTGRES, on_postgres.database.catalog_bytes().await / OBJECTS as f64);
     on_postgres.database.sql("VACUUM FULL regrow.regrow_records").await;
     table.set(PACKED, POSTGRES, on_postgres.database.catalog_bytes().await / OBJECTS as f64);
@@ -48,9 +55,20 @@ pub async fn compare(table: &mut Table) {
     etcd_sizes(table, &on_etcd.database.urls[0]).await;
 
     lone_puts(table, &contenders).await;
+    fail_over_in_a_group(table).await;
     fail_over(table, POSTGRES, &mut on_postgres).await;
     #[cfg(feature = "etcd")]
     fail_over(table, crate::table::ETCD, &mut on_etcd).await;
+}
+
+/// A cluster whose coordinator is the program that `BASELINE` names, if that is set.
+async fn baseline() -> Option<Cluster> {
+    let program = std::env::var("BASELINE").ok()?;
+    let mut cluster = Mode::Volumes.setup(0).start().await;
+    cluster.coordinator.wrapper = ["sh", "-c", r#"shift; exec "$0" "$@""#, &program].map(String::from).to_vec();
+    cluster.coordinator.wipe().await;
+    cluster.add_nodes(NODES, |_, _| ()).await;
+    Some(cluster)
 }
 
 async fn rates(table: &mut Table, contenders: &[Contender<'_>]) {
@@ -98,6 +116,47 @@ async fn fail_over<Database>(table: &mut Table, column: &'static str, cluster: &
             leader.start().await;
         }
         table.set(&format!("leader {name}, slowest of {FAIL_OVERS} puts begun just then, s"), column, slowest);
+    }
+}
+
+async fn fail_over_in_a_group(table: &mut Table) {
+    let mut group = Group::prepare(Mode::Volumes.setup(0), 3);
+    group.link().await;
+    group.start(3).await;
+    group.add_nodes(NODES - 3, |_, _| ()).await;
+    group.put("probe", 1).await;
+    for name in ["killed", "frozen", "stopped", "cut off", "killed with a node"] {
+        let mut slowest = 0.0f64;
+        for round in 0..FAIL_OVERS {
+            group.until_members(3).await;
+            group.until_healthy().await;
+            tokio::time::sleep(Duration::from_millis(130) * round).await;
+            let leader = group.leader().await;
+            match name {
+                "frozen" => group.members[leader].signal(Signal::STOP),
+                "stopped" => group.members[leader].signal(Signal::TERM),
+                "cut off" => group.links.as_ref().unwrap().isolate(leader),
+                _ => group.members[leader].signal(Signal::KILL),
+            }
+            if name == "killed with a node" {
+                group.nodes[0].kill().await;
+            }
+            // A leader that is stopping may still answer the first few.
+            let mut has_new_leader = false;
+            while !has_new_leader {
+                let others = (0..3).filter(|&other| other != leader).map(|other| group.own_answer(other));
+                has_new_leader = join_all(others).await.iter().any(Result::is_ok);
+                let put = async { group.client.put("b", "probe").send(&b"x"[..]).await.unwrap() };
+                slowest = slowest.max(seconds(put).await);
+            }
+            group.links.as_ref().unwrap().mend();
+            group.members[leader].kill().await;
+            group.members[leader].start().await;
+            if !group.nodes[0].is_running() {
+                group.nodes[0].start().await;
+            }
+        }
+        table.set(&format!("leader {name}, slowest of {FAIL_OVERS} puts begun just then, s"), THREE_MEMBERS, slowest);
     }
 }
 

@@ -29,9 +29,9 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 const MIB: usize = 1 << 20;
 const GIB: usize = 1 << 30;
 const RS: &str = "rs:n=6,k=4";
-const SECTIONS: [&str; 12] = [
+const SECTIONS: [&str; 13] = [
     "large", "variants", "small", "repair", "profiles", "disk", "count", "size", "events", "stripes", "catalogs",
-    "records",
+    "records", "embedded",
 ];
 
 /// Where the nodes keep their shards.
@@ -81,6 +81,7 @@ async fn main() {
             "stripes" => coordinator::with_phantoms(&mut table).await,
             "catalogs" => catalogs::compare(&mut table).await,
             "records" => coordinator::records::in_postgres(&mut table).await,
+            "embedded" => coordinator::embedded::by_size(&mut table).await,
             // It needs root, so it runs only when it is named.
             "full-disk" => full_disk::run(&mut table).await,
             other => panic!("there is no section {other:?}; there are {SECTIONS:?}"),

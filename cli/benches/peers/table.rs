@@ -2,7 +2,9 @@
 
 use std::{collections::BTreeMap, fmt};
 
-pub const SLED: &str = "sled";
+pub const ONE_MEMBER: &str = "one member";
+pub const THREE_MEMBERS: &str = "three members";
+pub const BASELINE: &str = "baseline";
 pub const ETCD: &str = "etcd";
 pub const POSTGRES: &str = "PostgreSQL";
 pub const SMALL_CATALOG: &str = "100,000 records";
@@ -28,7 +30,11 @@ const LAYOUTS: [Layout; 5] = [
         compared: &["volumes", "spilled"],
         peer: "SeaweedFS",
     },
-    Layout { columns: &[SLED, ETCD, POSTGRES], compared: &[ETCD, POSTGRES], peer: SLED },
+    Layout {
+        columns: &[ONE_MEMBER, THREE_MEMBERS, ETCD, POSTGRES, BASELINE],
+        compared: &[THREE_MEMBERS, ETCD, POSTGRES, BASELINE],
+        peer: ONE_MEMBER,
+    },
     Layout { columns: &[SMALL_CATALOG, LARGE_CATALOG], compared: &[LARGE_CATALOG], peer: SMALL_CATALOG },
     Layout { columns: &[FEW_SHARDS, MANY_SHARDS], compared: &[MANY_SHARDS], peer: FEW_SHARDS },
     Layout { columns: &[DISK, SENT, READ, PLANNED_READ], compared: &[READ], peer: PLANNED_READ },

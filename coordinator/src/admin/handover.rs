@@ -4,7 +4,11 @@
 //! follows from writes of the last few seconds, the *window*. The next term checks those itself: new uploads by their
 //! ids, and older ones by the journal. The record names each doubt that is older than the window.
 
-use std::{collections::VecDeque, sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeSet, VecDeque},
+    sync::Arc,
+    time::Duration,
+};
 
 use parking_lot::Mutex;
 use regrow_proto::{
@@ -15,9 +19,9 @@ use tokio::time::timeout;
 
 use super::Parts;
 use crate::{
-    agenda::Agenda,
     catalog::{keys, records::HandoverRecord},
     error::{Error, Result},
+    repairer::Repairer,
     roster::Roster,
     surveyor::Surveyor,
     term::Term,
@@ -37,20 +41,25 @@ struct Tick {
     /// The journal has each later write to the uploads before `next_upload`.
     mark: Mark,
     next_upload: UploadId,
-    was_repairing: bool,
+    /// By repair, since the term began.
+    shards_placed: u64,
 }
 
 pub(crate) struct HandoverKeeper {
     term: Arc<Term>,
-    agenda: Arc<Agenda>,
     roster: Arc<Roster>,
     surveyor: Arc<Surveyor>,
+    repairer: Arc<Repairer>,
     /// Oldest first, and never empty.
     window: Mutex<VecDeque<Tick>>,
-    /// What the catalog has, or may have.
-    stored: Mutex<Option<HandoverRecord>>,
-    /// Held from composing a record until it is stored. It says whether the last write is known to have been made.
-    saving: tokio::sync::Mutex<bool>,
+    /// The nodes that the catalog's record vouches for, or may once a write has ended.
+    vouched_for: Mutex<BTreeSet<u64>>,
+    /// The record that the catalog is known to have. Held from composing the next until that is stored.
+    stored: tokio::sync::Mutex<Option<HandoverRecord>>,
+}
+
+fn nodes_of(record: &HandoverRecord) -> impl Iterator<Item = u64> {
+    record.nodes.iter().map(|known| known.node)
 }
 
 impl HandoverKeeper {
@@ -60,34 +69,37 @@ impl HandoverKeeper {
             time_ms: term.now_ms(),
             mark: Mark { term: term.number(), revision: 0 },
             next_upload: UploadId::new(term.number(), 0),
-            was_repairing: inherited.as_ref().is_some_and(|inherited| inherited.was_repairing),
+            shards_placed: 0,
         };
         Self {
             term,
-            agenda: parts.agenda.clone(),
             roster: parts.roster.clone(),
             surveyor: parts.surveyor.clone(),
+            repairer: parts.repairer.clone(),
             window: Mutex::new([first].into()),
-            stored: Mutex::new(inherited),
-            saving: true.into(),
+            vouched_for: Mutex::new(inherited.iter().flat_map(nodes_of).collect()),
+            stored: inherited.into(),
         }
     }
 
     pub fn start(self: &Arc<Self>) {
         self.term.repeat("handover", TICK, self, |keeper| async move {
-            keeper.tick();
-            keeper.save().await.map(|()| TICK)
+            let first = keeper.tick();
+            // Until then, the journal of the terms before is all that there is of their last writes.
+            let has_read_journal = keeper.surveyor.has_read_journal();
+            if keeper.save().await? && has_read_journal {
+                keeper.term.catalog().clear(keys::JOURNAL.to_vec()..keys::after(&keys::journal(first.mark))).await?;
+            }
+            Ok(TICK)
         });
     }
 
-    fn tick(&self) {
+    /// Moves the window on, and returns its first tick.
+    fn tick(&self) -> Tick {
         let catalog = self.term.catalog();
+        let shards_placed = self.repairer.shards_placed();
         let mut window = self.window.lock();
-        let mut tick = Tick {
-            time_ms: self.term.now_ms(),
-            was_repairing: !self.agenda.repairs().is_idle(),
-            ..window[window.len() - 1]
-        };
+        let mut tick = Tick { time_ms: self.term.now_ms(), shards_placed, ..window[window.len() - 1] };
         // In an idle cluster, the record stays as it is.
         if catalog.mark() != tick.mark {
             tick.next_upload = self.term.new_upload_id();
@@ -98,54 +110,51 @@ impl HandoverKeeper {
         if window.len() > WINDOW_TICKS {
             window.pop_front();
         }
+        window[0]
     }
 
     /// Stores what a heartbeat has brought to light, before its node is told that it need not say so again.
     pub async fn write_ahead(&self, node: NodeId, beat: &HeartbeatRequest) -> Result<()> {
-        let is_vouched_for =
-            self.stored.lock().iter().flat_map(|stored| &stored.nodes).any(|known| known.node == node.0);
+        let is_vouched_for = self.vouched_for.lock().contains(&node.0);
         if beat.suspicions.is_empty() && (!is_vouched_for || self.roster.is_continuous(node)) {
             return Ok(());
         }
         let late = |_| Error::Unavailable("the catalog has yet to store what this node has found".into());
-        timeout(WRITE_AHEAD_DEADLINE, self.save()).await.map_err(late)?
+        timeout(WRITE_AHEAD_DEADLINE, self.save()).await.map_err(late)?.map(drop)
     }
 
-    /// Stores the record if it has changed, and removes the part of the journal that it makes needless.
-    pub async fn save(&self) -> Result<()> {
-        let mut is_settled = self.saving.lock().await;
+    /// Stores the record if it has changed. Returns whether it has done so.
+    pub async fn save(&self) -> Result<bool> {
+        let mut stored = self.stored.lock().await;
+        let record = self.compose();
+        if stored.as_ref() == Some(&record) {
+            return Ok(false);
+        }
+        *stored = None;
+        self.vouched_for.lock().extend(nodes_of(&record));
+        *stored = self.term.hand_over(&record).await?.then_some(record);
+        *self.vouched_for.lock() = stored.iter().flat_map(nodes_of).collect();
+        Ok(stored.is_some())
+    }
+
+    fn compose(&self) -> HandoverRecord {
         let window = self.window.lock().clone();
-        // Until then, the journal of the terms before is all that there is of their last writes.
-        let has_read_journal = self.surveyor.has_read_journal();
-        let record = self.compose(&window);
-        if *is_settled && self.stored.lock().as_ref() == Some(&record) {
-            return Ok(());
-        }
-        *is_settled = false;
-        let is_stored = self.term.hand_over(&record).await?;
-        *self.stored.lock() = is_stored.then_some(record);
-        *is_settled = true;
-        drop(is_settled);
-        if is_stored && has_read_journal {
-            self.term.catalog().clear(keys::JOURNAL.to_vec()..keys::after(&keys::journal(window[0].mark))).await?;
-        }
-        Ok(())
-    }
-
-    fn compose(&self, window: &VecDeque<Tick>) -> HandoverRecord {
         let recent_from = window[0].next_upload;
         // The first tick is the term's beginning for as long as the window is not full, and nothing comes before that.
         let margin = if window.len() < WINDOW_TICKS { 0 } else { MARGIN_TICKS };
-        let nodes = self.roster.continuity(recent_from, window[margin].time_ms);
+        let standing = self.roster.standing(recent_from, window[margin].time_ms);
         let audits = self.surveyor.audits();
-        let suspicions = self.roster.suspicions();
+        // A rebuild or a move that the term's end cuts short leaves a copy which only an audit finds.
+        let is_repairing = self.repairer.is_rebuilding() || self.repairer.shards_placed() != window[0].shards_placed;
+        let needs_whole_audit = audits.needs_whole_audit || standing.is_none();
+        let (nodes, suspicions) = standing.map(|standing| (standing.nodes, standing.suspicions)).unwrap_or_default();
         HandoverRecord {
             recent_from: recent_from.to_vec(),
             nodes,
-            needs_whole_audit: audits.needs_whole_audit || suspicions.is_none(),
-            suspicions: suspicions.unwrap_or_default(),
-            audited_ms: audits.audited_ms,
-            was_repairing: window.iter().any(|tick| tick.was_repairing),
+            suspicions,
+            needs_whole_audit,
+            audited_ms: audits.audited_ms.filter(|_| !is_repairing),
+            unclaimed_shards: audits.unclaimed_shards,
             latest_deletion: self.roster.deletions().latest(),
         }
     }

@@ -49,7 +49,7 @@ impl RepairRequest {
         self.probe || !self.also_ask.is_empty()
     }
 
-    pub(super) fn absorb(&mut self, other: Self) {
+    pub fn absorb(&mut self, other: Self) {
         self.deficient |= other.deficient;
         self.misplaced |= other.misplaced;
         self.probe |= other.probe;

@@ -22,6 +22,8 @@ pub(crate) enum SurveyReason {
     InventoryInDoubt,
     /// The backlog may have room for the stripes that did not fit, which only an audit can find again.
     BacklogHasRoom,
+    /// A node may have missed deletions, and only an audit can tell which.
+    DeletionsMissed,
 }
 
 /// What the next survey has to be.
@@ -70,6 +72,7 @@ impl SurveyRequests {
                 self.census.ask(Wanted::DECISIVE);
             }
             SurveyReason::BacklogHasRoom => self.audit.ask(Wanted::URGENT),
+            SurveyReason::DeletionsMissed => self.audit.ask(Wanted::ROUTINE),
         }
     }
 

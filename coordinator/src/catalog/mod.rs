@@ -67,7 +67,7 @@ pub(crate) struct Catalog {
     queue: mpsc::Sender<Write>,
     term: u64,
     revision: Arc<AtomicU64>,
-    journal_before: Arc<Mutex<UploadId>>,
+    journal_before: Arc<Mutex<Option<UploadId>>>,
     is_stalled: Arc<AtomicBool>,
     written: broadcast::Sender<Arc<Written>>,
 }
@@ -83,7 +83,7 @@ impl Catalog {
             queue,
             term,
             revision: Arc::default(),
-            journal_before: Arc::new(Mutex::new(UploadId::new(term, 0))),
+            journal_before: Arc::new(Mutex::new(Some(UploadId::new(term, 0)))),
             is_stalled: Arc::default(),
             written: broadcast::Sender::new(FOLLOWED_WRITES),
         };
@@ -141,7 +141,12 @@ impl Catalog {
 
     /// Has the journal name each change from now on to the uploads before this one.
     pub fn journal_uploads_before(&self, upload: UploadId) {
-        *self.journal_before.lock() = upload;
+        self.journal_before.lock().iter_mut().for_each(|before| *before = upload);
+    }
+
+    /// For the rest of a term whose successor has to audit everything anyway.
+    pub fn stop_journal(&self) {
+        *self.journal_before.lock() = None;
     }
 
     /// Each write from now on.

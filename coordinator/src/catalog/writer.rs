@@ -39,8 +39,8 @@ pub(super) struct Writer {
     /// The most that a joint write may weigh.
     pub most_weight: usize,
     pub revision: Arc<AtomicU64>,
-    /// Changes to the uploads before this go into the journal.
-    pub journal_before: Arc<Mutex<UploadId>>,
+    /// Changes to the uploads before this go into the journal. `None` once that has been stopped.
+    pub journal_before: Arc<Mutex<Option<UploadId>>>,
     pub is_stalled: Arc<AtomicBool>,
     pub written: broadcast::Sender<Arc<Written>>,
 }
@@ -112,7 +112,7 @@ impl Writer {
     }
 
     fn journal_entry(&self, batch: &Batch) -> Option<JournalRecord> {
-        let before = *self.journal_before.lock();
+        let before = (*self.journal_before.lock())?;
         let is_older = |key: &[u8]| Indexed::parse(key).is_some_and(|changed| changed.upload() < before);
         let changed = batch.changes.iter().filter(|(key, value)| value.is_some() && is_older(key));
         Some(JournalRecord { keys: changed.map(|(key, _)| key.clone()).collect() })

@@ -20,7 +20,7 @@ impl Member {
             process: self.process,
             incarnation: self.incarnation,
             log_end: self.log_end,
-            doubted_from: Vec::new(),
+            ..ContinuityRecord::default()
         })
     }
 

@@ -22,6 +22,9 @@ const DELIVERY_MS: u64 = 2000;
 /// After this, the call that retired an object has failed to announce that.
 const ANNOUNCEMENT_MS: u64 = 30_000;
 
+/// The time of a doubt that no recent write accounts for. It is acted on at once, and a handover names it.
+pub(crate) const LONG_AGO_MS: u64 = 0;
+
 /// An upload whose live label a node may still have, and must not.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Debt {
@@ -92,24 +95,28 @@ impl Deletions {
         self.latest
     }
 
-    /// The first upload whose deletion a node may have missed, leaving out those since `recent_ms`. `awaits_audit`
-    /// says that the caller knows from where on the node's labels have yet to be read.
-    pub fn first_unheard(&self, node: NodeId, recent_ms: u64, awaits_audit: bool) -> Option<UploadId> {
+    /// The deletions from before `recent_ms` that a node may have missed; `None` if those are not known.
+    /// `awaits_audit` says that the caller knows from where on the node's labels have yet to be read.
+    pub fn debts_before(&self, node: NodeId, recent_ms: u64, awaits_audit: bool) -> Option<Vec<Debt>> {
         let progress = self.nodes.get(&node);
         let is_tracked = match progress.and_then(|progress| progress.labels) {
             Some(labels) => labels == Labels::AllKnown,
             None => awaits_audit && progress.is_none_or(|progress| !progress.has_lost_track),
         };
-        if !is_tracked {
-            return Some(UploadId::FIRST);
-        }
-        let debts =
-            progress.into_iter().flat_map(|progress| &progress.debts).map(|(debt, since_ms)| (debt.upload, *since_ms));
-        debts
-            .chain(self.unannounced.values().copied())
-            .filter(|(_, since_ms)| *since_ms < recent_ms)
-            .map(|(id, _)| id)
-            .min()
+        let owed = progress.into_iter().flat_map(|progress| &progress.debts).map(|(debt, since_ms)| (*debt, *since_ms));
+        let unannounced =
+            self.unannounced.iter().map(|(&stamp, &(upload, since_ms))| (Debt { upload, stamp }, since_ms));
+        let old = owed.chain(unannounced).filter(|(_, since_ms)| *since_ms < recent_ms);
+        is_tracked.then(|| old.map(|(debt, _)| debt).collect())
+    }
+
+    /// Takes in that a node may have missed any deletion.
+    pub fn lose_track(&mut self, node: NodeId, now: Stamp) {
+        self.node(node).lose_track(now);
+    }
+
+    pub fn has_lost_track(&self, node: NodeId) -> bool {
+        self.nodes.get(&node).is_some_and(|progress| progress.has_lost_track)
     }
 
     /// Takes in that there has been a deletion with this stamp, perhaps in an earlier term.
@@ -153,7 +160,7 @@ impl Deletions {
     pub fn owe_unless_caught_up(&mut self, node: NodeId, debt: Debt) {
         self.note(debt.stamp);
         if self.node(node).stored < Some(debt.stamp) {
-            self.owe(node, debt, 0);
+            self.owe(node, debt, LONG_AGO_MS);
         }
     }
 

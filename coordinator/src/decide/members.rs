@@ -24,6 +24,8 @@ use crate::catalog::records::{AbsenceRecord, ContinuityRecord, NodeRecord, Stamp
 
 /// A node with less room than this counts as full when deciding whether to look again.
 pub(crate) const SOME_ROOM: u64 = 8 << 20;
+/// This much more room on a node that stays below that is a reason to look again too, as small shards may fit now.
+const LEAST_GAIN: u64 = 64 << 10;
 const PING_AGAIN_AFTER_FAILURE_MS: u64 = 1000;
 /// While many nodes are suspect at once, their clocks run this many times slower.
 pub(crate) const MASS_FAILURE_SLOWDOWN: u32 = 10;
@@ -170,7 +172,8 @@ impl Members {
 
         let was_up = member.is_up();
         let has_restarted = member.process != beat.process;
-        let has_room_again = member.free_bytes < SOME_ROOM && beat.free_bytes >= SOME_ROOM;
+        let has_room_again =
+            member.free_bytes < SOME_ROOM && beat.free_bytes >= (member.free_bytes + LEAST_GAIN).min(SOME_ROOM);
         if beat.index_had_hole && !member.index_had_hole {
             changes.push(Change::FoundHole(id));
         } else if member.index_had_hole && !beat.index_had_hole && beat.store() == StoreState::Open {

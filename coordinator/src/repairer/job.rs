@@ -178,13 +178,14 @@ impl Job {
         let is_as_recorded = self.outcome == Outcome::Unchanged
             && self.stripe.holders().all(is_accounted_for)
             && self.verdict.live.len() == holders_up;
-        if self.request.probe && is_as_recorded && self.verdict.waiting {
+        if self.request.is_suspicion() && is_as_recorded && self.verdict.waiting {
             // It waits only for nodes that are away, as the catalog shows. Those are asked when they are back.
-            self.stripe
-                .holders()
-                .filter(|&node| !view.is_up(node))
-                .for_each(|node| repairer.roster.ask_when_back(node, self.id));
+            let is_away = |node: &NodeId| !view.is_up(*node);
+            let holders = self.stripe.holders().filter(|node| self.request.probe && is_away(node));
+            let away: Vec<NodeId> = holders.chain(self.request.also_ask.iter().copied().filter(is_away)).collect();
+            self.request.also_ask.retain(|node| !is_away(node));
             self.request.probe = false;
+            away.into_iter().for_each(|node| repairer.roster.ask_when_back(node, self.id));
         }
         let is_stuck = self.verdict.waiting && self.request.probe;
         let stuck_at_margin = if is_stuck { self.request.margin } else { None };

@@ -116,6 +116,10 @@ impl Ledger {
         status
     }
 
+    pub fn has_active(&self) -> bool {
+        !self.active.is_empty()
+    }
+
     /// How long some stripes will take at the latest rate; `None` if there are none, or there is no rate yet.
     fn seconds_for(&self, stripes: u64, now_ms: u64) -> Option<u64> {
         let earliest = self.finished.front().filter(|_| stripes > 0)?;

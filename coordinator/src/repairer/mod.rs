@@ -107,6 +107,17 @@ impl Repairer {
         self.ledger.lock().totals().clone()
     }
 
+    /// How many shards it has rebuilt or moved since the term began.
+    pub fn shards_placed(&self) -> u64 {
+        let totals = self.totals();
+        totals.shards_rebuilt + totals.shards_moved
+    }
+
+    /// Whether a node is carrying out an order.
+    pub fn is_rebuilding(&self) -> bool {
+        self.ledger.lock().has_active()
+    }
+
     /// The rebuilds that have just ended, newest first.
     pub fn recent(&self) -> Vec<ActiveRepair> {
         self.ledger.lock().recent(self.term.now_ms())

@@ -8,6 +8,7 @@ use regrow_proto::{
 
 use super::Roster;
 use crate::{
+    agenda::SurveyReason,
     catalog::records::Stamp,
     decide::deletions::{Debt, Deletions},
 };
@@ -55,12 +56,9 @@ impl Roster {
         if !view.is_up(node) {
             return Some(deletions.common_marks());
         }
-        let needs_audit = deletions.take_need_for_audit(node, self.term.next_stamp());
-        let marks = deletions.marks_for(node);
-        drop(deletions);
-        if needs_audit {
-            self.add_doubt(node, false);
+        if deletions.take_need_for_audit(node, self.term.next_stamp()) {
+            self.agenda.surveys().ask(SurveyReason::DeletionsMissed);
         }
-        Some(marks)
+        Some(deletions.marks_for(node))
     }
 }

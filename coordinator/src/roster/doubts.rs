@@ -8,7 +8,7 @@ use super::Roster;
 use crate::{
     agenda::{RepairRequest, SurveyReason},
     catalog::records::Stamp,
-    decide::deletions::Labels,
+    decide::deletions::{LONG_AGO_MS, Labels},
 };
 
 /// Beyond this the earliest stripes are forgotten, as they are the likeliest to have been recorded.
@@ -21,8 +21,6 @@ pub(crate) struct Doubt {
     pub since: Stamp,
     /// The first upload that it concerns.
     pub from: UploadId,
-    /// It may lack shards, and not only the news of deletions. So the cluster is not healthy while it is up.
-    pub decides_health: bool,
 }
 
 impl Roster {
@@ -55,8 +53,8 @@ impl Roster {
 
     /// Has a node that was away asked about a stripe once it is back, as it may have a copy that is not needed.
     pub fn ask_when_back(&self, node: NodeId, stripe: StripeId) {
-        // Noted first, so that either its return or this sees to it. No recent write accounts for it.
-        self.unconfirmed.lock().note_sent(node, stripe, 0);
+        // Noted first, so that either its return or this sees to it.
+        self.unconfirmed.lock().note_sent(node, stripe, LONG_AGO_MS);
         if self.view().is_up(node) {
             self.agenda.repairs().add(stripe, RepairRequest::missed_by(node));
         }
@@ -64,15 +62,9 @@ impl Roster {
 
     /// Puts all that a node has in doubt, until an audit has read its inventory. If it is away, its return asks for that.
     pub fn doubt(&self, id: NodeId) {
-        self.add_doubt(id, true);
-    }
-
-    pub(super) fn add_doubt(&self, id: NodeId, decides_health: bool) {
-        let mut unaudited = self.unaudited.lock();
-        let decides_health = decides_health || unaudited.get(&id).is_some_and(|earlier| earlier.decides_health);
-        unaudited.insert(id, Doubt { since: self.term.next_stamp(), from: UploadId::FIRST, decides_health });
-        drop(unaudited);
-        self.deletions().doubt(id, self.term.next_stamp());
+        let since = self.term.next_stamp();
+        self.unaudited.lock().insert(id, Doubt { since, from: UploadId::FIRST });
+        self.deletions().doubt(id, since);
     }
 
     /// Of the nodes that are up.
@@ -81,16 +73,20 @@ impl Roster {
         self.unaudited.lock().iter().filter(|(id, _)| view.is_up(**id)).map(|(id, doubt)| (*id, *doubt)).collect()
     }
 
-    /// Whether any of these nodes may have lost any of its shards.
+    /// Whether any of these nodes may have lost shards that are not recent.
     pub fn doubts_any(&self, mut nodes: impl Iterator<Item = NodeId>) -> bool {
         let unaudited = self.unaudited.lock();
-        nodes
-            .any(|node| unaudited.get(&node).is_some_and(|doubt| doubt.decides_health && doubt.from == UploadId::FIRST))
+        nodes.any(|node| unaudited.get(&node).is_some_and(|doubt| doubt.from < self.recent_from))
     }
 
-    /// Takes in that an audit, begun at this stamp, has read all of a node's inventory that was in doubt then.
-    pub fn note_audited(&self, id: NodeId, begun: Stamp, labels: Labels) {
-        self.deletions().note_audited(id, begun, labels);
+    /// Takes in that an audit, begun at this stamp, has read a node's inventory from an upload on. That covers all that
+    /// was in doubt then.
+    pub fn note_audited(&self, id: NodeId, begun: Stamp, from: UploadId, labels: Labels) {
+        let mut deletions = self.deletions();
+        if from == UploadId::FIRST || !deletions.has_lost_track(id) {
+            deletions.note_audited(id, begun, labels);
+        }
+        drop(deletions);
         let mut unaudited = self.unaudited.lock();
         if unaudited.get(&id).is_some_and(|doubt| doubt.since < begun) {
             unaudited.remove(&id);

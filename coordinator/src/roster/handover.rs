@@ -1,40 +1,57 @@
 //! What the roster hands from one term to the next: which nodes have what the catalog says, and what is suspected.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use regrow_proto::id::{NodeId, StripeId, UploadId};
 
 use super::{Roster, doubts::Doubt};
 use crate::{
-    agenda::RepairRequest,
-    catalog::records::{ContinuityRecord, HandoverRecord, SuspicionRecord},
+    agenda::{RepairRequest, note_node},
+    catalog::records::{ContinuityRecord, DebtRecord, HandoverRecord, SuspicionRecord},
+    decide::deletions::Debt,
 };
 
-/// More suspicions than this are left to a whole audit.
+/// With more suspicions than this, the next term has to audit every node.
 const MOST_SUSPICIONS: usize = 2048;
+/// Of a node's unconfirmed stripes, the oldest are named one by one, so that its audit need not reach back to them.
+const NAMED_STRIPES: usize = 64;
+/// All nodes together. More take an audit to find, which the cluster's health does not wait for.
+const MOST_DEBTS: usize = 2048;
+
+type Suspicions = BTreeMap<StripeId, RepairRequest>;
+
+/// The roster's part of a handover.
+pub(crate) struct Standing {
+    pub nodes: Vec<ContinuityRecord>,
+    pub suspicions: Vec<SuspicionRecord>,
+}
 
 impl Roster {
     /// Takes over what the last term knew. Every node is in doubt from its last few seconds on, or further back.
-    pub(super) fn take_over(&self, handover: Option<&HandoverRecord>) {
-        let none = HandoverRecord::default();
-        let HandoverRecord { recent_from, nodes, suspicions, latest_deletion, .. } = handover.unwrap_or(&none);
+    pub(super) fn take_over(&self, HandoverRecord { nodes, suspicions, latest_deletion, .. }: HandoverRecord) {
         let since = self.term.next_stamp();
-        let doubt =
-            |from: &[u8]| Doubt { since, from: UploadId::parse(from).unwrap_or(UploadId::FIRST), decides_health: true };
-        let mut unaudited: BTreeMap<NodeId, Doubt> =
-            self.view().members().map(|member| (member.id(), doubt(&[]))).collect();
-        for record in nodes.iter().filter(|record| self.members.lock().resume(record)) {
-            let from = if record.doubted_from.is_empty() { recent_from } else { &record.doubted_from };
-            unaudited.insert(NodeId(record.node), doubt(from));
+        let wholly = Doubt { since, from: UploadId::FIRST };
+        *self.unaudited.lock() = self.view().members().map(|member| (member.id(), wholly)).collect();
+        self.deletions().note(latest_deletion);
+        for record in nodes.into_iter().filter(|record| self.members.lock().resume(record)) {
+            let id = NodeId(record.node);
+            let from = record.doubted_from.map_or(Ok(self.recent_from), |from| UploadId::parse(&from));
+            self.unaudited.lock().insert(id, from.map_or(wholly, |from| Doubt { since, from }));
+            let mut deletions = self.deletions();
+            for DebtRecord { upload, stamp } in record.debts {
+                UploadId::parse(&upload)
+                    .into_iter()
+                    .for_each(|upload| deletions.owe_unless_caught_up(id, Debt { upload, stamp }));
+            }
+            if record.has_unknown_debts {
+                deletions.lose_track(id, since);
+            }
         }
-        *self.unaudited.lock() = unaudited;
-        self.deletions().note(*latest_deletion);
-
         for SuspicionRecord { stripe, also_ask, deficient, is_reported } in suspicions {
-            let Ok(stripe) = StripeId::parse(stripe) else { continue };
+            let Ok(stripe) = StripeId::parse(&stripe) else { continue };
             self.reported.lock().extend(is_reported.then_some(stripe));
-            let also_ask = also_ask.iter().copied().map(NodeId).collect();
-            let request = RepairRequest { probe: true, deficient: *deficient, also_ask, ..RepairRequest::default() };
+            let also_ask = also_ask.into_iter().map(NodeId).collect();
+            let request = RepairRequest { probe: true, deficient, also_ask, ..RepairRequest::default() };
             self.inherited.lock().push((stripe, request));
         }
     }
@@ -53,39 +70,62 @@ impl Roster {
         is_unbroken && self.unaudited.lock().get(&id).is_none_or(|doubt| doubt.from != UploadId::FIRST)
     }
 
-    /// The nodes that are not wholly in doubt. The next term checks by itself the uploads from `recent_from` on, and
-    /// whatever has been written since `recent_ms`.
-    ///
-    /// A doubt passes from the members to the lists of each kind, and from those to the backlog. So they are read
-    /// in that order, and this before [`Self::suspicions`].
-    pub fn continuity(&self, recent_from: UploadId, recent_ms: u64) -> Vec<ContinuityRecord> {
-        let records = self.members.lock().continuity();
-        let with_doubts = |record: ContinuityRecord| {
+    /// All that is in doubt, apart from what the next term checks by itself: the uploads from `recent_from` on, and
+    /// whatever has been written since `recent_ms`. `None` if that is too much to name.
+    pub fn standing(&self, recent_from: UploadId, recent_ms: u64) -> Option<Standing> {
+        // Doubts pass between the backlog and the nodes' lists in both directions, so it is read before and after those.
+        let mut suspicions = self.suspicions()?;
+        let mut nodes = self.members.lock().continuity();
+        let mut room_for_debts = MOST_DEBTS;
+        nodes.retain_mut(|record| {
             let id = NodeId(record.node);
-            let unconfirmed = self.unconfirmed.lock().first_sent_before(id, recent_ms);
+            let unconfirmed = self.name_unconfirmed(id, recent_ms, &mut suspicions);
             let doubt = self.unaudited.lock().get(&id).map(|doubt| doubt.from);
-            let unheard = self.deletions().first_unheard(id, recent_ms, doubt.is_some());
-            let from = [unconfirmed, doubt, unheard].into_iter().flatten().min().filter(|&from| from < recent_from);
-            let doubted_from = from.map(UploadId::to_vec).unwrap_or_default();
-            (from != Some(UploadId::FIRST)).then_some(ContinuityRecord { doubted_from, ..record })
-        };
-        records.into_iter().filter_map(with_doubts).collect()
-    }
+            let from = unconfirmed.into_iter().chain(doubt).min().filter(|&from| from < recent_from);
+            record.doubted_from = from.map(UploadId::to_vec);
 
-    /// The stripes that anything is known against which the catalog does not show; `None` if they are too many.
-    pub fn suspicions(&self) -> Option<Vec<SuspicionRecord>> {
-        let mut all: BTreeMap<StripeId, RepairRequest> = self.inherited.lock().iter().cloned().collect();
-        let reported = self.reported.lock().clone();
-        all.extend(self.agenda.repairs().suspicions(MOST_SUSPICIONS)?);
-        for &stripe in &reported {
-            all.entry(stripe).or_default().deficient = true;
+            let debts = self.deletions().debts_before(id, recent_ms, doubt.is_some());
+            let debts = debts.filter(|debts| debts.len() <= room_for_debts);
+            record.has_unknown_debts = debts.is_none();
+            let to_record = |debt: Debt| DebtRecord { upload: debt.upload.to_vec(), stamp: debt.stamp };
+            record.debts = debts.into_iter().flatten().map(to_record).collect();
+            room_for_debts -= record.debts.len();
+            from != Some(UploadId::FIRST)
+        });
+        for (stripe, request) in self.suspicions()? {
+            suspicions.entry(stripe).or_default().absorb(request);
         }
-        let record = |(stripe, request): (StripeId, RepairRequest)| SuspicionRecord {
+        let reported: BTreeSet<StripeId> = self.reported.lock().clone();
+        for &stripe in &reported {
+            suspicions.entry(stripe).or_default().deficient = true;
+        }
+        let to_record = |(stripe, request): (StripeId, RepairRequest)| SuspicionRecord {
             stripe: stripe.to_vec(),
             also_ask: request.also_ask.iter().map(|node| node.0).collect(),
             deficient: request.deficient,
             is_reported: reported.contains(&stripe),
         };
-        (all.len() <= MOST_SUSPICIONS).then(|| all.into_iter().map(record).collect())
+        Some(Standing { nodes, suspicions: suspicions.into_iter().map(to_record).collect() })
+    }
+
+    /// Adds a node's oldest unconfirmed stripes to the suspicions, and returns the upload of the first that is left.
+    fn name_unconfirmed(&self, id: NodeId, recent_ms: u64, suspicions: &mut Suspicions) -> Option<UploadId> {
+        let sent = self.unconfirmed.lock().sent_before(id, recent_ms);
+        if sent.is_partial {
+            return Some(UploadId::FIRST);
+        }
+        let mut stripes = sent.stripes.into_iter();
+        for stripe in stripes.by_ref().take(NAMED_STRIPES.min(MOST_SUSPICIONS.saturating_sub(suspicions.len()))) {
+            let request = suspicions.entry(stripe).or_default();
+            request.deficient = true;
+            note_node(&mut request.also_ask, id);
+        }
+        stripes.next().map(|stripe| stripe.upload)
+    }
+
+    /// The stripes that anything is known against which the catalog does not show; `None` if they are too many.
+    fn suspicions(&self) -> Option<Suspicions> {
+        let inherited = self.inherited.lock().clone();
+        Some(inherited.into_iter().chain(self.agenda.repairs().suspicions(MOST_SUSPICIONS)?).collect())
     }
 }

@@ -36,8 +36,7 @@ pub(crate) struct StripeCopies {
 pub(crate) enum Purpose {
     /// Passes over a node that lags when the audit is urgent.
     Audit,
-    /// Always passes over one, as that must not keep what the others have lost from being found.
-    NodeAudit,
+    NodeAudit(SlowNodes),
     /// Waits for every node, and asks for each shard's stripe and label too.
     Recovery,
 }
@@ -139,7 +138,7 @@ impl<'a> Inventories<'a> {
     fn slow_nodes(&self) -> SlowNodes {
         match self.purpose {
             Purpose::Audit => self.roster.agenda.surveys().slow_nodes(),
-            Purpose::NodeAudit => SlowNodes::Skip,
+            Purpose::NodeAudit(slow_nodes) => slow_nodes,
             Purpose::Recovery => SlowNodes::Await,
         }
     }

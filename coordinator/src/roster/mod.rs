@@ -21,7 +21,7 @@ use std::{
 
 use parking_lot::Mutex;
 use regrow_proto::{
-    id::{NodeId, RequestId, StripeId},
+    id::{NodeId, RequestId, StripeId, UploadId},
     limits::{MAX_CAUSE_LEN, MAX_NODES, MAX_PAGE, at_most},
     refusal::describe,
     v1::{HeartbeatRequest, NodeStatus, PingRequest, Suspicion},
@@ -66,6 +66,8 @@ pub(crate) struct Roster {
     strangers: Mutex<Strangers>,
     unconfirmed: Mutex<Unconfirmed>,
     unaudited: Mutex<BTreeMap<NodeId, Doubt>>,
+    /// The first upload of the last term's last seconds.
+    recent_from: UploadId,
     /// The last term's suspicions, until the nodes have been heard.
     inherited: Mutex<Vec<(StripeId, RepairRequest)>>,
     /// Stripes with a shard that was found unusable, in case their writer has yet to record them.
@@ -88,6 +90,7 @@ impl Roster {
         let members = Members::new(records, &inheritance.progress.absences, term.policy().timeouts(), term.now_ms());
         let unstamped_until = Stamp { term: term.cluster().deletions_stamped_from.unwrap_or(0), serial: 0 };
         let roster = Self {
+            recent_from: inheritance.recent_from,
             deletions: Mutex::new(Deletions::after(unstamped_until)),
             term,
             agenda,
@@ -99,7 +102,7 @@ impl Roster {
             inherited: Mutex::default(),
             reported: Mutex::default(),
         };
-        roster.take_over(inheritance.handover.as_ref());
+        roster.take_over(inheritance.handover.clone().unwrap_or_default());
         Ok(roster)
     }
 

@@ -8,7 +8,7 @@ use std::{
     mem,
 };
 
-use regrow_proto::id::{NodeId, StripeId, UploadId};
+use regrow_proto::id::{NodeId, StripeId};
 
 /// For one node between two heartbeats. Beyond that, its return costs an audit.
 const MOST_STRIPES: usize = 8192;
@@ -51,15 +51,16 @@ impl Unconfirmed {
         }
     }
 
-    /// The first upload that no heartbeat of a node has vouched for, unless all of them were sent from `time_ms` on.
-    pub fn first_sent_before(&self, node: NodeId, time_ms: u64) -> Option<UploadId> {
-        let Periods { since_last_heartbeat, before_last_heartbeat } = self.0.get(&node)?;
-        let first = |sent: &Sent| match sent.since_ms {
-            Some(since_ms) if since_ms < time_ms && sent.is_partial => Some(UploadId::FIRST),
-            Some(since_ms) if since_ms < time_ms => sent.stripes.first().map(|stripe| stripe.upload),
-            _ => None,
-        };
-        first(since_last_heartbeat).into_iter().chain(first(before_last_heartbeat)).min()
+    /// What no heartbeat of a node has vouched for, leaving out the periods that began at `time_ms` or later.
+    pub fn sent_before(&self, node: NodeId, time_ms: u64) -> Sent {
+        let periods =
+            self.0.get(&node).into_iter().flat_map(|all| [&all.since_last_heartbeat, &all.before_last_heartbeat]);
+        let mut old = Sent::default();
+        for sent in periods.filter(|sent| sent.since_ms.is_some_and(|since_ms| since_ms < time_ms)) {
+            old.stripes.extend(&sent.stripes);
+            old.is_partial |= sent.is_partial;
+        }
+        old
     }
 
     /// All that no heartbeat of a node has vouched for.

@@ -230,7 +230,7 @@ async fn the_surveyor_finds_a_missing_shard_without_a_repairer() {
         uploads,
     };
     let surveyor = Surveyor::new(parts, &context.inheritance);
-    surveyor.start(None);
+    surveyor.start(&context.inheritance);
     context.settle().await;
 
     assert_eq!(surveyor.findings().tally.recorded_shards[&NodeId(3)], 1);

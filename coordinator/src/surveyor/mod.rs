@@ -1,4 +1,4 @@
-//! Finding work. Five jobs share that, and none waits for another.
+//! Finding work. Five parts share that, and none waits for another.
 //!
 //! - The `census` compares the index's groups with the nodes' states, and feeds repair.
 //! - `garbage` deletes what falls due in the index's queues.
@@ -31,7 +31,7 @@ use self::{
 use crate::{
     agenda::Agenda,
     buckets::Buckets,
-    catalog::{Catalog, index::Index, records::HandoverRecord},
+    catalog::{Catalog, index::Index},
     config::ms,
     roster::Roster,
     term::{Inheritance, Term},
@@ -78,23 +78,20 @@ pub(crate) struct Findings {
 }
 
 impl Surveyor {
-    pub fn new(context: Context, Inheritance { progress, handover }: &Inheritance) -> Self {
+    pub fn new(context: Context, Inheritance { progress, handover, .. }: &Inheritance) -> Self {
         let auditor = Arc::new(Auditor::new(context.clone(), progress.survey_position, handover.as_ref()));
         let census = Arc::new(Census::new(context.clone(), auditor.clone()));
         Self { context, auditor, census }
     }
 
     /// Starts the jobs, which end with the term. What reads everything keeps the times that the last term had for it.
-    pub fn start(&self, handover: Option<&HandoverRecord>) {
+    pub fn start(&self, &Inheritance { ref handover, recent_from, .. }: &Inheritance) {
         let term = &self.context.term;
-        let settled = handover.filter(|handover| !handover.needs_whole_audit);
-        let routine_due_ms =
-            settled.map_or(0, |handover| term.when_elapsed_ms(handover.audited_ms, term.policy().audit_every));
-        let audit_due_ms = if settled.is_some_and(|handover| handover.was_repairing) { 0 } else { routine_due_ms };
-        let recent_from = handover.and_then(|handover| UploadId::parse(&handover.recent_from).ok());
-        let recent_from = recent_from.unwrap_or_else(|| UploadId::new(term.number(), 0));
+        let settled = handover.as_ref().filter(|handover| !handover.needs_whole_audit);
+        let due_ms = |audited_ms| term.when_elapsed_ms(audited_ms, term.policy().audit_every);
+        let routine_due_ms = settled.and_then(|handover| handover.audited_ms).map_or(0, due_ms);
         let jobs = term.jobs();
-        jobs.start(Audits::new(self.auditor.clone(), audit_due_ms));
+        jobs.start(Audits::new(self.auditor.clone(), routine_due_ms));
         jobs.start(NodeAudits::new(self.auditor.clone(), recent_from));
         jobs.start(Censuses::new(self.census.clone()));
         jobs.start(Garbage::new(self.context.clone(), self.auditor.clone(), recent_from));

@@ -68,6 +68,8 @@ pub(crate) struct Inheritance {
     pub progress: Progress,
     /// `None` if all nodes have to be audited.
     pub handover: Option<HandoverRecord>,
+    /// The first upload of its last seconds; without a handover, the first of this term.
+    pub recent_from: UploadId,
 }
 
 pub(crate) struct Term {
@@ -112,6 +114,7 @@ impl Term {
         let is_trusted = cluster.needs_recovery.is_empty() && !cluster.importing;
         if !is_trusted {
             opening.remove(keys::HANDOVER.into());
+            catalog.stop_journal();
         }
         opening.put(keys::CLOCKS.into(), &clocks);
         opening.put(keys::TIME.into(), &timekeeper.record());
@@ -148,7 +151,10 @@ impl Term {
         end_on_failure.disarm();
         let handover = handover.filter(|_| term.may_hand_over.load(Ordering::SeqCst));
         let progress = Progress { absences: clocks.absences, survey_position };
-        Ok((Arc::new(term), Inheritance { progress, handover }))
+        let recent_from =
+            handover.as_ref().and_then(|handover: &HandoverRecord| UploadId::parse(&handover.recent_from).ok());
+        let recent_from = recent_from.unwrap_or(UploadId::new(clocks.term, 0));
+        Ok((Arc::new(term), Inheritance { progress, handover, recent_from }))
     }
 
     /// Starts the term's age and its stopwatch. The time that loading has taken counts for neither,
@@ -311,6 +317,7 @@ impl Term {
         let mut cluster = self.cluster();
         change(&mut cluster);
         self.may_hand_over.store(false, Ordering::SeqCst);
+        self.catalog.stop_journal();
         let mut batch = Batch::of_cluster(&cluster);
         batch.remove(keys::HANDOVER.into());
         self.catalog.write(batch).await?;

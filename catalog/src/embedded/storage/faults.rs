@@ -2,19 +2,40 @@
 
 use std::io;
 
-use regrow_disk::database::{is_damage, is_full, os_error_behind};
+use regrow_disk::{
+    database::{is_damage, is_full, os_error_behind},
+    record::Unreadable,
+};
 use tokio::sync::watch;
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Fault {
-    /// The files have wrong bytes, or are older than they were. With how that showed.
+    /// The files have wrong bytes. With how that showed.
     Damage(String),
+    /// Another member knows the files to be older than they were. With how that showed.
+    RolledBack(String),
     /// Nothing is known against them. With the cause, and what the operator should do.
     Stopped(String),
 }
 
+/// An error that says nothing against the files, and whose own words say what to do.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Refusal(pub String);
+
+/// For a record of this crate's own. One that a later release has written is not damaged.
+pub fn unreadable(error: Unreadable) -> io::Error {
+    match error {
+        Unreadable::Newer(_) => io::Error::other(Refusal(error.to_string())),
+        Unreadable::Damaged => io::Error::new(io::ErrorKind::InvalidData, error),
+    }
+}
+
 impl From<&io::Error> for Fault {
     fn from(error: &io::Error) -> Self {
+        if error.get_ref().is_some_and(|cause| cause.is::<Refusal>()) {
+            return Self::Stopped(error.to_string());
+        }
         let from_the_system = os_error_behind(error);
         if is_full(from_the_system.as_ref().unwrap_or(error)) {
             return Self::Stopped(format!(
@@ -43,7 +64,7 @@ impl Fault {
     /// The coordinator's last words, if it cannot go on.
     pub fn advice(self) -> String {
         match self {
-            Self::Damage(cause) => format!(
+            Self::Damage(cause) | Self::RolledBack(cause) => format!(
                 "its catalog will not open: {cause}. Nothing was deleted. Move the directory aside, start the \
                  coordinator empty, and run `regrow recover`"
             ),
@@ -103,6 +124,9 @@ mod tests {
                 assert!(matches!(Fault::from(&error), Fault::Stopped(advice) if advice.contains(words)), "{error}");
             }
         }
+        assert!(
+            matches!(Fault::from(unreadable(Unreadable::Newer(9))), Fault::Stopped(advice) if advice.contains("version 9"))
+        );
         for error in [io::ErrorKind::InvalidData.into(), io::Error::from(Errno::NOENT)] {
             assert!(Fault::from(error).advice().contains("regrow recover"));
         }

@@ -15,8 +15,10 @@ use regrow_disk::{
 };
 use regrow_proto::check::crc64;
 
+use super::faults::{Refusal, unreadable};
 use crate::embedded::raft::MemberId;
 
+const ROLE: &str = "coordinator";
 const RECORD: &str = "member";
 const DRAFT: &str = "draft-";
 const REPLICA: &str = "replica-";
@@ -29,7 +31,7 @@ const LOG: &str = "log";
 pub struct MemberRecord {
     #[prost(fixed64, tag = 1)]
     pub id: MemberId,
-    /// 0 in a member that has yet to hear of a group, and in the founder of one, whose own id names it.
+    /// 0 in a member that has yet to hear of a group. A group is named by the id of its founder.
     #[prost(fixed64, tag = 2)]
     pub group: u64,
     /// Names the folder of the state. Each snapshot that arrives makes a new one.
@@ -75,7 +77,11 @@ fn damaged(what: &str) -> io::Error {
 impl Home {
     /// Takes the directory for this process. Nothing in it is read yet but its identity.
     pub fn open(path: &Path) -> io::Result<Self> {
-        let (directory, identity) = Directory::open(path, "coordinator")?;
+        // The member's record has a version and a checksum of its own, and says more than the identity does.
+        if path.join(RECORD).try_exists()? {
+            directory::mend_identity(path, ROLE)?;
+        }
+        let (directory, identity) = Directory::open(path, ROLE)?;
         Ok(Self { path: path.into(), directory, identity: Mutex::new(identity), record: Mutex::default() })
     }
 
@@ -87,9 +93,22 @@ impl Home {
         };
         let checked = bytes.split_last_chunk().filter(|(body, crc)| crc64(&[body]).to_be_bytes() == **crc);
         let (body, _) = checked.ok_or_else(|| damaged("does not match its checksum"))?;
-        *self.record.lock() = decode(body).map_err(io::Error::other)?;
+        *self.record.lock() = decode(body).map_err(unreadable)?;
         self.settle_folders(Fate::SetAside)?;
         self.remove_unused_states().map(|()| true)
+    }
+
+    /// Goes on without a record that is damaged, as far as the names of the folders tell. Nothing is stored.
+    pub fn guess_record(&self, is_alone: bool) -> io::Result<()> {
+        let only_one = |dir: &Path, kind: &str| -> io::Result<Option<u64>> {
+            let names = directory::names(dir)?;
+            let mut ids = names.iter().filter_map(|name| u64::from_str_radix(name.strip_prefix(kind)?, 16).ok());
+            Ok(ids.next().filter(|_| ids.next().is_none()))
+        };
+        let id = only_one(&self.path, REPLICA)?.unwrap_or(0);
+        let state = only_one(&self.replica(id).0, STATE)?.unwrap_or(0);
+        *self.record.lock() = MemberRecord { id, state, is_alone, ..MemberRecord::default() };
+        Ok(())
     }
 
     pub fn record(&self) -> MemberRecord {
@@ -123,8 +142,14 @@ impl Home {
         Replica(self.path.join(name(REPLICA, member)))
     }
 
-    pub fn draft(&self, member: MemberId) -> Replica {
+    fn draft(&self, member: MemberId) -> Replica {
         Replica(self.path.join(name(DRAFT, member)))
+    }
+
+    /// Where to make a new member. A directory that has been moved or unmounted meanwhile must not be made anew.
+    pub fn begin_draft(&self, member: MemberId) -> io::Result<Replica> {
+        self.directory.reclaim(&self.identity.lock()).map_err(|error| io::Error::other(Refusal(error.to_string())))?;
+        Ok(self.draft(member))
     }
 
     /// Puts a member's draft in the place of the replica that there is, if any.

@@ -139,12 +139,18 @@ fn cut_unwritten_sectors(dir: &Path) -> io::Result<bool> {
     Ok(has_any)
 }
 
-/// The entries from an index on that a log has before any damage. It changes nothing.
+/// The entries from an index on that a log has, up to the first that cannot be read. It changes nothing.
 pub fn readable_entries(dir: &Path, first: u64) -> io::Result<Vec<Entry>> {
     let mut entries = BTreeMap::new();
     let dump = || {
         Dump::<Format>::new(config(dir)?)?.write_with(|_, _, record| {
-            match record?.1 {
+            let record = match record {
+                Ok((_, record)) => record,
+                // The state may have all that the rest of this chunk had, so the next one is still of use.
+                Err(error) if matches!(Fault::from(&error), Fault::Damage(_)) => return Ok(()),
+                Err(error) => return Err(error),
+            };
+            match record {
                 WALRecord::Action(RaftLogAction::Append(id, entry)) if id.0.index >= first => {
                     entries.insert(id.0.index, entry.0);
                 }

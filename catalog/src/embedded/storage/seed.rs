@@ -33,17 +33,29 @@ pub struct Remains {
     pub is_damaged: bool,
 }
 
+impl Remains {
+    /// Of a member whose own record is damaged.
+    pub fn find(home: &Home) -> Self {
+        let record = home.record();
+        Self::damaged(State::open(&home.replica(record.id).state(record.state)).ok().map(Arc::new))
+    }
+
+    pub fn damaged(state: Option<Arc<State>>) -> Self {
+        Self { last: state.as_ref().and_then(|state| state.last_applied()), state, is_damaged: true }
+    }
+}
+
 fn new_id() -> MemberId {
     rand::random_range(1..=u64::MAX)
 }
 
-/// Sees to it that the directory has a member. It converts a catalog in sled. A new directory gets an empty member if
-/// there are peers to join, and otherwise a group of its own.
-pub fn prepare(home: &Home, has_peers: bool, address: &str) -> io::Result<()> {
-    if !home.load()? {
+/// Sees to it that the directory has a member, given whether it had one. It converts a catalog in sled. A new directory
+/// gets an empty member if there are peers to join, and otherwise a group of its own.
+pub fn prepare(home: &Home, has_member: bool, has_peers: bool, address: &str) -> io::Result<()> {
+    if !has_member {
         match SledCatalog::open(&home.path)? {
             Some(old) => convert(home, old, address)?,
-            None if has_peers => start_empty(home, 0, Vec::new(), Fate::SetAside)?,
+            None if has_peers => start_empty(home, MemberRecord::default(), Fate::SetAside)?,
             None => home.publish(draft_group(home, Box::new(iter::empty()), address)?, Fate::SetAside)?,
         }
     }
@@ -58,10 +70,10 @@ fn convert(home: &Home, old: SledCatalog, address: &str) -> io::Result<()> {
     home.publish(record, Fate::SetAside)
 }
 
-/// Replaces the directory's member with an empty one, which a group has to fill.
-pub fn start_empty(home: &Home, group: u64, others: Vec<String>, fate: Fate) -> io::Result<()> {
-    let record = MemberRecord { id: new_id(), group, others, ..MemberRecord::default() };
-    let draft = home.draft(record.id);
+/// Replaces the directory's member with an empty one, which a group has to fill. `known` says what is known of that.
+pub fn start_empty(home: &Home, known: MemberRecord, fate: Fate) -> io::Result<()> {
+    let record = MemberRecord { id: new_id(), ..known };
+    let draft = home.begin_draft(record.id)?;
     drop((State::create(&draft.state(record.state))?, Log::create(&draft.log())?));
     home.publish(record, fate)
 }
@@ -74,11 +86,22 @@ pub fn salvage(home: &Home, remains: &Remains, address: &str) -> io::Result<()> 
 
 /// Replaces the member with the only one of a new group, which takes the place of `group`.
 pub fn take_over(home: &Home, remains: &Remains, group: u64, address: &str) -> io::Result<()> {
+    match take_over_with(home, remains, group, address) {
+        // The scrub had yet to find it.
+        Err(error) if !remains.is_damaged && matches!(Fault::from(&error), Fault::Damage(_)) => {
+            take_over_with(home, &Remains { is_damaged: true, ..remains.clone() }, group, address)
+        }
+        outcome => outcome,
+    }
+}
+
+fn take_over_with(home: &Home, remains: &Remains, group: u64, address: &str) -> io::Result<()> {
     let records = readable_records(home, remains)?;
     // The others may have made changes that this one never saw, so nothing is taken on trust from the last term.
     let records = Box::new(records.filter(|record| !matches!(record, Ok((key, _)) if **key == *keys::HANDOVER)));
     let record = draft_group(home, if remains.is_damaged { with_doubt(records) } else { records }, address)?;
-    let superseded = iter::once(group).chain(home.record().superseded).take(REMEMBERED_GROUPS).collect();
+    let superseded =
+        iter::once(group).filter(|&group| group != 0).chain(home.record().superseded).take(REMEMBERED_GROUPS).collect();
     home.publish(MemberRecord { superseded, ..record }, Fate::SetAside)
 }
 
@@ -125,7 +148,7 @@ fn draft_group(home: &Home, records: Records, address: &str) -> io::Result<Membe
         }),
         ..AppliedState::default()
     };
-    let draft = home.draft(id);
+    let draft = home.begin_draft(id)?;
     let mut incoming = Incoming::create(&draft.state(record.state), record.state)?;
     incoming.add_all(Pages::new((applied, records)))?;
     let written = incoming.checksum();

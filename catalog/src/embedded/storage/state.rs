@@ -17,7 +17,7 @@ use regrow_disk::{
 };
 use regrow_proto::v1::{AppliedState, CatalogCommand};
 
-use super::{empty_ranges::EmptyRanges, quick_reads::QuickReads};
+use super::{empty_ranges::EmptyRanges, faults::unreadable, quick_reads::QuickReads};
 use crate::{
     backend::{Changes, Key},
     embedded::raft::{Entry, LogId, Wire},
@@ -76,7 +76,7 @@ impl State {
     pub fn open(dir: &Path) -> io::Result<Self> {
         let missing = || io::Error::new(io::ErrorKind::InvalidData, "its records are missing");
         let tree = Tree::open(dir, TUNING)?.ok_or_else(missing)?;
-        let applied = tree.get(APPLIED)?.map(|applied| decode(&applied)).transpose().map_err(io::Error::other)?;
+        let applied = tree.get(APPLIED)?.map(|applied| decode(&applied)).transpose().map_err(unreadable)?;
         Ok(Self::new(dir, tree, applied.unwrap_or_default()))
     }
 

@@ -21,7 +21,7 @@ type Records = BTreeMap<Vec<u8>, Vec<u8>>;
 
 fn home(dir: &Path, has_peers: bool) -> Arc<Home> {
     let home = Home::open(dir).unwrap();
-    prepare(&home, has_peers, "http://a:1").unwrap();
+    prepare(&home, home.load().unwrap(), has_peers, "http://a:1").unwrap();
     Arc::new(home)
 }
 
@@ -162,7 +162,7 @@ async fn a_salvage_keeps_all_but_the_damaged_block_and_says_that_the_catalog_is_
     bytes[middle] ^= 1;
     fs::write(table, bytes).unwrap();
 
-    let remains = Remains { state: Some(open_state(&home).unwrap()), last: None, is_damaged: true };
+    let remains = Remains::find(&home);
     assert!(matches!(records(remains.state.as_ref().unwrap()).map_err(Fault::from), Err(Fault::Damage(_))));
     let salvaging = home.clone();
     regrow_proto::blocking(move || salvage(&salvaging, &remains, "http://a:1")).await.unwrap();
@@ -217,4 +217,14 @@ fn reads_of_a_queue_stay_right_while_its_tombstones_gather() {
             assert_eq!(state.range(keys::under(b"q/"), 2).unwrap(), expected);
         }
     }
+}
+
+#[test]
+fn no_member_is_made_in_a_directory_that_has_vanished() {
+    let dir = tempfile::tempdir().unwrap();
+    let path = dir.path().join("catalog");
+    let home = home(&path, true);
+    fs::rename(&path, dir.path().join("moved")).unwrap();
+    let refusal = Fault::from(start_empty(&home, MemberRecord::default(), Fate::Outdated).unwrap_err());
+    assert!(matches!(refusal, Fault::Stopped(advice) if advice.contains("mounted")) && !path.exists());
 }

@@ -1,5 +1,6 @@
 //! Whether the coordinator's work is in proportion to what has changed, and not to what is stored.
 
+pub mod embedded;
 mod phantom;
 pub mod records;
 
@@ -20,6 +21,7 @@ use crate::{
     harness::Cluster,
     load::{CLIENTS, Verb, key, median, seconds, small_objects},
     raw::fetch,
+    scale::audit,
     usage::{processor_seconds, resident_megabytes},
 };
 
@@ -52,7 +54,7 @@ async fn records_read(cluster: &Cluster) -> f64 {
     page.lines().find_map(|line| line.strip_prefix("regrow_catalog_read_records_total ")).unwrap().parse().unwrap()
 }
 
-/// Starts a new term, which has nothing cached, and waits for the end of its audit and of its check of the index.
+/// Starts a new term, which has nothing cached, and waits until it has stopped reading.
 /// Returns the seconds until the cluster was healthy.
 async fn begin_quiet_term(cluster: &mut Cluster) -> f64 {
     cluster.coordinator.restart().await;
@@ -135,7 +137,7 @@ async fn put(mut objects: ObjectsClient<Channel>, phantoms: &[Phantom], number: 
     objects.commit(v1::CommitRequest { record: Some(record), content: Some(content), condition: None }).await.unwrap();
 }
 
-/// A real coordinator on sled, with phantom nodes.
+/// A real coordinator with phantom nodes.
 pub async fn with_phantoms(table: &mut Table) {
     for stripes in [100_000, 1_000_000] {
         let mut set =
@@ -150,10 +152,10 @@ pub async fn with_phantoms(table: &mut Table) {
         set("coordinator's memory after loading, MB", resident_megabytes(cluster.coordinator.pid()));
         set("catalog on disk, bytes a stripe", cluster.coordinator.disk_bytes() as f64 / f64::from(stripes));
 
-        set("a new term's audit, s", begin_quiet_term(&mut cluster).await);
+        set("from a restart until healthy, s", begin_quiet_term(&mut cluster).await);
         let pid = cluster.coordinator.pid();
         let before = processor_seconds(pid);
-        set("processor time of a start, its audit and its check, s", before);
+        set("processor time of that start, s", before);
         sleep(IDLE).await;
         set("idle processor time, ms a second", (processor_seconds(pid) - before) * 1e3 / IDLE.as_secs_f64());
         set("idle memory, MB", resident_megabytes(pid));
@@ -166,6 +168,8 @@ pub async fn with_phantoms(table: &mut Table) {
             until_healthy(&cluster).await;
         }
         set("processor time for a node's restart, s", (processor_seconds(pid) - before) / RESTARTS as f64);
+
+        set("a whole audit, s", audit(&cluster.client, (stripes / STRIPES_AN_OBJECT) as usize).await);
 
         let mut delays_ms = Vec::new();
         let mut reads = Vec::new();

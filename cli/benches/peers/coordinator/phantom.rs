@@ -9,11 +9,11 @@ use std::{
 
 use futures::stream::BoxStream;
 use regrow_proto::{
-    id::StripeId,
+    id::{StripeId, UploadId},
     limits::MAX_PAGE,
     v1::{self, Empty, membership_client::MembershipClient, node_server},
 };
-use tokio::net::TcpListener;
+use tokio::{net::TcpListener, sync::Notify, time::timeout};
 use tokio_util::task::AbortOnDropHandle;
 use tonic::{
     Request, Response, Status, Streaming,
@@ -35,6 +35,7 @@ pub struct State {
     pub first_order: Option<Instant>,
     beat: v1::HeartbeatRequest,
     bucket_pages: BTreeMap<u32, v1::BucketPage>,
+    heartbeat_wanted: Arc<Notify>,
 }
 
 #[derive(Clone)]
@@ -99,6 +100,7 @@ impl Service {
     }
 
     async fn beat(self, coordinator: Channel) {
+        let wanted = self.with(|state| state.heartbeat_wanted.clone());
         let mut coordinator = MembershipClient::new(coordinator);
         loop {
             if let Some(beat) = self.with(|state| state.is_running.then(|| state.beat.clone()))
@@ -106,7 +108,7 @@ impl Service {
             {
                 self.with(|state| state.beat.cluster = answer.into_inner().cluster);
             }
-            tokio::time::sleep(HEARTBEAT_INTERVAL).await;
+            let _or_it_is_due = timeout(HEARTBEAT_INTERVAL, wanted.notified()).await;
         }
     }
 }
@@ -165,6 +167,9 @@ impl node_server::Node for Service {
 
     async fn ping(&self, request: Request<v1::PingRequest>) -> Answer<v1::PingResponse> {
         let failures = vec![String::new(); request.get_ref().peers.len()];
+        if request.get_ref().wants_heartbeat {
+            self.with(|state| state.heartbeat_wanted.notify_one());
+        }
         self.answer(|state| v1::PingResponse { process: state.beat.process, failures })
     }
 
@@ -180,12 +185,21 @@ impl node_server::Node for Service {
         has_no_bytes()
     }
 
-    async fn discard(&self, _: Request<v1::DiscardRequest>) -> Answer<Empty> {
-        has_no_bytes()
+    async fn discard(&self, request: Request<v1::DiscardRequest>) -> Answer<Empty> {
+        let v1::DiscardRequest { uploads, stubbed_uploads, .. } = request.into_inner();
+        self.answer(|state| {
+            for upload in uploads.iter().chain(&stubbed_uploads).map(|id| UploadId::parse(id).unwrap()) {
+                state
+                    .shards
+                    .extract_if(upload.stripe(0, 0)..=upload.last_possible_stripe(), |_, _| true)
+                    .for_each(drop);
+            }
+            Empty {}
+        })
     }
 
     async fn scrub(&self, _: Request<v1::NodeScrubRequest>) -> Answer<v1::ScrubProgress> {
-        has_no_bytes()
+        self.answer(|_| v1::ScrubProgress::default())
     }
 
     async fn write_shard(&self, _: Request<Streaming<v1::WriteShardRequest>>) -> Answer<Empty> {

@@ -18,8 +18,8 @@ use crate::{
 };
 
 /// Each stripe has its record and its entry in the index, and the object has its summary and its upload.
-const RECORDS_AN_OBJECT: u32 = 2 * STRIPES_AN_OBJECT + 2;
-const LOADERS: usize = 128;
+pub(super) const RECORDS_AN_OBJECT: u32 = 2 * STRIPES_AN_OBJECT + 2;
+pub(super) const LOADERS: usize = 128;
 const PROBES: u32 = 500;
 const PAGE: u32 = 1000;
 
@@ -53,7 +53,7 @@ impl Loaded {
         table.set("records", column, rows);
         table.set("objects loaded a second", column, f64::from(loaded.objects) / took);
         table.set("bytes a record", column, loaded.server.catalog_bytes().await / rows);
-        table.set("a new term's audit, s", column, begin_quiet_term(&mut loaded.cluster).await);
+        table.set("from a restart until healthy, s", column, begin_quiet_term(&mut loaded.cluster).await);
         table.set("coordinator's memory, MB", column, resident_megabytes(loaded.cluster.coordinator.pid()));
         loaded
     }

@@ -20,8 +20,8 @@ async fn check_is_damaged_and_deletes_nothing(cluster: &mut Cluster) {
 }
 
 #[tokio::test]
-async fn a_lone_catalog_with_a_flipped_bit_in_its_records_or_its_log_deletes_nothing_and_recovery_mends_it() {
-    for kind_of_file in ["/tables/", ".wal"] {
+async fn a_lone_catalog_with_a_flipped_bit_in_any_file_deletes_nothing_and_recovery_mends_it() {
+    for kind_of_file in ["/tables/", ".wal", "/member"] {
         let mut cluster = Setup::new(6).with("suspect_after", "4s").start().await;
         let objects = cluster.fill(200).await;
         cluster.client.create_bucket("empty", None).await.unwrap();
@@ -34,7 +34,7 @@ async fn a_lone_catalog_with_a_flipped_bit_in_its_records_or_its_log_deletes_not
         let bytes = fs::read(&file).unwrap();
         // In the state, that is among the uploads and stripes.
         let middle = bytes.len() / 2;
-        assert!(flip_in_file(&file, &bytes[middle..middle + 200]));
+        assert!(flip_in_file(&file, &bytes[middle..bytes.len().min(middle + 200)]));
         cluster.coordinator.set("grace", "500ms");
         cluster.coordinator.start().await;
         check_is_damaged_and_deletes_nothing(&mut cluster).await;

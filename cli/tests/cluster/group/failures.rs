@@ -111,7 +111,10 @@ async fn a_member_with_any_file_damaged_or_missing_is_refilled() {
         member.stop().await;
         let is_it =
             |file: &std::path::PathBuf| file.strip_prefix(&member.dir).unwrap().to_string_lossy().contains(name);
-        let files = files_under(&member.dir).into_iter().filter(is_it);
+        let files = files_under(&member.dir)
+            .into_iter()
+            .filter(|file| !file.to_string_lossy().contains("set-aside-"))
+            .filter(is_it);
         let file = files.max_by_key(|file| fs::metadata(file).unwrap().len()).unwrap();
         if turn < 3 {
             let mut bytes = fs::read(&file).unwrap();
@@ -165,6 +168,47 @@ async fn a_rollback_that_a_peer_can_see_costs_the_member_its_id_and_the_cluster_
         group.check_all(&stored).await;
         check_has_key(&group, "kept").await;
     }
+}
+
+#[tokio::test]
+async fn a_copy_from_before_the_group_had_other_members_rejoins_it_and_founds_no_other() {
+    let mut group = Group::prepare(Group::setup(), 3);
+    group.members[0].settings.remove("peers");
+    group.start(1).await;
+    copy_aside(&mut group.members[0]).await;
+    join_all(group.members[1..].iter_mut().map(Daemon::start)).await;
+    group.until_members(3).await;
+    let stored = group.fill(20).await;
+    group.members[0].kill().await;
+    group.until_succeeded(0).await;
+    // For a moment the copy takes itself for the whole group, and the nodes would tell it that it is old.
+    let others = [1, 2].map(|other| group.address(other)).join(",");
+    group.point_at(&others).await;
+    roll_back(&group.members[0]);
+    fs::write(group.members[0].dir.join("regrow.json"), "damaged too").unwrap();
+    group.members[0].start().await;
+    group.until_members(3).await;
+    assert!(group.members[0].log().contains("it has been rolled back"));
+    group.check_all(&stored).await;
+}
+
+#[tokio::test]
+async fn a_group_that_was_superseded_gives_way_even_if_the_member_that_took_over_is_away() {
+    let mut group = Group::prepare(Group::setup(), 5);
+    group.start(3).await;
+    group.until_catalog("all have all", |catalog| catalog.members.iter().all(|member| member.lag == 0)).await;
+    join_all(group.members[1..3].iter_mut().map(Daemon::kill)).await;
+    group.until_refuses(0, "regrow catalog take-over").await;
+    group.cli(&["catalog", "take-over", group.address(0)]).await.ok();
+    join_all(group.members[3..].iter_mut().map(Daemon::start)).await;
+    group.until_members(3).await;
+    group.members[0].wipe().await;
+    let listed = [0, 3, 4].map(|member| group.address(member)).join(",");
+    group.members[0].set("peers", &listed);
+    group.members[0].restart().await;
+    group.until_members(3).await;
+    join_all(group.members[1..3].iter_mut().map(Daemon::start)).await;
+    group.until_members(5).await;
 }
 
 #[tokio::test]

@@ -18,12 +18,12 @@ pub(crate) struct HandoverRecord {
     /// Something is in doubt that only an audit of everything can settle.
     #[prost(bool, tag = 4)]
     pub needs_whole_audit: bool,
-    /// The stopwatch at the end of the last such audit.
-    #[prost(uint64, tag = 5)]
-    pub audited_ms: u64,
-    /// Repair was at work, so the term's end may have left a copy of a shard that no record names.
-    #[prost(bool, tag = 6)]
-    pub was_repairing: bool,
+    /// The stopwatch at the end of the last such audit. Absent if the next one is due at once.
+    #[prost(uint64, optional, tag = 5)]
+    pub audited_ms: Option<u64>,
+    /// As that audit has counted them.
+    #[prost(uint64, tag = 6)]
+    pub unclaimed_shards: u64,
     #[prost(message, required, tag = 7)]
     pub latest_deletion: Stamp,
 }
@@ -40,9 +40,23 @@ pub(crate) struct ContinuityRecord {
     pub incarnation: u64,
     #[prost(message, optional, tag = 4)]
     pub log_end: Option<LogPlace>,
-    /// The first upload for which that is not certain, if it is before `recent_from`. Otherwise empty.
-    #[prost(bytes, tag = 5)]
-    pub doubted_from: Vec<u8>,
+    /// The first upload for which that is not certain, if it is before `recent_from`.
+    #[prost(bytes, optional, tag = 5)]
+    pub doubted_from: Option<Vec<u8>>,
+    /// Deletions that it has yet to be told of.
+    #[prost(message, repeated, tag = 6)]
+    pub debts: Vec<DebtRecord>,
+    /// It may have missed others too, which only an audit can name.
+    #[prost(bool, tag = 7)]
+    pub has_unknown_debts: bool,
+}
+
+#[derive(Clone, PartialEq, prost::Message)]
+pub(crate) struct DebtRecord {
+    #[prost(bytes, tag = 1)]
+    pub upload: Vec<u8>,
+    #[prost(message, required, tag = 2)]
+    pub stamp: Stamp,
 }
 
 /// A stripe whose nodes may not have what its record says.

@@ -134,8 +134,10 @@ fn a_node_that_is_up_has_its_shards_checked_only_when_it_gives_cause() {
     assert_eq!(watched.pass(3), [Change::Arrived(FIRST)]);
     watched.beats[0].free_bytes = 0;
     assert_eq!(watched.pass(3), []);
-    watched.beats[0].free_bytes = GIB;
-    assert_eq!(watched.pass(3), [Change::HasRoom]);
+    for free_bytes in [1 << 20, GIB] {
+        watched.beats[0].free_bytes = free_bytes;
+        assert_eq!(watched.pass(3), [Change::HasRoom]);
+    }
     watched.beats[0].trouble = "its disk hangs".into();
     watched.beats[0].incarnation += 1;
     assert_eq!(watched.pass(3), [Change::Became(FIRST, Liveness::Suspect)]);

@@ -1,6 +1,9 @@
 //! What a new term costs, and that it forgets no damage which the one before it knew of.
 
-use regrow_proto::{id::UploadId, v1};
+use regrow_proto::{
+    id::{StripeId, UploadId},
+    v1,
+};
 use tokio::time::{sleep, timeout};
 
 use super::{Effort, SECOND, Scene};
@@ -187,4 +190,42 @@ async fn elections_neither_bring_the_routine_audit_forward_nor_put_it_off() {
     assert!(!scene.is_whole(id));
     scene.hold_elections(20, 200).await;
     assert!(scene.is_whole(id));
+}
+
+#[tokio::test(start_paused = true)]
+async fn more_damage_than_a_handover_can_name_is_found_on_a_node_that_goes_with_the_leader() {
+    let (scene, uploads) = scene(6, 2200).await;
+    let leader = scene.office.leader().unwrap();
+    let nothing_is_mended = leader.term().pause_background_work().await;
+    for some in uploads.chunks(500) {
+        scene.node(1, |node| {
+            let is_among = |(stripe, _): &(StripeId, u32)| some.contains(&stripe.upload);
+            let shards: Vec<_> = node.shards.keys().copied().filter(is_among).collect();
+            shards.into_iter().for_each(|(stripe, index)| node.damage(stripe, index));
+        });
+        scene.within(5, "it has told", async || scene.node(1, |node| node.beat.suspicions.is_empty())).await;
+    }
+    scene.set_state(1, State::Mute);
+    leader.term().end();
+    drop(nothing_is_mended);
+    sleep(120 * SECOND).await;
+    scene.set_state(1, State::Serving);
+    scene.until_mended(uploads[0]).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_node_that_is_away_through_deletions_and_elections_is_told_of_them_without_an_audit() {
+    let (scene, uploads) = scene(6, 600).await;
+    scene.set_state(1, State::Stopped);
+    scene.until_node_is(1, "suspect", 6).await;
+    scene.delete("0").await.unwrap();
+    scene.hold_elections(20, 60).await;
+    sleep(5 * SECOND).await;
+    let before = scene.effort();
+    scene.set_state(1, State::Serving);
+    scene.until_healthy().await;
+    scene.until_caught_up().await;
+    assert!(scene.node(1, |node| node.labels.get(&uploads[0]).is_none_or(|label| label.retired)));
+    let spent = scene.effort() - before;
+    assert!(spent.inventories <= 2, "{spent:?}");
 }

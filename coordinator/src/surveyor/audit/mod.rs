@@ -81,7 +81,7 @@ impl Withheld {
 
 #[derive(Clone, Default)]
 pub(super) struct AuditStatus {
-    /// From the last whole audit of this term.
+    /// From the last whole audit.
     pub report: Arc<Report>,
     /// The nodes that were up and gave the last audit of either kind no inventory.
     pub unanswered: BTreeSet<NodeId>,
@@ -94,8 +94,9 @@ pub(super) struct AuditStatus {
 /// What the next term has to know of whole audits.
 pub(crate) struct AuditRecord {
     pub needs_whole_audit: bool,
-    /// The stopwatch at the end of the last one.
-    pub audited_ms: u64,
+    /// The stopwatch at the end of the last one; `None` if the next is due at once.
+    pub audited_ms: Option<u64>,
+    pub unclaimed_shards: u64,
 }
 
 #[derive(Default)]
@@ -103,7 +104,7 @@ struct State {
     whole: AuditStatus,
     /// Its report stays empty, and the roster knows what is in doubt.
     nodes: AuditStatus,
-    audited_ms: u64,
+    audited_ms: Option<u64>,
     has_audited_whole: bool,
     has_read_journal: bool,
 }
@@ -117,9 +118,14 @@ pub(super) struct Auditor {
 impl Auditor {
     pub fn new(context: Context, position: UploadId, handover: Option<&HandoverRecord>) -> Self {
         let in_doubt = handover.is_none_or(|handover| handover.needs_whole_audit);
+        let unclaimed_shards = handover.map_or(0, |handover| handover.unclaimed_shards);
         let state = State {
-            whole: AuditStatus { in_doubt, ..AuditStatus::default() },
-            audited_ms: handover.map_or(0, |handover| handover.audited_ms),
+            whole: AuditStatus {
+                in_doubt,
+                report: Arc::new(Report { unclaimed_shards, ..Report::default() }),
+                ..AuditStatus::default()
+            },
+            audited_ms: handover.and_then(|handover| handover.audited_ms),
             has_read_journal: handover.is_none(),
             ..State::default()
         };
@@ -132,7 +138,7 @@ impl Auditor {
 
     pub fn status(&self) -> AuditStatus {
         // First, as a node audit asks for a whole one before it clears a doubt.
-        let doubts_a_node = self.context.roster.doubts().values().any(|doubt| doubt.decides_health);
+        let doubts_a_node = !self.context.roster.doubts().is_empty();
         let state = self.state.lock();
         let State { whole, nodes, .. } = &*state;
         AuditStatus {
@@ -158,8 +164,13 @@ impl Auditor {
     pub fn record(&self) -> AuditRecord {
         let state = self.state.lock();
         // Its findings are not stored, so the next term has to make them again.
-        let needs_whole_audit = self.doubts_the_whole(&state) || state.whole.report.has_findings();
-        AuditRecord { needs_whole_audit, audited_ms: state.audited_ms }
+        let report = &state.whole.report;
+        let has_findings = report.questions_the_catalog() || !report.objects_lacking_stripes.is_empty();
+        AuditRecord {
+            needs_whole_audit: self.doubts_the_whole(&state) || has_findings,
+            audited_ms: state.audited_ms,
+            unclaimed_shards: report.unclaimed_shards,
+        }
     }
 
     /// Whether this term has read all of the catalog against the nodes.
@@ -188,19 +199,18 @@ impl Auditor {
     /// Returns why a node audit has to be made again, if it has.
     fn publish_nodes(&self, outcome: Result<Outcome>) -> Result<(), String> {
         let status = &mut self.state.lock().nodes;
-        *status = AuditStatus::default();
-        match outcome {
-            Ok(Outcome { report, .. }) => status.unanswered = report.unanswered,
-            Err(error) => status.failure = Some(error.to_string()),
-        }
-        let silence = (!status.unanswered.is_empty()).then(|| SILENT_NODE.to_owned());
-        status.failure.clone().or(silence).map_or(Ok(()), Err)
+        status.is_running = false;
+        status.failure = outcome.as_ref().err().map(ToString::to_string);
+        let Outcome { report, audited, .. } = outcome.map_err(|error| error.to_string())?;
+        status.unanswered.retain(|node| !audited.contains_key(node));
+        status.unanswered.extend(&report.unanswered);
+        if report.unanswered.is_empty() { Ok(()) } else { Err(SILENT_NODE.into()) }
     }
 
     fn publish(&self, outcome: Result<Outcome>) {
         let mut state = self.state.lock();
         if let Ok(Outcome { incomplete_from: None, .. }) = outcome {
-            state.audited_ms = self.context.term.stopwatch().read();
+            state.audited_ms = Some(self.context.term.stopwatch().read());
             state.has_audited_whole = true;
             state.nodes.unanswered.clear();
         }

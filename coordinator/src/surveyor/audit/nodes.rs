@@ -6,41 +6,42 @@ use regrow_daemon::job::Job;
 use regrow_proto::id::{NodeId, UploadId};
 
 use super::{Auditor, Context, journal, pass};
-use crate::agenda::SurveyReason;
+use crate::agenda::{SlowNodes, SurveyReason};
 
 pub(in crate::surveyor) struct NodeAudits {
     auditor: Arc<Auditor>,
     /// A node in doubt from here on has only its part in the end of the last term to be checked.
     recent_from: UploadId,
-    /// No audit that the cluster's health does not wait for begins before this.
-    rested_ms: u64,
 }
 
-/// The nodes of one audit.
-struct Subjects {
-    nodes: BTreeSet<NodeId>,
-    from: UploadId,
+/// What one audit covers.
+pub(super) struct Subjects {
+    pub nodes: BTreeSet<NodeId>,
+    pub from: UploadId,
+    /// It is only the end of the last term, and what has come since.
+    pub is_recent: bool,
+    pub slow_nodes: SlowNodes,
 }
 
 impl NodeAudits {
     pub fn new(auditor: Arc<Auditor>, recent_from: UploadId) -> Self {
-        Self { auditor, recent_from, rested_ms: 0 }
+        Self { auditor, recent_from }
     }
 
-    /// The quick audit comes first, so that a long one need not read the inventories of those nodes too.
+    /// Nodes that need only a short audit come first. One that lags must not keep what the others have lost from being
+    /// found, so it is waited for only once they are done.
     fn next_subjects(&self) -> Option<Subjects> {
-        let context = &self.auditor.context;
-        let mut doubts = context.roster.doubts();
-        if context.term.now_ms() < self.rested_ms && doubts.values().all(|doubt| !doubt.decides_health) {
-            return None;
-        }
-        // A node that does not answer must not hold up the others for ever.
         let unanswered = self.auditor.status().unanswered;
-        let is_quick = |node: &NodeId, from: UploadId| from >= self.recent_from && !unanswered.contains(node);
-        if doubts.iter().any(|(node, doubt)| is_quick(node, doubt.from)) {
-            doubts.retain(|node, doubt| is_quick(node, doubt.from));
-        }
-        Some(Subjects { from: doubts.values().map(|doubt| doubt.from).min()?, nodes: doubts.into_keys().collect() })
+        let kind = |node: &NodeId, from: UploadId| (unanswered.contains(node), from < self.recent_from);
+        let mut doubts = self.auditor.context.roster.doubts();
+        let first @ (has_lagged, is_old) = doubts.iter().map(|(node, doubt)| kind(node, doubt.from)).min()?;
+        doubts.retain(|node, doubt| kind(node, doubt.from) == first);
+        Some(Subjects {
+            from: doubts.values().map(|doubt| doubt.from).min()?,
+            nodes: doubts.into_keys().collect(),
+            is_recent: !is_old,
+            slow_nodes: if has_lagged { SlowNodes::Await } else { SlowNodes::Skip },
+        })
     }
 }
 
@@ -66,20 +67,19 @@ impl Job for NodeAudits {
         }
         // Before the doubts are read, as any that arises later must outlast this audit.
         let begun = term.next_stamp();
-        let Some(Subjects { nodes, from }) = self.next_subjects().filter(|_| !auditor.awaits_whole_audit()) else {
+        let Some(subjects) = self.next_subjects().filter(|_| !auditor.awaits_whole_audit()) else {
             return Ok(idle);
         };
-        let begun_ms = term.now_ms();
+        let from = subjects.from;
         auditor.begin_nodes();
-        let outcome = pass::cover_nodes(context, &nodes, from).await;
+        let outcome = pass::cover_nodes(context, &subjects).await;
         if let Ok(outcome) = &outcome {
             // What the catalog lacks or has too much of can be told only from all nodes together.
             if outcome.report.has_findings() || (from == UploadId::FIRST && auditor.status().report.has_findings()) {
                 agenda.surveys().ask(SurveyReason::InventoryInDoubt);
             }
             agenda.surveys().ask(SurveyReason::RedundancyChanged);
-            outcome.audited.iter().for_each(|(&node, &labels)| roster.note_audited(node, begun, labels));
-            self.rested_ms = context.rested_ms(begun_ms, outcome.records);
+            outcome.audited.iter().for_each(|(&node, &labels)| roster.note_audited(node, begun, from, labels));
         }
         auditor.publish_nodes(outcome).map(|()| Duration::ZERO)
     }

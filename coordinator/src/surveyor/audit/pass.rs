@@ -16,7 +16,7 @@ use regrow_proto::{
     v1,
 };
 
-use super::{Report, holdings::Holdings, listed::ListedUploads};
+use super::{Report, holdings::Holdings, listed::ListedUploads, nodes::Subjects};
 use crate::{
     agenda::{RepairRequest, note_node},
     catalog::{
@@ -24,7 +24,7 @@ use crate::{
         records::{Stamp, State, UploadRecord},
     },
     decide::{
-        deletions::{Debt, Labels},
+        deletions::{Debt, LONG_AGO_MS, Labels},
         member::Member,
         stripe::{Case, Seen},
     },
@@ -54,7 +54,7 @@ struct Pass<'a> {
     /// The upload that it has reached.
     position: &'a Mutex<UploadId>,
     /// The nodes whose inventories it reads; `None` for all.
-    only: Option<&'a BTreeSet<NodeId>>,
+    only: Option<&'a Subjects>,
     walk: Walk<'a>,
     inventories: Inventories<'a>,
     /// The nodes that have given their inventory for every range so far; `None` before the first.
@@ -82,7 +82,7 @@ pub(super) async fn cover_all(context: &Context, position: &Mutex<UploadId>, sta
     let outcome = pass.finish(covered).await?;
     for node in context.roster.view().members().map(Member::id) {
         match outcome.audited.get(&node) {
-            Some(&labels) => context.roster.note_audited(node, begun, labels),
+            Some(&labels) => context.roster.note_audited(node, begun, UploadId::FIRST, labels),
             None if has_to_find_suspicions_again => context.roster.doubt(node),
             None => {}
         }
@@ -92,15 +92,16 @@ pub(super) async fn cover_all(context: &Context, position: &Mutex<UploadId>, sta
 }
 
 /// Looks at the uploads from `first` on that concern some nodes, and asks no other node.
-pub(super) async fn cover_nodes(context: &Context, nodes: &BTreeSet<NodeId>, first: UploadId) -> Result<Outcome> {
+pub(super) async fn cover_nodes(context: &Context, subjects: &Subjects) -> Result<Outcome> {
+    let &Subjects { ref nodes, from: first, is_recent, .. } = subjects;
     let _working = context.term.enter_background_work().await;
     let end = context.term.new_upload_id();
-    let listed = if first == UploadId::FIRST { ListedUploads::of(context.index(), nodes).await? } else { None };
+    let listed = if is_recent { None } else { ListedUploads::of(context.index(), nodes).await? };
     let position = Mutex::new(first);
-    let mut pass = Pass { only: Some(nodes), ..Pass::new(context, &position) };
+    let mut pass = Pass { only: Some(subjects), ..Pass::new(context, &position) };
     let covered = async {
         match listed {
-            Some(listed) => pass.cover_listed(listed, end).await?,
+            Some(listed) => pass.cover_listed(listed, first..end).await?,
             None => pass.cover(first..end).await?,
         }
         pass.count_unclaimed(None).await?;
@@ -116,6 +117,9 @@ pub(in crate::surveyor) async fn cover_one(context: &Context, id: UploadId) -> R
     let position = Mutex::new(id);
     let mut pass = Pass::new(context, &position);
     pass.cover(id..id.offset(1)).await?;
+    if let Some(node) = pass.inventories.unanswered().next() {
+        return Err(Error::Unavailable(format!("node {} has not listed its shards", context.roster.view().name(node))));
+    }
     pass.collector.flush().await.map(drop)
 }
 
@@ -162,8 +166,9 @@ impl<'a> Pass<'a> {
     async fn open_inventories(&mut self, first: UploadId) {
         let roster = &self.context.roster;
         self.inventories = match self.only {
-            Some(nodes) => {
-                Inventories::open_some(roster, Purpose::NodeAudit, first, |node| nodes.contains(&node)).await
+            Some(Subjects { nodes, slow_nodes, .. }) => {
+                Inventories::open_some(roster, Purpose::NodeAudit(*slow_nodes), first, |node| nodes.contains(&node))
+                    .await
             }
             None => Inventories::open(roster, Purpose::Audit, first).await,
         };
@@ -176,10 +181,17 @@ impl<'a> Pass<'a> {
         self.audit_walk(uploads.end).await
     }
 
-    /// Looks at the uploads before `end` that are listed, or that the inventories have.
-    async fn cover_listed(&mut self, mut listed: ListedUploads<'_>, end: UploadId) -> Result<()> {
-        self.open_inventories(UploadId::FIRST).await;
-        loop {
+    /// Looks at those of some uploads that are listed, or that the inventories have.
+    async fn cover_listed(
+        &mut self,
+        mut listed: ListedUploads<'_>,
+        Range { start, end }: Range<UploadId>,
+    ) -> Result<()> {
+        self.open_inventories(start).await;
+        if start != UploadId::FIRST {
+            listed.skip_through(start.offset(-1)).await?;
+        }
+        while self.has_anyone_to_ask() {
             let held = self.inventories.peek().map(|stripe| stripe.upload);
             let Some(next) = listed.peek().into_iter().chain(held).min().filter(|&next| next < end) else {
                 return Ok(());
@@ -189,13 +201,19 @@ impl<'a> Pass<'a> {
             self.count_unclaimed(Some(next.offset(1))).await?;
             listed.skip_through(next).await?;
         }
+        Ok(())
+    }
+
+    /// A node audit whose nodes have all failed to answer can find nothing more.
+    fn has_anyone_to_ask(&self) -> bool {
+        self.only.is_none() || self.inventories.answering().next().is_some()
     }
 
     /// Looks at the rest of the walk's uploads before `end`.
     async fn audit_walk(&mut self, end: UploadId) -> Result<()> {
         loop {
             let audited = match self.walk.next_upload().await {
-                Ok(Some((id, upload))) if id < end => self.audit_upload(id, &upload).await,
+                Ok(Some((id, upload))) if id < end && self.has_anyone_to_ask() => self.audit_upload(id, &upload).await,
                 Ok(_) => return Ok(()),
                 Err(error) => Err(error),
             };
@@ -249,7 +267,7 @@ impl<'a> Pass<'a> {
     fn send_label_to(&self, nodes: impl Iterator<Item = NodeId>, upload: UploadId, stamp: Stamp) {
         let mut deletions = self.context.roster.deletions();
         deletions.note(stamp);
-        nodes.for_each(|node| deletions.owe(node, Debt { upload, stamp }, 0));
+        nodes.for_each(|node| deletions.owe(node, Debt { upload, stamp }, LONG_AGO_MS));
     }
 
     async fn audit_withheld(&mut self, id: UploadId, upload: &UploadRecord) -> Result<()> {
