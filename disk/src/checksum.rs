@@ -1,8 +1,8 @@
-//! A checksum of all the entries of a sled tree, by which a hole in the tree is seen.
+//! A checksum of all the entries of a database, by which a hole in it or in a copy of it is seen.
 //!
 //! When sled meets a damaged message while it recovers, it skips the rest of that segment and
 //! opens without a word. What is left is a mix of old and new entries that never existed together.
-//! The store therefore keeps this checksum beside its entries, and compares the two at each start.
+//! Format 2 therefore has this checksum beside the entries, and a conversion compares the two.
 
 use std::io;
 
@@ -15,11 +15,19 @@ use crate::database::without_panicking;
 pub struct Checksum(pub u64);
 
 impl Checksum {
-    /// Takes in that a key's value has changed; `None` stands for no entry.
-    pub fn replace(&mut self, key: &[u8], old: Option<&[u8]>, new: Option<&[u8]>) {
-        let crc = |value: &[u8]| crc64(&[&(key.len() as u64).to_be_bytes(), key, value]);
-        self.0 = self.0.wrapping_sub(old.map_or(0, crc)).wrapping_add(new.map_or(0, crc));
+    /// Takes in one more entry.
+    pub fn add(&mut self, key: &[u8], value: &[u8]) {
+        self.0 = self.0.wrapping_add(crc_of(key, value));
     }
+
+    /// Takes out an entry that was added.
+    pub fn remove(&mut self, key: &[u8], value: &[u8]) {
+        self.0 = self.0.wrapping_sub(crc_of(key, value));
+    }
+}
+
+fn crc_of(key: &[u8], value: &[u8]) -> u64 {
+    crc64(&[&(key.len() as u64).to_be_bytes(), key, value])
 }
 
 /// Shows `visit` every entry of a tree. sled panics on some kinds of hole, which gives an error here.
@@ -40,19 +48,18 @@ mod tests {
     fn of(entries: &[(&str, &str)]) -> Checksum {
         let mut checksum = Checksum::default();
         for (key, value) in entries {
-            checksum.replace(key.as_bytes(), None, Some(value.as_bytes()));
+            checksum.add(key.as_bytes(), value.as_bytes());
         }
         checksum
     }
 
     #[test]
     fn it_depends_on_the_entries_and_not_on_their_history() {
-        let mut changed = of(&[("b", "old"), ("gone", "x"), ("a", "1")]);
-        changed.replace(b"b", Some(b"old"), Some(b"2"));
-        changed.replace(b"gone", Some(b"x"), None);
-        assert_eq!(changed, of(&[("a", "1"), ("b", "2")]));
+        let mut checksum = of(&[("b", "2"), ("gone", "x"), ("a", "1")]);
+        checksum.remove(b"gone", b"x");
+        assert_eq!(checksum, of(&[("a", "1"), ("b", "2")]));
         for other in [&[("a", "1")][..], &[("a", "2"), ("b", "1")], &[("a1", ""), ("b", "2")]] {
-            assert_ne!(changed, of(other));
+            assert_ne!(checksum, of(other));
         }
     }
 }

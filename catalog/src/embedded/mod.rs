@@ -1,6 +1,6 @@
 //! The embedded catalog: each coordinator has a copy in its directory, and Raft keeps the copies alike.
 //!
-//! The coordinators with a copy are the *members* of a *group*, which may have only one. docs/catalog.md explains it.
+//! The coordinators with a copy are the *members* of a *group*, which may have only one. docs/embedded-catalog.md explains it.
 
 mod discovery;
 mod lead;

@@ -3,7 +3,6 @@
 //! docs/storage.md lists the care that sled 0.34 needs. One part of it falls to callers: sled
 //! never syncs a page of over a quarter of a segment, so 16 of their values must stay under that.
 
-mod batch;
 mod replay_guard;
 
 use std::{
@@ -92,23 +91,9 @@ pub fn without_panicking<T>(work: impl FnOnce() -> T) -> io::Result<T> {
 impl Database {
     /// Opens or makes the database in `path`. The segment size of an existing one cannot change.
     /// A read that fails gives an error, and costs nothing that was stored.
+    ///
+    /// Nothing in it may be replaced, as sled runs no thread here to flush it and to clean its segments.
     pub fn open(path: &Path, segment_size: usize, cache_capacity: u64) -> io::Result<Self> {
-        let database =
-            Self::open_with(path, sled::Config::new().segment_size(segment_size).cache_capacity(cache_capacity))?;
-        write_through(&database.file);
-        Ok(database)
-    }
-
-    /// As [`Database::open`], for a database in which nothing is ever replaced. sled then runs no
-    /// thread to flush it and to clean its segments, and its writes need not be synchronous.
-    pub fn open_without_cleaning(path: &Path, segment_size: usize, cache_capacity: u64) -> io::Result<Self> {
-        Self::open_with(
-            path,
-            sled::Config::new().segment_size(segment_size).cache_capacity(cache_capacity).flush_every_ms(None),
-        )
-    }
-
-    fn open_with(path: &Path, config: sled::Config) -> io::Result<Self> {
         directory::create_durably(path)?;
         for entry in fs::read_dir(path)? {
             let entry = entry?.path();
@@ -116,7 +101,8 @@ impl Database {
                 fs::remove_file(entry)?;
             }
         }
-        let config = config.path(path);
+        let config = sled::Config::new().segment_size(segment_size).cache_capacity(cache_capacity);
+        let config = config.flush_every_ms(None).path(path);
         let db = without_panicking(|| replay_guard::open(&config))??;
         let file = File::open(path.join("db"))?;
         let database = Self { db: Some(db), file, syncs: Mutex::default(), finished: Condvar::new() };
@@ -186,23 +172,6 @@ pub fn drop_cached_pages(file: &File) {
     #[cfg(target_os = "linux")]
     let _only_advice = rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed);
 }
-
-/// Marks the file for synchronous writes, as `chattr +S` does.
-///
-/// sled overwrites an old segment once it has rewritten that segment's pages elsewhere, trusting
-/// `sync_file_range` for the order. With the flag, the new copies are durable before the old go.
-#[cfg(target_os = "linux")]
-fn write_through(file: &File) {
-    use rustix::fs::{IFlags, ioctl_getflags, ioctl_setflags};
-
-    if let Err(error) = ioctl_getflags(file).and_then(|flags| ioctl_setflags(file, flags | IFlags::SYNC)) {
-        tracing::warn!(%error, "this file system has no synchronous-write flag, so a power cut while sled reuses space may damage the store");
-    }
-}
-
-/// Elsewhere sled syncs each of its writes itself.
-#[cfg(not(target_os = "linux"))]
-fn write_through(_: &File) {}
 
 #[cfg(test)]
 mod tests {

@@ -153,7 +153,7 @@ mod tests {
     /// The files of a database of several segments and a blob, as a crash leaves them.
     fn crashed_database() -> tempfile::TempDir {
         let [live, crashed] = [(); 2].map(|()| tempfile::tempdir().unwrap());
-        let database = Database::open_without_cleaning(live.path(), SEGMENT_SIZE, 1 << 20).unwrap();
+        let database = Database::open(live.path(), SEGMENT_SIZE, 1 << 20).unwrap();
         database.sled().open_tree("large").unwrap().insert("blob", vec![7; SEGMENT_SIZE]).unwrap();
         for key in 0..200u8 {
             database.sled().insert([key], &[key; 20]).unwrap();

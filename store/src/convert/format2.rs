@@ -83,7 +83,7 @@ impl OldIndex {
         let mut checksum = Checksum::default();
         let mut listings = BTreeMap::new();
         old_sled::scan(database.sled(), |key, value| {
-            checksum.replace(key, None, Some(value));
+            checksum.add(key, value);
             match key.first() {
                 Some(&NODE_STATE) => {}
                 Some(&VOLUME) => {

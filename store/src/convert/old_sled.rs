@@ -15,7 +15,7 @@ const CACHE_CAPACITY: u64 = 8 << 20;
 pub(super) fn open(dir: &Path, segment_size: usize) -> Result<Database> {
     // If this process has had it open, sled's threads let go of the lock a moment later.
     directory::if_present(File::open(dir.join("db")).and_then(|file| file.lock()))?;
-    Ok(Database::open_without_cleaning(dir, segment_size, CACHE_CAPACITY)?)
+    Ok(Database::open(dir, segment_size, CACHE_CAPACITY)?)
 }
 
 /// Reads from a database that may be damaged enough to make sled panic.

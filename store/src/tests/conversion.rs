@@ -118,7 +118,7 @@ fn give_index_of_format_2(dir: &Path, index: Index) {
     let db = sled::Config::new().path(scratch.path()).segment_size(256 << 10).flush_every_ms(None).open().unwrap();
     let mut checksum = Checksum::default();
     for (key, value) in rows {
-        checksum.replace(&key, None, Some(&value));
+        checksum.add(&key, &value);
         db.insert(key, value).unwrap();
     }
     let state = State { checksum_before: 0, checksum_after: checksum.0, applied: index.applied() };

@@ -47,7 +47,7 @@ impl Volumes {
     pub fn draft(&self, name: Name) -> io::Result<Writer> {
         let draft = self.dir.join(DRAFT);
         directory::remove_if_present(&draft)?;
-        let database = Database::open_without_cleaning(&draft, SEGMENT_SIZE, CACHE_CAPACITY)?;
+        let database = Database::open(&draft, SEGMENT_SIZE, CACHE_CAPACITY)?;
         let scanner = Scanner::new(File::open(draft.join("db"))?, name, 0);
         let value = Vec::new();
         Ok(Writer {

@@ -162,7 +162,7 @@ fn verify(copy: &State, expected: Checksum) -> io::Result<()> {
     let mut found = Checksum::default();
     for record in copy.view().1 {
         let (key, value) = record?;
-        found.replace(&key, None, Some(&value));
+        found.add(&key, &value);
     }
     if found != expected {
         return Err(invalid("a copy of its records does not read back as it was written"));

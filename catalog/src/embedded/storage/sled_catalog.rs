@@ -39,7 +39,9 @@ impl SledCatalog {
         let database = Database::open(&dir.join(name), SEGMENT_SIZE, CACHE_CAPACITY)?;
         let mut found = Checksum::default();
         checksum::scan(database.sled(), |key, value| {
-            found.replace(key, None, (key != CHECKSUM).then_some(value));
+            if key != CHECKSUM {
+                found.add(key, value);
+            }
             Ok(())
         })?;
         let stored = database.sled().get(CHECKSUM)?;

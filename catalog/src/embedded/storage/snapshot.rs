@@ -46,7 +46,7 @@ impl Iterator for Pages {
                 Some(Err(error)) => return Some(Err(error)),
                 None => return Some(Ok(SnapshotPage { checksum: Some(self.checksum.0), ..page })),
             };
-            self.checksum.replace(&key, None, Some(&value));
+            self.checksum.add(&key, &value);
             bytes += key.len() + value.len();
             page.records.push(RecordChange { key: key.to_vec(), value: Some(value.to_vec()) });
         }
@@ -76,7 +76,7 @@ impl Incoming {
             self.state.set_applied(applied);
         }
         for RecordChange { key, value } in &page.records {
-            self.checksum.replace(key, None, value.as_deref());
+            self.checksum.add(key, value.as_deref().unwrap_or_default());
         }
         self.state.load(page.records.into_iter().map(|record| (record.key, record.value)).collect());
         let is_whole = page.checksum == Some(self.checksum.0);

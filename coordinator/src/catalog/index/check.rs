@@ -111,7 +111,7 @@ impl Check {
     async fn read_entries(&mut self, storage: &Storage) -> Result<()> {
         let page = storage.range(self.unread_entries.clone(), SCAN_PAGE).await?;
         for (key, value) in &page {
-            self.found_entries.replace(key, None, Some(value));
+            self.found_entries.add(key, value);
         }
         self.unread_entries = rest_of(&self.unread_entries, &page, SCAN_PAGE);
         Ok(())
@@ -126,9 +126,9 @@ fn may_lag(stored: &StoredStripe) -> bool {
 /// Takes an edit's old entry out of a checksum and puts its new one in, as far as they count.
 fn exchange(checksum: &mut Checksum, edit: &Edit, counts: impl Fn(&Entry) -> bool) {
     if let Some(old) = edit.before.entry.as_ref().filter(|entry| counts(entry)) {
-        checksum.replace(&old.key, Some(&old.value), None);
+        checksum.remove(&old.key, &old.value);
     }
     if let Some(new) = edit.after.entry.as_ref().filter(|entry| counts(entry)) {
-        checksum.replace(&new.key, None, Some(&new.value));
+        checksum.add(&new.key, &new.value);
     }
 }
