@@ -8,7 +8,7 @@ use std::{collections::BTreeSet, fs, io, net::SocketAddr, sync::Arc};
 use tokio::{
     io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt},
     net::{TcpListener, TcpStream},
-    sync::watch,
+    sync::{OnceCell, watch},
     task::{JoinSet, spawn_blocking},
 };
 
@@ -68,27 +68,37 @@ async fn relay(
 ) -> io::Result<()> {
     let (from, to) = (accepted.peer_addr()?, accepted.local_addr()?);
     let mut onward = TcpStream::connect(&targets[callee]).await?;
-    let caller = spawn_blocking(move || caller_of(from, to, &targets)).await?;
+    let caller = OnceCell::new();
+    let look_up = async || {
+        let targets = targets.clone();
+        spawn_blocking(move || caller_of(from, to, &targets)).await.ok().flatten()
+    };
+    // The search waits until a cut needs it. On a busy machine it makes calls time out, which causes more connections.
+    let until_uncut = async |direction: fn(usize, usize) -> (usize, usize)| {
+        let is_concerned = cuts.borrow().iter().any(|&(sender, receiver)| sender == callee || receiver == callee);
+        if is_concerned && let Some(caller) = *caller.get_or_init(look_up).await {
+            drop(cuts.subscribe().wait_for(|cuts| !cuts.contains(&direction(caller, callee))).await);
+        }
+    };
     accepted.set_nodelay(true)?;
     onward.set_nodelay(true)?;
     let (from_caller, to_caller) = accepted.split();
     let (from_callee, to_callee) = onward.split();
     tokio::select! {
-        ended = pump(from_caller, to_callee, caller.map(|caller| (caller, callee)), cuts.subscribe()) => ended,
-        ended = pump(from_callee, to_caller, caller.map(|caller| (callee, caller)), cuts.subscribe()) => ended,
+        ended = pump(from_caller, to_callee, || until_uncut(|caller, callee| (caller, callee))) => ended,
+        ended = pump(from_callee, to_caller, || until_uncut(|caller, callee| (callee, caller))) => ended,
     }
 }
 
-async fn pump(
+async fn pump<Wait: Future>(
     mut from: impl AsyncRead + Unpin,
     mut to: impl AsyncWrite + Unpin,
-    direction: Option<(usize, usize)>,
-    mut cuts: watch::Receiver<BTreeSet<(usize, usize)>>,
+    until_uncut: impl Fn() -> Wait,
 ) -> io::Result<()> {
     let mut buffer = vec![0; 32 << 10];
     loop {
         let len = from.read(&mut buffer).await?;
-        drop(cuts.wait_for(|cuts| direction.is_none_or(|direction| !cuts.contains(&direction))).await);
+        until_uncut().await;
         if len == 0 {
             return Ok(());
         }
