@@ -10,6 +10,8 @@ pub const CLUSTER: &[u8] = b"m/cluster";
 pub const DOUBT: &[u8] = b"m/doubt";
 /// What the last term knew of the nodes. Without it, the next one audits them all.
 pub const HANDOVER: &[u8] = b"m/handover";
+/// The table of each key's current object.
+pub const OBJECTS: &[u8] = b"o/";
 
 /// All keys that start with `prefix`, which begins with a table's name.
 pub fn under(prefix: &[u8]) -> Range<Key> {

@@ -198,6 +198,8 @@ fn policy(settings: &Settings) -> Result<Policy> {
 }
 
 fn catalog_place(settings: &Settings) -> Result<Place> {
+    let names_none = settings.peers.as_ref().is_some_and(|peers| peers.0.is_empty());
+    ensure!(!names_none, "peers is empty: name the coordinators, or leave it out for a catalog of one member");
     let peers = settings.peers.clone().map(|peers| peers.0).unwrap_or_default();
     ensure!(
         peers.is_empty() || (settings.etcd.is_none() && settings.postgres.is_none()),

@@ -93,7 +93,7 @@ enum Command {
     /// List, publish or discard the objects of which a recovery could not tell whether they were deleted
     #[command(subcommand)]
     Undecided(admin::undecided::Command),
-    /// Export or import the catalog
+    /// Export or import the catalog, or change its members
     #[command(subcommand)]
     Catalog(admin::catalog::Command),
     /// Make, list and remove the S3 keys of applications

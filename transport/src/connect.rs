@@ -109,7 +109,12 @@ impl Connector {
         let scheme = if self.credentials.read().tls.is_some() { "https" } else { "http" };
         let address = address.trim().trim_end_matches('/');
         let url = if address.contains("://") { address.to_owned() } else { format!("{scheme}://{address}") };
-        let uri = url.parse::<http::Uri>().ok().filter(|uri| uri.host().is_some_and(|host| !host.is_empty()));
+        // A port that is no number would pass for none.
+        let is_whole = |uri: &http::Uri| match (uri.authority(), uri.host().unwrap_or_default()) {
+            (None, _) | (_, "") => false,
+            (Some(authority), host) => authority.port().is_some() || authority.as_str().ends_with(host),
+        };
+        let uri = url.parse::<http::Uri>().ok().filter(is_whole);
         match uri.as_ref().and_then(http::Uri::scheme_str) {
             Some(given) if given == scheme => Ok(url),
             Some("https") => Err(Invalid(format!("{url} needs the cluster's certificate authority: set tls_ca"))),

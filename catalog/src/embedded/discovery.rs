@@ -15,6 +15,7 @@ use super::{
     raft::{MemberId, Membership},
     storage::{Fate, MemberRecord},
 };
+use crate::keys;
 
 pub(super) const ELECTING: &str = "the catalog's members are electing a leader";
 const JOIN_DEADLINE: Duration = Duration::from_secs(7);
@@ -67,6 +68,13 @@ fn without_leader(survey: &Survey, group: u64) -> String {
         return "its peers have different catalogs: stop those that have the wrong one, and move their directories aside"
             .into();
     }
+    let running = || survey.answers.values().filter(|peer| peer.running && peer.last.is_some());
+    let is_electing = |peer: &MemberDescription| {
+        2 * running().filter(|other| peer.addresses.contains_key(&other.member)).count() > peer.addresses.len()
+    };
+    if running().any(is_electing) {
+        return ELECTING.into();
+    }
     let silent = survey.describe_silence();
     let silent = if silent.is_empty() { silent } else { format!(", and these do not answer: {silent}") };
     format!(
@@ -103,7 +111,8 @@ impl Member {
     /// Whether there is no need to look at the peers soon.
     pub fn is_settled(&self) -> bool {
         let recorded = self.recorded_address(self.id);
-        let has_moved = self.peers.own_address(recorded.as_ref()).is_some_and(|address| Some(address) != recorded);
+        let has_moved = self.peers.own_address(recorded.as_ref()).is_some_and(|address| Some(address) != recorded)
+            || recorded.as_ref().is_some_and(|recorded| self.peers.is_unreachable(recorded));
         self.leads()
             || (self.other_leader().is_some() && recorded.is_some() && !has_moved && !self.was_removed(self.id))
     }
@@ -129,6 +138,16 @@ impl Member {
         let twin = check_is_unique(survey, self.id, |address| Some(address) == recorded.as_ref());
         if let Some(verdict) = twin.or_else(|| superseded(survey, self.group())) {
             return verdict;
+        }
+        if let Some(verdict) = self.answer_claim(survey).await {
+            return verdict;
+        }
+        if let Some(address) = self.dead_address(survey) {
+            // It could go on leading, as that needs only its own calls, but no client would find it.
+            self.hand_over().await;
+            return Verdict::Waiting(format!(
+                "the others cannot reach it at {address}: if it has moved, give its new address in --peers or --advertise"
+            ));
         }
         if self.is_settled() {
             return Verdict::Settled;
@@ -156,6 +175,21 @@ impl Member {
         }
         let is_all_empty = group == 0 && survey.answers.values().all(|peer| peer.empty);
         Verdict::Waiting(if is_all_empty { self.found(survey).await } else { without_leader(survey, group) })
+    }
+
+    /// Gives up a catalog that has no object, if a group that works has this address among its members.
+    async fn answer_claim(&self, survey: &Survey) -> Option<Verdict> {
+        let group = self.claimed_by.lock().take().filter(|group| !self.home.record().superseded.contains(group))?;
+        let leader = survey.of_group(group).find(|(_, peer)| peer.leads)?;
+        let is_unused = self.store.range(keys::under(keys::OBJECTS), 1).await.is_ok_and(|found| found.is_empty());
+        is_unused
+            .then(|| rejoin(leader, Fate::SetAside, "its own catalog has no object, and another has a member here"))
+    }
+
+    /// The address that the group has for it, if nobody reaches it there and it knows of no other.
+    fn dead_address(&self, survey: &Survey) -> Option<String> {
+        let recorded = self.recorded_address(self.id).filter(|recorded| survey.is_unreachable(recorded))?;
+        self.peers.own_address(Some(&recorded)).is_none_or(|own| own == recorded).then_some(recorded)
     }
 
     async fn join(&self, leader @ (leader_address, _): (&String, &MemberDescription)) -> Verdict {
@@ -209,8 +243,12 @@ fn founding_members(peers: &Peers, own_id: u64, survey: &Survey) -> Result<Membe
             survey.describe_silence()
         ));
     }
-    if let Some((address, _)) = survey.answers.iter().find(|(_, peer)| peer.peers != peers.listed) {
-        return Err(format!("the coordinator at {address} was given other --peers: give all of them the same list"));
+    if let Some((address, peer)) = survey.answers.iter().find(|(_, peer)| peer.peers != peers.listed) {
+        return Err(format!(
+            "its --peers are [{}], and those of {address} are [{}]: give all of them the same list, which names them all",
+            peers.listed.join(", "),
+            peer.peers.join(", ")
+        ));
     }
     match peers.listed.first() {
         Some(first) if Some(first) == own_address.as_ref() => {}

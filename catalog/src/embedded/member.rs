@@ -36,13 +36,16 @@ pub(super) struct Member {
     pub home: Arc<Home>,
     pub peers: Arc<Peers>,
     pub faults: Faults,
-    pub started: Instant,
     /// They stop with the member.
     pub jobs: Jobs,
     /// Ends the lead that was given out last. It is locked while a write is handed to Raft.
     pub lead: tokio::sync::Mutex<CancellationToken>,
     /// While it leads: when each member was last known to have all committed entries.
     pub caught_up: Mutex<BTreeMap<MemberId, Instant>>,
+    /// When Raft has made it the leader, if it is that.
+    pub leading_since: Mutex<Option<Instant>>,
+    /// Another group, whose leader has called it in the belief that a member of its own is here.
+    pub claimed_by: Mutex<Option<u64>>,
     /// The leadership that it has offered to another, who may take it at any moment.
     resigned: Mutex<Option<LeaderId>>,
     metrics: WatchReceiverOf<Types, Metrics>,
@@ -92,10 +95,11 @@ impl Member {
             home,
             peers,
             faults,
-            started: Instant::now(),
             jobs: Jobs::default(),
             lead: Default::default(),
             caught_up: Mutex::default(),
+            leading_since: Mutex::default(),
+            claimed_by: Mutex::default(),
             resigned: Mutex::default(),
         });
         itself.get_or_init(|| Arc::downgrade(&member));

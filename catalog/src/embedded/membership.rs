@@ -198,6 +198,9 @@ fn find<'a>(members: &'a [Progress], name: &str) -> Result<&'a Progress> {
 
 fn check_can_do_without(named: &Progress, members: &[Progress]) -> Result<()> {
     let mut rest: Vec<Progress> = members.iter().filter(|member| member.id != named.id).cloned().collect();
+    if rest.is_empty() {
+        return Err(Error::Refused(format!("{} is the catalog's only member: first add another", named.address)));
+    }
     if let Some(stand_in) = rest.iter_mut().find(|member| named.is_voter && !member.is_voter && member.is_up()) {
         stand_in.is_voter = true;
     }

@@ -59,6 +59,11 @@ impl Survey {
         self.answers.iter().filter(move |(_, peer)| group != 0 && peer.group == group)
     }
 
+    /// Whether an address has answered neither this coordinator nor one of the others.
+    pub fn is_unreachable(&self, address: &String) -> bool {
+        self.silent.contains_key(address) && self.answers.values().any(|peer| peer.silent.contains(address))
+    }
+
     /// Each silent address with its cause.
     pub fn describe_silence(&self) -> String {
         self.silent.iter().map(|(address, cause)| format!("{address} ({cause})")).collect::<Vec<_>>().join(", ")
@@ -82,12 +87,16 @@ impl Peers {
             }
             Ok(url)
         };
-        let listed: BTreeSet<String> = listed.iter().map(url).collect::<Result<_>>()?;
+        let mut listed: Vec<String> = listed.iter().map(url).collect::<Result<_>>()?;
+        listed.sort();
+        if let Some(twice) = listed.windows(2).find(|pair| pair[0] == pair[1]) {
+            return Err(Error::invalid(format!("peers names {} twice", twice[0])));
+        }
         if listed.len() > MAX_MEMBERS {
             return Err(Error::invalid(format!("peers can name {MAX_MEMBERS} coordinators at most")));
         }
         Ok(Self {
-            listed: listed.into_iter().collect(),
+            listed,
             process: rand::random(),
             advertise: advertise.as_ref().map(url).transpose()?,
             listen_url,
@@ -108,8 +117,9 @@ impl Peers {
         let stated = self.advertise.clone().or_else(|| self.own_listed_address());
         // A name that could not be resolved just now may well be this host's.
         let may_be_listed = || {
-            recorded
-                .filter(|recorded| self.listed.contains(recorded) && self.survey.lock().silent.contains_key(*recorded))
+            let survey = self.survey.lock();
+            let is_in_doubt = |address: &String| survey.silent.contains_key(address) && !survey.is_unreachable(address);
+            recorded.filter(|recorded| self.listed.contains(recorded) && is_in_doubt(recorded))
         };
         stated
             .or_else(|| may_be_listed().cloned())
@@ -150,6 +160,11 @@ impl Peers {
 
     pub fn note_caller(&self, address: &str) {
         *self.caller.lock() = Some(address.into());
+    }
+
+    /// By the latest survey.
+    pub fn is_unreachable(&self, address: &String) -> bool {
+        self.survey.lock().is_unreachable(address)
     }
 
     pub fn last_survey(&self) -> Survey {

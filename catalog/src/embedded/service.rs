@@ -58,10 +58,19 @@ impl Service {
         Ok(member)
     }
 
+    /// A member that has lost its directory, and is started without peers, learns of its group only from such a call.
+    fn note_claim(&self, to: &v1::Addressee) {
+        let is_foreign = |member: &Arc<Member>| member.group() != to.group && member.home.record().is_alone;
+        if let Some(member) = self.0.member().filter(is_foreign) {
+            member.peers.note_caller(&to.caller);
+            *member.claimed_by.lock() = Some(to.group);
+        }
+    }
+
     /// As `addressee`, for a leader's call. The first of those ties an empty member to the leader's group.
     async fn follower(&self, to: Option<v1::Addressee>) -> Result<Arc<Member>, Status> {
         let to = to.unwrap_or_default();
-        let member = self.addressee(&to)?;
+        let member = self.addressee(&to).inspect_err(|_| self.note_claim(&to))?;
         if member.group() == 0 {
             let (home, id, group) = (member.home.clone(), member.id, to.group);
             let saved = blocking(move || {

@@ -42,13 +42,13 @@ impl Member {
     /// Of each member, in the order of their addresses. Only a leader knows it.
     pub fn progress(&self) -> Vec<Progress> {
         let caught_up = self.caught_up.lock().clone();
+        let floors = self.floors();
         let mut members: Vec<Progress> = self.metrics(|metrics| {
             let progress = |(&id, address): (&MemberId, &String)| {
-                let stored = metrics.replication.as_ref().and_then(|all| *all.get(&id)?);
                 let answered = metrics.heartbeat.as_ref().and_then(|all| *all.get(&id)?);
                 let silence = answered.map(|sent| sent.into_inner().elapsed());
                 let silence = if id == self.id { Some(Duration::ZERO) } else { silence };
-                let lag = metrics.local_committed.next_index().saturating_sub(stored.next_index());
+                let lag = metrics.local_committed.next_index().saturating_sub(floors.get(&id).copied().unwrap_or(0));
                 Progress {
                     id,
                     address: address.clone(),
@@ -72,6 +72,7 @@ impl Member {
             config.get_joint_config().len() > 1 || *config != metrics.committed_membership_config
         });
         let is_settled = !is_changing && next_change(&members, &[]).is_none();
+        let has_led_for = self.leading_since.lock().map_or(Duration::ZERO, |since| since.elapsed());
         let report = |member: &Progress| {
             let role = if member.is_voter { "voter" } else { "learner" };
             let state = if member.is_heard { "behind" } else { "away" };
@@ -81,7 +82,7 @@ impl Member {
                 role: if member.id == self.id { "leader" } else { role }.into(),
                 state: if member.is_up() { "up" } else { state }.into(),
                 lag: member.lag,
-                silent_ms: member.silence.unwrap_or_else(|| self.started.elapsed()).as_millis() as u64,
+                silent_ms: member.silence.unwrap_or(has_led_for).as_millis() as u64,
             })
         };
         report!(CatalogStatus {
@@ -104,8 +105,8 @@ impl Member {
         let itself = self.recorded_address(self.id).filter(|_| self.peers.listed.is_empty() && members.len() > 1);
         for address in without_peers.map(|(address, _)| address.clone()).chain(itself) {
             notices.push(format!(
-                "the coordinator at {address} was started without --peers, and would not rejoin if it lost its \
-                 directory: give it the same list as the others"
+                "the coordinator at {address} was started without --peers, and would begin a new catalog if it lost \
+                 its directory while no other leads: give it the same list as the others"
             ));
         }
         let record = self.home.record();
@@ -114,8 +115,8 @@ impl Member {
             let is_foreign = |group: u64| ![0, self.group()].contains(&group) && !record.superseded.contains(&group);
             if survey.answers.get(address).is_some_and(|peer| is_foreign(peer.group)) {
                 notices.push(format!(
-                    "the coordinator at {address} has another catalog: stop it, move its directory aside, and start it \
-                     again to have it join this one"
+                    "the coordinator at {address} has another catalog. If this one has your objects, stop that \
+                     coordinator, move its directory aside, and start it again to have it join"
                 ));
             } else if let Some(cause) = survey.silent.get(address).filter(|_| !is_member) {
                 notices.push(format!(

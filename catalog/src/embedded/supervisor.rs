@@ -103,7 +103,7 @@ impl Supervisor {
                                have it join as a new member"
                     .into()
             }
-            Phase::Running(member) if let Some(leader) = member.other_leader() => {
+            Phase::Running(member) if let Some(leader) = member.other_leader().filter(|_| member.is_settled()) => {
                 format!("it stands by while {leader} leads")
             }
             _ => self.obstacle.lock().clone(),
@@ -133,6 +133,7 @@ impl Supervisor {
             group: self.group(),
             peers: self.peers.listed.clone(),
             superseded: record.superseded,
+            silent: self.peers.last_survey().silent.into_keys().collect(),
             ..MemberDescription::default()
         };
         match self.phase() {
@@ -293,7 +294,7 @@ impl Supervisor {
                 verdict => return verdict,
             }
             sleep(LOOK_EVERY).await;
-            while member.is_settled() && surveyed.elapsed() < SURVEY_EVERY {
+            while member.is_settled() && member.claimed_by.lock().is_none() && surveyed.elapsed() < SURVEY_EVERY {
                 *self.obstacle.lock() = discovery::ELECTING.into();
                 sleep(LOOK_EVERY).await;
             }

@@ -27,7 +27,7 @@ const SCRUB_EVERY: Duration = Duration::from_secs(24 * 3600);
 pub(super) fn start(member: &Arc<Member>) {
     let jobs = &member.jobs;
     jobs.start(Checkpoints { member: member.clone(), asked: Instant::now(), lengths: VecDeque::new() });
-    jobs.start(Pace { member: member.clone(), committed: VecDeque::new(), leading_since: None });
+    jobs.start(Pace { member: member.clone(), committed: VecDeque::new() });
     jobs.start(Scrub { member: member.clone(), next: Key::new() });
     let store = member.store.clone();
     let compact = move || {
@@ -102,7 +102,6 @@ struct Pace {
     member: Arc<Member>,
     /// How many entries were committed at some recent times, the oldest first.
     committed: VecDeque<(Instant, u64)>,
-    leading_since: Option<Instant>,
 }
 
 impl Job for Pace {
@@ -116,7 +115,7 @@ impl Job for Pace {
         let member = &self.member;
         let (stored, committed) = member.metrics(|metrics| (metrics.replication.clone(), metrics.local_committed));
         let Some(stored) = stored else {
-            self.leading_since = None;
+            *member.leading_since.lock() = None;
             return Ok(TICK);
         };
         self.committed.retain(|(when, _)| when.elapsed() < BEHIND_AFTER);
@@ -125,7 +124,7 @@ impl Job for Pace {
         *member.caught_up.lock() =
             stored.iter().filter_map(|(id, stored)| Some((*id, last_kept_up(stored.next_index())?.0))).collect();
 
-        let has_had_time = self.leading_since.get_or_insert_with(Instant::now).elapsed() > BEHIND_AFTER;
+        let has_had_time = member.leading_since.lock().get_or_insert_with(Instant::now).elapsed() > BEHIND_AFTER;
         if has_had_time && !member.caught_up.lock().contains_key(&member.id) && member.leads() {
             tracing::warn!("the catalog's disk does not keep up with those of the other members");
             member.hand_over().await;

@@ -122,7 +122,7 @@ fn catalog_losses(catalog: &CatalogStatus) -> String {
     match catalog.may_fail {
         0 if catalog.members.len() == 1 => "has one member, and stops without it".into(),
         0 => "stops if one more voter fails".into(),
-        may_fail => format!("goes on without any {}", count(may_fail.into(), "voter")),
+        may_fail => format!("can lose any {}", count(may_fail.into(), "voter")),
     }
 }
 

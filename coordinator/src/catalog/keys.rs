@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use regrow_catalog::backend::Key;
-pub(crate) use regrow_catalog::keys::{CLUSTER, DOUBT, HANDOVER, after, under};
+pub(crate) use regrow_catalog::keys::{CLUSTER, DOUBT, HANDOVER, OBJECTS, after, under};
 use regrow_proto::{
     id::{NodeId, StripeId, UploadId},
     v1::Mark,
@@ -20,9 +20,8 @@ pub(crate) const SETTINGS: &[u8] = b"c/";
 pub(crate) const JOURNAL: &[u8] = b"j/";
 pub(crate) const S3_KEYS: &[u8] = b"k/";
 pub(crate) const NODES: &[u8] = b"n/";
-/// Each key's current object. `v/` is kept free for its other versions: a key may hold any byte, so
-/// nothing can follow it here. Uploads, stripes and the index go by upload id, whatever the key.
-pub(crate) const OBJECTS: &[u8] = b"o/";
+// `v/` is kept free for an object's other versions: a key may hold any byte, so nothing can follow it in
+// `OBJECTS`. Uploads, stripes and the index go by upload id, whatever the key.
 pub(crate) const PARTS: &[u8] = b"p/";
 pub(crate) const OPEN_UPLOADS: &[u8] = b"q/";
 /// What recent changes were answered with. They belong to one catalog, and are not exported.

@@ -17,7 +17,7 @@ async fn the_cluster_goes_on_without_any_one_member_and_says_that_it_lacks_it() 
     let mut group = Group::of_three().await;
     let mut stored = group.fill(4).await;
     create_key(&group, "kept").await;
-    assert!(group.cli(&["status", "--wait-healthy", "1m"]).await.ok().contains("goes on without any 1 voter"));
+    assert!(group.cli(&["status", "--wait-healthy", "1m"]).await.ok().contains("can lose any 1 voter"));
     for signal in [Signal::KILL, Signal::STOP, Signal::TERM] {
         let leader = group.leader().await;
         group.members[leader].signal(signal);

@@ -54,6 +54,38 @@ async fn empty_members_found_nothing_while_a_peer_has_the_catalog_or_is_away() {
 }
 
 #[tokio::test]
+async fn a_member_that_is_wiped_and_started_without_peers_gives_up_its_empty_catalog_and_rejoins() {
+    let mut group = Group::of_three().await;
+    let stored = group.fill(4).await;
+    group.members[0].settings.remove("peers");
+    group.members[0].wipe().await;
+    group.until_members(3).await;
+    group.check_all(&stored).await;
+}
+
+#[tokio::test]
+async fn a_catalog_with_objects_is_kept_although_another_has_a_member_at_its_address() {
+    let mut group = Group::of_three().await;
+    group.fill(2).await;
+    let mut other = Group::setup().start().await;
+    other.add_nodes(3, |_, _| ()).await;
+    let stored = other.fill(2).await;
+    group.members[0].kill().await;
+    group.until_succeeded(0).await;
+    let rest = format!("{},{}", group.address(1), group.address(2));
+    group.point_at(&rest).await;
+    other.coordinator.stop().await;
+    other.coordinator.set("listen", group.address(0));
+    other.coordinator.start().await;
+    other.point_at(group.address(0)).await;
+    let is_seen = |catalog: &regrow_client::reports::CatalogStatus| {
+        catalog.notices.iter().any(|notice| notice.contains("has another catalog"))
+    };
+    group.until_catalog("the other catalog is seen", is_seen).await;
+    other.check_all(&stored).await;
+}
+
+#[tokio::test]
 async fn peers_with_different_lists_found_nothing_and_say_why() {
     let mut group = Group::prepare(Group::setup(), 3);
     let listed = format!("{},{}", group.address(1), group.address(2));
@@ -72,6 +104,9 @@ async fn settings_that_cannot_work_are_refused_at_once() {
     for (flags, words) in [
         (&["--peers", "0.0.0.0:7400,b:7400"][..], "give a host and a port"),
         (&["--peers", "host1,host2,host3"], "give a host and a port"),
+        (&["--peers", "a:1,b:1x"], "is not an address"),
+        (&["--peers", "a:1,b:1,B:1"], "names http://b:1 twice"),
+        (&["--peers", ""], "peers is empty"),
         (&["--peers", "a:1", "--postgres", "postgresql://u@127.0.0.1/d"], "keep one"),
     ] {
         let mut command = regrow();

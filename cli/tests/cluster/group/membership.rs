@@ -20,7 +20,7 @@ async fn a_group_of_one_grows_to_three_and_five_and_any_member_can_be_removed() 
     let stored = group.fill(6).await;
     create_key(&group, "kept").await;
     let remove = async |group: &Group, member| group.cli(&["catalog", "remove", group.address(member)]).await;
-    remove(&group, 0).await.fails_with("no majority of the catalog's members would be up");
+    remove(&group, 0).await.fails_with("is the catalog's only member");
     group.cli(&["catalog", "remove", "nowhere:1"]).await.fails_with("no member of the catalog has");
 
     for (member, expected_voters) in [(1, 1), (2, 3), (3, 3), (4, 5)] {
@@ -78,6 +78,35 @@ async fn one_member_or_all_at_once_can_change_their_addresses() {
         assert_eq!(ids(group.until_members(3).await), before);
     }
     check_every_copy(&mut group, async |group| check_has_key(group, "kept").await).await;
+}
+
+#[tokio::test]
+async fn a_member_that_moves_and_keeps_its_old_list_is_found_where_it_listens() {
+    let mut group = Group::of_three().await;
+    let leader = group.leader().await;
+    for moving in [leader, (leader + 1) % 3] {
+        let address = free_address(&group.setup.host);
+        group.members[moving].kill().await;
+        group.members[moving].set("listen", &address);
+        group.members[moving].start().await;
+        let is_there = |catalog: &regrow_client::reports::CatalogStatus| {
+            catalog.whole && catalog.members.iter().any(|member| member.address.ends_with(&address))
+        };
+        group.until_catalog("the new address is recorded", is_there).await;
+    }
+    group.put("afterwards", 3000).await;
+}
+
+#[tokio::test]
+async fn a_member_that_gives_a_wrong_address_says_so_and_does_not_keep_the_lead() {
+    let mut group = Group::of_three().await;
+    let (moving, nowhere) = (group.leader().await, free_address(&group.setup.host));
+    group.members[moving].set("advertise", &nowhere);
+    group.members[moving].kill().await;
+    group.members[moving].start().await;
+    // If it has won the election, it has recorded that address. If not, the leader refuses it.
+    group.until_refuses(moving, &format!("reach it at http://{nowhere}")).await;
+    group.put("afterwards", 3000).await;
 }
 
 #[tokio::test]
