@@ -12,6 +12,7 @@ pub mod probe;
 pub mod routes;
 pub mod security;
 pub mod signature;
+pub mod threads;
 pub mod tls;
 
 use std::time::{SystemTime, UNIX_EPOCH};

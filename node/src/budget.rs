@@ -1,12 +1,8 @@
 //! Bounds on the memory, threads and file descriptors that each kind of work may hold.
 
-use std::{io, sync::Arc};
+use std::sync::Arc;
 
-use regrow_proto::joined;
-use tokio::{
-    runtime::Runtime,
-    sync::{OwnedSemaphorePermit, Semaphore},
-};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::Node;
 
@@ -17,33 +13,7 @@ const WRITING_THREADS: usize = 48;
 const JOB_THREADS: usize = 8;
 /// For opening and closing the store.
 const SUNDRY_THREADS: usize = 4;
-
-/// The threads that wait for one disk. No other work runs on them, so a disk that hangs holds up nothing else.
-pub(crate) struct DiskThreads(Option<Runtime>);
-
-impl DiskThreads {
-    pub fn new() -> io::Result<Self> {
-        let threads = READING_THREADS + WRITING_THREADS + JOB_THREADS + SUNDRY_THREADS;
-        let pool =
-            tokio::runtime::Builder::new_current_thread().max_blocking_threads(threads).thread_name("disk").build()?;
-        Ok(Self(Some(pool)))
-    }
-
-    /// Runs work on one of them, in the caller's tracing span.
-    pub async fn run<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> T {
-        let span = tracing::Span::current();
-        joined(self.0.as_ref().expect("it is taken only by drop").spawn_blocking(move || span.in_scope(work))).await
-    }
-}
-
-impl Drop for DiskThreads {
-    /// A thread that hangs is left behind.
-    fn drop(&mut self) {
-        if let Some(pool) = self.0.take() {
-            pool.shutdown_background();
-        }
-    }
-}
+pub(crate) const DISK_THREADS: usize = READING_THREADS + WRITING_THREADS + JOB_THREADS + SUNDRY_THREADS;
 
 /// One budget for each kind of work: a newcomer waits on other nodes' helping and receiving, so
 /// sharing one could deadlock two nodes.
@@ -144,28 +114,5 @@ impl Node {
                 work(&node)
             })
             .await
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use std::sync::RwLock;
-
-    use futures::FutureExt;
-
-    use super::*;
-
-    #[test]
-    fn a_hung_disk_holds_no_thread_that_anything_else_needs() {
-        let disk = Arc::new(RwLock::new(()));
-        let _hang = disk.write().unwrap();
-        let [hung, other] = [(); 2].map(|()| DiskThreads::new().unwrap());
-        tokio::runtime::Builder::new_current_thread().max_blocking_threads(1).build().unwrap().block_on(async {
-            for disk in std::iter::repeat_n(disk.clone(), 1000) {
-                assert_eq!(hung.run(move || drop(disk.read())).now_or_never(), None);
-            }
-            assert_eq!((other.run(|| 1).await, regrow_proto::blocking(|| 2).await), (1, 2));
-            drop(hung);
-        });
     }
 }

@@ -5,6 +5,7 @@ use std::{convert::Infallible, sync::Arc, time::Duration};
 use regrow_daemon::{
     listener::{HttpLimits, Listener},
     routes,
+    threads::DiskThreads,
 };
 use regrow_proto::v1::node_server::{self, NodeServer};
 use regrow_store as store;
@@ -14,7 +15,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::{
     Config, Error, Node,
-    budget::DiskThreads,
+    budget::DISK_THREADS,
     heartbeat::Heart,
     identity::Identity,
     metrics,
@@ -43,7 +44,7 @@ impl Daemon {
         let coordinators =
             Coordinators::new(&connector, &config.coordinators).map_err(|error| Error::Setup(error.0))?;
         let heart = Heart::new(&config, &connector, &listener, coordinators)?;
-        let threads = Arc::new(DiskThreads::new().map_err(|error| Error::Setup(error.to_string()))?);
+        let threads = Arc::new(DiskThreads::new(DISK_THREADS));
         let config = Arc::new(config);
         let of_the_directory = config.clone();
         let identity = Arc::new(threads.run(move || take_directory(&of_the_directory)).await?);

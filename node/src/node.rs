@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, atomic::AtomicBool};
 
-use regrow_daemon::{job::Jobs, wall_clock_ms};
+use regrow_daemon::{job::Jobs, threads::DiskThreads, wall_clock_ms};
 use regrow_disk::database::without_panicking;
 use regrow_proto::v1::Resumption;
 use regrow_store::{self as store, Opening, Store};
@@ -10,7 +10,7 @@ use regrow_transport::connect::Connector;
 
 use crate::{
     Config,
-    budget::{Budgets, DiskThreads},
+    budget::Budgets,
     identity::Identity,
     jobs::{self, Health, KnownStrays},
     metrics::Counters,

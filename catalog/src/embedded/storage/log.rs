@@ -14,8 +14,8 @@ use openraft::{
 };
 use parking_lot::Mutex;
 use raft_log::{RaftLog, Types as _, api::raft_log_writer::RaftLogWriter};
+use regrow_daemon::threads::DiskThreads;
 use regrow_disk::directory;
-use regrow_proto::blocking;
 use tokio::sync::{RwLock, oneshot};
 
 use super::{
@@ -39,6 +39,7 @@ struct Shared {
     /// As in `files`, for those who must not wait for a write.
     summary: Mutex<Summary>,
     faults: Faults,
+    threads: DiskThreads,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -84,7 +85,8 @@ impl Log {
         sync_now(&mut files)?;
         let mut summary = Summary::default();
         summary.follow(&files);
-        Ok(Self(Arc::new(Shared { files: Arc::new(RwLock::new(Some(files))), summary: Mutex::new(summary), faults })))
+        let (files, summary) = (Arc::new(RwLock::new(Some(files))), Mutex::new(summary));
+        Ok(Self(Arc::new(Shared { files, summary, faults, threads: DiskThreads::new(1) })))
     }
 
     /// Makes an empty log go on from an entry whose effect is in the state. It blocks.
@@ -103,7 +105,7 @@ impl Log {
     /// Lets go of the files.
     pub async fn close(&self) {
         let files = self.0.files.write().await.take();
-        blocking(move || drop(files)).await;
+        self.0.threads.run(move || drop(files)).await;
     }
 
     /// Any write may have to begin a new chunk, and so wait for the disk.
@@ -113,14 +115,14 @@ impl Log {
     ) -> io::Result<()> {
         let mut files = self.0.files.clone().write_owned().await;
         let shared = self.0.clone();
-        blocking(move || {
+        let write = move || {
             let files = files.as_mut().ok_or_else(closed)?;
             // A thread that has failed earlier is only seen to be gone, and this gives its error.
             let changed = change(files).or_else(|error| files.wait_worker_idle().and(Err(error)));
             shared.summary.lock().follow(files);
             shared.faults.check(changed)
-        })
-        .await
+        };
+        self.0.threads.run(write).await
     }
 
     async fn write_durably(
@@ -155,7 +157,7 @@ impl Log {
             }
             Ok(entries)
         };
-        if is_cached { read() } else { blocking(read).await }
+        if is_cached { read() } else { self.0.threads.run(read).await }
     }
 }
 

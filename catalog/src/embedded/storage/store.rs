@@ -9,7 +9,8 @@ use openraft::{
     type_config::alias::SnapshotOf,
 };
 use parking_lot::RwLock;
-use regrow_proto::{blocking, v1::AppliedState};
+use regrow_daemon::threads::DiskThreads;
+use regrow_proto::v1::AppliedState;
 
 use super::{Faults, Home, Incoming, Snapshot, State, snapshot::Pages, state::Records};
 use crate::{
@@ -22,6 +23,14 @@ const MOST_PENDING_BYTES: usize = 32 << 20;
 /// A read of up to this many records touches a block or two.
 const SHORT_READ: usize = 8;
 
+/// The allocator keeps some megabytes for each thread that has done this work, so it stays on a few.
+struct Threads {
+    applying: DiskThreads,
+    reading: DiskThreads,
+    /// One each for a checkpoint, a compaction, a scrub and a snapshot.
+    upkeep: DiskThreads,
+}
+
 /// Its clones share the state.
 #[derive(Clone)]
 pub struct Store {
@@ -29,6 +38,7 @@ pub struct Store {
     state: Arc<RwLock<Arc<State>>>,
     home: Arc<Home>,
     faults: Faults,
+    threads: Arc<Threads>,
 }
 
 fn outgoing(view: (AppliedState, Records)) -> SnapshotOf<Types, Snapshot> {
@@ -37,7 +47,12 @@ fn outgoing(view: (AppliedState, Records)) -> SnapshotOf<Types, Snapshot> {
 
 impl Store {
     pub fn new(home: Arc<Home>, state: Arc<State>, faults: Faults) -> Self {
-        Self { member: home.record().id, state: Arc::new(RwLock::new(state)), home, faults }
+        let threads = Arc::new(Threads {
+            applying: DiskThreads::new(1),
+            reading: DiskThreads::new(3),
+            upkeep: DiskThreads::new(4),
+        });
+        Self { member: home.record().id, state: Arc::new(RwLock::new(state)), home, faults, threads }
     }
 
     pub fn state(&self) -> Arc<State> {
@@ -50,7 +65,7 @@ impl Store {
         work: impl FnOnce(&State) -> io::Result<T> + Send + 'static,
     ) -> io::Result<T> {
         let state = self.state();
-        self.faults.check(blocking(move || work(&state)).await)
+        self.faults.check(self.threads.upkeep.run(move || work(&state)).await)
     }
 
     pub async fn range(&self, keys: Range<Key>, limit: usize) -> io::Result<Vec<(Key, Vec<u8>)>> {
@@ -62,7 +77,7 @@ impl Store {
         let in_place = if limit <= SHORT_READ { state.quick_reads.try_run(read) } else { Err(read) };
         self.faults.check(match in_place {
             Ok(page) => page,
-            Err(read) => blocking(read).await,
+            Err(read) => self.threads.reading.run(read).await,
         })
     }
 
@@ -88,7 +103,8 @@ impl RaftStateMachine<Types> for Store {
         S: Stream<Item = io::Result<EntryResponder<Types>>> + Unpin + Send,
     {
         let entries: Vec<_> = entries.try_collect().await?;
-        self.on_disk(move |state| {
+        let state = self.state();
+        let apply = move || {
             for (entry, responder) in entries {
                 state.apply(&entry)?;
                 responder.into_iter().for_each(|responder| responder.send(()));
@@ -97,8 +113,8 @@ impl RaftStateMachine<Types> for Store {
                 }
             }
             Ok(())
-        })
-        .await
+        };
+        self.faults.check(self.threads.applying.run(apply).await)
     }
 
     async fn get_snapshot_builder(&mut self) -> Self {
