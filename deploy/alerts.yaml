@@ -14,7 +14,7 @@ groups:
         for: 1m
         labels: {severity: critical}
         annotations:
-          summary: No coordinator leads, so nothing is served or repaired. Check the coordinators, and PostgreSQL or etcd.
+          summary: No coordinator leads, so nothing is served or repaired. `regrow status` gives what each coordinator is waiting for.
 
       - alert: RegrowCatalogAtRisk
         expr: regrow_catalog_may_fail == 0 and regrow_catalog_voters > 1
