@@ -3,14 +3,17 @@
 //! Each daemon has a proxy, which looks up in `/proc` whose connection it has accepted. Bytes that meet a cut are held
 //! back, and arrive late once it is mended.
 
-use std::{collections::BTreeSet, fs, io, net::SocketAddr, sync::Arc};
+use std::{collections::BTreeSet, fs, io, net::SocketAddr, sync::Arc, time::Instant};
 
 use tokio::{
     io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt},
     net::{TcpListener, TcpStream},
-    sync::{OnceCell, watch},
+    sync::{Mutex, OnceCell, watch},
     task::{JoinSet, spawn_blocking},
 };
+
+/// The kernel's table of sockets, and when it was read. That is slow, so searches take turns and share one reading.
+static SOCKETS: Mutex<Option<(Instant, String)>> = Mutex::const_new(None);
 
 pub struct Links {
     /// Of the proxies, by daemon.
@@ -68,10 +71,16 @@ async fn relay(
 ) -> io::Result<()> {
     let (from, to) = (accepted.peer_addr()?, accepted.local_addr()?);
     let mut onward = TcpStream::connect(&targets[callee]).await?;
-    let caller = OnceCell::new();
+    let (caller, accepted_at) = (OnceCell::new(), Instant::now());
     let look_up = async || {
-        let targets = targets.clone();
-        spawn_blocking(move || caller_of(from, to, &targets)).await.ok().flatten()
+        let (targets, mut sockets) = (targets.clone(), SOCKETS.lock().await);
+        let search = move || {
+            sockets.take_if(|(read_at, _)| *read_at < accepted_at);
+            let (_, table) =
+                sockets.get_or_insert_with(|| (Instant::now(), fs::read_to_string("/proc/net/tcp").unwrap()));
+            caller_of(table, from, to, &targets)
+        };
+        spawn_blocking(search).await.ok().flatten()
     };
     // The search waits until a cut needs it. On a busy machine it makes calls time out, which causes more connections.
     let until_uncut = async |direction: fn(usize, usize) -> (usize, usize)| {
@@ -107,15 +116,16 @@ async fn pump<Wait: Future>(
 }
 
 /// The daemon whose process has both this connection and the socket that listens at its target, if one has.
-fn caller_of(from: SocketAddr, to: SocketAddr, targets: &[String]) -> Option<usize> {
+fn caller_of(table: &str, from: SocketAddr, to: SocketAddr, targets: &[String]) -> Option<usize> {
     let in_table = |address: SocketAddr| match address {
         SocketAddr::V4(address) => format!("{:08X}:{:04X}", u32::from_ne_bytes(address.ip().octets()), address.port()),
         SocketAddr::V6(_) => unreachable!("clusters are on IPv4"),
     };
-    let table = fs::read_to_string("/proc/net/tcp").ok()?;
     let socket = |local: SocketAddr, remote: SocketAddr| {
         let ends = format!("{} {}", in_table(local), in_table(remote));
-        Some(format!("socket:[{}]", table.lines().find(|line| line.contains(&ends))?.split_whitespace().nth(9)?))
+        // A socket that its process has closed has no inode.
+        let inode = table[table.find(&ends)?..].split_whitespace().nth(8).filter(|&inode| inode != "0")?;
+        Some(format!("socket:[{inode}]"))
     };
     let connection = socket(from, to)?;
     let sockets_of = |pid: &str| -> Vec<String> {
