@@ -69,7 +69,8 @@ async fn check_durable(trace: &Path, what: &str, bytes: &[u8], acknowledged: Dur
             let mut syncs = calls.iter().filter(|call| call.is_sync && call.file == file);
             syncs.any(|sync| sync.began >= write.ended && sync.ended <= acknowledged)
         };
-        let named = write.file.ends_with("db") || synced(write.file.parent().unwrap());
+        let is_appended = write.file.ends_with("db") || write.file.extension().is_some_and(|kind| kind == "wal");
+        let named = is_appended || synced(write.file.parent().unwrap());
         Ok((write.file.clone(), synced(&write.file) && named))
     };
     let (file, durable) = until(&format!("{what} shows in the trace"), evidence).await;
