@@ -5,7 +5,7 @@ use std::{fs, time::Duration};
 use futures::future::join_all;
 use rustix::process::Signal;
 
-use super::{check_every_copy, check_has_key, create_key};
+use super::{check_every_copy, check_has_key, create_key, pass_lead};
 use crate::harness::{Daemon, Image, copy_dir, files_under, group::Group, objects, raw::fetch, seed, until};
 
 fn ids(catalog: &regrow_client::reports::CatalogStatus) -> Vec<String> {
@@ -285,14 +285,7 @@ async fn a_leader_whose_disk_hangs_gives_way() {
     group.members[0].dir = disk.mount_point.join("catalog");
     group.start(3).await;
     while let leader @ 1.. = group.leader().await {
-        // The lead can pass only to the member that is left.
-        let other = 3 - leader;
-        group.members[other].stop().await;
-        group.put("later", 1).await;
-        group.members[leader].stop().await;
-        group.members[other].start().await;
-        group.leader().await;
-        group.members[leader].start().await;
+        pass_lead(&mut group, leader, 3 - leader).await;
         group.until_members(3).await;
     }
     let frozen = disk.freeze();

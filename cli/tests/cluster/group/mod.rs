@@ -18,6 +18,16 @@ async fn check_has_key(cluster: &Cluster, name: &str) {
     assert!(cluster.cli(&["key", "ls"]).await.ok().contains(name));
 }
 
+/// Passes the lead to the third member, by having the one `to_skip` miss a write.
+async fn pass_lead(group: &mut Group, leader: usize, to_skip: usize) {
+    group.members[to_skip].stop().await;
+    group.put("later", 1).await;
+    group.members[leader].stop().await;
+    group.members[to_skip].start().await;
+    group.leader().await;
+    group.members[leader].start().await;
+}
+
 /// Has each member lead in turn, and checks what it serves. They must be three, and all up.
 async fn check_every_copy(group: &mut Group, check: impl AsyncFn(&Group)) {
     let mut unchecked = std::collections::BTreeSet::from([0, 1, 2]);
@@ -29,15 +39,9 @@ async fn check_every_copy(group: &mut Group, check: impl AsyncFn(&Group)) {
         if unchecked.is_empty() {
             return Ok(());
         }
-        // The lead passes to the member that is furthest along.
         let checked_follower = (0..3).find(|other| *other != leader && !unchecked.contains(other));
         if let Some(other) = checked_follower {
-            group.members[other].stop().await;
-            group.put("later", 1).await;
-            group.members[leader].stop().await;
-            group.members[other].start().await;
-            group.leader().await;
-            group.members[leader].start().await;
+            pass_lead(group, leader, other).await;
         } else {
             group.members[leader].restart().await;
         }
