@@ -10,7 +10,7 @@ use std::{pin::pin, sync::Arc, time::Duration};
 use futures::{Stream, TryStreamExt};
 use prost::bytes::Bytes;
 use regrow_proto::{codes::CheckedStripe, limits::required, v1};
-use regrow_store::Existing;
+use regrow_store::{Existing, ShardKey};
 use regrow_transport::{
     connect::within,
     shard_io::{IDLE_DEADLINE, WRITE_DEADLINE},
@@ -48,7 +48,7 @@ pub(crate) async fn receive(
         let call = Call { shards: vec![Shard { stripe, index, data }], ..Call::default() };
         node.small_writes.store(call).await?.into_iter().collect::<Result<(), _>>()?;
     } else {
-        node.write_disk(move |node| {
+        node.write_shards(vec![ShardKey { stripe: stripe.id, index }], move |node| {
             let _memory = memory;
             node.store.shards.put(&stripe, index, data, existing).inspect_err(|error| node.notice(error))
         })

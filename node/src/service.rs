@@ -85,7 +85,7 @@ impl node_server::Node for Service {
         let id = request_id(&request);
         let v1::RebuildRequest { node, term, orders } = request.into_inner();
         self.on_store(node, Access::Write, move |node| node.store.fence.check_term(term)).await?;
-        let outcomes = newcomer::rebuild(self.0.node()?, id, orders).await?;
+        let outcomes = newcomer::rebuild(self.0.node()?, id, term, orders).await?;
         Ok(Response::new(v1::RebuildResponse { outcomes }))
     }
 

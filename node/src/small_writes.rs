@@ -7,7 +7,7 @@ use std::sync::Arc;
 use prost::bytes::Bytes;
 use regrow_daemon::group_commit::{Group, GroupCommit};
 use regrow_proto::{codes::CheckedStripe, id::UploadId, v1};
-use regrow_store::{self as store, Existing, Staged};
+use regrow_store::{self as store, Existing, ShardKey, Staged};
 use tokio::sync::{mpsc, oneshot};
 use tonic::Status;
 
@@ -47,6 +47,10 @@ pub(crate) struct SmallWrites {
 pub(crate) struct Backlog(mpsc::Receiver<Queued>);
 
 impl Call {
+    fn shard_keys(&self) -> Vec<ShardKey> {
+        self.shards.iter().map(|shard| ShardKey { stripe: shard.stripe.id, index: shard.index }).collect()
+    }
+
     fn bytes(&self) -> usize {
         let of_shards: usize = self.shards.iter().map(|shard| shard.data.len()).sum();
         let of_labels: usize = self.labels.iter().map(|(_, label)| label.body.len()).sum();
@@ -84,11 +88,14 @@ pub(crate) async fn run(node: Arc<Node>, Backlog(mut queued): Backlog) {
 
         let writers = group.iter().map(|queued| queued.call.shards.len().max(1)).sum();
         let (calls, callers): (Vec<_>, Vec<_>) = group.into_iter().map(|queued| (queued.call, queued.caller)).unzip();
+        let shards: Vec<_> = calls.iter().map(Call::shard_keys).collect();
         let write = node.write_disk(move |node| write_group(node, calls));
         let outcomes = group_commit.write(Group { writers, is_full: bytes >= GROUP_BYTES }, write).await;
         for (position, caller) in callers.into_iter().enumerate() {
             let outcome = outcomes.as_ref().map(|outcomes| outcomes[position].clone());
-            let _or_it_has_hung_up = caller.send(outcome.map_err(Status::clone));
+            if caller.send(outcome.map_err(Status::clone)).is_err() {
+                node.report_unacknowledged(&shards[position]);
+            }
         }
     }
 }

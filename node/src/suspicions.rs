@@ -1,14 +1,17 @@
-//! What reads and scrubs have found wrong, for the coordinator.
+//! The shards that the coordinator should look at: what reads and scrubs have found wrong, and writes that ended too late.
+
+use std::sync::Arc;
 
 use parking_lot::Mutex;
 use regrow_proto::{limits::short_cause, v1};
 use regrow_store::{self as store, ShardKey};
+use tokio::sync::oneshot;
 
 use crate::Node;
 
 const MAX_SUSPICIONS: usize = 256;
 
-/// Shards found damaged, unreadable, missing or sound again, until a heartbeat has carried them.
+/// Shards found damaged, unreadable, missing, sound again or unacknowledged, until a heartbeat has carried them.
 #[derive(Default)]
 pub(crate) struct Suspicions(Mutex<Queue>);
 
@@ -48,6 +51,29 @@ impl Node {
     /// Asks the coordinator to look again at a shard that has passed its check after all.
     pub fn report_recovery(&self, key: ShardKey) {
         self.report(about(key));
+    }
+
+    /// Tells of shards that may have been stored after their writer had given up. The coordinator may have looked for
+    /// them already, and only its next audit would find them.
+    pub fn report_unacknowledged(&self, shards: &[ShardKey]) {
+        shards.iter().for_each(|&key| self.report(about(key)));
+    }
+
+    /// As `write_disk`, for work that stores these shards. They are reported if the caller hangs up meanwhile.
+    pub async fn write_shards<T: Send + 'static>(
+        self: &Arc<Self>,
+        shards: Vec<ShardKey>,
+        work: impl FnOnce(&Self) -> T + Send + 'static,
+    ) -> T {
+        let (caller, _is_waiting) = oneshot::channel::<()>();
+        self.write_disk(move |node| {
+            let outcome = work(node);
+            if caller.is_closed() {
+                node.report_unacknowledged(&shards);
+            }
+            outcome
+        })
+        .await
     }
 
     fn report(&self, suspicion: v1::Suspicion) {

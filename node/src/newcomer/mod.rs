@@ -39,6 +39,7 @@ struct Job {
 pub(crate) async fn rebuild(
     node: Arc<Node>,
     id: RequestId,
+    term: u64,
     orders: Vec<v1::Order>,
 ) -> Result<Vec<v1::Outcome>, Status> {
     at_most("orders", orders.len(), MAX_BATCH)?;
@@ -61,11 +62,17 @@ pub(crate) async fn rebuild(
             reconstruct::run(&node, id, job).await;
         }
     }
-    node.write_disk(move |node| {
+    let shards: Vec<_> = jobs.iter().map(Job::own_shard).collect();
+    let stored = node.write_shards(shards.clone(), move |node| {
         let _memory = memory;
         store_all(node, jobs)
-    })
-    .await
+    });
+    let outcomes = stored.await;
+    // A leader that is frozen does not hang up.
+    if node.store.fence.check_term(term).is_err() {
+        node.report_unacknowledged(&shards);
+    }
+    outcomes
 }
 
 fn store_all(node: &Node, mut jobs: Vec<Job>) -> Result<Vec<v1::Outcome>, Status> {
@@ -79,9 +86,7 @@ fn store_all(node: &Node, mut jobs: Vec<Job>) -> Result<Vec<v1::Outcome>, Status
                 .shards
                 .stage(&job.stripe, seat.index, shard.into(), Existing::Replace)
                 .map(|shard| staged.push(shard)),
-            None if job.method == Method::Adopt => {
-                node.store.shards.adopt(ShardKey { stripe: job.stripe.id, index: seat.index }, &digest)
-            }
+            None if job.method == Method::Adopt => node.store.shards.adopt(job.own_shard(), &digest),
             None => continue,
         };
         match result {
@@ -139,6 +144,10 @@ impl Job {
             return Err(Invalid("a shard is made by widening if and only if it has no digest".into()));
         }
         Ok(Self { method, stripe, sources, targets, shard: None, doubted: Vec::new(), outcome: v1::Outcome::default() })
+    }
+
+    fn own_shard(&self) -> ShardKey {
+        ShardKey { stripe: self.stripe.id, index: self.targets[0].index }
     }
 
     /// The helpers whose products this job takes.

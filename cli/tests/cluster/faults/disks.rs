@@ -366,3 +366,25 @@ async fn readers_that_take_nothing_hold_no_files_and_keep_nobody_out() {
     }
     assert_eq!((frame_lens.iter().sum(), frame_lens.iter().max()), (STRIPE / 2, Some(&(16 << 10))));
 }
+
+#[tokio::test]
+#[ignore = "needs root"]
+async fn a_shard_that_reaches_the_disk_after_the_coordinator_has_looked_for_it_is_removed_without_an_audit() {
+    // The disk does not hang for long enough to put its node in doubt.
+    let mut cluster = Setup::new(3).with("default_profile", "rs:n=4,k=2").with("disk_timeout", "10m").start().await;
+    let disk = Image::mounted(&cluster, 256 << 20);
+    cluster.add_nodes(1, |_, node| node.dir = disk.mount_point.join("node")).await;
+    cluster.put("first", 1).await;
+    for len in [CODED, 1_000_000] {
+        cluster.until_tidy().await;
+        let frozen = disk.freeze();
+        let client = cluster.setup.client().coordinators([&cluster.coordinator.url]).build().unwrap();
+        client.put("b", &len.to_string()).send(&data("late", len)[..]).await.unwrap();
+        cluster.add_nodes(1, |_, _| ()).await;
+        cluster.until_whole().await;
+        drop(frozen);
+        cluster.nodes[3].sync().await.unwrap();
+        cluster.until_tidy().await;
+        cluster.lose(cluster.nodes.len() - 1).await;
+    }
+}

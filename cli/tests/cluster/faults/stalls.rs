@@ -40,7 +40,7 @@ async fn a_helper_frozen_in_a_repair_is_given_up_for_the_other_nodes(bodies: Sha
 }
 
 async fn a_node_frozen_in_a_read_or_a_write_is_gone_round(bodies: ShardBodies) {
-    let setup = bodies.nodes(0).with("suspect_after", "5s").with("audit_every", "2s");
+    let setup = bodies.nodes(0).with("suspect_after", "5s");
     let mut cluster = setup.start().await;
     let mut proxies = Proxies::default();
     cluster.add_proxied_nodes(6, &mut proxies).await;
