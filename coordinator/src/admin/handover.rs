@@ -41,8 +41,8 @@ struct Tick {
     /// The journal has each later write to the uploads before `next_upload`.
     mark: Mark,
     next_upload: UploadId,
-    /// By repair, since the term began.
-    shards_placed: u64,
+    /// Of repair, since the term began.
+    orders_ended: u64,
 }
 
 pub(crate) struct HandoverKeeper {
@@ -69,7 +69,7 @@ impl HandoverKeeper {
             time_ms: term.now_ms(),
             mark: Mark { term: term.number(), revision: 0 },
             next_upload: UploadId::new(term.number(), 0),
-            shards_placed: 0,
+            orders_ended: 0,
         };
         Self {
             term,
@@ -92,14 +92,21 @@ impl HandoverKeeper {
             }
             Ok(TICK)
         });
+        let keeper = self.clone();
+        self.term.spawn(async move {
+            loop {
+                keeper.repairer.handover_wanted().await;
+                let _or_the_next_tick_does = keeper.save().await;
+            }
+        });
     }
 
     /// Moves the window on, and returns its first tick.
     fn tick(&self) -> Tick {
         let catalog = self.term.catalog();
-        let shards_placed = self.repairer.shards_placed();
+        let orders_ended = self.repairer.orders_ended();
         let mut window = self.window.lock();
-        let mut tick = Tick { time_ms: self.term.now_ms(), shards_placed, ..window[window.len() - 1] };
+        let mut tick = Tick { time_ms: self.term.now_ms(), orders_ended, ..window[window.len() - 1] };
         // In an idle cluster, the record stays as it is.
         if catalog.mark() != tick.mark {
             tick.next_upload = self.term.new_upload_id();
@@ -126,26 +133,28 @@ impl HandoverKeeper {
     /// Stores the record if it has changed. Returns whether it has done so.
     pub async fn save(&self) -> Result<bool> {
         let mut stored = self.stored.lock().await;
-        let record = self.compose();
-        if stored.as_ref() == Some(&record) {
-            return Ok(false);
+        let window = self.window.lock().clone();
+        let is_rebuilding = self.repairer.is_rebuilding_since(window[0].orders_ended);
+        let record = self.compose(&window, is_rebuilding);
+        let has_changed = stored.as_ref() != Some(&record);
+        if has_changed {
+            *stored = None;
+            self.vouched_for.lock().extend(nodes_of(&record));
+            *stored = self.term.hand_over(&record).await?.then_some(record);
+            *self.vouched_for.lock() = stored.iter().flat_map(nodes_of).collect();
         }
-        *stored = None;
-        self.vouched_for.lock().extend(nodes_of(&record));
-        *stored = self.term.hand_over(&record).await?.then_some(record);
-        *self.vouched_for.lock() = stored.iter().flat_map(nodes_of).collect();
-        Ok(stored.is_some())
+        if is_rebuilding {
+            self.repairer.note_handover_stored();
+        }
+        Ok(has_changed && stored.is_some())
     }
 
-    fn compose(&self) -> HandoverRecord {
-        let window = self.window.lock().clone();
+    fn compose(&self, window: &VecDeque<Tick>, is_rebuilding: bool) -> HandoverRecord {
         let recent_from = window[0].next_upload;
         // The first tick is the term's beginning for as long as the window is not full, and nothing comes before that.
         let margin = if window.len() < WINDOW_TICKS { 0 } else { MARGIN_TICKS };
         let standing = self.roster.standing(recent_from, window[margin].time_ms);
         let audits = self.surveyor.audits();
-        // A rebuild or a move that the term's end cuts short leaves a copy which only an audit finds.
-        let is_repairing = self.repairer.is_rebuilding() || self.repairer.shards_placed() != window[0].shards_placed;
         let needs_whole_audit = audits.needs_whole_audit || standing.is_none();
         let (nodes, suspicions) = standing.map(|standing| (standing.nodes, standing.suspicions)).unwrap_or_default();
         HandoverRecord {
@@ -153,7 +162,7 @@ impl HandoverKeeper {
             nodes,
             suspicions,
             needs_whole_audit,
-            audited_ms: audits.audited_ms.filter(|_| !is_repairing),
+            audited_ms: audits.audited_ms.filter(|_| !is_rebuilding),
             unclaimed_shards: audits.unclaimed_shards,
             latest_deletion: self.roster.deletions().latest(),
         }

@@ -22,6 +22,8 @@ pub(super) struct Ledger {
     totals: RepairStatus,
     active: BTreeMap<StripeId, ActiveRepair>,
     ended: VecDeque<EndedRepair>,
+    /// Since the term began, whatever came of them.
+    orders_ended: u64,
     finished: VecDeque<FinishedStripes>,
 }
 
@@ -42,6 +44,7 @@ impl Ledger {
     }
 
     pub fn end(&mut self, stripe: StripeId, now_ms: u64) {
+        self.orders_ended += 1;
         self.ended.extend(self.active.remove(&stripe).map(|repair| EndedRepair { ended_ms: now_ms, repair }));
         if self.ended.len() > SHOWN_REPAIRS {
             self.ended.pop_front();
@@ -116,8 +119,13 @@ impl Ledger {
         status
     }
 
-    pub fn has_active(&self) -> bool {
-        !self.active.is_empty()
+    pub fn orders_ended(&self) -> u64 {
+        self.orders_ended
+    }
+
+    /// Whether no order is active, and none has ended since `orders_ended` had this value.
+    pub fn is_idle_since(&self, orders_ended: u64) -> bool {
+        self.active.is_empty() && self.orders_ended == orders_ended
     }
 
     /// How long some stripes will take at the latest rate; `None` if there are none, or there is no rate yet.

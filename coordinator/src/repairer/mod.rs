@@ -15,6 +15,7 @@ use regrow_proto::{
     v1::{ActiveRepair, RepairStatus},
 };
 use regrow_transport::pacer::Pacer;
+use tokio::sync::{Notify, watch};
 use tracing::Instrument;
 
 use self::ledger::Ledger;
@@ -43,6 +44,9 @@ pub(crate) struct Repairer {
     ledger: Mutex<Ledger>,
     /// Keeps repair's traffic within `repair_limit`.
     pacer: Pacer,
+    /// The stored handover says that rebuilds are under way.
+    may_order: watch::Sender<bool>,
+    handover_wanted: Notify,
 }
 
 /// Keeps as many workers busy as the cluster has room for.
@@ -94,7 +98,17 @@ impl Repairer {
     ) -> Self {
         let limit = term.policy().repair_limit.map(|limit| NonZeroU64::new(limit).unwrap_or(NonZeroU64::MIN));
         let pacer = Pacer::new(limit, Duration::ZERO);
-        Self { term, agenda, roster, labeller, uploads, ledger: Mutex::default(), pacer }
+        Self {
+            term,
+            agenda,
+            roster,
+            labeller,
+            uploads,
+            ledger: Mutex::default(),
+            pacer,
+            may_order: watch::Sender::new(false),
+            handover_wanted: Notify::new(),
+        }
     }
 
     /// What repair has done and is doing, given what the backlog has left.
@@ -107,15 +121,39 @@ impl Repairer {
         self.ledger.lock().totals().clone()
     }
 
-    /// How many shards it has rebuilt or moved since the term began.
-    pub fn shards_placed(&self) -> u64 {
-        let totals = self.totals();
-        totals.shards_rebuilt + totals.shards_moved
+    /// How many of its orders have ended since the term began.
+    pub fn orders_ended(&self) -> u64 {
+        self.ledger.lock().orders_ended()
     }
 
-    /// Whether a node is carrying out an order.
-    pub fn is_rebuilding(&self) -> bool {
-        self.ledger.lock().has_active()
+    /// Whether the handover has to say that rebuilds are under way: one is, or has ended since `orders_ended` had this
+    /// value. If not, the next order waits for [`Self::note_handover_stored`].
+    pub fn is_rebuilding_since(&self, orders_ended: u64) -> bool {
+        let ledger = self.ledger.lock();
+        let is_idle = ledger.is_idle_since(orders_ended);
+        if is_idle {
+            self.may_order.send_replace(false);
+        }
+        !is_idle
+    }
+
+    /// Waits until an order is held up for want of a handover that says so.
+    pub async fn handover_wanted(&self) {
+        self.handover_wanted.notified().await;
+    }
+
+    /// Takes in that the next term will know of rebuilds under way.
+    pub fn note_handover_stored(&self) {
+        self.may_order.send_replace(true);
+    }
+
+    /// A rebuild or a move that the term's end cuts short leaves a copy which the next term has to look for. The
+    /// order must be in the ledger already.
+    async fn until_next_term_would_know(&self) {
+        if !*self.may_order.borrow() {
+            self.handover_wanted.notify_one();
+            let _the_sender_is_ours = self.may_order.subscribe().wait_for(|may_order| *may_order).await.is_ok();
+        }
     }
 
     /// The rebuilds that have just ended, newest first.

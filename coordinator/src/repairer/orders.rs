@@ -63,6 +63,7 @@ async fn send_and_record(round: &Round<'_>, newcomer: NodeId, mut orders: Vec<Or
     for order in &orders {
         repairer.ledger.lock().begin(order.job.id, order.describe());
     }
+    repairer.until_next_term_would_know().await;
     send(round, newcomer, &mut orders).await;
 
     let mut by_upload: BTreeMap<UploadId, Vec<Order>> = BTreeMap::new();

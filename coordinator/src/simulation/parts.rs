@@ -245,6 +245,7 @@ async fn the_repairer_rebuilds_a_missing_shard_without_a_surveyor() {
     context.lose_shards_of(3);
     let Context { term, agenda, roster, .. } = &context;
     let repairer = Arc::new(Repairer::new(term.clone(), agenda.clone(), roster.clone(), context.labeller(), uploads));
+    repairer.note_handover_stored();
     repairer.start();
     agenda.repairs().add(stripe, RepairRequest::missed_by(NodeId(3)));
     context.settle().await;

@@ -89,7 +89,9 @@ impl Surveyor {
         let term = &self.context.term;
         let settled = handover.as_ref().filter(|handover| !handover.needs_whole_audit);
         let due_ms = |audited_ms| term.when_elapsed_ms(audited_ms, term.policy().audit_every);
-        let routine_due_ms = settled.and_then(|handover| handover.audited_ms).map_or(0, due_ms);
+        // An audit passes over the nodes that have yet to call this term.
+        let all_heard_ms = term.now_ms() + ms(term.policy().suspect_after);
+        let routine_due_ms = settled.map_or(0, |handover| handover.audited_ms.map_or(0, due_ms).max(all_heard_ms));
         let jobs = term.jobs();
         jobs.start(Audits::new(self.auditor.clone(), routine_due_ms));
         jobs.start(NodeAudits::new(self.auditor.clone(), recent_from));

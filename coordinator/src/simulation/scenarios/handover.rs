@@ -1,7 +1,7 @@
 //! What a new term costs, and that it forgets no damage which the one before it knew of.
 
 use regrow_proto::{
-    id::{StripeId, UploadId},
+    id::{NodeId, StripeId, UploadId},
     v1,
 };
 use tokio::time::{sleep, timeout};
@@ -228,4 +228,29 @@ async fn a_node_that_is_away_through_deletions_and_elections_is_told_of_them_wit
     assert!(scene.node(1, |node| node.labels.get(&uploads[0]).is_none_or(|label| label.retired)));
     let spent = scene.effort() - before;
     assert!(spent.inventories <= 2, "{spent:?}");
+}
+
+/// The term ends at a random moment of its first move, or soon after. The shard's first node may go with it.
+async fn no_copy_outlives_a_move(seed: u64) {
+    let (scene, uploads) = scene(7, 1).await;
+    let id = uploads[0];
+    let source = scene.holders(id)[0];
+    let drain = v1::DrainRequest { node: NodeId(source).to_string(), ..Default::default() };
+    scene.ask(async |leader| leader.node_admin().drain(drain.clone()).await).await.unwrap();
+    while scene.nodes_with(id).len() == 6 {
+        sleep(SECOND / 1000).await;
+    }
+    Dice::new(seed).pause(150).await;
+    scene.end_term().await;
+    if seed.is_multiple_of(2) {
+        scene.set_state(source, State::Stopped);
+        sleep(30 * SECOND).await;
+        scene.set_state(source, State::Serving);
+    }
+    scene.within(60, "the shard has one copy", async || scene.nodes_with(id).len() == 6).await;
+}
+
+#[test]
+fn a_term_that_ends_in_its_first_rebuild_leaves_no_surplus_copy() {
+    run_seeds(0..24, no_copy_outlives_a_move);
 }

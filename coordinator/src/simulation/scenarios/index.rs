@@ -219,7 +219,9 @@ async fn an_audit_goes_on_in_the_next_term_from_where_it_was() {
     // An audit that began again with the first upload would hang.
     *scene.network.disk.slow_key.lock() = Some(keys::upload(uploads[0]));
     lose_shard(uploads[999]);
-    scene.within(60, "the last is audited", async || scene.nodes_with(uploads[999]).len() == 6).await;
+    let is_being_rebuilt =
+        async || scene.status().await.repair.unwrap().active.iter().any(|repair| repair.key == "999");
+    scene.within(60, "the last is audited", is_being_rebuilt).await;
 }
 
 #[tokio::test(start_paused = true)]

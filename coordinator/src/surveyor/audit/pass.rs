@@ -16,7 +16,7 @@ use regrow_proto::{
     v1,
 };
 
-use super::{Report, holdings::Holdings, listed::ListedUploads, nodes::Subjects};
+use super::{Auditor, Report, holdings::Holdings, listed::ListedUploads, nodes::Subjects};
 use crate::{
     agenda::{RepairRequest, note_node},
     catalog::{
@@ -72,10 +72,12 @@ struct Comparison {
 }
 
 /// Looks at every upload once, beginning at `start`.
-pub(super) async fn cover_all(context: &Context, position: &Mutex<UploadId>, start: UploadId) -> Result<Outcome> {
+pub(super) async fn cover_all(auditor: &Auditor, start: UploadId) -> Result<Outcome> {
+    let Auditor { context, position, .. } = auditor;
     let _working = context.term.enter_background_work().await;
     let begun = context.term.next_stamp();
-    let has_to_find_suspicions_again = context.agenda.repairs().overflow().stripes > 0;
+    // It has to find suspicions that did not fit, or what the last term's rebuilds have left.
+    let may_miss_no_node = context.agenda.repairs().overflow().stripes > 0 || auditor.record().audited_ms.is_none();
     context.agenda.repairs().begin_audit();
     let mut pass = Pass::new(context, position);
     let covered = pass.cover_all(start).await;
@@ -83,7 +85,7 @@ pub(super) async fn cover_all(context: &Context, position: &Mutex<UploadId>, sta
     for node in context.roster.view().members().map(Member::id) {
         match outcome.audited.get(&node) {
             Some(&labels) => context.roster.note_audited(node, begun, UploadId::FIRST, labels),
-            None if has_to_find_suspicions_again => context.roster.doubt(node),
+            None if may_miss_no_node => context.roster.doubt(node),
             None => {}
         }
     }

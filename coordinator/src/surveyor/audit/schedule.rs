@@ -54,7 +54,7 @@ impl Job for Audits {
         }
         let begun_ms = term.now_ms();
         auditor.begin();
-        let outcome = pass::cover_all(context, &auditor.position, self.resumption.start).await;
+        let outcome = pass::cover_all(&auditor, self.resumption.start).await;
         let failure = match &outcome {
             Ok(outcome) => outcome.incomplete_from.map(|reached| (reached, SILENT_NODE.to_owned())),
             Err(error) => Some((auditor.position(), error.to_string())),
