@@ -71,9 +71,7 @@ pub enum Error {
     #[error("{0}")]
     AccessDenied(String),
     /// No coordinator answered in time. A change that was asked for may or may not have been made.
-    #[error(
-        "no coordinator is serving ({0}); check the address, that the cluster is running, and that tls_ca is set if it uses TLS"
-    )]
+    #[error("no coordinator is serving: {0}")]
     Unavailable(String),
     /// The cluster will not do this in its present state; the message says why.
     #[error("{0}")]

@@ -24,6 +24,9 @@ use crate::connect::{Connector, within};
 const PATIENCE: Duration = Duration::from_secs(2);
 const ASK_ANOTHER_AFTER: Duration = Duration::from_millis(250);
 const MOST_NAMED: usize = 16;
+/// A coordinator that has answered gives its own.
+const UNREACHABLE_ADVICE: &str =
+    "check the address, that the cluster is running, and that tls_ca is set if it uses TLS";
 
 /// In a standby's refusal, the address of the coordinator that leads.
 pub const LEADER_HEADER: &str = "regrow-leader";
@@ -111,12 +114,14 @@ impl Coordinators {
         let mut waiting = FuturesUnordered::from_iter([ask(first)]);
         let mut failures = BTreeMap::new();
         let mut idle = VecDeque::new();
+        let mut advice = Some(UNREACHABLE_ADVICE.to_owned());
         loop {
             match tokio::time::timeout(ASK_ANOTHER_AFTER, waiting.next()).await {
                 Ok(Some((at, answer))) => {
                     // Only a failure of the transport has a source.
                     if answer.as_ref().err().and_then(std::error::Error::source).is_none() {
                         self.reached.store(true, Ordering::Relaxed);
+                        advice = None;
                     }
                     match answer {
                         Err(status) if is_transient(&status) => {
@@ -134,7 +139,9 @@ impl Coordinators {
                         }
                     }
                 }
-                Ok(None) => return Err(Status::unavailable(failures.into_values().collect::<Vec<_>>().join("; "))),
+                Ok(None) => {
+                    return Err(Status::unavailable(Vec::from_iter(failures.into_values().chain(advice)).join("; ")));
+                }
                 // The one that keeps us waiting may be frozen, and another about to take over.
                 Err(_) if Instant::now() < give_up => {
                     waiting.extend(untried.pop_front().or_else(|| idle.pop_front()).map(ask))
