@@ -10,8 +10,10 @@ pub const CLUSTER: &[u8] = b"m/cluster";
 pub const DOUBT: &[u8] = b"m/doubt";
 /// What the last term knew of the nodes. Without it, the next one audits them all.
 pub const HANDOVER: &[u8] = b"m/handover";
-/// The table of each key's current object.
-pub const OBJECTS: &[u8] = b"o/";
+/// The table of S3 keys.
+pub const S3_KEYS: &[u8] = b"k/";
+/// The table of uploads. Each one's record is followed by its stripes, in the order of the nodes' inventories.
+pub const UPLOADS: &[u8] = b"u/";
 
 /// All keys that start with `prefix`, which begins with a table's name.
 pub fn under(prefix: &[u8]) -> Range<Key> {

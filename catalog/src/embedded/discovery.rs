@@ -33,6 +33,16 @@ pub(super) enum Verdict {
     Unusable(String),
 }
 
+/// Where the others reach a member, set against what its group has for it.
+pub(super) enum OwnAddress {
+    Recorded(String),
+    /// It has moved there, or is no member yet.
+    New(String),
+    /// Nobody reaches it at the recorded one, and it knows of no other.
+    Unreachable(String),
+    Unknown,
+}
+
 pub(super) struct Rejoin {
     /// Of the group that it joins.
     pub known: MemberRecord,
@@ -61,6 +71,15 @@ fn leader_of(survey: &Survey, group: u64) -> Option<(&String, &MemberDescription
     survey.of_group(group).find(|(_, peer)| peer.leads)
 }
 
+/// Whether most of these voters run, going by a survey. That leaves out the member that has made it, if it is one.
+fn has_majority<'a>(survey: &Survey, voters: impl IntoIterator<Item = &'a MemberId>, own: Option<MemberId>) -> bool {
+    let runs = |voter: MemberId| {
+        own == Some(voter) || survey.answers.values().any(|peer| peer.running && peer.member == voter)
+    };
+    let (running, others): (Vec<_>, Vec<_>) = voters.into_iter().partition::<Vec<&MemberId>, _>(|voter| runs(**voter));
+    running.len() > others.len()
+}
+
 /// Why there is no leader to follow, and what to do.
 fn without_leader(survey: &Survey, group: u64) -> String {
     let groups = survey.answers.values().map(|peer| peer.group).chain([group]).filter(|&group| group != 0);
@@ -68,17 +87,16 @@ fn without_leader(survey: &Survey, group: u64) -> String {
         return "its peers have different catalogs: stop those that have the wrong one, and move their directories aside"
             .into();
     }
-    let running = || survey.answers.values().filter(|peer| peer.running && peer.last.is_some());
-    let is_electing = |peer: &MemberDescription| {
-        2 * running().filter(|other| peer.addresses.contains_key(&other.member)).count() > peer.addresses.len()
-    };
-    if running().any(is_electing) {
+    if survey.not_foreign_to(group).any(|(_, peer)| has_majority(survey, &peer.voters, None)) {
         return ELECTING.into();
     }
+    let is_foreign = |peer: &MemberDescription| group != 0 && ![0, group].contains(&peer.group);
+    let foreign = survey.answers.iter().find(|(_, peer)| is_foreign(peer));
+    let foreign = foreign.map(|(address, _)| format!(", {address} has another catalog")).unwrap_or_default();
     let silent = survey.describe_silence();
     let silent = if silent.is_empty() { silent } else { format!(", and these do not answer: {silent}") };
     format!(
-        "the catalog has no leader{silent}. It needs a majority of its members. If that is gone for good, run \
+        "the catalog has no leader{foreign}{silent}. It needs a majority of its members. If that is gone for good, run \
          `regrow catalog take-over` with the address of a survivor"
     )
 }
@@ -110,21 +128,25 @@ pub(super) fn for_damaged(survey: &Survey, record: &MemberRecord, group: u64, ca
 impl Member {
     /// Whether there is no need to look at the peers soon.
     pub fn is_settled(&self) -> bool {
+        let is_in_place = || matches!(self.own_address(), OwnAddress::Recorded(_));
+        self.leads() || (self.other_leader().is_some() && is_in_place() && !self.was_removed(self.id))
+    }
+
+    pub fn own_address(&self) -> OwnAddress {
         let recorded = self.recorded_address(self.id);
-        let has_moved = self.peers.own_address(recorded.as_ref()).is_some_and(|address| Some(address) != recorded)
-            || recorded.as_ref().is_some_and(|recorded| self.peers.is_unreachable(recorded));
-        self.leads()
-            || (self.other_leader().is_some() && recorded.is_some() && !has_moved && !self.was_removed(self.id))
+        match (self.peers.own_address(recorded.as_ref()), recorded) {
+            (Some(own), recorded) if Some(&own) != recorded.as_ref() => OwnAddress::New(own),
+            (_, Some(recorded)) if self.peers.is_unreachable(&recorded) => OwnAddress::Unreachable(recorded),
+            (_, Some(recorded)) => OwnAddress::Recorded(recorded),
+            (_, None) => OwnAddress::Unknown,
+        }
     }
 
     /// Whether it and those that have answered are enough to elect a leader.
     pub fn has_majority_in(&self, survey: &Survey) -> bool {
-        let answers = |voter: &&MemberId| {
-            **voter == self.id || survey.answers.values().any(|peer| peer.running && peer.member == **voter)
-        };
         // While the voters change, that takes a majority of the old ones and of the new.
         let sets = self.metrics(|metrics| metrics.membership_config.get_joint_config().clone());
-        !sets.is_empty() && sets.iter().all(|voters| 2 * voters.iter().filter(answers).count() > voters.len())
+        !sets.is_empty() && sets.iter().all(|voters| has_majority(survey, voters, Some(self.id)))
     }
 
     pub fn stop_if_rolled_back(&self, survey: &Survey) {
@@ -142,11 +164,11 @@ impl Member {
         if let Some(verdict) = self.answer_claim(survey).await {
             return verdict;
         }
-        if let Some(address) = self.dead_address(survey) {
+        if let OwnAddress::Unreachable(address) = self.own_address() {
             // It could go on leading, as that needs only its own calls, but no client would find it.
             self.hand_over().await;
             return Verdict::Waiting(format!(
-                "the others cannot reach it at {address}: if it has moved, give its new address in --peers or --advertise"
+                "the others cannot reach it at {address}: if it has moved, give its new address in --peers or --advertise, and otherwise check --listen and the firewall"
             ));
         }
         if self.is_settled() {
@@ -177,24 +199,25 @@ impl Member {
         Verdict::Waiting(if is_all_empty { self.found(survey).await } else { without_leader(survey, group) })
     }
 
-    /// Gives up a catalog that has no object, if a group that works has this address among its members.
+    /// Gives up a catalog that has nothing worth keeping, if a group that works has this address among its members.
     async fn answer_claim(&self, survey: &Survey) -> Option<Verdict> {
         let group = self.claimed_by.lock().take().filter(|group| !self.home.record().superseded.contains(group))?;
         let leader = survey.of_group(group).find(|(_, peer)| peer.leads)?;
-        let is_unused = self.store.range(keys::under(keys::OBJECTS), 1).await.is_ok_and(|found| found.is_empty());
-        is_unused
-            .then(|| rejoin(leader, Fate::SetAside, "its own catalog has no object, and another has a member here"))
-    }
-
-    /// The address that the group has for it, if nobody reaches it there and it knows of no other.
-    fn dead_address(&self, survey: &Survey) -> Option<String> {
-        let recorded = self.recorded_address(self.id).filter(|recorded| survey.is_unreachable(recorded))?;
-        self.peers.own_address(Some(&recorded)).is_none_or(|own| own == recorded).then_some(recorded)
+        // After a kill, the last writes show only once it leads again. The other group will call again.
+        if !self.leads() || self.store.state().last_applied() != self.last() {
+            return None;
+        }
+        for table in [keys::UPLOADS, keys::S3_KEYS] {
+            if !self.store.range(keys::under(table), 1).await.ok()?.is_empty() {
+                *self.refused_claim.lock() = Some(group);
+                return None;
+            }
+        }
+        Some(rejoin(leader, Fate::SetAside, "its own catalog has no object, and another has a member here"))
     }
 
     async fn join(&self, leader @ (leader_address, _): (&String, &MemberDescription)) -> Verdict {
-        let recorded = self.recorded_address(self.id);
-        let Some(address) = self.peers.own_address(recorded.as_ref()).or(recorded) else {
+        let (OwnAddress::Recorded(address) | OwnAddress::New(address)) = self.own_address() else {
             return Verdict::Waiting(
                 "it is none of its peers, and listens on every interface: say where the others reach it with --advertise"
                     .into(),
@@ -264,4 +287,27 @@ fn founding_members(peers: &Peers, own_id: u64, survey: &Survey) -> Result<Membe
     }
     let voters = members.iter().take(voters_among(members.len())).map(|(id, _)| *id).collect();
     Membership::new(vec![voters], members.into_iter().collect::<BTreeMap<_, _>>()).map_err(|error| error.to_string())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_member_without_a_copy_speaks_of_an_election_only_if_most_voters_run() {
+        // Member 4 is a learner.
+        for (running, is_electing) in [(&[1, 2][..], true), (&[1, 4], false), (&[1], false)] {
+            let describe = |&member: &MemberId| {
+                let addresses = (1..=4).map(|member| (member, member.to_string())).collect();
+                let voters = vec![1, 2, 3];
+                (
+                    member.to_string(),
+                    MemberDescription { member, group: 1, running: true, addresses, voters, ..Default::default() },
+                )
+            };
+            let mut survey = Survey::default();
+            survey.answers.extend(running.iter().map(describe));
+            assert_eq!(without_leader(&survey, 0) == ELECTING, is_electing, "{running:?}");
+        }
+    }
 }

@@ -46,6 +46,8 @@ pub(super) struct Member {
     pub leading_since: Mutex<Option<Instant>>,
     /// Another group, whose leader has called it in the belief that a member of its own is here.
     pub claimed_by: Mutex<Option<u64>>,
+    /// Such a group, to which it has not given way, as its own catalog is in use.
+    pub refused_claim: Mutex<Option<u64>>,
     /// The leadership that it has offered to another, who may take it at any moment.
     resigned: Mutex<Option<LeaderId>>,
     metrics: WatchReceiverOf<Types, Metrics>,
@@ -100,6 +102,7 @@ impl Member {
             caught_up: Mutex::default(),
             leading_since: Mutex::default(),
             claimed_by: Mutex::default(),
+            refused_claim: Mutex::default(),
             resigned: Mutex::default(),
         });
         itself.get_or_init(|| Arc::downgrade(&member));

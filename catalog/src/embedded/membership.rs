@@ -11,6 +11,7 @@ use regrow_proto::{
 use tokio::time::timeout;
 
 use super::{
+    discovery::OwnAddress,
     member::Member,
     peers::{MAX_MEMBERS, is_wildcard},
     raft::MemberId,
@@ -86,14 +87,12 @@ impl Member {
             return Ok(LOOK_EVERY);
         }
         let removed = self.store.state().applied(|applied| applied.removed.clone());
-        let recorded = self.recorded_address(self.id);
-        let moved_to = self.peers.own_address(recorded.as_ref()).filter(|address| Some(address) != recorded.as_ref());
-        let change = match (next_change(&self.progress(), &removed), moved_to) {
+        let change = match (next_change(&self.progress(), &removed), self.own_address()) {
             // Its predecessor has left a change half made.
             _ if is_joint => ChangeMembers::AddVoterIds(BTreeSet::new()),
             (Some(Change::Voters(voters)), _) => ChangeMembers::ReplaceAllVoters(voters),
             (Some(Change::DropLearner(id)), _) => ChangeMembers::RemoveNodes([id].into()),
-            (None, Some(address)) if self.leads() => ChangeMembers::SetNodes([(self.id, address)].into()),
+            (None, OwnAddress::New(address)) if self.leads() => ChangeMembers::SetNodes([(self.id, address)].into()),
             (None, _) => return Ok(LOOK_EVERY),
         };
         self.change(change).await?;

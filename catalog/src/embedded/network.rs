@@ -15,10 +15,7 @@ use openraft::{
     },
     type_config::alias::SnapshotOf,
 };
-use regrow_proto::{
-    blocking,
-    v1::{self, replication_client::ReplicationClient},
-};
+use regrow_proto::v1::{self, replication_client::ReplicationClient};
 use regrow_transport::connect::within;
 use tokio::{sync::mpsc, time::timeout};
 use tokio_stream::wrappers::ReceiverStream;
@@ -171,8 +168,8 @@ impl RaftNetworkV2<Types> for Callee {
             let mut header = (to, Some(vote.to_wire()));
             loop {
                 let next;
-                (next, pages) = blocking(move || (pages.next(), pages)).await;
-                let Some(page) = caller.faults.check(next.transpose())? else { break };
+                (next, pages) = caller.store.on_disk(move |_| Ok((pages.next().transpose()?, pages))).await?;
+                let Some(page) = next else { break };
                 let (to, vote) = std::mem::take(&mut header);
                 if !matches!(
                     timeout(PAGE_DEADLINE, sender.send(v1::SnapshotPage { to, vote, ..page })).await,

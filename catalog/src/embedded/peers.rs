@@ -14,6 +14,7 @@ use regrow_proto::{
     v1::{Empty, MemberDescription, replication_client::ReplicationClient},
 };
 use regrow_transport::connect::{Connector, within};
+use tokio::time::Instant;
 use tonic::{
     Request, Status,
     transport::{Channel, Uri},
@@ -24,6 +25,8 @@ use crate::{Caller, Error, Result};
 
 /// Voters and learners together.
 pub(super) const MAX_MEMBERS: usize = 16;
+/// A member in good standing looks at its peers this often.
+pub(super) const SURVEY_EVERY: Duration = Duration::from_secs(3);
 /// A peer that leaves a ping of the connection unanswered this long is frozen or cut off.
 const PATIENCE: Duration = Duration::from_secs(2);
 const DESCRIBE_DEADLINE: Duration = Duration::from_millis(700);
@@ -52,6 +55,8 @@ pub(super) struct Survey {
     pub answers: BTreeMap<String, MemberDescription>,
     /// With the cause.
     pub silent: BTreeMap<String, String>,
+    /// The addresses that are silent to all who have answered, and since when they have said so.
+    silent_to_the_others: BTreeMap<String, Instant>,
 }
 
 impl Survey {
@@ -59,9 +64,23 @@ impl Survey {
         self.answers.iter().filter(move |(_, peer)| group != 0 && peer.group == group)
     }
 
-    /// Whether an address has answered neither this coordinator nor one of the others.
+    /// Those that do not belong to another group. With 0, all.
+    pub fn not_foreign_to(&self, group: u64) -> impl Iterator<Item = (&String, &MemberDescription)> + Clone {
+        self.answers.iter().filter(move |(_, peer)| group == 0 || [0, group].contains(&peer.group))
+    }
+
+    /// Whether the other coordinators cannot reach an address. What they say may be some seconds old, so it counts at
+    /// once only if this one cannot either.
     pub fn is_unreachable(&self, address: &String) -> bool {
-        self.silent.contains_key(address) && self.answers.values().any(|peer| peer.silent.contains(address))
+        let is_confirmed = |since: &Instant| self.silent.contains_key(address) || since.elapsed() > 2 * SURVEY_EVERY;
+        self.silent_to_the_others.get(address).is_some_and(is_confirmed)
+    }
+
+    fn note_silences(&mut self, last: &Self) {
+        let reported = self.answers.values().flat_map(|peer| &peer.silent);
+        let by_all = reported.filter(|address| self.answers.values().all(|peer| peer.silent.contains(address)));
+        let since = |address| last.silent_to_the_others.get(address).copied().unwrap_or_else(Instant::now);
+        self.silent_to_the_others = by_all.map(|address| (address.clone(), since(address))).collect();
     }
 
     /// Each silent address with its cause.
@@ -72,8 +91,15 @@ impl Survey {
 
 /// Whether a URL names every interface, as an address to listen on may, and so none at which to be reached.
 pub(super) fn is_wildcard(url: &str) -> bool {
-    let host = url.parse::<Uri>().ok().and_then(|uri| uri.host()?.trim_matches(['[', ']']).parse::<IpAddr>().ok());
-    host.is_some_and(|host| host.is_unspecified())
+    ip_address(url).is_some_and(|host| host.is_unspecified())
+}
+
+fn is_loopback(url: &str) -> bool {
+    ip_address(url).is_some_and(|host| host.is_loopback())
+}
+
+fn ip_address(url: &str) -> Option<IpAddr> {
+    url.parse::<Uri>().ok()?.host()?.trim_matches(['[', ']']).parse().ok()
 }
 
 impl Peers {
@@ -121,9 +147,11 @@ impl Peers {
             let is_in_doubt = |address: &String| survey.silent.contains_key(address) && !survey.is_unreachable(address);
             recorded.filter(|recorded| self.listed.contains(recorded) && is_in_doubt(recorded))
         };
-        stated
-            .or_else(|| may_be_listed().cloned())
-            .or_else(|| Some(self.listen_url.clone()).filter(|url| !is_wildcard(url)))
+        // A member that is started without its `--listen` has not moved to the loopback interface.
+        let is_of_use = |url: &String| {
+            !is_wildcard(url) && (!is_loopback(url) || recorded.is_none_or(|recorded| is_loopback(recorded)))
+        };
+        stated.or_else(|| may_be_listed().cloned()).or_else(|| Some(self.listen_url.clone()).filter(is_of_use))
     }
 
     /// As `own_address`, or else where it listens.
@@ -167,6 +195,11 @@ impl Peers {
         self.survey.lock().is_unreachable(address)
     }
 
+    /// By the latest survey.
+    pub fn silent_addresses(&self) -> Vec<String> {
+        self.survey.lock().silent.keys().cloned().collect()
+    }
+
     pub fn last_survey(&self) -> Survey {
         self.survey.lock().clone()
     }
@@ -174,7 +207,7 @@ impl Peers {
     /// Asks the listed peers, those at `known`, and the members that were named in the last survey.
     pub async fn survey(&self, known: impl IntoIterator<Item = String>) -> Survey {
         let last = self.last_survey();
-        let named = last.answers.into_values().flat_map(|peer| peer.addresses.into_values());
+        let named = last.answers.values().flat_map(|peer| peer.addresses.values().cloned());
         let others =
             known.into_iter().chain(self.caller.lock().clone()).chain(named).filter(|address| !is_wildcard(address));
         let addresses: BTreeSet<String> = self.listed.iter().cloned().chain(others.take(MAX_MEMBERS.pow(2))).collect();
@@ -193,7 +226,48 @@ impl Peers {
                 }
             }
         }
+        survey.note_silences(&last);
         self.survey.lock().clone_from(&survey);
         survey
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_member_moves_to_where_it_listens_unless_only_its_own_host_reaches_it_there() {
+        for (listen, recorded, has_moved) in [
+            ("http://10.0.0.2:7400", "http://h1:7400", true),
+            ("http://127.0.0.1:7401", "http://127.0.0.1:7400", true),
+            ("http://127.0.0.1:7400", "http://h1:7400", false),
+            ("http://[::1]:7400", "http://10.0.0.1:7400", false),
+            ("http://0.0.0.0:7400", "http://h1:7400", false),
+        ] {
+            let caller = Caller { listen_url: listen.into(), advertise: None, connector: Connector::new(None, None) };
+            let address = Peers::new(&[], caller).unwrap().own_address(Some(&recorded.into()));
+            assert_eq!(address.as_deref(), has_moved.then_some(listen), "{listen} for {recorded}");
+        }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_member_that_only_reaches_itself_is_unreachable_once_all_others_have_had_time_to_look_again() {
+        let own = "own".to_owned();
+        let survey_after = |last: &Survey, are_silent: [bool; 2]| {
+            let peer = |is_silent: bool| MemberDescription {
+                silent: Vec::from_iter(is_silent.then(|| own.clone())),
+                ..MemberDescription::default()
+            };
+            let answers = ["a", "b"].map(String::from).into_iter().zip(are_silent.map(peer)).collect();
+            let mut survey = Survey { answers, ..Survey::default() };
+            survey.note_silences(last);
+            survey
+        };
+        let first = survey_after(&Survey::default(), [true, true]);
+        assert!(!first.is_unreachable(&own));
+        tokio::time::sleep(3 * SURVEY_EVERY).await;
+        assert!(survey_after(&first, [true, true]).is_unreachable(&own));
+        assert!(!survey_after(&first, [true, false]).is_unreachable(&own));
     }
 }

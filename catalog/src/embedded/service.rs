@@ -60,8 +60,12 @@ impl Service {
 
     /// A member that has lost its directory, and is started without peers, learns of its group only from such a call.
     fn note_claim(&self, to: &v1::Addressee) {
-        let is_foreign = |member: &Arc<Member>| member.group() != to.group && member.home.record().is_alone;
-        if let Some(member) = self.0.member().filter(is_foreign) {
+        let may_give_way = |member: &Arc<Member>| {
+            member.group() != to.group
+                && member.home.record().is_alone
+                && *member.refused_claim.lock() != Some(to.group)
+        };
+        if let Some(member) = self.0.member().filter(may_give_way) {
             member.peers.note_caller(&to.caller);
             *member.claimed_by.lock() = Some(to.group);
         }

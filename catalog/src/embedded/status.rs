@@ -125,6 +125,13 @@ impl Member {
                 ));
             }
         }
+        let claimant = self.refused_claim.lock().and_then(|group| survey.of_group(group).find(|(_, peer)| peer.leads));
+        if let Some((address, _)) = claimant {
+            notices.push(format!(
+                "another catalog, which {address} leads, has a member at this coordinator's address. If that one has \
+                 your objects, stop this coordinator, move its directory aside, and start it again to have it join"
+            ));
+        }
         if members.len() == 2 {
             notices.push("the catalog has two members, and needs a third to go on without any one".into());
         }

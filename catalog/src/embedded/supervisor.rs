@@ -14,7 +14,7 @@ use tokio_util::{sync::CancellationToken, task::TaskTracker};
 use super::{
     discovery::{self, Rejoin, Verdict},
     member::Member,
-    peers::{Peers, Survey},
+    peers::{Peers, SURVEY_EVERY, Survey},
     raft::{LogId, Wire},
     storage::{self, Fault, Home, Remains},
     upkeep,
@@ -22,8 +22,6 @@ use super::{
 use crate::{Error, Result};
 
 const LOOK_EVERY: Duration = Duration::from_millis(200);
-/// A member in good standing looks at its peers this often.
-const SURVEY_EVERY: Duration = Duration::from_secs(3);
 /// For a member whose disk hangs.
 const STOP_DEADLINE: Duration = Duration::from_secs(5);
 
@@ -133,7 +131,7 @@ impl Supervisor {
             group: self.group(),
             peers: self.peers.listed.clone(),
             superseded: record.superseded,
-            silent: self.peers.last_survey().silent.into_keys().collect(),
+            silent: self.peers.silent_addresses(),
             ..MemberDescription::default()
         };
         match self.phase() {
@@ -143,6 +141,7 @@ impl Supervisor {
                 leads: member.leads(),
                 last: member.last().to_wire(),
                 addresses: member.addresses(),
+                voters: member.voters(),
                 floors: member.floors(),
                 ..known
             },
@@ -344,7 +343,7 @@ impl Supervisor {
         let survey = self.survey().await;
         let own = self.describe();
         let refuse = |why: String| Err(Error::Refused(why));
-        let has_leader = own.leads || survey.answers.values().any(|peer| peer.leads);
+        let has_leader = own.leads || survey.not_foreign_to(own.group).any(|(_, peer)| peer.leads);
         if has_leader || self.member().is_some_and(|member| member.has_majority_in(&survey)) {
             return refuse(
                 "the catalog has a leader, or enough members to elect one, so there is nothing to take over".into(),
@@ -352,8 +351,9 @@ impl Supervisor {
         }
         let last = |peer: &MemberDescription| Option::<LogId>::from_wire(peer.last);
         let is_candidate = |peer: &MemberDescription| peer.running && last(peer).is_some() && last(peer) > last(&own);
-        let known = survey.answers.iter().filter(|(_, peer)| own.group == 0 || peer.group == own.group);
-        if let Some((address, _)) = known.filter(|(_, peer)| is_candidate(peer)).max_by_key(|(_, peer)| last(peer)) {
+        if let Some((address, _)) =
+            survey.not_foreign_to(own.group).filter(|(_, peer)| is_candidate(peer)).max_by_key(|(_, peer)| last(peer))
+        {
             return refuse(format!("the member at {address} has a later copy of the catalog: take over with that one"));
         }
         if own.last.is_none() {

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use regrow_catalog::backend::Key;
-pub(crate) use regrow_catalog::keys::{CLUSTER, DOUBT, HANDOVER, OBJECTS, after, under};
+pub(crate) use regrow_catalog::keys::{CLUSTER, DOUBT, HANDOVER, S3_KEYS, UPLOADS, after, under};
 use regrow_proto::{
     id::{NodeId, StripeId, UploadId},
     v1::Mark,
@@ -18,16 +18,14 @@ pub(crate) const BUCKETS: &[u8] = b"b/";
 pub(crate) const SETTINGS: &[u8] = b"c/";
 /// What the last few writes have changed of older uploads. It belongs to one catalog, and is not exported.
 pub(crate) const JOURNAL: &[u8] = b"j/";
-pub(crate) const S3_KEYS: &[u8] = b"k/";
 pub(crate) const NODES: &[u8] = b"n/";
+pub(crate) const OBJECTS: &[u8] = b"o/";
 // `v/` is kept free for an object's other versions: a key may hold any byte, so nothing can follow it in
 // `OBJECTS`. Uploads, stripes and the index go by upload id, whatever the key.
 pub(crate) const PARTS: &[u8] = b"p/";
 pub(crate) const OPEN_UPLOADS: &[u8] = b"q/";
 /// What recent changes were answered with. They belong to one catalog, and are not exported.
 pub(crate) const RECEIPTS: &[u8] = b"r/";
-/// Each upload's record, followed by its stripes, in the order of the nodes' inventories.
-pub(crate) const UPLOADS: &[u8] = b"u/";
 /// The uploads that a recovery has withheld, by their keys.
 pub(crate) const WITHHELD: &[u8] = b"w/";
 /// Everything but the cluster's own records, the journal, the receipts and the index.

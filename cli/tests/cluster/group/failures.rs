@@ -3,12 +3,13 @@
 use std::{fs, time::Duration};
 
 use futures::future::join_all;
+use regrow_client::reports::{CatalogMember, CatalogStatus};
 use rustix::process::Signal;
 
 use super::{check_every_copy, check_has_key, create_key, pass_lead};
 use crate::harness::{Daemon, Image, copy_dir, files_under, group::Group, objects, raw::fetch, seed, until};
 
-fn ids(catalog: &regrow_client::reports::CatalogStatus) -> Vec<String> {
+fn ids(catalog: &CatalogStatus) -> Vec<String> {
     catalog.members.iter().map(|member| member.id.clone()).collect()
 }
 
@@ -32,6 +33,12 @@ async fn the_cluster_goes_on_without_any_one_member_and_says_that_it_lacks_it() 
 
         let status = group.until_notice(&format!("member at http://{} does not answer", group.address(leader))).await;
         assert_eq!((status.health.as_str(), status.catalog.unwrap().may_fail), ("degraded", 0));
+        // It has never answered the new leader.
+        let shows_what_it_has_missed =
+            |member: &CatalogMember| member.state == "away" && member.silent_ms > 0 && member.lag > 0;
+        group
+            .until_catalog("it shows the absence", |catalog| catalog.members.iter().any(shows_what_it_has_missed))
+            .await;
         let successor = &group.members[group.leader().await];
         let metrics = fetch(successor, "GET /metrics", None).await.body;
         let down = format!("regrow_catalog_member_up{{member=\"http://{}\"}} 0", group.address(leader));
@@ -243,6 +250,8 @@ async fn a_survivor_takes_over_and_the_others_rejoin_when_they_turn_up_after_all
         group.members[member].kill().await;
     }
     group.until_refuses(survivor, "regrow catalog take-over").await;
+    let refusal = group.client_of(survivor).buckets().await.unwrap_err().to_string();
+    assert!(refusal.contains("take-over") && !refusal.contains("check the address"), "{refusal}");
     take_over(&group, survivor).await.ok();
     assert_eq!(group.until_members(1).await.may_fail, 0);
     group.until_healthy().await;
@@ -250,9 +259,13 @@ async fn a_survivor_takes_over_and_the_others_rejoin_when_they_turn_up_after_all
     create_key(&group, "made-since").await;
 
     // Together they are a majority of the old group.
+    group.members[survivor].stop().await;
     for &member in &gone {
         group.members[member].start().await;
     }
+    group.check_refuses("this catalog is an old copy").await;
+    group.cli(&["recover"]).await.fails_with("may have a later catalog");
+    group.members[survivor].start().await;
     assert_eq!(group.until_members(3).await.may_fail, 1);
     assert!(files_under(&group.members[gone[0]].dir).iter().any(|file| file.to_string_lossy().contains("set-aside-")));
     check_every_copy(&mut group, async |group| check_has_key(group, "made-since").await).await;

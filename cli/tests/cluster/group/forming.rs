@@ -82,7 +82,31 @@ async fn a_catalog_with_objects_is_kept_although_another_has_a_member_at_its_add
         catalog.notices.iter().any(|notice| notice.contains("has another catalog"))
     };
     group.until_catalog("the other catalog is seen", is_seen).await;
+    other.until_notice("has a member at this coordinator's address").await;
     other.check_all(&stored).await;
+}
+
+#[tokio::test]
+async fn a_stray_catalog_does_not_keep_a_survivor_from_taking_over() {
+    let mut group = Group::of_three().await;
+    let stored = group.fill(2).await;
+    group.until_catalog("all have all", |catalog| catalog.members.iter().all(|member| member.lag == 0)).await;
+    let mut stray = Group::setup().start().await;
+    create_key(&stray, "kept").await;
+    stray.coordinator.stop().await;
+    group.members[0].kill().await;
+    group.members[1].kill().await;
+    let survivor = group.address(2).to_owned();
+    group.point_at(&survivor).await;
+    stray.coordinator.set("listen", group.address(0));
+    stray.coordinator.start().await;
+    stray.point_at(group.address(0)).await;
+
+    group.until_refuses(2, &format!("no leader, http://{} has another catalog", group.address(0))).await;
+    group.cli(&["catalog", "take-over", &survivor]).await.ok();
+    group.until_noticed().await;
+    group.check_all(&stored).await;
+    check_has_key(&stray, "kept").await;
 }
 
 #[tokio::test]
@@ -95,6 +119,8 @@ async fn peers_with_different_lists_found_nothing_and_say_why() {
     }
     for member in 0..3 {
         group.until_refuses(member, "give all of them the same list").await;
+        let refusal = group.own_answer(member).await.unwrap_err();
+        assert!(refusal.contains("its --peers are [http://") && refusal.contains(group.address(0)), "{refusal}");
     }
 }
 

@@ -86,12 +86,25 @@ impl CatalogRecovery {
         self.term.catalog()
     }
 
+    /// The nodes may know of later changes because that member has taken over. Its catalog has what no node has.
+    fn check_no_member_is_away(&self) -> Result<()> {
+        let is_in_doubt = !self.term.cluster().needs_recovery.is_empty();
+        let mut members = self.catalog().status().into_iter().flat_map(|status| status.members);
+        let Some(away) = members.find(|member| is_in_doubt && member.state == "away") else { return Ok(()) };
+        Err(Error::Refused(format!(
+            "the catalog's member at {} does not answer, and may have a later catalog: start it. If it is gone for \
+             good, run `regrow catalog remove {}` first",
+            away.address, away.id
+        )))
+    }
+
     /// Ends the term when it is done, so that the next one starts on the recovered catalog.
     pub async fn recover(&self, request: v1::RecoverRequest) -> Result<RecoveryReport> {
         let _one_at_a_time = self.term.lock(keys::UPLOADS.into()).await;
         if self.term.has_ended() {
             return Err(Error::not_leading());
         }
+        self.check_no_member_is_away()?;
         let unclaimed = if request.discard_unclaimed { UnclaimedShards::Discard } else { UnclaimedShards::Keep };
         if unclaimed == UnclaimedShards::Discard {
             self.check_nothing_is_out_of_reach()?;
