@@ -2,16 +2,18 @@
 
 use std::{
     fmt,
+    ops::Range,
     sync::{Arc, OnceLock},
 };
 
 use crate::{
-    Error, Geometry, Kernel, Plan, Profile,
+    Error, Geometry, Kernel, Plan, Profile, Repair, Term,
     cache::PlanCache,
-    construction::{Construction, Piece, points, transfer},
+    construction::{Construction, Piece, points},
     description, limits,
     plan::{Builder, MessageSide, packing},
-    shape::{Form, Kind, Shape},
+    repair::HelperSet,
+    shape::{Form, Shape},
 };
 
 /// A regenerating code. It compiles each [`Plan`] when first asked and keeps the recent ones;
@@ -39,7 +41,8 @@ struct Locations {
 pub(crate) enum Operation {
     Encode { shards: Vec<usize> },
     Help { helper: usize, lost: usize },
-    Regenerate { lost: usize, helpers: Vec<usize> },
+    Slice { packets: Range<usize> },
+    Add { set: HelperSet, terms: Vec<Term> },
     Reconstruct { shards: Vec<usize> },
 }
 
@@ -103,9 +106,14 @@ impl Code {
         self.shape().k
     }
 
-    /// The number of helpers that regenerate a shard; k for Reed-Solomon.
+    /// The number of helpers that regenerate a shard; k for Reed-Solomon and rack codes.
     pub fn d(&self) -> usize {
         self.shape().d
+    }
+
+    /// As [`Profile::rack_size`].
+    pub fn rack_size(&self) -> usize {
+        self.shape().rack_size()
     }
 
     /// α, the packets in a shard.
@@ -124,7 +132,7 @@ impl Code {
     }
 
     /// The code with `n` shards whose first ones are this code's, byte for byte. A new shard is
-    /// regenerated like a lost one. A Clay code has no wider one.
+    /// regenerated like a lost one. Clay and rack codes have no wider one.
     pub fn widen(&self, n: usize) -> Result<Self, Error> {
         let shape = self.wider_shape(n)?;
         let Construction { extension, points, .. } = self.construction();
@@ -140,7 +148,7 @@ impl Code {
 
     fn wider_shape(&self, n: usize) -> Result<Shape, Error> {
         let shape = self.shape();
-        if shape.kind() == Kind::Clay && n != shape.n {
+        if !shape.can_widen() && n != shape.n {
             let condition = format!("{shape} cannot be widened, as all its shards depend on n");
             return Err(Error::impossible(condition, "store the data in another profile, with `regrow recode`"));
         }
@@ -241,17 +249,16 @@ impl Code {
         self.shape().form == Form::Transfer
     }
 
-    /// Whether `helper` has to read more of its shard for `lost` than some other helpers do.
-    #[doc(hidden)]
-    pub fn is_costly_helper(&self, helper: usize, lost: usize) -> bool {
-        self.helpers_differ() && transfer::neighbours(self.shape(), helper).all(|neighbour| neighbour != lost)
-    }
-
     /// The plan from the products of d `helpers`, in this order, to the shard `lost`.
     pub fn regenerator(&self, lost: usize, helpers: &[usize]) -> Result<Arc<Plan>, Error> {
         Error::check_count("helpers", helpers.len(), self.d())?;
-        Error::check_shards(self.n(), helpers.iter().chain([&lost]))?;
-        Ok(self.plan(Operation::Regenerate { lost, helpers: helpers.to_vec() }))
+        self.repair(lost, helpers)?.adder(&helpers.iter().copied().map(Term::Product).collect::<Vec<_>>())
+    }
+
+    /// The regeneration of `lost` from d `helpers`, in parts. A rack code also takes all n − 1 other shards, and
+    /// then needs far less of each.
+    pub fn repair(&self, lost: usize, helpers: &[usize]) -> Result<Repair, Error> {
+        Ok(Repair { code: self.clone(), set: HelperSet::new(self.shape(), lost, helpers)? })
     }
 
     /// The plan from k `shards`, in this order, to the message.
@@ -261,37 +268,38 @@ impl Code {
         Ok(self.plan(Operation::Reconstruct { shards: shards.to_vec() }))
     }
 
-    fn plan(&self, operation: Operation) -> Arc<Plan> {
+    pub(crate) fn plan(&self, operation: Operation) -> Arc<Plan> {
         self.0.plans.get_or_compile(operation, |operation| self.compile(operation))
     }
 
     fn compile(&self, operation: &Operation) -> Plan {
-        let (buffers, packets, message) = match operation {
-            Operation::Encode { .. } => (1, self.message_symbols(), MessageSide::Input),
-            Operation::Help { .. } => (1, self.alpha(), MessageSide::Neither),
-            Operation::Regenerate { .. } => (self.d(), self.beta(), MessageSide::Neither),
-            Operation::Reconstruct { .. } => (self.k(), self.alpha(), MessageSide::Output),
+        let (input_packets, message) = match operation {
+            Operation::Encode { .. } => (vec![self.message_symbols()], MessageSide::Input),
+            Operation::Help { .. } | Operation::Slice { .. } => (vec![self.alpha()], MessageSide::Neither),
+            Operation::Add { set, terms } => {
+                (terms.iter().map(|term| set.packets(term)).collect(), MessageSide::Neither)
+            }
+            Operation::Reconstruct { .. } => (vec![self.alpha(); self.k()], MessageSide::Output),
         };
-        let mut builder = Builder::new(self.construction().field(), buffers * packets);
-        let inputs = builder.inputs();
+        let mut builder = Builder::new(self.construction().field(), input_packets.iter().sum());
+        let mut values = builder.inputs().into_iter();
+        let inputs: Vec<Vec<_>> =
+            input_packets.iter().map(|&packets| values.by_ref().take(packets).collect()).collect();
         let pieces = |indices: &[usize]| {
-            let piece = |(&index, packets): (&usize, &[_])| Piece { index, packets: packets.to_vec() };
-            let mut pieces: Vec<_> = indices.iter().zip(inputs.chunks(packets)).map(piece).collect();
+            let piece = |(&index, packets): (&usize, &Vec<_>)| Piece { index, packets: packets.clone() };
+            let mut pieces: Vec<_> = indices.iter().zip(&inputs).map(piece).collect();
             pieces.sort_by_key(|piece| piece.index);
             pieces
         };
         let code = self.construction().operations();
         let outputs = match operation {
-            Operation::Encode { shards } => code.encode(&mut builder, &inputs, shards),
+            Operation::Encode { shards } => code.encode(&mut builder, &inputs[0], shards),
             Operation::Help { helper, lost } => vec![code.help(&mut builder, &pieces(&[*helper])[0], *lost)],
-            Operation::Regenerate { lost, helpers } => {
-                vec![code.regenerate(&mut builder, &pieces(helpers), *lost)]
-            }
-            Operation::Reconstruct { shards } => {
-                vec![code.reconstruct(&mut builder, &pieces(shards))]
-            }
+            Operation::Slice { packets } => vec![inputs[0][packets.clone()].to_vec()],
+            Operation::Add { set, terms } => vec![set.add_up(&*code, &mut builder, terms, &inputs)],
+            Operation::Reconstruct { shards } => vec![code.reconstruct(&mut builder, &pieces(shards))],
         };
-        Plan::compile(&builder, packets, &outputs, message, self.0.kernel)
+        Plan::compile(&builder, &input_packets, &outputs, message, self.0.kernel)
     }
 }
 

@@ -9,12 +9,16 @@ use crate::{
 };
 
 /// The latest layout version that this release reads.
-pub const LATEST_LAYOUT: u8 = 2;
+pub const LATEST_LAYOUT: u8 = 3;
 
 /// The first version that had the code. Older readers go on reading the codes that they know, and
 /// refuse the others by this number.
 pub(crate) fn layout_version(shape: &Shape) -> u8 {
-    if shape.family == Family::Clay || shape.form == Form::Transfer { 2 } else { 1 }
+    match (shape.family, shape.form) {
+        (Family::Rack, _) => 3,
+        (Family::Clay, _) | (_, Form::Transfer) => 2,
+        _ => 1,
+    }
 }
 
 pub(crate) fn write(code: &Construction) -> Vec<u8> {

@@ -2,6 +2,7 @@
 
 use crate::{
     Error,
+    racks::Racks,
     shape::{Kind, Shape},
 };
 
@@ -74,6 +75,12 @@ impl Limits {
                 let entries = u128::from(shape.alpha()) * 2 * n * blocks;
                 (entries, 2 * entries + n.pow(3))
             }
+            // At worst, all checks are solved at once for the packets of n − k shards. Those products are of whole rows.
+            Kind::Rack => {
+                let alpha = u128::from(shape.alpha());
+                let checks = n * alpha - u128::from(shape.message_symbols()) + n - k;
+                (checks * n * alpha, (n - k) * alpha * checks * n * alpha / 8)
+            }
         };
         // Binary polynomials multiply a vector at a time; each product also has a fixed cost.
         let product_cost = 48 + if shape.q == 2 { 8 * m } else { 4 * m * m };
@@ -102,6 +109,9 @@ impl Limits {
                 Kind::Msr => (2 * k - 2 + shape.shortened() * n / shape.n).min(n - 1),
                 Kind::ReedSolomon => k,
                 Kind::Clay => n - 1,
+                Kind::Rack => {
+                    return Shape::of_racks(Racks { count: n / shape.rack_size(), size: shape.rack_size() }).ok();
+                }
             };
             let scaled = Shape { n, k, d, ..*shape };
             scaled.check_degrees().is_ok().then(|| scaled.with_default_m())

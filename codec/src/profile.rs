@@ -4,12 +4,14 @@ use std::{collections::BTreeMap, fmt, str::FromStr};
 
 use crate::{
     Error, Family, Symbol, limits,
+    racks::Racks,
     shape::{Form, Shape},
 };
 
-const KEYS: [&str; 9] = ["n", "k", "d", "q", "b", "form", "modulus", "polynomial", "points"];
+const KEYS: &[&str] = &["n", "k", "d", "q", "b", "form", "modulus", "polynomial", "points"];
+const RACK_KEYS: &[&str] = &["hosts", "per", "modulus", "polynomial"];
 
-/// The parameters of a code, written `FAMILY:n=..,k=..,d=..[,q=..][,b=..]`.
+/// The parameters of a code, written `FAMILY:n=..,k=..,d=..[,q=..][,b=..]` or `rack:hosts=..,per=..`.
 ///
 /// `k+m`, such as `4+2`, stands for the default family with n = k+m and d = n−1. A family's name
 /// may be in any letter case.
@@ -43,6 +45,11 @@ impl Profile {
         Self::checked(shape.with_default_m())
     }
 
+    /// The `rack` code with `per` shards on each of so many hosts.
+    pub fn of_racks(hosts: usize, per: usize) -> Result<Self, Error> {
+        Self::checked(Shape::of_racks(Racks { count: hosts, size: per })?)
+    }
+
     pub(crate) fn checked(shape: Shape) -> Result<Self, Error> {
         shape.check()?;
         Ok(Self { shape, modulus: None, polynomial: None, points: None })
@@ -74,6 +81,11 @@ impl Profile {
         self.shape.d
     }
 
+    /// How many consecutive shards make a *rack*, which belongs on one host. It is 1 for all families but `rack`.
+    pub fn rack_size(&self) -> usize {
+        self.shape.rack_size()
+    }
+
     /// The order of the field.
     pub fn q(&self) -> usize {
         self.shape.q
@@ -96,14 +108,14 @@ impl Default for Profile {
 struct Settings<'a>(BTreeMap<&'a str, &'a str>);
 
 impl<'a> Settings<'a> {
-    fn parse(text: &'a str) -> Result<Self, Error> {
+    fn parse(text: &'a str, keys: &[&str]) -> Result<Self, Error> {
         let mut settings = BTreeMap::new();
         for pair in text.split(',') {
             let (key, value) =
                 pair.split_once('=').ok_or_else(|| Error::Syntax(format!("{pair:?} is not KEY=VALUE")))?;
             let key = key.trim();
-            if !KEYS.contains(&key) {
-                return Err(Error::Syntax(format!("unknown key {key:?}; the keys are {}", KEYS.join(", "))));
+            if !keys.contains(&key) {
+                return Err(Error::Syntax(format!("unknown key {key:?}; the keys are {}", keys.join(", "))));
             }
             if settings.insert(key, value.trim()).is_some() {
                 return Err(Error::Syntax(format!("{key} is given twice")));
@@ -117,8 +129,37 @@ impl<'a> Settings<'a> {
     }
 
     fn required(&self, key: &str) -> Result<usize, Error> {
-        let missing = || Error::Syntax(format!("{key} is missing; write it like {}", Profile::default()));
+        let example =
+            || if RACK_KEYS.contains(&key) { "rack:hosts=4,per=3".into() } else { Profile::default().to_string() };
+        let missing = || Error::Syntax(format!("{key} is missing; write it like {}", example()));
         self.number(key)?.ok_or_else(missing)
+    }
+
+    fn shape(&self, family: Family) -> Result<Shape, Error> {
+        if family == Family::Rack {
+            return Shape::of_racks(Racks { count: self.required("hosts")?, size: self.required("per")? });
+        }
+        let n = self.required("n")?;
+        let k = self.required("k")?;
+        let d = match family.fixed_d(n, k) {
+            Some(fixed) => self.number("d")?.unwrap_or(fixed),
+            None => self.required("d")?,
+        };
+        let form = self.form()?;
+        let q = self.number("q")?.unwrap_or(family.default_q());
+        let mut shape = Shape { form, q, ..Shape::of(family, n, k, d) };
+        shape.check_degrees()?;
+        shape = shape.with_default_m();
+        if let Some(b) = self.number("b")? {
+            if !b.is_multiple_of(k) {
+                let above = Shape { m: b.div_ceil(k), ..shape };
+                let nearest = if above.check().is_ok() { above } else { shape };
+                let condition = format!("k={k} must divide b={b}");
+                return Err(Error::impossible(condition, format!("use b={}", nearest.m * k)));
+            }
+            shape.m = b / k;
+        }
+        Ok(shape)
     }
 
     fn form(&self) -> Result<Form, Error> {
@@ -149,27 +190,8 @@ impl FromStr for Profile {
             Error::Syntax(format!("{text:?} is not FAMILY:n=..,k=..,d=..; write it like 4+2 or {}", Self::default()))
         })?;
         let family: Family = family.trim().parse()?;
-        let settings = Settings::parse(settings)?;
-        let n = settings.required("n")?;
-        let k = settings.required("k")?;
-        let d = match family.fixed_d(n, k) {
-            Some(fixed) => settings.number("d")?.unwrap_or(fixed),
-            None => settings.required("d")?,
-        };
-        let form = settings.form()?;
-        let q = settings.number("q")?.unwrap_or(family.default_q());
-        let mut shape = Shape { form, q, ..Shape::of(family, n, k, d) };
-        shape.check_degrees()?;
-        shape = shape.with_default_m();
-        if let Some(b) = settings.number("b")? {
-            if !b.is_multiple_of(k) {
-                let above = Shape { m: b.div_ceil(k), ..shape };
-                let nearest = if above.check().is_ok() { above } else { shape };
-                let condition = format!("k={k} must divide b={b}");
-                return Err(Error::impossible(condition, format!("use b={}", nearest.m * k)));
-            }
-            shape.m = b / k;
-        }
+        let settings = Settings::parse(settings, if family == Family::Rack { RACK_KEYS } else { KEYS })?;
+        let shape = settings.shape(family)?;
         Ok(Self {
             modulus: settings.list("modulus")?,
             polynomial: settings.list("polynomial")?,

@@ -5,7 +5,9 @@ use std::{fmt, str::FromStr};
 use crate::{
     Error, Field,
     algebra::integers::{gcd, power},
+    construction::transfer,
     grid::Grid,
+    racks::{FEWEST_RACKS, RACK_SIZES, Racks},
 };
 
 /// The largest n, and the largest m, that the arithmetic is sized for.
@@ -35,12 +37,22 @@ pub enum Family {
     NmbrSubspace,
     /// `clay`: the storage of Reed-Solomon. A repair moves a part of each of the n − 1 other shards.
     Clay,
+    /// `rack`: nearly the storage of Reed-Solomon. A repair moves one shard's worth of bytes between hosts.
+    Rack,
 }
 
 impl Family {
     /// A family's place here is its number in stored descriptions.
-    pub(crate) const ALL: [Self; 7] =
-        [Self::Nmbr, Self::Nmsr, Self::PmMbr, Self::PmMsr, Self::ReedSolomon, Self::NmbrSubspace, Self::Clay];
+    pub(crate) const ALL: [Self; 8] = [
+        Self::Nmbr,
+        Self::Nmsr,
+        Self::PmMbr,
+        Self::PmMsr,
+        Self::ReedSolomon,
+        Self::NmbrSubspace,
+        Self::Clay,
+        Self::Rack,
+    ];
 
     fn name(self) -> &'static str {
         match self {
@@ -51,6 +63,7 @@ impl Family {
             Self::ReedSolomon => "rs",
             Self::NmbrSubspace => "nmbr-subspace",
             Self::Clay => "clay",
+            Self::Rack => "rack",
         }
     }
 
@@ -60,19 +73,20 @@ impl Family {
             Self::Nmsr | Self::PmMsr => Kind::Msr,
             Self::ReedSolomon => Kind::ReedSolomon,
             Self::Clay => Kind::Clay,
+            Self::Rack => Kind::Rack,
         }
     }
 
     /// Whether m is always one.
     pub(crate) fn is_scalar(self) -> bool {
-        matches!(self, Self::PmMbr | Self::PmMsr | Self::ReedSolomon | Self::Clay)
+        matches!(self, Self::PmMbr | Self::PmMsr | Self::ReedSolomon | Self::Clay | Self::Rack)
     }
 
     /// The d that goes with n and k, in a family that leaves no choice of it.
     pub(crate) fn fixed_d(self, n: usize, k: usize) -> Option<usize> {
         match self.kind() {
             Kind::Mbr | Kind::Msr => None,
-            Kind::ReedSolomon => Some(k),
+            Kind::ReedSolomon | Kind::Rack => Some(k),
             Kind::Clay => Some(n.saturating_sub(1)),
         }
     }
@@ -106,6 +120,7 @@ pub(crate) enum Kind {
     Msr,
     ReedSolomon,
     Clay,
+    Rack,
 }
 
 /// The discriminant is the form's number in stored descriptions.
@@ -167,7 +182,7 @@ impl Shape {
         match self.kind() {
             Kind::Mbr => self.d,
             Kind::Msr => self.d - self.k + 1,
-            Kind::ReedSolomon => 1,
+            Kind::ReedSolomon | Kind::Rack => 1,
             Kind::Clay => self.n - self.k,
         }
     }
@@ -180,6 +195,7 @@ impl Shape {
     pub fn beta(&self) -> u64 {
         match self.kind() {
             Kind::Clay => Grid::of(self).planes() / self.blocks() as u64,
+            Kind::Rack => Racks::of(self).count as u64 - 1,
             _ => (self.m as u64).pow(2),
         }
     }
@@ -194,6 +210,7 @@ impl Shape {
             Kind::Mbr => k * m * (k * m + 1) / 2 + k * m * m * (d - k),
             Kind::Msr => self.alpha() * (k - 1) + self.alpha() / m,
             Kind::ReedSolomon | Kind::Clay => k * self.alpha(),
+            Kind::Rack => Racks::of(self).message_symbols() as u64,
         }
     }
 
@@ -205,6 +222,7 @@ impl Shape {
         let nodes = match (self.kind(), self.form) {
             (Kind::Msr, _) => self.msr_classes(order).saturating_sub(self.shortened() as u64),
             (Kind::Clay, _) => order - order % self.blocks() as u64,
+            (Kind::Rack, _) => order - order % Racks::of(self).size as u64,
             (_, Form::Vandermonde) => order - 1,
             (_, Form::Systematic | Form::Transfer) => order.saturating_sub((self.d - self.k) as u64),
         };
@@ -256,6 +274,9 @@ impl Shape {
         if self.kind() == Kind::Clay {
             return self.check_clay();
         }
+        if self.kind() == Kind::Rack {
+            return self.check_rack();
+        }
         if self.form == Form::Transfer && family != Family::PmMbr {
             let condition =
                 format!("only pm-mbr has the transfer form, as {family} cannot store its message in helper products");
@@ -297,6 +318,51 @@ impl Shape {
         Ok(())
     }
 
+    /// Needs k < n.
+    fn check_rack(&self) -> Result<(), Error> {
+        let Self { n, k, d, q, form, .. } = *self;
+        let size = n - k - 1;
+        if size == 0 || !n.is_multiple_of(size) {
+            let condition = format!("rack needs n-k-1 to divide n, but n={n} and k={k}");
+            return Err(Error::impossible(condition, "write it like rack:hosts=4,per=3"));
+        }
+        Self::of_racks(Racks::of(self))?;
+        if d != k || q != 256 || form != Form::Systematic {
+            return Err(Error::impossible("rack is systematic over GF(256)", "leave out d, q and form"));
+        }
+        Ok(())
+    }
+
+    pub fn of_racks(racks: Racks) -> Result<Self, Error> {
+        let Racks { count, size } = racks;
+        if !RACK_SIZES.contains(&size) {
+            let nearest = RACK_SIZES.into_iter().rfind(|&fitting| fitting < size).unwrap_or(1);
+            let condition = format!("rack needs per to be one of {RACK_SIZES:?}, but per={size}");
+            return Err(Error::impossible(condition, format!("use per={nearest}")));
+        }
+        let most = 256 / size;
+        if !(FEWEST_RACKS..=most).contains(&count) {
+            let condition =
+                format!("rack with per={size} needs from {FEWEST_RACKS} to {most} hosts, but hosts={count}");
+            return Err(Error::impossible(condition, format!("use hosts={}", count.clamp(FEWEST_RACKS, most))));
+        }
+        Ok(Self::of(Family::Rack, racks.n(), racks.k(), racks.k()))
+    }
+
+    /// How many consecutive shards belong on one host.
+    pub fn rack_size(&self) -> usize {
+        if self.kind() == Kind::Rack { Racks::of(self).size } else { 1 }
+    }
+
+    /// Whether `helper` has to read more of its shard for `lost` than some other helpers do.
+    pub fn is_costly_helper(&self, helper: usize, lost: usize) -> bool {
+        self.form == Form::Transfer && transfer::neighbours(self, helper).all(|neighbour| neighbour != lost)
+    }
+
+    pub fn can_widen(&self) -> bool {
+        !matches!(self.kind(), Kind::Clay | Kind::Rack)
+    }
+
     pub fn check(&self) -> Result<(), Error> {
         self.check_degrees()?;
         let Self { family, n, k, q, m, .. } = *self;
@@ -311,7 +377,7 @@ impl Shape {
         }
         let rule = match (self.kind(), self.form) {
             (Kind::Msr, _) => "condition B1: a full cyclotomic coset for each node",
-            (Kind::ReedSolomon, _) => "n <= q",
+            (Kind::ReedSolomon | Kind::Rack, _) => "n <= q",
             (Kind::Clay, _) => "n, rounded up to a multiple of n-k, is at most q",
             (Kind::Mbr, Form::Systematic | Form::Transfer) => "n+d-k <= q^(b/k)",
             (Kind::Mbr, Form::Vandermonde) => "n < q^(b/k)",
@@ -333,6 +399,10 @@ impl Shape {
 
 impl fmt::Display for Shape {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.kind() == Kind::Rack {
+            let Racks { count, size } = Racks::of(self);
+            return write!(f, "rack:hosts={count},per={size}");
+        }
         write!(f, "{}:n={},k={}", self.family, self.n, self.k)?;
         if self.family.fixed_d(self.n, self.k).is_none() {
             write!(f, ",d={}", self.d)?;

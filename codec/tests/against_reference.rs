@@ -2,10 +2,10 @@
 
 mod common;
 
-use common::{SMALL, Stripe, all_but, code};
+use common::{SMALL, Stripe, all_but, code, random_bytes};
 use regrow_codec::{
     Code, Family, Symbol,
-    reference::{ClayCode, PaperCode},
+    reference::{ClayCode, PaperCode, RackCode},
 };
 
 /// The packet of a shard or product that holds the entry at `(row, column)` of its matrix.
@@ -47,7 +47,7 @@ fn borrowed(sent: &[(usize, Vec<Symbol>)]) -> Vec<(usize, &[Symbol])> {
 
 #[test]
 fn shards_and_products_are_those_of_the_paper() {
-    for spec in SMALL.iter().filter(|spec| !["rs", "clay", "transfer"].iter().any(|word| spec.contains(word))) {
+    for spec in SMALL.iter().filter(|spec| !["rs", "clay", "transfer", "rack"].iter().any(|word| spec.contains(word))) {
         let code = code(spec);
         let paper = PaperCode::from_code(&code).unwrap();
         let stripe = Stripe::random(&code, 2, 4);
@@ -123,5 +123,21 @@ fn clay_shards_meet_the_definition_and_helpers_send_their_planes() {
         }
         shards[1][2] ^= 1;
         assert!(!reference.is_codeword(&shards), "{spec}");
+    }
+}
+
+#[test]
+fn the_shards_of_the_rack_codes_polynomials_are_those_that_their_message_encodes_to() {
+    let larger =
+        ["rack:hosts=4,per=3", "rack:hosts=6,per=3", "rack:hosts=5,per=4", "rack:hosts=4,per=5", "rack:hosts=4,per=8"];
+    for spec in SMALL.iter().filter(|spec| spec.contains("rack")).chain(&larger) {
+        let code = code(spec);
+        for seed in 0..8 {
+            let coefficients = Vec::from_iter(random_bytes(seed, code.message_symbols()).into_iter().map(Symbol::from));
+            let shards = RackCode::from_code(&code).unwrap().encode(&coefficients).unwrap();
+            let places = (0..code.message_symbols()).map(|symbol| code.locate(symbol)[0]);
+            let stripe = Stripe::encode(&code, places.map(|(shard, packet)| shards[shard][packet] as u8).collect());
+            assert!(stripe.shards.iter().map(|shard| first_symbols(&stripe, shard)).eq(shards), "{spec}");
+        }
     }
 }

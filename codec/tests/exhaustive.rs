@@ -35,7 +35,7 @@ fn any_d_helpers_regenerate_any_shard() {
 /// Lengths around a byte, a vector and a strip for each packet, and some that need padding.
 #[test]
 fn awkward_sizes_survive_every_repair_and_the_loss_of_the_first_shards() {
-    for spec in ["pm-mbr:n=6,k=4,d=5,form=transfer", "clay:n=6,k=4", "clay:n=7,k=4"] {
+    for spec in ["pm-mbr:n=6,k=4,d=5,form=transfer", "clay:n=6,k=4", "clay:n=7,k=4", "rack:hosts=4,per=3"] {
         let code = code(spec);
         let symbols = code.message_symbols();
         for whole in [1, 63, 64, 65, 768, 4097].map(|packet_len| packet_len * symbols) {
@@ -47,7 +47,7 @@ fn awkward_sizes_survive_every_repair_and_the_loss_of_the_first_shards() {
                 assert!(stripe.reconstruct(&last) == stripe.message, "{spec}: {len} bytes");
                 for lost in 0..code.n() {
                     assert!(
-                        stripe.regenerate(lost, &all_but(code.n(), lost)) == stripe.shards[lost],
+                        stripe.regenerate(lost, &all_but(code.n(), lost)[..code.d()]) == stripe.shards[lost],
                         "{spec}: {len} bytes"
                     );
                 }
@@ -67,11 +67,39 @@ fn clay_with_12_shards_survives_every_loss() {
     }
 }
 
+#[test]
+fn rack_codes_with_up_to_15_shards_survive_every_loss() {
+    for spec in
+        ["rack:hosts=4,per=3", "rack:hosts=5,per=2", "rack:hosts=6,per=2", "rack:hosts=3,per=4", "rack:hosts=5,per=3"]
+    {
+        let stripe = Stripe::random(&code(spec), 2, 21);
+        for shards in subsets(&Vec::from_iter(0..stripe.code.n()), stripe.code.k()) {
+            assert!(stripe.reconstruct(&shards) == stripe.message, "{spec} from {shards:?}");
+        }
+    }
+}
+
+#[test]
+fn rack_codes_survive_any_host_and_disk_and_read_only_as_much_as_the_message_then() {
+    for (hosts, per) in [(4, 2), (4, 3), (6, 3), (6, 4), (8, 3), (4, 5), (4, 8), (12, 1)] {
+        let stripe = Stripe::random(&code(&format!("rack:hosts={hosts},per={per}")), 65, 22);
+        let code = &stripe.code;
+        for (host, disk) in (0..hosts).flat_map(|host| (0..code.n()).map(move |disk| (host, disk))) {
+            let shards =
+                Vec::from_iter((0..code.n()).filter(|&shard| shard / per != host && shard != disk).take(code.k()));
+            assert!(stripe.reconstruct(&shards) == stripe.message, "{code:?} from {shards:?}");
+            let plan = code.reconstructor(&shards).unwrap();
+            let read: usize = (0..code.k()).flat_map(|input| plan.needs(input)).map(|packets| packets.len()).sum();
+            assert_eq!(read, code.message_symbols(), "{code:?} from {shards:?}");
+        }
+    }
+}
+
 /// A new shard has no digest yet, so it is checked by regenerating it from two sets of d helpers
 /// among d + 1. That catches a wrong product whichever helper sent it.
 #[test]
 fn two_regenerations_disagree_if_one_product_is_wrong() {
-    for spec in SMALL.iter().filter(|spec| !spec.starts_with("clay")) {
+    for spec in SMALL.iter().filter(|spec| !spec.starts_with("clay") && !spec.starts_with("rack")) {
         let narrow = code(spec);
         let code = narrow.widen(narrow.n() + 1).unwrap_or(narrow);
         let lost = code.n() - 1;

@@ -70,7 +70,6 @@ fn a_repair_in_the_transfer_form_is_a_copy_of_one_packet_from_each_helper() {
                 let read = packets_read(&code.helper_from(helper, lost).unwrap(), 1);
                 let stores_the_product = lost < 5 || (lost == 5 && helper < 5);
                 assert_eq!(read, if stores_the_product { 1 } else { 5 }, "{helper} for {lost}");
-                assert_eq!(code.is_costly_helper(helper, lost), !stores_the_product);
             }
         }
         for lost in 0..6 {

@@ -14,7 +14,7 @@ fn refusal(spec: &str) -> String {
 fn profiles_are_refused_with_the_nearest_values() {
     for (spec, fault, remedy) in [
         ("", "is not FAMILY", "nmbr:n=6,k=4,d=5"),
-        ("raid:n=6,k=4", "unknown family \"raid\"", "nmbr-subspace, clay"),
+        ("raid:n=6,k=4", "unknown family \"raid\"", "nmbr-subspace, clay, rack"),
         ("nmbr:n=6,k=4", "d is missing", "nmbr:n=6,k=4,d=5"),
         ("nmbr:n=6,k=4,d=5,m=4", "unknown key \"m\"", "points"),
         ("nmbr:n=6,k=4,d=5,d=5", "d is given", "twice"),
@@ -46,6 +46,13 @@ fn profiles_are_refused_with_the_nearest_values() {
         ("clay:n=6,k=4,q=16", "GF(256)", "leave out d, q and form"),
         ("clay:n=256,k=1", "at most n=255", "use fewer nodes"),
         ("clay:n=200,k=198", "2^100 symbols", "use clay:n=14,k=10"),
+        ("rack:n=12,k=8", "unknown key \"n\"", "hosts, per, modulus, polynomial"),
+        ("rack:hosts=4", "per is missing", "rack:hosts=4,per=3"),
+        ("rack:hosts=2,per=3", "from 3 to 85 hosts", "use hosts=3"),
+        ("rack:hosts=18446744073709551615,per=4", "from 3 to 64 hosts", "use hosts=64"),
+        ("rack:hosts=4,per=6", "one of [1, 2, 3, 4, 5, 8]", "use per=5"),
+        ("rack:hosts=4,per=0", "per=0", "use per=1"),
+        ("rs:hosts=4,per=3", "unknown key \"hosts\"", "points"),
     ] {
         let message = refusal(spec);
         assert!(message.contains(fault) && message.ends_with(remedy), "{spec}: {message}");
@@ -62,6 +69,7 @@ fn an_oversized_code_is_refused_with_one_that_fits() {
         "nmsr:n=1000,k=400,d=798,b=76000",
         "rs:n=65535,k=30000,q=65536",
         "clay:n=40,k=36",
+        "rack:hosts=60,per=4",
     ] {
         let message = refusal(spec);
         let nearest: Profile =
@@ -69,7 +77,9 @@ fn an_oversized_code_is_refused_with_one_that_fits() {
         let fits = Code::new(&nearest).unwrap();
         assert!(message.contains("the codec allows") || fits.check_cluster_limits().is_ok(), "{message}");
     }
-    for spec in SMALL.iter().chain(&["nmbr:n=300,k=10,d=20", "nmsr:n=55,k=27,d=52", "clay:n=20,k=16"]) {
+    for spec in
+        SMALL.iter().chain(&["nmbr:n=300,k=10,d=20", "nmsr:n=55,k=27,d=52", "clay:n=20,k=16", "rack:hosts=16,per=4"])
+    {
         code(spec).check_cluster_limits().unwrap();
     }
     for k in 1..256 {
@@ -101,6 +111,8 @@ fn wrong_indices_and_buffers_are_errors() {
 #[test]
 fn what_a_code_cannot_do_is_refused_with_what_it_can() {
     assert!(code("clay:n=6,k=4").widen(8).unwrap_err().to_string().ends_with("`regrow recode`"));
+    assert!(code("rack:hosts=4,per=3").widen(15).unwrap_err().to_string().ends_with("`regrow recode`"));
+    assert!(Profile::new(Family::Rack, 12, 6, 6).unwrap_err().to_string().ends_with("rack:hosts=4,per=3"));
     let transfer = code("pm-mbr:n=6,k=4,d=5,form=transfer");
     assert!(transfer.helper(0).unwrap_err().to_string().ends_with("call helper_from"));
     assert_eq!(transfer.helper_from(2, 2).unwrap_err(), Error::RepeatedShard(2));

@@ -42,17 +42,18 @@ fn descriptions_and_profiles_round_trip() {
 
 #[test]
 fn a_newer_layout_is_refused_by_name() {
-    let error = Code::from_description(&[3, 0, 0]).unwrap_err();
-    assert!(matches!(error, Error::NewerLayout { found: 3, supported: 2, .. }));
-    assert!(error.to_string().contains("layout version 3"));
+    let error = Code::from_description(&[4, 0, 0]).unwrap_err();
+    assert!(matches!(error, Error::NewerLayout { found: 4, supported: 3, .. }));
+    assert!(error.to_string().contains("layout version 4"));
 }
 
-/// That is what makes a reader of version 1 ask for an upgrade, and not report damage.
+/// That is what makes an older reader ask for an upgrade, and not report damage.
 #[test]
-fn only_the_codes_that_layout_1_lacks_have_layout_2() {
+fn each_code_has_the_first_layout_version_that_knew_it() {
     for spec in SMALL {
-        let is_new = spec.contains("clay") || spec.contains("transfer");
-        assert_eq!(code(spec).description()[0], if is_new { 2 } else { 1 }, "{spec}");
+        let firsts = [("rack", 3), ("clay", 2), ("transfer", 2), ("", 1)];
+        let (_, version) = firsts.into_iter().find(|(word, _)| spec.contains(word)).unwrap();
+        assert_eq!(code(spec).description()[0], version, "{spec}");
     }
 }
 
@@ -65,6 +66,7 @@ fn a_damaged_description_is_refused_or_is_another_working_code() {
         "nmbr:n=5,k=3,d=4,q=9",
         "rs:n=7,k=4",
         "clay:n=6,k=4",
+        "rack:hosts=4,per=2",
         "pm-mbr:n=6,k=4,d=5,form=transfer",
     ] {
         let intact = code(spec).description().to_vec();

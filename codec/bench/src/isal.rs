@@ -3,6 +3,7 @@
 use std::ffi::c_int;
 
 use libloading::Library;
+use regrow_codec::Kernel;
 
 use crate::{Buffer, Job, Operation, Setup, slices, slices_mut};
 
@@ -15,7 +16,9 @@ pub struct Isal {
 }
 
 impl Isal {
-    pub fn load() -> Result<&'static Self, libloading::Error> {
+    /// Beside an AVX2 kernel it runs its own for AVX2, and otherwise the best that it has for this processor.
+    pub fn load(kernel: Kernel) -> Result<&'static Self, libloading::Error> {
+        let is_avx2 = matches!(kernel, Kernel::Avx2 | Kernel::Avx2Gfni);
         // SAFETY: the library has no harmful initialiser, and the types are those of erasure_code.h.
         unsafe {
             let library = Library::new("libisal.so.2")?;
@@ -23,7 +26,7 @@ impl Isal {
                 cauchy_matrix: *library.get("gf_gen_cauchy1_matrix")?,
                 invert_matrix: *library.get("gf_invert_matrix")?,
                 init_tables: *library.get("ec_init_tables")?,
-                encode_data: *library.get("ec_encode_data")?,
+                encode_data: *library.get(if is_avx2 { "ec_encode_data_avx2" } else { "ec_encode_data" })?,
                 _library: library,
             })))
         }

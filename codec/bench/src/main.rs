@@ -15,12 +15,15 @@ use std::{
 
 use regrow_codec::{Code, Kernel, Profile};
 
-const PROFILES: [&str; 7] = [
+const PROFILES: [&str; 10] = [
     "nmbr:n=6,k=4,d=5",
     "nmbr:n=14,k=10,d=13",
     "pm-mbr:n=6,k=4,d=5,form=transfer",
     "clay:n=6,k=4",
     "clay:n=12,k=8",
+    "rack:hosts=4,per=2",
+    "rack:hosts=4,per=3",
+    "rack:hosts=6,per=3",
     "nmsr:n=12,k=6,d=10",
     "pm-msr:n=12,k=6,d=10",
 ];
@@ -37,7 +40,7 @@ enum Operation {
     Encode,
     /// The product for the last shard; per byte of the helper's shard.
     Help,
-    /// The first shard, from the last d; per lost byte.
+    /// The first shard, from the products of the last d, or of all others in a rack code; per lost byte.
     Regenerate,
     /// From the last k shards; per user byte.
     Reconstruct,
@@ -189,7 +192,7 @@ fn main() -> Result<()> {
     if profiles.is_empty() {
         profiles = PROFILES.iter().map(|spec| spec.parse()).collect::<std::result::Result<_, _>>()?;
     }
-    let isal = isal::Isal::load().inspect_err(|error| eprintln!("leaving out ISA-L: {error}")).ok();
+    let isal = isal::Isal::load(kernel).inspect_err(|error| eprintln!("leaving out ISA-L: {error}")).ok();
     println!("{kernel} kernel, stripes of {} bytes, best of {ROUNDS} rounds", setup.stripe_bytes);
     profiles.iter().try_for_each(|profile| compare(setup, &Code::new(profile)?.with_kernel(kernel)?, isal))
 }

@@ -5,7 +5,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use regrow_codec::{Code, Error, Plan};
+use regrow_codec::{Code, Error, Family, Plan, Term};
 
 use crate::{Buffer, Job, Operation, Result, Setup, slices, slices_mut};
 
@@ -15,7 +15,6 @@ type CompileTimes = Vec<(Operation, Duration)>;
 pub fn jobs(setup: Setup, code: &Code) -> Result<(Vec<Job>, CompileTimes)> {
     let n = code.n();
     let k = code.k();
-    let d = code.d();
     let geometry = code.geometry(setup.part_len(code.message_symbols()) * code.message_symbols());
     let message_len = geometry.message_len;
     let shard_len = geometry.shard_len;
@@ -49,19 +48,18 @@ pub fn jobs(setup: Setup, code: &Code) -> Result<(Vec<Job>, CompileTimes)> {
         &[&message],
         setup.blanks(coded.len(), shard_len),
     )?;
-    add(
-        Operation::Help,
-        shard_len,
-        &|| code.helper_from(0, n - 1),
-        &shards[..1],
-        setup.blanks(1, geometry.product_len),
-    )?;
+    let helpers = last(if code.profile().family() == Family::Rack { n - 1 } else { code.d() });
+    let repair = code.repair(0, &helpers)?;
+    let terms: Vec<_> = helpers.iter().copied().map(Term::Product).collect();
+    let product_for = |term: &Term| setup.blanks(1, repair.packets(term) * geometry.packet_len);
+    let compile = || code.repair(n - 1, &Vec::from_iter(0..helpers.len()))?.helper(0);
+    add(Operation::Help, shard_len, &compile, &shards[..1], product_for(&Term::Product(n - 1)))?;
 
-    let mut products = setup.blanks(d, geometry.product_len);
-    for (helper, product) in last(d).into_iter().zip(&mut products) {
-        code.helper_from(helper, 0)?.run(&geometry, &[shards[helper]], &mut [product])?;
+    let mut products: Vec<_> = terms.iter().flat_map(product_for).collect();
+    for (&helper, product) in helpers.iter().zip(&mut products) {
+        repair.helper(helper)?.run(&geometry, &[shards[helper]], &mut [product])?;
     }
-    let compile = || code.regenerator(0, &last(d));
+    let compile = || repair.adder(&terms);
     let shard = add(Operation::Regenerate, shard_len, &compile, &slices(&products), setup.blanks(1, shard_len))?;
     assert!(*shard[0] == *shards[0], "regrow regenerated a wrong shard");
 

@@ -4,6 +4,7 @@ pub(crate) mod clay;
 mod mbr;
 mod msr;
 pub(crate) mod points;
+pub(crate) mod rack;
 mod reed_solomon;
 mod sylvester;
 pub(crate) mod transfer;
@@ -92,6 +93,7 @@ impl Construction {
             Kind::Msr => Box::new(msr::Msr::new(self)),
             Kind::ReedSolomon => Box::new(reed_solomon::ReedSolomon(self)),
             Kind::Clay => Box::new(clay::Clay::new(self)),
+            Kind::Rack => Box::new(rack::Rack::new(self)),
         }
     }
 

@@ -20,12 +20,15 @@ fn is_cauchy(shape: &Shape) -> bool {
 }
 
 /// A Cauchy code has d column points, then one for each parity node after the first. The others
-/// have one for each node, the shortened ones first. A Clay code has those of its planes' code.
+/// have one for each node, the shortened ones first. A Clay code has those of its planes' code,
+/// and a rack code has no choice of any.
 pub(crate) fn count(shape: &Shape) -> usize {
-    if shape.kind() == Kind::Clay {
-        return count(&shape.of_planes());
+    match shape.kind() {
+        Kind::Clay => count(&shape.of_planes()),
+        Kind::Rack => 0,
+        _ if is_cauchy(shape) => shape.d + shape.n - shape.k - 1,
+        _ => shape.n + shape.shortened(),
     }
-    if is_cauchy(shape) { shape.d + shape.n - shape.k - 1 } else { shape.n + shape.shortened() }
 }
 
 /// The Cauchy row of the point `x`, scaled to start with one.

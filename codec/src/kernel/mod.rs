@@ -90,7 +90,7 @@ impl Kernel {
                 (0..COLUMNS).map(|packet| Place::new(0, packet)).chain((0..ROWS).map(|packet| Place::new(1, packet)));
             let steps = vec![Step { circuit: 0, places: places.collect() }];
             let mut output = vec![0; ROWS * LEN];
-            let program = Program::new([1, COLUMNS], [1, ROWS], vec![circuit], steps, Vec::new());
+            let program = Program::new(vec![COLUMNS], [1, ROWS], vec![circuit], steps, Vec::new());
             program.run(self, LEN, &[&input], &mut [&mut output]).expect("the buffers fit");
             output
         })

@@ -74,8 +74,8 @@ impl Copying {
 }
 
 pub(crate) struct Program {
-    inputs: usize,
-    input_packets: usize,
+    /// For each input.
+    input_packets: Vec<usize>,
     outputs: usize,
     output_packets: usize,
     scratch_packets: usize,
@@ -103,21 +103,22 @@ impl Tile {
 }
 
 impl Program {
-    /// Takes the number and length in packets of the inputs, and of the outputs.
+    /// Takes the length in packets of each input, and the number and length of the outputs.
     ///
     /// Panics unless every place is in bounds, no input is written, scratch packets are written
     /// before they are read, and no call writes a packet that it also uses elsewhere: the safety
     /// of [`Self::run`] rests on that.
     pub fn new(
-        [inputs, input_packets]: [usize; 2],
+        input_packets: Vec<usize>,
         [outputs, output_packets]: [usize; 2],
         circuits: Vec<Circuit>,
         steps: Vec<Step>,
         copies: Vec<Copying>,
     ) -> Self {
+        let inputs = input_packets.len();
         let scratch = inputs + outputs;
         let in_bounds = |place: Place| match place.buffer() {
-            buffer if buffer < inputs => place.packet() < input_packets,
+            buffer if buffer < inputs => place.packet() < input_packets[buffer],
             buffer => buffer < scratch && place.packet() < output_packets,
         };
         let mut scratch_packets = 0;
@@ -145,11 +146,11 @@ impl Program {
         for Copying { from, to, packets } in &copies {
             assert!(to.buffer() >= inputs && from.iter().chain([to]).all(|first| in_bounds(first.after(packets - 1))));
         }
-        Self { inputs, input_packets, outputs, output_packets, scratch_packets, circuits, steps, copies }
+        Self { input_packets, outputs, output_packets, scratch_packets, circuits, steps, copies }
     }
 
-    pub fn input_packets(&self) -> usize {
-        self.input_packets
+    pub fn input_packets(&self) -> &[usize] {
+        &self.input_packets
     }
 
     pub fn output_packets(&self) -> usize {
@@ -158,7 +159,7 @@ impl Program {
 
     /// For each input, which of its packets are read.
     pub fn packets_read(&self) -> Vec<Vec<bool>> {
-        let mut read = vec![vec![false; self.input_packets]; self.inputs];
+        let mut read = Vec::from_iter(self.input_packets.iter().map(|&packets| vec![false; packets]));
         let copied =
             self.copies.iter().flat_map(|copy| (0..copy.packets).filter_map(|packet| Some(copy.from?.after(packet))));
         for place in self.steps.iter().flat_map(|step| step.places.iter().copied()).chain(copied) {
@@ -190,10 +191,10 @@ impl Program {
         inputs: &[&[u8]],
         outputs: &[&mut [u8]],
     ) -> Result<(), Error> {
-        Error::check_count("inputs", inputs.len(), self.inputs)?;
+        Error::check_count("inputs", inputs.len(), self.input_packets.len())?;
         Error::check_count("outputs", outputs.len(), self.outputs)?;
-        for input in inputs {
-            Error::check_count("bytes in an input", input.len(), input_len.saturating_mul(self.input_packets))?;
+        for (input, &packets) in inputs.iter().zip(&self.input_packets) {
+            Error::check_count("bytes in an input", input.len(), input_len.saturating_mul(packets))?;
         }
         for output in outputs {
             Error::check_count("bytes in an output", output.len(), output_len.saturating_mul(self.output_packets))?;
@@ -249,7 +250,7 @@ impl Program {
                     copy.run(&tile, packet_len);
                 }
             }
-            for (start, _) in &mut tile.buffers[..self.inputs + self.outputs] {
+            for (start, _) in &mut tile.buffers[..self.input_packets.len() + self.outputs] {
                 *start = start.wrapping_add(tile_len);
             }
         }

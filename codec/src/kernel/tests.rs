@@ -41,7 +41,7 @@ fn every_supported_kernel_passes_its_self_check() {
 fn a_program_that_reaches_past_a_buffer_is_refused() {
     let circuit = Circuit::new(&Field::new(2).unwrap(), &Matrix::new(1, 2, vec![1, 1]));
     let places = vec![Place::new(0, 0), Place::new(0, 2), Place::new(1, 0)];
-    Program::new([1, 2], [1, 1], vec![circuit], vec![Step { circuit: 0, places }], Vec::new());
+    Program::new(vec![2], [1, 1], vec![circuit], vec![Step { circuit: 0, places }], Vec::new());
 }
 
 proptest! {
@@ -71,7 +71,7 @@ proptest! {
         let places = (0..calls).flat_map(|call| packets(0, call, columns).chain(packets(1, call, rows))).collect();
         let circuits = vec![Circuit::new(&field, &matrix)];
         let steps = vec![Step { circuit: 0, places }];
-        let program = Program::new([1, calls * columns], [1, calls * rows], circuits, steps, Vec::new());
+        let program = Program::new(vec![calls * columns], [1, calls * rows], circuits, steps, Vec::new());
         for &kernel in Kernel::available() {
             let mut fenced = vec![0x77; expected.len() + 128];
             program.run(kernel, len, &[input], &mut [&mut fenced[misalignment..][..expected.len()]]).unwrap();

@@ -26,13 +26,13 @@ struct LiveCall {
 }
 
 /// `input_packets` is the length of each input buffer.
-pub(super) fn lower(builder: &Builder, input_packets: usize, outputs: &[Vec<Value>]) -> Program {
+pub(super) fn lower(builder: &Builder, input_packets: &[usize], outputs: &[Vec<Value>]) -> Program {
     let (circuits, calls) = live_calls(builder, outputs);
-    let inputs = builder.inputs / input_packets;
-    let mut places: Vec<Option<Place>> = vec![None; builder.values];
-    for (value, place) in places[..builder.inputs].iter_mut().enumerate() {
-        *place = Some(Place::new(value / input_packets, value % input_packets));
-    }
+    let inputs = input_packets.len();
+    let places_of =
+        |(input, &packets): (usize, &usize)| (0..packets).map(move |packet| Some(Place::new(input, packet)));
+    let mut places: Vec<Option<Place>> = input_packets.iter().enumerate().flat_map(places_of).collect();
+    places.resize(builder.values, None);
     let mut copies: Vec<Copying> = Vec::new();
     for (output, values) in outputs.iter().enumerate() {
         for (packet, value) in values.iter().enumerate() {
@@ -44,7 +44,7 @@ pub(super) fn lower(builder: &Builder, input_packets: usize, outputs: &[Vec<Valu
         }
     }
     let steps = place_steps(&calls, places, inputs + outputs.len());
-    Program::new([inputs, input_packets], [outputs.len(), outputs.first().map_or(0, Vec::len)], circuits, steps, copies)
+    Program::new(input_packets.to_vec(), [outputs.len(), outputs.first().map_or(0, Vec::len)], circuits, steps, copies)
 }
 
 fn live_calls(builder: &Builder, outputs: &[Vec<Value>]) -> (Vec<Circuit>, Vec<LiveCall>) {

@@ -51,7 +51,7 @@ pub struct Plan {
 impl Plan {
     pub(crate) fn compile(
         builder: &Builder,
-        input_packets: usize,
+        input_packets: &[usize],
         outputs: &[Vec<Value>],
         message: MessageSide,
         kernel: Kernel,
@@ -88,7 +88,8 @@ impl Plan {
                 if self.message == side { group.message_bytes } else { group.stored_bytes }
             };
             let sizes = [bytes(MessageSide::Input), bytes(MessageSide::Output)];
-            let packets = inputs.len() * self.program.input_packets() + outputs.len() * self.program.output_packets();
+            let packets =
+                self.program.input_packets().iter().sum::<usize>() + outputs.len() * self.program.output_packets();
             let batch = (UNPACKED_BYTES / (2 * group.symbols * packets).max(1)).max(8);
             for first in (0..count).step_by(batch) {
                 let groups = batch.min(count - first);
@@ -111,7 +112,7 @@ impl Plan {
         outputs: &mut [&mut [u8]],
     ) -> Result<(), Error> {
         let width = 2 * group.symbols * groups;
-        let mut unpacked = vec![vec![0; width * self.program.input_packets()]; inputs.len()];
+        let mut unpacked = Vec::from_iter(self.program.input_packets().iter().map(|packets| vec![0; width * packets]));
         for ((input, words), needs) in inputs.iter().zip(&mut unpacked).zip(&self.needs) {
             for packet in needs.iter().cloned().flatten() {
                 let bytes = input[packet * input_len..][input_span.clone()].chunks(input_span.len() / groups);

@@ -2,6 +2,7 @@
 
 use crate::{
     grid::Grid,
+    racks::Racks,
     shape::{Form, Kind, Shape},
 };
 
@@ -75,6 +76,9 @@ fn clay_gaps(grid: Grid, lost: usize) -> Vec<Gaps> {
 impl DiskReads {
     pub fn of(shape: &Shape) -> Self {
         let shard_bytes = STRIPE_BYTES * shape.alpha() as f64 / shape.message_symbols() as f64;
+        if shape.kind() == Kind::Rack {
+            return Self::of_racks(Racks::of(shape), shard_bytes);
+        }
         let readings: Vec<_> = (0..shape.n).map(|lost| Reading::of(shape, lost)).collect();
         let helpers = shape.d as f64;
         let mean = |len: &dyn Fn(&Reading) -> f64| helpers * readings.iter().map(len).sum::<f64>() / shape.n as f64;
@@ -83,5 +87,15 @@ impl DiskReads {
             mean: mean(&|reading| reading.len),
             cold: mean(&|reading| reading.cold_len(shard_bytes)),
         }
+    }
+
+    /// The lost shard's neighbours read their whole shards, and all others one packet.
+    fn of_racks(racks: Racks, shard_bytes: f64) -> Self {
+        let packet = Reading { len: 1.0 / (racks.count - 1) as f64, gaps: Vec::new() };
+        let readings = [(racks.size - 1, Reading::WHOLE_SHARD), (racks.n() - racks.size, packet)];
+        let sum =
+            |len: &dyn Fn(&Reading) -> f64| readings.iter().map(|(helpers, each)| *helpers as f64 * len(each)).sum();
+        let read = sum(&|reading| reading.len);
+        Self { worst: read, mean: read, cold: sum(&|reading| reading.cold_len(shard_bytes)) }
     }
 }

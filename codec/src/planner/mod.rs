@@ -43,7 +43,7 @@ pub struct Figures {
     pub rate: f64,
     /// Stored bytes per user byte: nα/B.
     pub storage_overhead: f64,
-    /// Network bytes per lost byte: dβ/α.
+    /// Network bytes per lost byte: dβ/α, or for a rack code what all its other shards send.
     pub repair_traffic: f64,
     /// Network bytes to regenerate one shard, per user byte: dβ/B. Schemes have shards of
     /// different sizes, so this is the figure to compare.
@@ -67,6 +67,8 @@ struct Scheme {
     alpha: u64,
     beta: u64,
     message_symbols: u64,
+    /// What all helpers of the cheapest repair send, if none gathers.
+    repair_symbols: u64,
     disk_reads: DiskReads,
 }
 
@@ -80,6 +82,10 @@ impl Scheme {
             alpha: shape.alpha(),
             beta: shape.beta(),
             message_symbols: shape.message_symbols(),
+            repair_symbols: match shape.kind() {
+                Kind::Rack => (2 * shape.rack_size() as u64 - 1) * shape.alpha(),
+                _ => d as u64 * shape.beta(),
+            },
             disk_reads: DiskReads::of(shape),
         }
     }
@@ -89,8 +95,8 @@ impl Scheme {
     }
 
     fn figures(&self, name: String, field_order: Option<u64>) -> Figures {
-        let [n, d] = [self.n, self.d].map(|count| count as f64);
-        let [alpha, beta, message] = [self.alpha, self.beta, self.message_symbols].map(|size| size as f64);
+        let n = self.n as f64;
+        let [alpha, repair, message] = [self.alpha, self.repair_symbols, self.message_symbols].map(|size| size as f64);
         Figures {
             name,
             field_order,
@@ -101,8 +107,8 @@ impl Scheme {
             cut_set_bound: self.cut_set_bound(),
             rate: message / (n * alpha),
             storage_overhead: n * alpha / message,
-            repair_traffic: d * beta / alpha,
-            repair_share: d * beta / message,
+            repair_traffic: repair / alpha,
+            repair_share: repair / message,
             helper_disk_reads: self.disk_reads.worst,
             mean_helper_disk_reads: self.disk_reads.mean,
             cold_disk_reads: self.disk_reads.cold,
@@ -118,7 +124,7 @@ pub fn figures(profile: &Profile) -> Figures {
 /// Other schemes that survive as many losses, with shards of the same size: the product-matrix
 /// code (PM), that code written as matrices over the prime field (EPM), Reed-Solomon and
 /// replication. PM and EPM have the field sizes that the paper's tables give them. A Reed-Solomon
-/// profile is compared with replication alone, and a Clay profile with those two.
+/// profile is compared with replication alone, and a Clay or rack profile with those two.
 pub fn comparisons(profile: &Profile) -> Vec<Figures> {
     let shape = &profile.shape;
     let own = Scheme::of(shape);
@@ -130,6 +136,7 @@ pub fn comparisons(profile: &Profile) -> Vec<Figures> {
         d: k,
         beta: own.alpha,
         message_symbols: k as u64 * own.alpha,
+        repair_symbols: k as u64 * own.alpha,
         disk_reads: DiskReads::of(&Shape::of(Family::ReedSolomon, n, k, k)),
         ..own
     };
@@ -141,7 +148,7 @@ pub fn comparisons(profile: &Profile) -> Vec<Figures> {
         Kind::Mbr => ("MBR", degree_for(shape.n as u64)),
         Kind::Msr => ("MSR", degree_for(shape.n as u64 * shape.blocks() as u64)),
         Kind::ReedSolomon => return vec![replication],
-        Kind::Clay => return vec![reed_solomon, replication],
+        Kind::Clay | Kind::Rack => return vec![reed_solomon, replication],
     };
     let bound = own.cut_set_bound();
     // EPM spends a whole matrix on each symbol of PM. Its B is rounded down, but its ratios are not.
@@ -191,8 +198,8 @@ pub struct Choice {
 
 /// The sensible profiles for a cluster of `nodes` that must survive the loss of `survive` of them,
 /// from the least disk to the most. Where it can, a profile leaves one node over, for a lost shard
-/// to regrow on. A code that needs as much disk as replication is left out. Later
-/// releases may advise otherwise.
+/// to regrow on. A code that needs as much disk as replication is left out, and so are `nmbr` and `nmsr`, which
+/// the product-matrix codes beat on every count at these sizes. Later releases may advise otherwise.
 pub fn choices(nodes: usize, survive: usize) -> Result<Vec<Choice>, Error> {
     if survive == 0 || nodes <= survive {
         let remedy = if survive == 0 {
@@ -211,13 +218,11 @@ pub fn choices(nodes: usize, survive: usize) -> Result<Vec<Choice>, Error> {
     let msr_k = k.min(copies);
     let is_sensible = |shape: &Shape| shape.check().is_ok() && shape.alpha() <= MAX_SENSIBLE_PLANES;
     let widest_clay = (2..=k).rev().map(|k| clay(k + survive, k)).find(is_sensible);
-    let msr = |family| Shape::of(family, msr_k + survive, msr_k, msr_k + survive - 1);
+    let msr = Shape::of(Family::PmMsr, msr_k + survive, msr_k, msr_k + survive - 1);
     let candidates = [
-        (Shape::of(Family::ReedSolomon, n, k, k), "the least disk, and the simplest code"),
-        (msr(Family::PmMsr), "less repair traffic than Reed-Solomon, on less disk than copies"),
-        (msr(Family::Nmsr), "what pm-msr is for, with XOR alone"),
+        (Shape::of(Family::ReedSolomon, n, k, k), "the least disk in a code that can be widened"),
+        (msr, "less repair traffic than Reed-Solomon, on less disk than copies"),
         (transfer(n, k), "the cheapest repair: a plain copy"),
-        (Shape::of(Family::Nmbr, n, k, n - 1), "nearly the least repair traffic, with XOR alone"),
     ];
     let clay_candidate =
         widest_clay.map(|shape| (shape, "Reed-Solomon's disk with cheaper repairs; it cannot be widened"));

@@ -139,7 +139,7 @@ impl PaperCode {
 }
 
 fn check(shape: &Shape) -> Result<(), Error> {
-    if matches!(shape.kind(), Kind::ReedSolomon | Kind::Clay) {
+    if matches!(shape.kind(), Kind::ReedSolomon | Kind::Clay | Kind::Rack) {
         return Err(Error::impossible(
             format!("{} is not one of the paper's codes", shape.family),
             "use another family",

@@ -16,11 +16,12 @@
 mod clay;
 mod decode;
 mod encoding;
+mod rack;
 #[cfg(test)]
 mod tests;
 
 #[doc(hidden)]
-pub use self::clay::ClayCode;
+pub use self::{clay::ClayCode, rack::RackCode};
 use crate::{
     Error, Field, Profile, Symbol,
     algebra::Matrix,

@@ -49,6 +49,12 @@ pub const SMALL: &[&str] = &[
     "clay:n=7,k=4",
     "clay:n=8,k=3",
     "clay:n=9,k=6",
+    "rack:hosts=3,per=1",
+    "rack:hosts=6,per=1",
+    "rack:hosts=3,per=2",
+    "rack:hosts=4,per=2",
+    "rack:hosts=3,per=3",
+    "rack:hosts=3,per=3,modulus=1:1:0:1:1:0:0:0:1",
 ];
 
 pub fn code(spec: &str) -> Code {
@@ -99,7 +105,7 @@ impl Stripe {
     }
 
     /// Runs a plan with one output, after spoiling every packet that it claims not to need.
-    fn run(&self, plan: &Plan, inputs: &[&[u8]], output_len: usize) -> Vec<u8> {
+    pub fn run(&self, plan: &Plan, inputs: &[&[u8]], output_len: usize) -> Vec<u8> {
         let len = self.geometry.packet_len;
         let mut sparse: Vec<_> = inputs.iter().map(|input| vec![0x5a; input.len()]).collect();
         for (index, (sparse, input)) in sparse.iter_mut().zip(inputs).enumerate() {
