@@ -3,7 +3,7 @@
 use std::{collections::BTreeSet, ops::Range};
 
 use regrow_codec::{
-    Code, Family,
+    Code, Family, Profile,
     planner::{self, Figures},
 };
 
@@ -93,6 +93,20 @@ fn disk_reads_are_what_the_plans_read() {
         let at_each_start = |plan| (0..4096).step_by(64).map(move |start| pages(plan, geometry.packet_len, start));
         let cold = per_lost_byte(plans.iter().flat_map(|plan| at_each_start(plan.needs(0))).sum::<usize>() * 64);
         assert!((figures.cold_disk_reads / cold - 1.0).abs() < 0.03, "{spec}: {figures:?}, and not {cold}");
+    }
+}
+
+#[test]
+fn a_rack_code_has_the_figures_of_its_repair_from_all_other_shards() {
+    for (hosts, per, disk, read) in [(4, 2, "1.71", 3.0), (4, 3, "1.57", 5.0), (6, 2, "1.54", 3.0), (6, 4, "1.35", 7.0)]
+    {
+        let figures = planner::figures(&Profile::of_racks(hosts, per).unwrap());
+        assert_prints_as(figures.storage_overhead, disk);
+        assert_eq!((figures.survives, figures.repair_traffic), (per + 1, read));
+        assert!(
+            (figures.mean_helper_disk_reads - read).abs() < 1e-9 && figures.cold_disk_reads < 1.1 * read,
+            "{figures:?}"
+        );
     }
 }
 

@@ -3,8 +3,9 @@
 use std::arch::x86_64::*;
 
 use super::{
-    circuit::{Circuit, Factor},
+    circuit::Circuit,
     loops::{self, Call, Multiplier, Vector},
+    passes::Factor,
 };
 
 impl Vector for __m256i {
@@ -39,6 +40,17 @@ impl Multiplier for Nibbles {
             _mm256_shuffle_epi8(low_table, low).xor(_mm256_shuffle_epi8(high_table, high))
         }
     }
+
+    /// Shifts each byte, and adds the image of its top bit where that was set.
+    #[inline(always)]
+    unsafe fn doubled(input: __m256i, two: &Factor) -> __m256i {
+        // SAFETY: the caller has AVX2.
+        unsafe {
+            let has_top_bit = _mm256_cmpgt_epi8(_mm256_setzero_si256(), input);
+            let overflow = _mm256_and_si256(has_top_bit, _mm256_set1_epi8(two.high[8].cast_signed()));
+            _mm256_add_epi8(input, input).xor(overflow)
+        }
+    }
 }
 
 /// # Safety
@@ -46,5 +58,5 @@ impl Multiplier for Nibbles {
 #[target_feature(enable = "avx2")]
 pub(super) unsafe fn run(circuit: &Circuit, call: Call) {
     // SAFETY: the caller's contract.
-    unsafe { loops::run::<Nibbles, 4, 2>(circuit, call) }
+    unsafe { loops::run::<Nibbles, 4, 4, 2>(circuit, call) }
 }

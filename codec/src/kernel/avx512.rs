@@ -3,8 +3,9 @@
 use std::arch::x86_64::*;
 
 use super::{
-    circuit::{Circuit, Factor},
+    circuit::Circuit,
     loops::{self, Call, Multiplier, Vector},
+    passes::Factor,
 };
 
 impl Vector for __m512i {
@@ -46,5 +47,5 @@ impl Multiplier for Nibbles {
 #[target_feature(enable = "avx512f,avx512bw")]
 pub(super) unsafe fn run(circuit: &Circuit, call: Call) {
     // SAFETY: the caller's contract.
-    unsafe { loops::run::<Nibbles, 6, 2>(circuit, call) }
+    unsafe { loops::run::<Nibbles, 6, 4, 2>(circuit, call) }
 }

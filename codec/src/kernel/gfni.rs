@@ -3,8 +3,9 @@
 use std::{arch::x86_64::*, marker::PhantomData};
 
 use super::{
-    circuit::{Circuit, Factor},
+    circuit::Circuit,
     loops::{self, Call, Multiplier, Vector},
+    passes::Factor,
 };
 
 trait Transform: Vector {
@@ -51,7 +52,7 @@ impl<V: Transform> Multiplier for Affine<V> {
 #[target_feature(enable = "gfni,avx2")]
 pub(super) unsafe fn run_256(circuit: &Circuit, call: Call) {
     // SAFETY: the caller's contract.
-    unsafe { loops::run::<Affine<__m256i>, 4, 2>(circuit, call) }
+    unsafe { loops::run::<Affine<__m256i>, 4, 4, 2>(circuit, call) }
 }
 
 /// # Safety
@@ -59,5 +60,5 @@ pub(super) unsafe fn run_256(circuit: &Circuit, call: Call) {
 #[target_feature(enable = "gfni,avx512f,avx512bw")]
 pub(super) unsafe fn run_512(circuit: &Circuit, call: Call) {
     // SAFETY: the caller's contract.
-    unsafe { loops::run::<Affine<__m512i>, 6, 4>(circuit, call) }
+    unsafe { loops::run::<Affine<__m512i>, 6, 4, 4>(circuit, call) }
 }

@@ -4,7 +4,9 @@ use std::sync::LazyLock;
 
 use super::{
     bands::{BAND_ROWS, Band, ROW_SETS},
-    circuit::{Body, Circuit, Factor, Pass},
+    circuit::{Body, Circuit},
+    passes::Factor,
+    products, words,
 };
 
 /// The fewest bytes of a packet that a circuit runs on.
@@ -40,6 +42,13 @@ pub(super) trait Multiplier {
 
     unsafe fn operand(input: Self::Vector) -> Self::Operand;
     unsafe fn product(operand: Self::Operand, factor: &Factor) -> Self::Vector;
+
+    /// The product with two in GF(256), for which there may be a shorter way.
+    #[inline(always)]
+    unsafe fn doubled(input: Self::Vector, two: &Factor) -> Self::Vector {
+        // SAFETY: the caller's contract.
+        unsafe { Self::product(Self::operand(input), two) }
+    }
 }
 
 /// One application of a circuit.
@@ -52,56 +61,77 @@ pub(super) struct Call<'a> {
     pub len: usize,
 }
 
-/// Applies a circuit to `len` bytes of each packet, a strip at a time. A strip is as many vectors
-/// as keep the sums in registers: `XORS` of them, or `PRODUCTS` when multiplying.
+/// Applies a circuit to `len` bytes of each packet, a strip at a time. A strip is as many vectors as keep the sums
+/// in registers: `XORS` of them, or when multiplying `FOR_ONE` for a single row and `FOR_MORE` for several.
 ///
 /// # Safety
 /// The processor has the instructions of `M`, `len` is at least [`MIN_LEN`], and `slots` has a
 /// pointer for each slot of the circuit. Inputs are readable and outputs writable for `len` bytes,
 /// and no output overlaps another slot.
 #[inline(always)]
-pub(super) unsafe fn run<M: Multiplier, const XORS: usize, const PRODUCTS: usize>(circuit: &Circuit, call: Call) {
+pub(super) unsafe fn run<M: Multiplier, const XORS: usize, const FOR_ONE: usize, const FOR_MORE: usize>(
+    circuit: &Circuit,
+    call: Call,
+) {
+    // SAFETY: the caller's contract; a circuit names only its own slots.
+    unsafe {
+        match &circuit.body {
+            Body::Xor(bands) => xor_all::<M::Vector, XORS>(bands, call),
+            Body::Bytes(passes) => products::run::<M, FOR_ONE, FOR_MORE>(passes, call),
+            Body::Words(field, matrix) => words::run(field, matrix, call.slots, call.len),
+        }
+    }
+}
+
+/// The bytes before the first input's first whole vector, if the run is long enough for that to matter. A load that
+/// straddles two cache lines costs double, so a short first step aligns that input, and the others of its buffer.
+#[inline(always)]
+pub(super) fn misalignment<V>(Call { slots, len, .. }: Call, strip_len: usize) -> usize {
+    if len >= 4 * strip_len { slots[0].addr().wrapping_neg() % size_of::<V>() } else { 0 }
+}
+
+/// # Safety
+/// As for [`run`].
+#[inline(always)]
+unsafe fn xor_all<V: Vector, const N: usize>(bands: &[Band], call: Call) {
     let Call { slots, next_slots, len } = call;
-    let vector = size_of::<M::Vector>();
-    let wide = vector * if matches!(circuit.body, Body::Xor(_)) { XORS } else { PRODUCTS };
+    let vector = size_of::<V>();
+    let wide = vector * N;
     let mut done = 0;
-    // A load that straddles two cache lines costs double, so long runs start with a short step that
-    // aligns the first input, and with it the others of the same buffer.
-    let mut to_aligned = if len >= 4 * wide { slots[0].addr().wrapping_neg() % vector } else { 0 };
+    let mut to_aligned = misalignment::<V>(call, wide);
     while done < len {
         let width = if to_aligned == 0 && len >= wide && len - done > 2 * vector { wide } else { vector };
         // A last short strip reaches back, and computes some bytes a second time.
         let strip = Strip { slots, offset: done.min(len - width) };
         done += if to_aligned == 0 { width } else { std::mem::take(&mut to_aligned) };
         let next = if done < len { Strip { slots, offset: done } } else { Strip { slots: next_slots, offset: 0 } };
-        // SAFETY: the strip lies within the `len` bytes of each packet, and a circuit names only
-        // its own slots.
-        unsafe {
-            match &circuit.body {
-                Body::Xor(bands) if width == wide => xor::<M::Vector, XORS>(bands, strip, next),
-                Body::Xor(bands) => xor::<M::Vector, 1>(bands, strip, next),
-                Body::Bytes(passes) if width == wide => multiply::<M, PRODUCTS>(passes, strip),
-                Body::Bytes(passes) => multiply::<M, 1>(passes, strip),
-                Body::Words(field, matrix) => return super::words::run(field, matrix, slots, len),
-            }
-        }
+        // SAFETY: the strip lies within the `len` bytes of each packet.
+        unsafe { if width == wide { xor::<V, N>(bands, strip, next) } else { xor::<V, 1>(bands, strip, next) } }
     }
 }
 
 /// The same few vectors of every packet of a call.
 #[derive(Clone, Copy)]
-struct Strip<'a> {
-    slots: &'a [*mut u8],
-    offset: usize,
+pub(super) struct Strip<'a> {
+    pub slots: &'a [*mut u8],
+    pub offset: usize,
 }
 
 impl Strip<'_> {
     /// # Safety
     /// The slot exists.
     #[inline(always)]
-    unsafe fn at<T>(self, slot: u32) -> *mut T {
+    pub unsafe fn at<T>(self, slot: u32) -> *mut T {
         // SAFETY: the caller's contract.
         unsafe { self.slots.get_unchecked(slot as usize).wrapping_add(self.offset).cast() }
+    }
+
+    /// # Safety
+    /// The slot exists, and is valid for `N` vectors.
+    #[inline(always)]
+    pub unsafe fn read<V, const N: usize>(self, slot: u32) -> [V; N] {
+        // SAFETY: the caller's contract.
+        unsafe { self.at::<[V; N]>(slot).read_unaligned() }
     }
 }
 
@@ -168,12 +198,12 @@ unsafe fn add_set<V: Vector, const N: usize, const MASK: usize>(
     let (pairs, odd) = rest.as_chunks();
     // SAFETY: the caller's contract.
     unsafe {
-        let mut sum = strip.at::<[V; N]>(first).read_unaligned();
+        let mut sum: [V; N] = strip.read(first);
         for &[a, b] in pairs {
-            sum = add(add(sum, strip.at::<[V; N]>(a).read_unaligned()), strip.at::<[V; N]>(b).read_unaligned());
+            sum = add(add(sum, strip.read(a)), strip.read(b));
         }
         if let &[last] = odd {
-            sum = add(sum, strip.at::<[V; N]>(last).read_unaligned());
+            sum = add(sum, strip.read(last));
         }
         for (row, total) in sums.iter_mut().enumerate() {
             if MASK >> row & 1 == 1 {
@@ -186,55 +216,10 @@ unsafe fn add_set<V: Vector, const N: usize, const MASK: usize>(
 /// # Safety
 /// The processor has the instructions of `V`.
 #[inline(always)]
-unsafe fn add<V: Vector, const N: usize>(mut a: [V; N], b: [V; N]) -> [V; N] {
+pub(super) unsafe fn add<V: Vector, const N: usize>(mut a: [V; N], b: [V; N]) -> [V; N] {
     for lane in 0..N {
         // SAFETY: the caller's contract.
         a[lane] = unsafe { a[lane].xor(b[lane]) };
     }
     a
-}
-
-/// # Safety
-/// Every slot that the passes name is valid for `N` vectors.
-#[inline(always)]
-unsafe fn multiply<M: Multiplier, const N: usize>(passes: &[Pass], strip: Strip) {
-    for pass in passes {
-        // SAFETY: the caller's contract.
-        unsafe {
-            match pass.targets.len() {
-                1 => multiply_rows::<M, N, 1>(pass, strip),
-                2 => multiply_rows::<M, N, 2>(pass, strip),
-                3 => multiply_rows::<M, N, 3>(pass, strip),
-                4 => multiply_rows::<M, N, 4>(pass, strip),
-                5 => multiply_rows::<M, N, 5>(pass, strip),
-                _ => multiply_rows::<M, N, 6>(pass, strip),
-            }
-        }
-    }
-}
-
-/// # Safety
-/// As for [`multiply`].
-#[inline(always)]
-unsafe fn multiply_rows<M: Multiplier, const N: usize, const ROWS: usize>(pass: &Pass, strip: Strip) {
-    // SAFETY: zero is a valid vector, and the caller vouches for the slots and the instructions.
-    unsafe {
-        let mut sums: [[M::Vector; N]; ROWS] = std::mem::zeroed();
-        for (&source, factors) in pass.sources.iter().zip(pass.factors.as_chunks::<ROWS>().0) {
-            let source = strip.at::<M::Vector>(source);
-
-            let mut operands = [M::operand(source.read_unaligned()); N];
-            for (lane, operand) in operands.iter_mut().enumerate().skip(1) {
-                *operand = M::operand(source.add(lane).read_unaligned());
-            }
-            for (sums, factor) in sums.iter_mut().zip(factors) {
-                for (sum, &operand) in sums.iter_mut().zip(&operands) {
-                    *sum = sum.xor(M::product(operand, factor));
-                }
-            }
-        }
-        for (row, sums) in sums.into_iter().enumerate() {
-            strip.at::<[M::Vector; N]>(pass.targets[row]).write_unaligned(sums);
-        }
-    }
 }

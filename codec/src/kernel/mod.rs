@@ -12,7 +12,9 @@ mod gfni;
 mod loops;
 #[cfg(target_arch = "aarch64")]
 mod neon;
+mod passes;
 mod portable;
+mod products;
 mod program;
 mod words;
 

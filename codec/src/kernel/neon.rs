@@ -3,8 +3,9 @@
 use std::arch::aarch64::*;
 
 use super::{
-    circuit::{Circuit, Factor},
+    circuit::Circuit,
     loops::{self, Call, Multiplier, Vector},
+    passes::Factor,
 };
 
 impl Vector for uint8x16_t {
@@ -39,5 +40,5 @@ impl Multiplier for Nibbles {
 #[target_feature(enable = "neon")]
 pub(super) unsafe fn run(circuit: &Circuit, call: Call) {
     // SAFETY: the caller's contract.
-    unsafe { loops::run::<Nibbles, 4, 4>(circuit, call) }
+    unsafe { loops::run::<Nibbles, 4, 4, 4>(circuit, call) }
 }

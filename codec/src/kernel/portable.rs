@@ -3,8 +3,9 @@
 use std::array::from_fn;
 
 use super::{
-    circuit::{Circuit, Factor},
+    circuit::Circuit,
     loops::{self, Call, Multiplier, Vector},
+    passes::Factor,
 };
 
 type Bytes = [u8; 16];
@@ -44,5 +45,5 @@ impl Multiplier for BitByBit {
 /// As for [`loops::run`].
 pub(super) unsafe fn run(circuit: &Circuit, call: Call) {
     // SAFETY: the caller's contract; no special instructions are used.
-    unsafe { loops::run::<BitByBit, 4, 2>(circuit, call) }
+    unsafe { loops::run::<BitByBit, 4, 2, 2>(circuit, call) }
 }

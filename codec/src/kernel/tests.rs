@@ -1,7 +1,7 @@
 use proptest::prelude::*;
 use rand::{Rng, SeedableRng, rngs::StdRng};
 
-use super::{circuit::Factor, *};
+use super::{passes::Factor, *};
 use crate::Symbol;
 
 /// Multiplies each symbol of a byte on its own.
@@ -44,20 +44,40 @@ fn a_program_that_reaches_past_a_buffer_is_refused() {
     Program::new(vec![2], [1, 1], vec![circuit], vec![Step { circuit: 0, places }], Vec::new());
 }
 
+/// It often has what passes look for: columns of ones, columns that repeat or double others, and rows with a plain sum.
+fn random_matrix(field: &Field, rows: usize, columns: usize, random: &mut StdRng) -> Matrix<Symbol> {
+    let q = field.order() as Symbol;
+    let summed_rows = random.random_range(0..=rows.min(3));
+    let mut all: Vec<Vec<Symbol>> = Vec::new();
+    for column in 0..columns {
+        let mut entries: Vec<Symbol> = (0..rows).map(|_| random.random_range(0..q)).collect();
+        if summed_rows > 0 {
+            entries[0] = entries[1..summed_rows].iter().fold(random.random_range(0..2), |sum, entry| sum ^ entry);
+        }
+        all.push(match random.random_range(0..6) {
+            0 => vec![1; rows],
+            multiple @ (1 | 2) if column > 0 && multiple < q => {
+                all[random.random_range(0..column)].iter().map(|&entry| field.mul(multiple, entry)).collect()
+            }
+            _ => entries,
+        });
+    }
+    let is_zero = |row: usize| all.iter().all(|entries| entries[row] == 0);
+    Matrix::from_fn(rows, columns, |row, column| if is_zero(row) { 1 } else { all[column][row] })
+}
+
 proptest! {
     #[test]
     fn kernels_match_plain_arithmetic(
         q in prop::sample::select(vec![2, 4, 16, 256]),
-        (rows, columns, calls) in (1..15_usize, 1..40_usize, 1..4_usize),
+        (rows, columns, calls) in (prop_oneof![1..5_usize, 1..15_usize], 1..40_usize, 1..4_usize),
         len in prop_oneof![1..130_usize, 1..2500_usize],
         misalignment in 0..64_usize,
         seed: u64,
     ) {
         let field = Field::new(q).unwrap();
         let mut random = StdRng::seed_from_u64(seed);
-        let matrix = Matrix::from_fn(rows, columns, |row, column| {
-            random.random_range(Symbol::from(column == row % columns)..q as Symbol)
-        });
+        let matrix = random_matrix(&field, rows, columns, &mut random);
         let input: Vec<u8> = random.random_iter().take(misalignment + calls * columns * len).collect();
         let input = &input[misalignment..];
         let expected: Vec<u8> = (0..calls * rows * len).map(|index| {
