@@ -47,7 +47,7 @@ fn a_cluster_gets_profiles_to_choose_from() {
     let report = report("--nodes 8 --survive 2");
     let choices = report.as_array().unwrap();
     assert_eq!(choices[0]["profile"], "rs:n=7,k=5");
-    for profile in ["clay:n=7,k=5", "pm-mbr:n=7,k=5,d=6,form=transfer", "nmbr:n=7,k=5,d=6"] {
+    for profile in ["clay:n=7,k=5", "pm-mbr:n=7,k=5,d=6,form=transfer"] {
         assert!(choices.iter().any(|choice| choice["profile"] == profile), "{profile}");
     }
     assert!(choices.iter().all(|choice| choice["survives"] == 2 && choice["pick_for"].is_string()));
@@ -76,11 +76,35 @@ fn a_profile_is_judged_on_some_hosts_and_a_better_one_is_named() {
         let report = report(arguments);
         json!([report["survives_host"], report["writable_without_host"], report["tolerant_profile"]])
     };
-    assert_eq!(verdict("--hosts 3 --disks 4"), json!([true, true, "rs:n=6,k=4"]));
+    assert_eq!(verdict("--hosts 3 --disks 4"), json!([true, true, "clay:n=9,k=6"]));
     assert_eq!(verdict("--hosts 3 --disks 2"), json!([true, false, "rs:n=5,k=3"]));
-    assert_eq!(verdict("10+2 --hosts 4 --disks 4"), json!([false, true, "rs:n=8,k=6"]));
+    assert_eq!(verdict("10+2 --hosts 4 --disks 4"), json!([false, true, "clay:n=12,k=9"]));
     assert_eq!(verdict("--hosts 1 --disks 12"), json!([false, false, null]));
-    assert!(text("10+2 --hosts 4 --disks 4").contains("does not survive the loss of a host. rs:n=8,k=6 survives"));
+    assert!(text("10+2 --hosts 4 --disks 4").contains("does not survive the loss of a host. clay:n=12,k=9 survives"));
     assert!(text("10+2").contains("or of a host if it is spread over 6 or more"));
     assert_eq!(report("--nodes 8 --survive 2")[0]["fewest_hosts"], 4);
+}
+
+#[test]
+fn hosts_and_disks_get_a_list_of_what_fits() {
+    let fields =
+        ["survives_hosts", "survives_further_disks", "writable_without_host", "cross_host_traffic", "single_parity"];
+    for (cluster, profile, expected) in [
+        ("--hosts 3 --disks 4", "rs:n=9,k=5", json!([1, 1, true, 1.0, false])),
+        ("--hosts 4 --disks 4", "rs:n=12,k=8", json!([1, 1, true, 2.0, false])),
+        ("--hosts 4 --disks 4", "rack:hosts=4,per=3", json!([1, 1, true, 1.0, false])),
+        ("--hosts 6 --disks 4", "rack:hosts=6,per=3", json!([1, 1, true, 1.0, false])),
+        ("--hosts 4 --disks 1", "rs:n=4,k=3", json!([1, 0, false, 3.0, true])),
+        ("--hosts 1 --disks 4", "rs:n=4,k=3", json!([0, 1, false, 0.0, true])),
+        ("--hosts 1 --disks 4", "clay:n=4,k=2", json!([0, 2, false, 0.0, false])),
+    ] {
+        let report = report(cluster);
+        let choice = report["choices"].as_array().unwrap().iter().find(|choice| choice["profile"] == profile);
+        let choice = choice.unwrap_or_else(|| panic!("{profile} is not in {}", text(cluster)));
+        assert_eq!(json!(fields.map(|field| &choice[field])), expected, "{profile} with {cluster}");
+    }
+    let listing = text("--hosts 1 --disks 4");
+    assert!(listing.lines().any(|line| line.starts_with("rs:n=4,k=3") && line.contains("single parity")), "{listing}");
+    assert!(text("--hosts 1 --disks 1").contains("No profile fits"));
+    assert_eq!(report("rack:hosts=4,per=3 --hosts 4 --disks 4")["cross_host_traffic"], 1.0);
 }

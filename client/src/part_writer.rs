@@ -118,7 +118,7 @@ async fn read_stripe(
 
 struct Pipeline<'a> {
     writer: StripeWriter,
-    placements: VecDeque<Vec<v1::NodeAddress>>,
+    placements: VecDeque<stripe_writer::Placement>,
     /// Each gives the number of user bytes that it has stored.
     in_flight: VecDeque<AbortOnDropHandle<Result<usize>>>,
     recorder: Recorder,
@@ -138,12 +138,12 @@ impl Pipeline<'_> {
         Ok(())
     }
 
-    async fn next_placement(&mut self) -> Result<Vec<v1::NodeAddress>> {
+    async fn next_placement(&mut self) -> Result<stripe_writer::Placement> {
         let shunned = self.writer.client.shunned();
-        self.placements.retain(|nodes| nodes.iter().all(|node| !shunned.contains(&node.id)));
+        self.placements.retain(|nodes| nodes.iter().flatten().all(|node| !shunned.contains(&node.id)));
         if self.placements.is_empty() {
             let mut fresh = self.writer.place(PLACEMENTS_AHEAD, shunned).await?;
-            if fresh.iter().any(|nodes| nodes.len() < codes::write_quorum(&self.writer.code)) {
+            if fresh.iter().any(|nodes| nodes.iter().flatten().count() < codes::write_quorum(&self.writer.code)) {
                 fresh = self.writer.place(PLACEMENTS_AHEAD, Vec::new()).await?;
             }
             self.placements = fresh.into();

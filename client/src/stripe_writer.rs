@@ -34,10 +34,13 @@ pub(crate) struct Stored {
     pub stragglers: Vec<u64>,
 }
 
+/// The node for each shard of a stripe, where there is one.
+pub(crate) type Placement = Vec<Option<v1::NodeAddress>>;
+
 /// The nodes of each placement, with their addresses.
-pub(crate) fn resolve(placements: v1::Placements) -> Vec<Vec<v1::NodeAddress>> {
+pub(crate) fn resolve(placements: v1::Placements) -> Vec<Placement> {
     let address = |id: &u64| placements.addresses.iter().find(|address| address.id == *id).cloned();
-    placements.stripes.iter().map(|placement| placement.nodes.iter().filter_map(address).collect()).collect()
+    placements.stripes.iter().map(|placement| placement.nodes.iter().map(address).collect()).collect()
 }
 
 /// A stripe's bytes, padded to what its code encodes.
@@ -58,7 +61,7 @@ impl Message {
 }
 
 impl StripeWriter {
-    pub async fn place(&self, stripes: u32, avoid: Vec<u64>) -> Result<Vec<Vec<v1::NodeAddress>>> {
+    pub async fn place(&self, stripes: u32, avoid: Vec<u64>) -> Result<Vec<Placement>> {
         let request = v1::PlaceRequest { upload: self.upload.to_vec(), stripes, avoid, holders: Vec::new() };
         Ok(resolve(objects!(self.client, self.id, place, request).await?))
     }
@@ -66,17 +69,11 @@ impl StripeWriter {
     /// A node in place of one that has failed, for a stripe whose other shards go to `holders`.
     async fn replacement(&self, holders: Vec<u64>, avoid: Vec<u64>) -> Result<Option<v1::NodeAddress>> {
         let request = v1::PlaceRequest { upload: self.upload.to_vec(), stripes: 1, avoid, holders };
-        Ok(resolve(objects!(self.client, self.id, place, request).await?).concat().into_iter().next())
+        Ok(resolve(objects!(self.client, self.id, place, request).await?).concat().into_iter().flatten().next())
     }
 
     /// Encodes a message, and returns once enough of its shards are durable.
-    pub async fn store(
-        self,
-        part: u32,
-        index: u32,
-        message: Message,
-        placement: Vec<v1::NodeAddress>,
-    ) -> Result<Stored> {
+    pub async fn store(self, part: u32, index: u32, message: Message, placement: Placement) -> Result<Stored> {
         let data_len = message.data_len;
         let geometry = self.code.geometry(data_len);
         let _memory = self.client.0.write_memory.acquire_many((geometry.shard_len * self.code.n()) as u32).await;
@@ -106,7 +103,7 @@ impl StripeWriter {
         &self,
         info: &v1::StripeInfo,
         shards: &[Bytes],
-        placement: &[v1::NodeAddress],
+        placement: &Placement,
     ) -> Result<(Vec<u64>, Vec<u64>)> {
         let send = |index: usize, address: &v1::NodeAddress| {
             let seat = self.client.seat(index, address);
@@ -116,10 +113,10 @@ impl StripeWriter {
                 (seat, result)
             }
         };
-        let mut unanswered: Vec<u64> = placement.iter().take(shards.len()).map(|address| address.id).collect();
+        let placed = (0..shards.len()).filter_map(|index| Some((index, placement.get(index)?.as_ref()?)));
+        let mut unanswered: Vec<u64> = placed.clone().map(|(_, address)| address.id).collect();
         let mut tried = unanswered.clone();
-        let mut sending: FuturesUnordered<_> =
-            placement.iter().take(shards.len()).enumerate().map(|(index, address)| send(index, address)).collect();
+        let mut sending: FuturesUnordered<_> = placed.map(|(index, address)| send(index, address)).collect();
         let need = codes::write_quorum(&self.code);
         let started = Instant::now();
         let mut nodes = vec![0; shards.len()];

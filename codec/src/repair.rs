@@ -161,7 +161,8 @@ impl Repair {
         Ok(self.code.plan(Operation::Add { set: self.set.clone(), terms: terms.to_vec() }))
     }
 
-    fn check_helpers(&self, shards: &[usize]) -> Result<(), Error> {
+    /// Refuses shards that are not distinct helpers.
+    pub fn check_helpers(&self, shards: &[usize]) -> Result<(), Error> {
         Error::check_shards(self.code.n(), shards)?;
         let Some(stranger) = shards.iter().find(|shard| !self.set.helpers.contains(shard)) else { return Ok(()) };
         Err(Error::impossible(format!("shard {stranger} is no helper"), format!("use one of {:?}", self.set.helpers)))

@@ -99,7 +99,14 @@ fn cluster(out: &mut Samples<'_, '_>, status: ClusterStatus) -> fmt::Result {
     out.counter("repair_rebuilt_shards", "Shards rebuilt", repair.shards_rebuilt)?;
     out.counter("repair_rebuilt_bytes", "Bytes of shards rebuilt", repair.bytes_rebuilt)?;
     out.counter("repair_network_bytes", "Bytes sent to rebuild them", repair.network_bytes)?;
+    out.counter("repair_cross_host_bytes", "Of those, the bytes between hosts", repair.cross_host_bytes)?;
+    out.counter("repair_cross_zone_bytes", "Of those, the bytes between zones", repair.cross_zone_bytes)?;
     out.counter("repair_disk_read_bytes", "Bytes read to rebuild them", repair.disk_read_bytes)?;
     out.counter("repair_reed_solomon_bytes", "Bytes that Reed-Solomon would have sent", repair.reed_solomon_bytes)?;
+    out.counter(
+        "repair_reed_solomon_cross_host_bytes",
+        "Of those, the bytes between hosts",
+        repair.reed_solomon_cross_host_bytes,
+    )?;
     out.counter("repair_moved_bytes", "Bytes copied to drain, rebalance or spread", repair.bytes_moved)
 }

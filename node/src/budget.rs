@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use crate::Node;
+use crate::{Node, gather::MOST_GATHERERS};
 
 const MIB: usize = 1 << 20;
 const READING_THREADS: usize = 16;
@@ -25,6 +25,8 @@ pub(crate) struct Budgets {
     /// Bytes that are on their way out to readers.
     pub sending: Budget,
     pub helping: Budget,
+    /// For gathering from plain helpers, and for gathering from other gatherers.
+    pub gathering: [Budget; MOST_GATHERERS],
     pub rebuilding: Budget,
     // Each of these is one thread and at most one open file.
     disk_reads: Budget,
@@ -48,6 +50,7 @@ impl Default for Budgets {
             reserved: Budget::new(16 * MIB),
             sending: Budget::new(128 * MIB),
             helping: Budget::new(16 * MIB),
+            gathering: std::array::from_fn(|_| Budget::new(24 * MIB)),
             rebuilding: Budget::new(40 * MIB),
             disk_reads: Budget::new(READING_THREADS),
             disk_writes: Budget::new(WRITING_THREADS),

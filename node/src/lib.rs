@@ -6,6 +6,7 @@
 mod batches;
 mod budget;
 mod daemon;
+mod gather;
 mod heartbeat;
 mod helper;
 mod holdings;

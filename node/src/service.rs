@@ -78,7 +78,7 @@ impl node_server::Node for Service {
     }
 
     async fn helper_products(&self, request: Request<v1::HelperProductsRequest>) -> Answer<Self::HelperProductsStream> {
-        helper::products(self.0.node()?, request.into_inner()).await.map(Response::new)
+        helper::products(self.0.node()?, request_id(&request), request.into_inner()).await.map(Response::new)
     }
 
     async fn rebuild(&self, request: Request<v1::RebuildRequest>) -> Answer<v1::RebuildResponse> {

@@ -83,18 +83,6 @@ pub fn write_quorum(code: &Code) -> usize {
     code.n().min(code.k() + 1)
 }
 
-/// What to tell someone whose cluster has too few nodes for a profile. The profile that it names outlasts
-/// two failures if any can, as the default does.
-pub fn advice_for(nodes: usize) -> String {
-    let default = Profile::default();
-    let n = nodes.min(default.n());
-    let k = n.saturating_sub(default.n() - default.k()).max(1);
-    match Profile::new(default.family(), n, k, n.saturating_sub(1)) {
-        Ok(profile) => format!("add nodes, or use a profile that fits {nodes} nodes, such as {profile}"),
-        Err(_) => "add nodes, as every profile needs at least two".into(),
-    }
-}
-
 /// Encodes a padded message into all its shards.
 pub fn encode(code: &Code, geometry: &Geometry, message: &[u8]) -> Result<Vec<Vec<u8>>, regrow_codec::Error> {
     let mut shards: Vec<_> = (0..code.n()).map(|_| vec![0; geometry.shard_len]).collect();

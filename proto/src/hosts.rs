@@ -1,9 +1,6 @@
 //! What the loss of a host does to a profile, given how many disks each host has.
 
-use regrow_codec::Profile;
-
-/// Advice names no profile of more shards than this.
-const MOST_ADVISED_SHARDS: usize = 12;
+use regrow_codec::{Profile, route::Site};
 
 /// The number of disks on each host of each zone.
 #[derive(Clone, Debug)]
@@ -44,74 +41,62 @@ impl ClusterShape {
         self.disks_by_host().count()
     }
 
-    fn disks_by_host(&self) -> impl Iterator<Item = usize> {
+    pub(crate) fn disks_by_host(&self) -> impl Iterator<Item = usize> {
         self.0.iter().flatten().copied()
     }
 
-    fn disks(&self) -> usize {
+    pub(crate) fn disks(&self) -> usize {
         self.disks_by_host().sum()
     }
 
-    /// Deals `n` shards out as placement does: each to the emptiest zone, and there to the emptiest host.
-    pub fn most_shards(&self, n: usize) -> MostShards {
-        let disks: Vec<(usize, usize)> =
+    /// Deals a profile's shards out as placement does, as far as there are disks, and returns the site of each. A rack
+    /// goes whole to a host that has none. Any other shard goes to the emptiest zone, and there to the emptiest host.
+    pub fn sites(&self, profile: &Profile) -> Vec<Site> {
+        let hosts: Vec<(usize, usize)> =
             self.0.iter().enumerate().flat_map(|(zone, hosts)| hosts.iter().map(move |&disks| (zone, disks))).collect();
         let mut in_zone = vec![0; self.0.len()];
-        let mut on_host = vec![0; disks.len()];
-        for _ in 0..n {
-            let with_a_free_disk = (0..disks.len()).filter(|&host| on_host[host] < disks[host].1);
-            let Some(host) = with_a_free_disk.min_by_key(|&host| (in_zone[disks[host].0], on_host[host])) else {
-                break;
+        let mut on_host = vec![0; hosts.len()];
+        let mut sites = Vec::new();
+        while sites.len() < profile.n() {
+            let emptiest = |has_room: &dyn Fn(usize) -> bool| {
+                (0..hosts.len())
+                    .filter(|&host| has_room(host))
+                    .min_by_key(|&host| (in_zone[hosts[host].0], on_host[host]))
             };
-            in_zone[disks[host].0] += 1;
-            on_host[host] += 1;
+            let for_a_rack = emptiest(&|host| on_host[host] == 0 && hosts[host].1 >= profile.rack_size());
+            let for_a_rack = for_a_rack.filter(|_| profile.rack_size() > 1).map(|host| (host, profile.rack_size()));
+            let for_a_shard = || emptiest(&|host| on_host[host] < hosts[host].1).map(|host| (host, 1));
+            let Some((host, shards)) = for_a_rack.or_else(for_a_shard) else { break };
+            let zone = hosts[host].0;
+            in_zone[zone] += shards;
+            on_host[host] += shards;
+            sites.extend(std::iter::repeat_n(Site { zone, host }, shards));
         }
-        let most = |counts: Vec<usize>| counts.into_iter().max().unwrap_or(0);
-        MostShards { in_a_zone: most(in_zone), on_a_host: most(on_host) }
+        sites
     }
 
-    /// For a code of `n` shards, of which any `k` are enough.
-    pub fn tolerance(&self, n: usize, k: usize) -> HostTolerance {
+    /// How many of a stripe's shards each host has, beside its number of disks.
+    pub(crate) fn shards_and_disks(&self, sites: &[Site]) -> impl Iterator<Item = (usize, usize)> {
+        let shards_on = |host: usize| sites.iter().filter(|site| site.host == host).count();
+        self.disks_by_host().enumerate().map(move |(host, disks)| (shards_on(host), disks))
+    }
+
+    /// For a stripe in this profile.
+    pub fn most_shards(&self, profile: &Profile) -> MostShards {
+        let mut sites = self.sites(profile);
+        sites.sort_unstable();
+        let most = |is_with: fn(&Site, &Site) -> bool| sites.chunk_by(is_with).map(<[Site]>::len).max().unwrap_or(0);
+        MostShards { in_a_zone: most(|a, b| a.zone == b.zone), on_a_host: most(|a, b| a == b) }
+    }
+
+    /// How a profile fares without any one host.
+    pub fn tolerance(&self, profile: &Profile) -> HostTolerance {
+        let (n, k) = (profile.n(), profile.k());
         let largest_host = self.disks_by_host().max().unwrap_or(0);
         HostTolerance {
-            survives: n.min(self.disks()) - self.most_shards(n).on_a_host >= k,
+            survives: n.min(self.disks()) - self.most_shards(profile).on_a_host >= k,
             takes_puts: self.disks() - largest_host >= n.min(k + 1),
         }
-    }
-
-    /// The Reed-Solomon profile of the least disk among those that pass the test. One that also outlasts any two
-    /// disks comes first, and a narrow one before a wide one.
-    fn cheapest(&self, is_enough: impl Fn(HostTolerance) -> bool) -> Option<Profile> {
-        let shapes = (2..=self.disks().min(MOST_ADVISED_SHARDS)).flat_map(|n| (1..n).map(move |k| (n, k)));
-        let cost = |&(n, k): &(usize, usize)| (n - k < 2, 1_000_000 * n / k, n);
-        let (n, k) = shapes.filter(|&(n, k)| is_enough(self.tolerance(n, k))).min_by_key(cost)?;
-        format!("rs:n={n},k={k}").parse().ok()
-    }
-
-    /// A profile that survives any one host and takes puts without it, if there is one.
-    pub fn tolerant_profile(&self) -> Option<Profile> {
-        self.cheapest(|tolerance| tolerance.survives && tolerance.takes_puts)
-    }
-
-    /// What the loss of a host would do to a profile, and what would do better. `None` if it would do no harm.
-    pub fn warning(&self, profile: &Profile) -> Option<String> {
-        if self.hosts() == 1 {
-            return Some("all nodes are on one host, and no profile survives the loss of that: add hosts".into());
-        }
-        let tolerance = self.tolerance(profile.n(), profile.k());
-        let harm = match tolerance {
-            HostTolerance { survives: true, takes_puts: true } => return None,
-            HostTolerance { survives: true, .. } => "takes no puts while a host is down",
-            HostTolerance { takes_puts: true, .. } => "does not survive the loss of a host",
-            HostTolerance { .. } => "neither survives the loss of a host nor takes puts while one is down",
-        };
-        let survivor = || self.cheapest(|tolerance| tolerance.survives).filter(|_| !tolerance.survives);
-        let remedy = match (self.tolerant_profile(), survivor()) {
-            (Some(better), _) => format!("{better} survives a host, and takes puts without it"),
-            (None, Some(better)) => format!("{better} survives a host, but puts without one need more hosts or disks"),
-            (None, None) => "No profile does better: add hosts or disks".into(),
-        };
-        Some(format!("on these {} hosts, {profile} {harm}. {remedy}", self.hosts()))
     }
 }
 
@@ -129,7 +114,7 @@ mod tests {
     fn a_profile_that_cannot_do_without_a_host_is_told_from_one_that_can() {
         let tolerance = |zones: &[&[usize]], n, k| {
             let shape = ClusterShape::new(zones.iter().map(|hosts| hosts.to_vec()).collect());
-            let HostTolerance { survives, takes_puts } = shape.tolerance(n, k);
+            let HostTolerance { survives, takes_puts } = shape.tolerance(&format!("rs:n={n},k={k}").parse().unwrap());
             (survives, takes_puts)
         };
         assert_eq!(tolerance(&[&[4, 4, 4]], 6, 4), (true, true));
@@ -142,17 +127,14 @@ mod tests {
     }
 
     #[test]
-    fn advice_names_a_profile_that_needs_no_warning_itself() {
-        for (hosts, disks, advised) in
-            [(3, 1, "rs:n=3,k=1"), (3, 2, "rs:n=5,k=3"), (3, 4, "rs:n=6,k=4"), (2, 4, "rs:n=4,k=2")]
-        {
-            let shape = ClusterShape::uniform(hosts, disks);
-            let profile = shape.tolerant_profile().unwrap();
-            assert_eq!((&*profile.to_string(), shape.warning(&profile)), (advised, None));
-        }
-        let warning = |hosts, disks| ClusterShape::uniform(hosts, disks).warning(&Profile::default()).unwrap();
-        assert!(warning(3, 2).contains("takes no puts while a host is down. rs:n=5,k=3 survives"));
-        assert!(warning(2, 1).contains("rs:n=2,k=1 survives a host, but puts without one need more"));
-        assert!(warning(1, 8).contains("all nodes are on one host"));
+    fn racks_go_whole_to_hosts_of_their_own_as_far_as_there_are_any() {
+        let most = |zones: &[&[usize]]| {
+            let shape = ClusterShape::new(zones.iter().map(|hosts| hosts.to_vec()).collect());
+            shape.most_shards(&Profile::of_racks(4, 3).unwrap()).on_a_host
+        };
+        assert_eq!(
+            [most(&[&[4; 12]]), most(&[&[8], &[4, 4, 4]]), most(&[&[4, 4, 4]]), most(&[&[1; 12]])],
+            [3, 3, 4, 1]
+        );
     }
 }

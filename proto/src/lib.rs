@@ -3,6 +3,7 @@
 //! The `.proto` files are the stable interface. The Rust items here serve the other Regrow crates
 //! and may change with them; programs use `regrow-client`.
 
+pub mod advice;
 pub mod check;
 pub mod codes;
 mod deletion_marks;

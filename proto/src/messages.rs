@@ -148,3 +148,11 @@ impl FromIterator<Result<Option<v1::Frame>, Status>> for v1::BatchResponse {
         Self { answers: outcomes.into_iter().map(answer).collect() }
     }
 }
+
+impl v1::Cost {
+    /// Adds what another part of the same work has cost.
+    pub fn add(&mut self, other: Self) {
+        self.transfers.extend(other.transfers);
+        self.disk_read_bytes = self.disk_read_bytes.saturating_add(other.disk_read_bytes);
+    }
+}

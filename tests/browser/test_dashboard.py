@@ -58,6 +58,8 @@ def test_a_repair_can_be_followed_from_start_to_end(cluster: Cluster, page: Page
     for kind, field in [("ours", "network_bytes"), ("rival", "reed_solomon_bytes")]:
         assert repair[field] > MIB
         expect(page.locator(f".key.{kind} b")).to_have_text(f"{int(repair[field] / MIB * 10 + 0.5) / 10:g} MiB")
+    between_hosts = page.locator("#figures section", has_text="Sent between hosts").locator("strong")
+    expect(between_hosts).to_have_text(f"{int(repair['cross_host_bytes'] / MIB * 10 + 0.5) / 10:g} MiB")
     # Found and measured in one step, as each refresh replaces the curves, and a replaced one has no size.
     heights = page.evaluate("['ours', 'rival'].map(kind => document.querySelector(`.${kind} .curve`).getBBox().height)")
     assert heights[0] / heights[1] == pytest.approx(repair["network_bytes"] / repair["reed_solomon_bytes"], abs=0.02)

@@ -8,8 +8,10 @@ mod contender;
 mod coordinator;
 mod disk;
 mod full_disk;
+mod hosts;
 mod http;
 mod load;
+mod minio;
 mod profiles;
 mod repair;
 mod scale;
@@ -82,7 +84,8 @@ async fn main() {
             "catalogs" => catalogs::compare(&mut table).await,
             "records" => coordinator::records::in_postgres(&mut table).await,
             "embedded" => coordinator::embedded::by_size(&mut table).await,
-            // It needs root, so it runs only when it is named.
+            // These need root, so they run only when they are named.
+            "hosts" => hosts::run(&mut table).await,
             "full-disk" => full_disk::run(&mut table).await,
             other => panic!("there is no section {other:?}; there are {SECTIONS:?}"),
         }

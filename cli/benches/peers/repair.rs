@@ -87,19 +87,26 @@ pub async fn replace(cluster: &mut Cluster, victim: usize) -> Rebuild {
     cluster.until_node_is(victim, "suspect").await;
     cluster.add_nodes(1, |_, _| ()).await;
     settle_disk();
-    let admin = cluster.client.admin();
-    let before = admin.status().await.unwrap().repair.unwrap();
-    let took = seconds(async {
-        admin.forget(&cluster.nodes[victim].id).await.unwrap();
-        while admin.status().await.is_ok_and(|status| status.surveying || status.repair.unwrap().pending > 0) {
-            tokio::time::sleep(Duration::from_millis(10)).await;
-        }
-    })
-    .await;
+    let before = cluster.repair_totals().await;
+    let took = seconds_until_rebuilt(cluster, &[victim]).await;
     let after = cluster.until_healthy().await.repair.unwrap();
     Rebuild {
         seconds: took,
         rebuilt_bytes: (after.bytes_rebuilt - before.bytes_rebuilt) as f64,
         disk_read_bytes: (after.disk_read_bytes - before.disk_read_bytes) as f64,
     }
+}
+
+/// Forgets some nodes that are down, and waits until repair has nothing left to do.
+pub async fn seconds_until_rebuilt(cluster: &Cluster, victims: &[usize]) -> f64 {
+    let admin = cluster.client.admin();
+    seconds(async {
+        for &victim in victims {
+            admin.forget(&cluster.nodes[victim].id).await.unwrap();
+        }
+        while admin.status().await.is_ok_and(|status| status.surveying || status.repair.unwrap().pending > 0) {
+            tokio::time::sleep(Duration::from_millis(10)).await;
+        }
+    })
+    .await
 }

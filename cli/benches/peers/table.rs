@@ -15,6 +15,10 @@ pub const DISK: &str = "disk a user byte";
 pub const SENT: &str = "sent a lost byte";
 pub const READ: &str = "read a lost byte";
 pub const PLANNED_READ: &str = "read, by `regrow plan`";
+pub const SENT_FOR_A_DISK: &str = "a disk: between hosts, a lost byte";
+pub const HOST_READ: &str = "a disk: read, a lost byte";
+pub const HOST_SECONDS: &str = "a disk: seconds at 200 Mbit/s";
+pub const SENT_FOR_A_HOST: &str = "a host: between hosts, a user byte";
 
 /// Columns that are printed together.
 struct Layout {
@@ -24,7 +28,7 @@ struct Layout {
     peer: &'static str,
 }
 
-const LAYOUTS: [Layout; 5] = [
+const LAYOUTS: [Layout; 6] = [
     Layout {
         columns: &["volumes", "spilled", "SeaweedFS", "raw disk"],
         compared: &["volumes", "spilled"],
@@ -38,6 +42,7 @@ const LAYOUTS: [Layout; 5] = [
     Layout { columns: &[SMALL_CATALOG, LARGE_CATALOG], compared: &[LARGE_CATALOG], peer: SMALL_CATALOG },
     Layout { columns: &[FEW_SHARDS, MANY_SHARDS], compared: &[MANY_SHARDS], peer: FEW_SHARDS },
     Layout { columns: &[DISK, SENT, READ, PLANNED_READ], compared: &[READ], peer: PLANNED_READ },
+    Layout { columns: &[SENT_FOR_A_DISK, HOST_READ, HOST_SECONDS, SENT_FOR_A_HOST], compared: &[], peer: HOST_SECONDS },
 ];
 
 type Cells = BTreeMap<&'static str, f64>;

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant, UNIX_EPOCH};
 use anyhow::{Result, ensure};
 use regrow_client::{
     Client, Error,
-    reports::{CatalogMember, CatalogStatus, ClusterStatus, NodeStatus, ProfileStatus},
+    reports::{CatalogMember, CatalogStatus, ClusterStatus, NodeStatus, ProfileStatus, RepairStatus},
 };
 
 use super::watch;
@@ -179,6 +179,7 @@ fn text(status: &ClusterStatus) -> String {
         let rival = size(repair.reed_solomon_bytes);
         let read = size(repair.disk_read_bytes);
         facts.push(("traffic", format!("{moved}, where Reed-Solomon would move {rival}; {read} read from disk")));
+        facts.extend(traffic_between_hosts(&repair).map(|traffic| ("between hosts", traffic)));
     }
     if repair.shards_moved > 0 {
         facts.push(("moved", format!("{} ({})", count(repair.shards_moved, "shard"), size(repair.bytes_moved))));
@@ -211,4 +212,12 @@ fn text(status: &ClusterStatus) -> String {
         &facts.iter().map(|(name, fact)| vec![(*name).into(), printable(fact)]).collect::<Vec<_>>(),
     ));
     sections.join("\n\n")
+}
+
+/// `None` on a single host.
+fn traffic_between_hosts(repair: &RepairStatus) -> Option<String> {
+    let &RepairStatus { cross_host_bytes: ours, reed_solomon_cross_host_bytes: rival, cross_zone_bytes, .. } = repair;
+    let zones =
+        if cross_zone_bytes > 0 { format!("; {} between zones", size(cross_zone_bytes)) } else { String::new() };
+    (ours + rival > 0).then(|| format!("{} of that, where Reed-Solomon would move {}{zones}", size(ours), size(rival)))
 }

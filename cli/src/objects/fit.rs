@@ -1,8 +1,13 @@
 //! Whether a bucket's profile fits the cluster, and making a bucket for a write without leaving a useless one behind.
 
+use std::collections::BTreeMap;
+
 use anyhow::Result;
-use regrow_client::{Client, Error, Profile, reports::ClusterStatus};
-use regrow_proto::codes::advice_for;
+use regrow_client::{
+    Client, Error, Profile,
+    reports::{ClusterStatus, NodeStatus},
+};
+use regrow_proto::hosts::ClusterShape;
 
 use crate::output::{complain, count};
 
@@ -37,7 +42,7 @@ async fn make_if_missing(client: &Client, bucket: &str, chosen: Option<&Profile>
     }
     let status = client.admin().status().await?;
     let is_default_too_wide =
-        status.default_profile.parse().is_ok_and(|default: Profile| default.n() > lasting_nodes(&status));
+        status.default_profile.parse().is_ok_and(|default: Profile| default.n() > lasting_nodes(&status).count());
     match client.create_bucket(bucket, chosen.filter(|_| is_default_too_wide)).await {
         Ok(()) => Ok(Some(client.bucket(bucket).await?.profile)),
         Err(Error::BucketExists(_)) => Ok(None),
@@ -56,7 +61,7 @@ pub async fn warn_if_unfit(client: &Client, bucket: &str, profile: &Profile) {
 }
 
 fn warn_if_too_wide(status: &ClusterStatus, bucket: &str, profile: &Profile) {
-    let nodes = lasting_nodes(status);
+    let nodes = lasting_nodes(status).count();
     if nodes >= profile.n() {
         return;
     }
@@ -66,11 +71,17 @@ fn warn_if_too_wide(status: &ClusterStatus, bucket: &str, profile: &Profile) {
         "warning: the profile of {bucket}, {profile}, is for {} nodes. The cluster has {}, so {outcome}: {}",
         profile.n(),
         count(nodes as u64, "node"),
-        advice_for(nodes)
+        shape(status).advice_for_too_few_nodes()
     ));
 }
 
 /// A node that is suspect is expected back.
-fn lasting_nodes(status: &ClusterStatus) -> usize {
-    status.nodes.iter().filter(|node| node.state != "lost" && !node.draining).count()
+fn lasting_nodes(status: &ClusterStatus) -> impl Iterator<Item = &NodeStatus> {
+    status.nodes.iter().filter(|node| node.state != "lost" && !node.draining)
+}
+
+fn shape(status: &ClusterStatus) -> ClusterShape {
+    let mut zones: BTreeMap<&str, BTreeMap<&str, usize>> = BTreeMap::new();
+    lasting_nodes(status).for_each(|node| *zones.entry(&node.zone).or_default().entry(&node.host).or_default() += 1);
+    ClusterShape::new(zones.into_values().map(|hosts| hosts.into_values().collect()).collect())
 }

@@ -13,6 +13,7 @@ mod faults;
 #[cfg(target_os = "linux")]
 mod group;
 mod library;
+mod locality;
 mod observability;
 mod operations;
 #[cfg(target_os = "linux")]

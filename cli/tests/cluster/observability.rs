@@ -54,6 +54,7 @@ async fn metrics_and_the_dashboard_agree_with_the_status_after_a_repair() {
         ("regrow_object_bytes", LEN as u64),
         ("regrow_repair_rebuilt_shards_total", repair.shards_rebuilt),
         ("regrow_repair_network_bytes_total", repair.network_bytes),
+        ("regrow_repair_cross_host_bytes_total", 0),
         ("regrow_repair_reed_solomon_bytes_total", repair.reed_solomon_bytes),
         ("regrow_requests_total{method=\"Objects/Commit\",code=\"Ok\"}", 1),
     ];

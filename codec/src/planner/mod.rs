@@ -176,12 +176,24 @@ pub fn alternatives(profile: &Profile) -> Vec<Figures> {
     profiles.map(|profile| figures(&profile)).collect()
 }
 
+/// The sensible profiles with this n and k that repair with less traffic than Reed-Solomon may: Clay, the
+/// product-matrix MSR code and the transfer form.
+pub fn with_cheaper_repairs(n: usize, k: usize) -> Vec<Profile> {
+    let clay = Some(clay(n, k)).filter(is_sensible_clay);
+    let others = [Shape::of(Family::PmMsr, n, k, n.saturating_sub(1)), transfer(n, k)];
+    clay.into_iter().chain(others).filter(|shape| limits::CLUSTER.allow(shape)).flat_map(Profile::checked).collect()
+}
+
+fn is_sensible_clay(shape: &Shape) -> bool {
+    shape.check().is_ok() && shape.alpha() <= MAX_SENSIBLE_PLANES
+}
+
 fn transfer(n: usize, k: usize) -> Shape {
-    Shape { form: Form::Transfer, ..Shape::of(Family::PmMbr, n, k, n - 1) }
+    Shape { form: Form::Transfer, ..Shape::of(Family::PmMbr, n, k, n.saturating_sub(1)) }
 }
 
 fn clay(n: usize, k: usize) -> Shape {
-    Shape::of(Family::Clay, n, k, n - 1)
+    Shape::of(Family::Clay, n, k, n.saturating_sub(1))
 }
 
 /// A profile worth considering for a cluster.
@@ -216,8 +228,7 @@ pub fn choices(nodes: usize, survive: usize) -> Result<Vec<Choice>, Error> {
     let n = (nodes - 1).max(survive + 2).min(nodes).min(survive + MAX_SENSIBLE_K);
     let k = n - survive;
     let msr_k = k.min(copies);
-    let is_sensible = |shape: &Shape| shape.check().is_ok() && shape.alpha() <= MAX_SENSIBLE_PLANES;
-    let widest_clay = (2..=k).rev().map(|k| clay(k + survive, k)).find(is_sensible);
+    let widest_clay = (2..=k).rev().map(|k| clay(k + survive, k)).find(is_sensible_clay);
     let msr = Shape::of(Family::PmMsr, msr_k + survive, msr_k, msr_k + survive - 1);
     let candidates = [
         (Shape::of(Family::ReedSolomon, n, k, k), "the least disk in a code that can be widened"),

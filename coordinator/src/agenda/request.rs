@@ -31,6 +31,8 @@ pub(crate) struct RepairRequest {
     pub blocks_commit: bool,
     /// Tries in a row that came to nothing.
     pub failures: u32,
+    /// Shards that are yet to be rebuilt, and that the comparison with Reed-Solomon has counted already.
+    pub compared_shards: usize,
 }
 
 impl RepairRequest {

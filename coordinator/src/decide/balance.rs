@@ -4,10 +4,7 @@ use std::collections::BTreeMap;
 
 use regrow_proto::id::NodeId;
 
-use super::{
-    stripe::{Move, may_move},
-    view::View,
-};
+use super::{racks::Layout, stripe::Move, view::View};
 
 /// A node is filled once it holds less than this part of its share.
 const FILL_BELOW: f64 = 0.85;
@@ -46,27 +43,35 @@ impl Balancer {
         balancer
     }
 
-    /// A move of one of a whole stripe's shards, if one would help.
-    pub fn best_move(&self, view: &View, holders: &[NodeId], shard_len: u64) -> Option<Move> {
+    /// A move of one of a whole stripe's shards, if one would help, and after it those of the rest of its rack.
+    pub fn best_moves(&self, view: &View, layout: &Layout, shard_len: u64) -> Option<Vec<Move>> {
         let is_round_full = self.bytes >= ROUND_BYTES || self.moves >= ROUND_MOVES;
         if self.deficit.is_empty() || shard_len == 0 || is_round_full {
             return None;
         }
         // A move must narrow the gap between the two, so that none is ever undone.
-        let givers = holders.iter().filter(|from| self.excess.get(from).is_some_and(|&excess| excess > 0));
+        let givers =
+            layout.holders().into_iter().filter(|from| self.excess.get(from).is_some_and(|&excess| excess > 0));
         let takers = || self.deficit.iter().filter(|&(_, &deficit)| deficit >= shard_len);
-        let moves = givers.flat_map(|&from| takers().map(move |(&to, _)| Move { from, to }));
-        let gap = |candidate: &Move| self.excess[&candidate.from] + self.deficit[&candidate.to];
-        moves.filter(|&candidate| may_move(view, holders, candidate, shard_len)).max_by_key(gap)
+        let candidates = givers.flat_map(|from| takers().map(move |(&to, _)| Move { from, to }));
+        let deficit = |node: NodeId| self.deficit.get(&node).copied().unwrap_or(0);
+        let all_are_needed = |moves: &Vec<Move>| moves.iter().all(|one| deficit(one.to) >= shard_len);
+        let gap = |moves: &Vec<Move>| self.excess[&moves[0].from] + deficit(moves[0].to);
+        candidates
+            .filter_map(|one| view.moves_with(layout, one, shard_len, deficit))
+            .filter(all_are_needed)
+            .max_by_key(gap)
     }
 
-    /// The same, and counts it as made.
-    pub fn propose(&mut self, view: &View, holders: &[NodeId], shard_len: u64) -> Option<Move> {
-        let best = self.best_move(view, holders, shard_len)?;
-        self.excess.entry(best.from).and_modify(|excess| *excess = excess.saturating_sub(shard_len));
-        self.deficit.entry(best.to).and_modify(|deficit| *deficit -= shard_len);
-        self.bytes += shard_len;
-        self.moves += 1;
-        Some(best)
+    /// The first of those, which all count as made.
+    pub fn propose(&mut self, view: &View, layout: &Layout, shard_len: u64) -> Option<Move> {
+        let moves = self.best_moves(view, layout, shard_len)?;
+        for &Move { from, to } in &moves {
+            self.excess.entry(from).and_modify(|excess| *excess = excess.saturating_sub(shard_len));
+            self.deficit.entry(to).and_modify(|deficit| *deficit -= shard_len);
+            self.bytes += shard_len;
+            self.moves += 1;
+        }
+        Some(moves[0])
     }
 }

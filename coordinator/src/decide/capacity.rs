@@ -5,11 +5,7 @@ use std::collections::BTreeMap;
 use regrow_codec::Code;
 use regrow_proto::{codes, hosts::ClusterShape};
 
-use super::{
-    member::{Contact, Member},
-    topology::Host,
-    view::View,
-};
+use super::{member::Member, topology::Host, view::View};
 
 impl View {
     /// Something of each node that counts, by zone and host.
@@ -28,8 +24,7 @@ impl View {
     /// The same without the nodes that are known to be too full for this code.
     pub fn shape_with_room(&self, code: &Code) -> ClusterShape {
         let shard_len = full_shard_len(code);
-        let may_have_room = |member: &Member| member.contact == Contact::Unheard || member.free_bytes > shard_len;
-        shape_of(&self.by_host(|member| member.is_lasting() && may_have_room(member), |_| ()))
+        shape_of(&self.by_host(|member| member.is_lasting() && member.may_have_room_for(shard_len), |_| ()))
     }
 
     /// How many bytes of shards in this code the nodes could take now.
@@ -60,7 +55,7 @@ impl View {
         };
         let rooms = self.by_host(counts, room);
 
-        let most = shape_of(&rooms).most_shards(code.n());
+        let most = shape_of(&rooms).most_shards(&code.profile());
         let at_least_the_parity = |shards: usize| shards.max(code.n() - code.k()) as u128;
         let (most_in_a_zone, most_on_a_host) =
             (at_least_the_parity(most.in_a_zone), at_least_the_parity(most.on_a_host));

@@ -30,6 +30,8 @@ pub(crate) enum Change {
     FoundStrays(NodeId),
     /// A full node has room again.
     HasRoom,
+    /// No more empty disks are expected.
+    DisksHaveArrived,
 }
 
 #[derive(Clone, Copy)]
@@ -127,6 +129,9 @@ pub(super) fn judge(member: &mut Member, timeouts: Timeouts, now_ms: u64) -> Vec
     let before = member.liveness;
     member.reason = reason;
     member.set(liveness);
+    // The nodes of a host that dies were last heard within a heartbeat or two of each other.
+    let is_due_soon = member.absence.absent_ms + timeouts.suspect_after_ms / 2 > timeouts.lost_after_ms;
+    member.is_nearly_lost = liveness == Liveness::Suspect && is_due_soon && !member.was_at_work();
     let mut changes = Vec::new();
     if liveness != before {
         changes.push(if liveness == Liveness::Up { arrival(member) } else { Change::Became(id, liveness) });

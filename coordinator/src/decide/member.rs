@@ -116,6 +116,10 @@ pub(crate) struct Member {
     pub absence: Absence,
     /// It is up, but slow to answer, and may be about to turn out hung.
     pub lagging: bool,
+    /// It is suspect, and about to count as lost.
+    pub is_nearly_lost: bool,
+    /// Its host has just got an empty disk, and may be about to get more.
+    pub is_on_growing_host: bool,
     /// The cluster that it belonged to when it sent its last heartbeat; 0 for none.
     pub cluster: u64,
     /// Its last heartbeat showed a shard, a bucket, an S3 key or a deletion.
@@ -172,6 +176,8 @@ impl Member {
             file_system: None,
             absence: Absence::default(),
             lagging: false,
+            is_nearly_lost: false,
+            is_on_growing_host: false,
             cluster: 0,
             has_stored_something: false,
             shards: 0,
@@ -208,6 +214,11 @@ impl Member {
     /// Whether shards can stay on it. A suspect node is expected back.
     pub fn is_lasting(&self) -> bool {
         self.liveness != Liveness::Lost && !self.record.draining
+    }
+
+    /// One that has yet to call this term may have.
+    pub fn may_have_room_for(&self, shard_len: u64) -> bool {
+        self.contact == Contact::Unheard || self.free_bytes > shard_len
     }
 
     /// A node that has named no host counts as one of its own.

@@ -13,6 +13,7 @@ use regrow_proto::{
 
 use super::{
     absence::Absence,
+    arrivals::Arrivals,
     continuity,
     judgement::{Change, Timeouts, arrival, judge, take_in},
     member::{Contact, HostName, Liveness, Member},
@@ -33,6 +34,7 @@ pub(crate) const MASS_FAILURE_SLOWDOWN: u32 = 10;
 pub(crate) struct Members {
     nodes: BTreeMap<NodeId, Member>,
     forgotten: BTreeSet<NodeId>,
+    arrivals: Arrivals,
     timeouts: Timeouts,
     began_ms: u64,
     ticked_ms: u64,
@@ -54,7 +56,16 @@ impl Members {
             }
         }
         let forgotten = forgotten.iter().map(|record| NodeId(record.id)).collect();
-        Self { nodes, forgotten, timeouts, began_ms: now_ms, ticked_ms: now_ms, view: None, topology: None }
+        Self {
+            nodes,
+            forgotten,
+            arrivals: Arrivals::default(),
+            timeouts,
+            began_ms: now_ms,
+            ticked_ms: now_ms,
+            view: None,
+            topology: None,
+        }
     }
 
     /// The clocks that are running, for the next term.
@@ -101,7 +112,14 @@ impl Members {
             adopt_zones(&mut self.nodes);
             Arc::new(Topology::of(self.nodes.values()))
         });
-        self.view.get_or_insert_with(|| Arc::new(View::new(self.nodes.clone(), topology.clone()))).clone()
+        let view = self.view.get_or_insert_with(|| {
+            let mut nodes = self.nodes.clone();
+            nodes
+                .values_mut()
+                .for_each(|member| member.is_on_growing_host = self.arrivals.is_growing(|| member.host()));
+            Arc::new(View::new(nodes, topology.clone()))
+        });
+        view.clone()
     }
 
     /// The record that the node should have after this heartbeat, if that is not the one it has.
@@ -195,6 +213,10 @@ impl Members {
         }
         if let Some(arrival) = changes.iter_mut().find(|change| is_empty_newcomer && **change == Change::Arrived(id)) {
             *arrival = Change::ArrivedEmpty(id);
+            // A node that has named no host is one of its own, which gets no more.
+            if !beat.host.is_empty() {
+                self.arrivals.note(member.host(), now_ms);
+            }
         }
         if !changes.is_empty() {
             self.view = None;
@@ -263,7 +285,7 @@ impl Members {
         let owing = self.nodes.values().filter(|member| member.owes_its_mark && member.is_opening()).count();
         let can_do_without_marks = now_ms - self.began_ms > timeouts.lost_after_ms && 3 * owing <= self.nodes.len();
 
-        let mut changes = Vec::new();
+        let mut changes = Vec::from_iter(self.arrivals.tick(now_ms).then_some(Change::DisksHaveArrived));
         for member in self.nodes.values_mut() {
             member.heard_ms = now_ms.min(member.heard_ms + gap_ms - observed_ms);
             let silent_ms = now_ms - member.heard_ms;

@@ -2,6 +2,7 @@
 //! time and randomness as arguments.
 
 mod absence;
+mod arrivals;
 pub(crate) mod balance;
 pub(crate) mod capacity;
 pub(crate) mod clocks;
@@ -13,7 +14,9 @@ pub(crate) mod judgement;
 pub(crate) mod member;
 pub(crate) mod members;
 pub(crate) mod placement;
+pub(crate) mod racks;
 pub(crate) mod reach;
+pub(crate) mod rebuild;
 pub(crate) mod recovery;
 pub(crate) mod spread;
 pub(crate) mod stripe;

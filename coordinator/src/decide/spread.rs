@@ -1,15 +1,19 @@
 //! Whether a whole stripe is spread over the zones and hosts as well as the cluster allows.
 //!
 //! A stripe is spread as well as can be exactly if no single shard could move to a less crowded place.
+//! A shard of a rack moves only to its home, or as long as it cannot get there.
 
 use std::cmp::Reverse;
 
+use regrow_codec::route::Site;
 use regrow_proto::id::NodeId;
 
 use super::{
     member::{HostName, Member},
+    placement::{Choice, PlacementGroup},
+    racks::Layout,
     stripe::Move,
-    topology::{Crowding, Location},
+    topology::Crowding,
     view::View,
 };
 
@@ -18,13 +22,23 @@ pub(crate) enum Spread {
     Even,
     /// The shard of this node has a less crowded place to go to.
     Improvable(NodeId),
+    /// The shard of this node can go to the home of its rack, which would at least make repairs cheaper.
+    Astray {
+        from: NodeId,
+        home: Site,
+        is_crowded: bool,
+    },
     /// The stripe needs a zone or a host that it could need less, but the nodes that would help are full or away.
     Blocked,
 }
 
 impl Spread {
     pub fn is_misplaced(self) -> bool {
-        self != Self::Even
+        !matches!(self, Self::Even | Self::Astray { is_crowded: false, .. })
+    }
+
+    pub fn has_move(self) -> bool {
+        matches!(self, Self::Improvable(_) | Self::Astray { .. })
     }
 }
 
@@ -36,23 +50,54 @@ pub(crate) enum FailureDomain {
 }
 
 impl View {
-    /// `holders` are all the nodes of a stripe of which any `k` shards are enough.
-    pub fn spread_of(&self, holders: &[NodeId], k: usize, shard_len: u64) -> Spread {
+    /// For a whole stripe of which any `k` shards are enough.
+    pub fn spread_of(&self, layout: &Layout, k: usize, shard_len: u64) -> Spread {
+        let holders = &layout.holders();
+        if layout.rack_size == 1 {
+            return self.spread_by_moving(holders, holders, k, shard_len);
+        }
+        let topology = self.topology();
+        if topology.zones().count() == 1 && self.are_racks_whole(layout) {
+            return Spread::Even;
+        }
+        let group = PlacementGroup::of_successor(holders.iter().copied(), 0);
+        let choice = Choice { avoid: &[], shard_len, group };
+        let occupancy = topology.occupancy(holders);
+        let shard = |(node, home): (&Option<NodeId>, Option<Site>)| Some(((*node)?, topology.site((*node)?)?, home));
+        let shards = layout.nodes.iter().zip(self.homes(layout, choice)).filter_map(shard);
+        let strays: Vec<_> = shards.filter(|&(_, site, home)| Some(site) != home).collect();
+        let can_go_home = |&(node, site, home): &(NodeId, Site, Option<Site>)| {
+            Some((node, site, home.filter(|&home| self.choose_at(home, holders, choice).is_some())?))
+        };
+        // The emptiest home first, so that none is left with more shards than the stripe can lose.
+        let order = |&(_, site, home): &(NodeId, Site, Site)| {
+            (occupancy.crowding(home).on_host, Reverse(occupancy.crowding(site)))
+        };
+        let Some((from, site, home)) = strays.iter().filter_map(can_go_home).min_by_key(order) else {
+            return self.spread_by_moving(holders, &Vec::from_iter(strays.iter().map(|stray| stray.0)), k, shard_len);
+        };
+        let is_on_a_full_host = |&(_, site, _): &(NodeId, Site, _)| occupancy.crowding(site).on_host > layout.rack_size;
+        let evens_zones = occupancy.in_zone(home.zone) + 1 < occupancy.in_zone(site.zone);
+        Spread::Astray { from, home, is_crowded: evens_zones || strays.iter().any(is_on_a_full_host) }
+    }
+
+    /// What moving the shard of any one of the `movable` holders could do.
+    fn spread_by_moving(&self, holders: &[NodeId], movable: &[NodeId], k: usize, shard_len: u64) -> Spread {
         let topology = self.topology();
         let occupancy = topology.occupancy(holders);
         let parity = holders.len().saturating_sub(k);
-        let mut shards: Vec<(NodeId, Location)> =
-            holders.iter().filter_map(|&node| Some((node, topology.location(node)?))).collect();
-        shards.sort_by_key(|&(_, location)| Reverse(occupancy.crowding(location)));
+        let mut shards: Vec<(NodeId, Site)> =
+            movable.iter().filter_map(|&node| Some((node, topology.site(node)?))).collect();
+        shards.sort_by_key(|&(_, site)| Reverse(occupancy.crowding(site)));
 
         let mut spread = Spread::Even;
-        for (holder, location) in shards {
-            let others = occupancy.without(location);
-            let now = others.crowding(location);
+        for (holder, site) in shards {
+            let others = occupancy.without(site);
+            let now = others.crowding(site);
             let may_be_better = |zone: usize| Crowding { in_zone: others.in_zone(zone), on_host: 0 } < now;
             let hosts = topology.zones().enumerate().filter(|&(zone, _)| may_be_better(zone)).flat_map(|(_, all)| all);
-            for host in hosts.filter(|host| others.crowding(host.location) < now) {
-                let then = others.crowding(host.location);
+            for host in hosts.filter(|host| others.crowding(host.site) < now) {
+                let then = others.crowding(host.site);
                 let is_spare = |&node: &NodeId| !holders.contains(&node) && self.is_known_to_be_better(node, now, then);
                 let mut spare = host.nodes.iter().copied().filter(is_spare);
                 if spare.clone().any(|node| self.takes(node, shard_len)) {
@@ -76,9 +121,9 @@ impl View {
     /// How crowded a shard is before a move, and after it. `None` if either node is unknown.
     fn crowding_around(&self, holders: &[NodeId], Move { from, to }: Move) -> Option<(Crowding, Crowding)> {
         let topology = self.topology();
-        let from = topology.location(from)?;
+        let from = topology.site(from)?;
         let others = topology.occupancy(holders).without(from);
-        Some((others.crowding(from), others.crowding(topology.location(to)?)))
+        Some((others.crowding(from), others.crowding(topology.site(to)?)))
     }
 
     pub fn improves_spread(&self, holders: &[NodeId], proposed: Move) -> bool {
@@ -86,7 +131,39 @@ impl View {
         crowding.is_some_and(|(before, after)| self.is_known_to_be_better(proposed.to, before, after))
     }
 
-    pub fn keeps_spread(&self, holders: &[NodeId], proposed: Move) -> bool {
+    /// The moves that a whole stripe has to make if it makes this one, so as not to be spread worse: that of a shard,
+    /// or those of its whole rack. `None` if it cannot. Of several nodes that could take a shard, the one in most `need` does.
+    pub fn moves_with<Need: Ord>(
+        &self,
+        layout: &Layout,
+        proposed: Move,
+        shard_len: u64,
+        need: impl Fn(NodeId) -> Need,
+    ) -> Option<Vec<Move>> {
+        let holders = &layout.holders();
+        let index = layout.index_of(proposed.from)?;
+        if !self.takes(proposed.to, shard_len) || holders.contains(&proposed.to) {
+            return None;
+        }
+        let topology = self.topology();
+        let (from, to) = (topology.site(proposed.from)?, topology.site(proposed.to)?);
+        if layout.rack_size == 1 || from == to {
+            return self.keeps_spread(holders, proposed).then(|| vec![proposed]);
+        }
+        let occupancy = topology.occupancy(holders);
+        let keeps_zones =
+            from.zone == to.zone || occupancy.in_zone(to.zone) + layout.rack_size <= occupancy.in_zone(from.zone);
+        let rack = layout.nodes.chunks(layout.rack_size).nth(index / layout.rack_size)?;
+        let givers = rack.iter().flatten().copied().filter(|&node| node != proposed.from);
+        let mut takers = topology.hosts()[to.host].nodes.clone();
+        takers.retain(|&node| node != proposed.to && self.takes(node, shard_len));
+        takers.sort_by_key(|&node| Reverse(need(node)));
+        let moves: Vec<Move> =
+            [proposed].into_iter().chain(givers.zip(takers).map(|(from, to)| Move { from, to })).collect();
+        (keeps_zones && occupancy.crowding(to).on_host == 0 && moves.len() == layout.rack_size).then_some(moves)
+    }
+
+    fn keeps_spread(&self, holders: &[NodeId], proposed: Move) -> bool {
         self.crowding_around(holders, proposed).is_some_and(|(before, after)| after <= before)
     }
 
@@ -94,12 +171,12 @@ impl View {
     /// have their shard.
     pub fn vital_domains(&self, live: &[NodeId], sound: usize, k: usize) -> Vec<FailureDomain> {
         let topology = self.topology();
-        let mut locations: Vec<Location> = live.iter().filter_map(|&node| topology.location(node)).collect();
-        locations.sort_unstable();
-        let is_vital = |shards: &&[Location]| sound.saturating_sub(shards.len()) < k;
-        let name = |shards: &[Location]| &topology.hosts()[shards[0].host].name;
-        let zones = locations.chunk_by(|a, b| a.zone == b.zone).filter(is_vital);
-        let hosts = locations.chunk_by(|a, b| a == b).filter(is_vital);
+        let mut sites: Vec<Site> = live.iter().filter_map(|&node| topology.site(node)).collect();
+        sites.sort_unstable();
+        let is_vital = |shards: &&[Site]| sound.saturating_sub(shards.len()) < k;
+        let name = |shards: &[Site]| &topology.hosts()[shards[0].host].name;
+        let zones = sites.chunk_by(|a, b| a.zone == b.zone).filter(is_vital);
+        let hosts = sites.chunk_by(|a, b| a == b).filter(is_vital);
         let zones = zones.map(|shards| FailureDomain::Zone(name(shards).zone.clone()));
         zones.chain(hosts.map(|shards| FailureDomain::Host(name(shards).clone()))).collect()
     }

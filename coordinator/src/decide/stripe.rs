@@ -2,17 +2,15 @@
 
 use std::collections::BTreeMap;
 
-use rand::{Rng, seq::SliceRandom};
+use rand::Rng;
 use regrow_codec::Code;
-use regrow_proto::{
-    codes,
-    id::NodeId,
-    v1::{self, order::Method},
-};
+use regrow_proto::{codes, id::NodeId, v1};
 
 use super::{
     member::{Liveness, Member},
-    placement::PlacementGroup,
+    placement::{Choice, PlacementGroup},
+    racks::Layout,
+    rebuild::{Rebuild, Sources},
     spread::Spread,
     view::View,
 };
@@ -59,37 +57,6 @@ pub(crate) struct Case<'a> {
     pub successors: usize,
 }
 
-#[derive(Debug, PartialEq, Eq)]
-pub(crate) struct Rebuild {
-    pub method: Method,
-    /// Best first.
-    pub sources: Vec<ShardLocation>,
-    /// The first is the newcomer.
-    pub targets: Vec<ShardLocation>,
-}
-
-impl Rebuild {
-    pub fn newcomer(&self) -> NodeId {
-        self.targets[0].node
-    }
-
-    /// The sources that will send something, if none of them fails.
-    pub fn senders(&self, code: &Code) -> &[ShardLocation] {
-        let count = match self.method {
-            Method::Regenerate => code.d(),
-            Method::Widen => code.d() + 1,
-            Method::Reconstruct => code.k(),
-            _ => self.sources.len(),
-        };
-        &self.sources[..count]
-    }
-
-    /// The nodes that it cannot do without.
-    pub fn participants(&self, code: &Code) -> impl Iterator<Item = NodeId> {
-        self.senders(code).iter().chain(&self.targets).map(|location| location.node)
-    }
-}
-
 #[derive(Debug, Default)]
 pub(crate) struct Verdict {
     /// The shards that can be read now.
@@ -121,8 +88,11 @@ impl Case<'_> {
             |location: &ShardLocation| waits_for_suspects && self.view.liveness(location.node) == Liveness::Suspect;
         let staying: Vec<ShardLocation> =
             self.recorded().filter(|location| live.contains(location) || is_awaited(location)).collect();
-        // The nodes whose shards stay where they are.
-        let holders: Vec<NodeId> = staying.iter().map(|location| location.node).collect();
+        let mut layout = Layout {
+            moving_to: self.relocate.map(|proposed| proposed.to),
+            ..Layout::new(vec![None; self.code.n()], self.code.rack_size())
+        };
+        staying.iter().for_each(|location| layout.nodes[location.index] = Some(location.node));
         let missing: Vec<usize> = (0..self.code.n()).filter(|&index| !has_index(&staying, index)).collect();
 
         let is_surplus = |copy: &UnrecordedCopy| {
@@ -137,15 +107,15 @@ impl Case<'_> {
 
         let mut rebuild = self
             .adopt(&live)
-            .or_else(|| self.restore(&missing, &live, holders.clone(), rng))
-            .or_else(|| self.drain(&live, &holders, rng));
+            .or_else(|| self.restore(&missing, &live, &layout, rng))
+            .or_else(|| self.drain(&live, &layout, rng));
         let spread =
-            if is_whole { self.view.spread_of(&holders, self.code.k(), self.shard_len()) } else { Spread::Even };
+            if is_whole { self.view.spread_of(&layout, self.code.k(), self.shard_len()) } else { Spread::Even };
         if rebuild.is_none() && is_whole {
-            rebuild = self.spread(spread, &holders, rng).or_else(|| self.even_out(&holders));
+            rebuild = self.spread(spread, &layout, rng).or_else(|| self.even_out(&layout));
         }
         let misplaced = spread.is_misplaced();
-        let is_draining = holders.iter().any(|&node| self.view.is_draining(node));
+        let is_draining = staying.iter().any(|location| self.view.is_draining(location.node));
         let waiting = rebuild.is_none() && (!is_whole || is_draining || misplaced);
         Verdict { live, rebuild, surplus, misplaced, waiting }
     }
@@ -187,26 +157,19 @@ impl Case<'_> {
             !has_index(live, copy.location.index) && self.stripe.is_intact(copy.holding) && !has_another_shard
         };
         let copy = self.unrecorded_copies().find(is_usable)?;
-        Some(Rebuild { method: Method::Adopt, sources: Vec::new(), targets: vec![copy.location] })
-    }
-
-    /// A node for one more shard. Those that the catalog names for one cannot take another.
-    fn pick(&self, holders: &[NodeId], rng: &mut impl Rng) -> Option<NodeId> {
-        let ruled_out: Vec<NodeId> = self.stripe.holders().collect();
-        let group = self.placement_group(rng);
-        let untried = self.view.choose(holders, &[&ruled_out[..], self.shunned].concat(), self.shard_len(), group);
-        untried.or_else(|| self.view.choose(holders, &ruled_out, self.shard_len(), group))
+        Some(Rebuild::adopting(copy.location))
     }
 
     fn placement_group(&self, rng: &mut impl Rng) -> PlacementGroup {
         PlacementGroup::for_group_of(self.stripe.holders(), self.successors, rng)
     }
 
+    /// `layout` has the shards that stay where they are.
     fn restore(
         &self,
         missing: &[usize],
         live: &[ShardLocation],
-        holders: Vec<NodeId>,
+        layout: &Layout,
         rng: &mut impl Rng,
     ) -> Option<Rebuild> {
         if missing.is_empty() || live.len() < self.code.k() {
@@ -215,91 +178,90 @@ impl Case<'_> {
         // Shards that widening has yet to make come after those that were lost.
         let lost: Vec<usize> = missing.iter().copied().filter(|&index| self.was_ever_made(index)).collect();
         let is_widening = lost.is_empty();
-        let mut targets = self.targets(if is_widening { &missing[..1] } else { &lost }, holders, rng);
-        let lacks_helpers = is_widening && live.len() <= self.code.d();
-        if targets.is_empty() || lacks_helpers {
+        let targets = self.targets(if is_widening { missing } else { &lost }, layout.clone(), rng);
+        if targets.is_empty() || (!is_widening && self.awaits_rest_of_a_host(live, layout, &targets)) {
             return None;
         }
-        let method = if is_widening { Method::Widen } else { self.cheapest_method(live, targets.len()) };
-        let mut sources = live.to_vec();
-        if method != Method::Reconstruct {
-            // Spread the load over the helpers that do equally well. Reconstruction is cheapest from the first.
-            sources.shuffle(rng);
-            sources.sort_by_key(|location| self.code.is_costly_helper(location.index, targets[0].index));
-            targets.truncate(1);
-        }
-        sources.sort_by_key(|location| self.shunned.contains(&location.node));
-        Some(Rebuild { method, sources, targets })
+        let sources = Sources::new(self.view, self.code, self.stripe.data_len, live, self.shunned);
+        if is_widening { sources.widening(&targets, rng) } else { sources.cheapest_rebuild(&targets, rng) }
     }
 
-    /// A node for each of these shards, as far as there are any.
-    fn targets(&self, indices: &[usize], mut holders: Vec<NodeId>, rng: &mut impl Rng) -> Vec<ShardLocation> {
-        let mut targets = Vec::new();
+    /// Whether more shards can be rebuilt in a moment, from one reading of the stripe: as the other disks of a dead
+    /// host are about to be lost, or those of a new host to arrive.
+    fn awaits_rest_of_a_host(&self, live: &[ShardLocation], layout: &Layout, targets: &[ShardLocation]) -> bool {
+        if self.blocks_commit {
+            return false;
+        }
+        let topology = self.view.topology();
+        let former_site = |index: usize| topology.site(self.stripe.holder(index)?);
+        let is_left_out =
+            |&index: &usize| self.was_ever_made(index) && !has_index(live, index) && !has_index(targets, index);
+        let left_out: Vec<usize> = (0..self.code.n()).filter(is_left_out).collect();
+        let is_about_to_follow = |&index: &usize| {
+            let is_nearly_lost = self
+                .stripe
+                .holder(index)
+                .and_then(|node| self.view.get(node))
+                .is_some_and(|member| member.is_nearly_lost);
+            is_nearly_lost && targets.iter().any(|target| former_site(target.index) == former_site(index))
+        };
+        let nodes: Vec<NodeId> = layout.holders().into_iter().chain(targets.iter().map(|target| target.node)).collect();
+        let occupancy = topology.occupancy(&nodes);
+        let shards_beside = |node: NodeId| occupancy.crowding(self.view.site_of(node)).on_host;
+        let could_take_more = |member: &Member| {
+            let would_move_there = |target: &ShardLocation| shards_beside(member.id()) + 1 < shards_beside(target.node);
+            !left_out.is_empty() || (targets.len() > 1 && targets.iter().any(would_move_there))
+        };
+        left_out.iter().any(is_about_to_follow)
+            || self.view.members().filter(|member| member.is_on_growing_host).any(could_take_more)
+    }
+
+    /// A node for each of these shards, as far as there are any. One that the catalog names for a shard cannot take another.
+    fn targets(&self, indices: &[usize], mut layout: Layout, rng: &mut impl Rng) -> Vec<ShardLocation> {
+        let group = self.placement_group(rng);
+        let former = |index: usize| self.stripe.holder(index);
+        // A node that is up and has lost or damaged its shard gets it back.
+        let own_node = |index: usize| former(index).filter(|&node| self.view.takes(node, self.shard_len()));
         for &index in indices {
-            // A node that is up and has lost or damaged its shard gets it back.
-            let home = self.stripe.holder(index).filter(|&node| self.view.takes(node, self.shard_len()));
-            let untried_home = home.filter(|node| !self.shunned.contains(node));
-            if let Some(node) = untried_home.or_else(|| self.pick(&holders, rng)).or(home) {
-                holders.push(node);
-                targets.push(ShardLocation { index, node });
-            }
+            layout.nodes[index] = own_node(index).filter(|node| !self.shunned.contains(node));
         }
-        targets
+        let ruled_out: Vec<NodeId> = self.stripe.holders().collect();
+        for avoid in [&[&ruled_out[..], self.shunned].concat(), &ruled_out] {
+            self.view.fill(&mut layout, indices, former, Choice { avoid, shard_len: self.shard_len(), group });
+        }
+        let target = |&index: &usize| Some(ShardLocation { index, node: layout.nodes[index].or(own_node(index))? });
+        indices.iter().filter_map(target).collect()
     }
 
-    /// How to rebuild this many lost shards.
-    fn cheapest_method(&self, live: &[ShardLocation], shards: usize) -> Method {
-        let code = self.code;
-        let trusted = live.iter().filter(|location| !self.shunned.contains(&location.node)).count();
-        let needs_shunned_nodes_anyway = trusted < code.k();
-        let helpers = if needs_shunned_nodes_anyway { live.len() } else { trusted };
-        let regenerating_symbols = shards * code.d() * code.beta();
-        let reconstructing_symbols = code.message_symbols() + (shards - 1) * code.alpha();
-        if helpers >= code.d() && regenerating_symbols <= reconstructing_symbols {
-            Method::Regenerate
+    fn drain(&self, live: &[ShardLocation], layout: &Layout, rng: &mut impl Rng) -> Option<Rebuild> {
+        let source = *live.iter().find(|location| self.view.is_draining(location.node))?;
+        Some(Rebuild::copying(source, self.targets(&[source.index], layout.without(source.index), rng).pop()?.node))
+    }
+
+    /// Moves a shard of a whole stripe to the home of its rack, or to the least crowded place that has a node for it.
+    fn spread(&self, spread: Spread, layout: &Layout, rng: &mut impl Rng) -> Option<Rebuild> {
+        let (Spread::Improvable(from) | Spread::Astray { from, .. }) = spread else { return None };
+        let index = layout.index_of(from)?;
+        let holders = layout.holders();
+        let choice = Choice { avoid: &[], shard_len: self.shard_len(), group: self.placement_group(rng) };
+        let to = if let Spread::Astray { home, .. } = spread {
+            self.view.choose_at(home, &holders, choice)
         } else {
-            Method::Reconstruct
-        }
+            let is_of_no_use = |member: &&Member| !self.view.improves_spread(&holders, Move { from, to: member.id() });
+            let avoid: Vec<NodeId> = self.view.open().filter(is_of_no_use).map(Member::id).collect();
+            self.view.choose(&layout.without(index).holders(), Choice { avoid: &avoid, ..choice })
+        };
+        Some(Rebuild::copying(ShardLocation { index, node: from }, to?))
     }
 
-    fn drain(&self, live: &[ShardLocation], holders: &[NodeId], rng: &mut impl Rng) -> Option<Rebuild> {
-        let source = live.iter().find(|location| self.view.is_draining(location.node))?;
-        let others: Vec<NodeId> = holders.iter().copied().filter(|&node| node != source.node).collect();
-        Some(copy(source.index, Move { from: source.node, to: self.pick(&others, rng)? }))
-    }
-
-    /// Moves a shard of a whole stripe to the least crowded place that has a node for it.
-    fn spread(&self, spread: Spread, holders: &[NodeId], rng: &mut impl Rng) -> Option<Rebuild> {
-        let Spread::Improvable(from) = spread else { return None };
-        let index = holders.iter().position(|&node| node == from)?;
-        let others: Vec<NodeId> = holders.iter().copied().filter(|&node| node != from).collect();
-        let is_of_no_use = |member: &&Member| !self.view.improves_spread(holders, Move { from, to: member.id() });
-        let ruled_out: Vec<NodeId> = self.view.open().filter(is_of_no_use).map(Member::id).collect();
-        Some(copy(
-            index,
-            Move { from, to: self.view.choose(&others, &ruled_out, self.shard_len(), self.placement_group(rng))? },
-        ))
-    }
-
-    /// Makes the move that was proposed for a whole stripe, if it still can be made.
-    fn even_out(&self, holders: &[NodeId]) -> Option<Rebuild> {
+    /// Makes the move that was proposed for a whole stripe, if it still can be made. The rest of its rack then follows.
+    fn even_out(&self, layout: &Layout) -> Option<Rebuild> {
         let proposed = self.relocate?;
-        let index = holders.iter().position(|&node| node == proposed.from)?;
-        may_move(self.view, holders, proposed, self.shard_len()).then(|| copy(index, proposed))
-    }
-}
-
-/// Whether a shard can make a move without spreading its stripe worse.
-pub(crate) fn may_move(view: &View, holders: &[NodeId], proposed: Move, shard_len: u64) -> bool {
-    let can_take_it = view.takes(proposed.to, shard_len) && !holders.contains(&proposed.to);
-    can_take_it && view.keeps_spread(holders, proposed)
-}
-
-fn copy(index: usize, Move { from, to }: Move) -> Rebuild {
-    Rebuild {
-        method: Method::Copy,
-        sources: vec![ShardLocation { index, node: from }],
-        targets: vec![ShardLocation { index, node: to }],
+        self.view.moves_with(layout, proposed, self.shard_len(), |_| ())?;
+        Some(Rebuild::copying(
+            ShardLocation { index: layout.index_of(proposed.from)?, node: proposed.from },
+            proposed.to,
+        ))
     }
 }
 

@@ -5,6 +5,7 @@ use std::{
     ops::Range,
 };
 
+use regrow_codec::route::Site;
 use regrow_proto::id::NodeId;
 
 use super::member::{HostName, Member};
@@ -15,21 +16,14 @@ pub(crate) struct Topology {
     hosts: Vec<Host>,
     /// Each zone's range of `hosts`.
     zones: Vec<Range<usize>>,
-    locations: BTreeMap<NodeId, Location>,
+    sites: BTreeMap<NodeId, Site>,
 }
 
 #[derive(Debug)]
 pub(crate) struct Host {
     pub name: HostName,
-    pub location: Location,
+    pub site: Site,
     pub nodes: Vec<NodeId>,
-}
-
-/// A host and its zone, by their numbers in one topology.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Location {
-    pub zone: usize,
-    pub host: usize,
 }
 
 /// Puts each node that names no zone in that of its host's other nodes, if they name only one. It would otherwise
@@ -57,9 +51,9 @@ impl Topology {
                 Some(zone) if is_in_the_last_zone => zone.end += 1,
                 _ => topology.zones.push(host..host + 1),
             }
-            let location = Location { zone: topology.zones.len() - 1, host };
-            topology.locations.extend(nodes.iter().map(|&node| (node, location)));
-            topology.hosts.push(Host { name, location, nodes });
+            let site = Site { zone: topology.zones.len() - 1, host };
+            topology.sites.extend(nodes.iter().map(|&node| (node, site)));
+            topology.hosts.push(Host { name, site, nodes });
         }
         topology
     }
@@ -74,14 +68,14 @@ impl Topology {
     }
 
     /// `None` for a node that is unknown, or was forgotten.
-    pub fn location(&self, node: NodeId) -> Option<Location> {
-        self.locations.get(&node).copied()
+    pub fn site(&self, node: NodeId) -> Option<Site> {
+        self.sites.get(&node).copied()
     }
 
     /// Where a stripe has its shards, if these are its nodes.
     pub fn occupancy(&self, holders: &[NodeId]) -> Occupancy {
         let mut occupancy = Occupancy::default();
-        holders.iter().filter_map(|&node| self.location(node)).for_each(|location| occupancy.add(location));
+        holders.iter().filter_map(|&node| self.site(node)).for_each(|site| occupancy.add(site));
         occupancy
     }
 }
@@ -101,16 +95,16 @@ pub(crate) struct Crowding {
 }
 
 impl Occupancy {
-    pub fn add(&mut self, location: Location) {
-        *self.zones.entry(location.zone).or_default() += 1;
-        *self.hosts.entry(location.host).or_default() += 1;
+    pub fn add(&mut self, site: Site) {
+        *self.zones.entry(site.zone).or_default() += 1;
+        *self.hosts.entry(site.host).or_default() += 1;
     }
 
-    /// The same stripe, without a shard that it has at this location.
-    pub fn without(&self, location: Location) -> Self {
+    /// The same stripe, without a shard that it has at this site.
+    pub fn without(&self, site: Site) -> Self {
         let mut rest = self.clone();
-        rest.zones.entry(location.zone).and_modify(|shards| *shards -= 1);
-        rest.hosts.entry(location.host).and_modify(|shards| *shards -= 1);
+        rest.zones.entry(site.zone).and_modify(|shards| *shards -= 1);
+        rest.hosts.entry(site.host).and_modify(|shards| *shards -= 1);
         rest
     }
 
@@ -118,8 +112,8 @@ impl Occupancy {
         self.zones.get(&zone).copied().unwrap_or(0)
     }
 
-    /// What one more shard would find at this location.
-    pub fn crowding(&self, location: Location) -> Crowding {
-        Crowding { in_zone: self.in_zone(location.zone), on_host: self.hosts.get(&location.host).copied().unwrap_or(0) }
+    /// What one more shard would find at this site.
+    pub fn crowding(&self, site: Site) -> Crowding {
+        Crowding { in_zone: self.in_zone(site.zone), on_host: self.hosts.get(&site.host).copied().unwrap_or(0) }
     }
 }

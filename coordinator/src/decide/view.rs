@@ -2,6 +2,7 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
+use regrow_codec::route::Site;
 use regrow_proto::{id::NodeId, v1};
 
 use super::{
@@ -22,7 +23,7 @@ pub(crate) struct View {
 impl View {
     pub(super) fn new(nodes: BTreeMap<NodeId, Member>, topology: Arc<Topology>) -> Self {
         let up = || nodes.values().filter(|member| member.is_up());
-        let candidate = |member: &Member| Some(Candidate::new(member, topology.location(member.id())?));
+        let candidate = |member: &Member| Some(Candidate::new(member, topology.site(member.id())?));
         let open = up().filter(|member| !member.record.draining).filter_map(candidate).collect();
         let mut laggards: Vec<_> = up().filter(|member| member.lagging).map(Member::id).collect();
         // If most nodes lag, the cluster is busy, and there is no way round them.
@@ -56,6 +57,11 @@ impl View {
 
     pub fn topology(&self) -> &Topology {
         &self.topology
+    }
+
+    /// A node that is unknown is far from all others.
+    pub fn site_of(&self, id: NodeId) -> Site {
+        self.topology.site(id).unwrap_or(Site { zone: usize::MAX, host: id.0 as usize })
     }
 
     pub fn member_count(&self) -> usize {

@@ -141,7 +141,7 @@ impl Job {
     pub fn needs_patience(&self, round: &Round) -> bool {
         let is_avoided = |node: NodeId| round.avoided().contains(&node);
         match &self.verdict.rebuild {
-            Some(rebuild) => rebuild.participants(&self.code).any(is_avoided),
+            Some(rebuild) => rebuild.participants().any(is_avoided),
             None if self.request.failures < TRIES_ROUND_A_LAGGARD => false,
             None => self.nodes_to_ask(&round.view).into_iter().any(is_avoided),
         }

@@ -2,13 +2,17 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
+use regrow_codec::route::Traffic;
 use regrow_proto::{
-    id::StripeId,
+    id::{NodeId, StripeId},
     v1::{self, ActiveRepair, RepairStatus, order::Method},
 };
 
 use super::job::Job;
-use crate::agenda::Counts;
+use crate::{
+    agenda::Counts,
+    decide::{rebuild::Rebuild, view::View},
+};
 
 const SHOWN_REPAIRS: usize = 32;
 /// Most rebuilds are over between two looks at the dashboard, so they stay in view this long.
@@ -58,34 +62,45 @@ impl Ledger {
     }
 
     /// Counts what a rebuild has cost, whether or not it worked. Moves are counted by their shards instead.
-    pub fn count_traffic(&mut self, method: Method, outcome: &v1::Outcome) {
-        if method != Method::Copy {
-            self.totals.network_bytes += outcome.network_bytes;
-            self.totals.disk_read_bytes += outcome.disk_read_bytes;
+    pub fn count_traffic(&mut self, method: Method, view: &View, cost: &v1::Cost) {
+        if method == Method::Copy {
+            return;
         }
+        let site = |node: u64| view.site_of(NodeId(node));
+        let sent: Traffic = cost
+            .transfers
+            .iter()
+            .map(|transfer| Traffic::between(site(transfer.from), site(transfer.to), transfer.bytes))
+            .sum();
+        self.totals.network_bytes += sent.total;
+        self.totals.cross_host_bytes += sent.between_hosts;
+        self.totals.cross_zone_bytes += sent.between_zones;
+        self.totals.disk_read_bytes += cost.disk_read_bytes;
     }
 
     /// Counts the shards of a stripe that have just been recorded on their new nodes.
-    pub fn count_shards(&mut self, job: &Job, method: Method, shards: u64, now_ms: u64) {
+    pub fn count_shards(&mut self, job: &mut Job, rebuild: &Rebuild, shards: usize, now_ms: u64) {
         self.count_finished_stripe(now_ms);
         let totals = &mut self.totals;
-        let bytes = shards * job.shard_len() as u64;
-        match method {
+        let bytes = (shards * job.shard_len()) as u64;
+        match rebuild.method {
             Method::Adopt | Method::Unspecified => {}
             Method::Copy => {
-                totals.shards_moved += shards;
+                totals.shards_moved += shards as u64;
                 totals.bytes_moved += bytes;
             }
             Method::Regenerate | Method::Reconstruct | Method::Widen => {
-                totals.shards_rebuilt += shards;
+                totals.shards_rebuilt += shards as u64;
                 totals.bytes_rebuilt += bytes;
-                totals.shards_reconstructed += if method == Method::Reconstruct { shards } else { 0 };
-                // Reed-Solomon reads k of its shards once for all that a stripe has lost, and sends one
-                // to each further newcomer. The read is counted with the stripe's last shard.
-                let k = job.code.k() as u64;
-                let is_whole = job.verdict.live.len() == job.code.n();
-                let sent = if is_whole { k + shards - 1 } else { shards };
-                totals.reed_solomon_bytes += sent * u64::from(job.stripe.data_len).div_ceil(k);
+                totals.shards_reconstructed += if rebuild.method == Method::Reconstruct { shards as u64 } else { 0 };
+                // Reed-Solomon would do in one step what may take several here, so it is counted with the first.
+                let compared = &mut job.request.compared_shards;
+                if *compared == 0 {
+                    *compared = rebuild.targets.len() + rebuild.deferred;
+                    totals.reed_solomon_bytes += rebuild.reed_solomon.total;
+                    totals.reed_solomon_cross_host_bytes += rebuild.reed_solomon.between_hosts;
+                }
+                *compared = compared.saturating_sub(shards);
             }
         }
     }

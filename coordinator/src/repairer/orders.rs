@@ -18,11 +18,7 @@ use super::{
 use crate::{
     agenda::{SurveyReason, note_node},
     catalog::{Batch, keys},
-    decide::{
-        member::Liveness,
-        stripe::{Rebuild, ShardLocation},
-        view::View,
-    },
+    decide::{member::Liveness, rebuild::Rebuild, stripe::ShardLocation, view::View},
     error::{Error, Result},
     roster::Stuck,
 };
@@ -91,15 +87,14 @@ async fn send(round: &Round<'_>, newcomer: NodeId, orders: &mut [Order<'_>]) {
         term: repairer.term.number(),
         orders: orders.iter().map(|order| order.message(view)).collect(),
     };
-    let participants: BTreeSet<_> =
-        orders.iter().flat_map(|order| order.rebuild.participants(&order.job.code)).collect();
+    let participants: BTreeSet<_> = orders.iter().flat_map(|order| order.rebuild.participants()).collect();
     let call = repairer.term.fleet().rebuild(view.url(newcomer), *id, request);
     match repairer.roster.unless_stuck(&Vec::from_iter(participants), || *slow_nodes, call).await {
         // The next try goes round that node for as long as it lags.
         Err(Stuck(node)) => tracing::warn!(node = view.name(node), "a rebuild was given up, as a node is stuck"),
         Ok(Ok(response)) => {
             for (order, outcome) in orders.iter_mut().zip(response.outcomes) {
-                order.take_outcome(repairer, outcome);
+                order.take_outcome(repairer, view, outcome);
             }
         }
         Ok(Err(status)) => {
@@ -135,15 +130,11 @@ async fn record(repairer: &Repairer, upload: UploadId, orders: &mut [Order<'_>])
 }
 
 impl Order<'_> {
-    fn senders(&self) -> &[ShardLocation] {
-        self.rebuild.senders(&self.job.code)
-    }
-
     fn expected_traffic(&self) -> usize {
         let geometry = self.job.code.geometry(self.job.stripe.data_len as usize);
         match self.rebuild.method {
-            Method::Regenerate | Method::Widen => self.senders().len() * geometry.product_len,
-            _ => (self.senders().len() + self.rebuild.targets.len() - 1) * geometry.shard_len,
+            Method::Copy => geometry.shard_len,
+            _ => self.rebuild.traffic.total as usize * geometry.packet_len,
         }
     }
 
@@ -156,7 +147,8 @@ impl Order<'_> {
         v1::Order {
             method: self.rebuild.method.into(),
             stripe: Some(self.job.stripe.info(self.job.id.upload, &self.job.upload.code)),
-            sources: self.rebuild.sources.iter().map(with_url).collect(),
+            sources: self.rebuild.senders.iter().chain(&self.rebuild.spares).map(with_url).collect(),
+            receivers: self.rebuild.receivers.iter().map(|&shard| shard as u32).collect(),
             targets: self.rebuild.targets.iter().map(with_url).collect(),
         }
     }
@@ -166,13 +158,13 @@ impl Order<'_> {
             bucket: self.job.upload.bucket.clone(),
             key: self.job.upload.key.clone(),
             method: self.rebuild.method.as_str_name().trim_start_matches("METHOD_").to_lowercase(),
-            helpers: self.senders().iter().map(|location| location.node.to_string()).collect(),
+            helpers: self.rebuild.senders.iter().map(|location| location.node.to_string()).collect(),
             newcomer: self.rebuild.newcomer().to_string(),
         })
     }
 
     /// Takes in the newcomer's account of this order.
-    fn take_outcome(&mut self, repairer: &Repairer, outcome: v1::Outcome) {
+    fn take_outcome(&mut self, repairer: &Repairer, view: &View, outcome: v1::Outcome) {
         let job = &mut *self.job;
         for fault in &outcome.faults {
             let node = NodeId(fault.node);
@@ -189,7 +181,7 @@ impl Order<'_> {
         if outcome.faults.iter().filter(|fault| fault.kind() == Kind::Unreachable).count() > 1 {
             note_node(&mut job.request.shunned, self.rebuild.newcomer());
         }
-        repairer.ledger.lock().count_traffic(self.rebuild.method, &outcome);
+        repairer.ledger.lock().count_traffic(self.rebuild.method, view, &outcome.cost.unwrap_or_default());
         let is_stored = |location: &ShardLocation| outcome.stored.contains(&(location.index as u32));
         self.stored = self.rebuild.targets.iter().copied().filter(is_stored).collect();
         if self.stored.is_empty() {
@@ -213,10 +205,9 @@ impl Order<'_> {
             return;
         }
         repairer.roster.note_sent(job.id, stored.iter().map(|location| location.node));
-        job.request.relocate = None;
         job.verdict.live.retain(|live| stored.iter().all(|new| new.index != live.index));
         job.verdict.live.extend(&stored);
-        repairer.ledger.lock().count_shards(job, rebuild.method, stored.len() as u64, repairer.term.now_ms());
+        repairer.ledger.lock().count_shards(job, &rebuild, stored.len(), repairer.term.now_ms());
         // Without a probe, the next step costs only a look at the catalog.
         job.note(Outcome::Changed);
         job.request.probe = job.verdict.live.len() < job.code.n();

@@ -16,8 +16,9 @@ use crate::catalog::{
     records::{State, UploadRecord},
 };
 
-/// Stripes by their sorted nodes, k and n.
-type StripesByPlace = BTreeMap<(Vec<u64>, u32, u32), BTreeSet<StripeId>>;
+/// The nodes of each rack, or all nodes together if there are no racks; then k and n.
+type Place = (BTreeSet<BTreeSet<u64>>, u32, u32);
+type StripesByPlace = BTreeMap<Place, BTreeSet<StripeId>>;
 
 #[derive(Debug, Default, PartialEq)]
 struct Contents {
@@ -42,8 +43,14 @@ fn expected(entries: &Entries) -> Contents {
         let id = StripeId::parse(id).unwrap();
         let Some(upload) = uploads.get(&id.upload).filter(|upload| upload.wants(id.part)) else { continue };
         let code = codes::from_description(&upload.code).unwrap();
-        let nodes: BTreeSet<u64> = decode::<v1::Stripe>(value).unwrap().holders().map(|node| node.0).collect();
-        contents.stripes.entry((Vec::from_iter(nodes), code.k() as u32, code.n() as u32)).or_default().insert(id);
+        let nodes = decode::<v1::Stripe>(value).unwrap().nodes;
+        let racks = nodes.chunks(if code.rack_size() == 1 { code.n() } else { code.rack_size() });
+        let racks = racks.map(|rack| BTreeSet::from_iter(rack.iter().copied().filter(|&node| node != 0)));
+        contents
+            .stripes
+            .entry((racks.filter(|rack| !rack.is_empty()).collect(), code.k() as u32, code.n() as u32))
+            .or_default()
+            .insert(id);
     }
     for (id, upload) in uploads {
         match upload.state() {
@@ -66,6 +73,14 @@ fn expected(entries: &Entries) -> Contents {
     contents
 }
 
+fn place(nodes: &[u64], StripeEntry { shape, .. }: StripeEntry) -> Place {
+    let mut racks: BTreeMap<Option<&u8>, BTreeSet<u64>> = BTreeMap::new();
+    for (position, &node) in nodes.iter().enumerate() {
+        racks.entry(shape.racks.get(position)).or_default().insert(node);
+    }
+    (racks.into_values().collect(), shape.k, shape.n)
+}
+
 fn stored(entries: &Entries) -> Result<Contents, String> {
     let mut contents = Contents::default();
     let groups: BTreeMap<&[u8], Group> =
@@ -73,13 +88,14 @@ fn stored(entries: &Entries) -> Result<Contents, String> {
     for (key, value) in under(entries, b"x/s/") {
         let (group, id) = key.split_at(8);
         let nodes = groups.get(group).ok_or("a stripe is listed in a group that has no record")?.nodes.clone();
-        let shape = decode::<StripeEntry>(value).unwrap().shape;
-        contents.stripes.entry((nodes, shape.k, shape.n)).or_default().insert(StripeId::parse(id).unwrap());
+        contents.stripes.entry(place(&nodes, decode(value).unwrap())).or_default().insert(StripeId::parse(id).unwrap());
     }
     for group in groups.values() {
         for cohort in &group.cohorts {
-            let listed =
-                contents.stripes.get(&(group.nodes.clone(), cohort.shape.k, cohort.shape.n)).map_or(0, BTreeSet::len);
+            let listed = contents
+                .stripes
+                .get(&place(&group.nodes, StripeEntry { shape: cohort.shape.clone(), shard_len: 0 }))
+                .map_or(0, BTreeSet::len);
             if listed as u64 != cohort.stripes {
                 return Err(format!("{group:?} lists {listed} stripes"));
             }

@@ -155,7 +155,7 @@ impl Network {
 fn senders(order: &v1::Order) -> &[v1::Seat] {
     let code = codes::from_description(&order.stripe.as_ref().unwrap().code).unwrap();
     match order.method() {
-        Method::Regenerate => &order.sources[..code.d()],
+        Method::Regenerate => &order.sources[..order.receivers.len()],
         Method::Widen => &order.sources[..code.d() + 1],
         Method::Reconstruct => &order.sources[..code.k()],
         Method::Copy => &order.sources[..1],
@@ -168,7 +168,12 @@ fn rebuild(nodes: &mut Nodes, order: &v1::Order) -> v1::Outcome {
     let stripe = StripeId::parse(&info.id).unwrap();
     let newcomer = order.targets[0].node;
     let is_in_reach = |nodes: &Nodes, seat: &v1::Seat| seat.node == newcomer || nodes[&seat.node].serves();
-    let fault = |seat: &v1::Seat, kind: Kind| v1::Fault { node: seat.node, index: seat.index, kind: kind.into() };
+    let fault = |seat: &v1::Seat, kind: Kind| v1::Fault {
+        node: seat.node,
+        index: seat.index,
+        kind: kind.into(),
+        ..Default::default()
+    };
     let failed = |seat: &v1::Seat| {
         if !is_in_reach(nodes, seat) {
             return Some(fault(seat, Kind::Unreachable));

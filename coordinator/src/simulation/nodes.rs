@@ -3,6 +3,7 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use regrow_proto::{
+    codes,
     id::{StripeId, UploadId},
     v1,
 };
@@ -21,6 +22,7 @@ pub fn digest(stripe: StripeId, index: u32) -> Vec<u8> {
 #[derive(Clone)]
 pub struct Shard {
     pub info: v1::StripeInfo,
+    len: u64,
     pub serial: u64,
     pub damaged_at: Option<Instant>,
     /// Its last read failed. The bytes are as good as before.
@@ -166,7 +168,7 @@ impl Node {
             _ => "",
         };
         let shards = self.shards.values().filter(|shard| !shard.is_stub).count() as u64;
-        let stored_bytes = shards * (2 << 20);
+        let stored_bytes = self.shards.values().filter(|shard| !shard.is_stub).map(|shard| shard.len).sum();
         Some(v1::HeartbeatRequest {
             shards,
             deletion_marks: Some(self.deletion_marks.clone()),
@@ -183,8 +185,9 @@ impl Node {
 
     pub fn store(&mut self, info: &v1::StripeInfo, index: u32) {
         self.serial += 1;
+        let len = codes::from_description(&info.code).unwrap().geometry(info.data_len as usize).shard_len as u64;
         let shard =
-            Shard { info: info.clone(), serial: self.serial, damaged_at: None, unreadable: false, is_stub: false };
+            Shard { info: info.clone(), len, serial: self.serial, damaged_at: None, unreadable: false, is_stub: false };
         self.shards.insert((StripeId::parse(&info.id).unwrap(), index), shard);
     }
 

@@ -88,7 +88,7 @@ impl Uploads {
         self.touch(&mut upload);
         let ticket = v1::Ticket { offers_spare: true, ..self.ticket(id, &upload, 0)? };
         let mut placements = ticket.placements.iter().flat_map(|placements| &placements.stripes);
-        if placements.any(|placement| placement.nodes.len() < scheme.code.n()) {
+        if placements.any(|placement| placement.nodes.len() < scheme.code.n() || placement.nodes.contains(&0)) {
             return Ok(Offer::default());
         }
 

@@ -18,7 +18,13 @@ use crate::{
         Batch, keys,
         records::{BucketRecord, UploadRecord},
     },
-    decide::{copies::StorageScheme, placement::PlacementGroup, view::View},
+    decide::{
+        copies::StorageScheme,
+        placement::{Choice, PlacementGroup},
+        racks::Layout,
+        spread::Spread,
+        view::View,
+    },
     error::{Error, Result},
     profiles::code_for,
     term::receipts,
@@ -119,7 +125,7 @@ impl Uploads {
         let shard_len = code.geometry(upload.stripe_len as usize).shard_len as u64;
         let successors = view.successors_for(self.catalog().index().totals().groups);
         let group = PlacementGroup::for_group_of(holders.iter().copied(), successors, &mut *self.term.rng());
-        let chosen = view.choose(holders, avoid, shard_len, group);
+        let chosen = view.choose(holders, Choice { avoid, shard_len, group });
         let nodes: Vec<u64> = chosen.iter().map(|node| node.0).collect();
         Ok(v1::Placements { addresses: view.addresses(nodes.clone()), stripes: vec![v1::Placement { nodes }] })
     }
@@ -134,6 +140,10 @@ impl Uploads {
         }
         let rng = &mut *self.term.rng();
         let place = |_| {
+            if code.rack_size() > 1 {
+                let nodes = view.place_racks(code.n(), code.rack_size(), avoid, shard_len, rng);
+                return v1::Placement { nodes: nodes.iter().map(|id| id.map_or(0, |id| id.0)).collect() };
+            }
             let nodes = if upload.in_copies {
                 self.sticky_placement.lock().place(&view, code.n(), avoid, shard_len, rng)
             } else {
@@ -159,8 +169,11 @@ impl Uploads {
         let down = all - view.up().count();
         let draining = view.up().count() - view.open().count();
         let full = view.open().count() - have;
-        let advice =
-            if all < need { codes::advice_for(all) } else { "add nodes, or choose a profile with a smaller k".into() };
+        let advice = if all < need {
+            view.shape().advice_for_too_few_nodes()
+        } else {
+            "add nodes, or choose a profile with a smaller k".into()
+        };
         let cause = format!("of {all} nodes, {down} are down, {draining} draining and {full} full; {advice}");
         Err(Error::NotEnoughNodes { have, need, cause })
     }
@@ -217,12 +230,12 @@ impl Uploads {
             let may_stay = stripe.nodes.iter().all(|&node| view.takes(NodeId(node), 0));
             let was_reported = self.roster.take_report(stripe.id(id));
             let may_have_surplus = !request.stragglers.is_empty();
-            let is_misplaced = is_whole && code.as_ref().is_some_and(|code| is_misplaced(&view, code, stripe));
-            if !is_whole || !may_stay || was_reported || is_misplaced || may_have_surplus {
+            let spread = code.as_ref().filter(|_| is_whole).map_or(Spread::Even, |code| spread_of(&view, code, stripe));
+            if !is_whole || !may_stay || was_reported || spread != Spread::Even || may_have_surplus {
                 let also_ask = request.stragglers.iter().copied().map(NodeId).collect();
                 let repair = RepairRequest {
                     deficient: !is_whole || was_reported,
-                    misplaced: is_misplaced,
+                    misplaced: spread.is_misplaced(),
                     probe: was_reported,
                     also_ask,
                     ..RepairRequest::default()
@@ -238,9 +251,9 @@ pub(super) fn open_upload(bucket: &BucketRecord, key: String, scheme: &StorageSc
     UploadRecord { in_copies: scheme.in_copies, ..UploadRecord::new(bucket, key, &scheme.code) }
 }
 
-fn is_misplaced(view: &View, code: &Code, stripe: &v1::Stripe) -> bool {
+fn spread_of(view: &View, code: &Code, stripe: &v1::Stripe) -> Spread {
     let shard_len = code.geometry(stripe.data_len as usize).shard_len as u64;
-    view.spread_of(&Vec::from_iter(stripe.holders()), code.k(), shard_len).is_misplaced()
+    view.spread_of(&Layout::of(stripe, code.rack_size()), code.k(), shard_len)
 }
 
 fn check_stripe(stripe: &v1::Stripe, code: &Code, stripe_len: u32) -> Result<()> {

@@ -1,5 +1,6 @@
 //! The newcomer's part in a repair: getting lost shards back, checked, and onto disk.
 
+mod diagnosis;
 mod reconstruct;
 mod regenerate;
 
@@ -11,13 +12,17 @@ use regrow_proto::{
     codes::CheckedStripe,
     id::RequestId,
     limits::{Invalid, MAX_BATCH, MAX_SHARD_LEN, at_most, required},
-    v1::{self, fault::Kind, order::Method},
+    v1::{self, cost::Transfer, order::Method},
 };
 use regrow_store::{self as store, Existing, ShardKey};
 use regrow_transport::shard_io::{self, Fetched};
-use tonic::{Code, Status};
+use tonic::Status;
 
-use crate::{Node, refusal::refusal};
+use crate::{
+    Node,
+    gather::{Branch, Gathering, MOST_GATHERERS, fault_for},
+    refusal::refusal,
+};
 
 /// One order, checked, and what has come of it so far.
 struct Job {
@@ -27,8 +32,11 @@ struct Job {
     targets: Vec<v1::Seat>,
     /// This node's own shard, once it has been rebuilt and until it is stored.
     shard: Option<Vec<u8>>,
-    /// The helper products of a regeneration that came out wrong.
+    /// One to regenerate, and two to widen.
+    gatherings: Vec<Gathering>,
+    /// Their terms, if the shard came out wrong.
     doubted: Vec<Vec<u8>>,
+    cost: v1::Cost,
     outcome: v1::Outcome,
 }
 
@@ -99,7 +107,7 @@ fn store_all(node: &Node, mut jobs: Vec<Job>) -> Result<Vec<v1::Outcome>, Status
             Err(error @ store::Error::Closed) => return Err(refusal(error)),
             Err(error) => {
                 node.notice(&error);
-                job.blame_for(&seat, &refusal(error));
+                job.blame(fault_for(&seat, &refusal(error)));
             }
         }
     }
@@ -108,7 +116,31 @@ fn store_all(node: &Node, mut jobs: Vec<Job>) -> Result<Vec<v1::Outcome>, Status
         .put_staged(&staged)
         .and_then(|outcomes| outcomes.into_iter().collect::<store::Result<()>>())
         .map_err(refusal)?;
-    Ok(jobs.into_iter().map(|job| job.outcome).collect())
+    Ok(jobs.into_iter().map(|job| v1::Outcome { cost: Some(job.cost), ..job.outcome }).collect())
+}
+
+/// For a repair from the first of these sources, each of which sends to its receiver.
+fn gathering(stripe: &CheckedStripe, lost: u32, sources: &[v1::Seat], receivers: &[u32]) -> Result<Gathering, Invalid> {
+    let CheckedStripe { id, code, geometry, info } = stripe;
+    at_most("receivers", receivers.len(), sources.len())?;
+    let sources = &sources[..receivers.len()];
+    let repair = code.repair(lost as usize, &Vec::from_iter(sources.iter().map(|seat| seat.index as usize)))?;
+    let helper = |(seat, &receiver): (&v1::Seat, &u32)| v1::Helper {
+        seat: Some(seat.clone()),
+        digest: stripe.shard_name(seat.index).digest,
+        receiver,
+    };
+    let branches =
+        Branch::arrange(&Vec::from_iter(sources.iter().zip(receivers).map(helper)), lost, MOST_GATHERERS, &repair)?;
+    Ok(Gathering {
+        stripe: *id,
+        code: code.clone(),
+        data_len: info.data_len,
+        geometry: *geometry,
+        lost,
+        repair,
+        branches,
+    })
 }
 
 impl Job {
@@ -143,54 +175,54 @@ impl Job {
         if targets.iter().any(|seat| stripe.info.digests[seat.index as usize].is_empty() != (method == Method::Widen)) {
             return Err(Invalid("a shard is made by widening if and only if it has no digest".into()));
         }
-        Ok(Self { method, stripe, sources, targets, shard: None, doubted: Vec::new(), outcome: v1::Outcome::default() })
+        let lost = targets[0].index;
+        let gatherings = match method {
+            Method::Regenerate => vec![gathering(&stripe, lost, &sources, &order.receivers)?],
+            Method::Widen => {
+                let from = |first: usize| gathering(&stripe, lost, &sources[first..], &vec![lost; d]);
+                // The second set differs only in its last helper, so that is all that it has to fetch.
+                let mut second = from(1)?;
+                second.branches.drain(..d - 1);
+                vec![from(0)?, second]
+            }
+            _ => Vec::new(),
+        };
+        let (cost, outcome) = Default::default();
+        Ok(Self { method, stripe, sources, targets, shard: None, gatherings, doubted: Vec::new(), cost, outcome })
     }
 
     fn own_shard(&self) -> ShardKey {
         ShardKey { stripe: self.stripe.id, index: self.targets[0].index }
     }
 
-    /// The helpers whose products this job takes.
-    fn helpers(&self) -> &[v1::Seat] {
-        match self.method {
-            Method::Regenerate => &self.sources[..self.stripe.code.d()],
-            Method::Widen => &self.sources[..self.stripe.code.d() + 1],
-            _ => &[],
-        }
-    }
-
     fn memory(&self) -> usize {
-        self.stripe.geometry.shard_len + self.helpers().len() * self.stripe.geometry.product_len
+        self.stripe.geometry.shard_len + self.gatherings.iter().map(Gathering::memory).sum::<usize>()
     }
 
-    fn blame(&mut self, seat: &v1::Seat, kind: Kind, why: &str) {
-        tracing::warn!(stripe = %self.stripe.id, index = seat.index, node = seat.url, why, "a node failed its part in a rebuild");
-        self.outcome.faults.push(v1::Fault { node: seat.node, index: seat.index, kind: kind.into() });
-        self.outcome.error = format!("{}: {why}", seat.url);
-    }
-
-    fn blame_for(&mut self, seat: &v1::Seat, status: &Status) {
-        let kind = match status.code() {
-            Code::NotFound => Kind::Missing,
-            Code::DataLoss => Kind::Damaged,
-            Code::ResourceExhausted => Kind::Full,
-            _ => Kind::Unreachable,
-        };
-        self.blame(seat, kind, &regrow_proto::refusal::describe(status));
+    fn blame(&mut self, fault: v1::Fault) {
+        let seat = self.sources.iter().chain(&self.targets).find(|seat| seat.node == fault.node);
+        let url = seat.map_or("", |seat| &seat.url);
+        tracing::warn!(stripe = %self.stripe.id, index = fault.index, node = url, why = fault.cause, "a node failed its part in a rebuild");
+        self.outcome.error = format!("{url}: {}", fault.cause);
+        self.outcome.faults.push(fault);
     }
 
     /// Counts what fetching a shard has cost, and gives its bytes.
-    fn count(&mut self, fetched: Fetched) -> Vec<u8> {
-        self.outcome.network_bytes += fetched.network_bytes;
-        self.outcome.disk_read_bytes += fetched.disk_read_bytes;
+    fn count(&mut self, source: &v1::Seat, fetched: Fetched) -> Vec<u8> {
+        self.cost.transfers.push(Transfer {
+            from: source.node,
+            to: self.targets[0].node,
+            bytes: fetched.network_bytes,
+        });
+        self.cost.disk_read_bytes += fetched.disk_read_bytes;
         fetched.shard
     }
 
     async fn copy(&mut self, node: &Node, id: RequestId) {
         let source = self.sources[0].clone();
         match shard_io::read_verified(&node.connector, id, &self.stripe, &source).await {
-            Ok(fetched) => self.shard = Some(self.count(fetched)),
-            Err(status) => self.blame_for(&source, &status),
+            Ok(fetched) => self.shard = Some(self.count(&source, fetched)),
+            Err(status) => self.blame(fault_for(&source, &status)),
         }
     }
 }

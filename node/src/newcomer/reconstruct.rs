@@ -1,21 +1,21 @@
 //! Rebuilding shards from k others: when there are too few helpers, or one of them was wrong.
 
-use std::mem;
+use std::{mem, sync::Arc};
 
 use futures::future::join_all;
 use regrow_proto::{
     blocking, check,
     codes::{self, CheckedStripe},
     id::RequestId,
-    v1::{self, fault::Kind, order::Method},
+    v1::{self, cost::Transfer, order::Method},
 };
 use regrow_transport::{
     connect::within,
     shard_io::{self, WRITE_DEADLINE, needed_bytes, write_messages},
 };
 
-use super::Job;
-use crate::Node;
+use super::{Job, diagnosis::name_wrong_helpers};
+use crate::{Node, gather::fault_for};
 
 type Shards = Vec<Vec<u8>>;
 
@@ -35,7 +35,9 @@ pub(super) async fn run(node: &Node, id: RequestId, job: &mut Job) {
     }
     let Some(mut shards) = shards else { return };
     if !job.doubted.is_empty() {
-        shards = name_wrong_helpers(job, shards).await;
+        let shared = Arc::new(shards);
+        name_wrong_helpers(node, id, job, &shared).await;
+        shards = Arc::unwrap_or_clone(shared);
     }
     let own = job.targets[0].index as usize;
     if job.method == Method::Widen {
@@ -52,10 +54,11 @@ pub(super) async fn run(node: &Node, id: RequestId, job: &mut Job) {
         async move { within(WRITE_DEADLINE, node.connector.node(&seat.url)?.restore_shard(request)).await }
     });
     for (seat, sent) in others.iter().zip(join_all(sends.collect::<Vec<_>>()).await) {
-        job.outcome.network_bytes += job.stripe.geometry.shard_len as u64;
+        let bytes = job.stripe.geometry.shard_len as u64;
+        job.cost.transfers.push(Transfer { from: job.targets[0].node, to: seat.node, bytes });
         match sent {
             Ok(_) => job.outcome.stored.push(seat.index),
-            Err(status) => job.blame_for(seat, &status),
+            Err(status) => job.blame(fault_for(seat, &status)),
         }
     }
 }
@@ -75,8 +78,8 @@ async fn from_needed_ranges(node: &Node, id: RequestId, job: &mut Job) -> Option
     let mut inputs = Vec::new();
     for (input, read) in join_all(reads.collect::<Vec<_>>()).await.into_iter().enumerate() {
         match read {
-            Ok(fetched) => inputs.push(job.count(fetched)),
-            Err(status) => job.blame_for(&seats[input], &status),
+            Ok(fetched) => inputs.push(job.count(&seats[input], fetched)),
+            Err(status) => job.blame(fault_for(&seats[input], &status)),
         }
     }
     encode_again(job, seats, inputs).await
@@ -92,10 +95,10 @@ async fn from_verified_shards(node: &Node, id: RequestId, job: &mut Job) -> Opti
         }
         match shard_io::read_verified(&node.connector, id, &job.stripe, &seat).await {
             Ok(fetched) => {
+                inputs.push(job.count(&seat, fetched));
                 seats.push(seat);
-                inputs.push(job.count(fetched));
             }
-            Err(status) => job.blame_for(&seat, &status),
+            Err(status) => job.blame(fault_for(&seat, &status)),
         }
     }
     encode_again(job, seats, inputs).await
@@ -122,27 +125,6 @@ async fn encode_again(job: &mut Job, seats: Vec<v1::Seat>, inputs: Shards) -> Op
     .await;
     if shards.is_none() {
         job.outcome.error = "the shards do not decode to the stripe's checksum".into();
-    }
-    shards
-}
-
-/// With the true shards in hand, finds the helpers whose products were not theirs.
-async fn name_wrong_helpers(job: &mut Job, shards: Shards) -> Shards {
-    let CheckedStripe { code, geometry, .. } = job.stripe.clone();
-    let sent: Vec<_> = job.helpers().to_vec().into_iter().zip(mem::take(&mut job.doubted)).collect();
-    let lost = job.targets[0].index as usize;
-    let (wrong, shards) = blocking(move || {
-        let is_wrong = |(seat, product): &(v1::Seat, Vec<u8>)| {
-            let shard = [&shards[seat.index as usize]];
-            let plan = code.helper_from(seat.index as usize, lost);
-            let right = plan.and_then(|plan| codes::run(&plan, &geometry, &shard, geometry.product_len));
-            right.is_ok_and(|right| right != *product)
-        };
-        (sent.into_iter().filter(is_wrong).collect::<Vec<_>>(), shards)
-    })
-    .await;
-    for (seat, _) in wrong {
-        job.blame(&seat, Kind::WrongProduct, "its helper product was wrong");
     }
     shards
 }

@@ -17,9 +17,11 @@ pub struct Image {
     pub mount_point: PathBuf,
 }
 
-fn must_succeed(command: &mut Command) {
+/// Returns its output.
+pub(crate) fn must_succeed(command: &mut Command) -> String {
     let output = command.output().unwrap();
     assert!(output.status.success(), "{command:?}: {}", String::from_utf8_lossy(&output.stderr));
+    String::from_utf8_lossy(&output.stdout).into()
 }
 
 impl Image {

@@ -17,6 +17,8 @@ mod io;
 pub mod layers;
 mod liar;
 pub mod links;
+#[cfg(target_os = "linux")]
+pub mod namespaces;
 pub mod postgres_server;
 pub mod proxy;
 pub mod raw;

@@ -19,10 +19,23 @@ async fn cold_reads(cluster: &Cluster, spec: &str, code: &Code) -> u64 {
             let is_of_stripe = |holding: &v1::Holding| {
                 regrow_proto::id::StripeId::parse(&holding.stripe).unwrap().to_string() == stripe.id
             };
+            let data_len = stripe.len as u32;
+            let helpers = (1..=code.d()).map(|step| ((lost + step) % code.n()) as u32).collect();
             let v1::Holding { stripe, index, digest, .. } =
                 node.inventory().await.into_iter().find(is_of_stripe).unwrap();
             let shard = Some(v1::ShardName { stripe, index, digest });
-            read_bytes += cold_product(node, Item { shard, code: code.description().into(), lost: lost as u32 }).await;
+            read_bytes += cold_product(
+                node,
+                Item {
+                    shard,
+                    code: code.description().into(),
+                    lost: lost as u32,
+                    data_len,
+                    helpers,
+                    gathered: Vec::new(),
+                },
+            )
+            .await;
         }
     }
     read_bytes
@@ -34,7 +47,7 @@ async fn cold_product(node: &Daemon, item: Item) -> u64 {
     let request = v1::HelperProductsRequest { node: node.number(), items: vec![item] };
     let mut frames = NodeClient::new(node.channel()).helper_products(request).await.unwrap().into_inner();
     while let Some(frame) = frames.message().await.unwrap() {
-        assert_eq!(frame.fault, 0);
+        assert_eq!(frame.faults, []);
     }
     node.io_count("read_bytes") - before
 }

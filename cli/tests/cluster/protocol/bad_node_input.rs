@@ -70,13 +70,29 @@ async fn a_node_refuses_bad_requests_and_keeps_what_it_has() {
         "too many shards",
     );
 
-    let help = |lost, count| {
-        let item = v1::helper_products_request::Item { shard: name(0), code: info.code.clone(), lost };
-        v1::HelperProductsRequest { node, items: vec![item; count] }
+    let item = |lost, gathered: &[(u32, u32)]| {
+        let helper = |&(index, receiver)| v1::Helper { seat: Some(seat(daemon, index)), digest: Vec::new(), receiver };
+        let gathered = gathered.iter().map(helper).collect();
+        v1::helper_products_request::Item {
+            shard: name(0),
+            code: info.code.clone(),
+            lost,
+            data_len: info.data_len,
+            helpers: vec![0, 2],
+            gathered,
+        }
     };
-    refused(client.helper_products(help(u32::MAX, 1)).await, "cannot help");
-    refused(client.helper_products(help(0, 1)).await, "cannot help");
-    refused(client.helper_products(help(1, 65)).await, "too many helper products");
+    for (items, words) in [
+        (vec![item(u32::MAX, &[])], "there is no shard"),
+        (vec![item(0, &[])], "named twice"),
+        (vec![item(1, &[]); 65], "too many helper products"),
+        (vec![item(1, &[(1, 0)])], "is no helper"),
+        (vec![item(1, &[(0, 0)])], "named twice"),
+        (vec![item(1, &[(2, 2)])], "must arrive"),
+        (vec![v1::helper_products_request::Item { data_len: u32::MAX, ..item(1, &[]) }], "too many bytes"),
+    ] {
+        refused(client.helper_products(v1::HelperProductsRequest { node, items }).await, words);
+    }
 
     let order = |method: Method, sources: &[u32], targets: &[u32]| {
         let seats = |indices: &[u32]| indices.iter().map(|&index| seat(daemon, index)).collect();
@@ -85,6 +101,7 @@ async fn a_node_refuses_bad_requests_and_keeps_what_it_has() {
             stripe: Some(info.clone()),
             sources: seats(sources),
             targets: seats(targets),
+            receivers: Vec::new(),
         }
     };
     let huge = v1::Order { stripe: Some(with(&|info| info.data_len = 8 << 20)), ..order(Method::Copy, &[1], &[1]) };
@@ -94,6 +111,9 @@ async fn a_node_refuses_bad_requests_and_keeps_what_it_has() {
         (vec![order(Method::Regenerate, &[0], &[1])], "needs 2 sources"),
         (vec![order(Method::Regenerate, &[0, 2], &[])], "first target"),
         (vec![order(Method::Regenerate, &[0, 0], &[1])], "do not fit"),
+        (vec![order(Method::Regenerate, &[0, 2], &[1])], "got 0 helpers"),
+        (vec![v1::Order { receivers: vec![2, 0], ..order(Method::Regenerate, &[0, 2], &[1]) }], "must arrive"),
+        (vec![v1::Order { receivers: vec![1; 3], ..order(Method::Regenerate, &[0, 2], &[1]) }], "too many receivers"),
         (vec![order(Method::Reconstruct, &[0, 2], &[u32::MAX])], "there is no shard"),
         (vec![order(Method::Adopt, &[], &[1]); 65], "too many orders"),
         (vec![huge; 64], "too many bytes of shards"),

@@ -117,7 +117,13 @@ async fn a_node_acknowledges_shards_labels_and_rebuilds_only_after_their_syscall
         }
         let sources = vec![seat(helper, 0), seat(helper, 1)];
         let targets = vec![seat(traced, 2)];
-        let order = v1::Order { method: Method::Regenerate.into(), stripe: Some(info.clone()), sources, targets };
+        let order = v1::Order {
+            method: Method::Regenerate.into(),
+            stripe: Some(info.clone()),
+            sources,
+            targets,
+            receivers: vec![2; 2],
+        };
         let answer = client.rebuild(v1::RebuildRequest { node, term: LATE_TERM, orders: vec![order] }).await;
         assert_eq!(answer.unwrap().into_inner().outcomes[0].stored, [2]);
         check_shard(&format!("a regenerated shard of {len}"), &info, &shards[2], spilled).await;

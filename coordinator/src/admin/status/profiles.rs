@@ -75,8 +75,8 @@ fn whose(used: &CodeInUse) -> String {
 
 fn profile_status(view: &View, shape: &ClusterShape, used: &CodeInUse, refusal: Option<String>) -> ProfileStatus {
     let code = &used.code;
-    let tolerance = shape.tolerance(code.n(), code.k());
-    let has_room_without_host = view.shape_with_room(code).tolerance(code.n(), code.k()).takes_puts;
+    let tolerance = shape.tolerance(&code.profile());
+    let has_room_without_host = view.shape_with_room(code).tolerance(&code.profile()).takes_puts;
     let lack_of_room = (refusal.is_none() && !has_room_without_host).then(|| {
         format!("{} would take no puts while a host is down, as too many nodes are full: add disks", code.profile())
     });

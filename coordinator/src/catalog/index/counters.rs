@@ -65,7 +65,7 @@ impl Counters {
             }
             Some(Count::InGroup { id, group, entry }) => {
                 let present = || self.groups.get(id).map_or(group, Arc::as_ref).clone();
-                recount.groups.entry(*id).or_insert_with(present).count(*entry, operation);
+                recount.groups.entry(*id).or_insert_with(present).count(entry, operation);
             }
         }
     }

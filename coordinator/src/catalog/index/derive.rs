@@ -156,7 +156,7 @@ impl StoredPage {
             derived.edits.push(Edit { record: keys::upload(id), before: Footprint::default(), after });
         }
         for StoredStripe { id, stripe, due_entry } in &self.stripes {
-            let after = Footprint::of_stripe(*id, stripe, *due_entry);
+            let after = Footprint::of_stripe(*id, stripe, due_entry.clone());
             derived.edits.push(Edit { record: keys::stripe(*id), before: Footprint::default(), after });
         }
         derived

@@ -92,7 +92,23 @@ pub(super) fn entry_key(id: StripeId, stripe: &v1::Stripe) -> Key {
 pub(super) fn due_entry(stripe: &v1::Stripe, upload: Option<&UploadRecord>) -> Option<StripeEntry> {
     let code = codes::from_description(&upload.filter(|upload| upload.wants(stripe.part))?.code).ok()?;
     let shard_len = code.geometry(stripe.data_len as usize).shard_len as u64;
-    Some(StripeEntry { shape: Shape { k: code.k() as u32, n: code.n() as u32 }, shard_len })
+    let racks = if code.rack_size() == 1 { Vec::new() } else { racks_by_node(stripe, code.rack_size()) };
+    Some(StripeEntry { shape: Shape { k: code.k() as u32, n: code.n() as u32, racks }, shard_len })
+}
+
+/// Stripes whose nodes stand together in the same way get the same numbers, whatever the order of their racks.
+fn racks_by_node(stripe: &v1::Stripe, rack_size: usize) -> Vec<u8> {
+    let mut racks: Vec<_> =
+        (0..stripe.nodes.len()).filter_map(|index| Some((stripe.holder(index)?, index / rack_size))).collect();
+    racks.sort_unstable();
+    let mut seen = Vec::new();
+    let number = |(_, rack): (_, usize)| {
+        if !seen.contains(&rack) {
+            seen.push(rack);
+        }
+        seen.iter().take_while(|&&earlier| earlier != rack).count() as u8
+    };
+    racks.into_iter().map(number).collect()
 }
 
 /// The tasks that a change of an upload leaves. One write cannot take the entries of all its stripes.

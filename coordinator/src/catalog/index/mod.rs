@@ -72,7 +72,7 @@ pub(crate) struct Totals {
 }
 
 /// A stripe that a group lists.
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub(crate) struct Listed {
     pub id: StripeId,
     pub entry: StripeEntry,

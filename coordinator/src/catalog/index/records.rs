@@ -73,16 +73,19 @@ impl Usage {
 }
 
 /// How many shards a code needs, and how many it has.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, prost::Message)]
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, prost::Message)]
 pub(crate) struct Shape {
     #[prost(uint32, tag = 1)]
     pub k: u32,
     #[prost(uint32, tag = 2)]
     pub n: u32,
+    /// If its shards stand in racks, the rack of each node of the group. They are numbered as they first appear.
+    #[prost(bytes, tag = 3)]
+    pub racks: Vec<u8>,
 }
 
 /// What the index says of one stripe.
-#[derive(Clone, Copy, PartialEq, prost::Message)]
+#[derive(Clone, PartialEq, prost::Message)]
 pub(crate) struct StripeEntry {
     #[prost(message, required, tag = 1)]
     pub shape: Shape,
@@ -91,7 +94,7 @@ pub(crate) struct StripeEntry {
 }
 
 /// The stripes of one group that have one shape.
-#[derive(Clone, Copy, PartialEq, prost::Message)]
+#[derive(Clone, PartialEq, prost::Message)]
 pub(crate) struct Cohort {
     #[prost(message, required, tag = 1)]
     pub shape: Shape,
@@ -149,10 +152,10 @@ impl Group {
         self.cohorts.iter().map(|cohort| cohort.stripes).sum()
     }
 
-    pub(super) fn count(&mut self, entry: StripeEntry, operation: Operation) {
+    pub(super) fn count(&mut self, entry: &StripeEntry, operation: Operation) {
         let position =
-            self.cohorts.binary_search_by_key(&entry.shape, |cohort| cohort.shape).unwrap_or_else(|position| {
-                self.cohorts.insert(position, Cohort { shape: entry.shape, stripes: 0, shard_bytes: 0 });
+            self.cohorts.binary_search_by_key(&&entry.shape, |cohort| &cohort.shape).unwrap_or_else(|position| {
+                self.cohorts.insert(position, Cohort { shape: entry.shape.clone(), stripes: 0, shard_bytes: 0 });
                 position
             });
         let cohort = &mut self.cohorts[position];

@@ -46,15 +46,17 @@ function figures({ nodes, census, repair }) {
     repair.waiting > 0 && `${number(repair.waiting)} waiting`,
     repair.seconds_left !== null && `about ${duration(repair.seconds_left)} left`,
   ];
-  const share = repair.reed_solomon_bytes > 0 && Math.round((100 * repair.network_bytes) / repair.reed_solomon_bytes);
+  const beside = (ours, rival) =>
+    rival > 0 ? `${Math.round((100 * ours) / rival)}% of Reed-Solomon's traffic` : "since this coordinator took the lead";
   return [
     figure("Nodes up", `${up.length} of ${nodes.length}`, space),
     figure("Objects", number(census.objects), `${size(census.object_bytes)} in ${count(census.stripes, "stripe")}`),
     figure("Stripes to repair", number(repair.pending), outlook.filter(Boolean).join(", ")),
+    figure("Sent for repair", size(repair.network_bytes), beside(repair.network_bytes, repair.reed_solomon_bytes)),
     figure(
-      "Sent for repair",
-      size(repair.network_bytes),
-      share === false ? "since this coordinator took the lead" : `${share}% of Reed-Solomon's traffic`,
+      "Sent between hosts",
+      size(repair.cross_host_bytes),
+      beside(repair.cross_host_bytes, repair.reed_solomon_cross_host_bytes),
     ),
   ];
 }

@@ -1,32 +1,13 @@
 use rand::{Rng, SeedableRng, rngs::StdRng, seq::IteratorRandom};
-use regrow_proto::{codes, id::NodeId, v1};
+use regrow_proto::{id::NodeId, v1};
 
-use super::{GIB, beat, members, shards_by, silence};
+use super::{GIB, Recorded, beat, by_host, cluster, code, ids, layout, shards_by, silence};
 use crate::decide::{
     members::{Members, is_mass_failure},
     spread::Spread,
-    stripe::{Case, Move, Seen, may_move},
+    stripe::Move,
     view::View,
 };
-
-/// Nodes 1, 2, … with a letter each for their host. A space begins the next zone, and a capital is a full node.
-fn cluster(layout: &str) -> Members {
-    let mut members = members("");
-    let nodes = layout.split(' ').enumerate().flat_map(|(zone, hosts)| hosts.chars().map(move |host| (zone, host)));
-    for (node, (zone, host)) in (1..).zip(nodes) {
-        let beat = beat(node, &zone.to_string(), 0, if host.is_uppercase() { 0 } else { GIB });
-        members.heartbeat(&v1::HeartbeatRequest { host: host.to_lowercase().to_string(), ..beat }, None, 0);
-    }
-    members
-}
-
-fn ids(nodes: &[u64]) -> Vec<NodeId> {
-    nodes.iter().copied().map(NodeId).collect()
-}
-
-fn by_host(view: &View, nodes: &[NodeId]) -> Vec<usize> {
-    shards_by(view, nodes, |host| host)
-}
 
 #[test]
 fn new_stripes_spread_over_the_zones_and_then_over_the_hosts() {
@@ -48,26 +29,9 @@ fn new_stripes_spread_over_the_zones_and_then_over_the_hosts() {
 
 /// Takes the steps that repair would, and returns the nodes that the stripe ends on.
 fn settle(view: &View, nodes: Vec<NodeId>, k: usize, rng: &mut StdRng) -> Vec<NodeId> {
-    let code = codes::from_profile(&format!("rs:n={},k={k}", nodes.len()).parse().unwrap()).unwrap();
-    let digests = vec![vec![9; 16]; nodes.len()];
-    let nodes = nodes.iter().map(|node| node.0).collect();
-    let mut stripe = v1::Stripe { data_len: 1000, nodes, digests, ..Default::default() };
-    for _ in 0..100 {
-        let seen = &Seen::new();
-        let case = Case {
-            view,
-            code: &code,
-            stripe: &stripe,
-            seen,
-            shunned: &[],
-            relocate: None,
-            blocks_commit: false,
-            successors: 8,
-        };
-        let Some(rebuild) = case.decide(rng).rebuild else { return stripe.holders().collect() };
-        rebuild.targets.iter().for_each(|location| stripe.nodes[location.index] = location.node.0);
-    }
-    panic!("{stripe:?} keeps moving");
+    let mut recorded = Recorded::on(code(&format!("rs:n={},k={k}", nodes.len())), &nodes);
+    recorded.settle(view, rng);
+    recorded.holders()
 }
 
 #[test]
@@ -86,10 +50,10 @@ fn any_stripe_ends_as_well_spread_as_a_new_one_and_as_the_shape_foretells() {
         let anywhere = view.members().map(|member| member.id()).choose_multiple(rng, n);
         let settled = settle(&view, anywhere, 1, rng);
         let new = view.place(n, &[], 1, rng);
-        assert_eq!(view.spread_of(&new, 1, 1), Spread::Even, "seed {seed}: {layout}");
+        assert_eq!(view.spread_of(&super::layout(&new), 1, 1), Spread::Even, "seed {seed}: {layout}");
         assert_eq!(by_host(&view, &settled), by_host(&view, &new), "seed {seed}: {layout}");
         let by_zone = shards_by(&view, &settled, |host| host.zone);
-        let most = view.shape().most_shards(n);
+        let most = view.shape().most_shards(&format!("rs:n={n},k=1").parse().unwrap());
         let found = (by_zone.last().copied(), by_host(&view, &settled).last().copied());
         assert_eq!(found, (Some(most.in_a_zone), Some(most.on_a_host)), "seed {seed}: {layout}");
     }
@@ -108,7 +72,7 @@ fn a_lost_shard_regrows_on_the_host_that_has_the_fewest() {
 
 #[test]
 fn a_stripe_is_misplaced_while_a_host_that_would_relieve_it_is_full_or_away() {
-    let spread = |members: &mut Members, nodes: &[u64]| members.view().spread_of(&ids(nodes), 4, 1);
+    let spread = |members: &mut Members, nodes: &[u64]| members.view().spread_of(&layout(&ids(nodes)), 4, 1);
     let on_two_hosts = [1, 2, 3, 4, 5, 6];
     assert!(matches!(spread(&mut cluster("aaabbbccc"), &on_two_hosts), Spread::Improvable(_)));
     assert_eq!(spread(&mut cluster("aaabbbCCC"), &on_two_hosts), Spread::Blocked);
@@ -125,7 +89,9 @@ fn a_stripe_is_misplaced_while_a_host_that_would_relieve_it_is_full_or_away() {
 #[test]
 fn rebalancing_crowds_no_host() {
     let view = cluster("aaabbb").view();
-    let allows = |from, to| may_move(&view, &ids(&[1, 2, 4]), Move { from: NodeId(from), to: NodeId(to) }, 1);
+    let allows = |from, to| {
+        view.moves_with(&layout(&ids(&[1, 2, 4])), Move { from: NodeId(from), to: NodeId(to) }, 1, |_| ()).is_some()
+    };
     assert!(allows(1, 3) && allows(1, 5) && allows(4, 5) && !allows(4, 3));
 }
 
@@ -145,7 +111,7 @@ fn many_suspect_nodes_means_two_hosts_and_over_a_third_of_them() {
 
 #[test]
 fn room_counts_only_as_far_as_stripes_stay_spread() {
-    let code = codes::from_profile(&"rs:n=6,k=4".parse().unwrap()).unwrap();
+    let code = code("rs:n=6,k=4");
     let fits = |layout: &str| cluster(layout).view().user_bytes_that_fit(&code) / (GIB - (1 << 20));
     assert_eq!(["aaabbbccc", "aaabbbccC", "aaabbbCCC", "aabbccDD", "aaaaaa", "aaaaa"].map(fits), [6, 4, 0, 4, 4, 0]);
 }

@@ -1,15 +1,27 @@
 mod deletions;
 mod hosts;
+mod locality;
 mod membership;
 mod placement;
+mod racks;
 mod stripes;
 mod timekeeping;
 
 use std::collections::BTreeMap;
 
-use regrow_proto::{id::NodeId, v1};
+use rand::rngs::StdRng;
+use regrow_codec::Code;
+use regrow_proto::{codes, id::NodeId, v1};
 
-use super::{judgement::Timeouts, member::HostName, members::Members, view::View};
+use super::{
+    judgement::Timeouts,
+    member::HostName,
+    members::Members,
+    racks::Layout,
+    rebuild::Rebuild,
+    stripe::{Case, Move, Seen},
+    view::View,
+};
 
 const GIB: u64 = 1 << 30;
 
@@ -52,4 +64,69 @@ fn shards_by<D: Ord>(view: &View, nodes: &[NodeId], domain: impl Fn(HostName) ->
     let mut counts: Vec<usize> = counts.into_values().collect();
     counts.sort_unstable();
     counts
+}
+
+/// Nodes 1, 2, … with a letter each for their host. A space begins the next zone, and a capital is a full node.
+fn cluster(layout: &str) -> Members {
+    let mut members = members("");
+    let nodes = layout.split(' ').enumerate().flat_map(|(zone, hosts)| hosts.chars().map(move |host| (zone, host)));
+    for (node, (zone, host)) in (1..).zip(nodes) {
+        let beat = beat(node, &zone.to_string(), 0, if host.is_uppercase() { 0 } else { GIB });
+        members.heartbeat(&v1::HeartbeatRequest { host: host.to_lowercase().to_string(), ..beat }, None, 0);
+    }
+    members
+}
+
+fn ids(nodes: &[u64]) -> Vec<NodeId> {
+    nodes.iter().copied().map(NodeId).collect()
+}
+
+fn by_host(view: &View, nodes: &[NodeId]) -> Vec<usize> {
+    shards_by(view, nodes, |host| host)
+}
+
+/// Of a code without racks.
+fn layout(nodes: &[NodeId]) -> Layout {
+    Layout::new(nodes.iter().copied().map(Some), 1)
+}
+
+fn code(profile: &str) -> Code {
+    codes::from_profile(&profile.parse().unwrap()).unwrap()
+}
+
+/// A stripe whose nodes all have what its record says.
+struct Recorded {
+    code: Code,
+    stripe: v1::Stripe,
+    relocate: Option<Move>,
+}
+
+impl Recorded {
+    fn on(code: Code, nodes: &[NodeId]) -> Self {
+        let digests = vec![vec![9; 16]; nodes.len()];
+        let nodes = nodes.iter().map(|node| node.0).collect();
+        Self { code, stripe: v1::Stripe { data_len: 120_000, nodes, digests, ..Default::default() }, relocate: None }
+    }
+
+    fn holders(&self) -> Vec<NodeId> {
+        self.stripe.holders().collect()
+    }
+
+    /// Takes the step that repair would, if there is one.
+    fn step(&mut self, view: &View, rng: &mut StdRng) -> Option<Rebuild> {
+        let Self { code, stripe, relocate } = self;
+        let seen = &Seen::new();
+        let case =
+            Case { view, code, stripe, seen, shunned: &[], relocate: *relocate, blocks_commit: false, successors: 8 };
+        let rebuild = case.decide(rng).rebuild?;
+        rebuild.targets.iter().for_each(|location| stripe.nodes[location.index] = location.node.0);
+        Some(rebuild)
+    }
+
+    /// Takes all steps, and returns them.
+    fn settle(&mut self, view: &View, rng: &mut StdRng) -> Vec<Rebuild> {
+        let steps: Vec<_> = std::iter::from_fn(|| self.step(view, rng)).take(100).collect();
+        assert!(steps.len() < 100, "{:?} keeps moving", self.stripe);
+        steps
+    }
 }

@@ -3,11 +3,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use rand::{SeedableRng, rngs::StdRng};
 use regrow_proto::id::NodeId;
 
-use super::{GIB, beat, members, shards_by};
+use super::{GIB, beat, ids, layout, members, shards_by};
 use crate::decide::{
     balance::Balancer,
-    placement::{PlacementGroup, StickyPlacement},
-    stripe::{Move, may_move},
+    placement::{Choice, PlacementGroup, StickyPlacement},
+    stripe::Move,
 };
 
 #[test]
@@ -55,7 +55,7 @@ fn a_new_node_is_filled_up_to_its_share_and_no_further() {
     let view = members.view();
     let moves = |slack| {
         let mut balancer = Balancer::new(&view, slack);
-        std::iter::from_fn(|| balancer.propose(&view, &[NodeId(1), NodeId(2)], 10)).count()
+        std::iter::from_fn(|| balancer.propose(&view, &layout(&ids(&[1, 2])), 10)).count()
     };
     assert_eq!((moves(0), moves(200)), (20, 0));
 }
@@ -69,7 +69,7 @@ fn one_census_sets_only_so_much_moving_and_fills_no_node_beyond_its_share() {
         }
         let view = members.view();
         let mut balancer = Balancer::new(&view, 0);
-        std::iter::from_fn(|| balancer.propose(&view, &[NodeId(1), NodeId(2)], shard_len)).take(10_000).count()
+        std::iter::from_fn(|| balancer.propose(&view, &layout(&ids(&[1, 2])), shard_len)).take(10_000).count()
     };
     assert_eq!(moves([30 * GIB, 30 * GIB, 0], GIB / 8), 8);
     assert_eq!(moves([30 * GIB, 30 * GIB, 0], 1), 4096);
@@ -81,8 +81,8 @@ fn one_census_sets_only_so_much_moving_and_fills_no_node_beyond_its_share() {
 fn a_move_neither_makes_the_zones_less_even_nor_puts_two_shards_on_one_node() {
     let view = members("aaabbb").view();
     let allows = |holders: &[u64], from: u64, to: u64, shard_len: u64| {
-        let holders: Vec<_> = holders.iter().copied().map(NodeId).collect();
-        may_move(&view, &holders, Move { from: NodeId(from), to: NodeId(to) }, shard_len)
+        view.moves_with(&layout(&ids(holders)), Move { from: NodeId(from), to: NodeId(to) }, shard_len, |_| ())
+            .is_some()
     };
     assert!(allows(&[1, 2, 4], 1, 3, 1) && allows(&[1, 2, 4], 1, 5, 1));
     assert!(!allows(&[1, 2, 4], 4, 3, 1) && !allows(&[1, 4], 1, 5, 1));
@@ -114,7 +114,7 @@ fn a_group_has_one_successor_unless_there_are_few_groups() {
         let choose = |_| {
             holders.rotate_left(1);
             let group = PlacementGroup::for_group_of(holders.iter().copied(), view.successors_for(groups_in_use), rng);
-            view.choose(&holders, &[], 1, group).unwrap()
+            view.choose(&holders, Choice { avoid: &[], shard_len: 1, group }).unwrap()
         };
         (0..1000).map(choose).collect::<BTreeSet<_>>().len()
     };

@@ -10,7 +10,8 @@ use crate::{
     catalog::records::NodeRecord,
     decide::{
         members::Members,
-        stripe::{Case, Move, Rebuild, Seen, ShardLocation, SurplusCopy, Verdict},
+        rebuild::Rebuild,
+        stripe::{Case, Move, Seen, ShardLocation, SurplusCopy, Verdict},
     },
 };
 
@@ -204,18 +205,18 @@ fn nodes_that_have_failed_a_stripe_are_used_only_if_there_are_no_others() {
     let mut one_bad_helper = lacking("aaaaaa").shunning(&[2]);
     let rebuild = one_bad_helper.decide_with(0).rebuild.unwrap();
     assert_eq!(rebuild.method, Method::Reconstruct);
-    assert_eq!(rebuild.participants(&one_bad_helper.code).map(|node| node.0).collect::<Vec<_>>(), [3, 4, 5, 6, 1]);
+    assert_eq!(rebuild.participants().map(|node| node.0).collect::<Vec<_>>(), [3, 4, 5, 6, 1]);
     assert_eq!(lacking("aaaaaa").shunning(&[2, 3]).step().unwrap().0, Method::Regenerate);
 }
 
 #[test]
 fn a_rebuild_needs_only_as_many_of_its_sources_as_its_method_reads() {
-    let code = codes::from_profile(&"nmbr:n=6,k=2,d=3".parse().unwrap()).unwrap();
-    let sources: Vec<_> = (0..5).map(|index| location(index, index as u64 + 1)).collect();
-    for (method, senders) in [(Method::Reconstruct, 2), (Method::Regenerate, 3), (Method::Widen, 4)] {
-        let rebuild = Rebuild { method, sources: sources.clone(), targets: Vec::new() };
-        assert_eq!(rebuild.senders(&code), &sources[..senders]);
-    }
+    let sources = |lost: &[u64]| {
+        let rebuild =
+            Situation::in_profile("pm-msr:n=9,k=3,d=4", "aaaaaaaaaaaa").silent(lost, LOST_MS).decide().rebuild.unwrap();
+        (rebuild.method, rebuild.senders.len(), rebuild.spares.len())
+    };
+    assert_eq!([sources(&[1]), sources(&[1, 2, 3])], [(Method::Regenerate, 4, 4), (Method::Reconstruct, 3, 3)]);
 }
 
 #[test]
@@ -243,7 +244,7 @@ fn widening_comes_after_repair_and_needs_one_helper_more() {
     let mut whole = widened("aaaaa");
     let rebuild = whole.decide_with(0).rebuild.unwrap();
     assert_eq!(
-        (rebuild.method, &rebuild.targets[..], rebuild.senders(&whole.code).len()),
+        (rebuild.method, &rebuild.targets[..], rebuild.senders.len()),
         (Method::Widen, &[location(4, 5)][..], 4)
     );
     assert_eq!(widened("aaaaa").seen(1, &[]).step(), Some((Method::Regenerate, vec![(0, 1)])));
@@ -261,7 +262,7 @@ fn shards_move_off_a_draining_node_out_of_a_crowded_zone_and_to_even_out_nodes()
     assert!((0..20).all(|seed| between_zones.decide_with(seed).rebuild.unwrap().targets == [location(3, 8)]));
 
     let spread = Situation::new("aaaabbb").decide().rebuild.unwrap();
-    assert!(spread.sources[0].node.0 <= 4 && spread.newcomer() == NodeId(7));
+    assert!(spread.senders[0].node.0 <= 4 && spread.newcomer() == NodeId(7));
     assert!(is_settled(&Situation::new("aaabbbb").decide()));
     assert!(is_settled(&Situation::new("aaaabba").decide()));
     assert!(Situation::new("aaaabbb").silent(&[1], SUSPECT_MS).decide().rebuild.is_none());
@@ -286,6 +287,6 @@ fn a_widened_transfer_code_is_repaired_by_the_helpers_that_only_copy() {
     let mut situation = Situation::in_profile("pm-mbr:n=8,k=4,d=5,form=transfer", "aaaaaaaaa").silent(&[6], LOST_MS);
     for seed in 0..20 {
         let rebuild = situation.decide_with(seed).rebuild.unwrap();
-        assert!(rebuild.senders(&situation.code).iter().all(|location| location.index < 5), "{rebuild:?}");
+        assert!(rebuild.senders.iter().all(|location| location.index < 5), "{rebuild:?}");
     }
 }

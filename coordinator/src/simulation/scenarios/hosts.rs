@@ -1,10 +1,10 @@
 //! Clusters of a few hosts with several disks each.
 
-use regrow_proto::id::UploadId;
+use regrow_proto::{codes, id::UploadId};
 use tokio::time::sleep;
 
 use super::{SECOND, Scene};
-use crate::simulation::nodes::State;
+use crate::{Policy, simulation::nodes::State};
 
 const THREE_HOSTS: &str = "aaaabbbbcccc";
 
@@ -107,4 +107,72 @@ async fn one_large_host_is_lost_at_the_usual_time() {
     scene.add_nodes_on("aaaaaabbcc").await;
     (1..=6).for_each(|id| scene.set_state(id, State::Stopped));
     scene.until_node_is(1, "lost", 14).await;
+}
+
+impl Scene {
+    async fn of_racks(hosts: &str, adjust: impl FnOnce(&mut Policy)) -> Self {
+        let scene = Self::with(0, |policy| {
+            policy.code = codes::from_profile(&"rack:hosts=4,per=3".parse().unwrap()).unwrap();
+            policy.audit_every = 86_400 * SECOND;
+            adjust(policy);
+        })
+        .await;
+        scene.add_nodes_on(hosts).await;
+        scene
+    }
+
+    async fn until_racks_are_whole(&self, uploads: &[UploadId]) {
+        let is_whole = |&id: &UploadId| {
+            let hosts: Vec<String> =
+                self.holders(id).iter().map(|&id| self.node(id, |node| node.beat.host.clone())).collect();
+            Vec::from_iter(hosts.chunk_by(|a, b| a == b).map(<[_]>::len)) == [3; 4] && self.nodes_with(id).len() == 12
+        };
+        self.within(90, "each rack is on one host", async || uploads.iter().all(is_whole)).await;
+        self.until_healthy().await;
+        self.check_index();
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn racks_outlast_the_loss_of_a_host_and_come_together_on_the_next() {
+    let scene = Scene::of_racks("aaaabbbbccccdddd", |_| ()).await;
+    let mut uploads = scene.put_many().await;
+    (1..=4).for_each(|id| scene.set_state(id, State::Destroyed));
+    scene.until_node_is(4, "lost", 30).await;
+    uploads.push(scene.put("without a host", 1).await.unwrap());
+    scene.within(60, "all is rebuilt", async || scene.status().await.whole).await;
+    scene.add_nodes_on("eeee").await;
+    scene.until_racks_are_whole(&uploads).await;
+    assert_eq!(scene.status().await.repair.unwrap().shards_moved, 3 * uploads.len() as u64);
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_census_finds_racks_that_are_mixed_although_each_host_has_its_share() {
+    let scene = Scene::of_racks("aaaabbbbccccdddd", |_| ()).await;
+    let uploads = scene.put_many().await;
+    scene.until_healthy().await;
+    // Two disks change hosts.
+    scene.node(1, |node| node.beat.host = "b".into());
+    scene.node(5, |node| node.beat.host = "a".into());
+    [1, 5]
+        .into_iter()
+        .for_each(|id| [State::Stopped, State::Serving].into_iter().for_each(|state| scene.set_state(id, state)));
+    scene.until_racks_are_whole(&uploads).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_new_host_is_filled_with_whole_racks() {
+    let scene = Scene::of_racks("aaaabbbbccccdddd", |policy| policy.rebalance_slack = 1 << 20).await;
+    let uploads = scene.fill(100).await;
+    scene.add_nodes_on("eeee").await;
+    let on_new_host = || (17..=20).map(|id| scene.node(id, |node| node.shards.len())).sum::<usize>();
+    scene.within(300, "the new host has shards", async || on_new_host() >= 60).await;
+    let is_there = |id: &&UploadId| scene.hosts_of(**id).contains('e');
+    for _ in 0..300 {
+        let before: Vec<&UploadId> = uploads.iter().filter(is_there).collect();
+        sleep(SECOND).await;
+        assert!(before.iter().all(is_there), "a move was undone");
+    }
+    scene.until_racks_are_whole(&uploads).await;
+    assert!((200..=260).contains(&on_new_host()), "its share is 240, and it has {}", on_new_host());
 }

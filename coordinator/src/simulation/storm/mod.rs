@@ -31,7 +31,7 @@ use super::{
 };
 use crate::error::Error;
 
-const PROFILES: [&str; 7] = [
+const PROFILES: [&str; 9] = [
     "nmbr:n=6,k=4,d=5",
     "nmbr:n=6,k=2,d=3",
     "nmsr:n=6,k=3,d=4",
@@ -39,6 +39,8 @@ const PROFILES: [&str; 7] = [
     "pm-mbr:n=6,k=4,d=5,form=transfer",
     "clay:n=6,k=4",
     "rs:n=3,k=1",
+    "rack:hosts=3,per=2",
+    "rack:hosts=6,per=1",
 ];
 /// Of virtual time.
 const CONVERGE_WITHIN: Duration = Duration::from_secs(280);
@@ -52,6 +54,8 @@ struct Run {
     slow_put: Option<SlowPut>,
     keys: usize,
     zones: usize,
+    /// In each zone. With 0, each node is a host of its own.
+    hosts: usize,
     k: usize,
     draining: BTreeSet<u64>,
     /// The faults of nodes that end by themselves, some only after the storm.
@@ -69,7 +73,11 @@ struct SlowPut {
 
 impl Run {
     fn add_node(&self, address: Option<String>) {
-        self.world.add_node(format!("zone{}", self.world.dice.below(self.zones)), address);
+        let dice = &self.world.dice;
+        let id = self.world.add_node(format!("zone{}", dice.below(self.zones)), address);
+        if self.hosts > 0 {
+            self.world.node(id, |node| node.beat.host = format!("host{}", dice.below(self.hosts)));
+        }
     }
 
     /// Lets time pass, and checks each claim of health meanwhile.
@@ -126,6 +134,7 @@ async fn simulate(seed: u64, nodes: usize, keys: usize, steps: usize) -> usize {
     let mut run = Run {
         k: code.k(),
         zones: 1 + dice.below(4),
+        hosts: dice.below(4),
         world: World::start(policy(code), dice.clone(), None),
         objects: BTreeMap::new(),
         slow_put: None,

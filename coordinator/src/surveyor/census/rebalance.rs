@@ -4,7 +4,7 @@ use super::tally::Alike;
 use crate::{
     agenda::RepairRequest,
     catalog::index::GroupCursor,
-    decide::{balance::Balancer, view::View},
+    decide::{balance::Balancer, group::layout, view::View},
     error::Result,
     surveyor::Context,
 };
@@ -25,15 +25,15 @@ pub(super) async fn propose(context: &Context, view: &View, settled: &[Alike]) -
     let mut balancer = Balancer::new(view, context.term.policy().rebalance_slack);
     let mut read = 0;
     for alike in settled.iter().filter(|alike| alike.cohort.shard_bytes > 0) {
-        let holders = alike.group.holders();
+        let layout = layout(&alike.group.holders(), &alike.cohort);
         let mean_shard_len = alike.cohort.mean_shard_len().max(1);
         let mut cursor = GroupCursor::new(&alike.group);
-        while !cursor.is_done() && read < MOST_READ && balancer.best_move(view, &holders, mean_shard_len).is_some() {
+        while !cursor.is_done() && read < MOST_READ && balancer.best_moves(view, &layout, mean_shard_len).is_some() {
             let page = context.index().next_stripes(&mut cursor, PAGE).await?;
             read += page.len().max(1);
             for listed in page.iter().filter(|listed| listed.entry.shape == alike.cohort.shape) {
                 let shard_len = listed.entry.shard_len;
-                if let Some(proposed) = balancer.propose(view, &holders, shard_len) {
+                if let Some(proposed) = balancer.propose(view, &layout, shard_len) {
                     let request = RepairRequest {
                         relocate: Some(proposed),
                         margin: Some(alike.margin()),

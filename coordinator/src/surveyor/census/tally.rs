@@ -76,7 +76,7 @@ impl Assessment {
                 }
                 let spread = spread(view, &holders, cohort);
                 let is_misplaced = spread.is_misplaced();
-                let alike = Alike { group: group.clone(), cohort: *cohort, live: live.len(), is_misplaced };
+                let alike = Alike { group: group.clone(), cohort: cohort.clone(), live: live.len(), is_misplaced };
                 assessment.sort_in(alike, need(view, &holders, cohort, spread));
             }
         }

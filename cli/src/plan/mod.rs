@@ -1,14 +1,13 @@
 //! `regrow plan`.
 
-use anyhow::{Result, bail, ensure};
+mod for_hosts;
+
+use anyhow::{Result, bail};
 use regrow_codec::{
     Profile,
     planner::{self, Figures},
 };
-use regrow_proto::{
-    hosts::{ClusterShape, fewest_hosts},
-    limits::MAX_NODES,
-};
+use regrow_proto::hosts::fewest_hosts;
 use serde_json::{Value, json};
 
 use crate::{
@@ -36,7 +35,7 @@ pub struct Args {
     /// How many of those nodes may be lost at once
     #[arg(long, value_name = "F", requires = "nodes")]
     survive: Option<usize>,
-    /// Say how the profile, or else the default one, fares without one of this many hosts
+    /// List the sensible profiles for this many hosts, or say how SPEC fares on them
     #[arg(long, value_name = "H", requires = "disks", conflicts_with = "nodes")]
     hosts: Option<usize>,
     /// The disks in each of those hosts
@@ -47,38 +46,12 @@ pub struct Args {
 pub fn run(args: Args, global: &Global) -> Result<()> {
     match args {
         Args { hosts: Some(hosts), disks: Some(disks), profile, .. } => {
-            judge(&profile.map(|spec| spec.parse()).transpose()?.unwrap_or_default(), hosts, disks, global)
+            for_hosts::run(profile.map(|spec| spec.parse()).transpose()?, hosts, disks, global)
         }
         Args { profile: Some(profile), .. } => explain(&profile.parse()?, global),
         Args { nodes: Some(nodes), survive: Some(survive), .. } => advise(nodes, survive, global),
         _ => bail!("give a profile, both --nodes and --survive, or both --hosts and --disks"),
     }
-}
-
-/// Says what the loss of a host does to a profile.
-fn judge(profile: &Profile, hosts: usize, disks: usize, global: &Global) -> Result<()> {
-    let nodes = hosts.saturating_mul(disks);
-    ensure!((1..=MAX_NODES).contains(&nodes), "a cluster has from 1 to {MAX_NODES} disks in all");
-    let shape = ClusterShape::uniform(hosts, disks);
-    let tolerance = shape.tolerance(profile.n(), profile.k());
-    let warning = shape.warning(profile);
-    let mut report = profile_json(profile, &planner::figures(profile));
-    report["survives_host"] = tolerance.survives.into();
-    report["writable_without_host"] = tolerance.takes_puts.into();
-    report["host_warning"] = json!(warning);
-    report["tolerant_profile"] = json!(shape.tolerant_profile().map(|better| better.to_string()));
-
-    let answer = |holds: bool| if holds { "yes" } else { "no" }.to_owned();
-    let facts = [
-        ("profile", profile.to_string()),
-        ("cluster", format!("{} of {}", count(hosts as u64, "host"), count(disks as u64, "disk"))),
-        ("has a disk for each shard", answer(nodes >= profile.n())),
-        ("survives the loss of a host", answer(tolerance.survives)),
-        ("takes puts without a host", answer(tolerance.takes_puts)),
-    ];
-    let mut parts = vec![table(&facts.map(|(name, value)| vec![name.into(), value]))];
-    parts.extend(warning.map(|warning| format!("NOTE  {warning}")));
-    global.report(&report, parts.join("\n\n"))
 }
 
 fn explain(profile: &Profile, global: &Global) -> Result<()> {
