@@ -219,5 +219,6 @@ fn traffic_between_hosts(repair: &RepairStatus) -> Option<String> {
     let &RepairStatus { cross_host_bytes: ours, reed_solomon_cross_host_bytes: rival, cross_zone_bytes, .. } = repair;
     let zones =
         if cross_zone_bytes > 0 { format!("; {} between zones", size(cross_zone_bytes)) } else { String::new() };
-    (ours + rival > 0).then(|| format!("{} of that, where Reed-Solomon would move {}{zones}", size(ours), size(rival)))
+    (ours + rival > 0)
+        .then(|| format!("{} of that, where Reed-Solomon without sums would move {}{zones}", size(ours), size(rival)))
 }

@@ -1,5 +1,7 @@
 //! A gRPC proxy that changes a node's helper products and shard bytes, and gives them right checksums.
 
+use std::{collections::BTreeSet, sync::Mutex};
+
 use futures::{StreamExt, TryStreamExt, future::ready, stream::BoxStream};
 use regrow_proto::v1::{self, node_client::NodeClient, node_server};
 use tokio_util::task::AbortOnDropHandle;
@@ -12,15 +14,36 @@ use super::Cluster;
 
 type Answer<T> = Result<Response<T>, Status>;
 
-struct Liar(NodeClient<Channel>);
+struct Liar {
+    node: NodeClient<Channel>,
+    /// The stripes that it has lied about, if it changes only the first helper product of each.
+    lied_once: Option<Mutex<BTreeSet<Vec<u8>>>>,
+}
+
+impl Liar {
+    fn lies_about(&self, item: &v1::helper_products_request::Item) -> bool {
+        let stripe = item.shard.clone().unwrap().stripe;
+        self.lied_once.as_ref().is_none_or(|stripes| stripes.lock().unwrap().insert(stripe))
+    }
+}
 
 impl Cluster {
     /// Restarts a node behind a liar, which serves until the handle is dropped.
     pub async fn put_liar_before(&mut self, number: usize) -> AbortOnDropHandle<()> {
+        self.restart_behind(number, Liar { node: NodeClient::new(self.nodes[number].channel()), lied_once: None }).await
+    }
+
+    /// As [`Self::put_liar_before`], but a helper product is right when it is asked for again.
+    pub async fn put_passing_liar_before(&mut self, number: usize) -> AbortOnDropHandle<()> {
+        let node = NodeClient::new(self.nodes[number].channel());
+        self.restart_behind(number, Liar { node, lied_once: Some(Mutex::default()) }).await
+    }
+
+    async fn restart_behind(&mut self, number: usize, liar: Liar) -> AbortOnDropHandle<()> {
         let incoming = TcpIncoming::bind(format!("{}:0", self.setup.host).parse().unwrap()).unwrap();
         let url = format!("http://{}", incoming.local_addr().unwrap());
         let node = &mut self.nodes[number];
-        let service = node_server::NodeServer::new(Liar(NodeClient::new(node.channel())));
+        let service = node_server::NodeServer::new(liar);
         let serving = tokio::spawn(async { Server::builder().serve_with_incoming(service, incoming).await.unwrap() });
         node.set("advertise", &url);
         node.restart().await;
@@ -41,21 +64,21 @@ macro_rules! relay_the_rest {
         #[tonic::async_trait]
         impl node_server::Node for Liar {
             $(async fn $method(&self, request: Request<v1::$request>) -> Answer<v1::$response> {
-                self.0.clone().$method(request.into_inner()).await
+                self.node.clone().$method(request.into_inner()).await
             })*
             $(async fn $stream(&self, request: Request<Streaming<v1::WriteShardRequest>>) -> Answer<v1::Empty> {
-                self.0.clone().$stream(request.into_inner().filter_map(|message| ready(message.ok()))).await
+                self.node.clone().$stream(request.into_inner().filter_map(|message| ready(message.ok()))).await
             })*
 
             type ReadShardStream = BoxStream<'static, Result<v1::Frame, Status>>;
             type HelperProductsStream = BoxStream<'static, Result<v1::ProductFrame, Status>>;
 
             async fn read_shard(&self, request: Request<v1::ReadShardRequest>) -> Answer<Self::ReadShardStream> {
-                Ok(self.0.clone().read_shard(request.into_inner()).await?.map(|frames| frames.map_ok(falsify).boxed()))
+                Ok(self.node.clone().read_shard(request.into_inner()).await?.map(|frames| frames.map_ok(falsify).boxed()))
             }
 
             async fn read_shards(&self, request: Request<v1::ReadShardsRequest>) -> Answer<v1::BatchResponse> {
-                let mut response = self.0.clone().read_shards(request.into_inner()).await?;
+                let mut response = self.node.clone().read_shards(request.into_inner()).await?;
                 response.get_mut().answers.iter_mut().for_each(|answer| answer.frame = answer.frame.take().map(falsify));
                 Ok(response)
             }
@@ -64,8 +87,14 @@ macro_rules! relay_the_rest {
                 &self,
                 request: Request<v1::HelperProductsRequest>,
             ) -> Answer<Self::HelperProductsStream> {
-                let lie = |product: v1::ProductFrame| v1::ProductFrame { frame: product.frame.map(falsify), ..product };
-                Ok(self.0.clone().helper_products(request.into_inner()).await?.map(|frames| frames.map_ok(lie).boxed()))
+                let lies: Vec<bool> = request.get_ref().items.iter().map(|item| self.lies_about(item)).collect();
+                let lie = move |mut product: v1::ProductFrame| {
+                    if lies[product.item as usize] {
+                        product.frame = product.frame.map(falsify);
+                    }
+                    product
+                };
+                Ok(self.node.clone().helper_products(request.into_inner()).await?.map(|frames| frames.map_ok(lie).boxed()))
             }
         }
     };

@@ -25,7 +25,7 @@ async fn a_zone_sends_one_sum_for_all_its_hosts_and_each_link_is_counted_apart()
     assert_eq!(figures.map(|bytes| in_shards(bytes).round()), [7.0, 3.0, 1.0, 7.0]);
     assert_eq!([repair.reed_solomon_bytes, repair.reed_solomon_cross_host_bytes].map(in_shards), [7.0, 6.0]);
     let status = cluster.cli(&["status"]).await.stdout;
-    let line = "384 KiB of that, where Reed-Solomon would move 768 KiB; 128 KiB between zones";
+    let line = "384 KiB of that, where Reed-Solomon without sums would move 768 KiB; 128 KiB between zones";
     assert!(
         String::from_utf8_lossy(&status).replace(".0 ", " ").contains(line),
         "{}",
@@ -54,6 +54,22 @@ async fn a_wrong_sum_names_only_the_liar_whether_it_has_gathered_or_been_gathere
     let log = cluster.nodes[0].log();
     assert!(log.contains("its sum was wrong") && log.contains("its helper product was wrong"), "{log}");
     cluster.check_without(&stored, &[&[1, 2, 3]]).await;
+}
+
+#[tokio::test]
+async fn a_gatherer_is_not_blamed_for_a_term_that_was_wrong_only_once() {
+    let mut cluster = patient("rack:hosts=3,per=2").start().await;
+    add_nodes_on(&mut cluster, "aabbcc").await;
+    cluster.put_all(&objects("o", 24, &[100_000])).await;
+    cluster.until_tidy().await;
+    let _lying = cluster.put_passing_liar_before(2).await;
+    cluster.nodes[0].wipe().await;
+
+    cluster.until_whole_and_tidy().await;
+    let status = cluster.until_tidy().await;
+    assert!(cluster.nodes[0].log().contains("one of these nodes has made a sum wrong"), "{}", cluster.nodes[0].log());
+    let gatherer = status.nodes.iter().find(|node| node.address == cluster.nodes[3].url);
+    assert_eq!(gatherer.unwrap().faults, 0);
 }
 
 #[tokio::test]

@@ -87,7 +87,7 @@ async fn a_node_refuses_bad_requests_and_keeps_what_it_has() {
         (vec![item(0, &[])], "named twice"),
         (vec![item(1, &[]); 65], "too many helper products"),
         (vec![item(1, &[(1, 0)])], "is no helper"),
-        (vec![item(1, &[(0, 0)])], "named twice"),
+        (vec![item(1, &[(2, 0), (2, 0)])], "named twice"),
         (vec![item(1, &[(2, 2)])], "must arrive"),
         (vec![v1::helper_products_request::Item { data_len: u32::MAX, ..item(1, &[]) }], "too many bytes"),
     ] {

@@ -46,8 +46,8 @@ function figures({ nodes, census, repair }) {
     repair.waiting > 0 && `${number(repair.waiting)} waiting`,
     repair.seconds_left !== null && `about ${duration(repair.seconds_left)} left`,
   ];
-  const beside = (ours, rival) =>
-    rival > 0 ? `${Math.round((100 * ours) / rival)}% of Reed-Solomon's traffic` : "since this coordinator took the lead";
+  const beside = (ours, rival, what = "Reed-Solomon's traffic") =>
+    rival > 0 ? `${Math.round((100 * ours) / rival)}% of ${what}` : "since this coordinator took the lead";
   return [
     figure("Nodes up", `${up.length} of ${nodes.length}`, space),
     figure("Objects", number(census.objects), `${size(census.object_bytes)} in ${count(census.stripes, "stripe")}`),
@@ -56,7 +56,7 @@ function figures({ nodes, census, repair }) {
     figure(
       "Sent between hosts",
       size(repair.cross_host_bytes),
-      beside(repair.cross_host_bytes, repair.reed_solomon_cross_host_bytes),
+      beside(repair.cross_host_bytes, repair.reed_solomon_cross_host_bytes, "Reed-Solomon's traffic without sums"),
     ),
   ];
 }
