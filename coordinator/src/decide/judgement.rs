@@ -30,8 +30,8 @@ pub(crate) enum Change {
     FoundStrays(NodeId),
     /// A full node has room again.
     HasRoom,
-    /// No more empty disks are expected.
-    DisksHaveArrived,
+    /// No more disks are expected to come or to be forgotten.
+    BurstEnded,
 }
 
 #[derive(Clone, Copy)]

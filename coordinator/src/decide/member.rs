@@ -116,7 +116,7 @@ pub(crate) struct Member {
     pub absence: Absence,
     /// It is up, but slow to answer, and may be about to turn out hung.
     pub lagging: bool,
-    /// It is suspect, and about to count as lost.
+    /// It is suspect, and about to count as lost or to be forgotten.
     pub is_nearly_lost: bool,
     /// Its host has just got an empty disk, and may be about to get more.
     pub is_on_growing_host: bool,

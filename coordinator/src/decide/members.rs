@@ -13,7 +13,7 @@ use regrow_proto::{
 
 use super::{
     absence::Absence,
-    arrivals::Arrivals,
+    burst::Burst,
     continuity,
     judgement::{Change, Timeouts, arrival, judge, take_in},
     member::{Contact, HostName, Liveness, Member},
@@ -34,7 +34,10 @@ pub(crate) const MASS_FAILURE_SLOWDOWN: u32 = 10;
 pub(crate) struct Members {
     nodes: BTreeMap<NodeId, Member>,
     forgotten: BTreeSet<NodeId>,
-    arrivals: Arrivals,
+    /// Of empty disks.
+    arrivals: Burst,
+    /// Of disks that an operator has forgotten.
+    departures: Burst,
     timeouts: Timeouts,
     began_ms: u64,
     ticked_ms: u64,
@@ -59,7 +62,8 @@ impl Members {
         Self {
             nodes,
             forgotten,
-            arrivals: Arrivals::default(),
+            arrivals: Burst::default(),
+            departures: Burst::default(),
             timeouts,
             began_ms: now_ms,
             ticked_ms: now_ms,
@@ -114,9 +118,11 @@ impl Members {
         });
         let view = self.view.get_or_insert_with(|| {
             let mut nodes = self.nodes.clone();
-            nodes
-                .values_mut()
-                .for_each(|member| member.is_on_growing_host = self.arrivals.is_growing(|| member.host()));
+            for member in nodes.values_mut() {
+                member.is_on_growing_host = self.arrivals.includes(|| member.host());
+                member.is_nearly_lost |=
+                    member.liveness == Liveness::Suspect && self.departures.includes(|| member.host());
+            }
             Arc::new(View::new(nodes, topology.clone()))
         });
         view.clone()
@@ -285,7 +291,8 @@ impl Members {
         let owing = self.nodes.values().filter(|member| member.owes_its_mark && member.is_opening()).count();
         let can_do_without_marks = now_ms - self.began_ms > timeouts.lost_after_ms && 3 * owing <= self.nodes.len();
 
-        let mut changes = Vec::from_iter(self.arrivals.tick(now_ms).then_some(Change::DisksHaveArrived));
+        let ended = [&mut self.arrivals, &mut self.departures].map(|burst| burst.tick(now_ms));
+        let mut changes = Vec::from_iter(ended.contains(&true).then_some(Change::BurstEnded));
         for member in self.nodes.values_mut() {
             member.heard_ms = now_ms.min(member.heard_ms + gap_ms - observed_ms);
             let silent_ms = now_ms - member.heard_ms;
@@ -341,7 +348,9 @@ impl Members {
     pub fn update(&mut self, record: &NodeRecord) {
         let id = NodeId(record.id);
         if record.forgotten {
-            self.nodes.remove(&id);
+            if let Some(member) = self.nodes.remove(&id) {
+                self.departures.note(member.host(), self.ticked_ms);
+            }
             self.forgotten.insert(id);
             self.topology = None;
         } else if let Some(member) = self.nodes.get_mut(&id) {

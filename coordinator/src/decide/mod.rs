@@ -2,8 +2,8 @@
 //! time and randomness as arguments.
 
 mod absence;
-mod arrivals;
 pub(crate) mod balance;
+mod burst;
 pub(crate) mod capacity;
 pub(crate) mod clocks;
 mod continuity;

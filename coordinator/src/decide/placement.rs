@@ -168,6 +168,7 @@ impl View {
             |_| None,
             Choice { avoid, shard_len, group: self.draw_group(rng) },
         );
+        self.sort_alike_nodes(&mut layout);
         let mut racks: Vec<_> = layout.nodes.chunks_mut(size).collect();
         racks.shuffle(rng);
         racks.iter_mut().for_each(|rack| rack.shuffle(rng));

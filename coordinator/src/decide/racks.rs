@@ -166,6 +166,18 @@ impl View {
         }
     }
 
+    /// Sorts the nodes that could swap their shards without parting any rack: those of one host, and those that are
+    /// alone on theirs. A set of nodes is then divided into racks in few ways, each of which the index counts apart.
+    pub(super) fn sort_alike_nodes(&self, layout: &mut Layout) {
+        let occupancy = self.topology().occupancy(&layout.holders());
+        let shared_host = |node: NodeId| Some(self.site_of(node)).filter(|&site| occupancy.crowding(site).on_host > 1);
+        let mut indices: Vec<usize> = (0..layout.nodes.len()).filter(|&index| layout.nodes[index].is_some()).collect();
+        indices.sort_by_key(|&index| layout.nodes[index].map(shared_host));
+        let mut nodes = layout.holders();
+        nodes.sort_by_key(|&node| (shared_host(node), node));
+        indices.into_iter().zip(nodes).for_each(|(index, node)| layout.nodes[index] = Some(node));
+    }
+
     /// Whether each rack of a whole stripe is on one host that has no other.
     pub(super) fn are_racks_whole(&self, layout: &Layout) -> bool {
         let site = |node: &Option<NodeId>| self.topology().site((*node)?);

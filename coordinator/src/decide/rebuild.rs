@@ -46,6 +46,12 @@ impl Rebuild {
         self.targets[0].node
     }
 
+    /// Whether the node sends to a gatherer, so that the newcomer never calls it.
+    pub fn is_gathered(&self, node: NodeId) -> bool {
+        let mut links = self.senders.iter().zip(&self.receivers);
+        links.any(|(sender, &receiver)| sender.node == node && receiver != self.targets[0].index)
+    }
+
     /// The nodes that it cannot do without.
     pub fn participants(&self) -> impl Iterator<Item = NodeId> {
         self.senders.iter().chain(&self.targets).map(|location| location.node)

@@ -160,7 +160,18 @@ impl View {
         takers.sort_by_key(|&node| Reverse(need(node)));
         let moves: Vec<Move> =
             [proposed].into_iter().chain(givers.zip(takers).map(|(from, to)| Move { from, to })).collect();
-        (keeps_zones && occupancy.crowding(to).on_host == 0 && moves.len() == layout.rack_size).then_some(moves)
+        if keeps_zones && occupancy.crowding(to).on_host == 0 && moves.len() == layout.rack_size {
+            return Some(moves);
+        }
+        let is_alone = occupancy.crowding(from).on_host == 1;
+        (is_alone && self.keeps_spread(holders, proposed) && self.is_at_rest_after(layout, proposed, shard_len))
+            .then(|| vec![proposed])
+    }
+
+    fn is_at_rest_after(&self, layout: &Layout, Move { from, to }: Move, shard_len: u64) -> bool {
+        let moved = layout.nodes.iter().map(|&node| if node == Some(from) { Some(to) } else { node });
+        // Whether there is a move does not depend on k.
+        !self.spread_of(&Layout::new(moved, layout.rack_size), 1, shard_len).has_move()
     }
 
     fn keeps_spread(&self, holders: &[NodeId], proposed: Move) -> bool {

@@ -203,14 +203,18 @@ impl Case<'_> {
                 .holder(index)
                 .and_then(|node| self.view.get(node))
                 .is_some_and(|member| member.is_nearly_lost);
-            is_nearly_lost && targets.iter().any(|target| former_site(target.index) == former_site(index))
+            // A node that has been forgotten has no site.
+            let was_beside =
+                |target: &ShardLocation| former_site(target.index).is_none_or(|site| Some(site) == former_site(index));
+            is_nearly_lost && targets.iter().any(was_beside)
         };
         let nodes: Vec<NodeId> = layout.holders().into_iter().chain(targets.iter().map(|target| target.node)).collect();
         let occupancy = topology.occupancy(&nodes);
         let shards_beside = |node: NodeId| occupancy.crowding(self.view.site_of(node)).on_host;
+        let lacks_a_node = left_out.iter().any(|&index| layout.nodes[index].is_none());
         let could_take_more = |member: &Member| {
             let would_move_there = |target: &ShardLocation| shards_beside(member.id()) + 1 < shards_beside(target.node);
-            !left_out.is_empty() || (targets.len() > 1 && targets.iter().any(would_move_there))
+            lacks_a_node || (targets.len() > 1 && targets.iter().any(would_move_there))
         };
         left_out.iter().any(is_about_to_follow)
             || self.view.members().filter(|member| member.is_on_growing_host).any(could_take_more)

@@ -177,8 +177,9 @@ impl Order<'_> {
                 job.note(Outcome::Failed);
             }
         }
-        // One node that cannot be reached is its own fault. Several may be the newcomer's.
-        if outcome.faults.iter().filter(|fault| fault.kind() == Kind::Unreachable).count() > 1 {
+        // One node that cannot be reached is its own fault. Several may be the newcomer's, if it has called them.
+        let unreachable = outcome.faults.iter().filter(|fault| fault.kind() == Kind::Unreachable);
+        if unreachable.filter(|fault| !self.rebuild.is_gathered(NodeId(fault.node))).count() > 1 {
             note_node(&mut job.request.shunned, self.rebuild.newcomer());
         }
         repairer.ledger.lock().count_traffic(self.rebuild.method, view, &outcome.cost.unwrap_or_default());

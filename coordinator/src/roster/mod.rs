@@ -312,7 +312,7 @@ impl Roster {
                     None => tell(id, &format!("is {}", liveness.name())),
                 }
             }
-            Change::HasRoom | Change::DisksHaveArrived => surveys.ask(SurveyReason::CapacityChanged),
+            Change::HasRoom | Change::BurstEnded => surveys.ask(SurveyReason::CapacityChanged),
             Change::FoundHole(id) => self.blame(id, "has had to rebuild its index of shards"),
             Change::FoundStrays(id) => tell(id, "found files that no record points to"),
             // Deleted uploads may have waited for its return, and only all nodes together show that they can be forgotten.

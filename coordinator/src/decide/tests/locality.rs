@@ -4,7 +4,10 @@ use rand::{SeedableRng, rngs::StdRng};
 use regrow_proto::v1::{self, order::Method};
 
 use super::{GIB, Recorded, beat, cluster, code, ids, silence};
-use crate::decide::{members::Members, rebuild::Rebuild};
+use crate::{
+    catalog::records::NodeRecord,
+    decide::{members::Members, rebuild::Rebuild},
+};
 
 /// Three shards on each host of four disks, from the first host on.
 fn three_a_host(profile: &str) -> Recorded {
@@ -119,4 +122,52 @@ fn a_dead_hosts_shards_wait_for_each_other_although_its_disks_are_lost_one_by_on
         recorded.step(&members.view(), &mut StdRng::seed_from_u64(0))
     });
     assert_eq!(first_step.map(|step| step.targets.len() + step.deferred), Some(2));
+}
+
+#[test]
+fn a_dead_hosts_shards_wait_for_each_other_while_its_disks_are_forgotten_one_by_one() {
+    let rng = &mut StdRng::seed_from_u64(0);
+    for (forgotten, waits_ms) in [(3, 0), (1, 10_000)] {
+        let layout = "aaaabbbbccccddddeeee";
+        let mut members = cluster(layout);
+        let mut recorded = three_a_host("rs:n=12,k=8");
+        silence(&mut members, &[1, 2, 3, 4], 2000);
+        for id in 1..=forgotten {
+            assert_eq!(recorded.step(&members.view(), rng), None);
+            members.update(&NodeRecord { id, forgotten: true, ..Default::default() });
+        }
+        assert_eq!(recorded.step(&members.view(), rng).map(|step| step.targets.len()), (waits_ms == 0).then_some(3));
+        for (node, host) in (1..).zip(layout.chars()).skip(4) {
+            members.heartbeat(
+                &v1::HeartbeatRequest { host: host.into(), ..beat(node, "0", 0, GIB) },
+                None,
+                2000 + waits_ms,
+            );
+        }
+        members.tick(2000 + waits_ms);
+        recorded.settle(&members.view(), rng);
+        assert!(recorded.holders()[0].0 > 4, "the wait has no end");
+    }
+}
+
+#[test]
+fn a_shard_does_not_wait_for_more_disks_when_only_suspect_nodes_have_the_others() {
+    let mut members = cluster("aaaabbbbcccc");
+    let mut recorded = three_a_host("rs:n=9,k=5");
+    members.update(&NodeRecord { id: 5, forgotten: true, ..Default::default() });
+    silence(&mut members, &[1, 2, 3, 4], 2000);
+    add_empty_disk(&mut members, 13, "b", 2000);
+    let step = recorded.step(&members.view(), &mut StdRng::seed_from_u64(0));
+    assert_eq!(step.map(|step| step.targets[0].index), Some(3));
+}
+
+#[test]
+fn the_newcomer_calls_only_those_that_send_to_it() {
+    let mut members = cluster("aaaabbbbccccdddd");
+    silence(&mut members, &[1], 4000);
+    let step = three_a_host("rack:hosts=4,per=3").step(&members.view(), &mut StdRng::seed_from_u64(0)).unwrap();
+    let gathered = step.senders.iter().filter(|sender| step.is_gathered(sender.node));
+    let mut racks = Vec::from_iter(gathered.map(|sender| sender.index / 3));
+    racks.sort_unstable();
+    assert_eq!(racks, [1, 1, 2, 2, 3, 3]);
 }

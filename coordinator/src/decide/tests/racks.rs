@@ -128,6 +128,35 @@ fn rebalancing_fills_a_new_host_with_whole_racks_and_the_stripe_is_not_misplaced
 }
 
 #[test]
+fn where_racks_cannot_be_whole_a_set_of_nodes_is_divided_in_one_way() {
+    let rng = &mut StdRng::seed_from_u64(0);
+    for layout in ["abcdefghijkl", "aaaaaaaaaaaa"] {
+        let view = cluster(layout).view();
+        for _ in 0..20 {
+            let nodes: Vec<NodeId> = view.place_racks(12, 3, &[], 1, rng).into_iter().flatten().collect();
+            assert!(
+                nodes.chunks(3).all(|rack| rack.iter().all(|node| node.0.div_ceil(3) == rack[0].0.div_ceil(3))),
+                "{nodes:?}"
+            );
+        }
+    }
+}
+
+#[test]
+fn rebalancing_moves_one_shard_of_a_rack_that_no_host_could_hold() {
+    let mut members = cluster("abcdefghijklm");
+    for (node, host) in (1..=12).zip('a'..) {
+        members.heartbeat(&v1::HeartbeatRequest { host: host.into(), ..beat(node, "0", GIB / 2, GIB / 2) }, None, 0);
+    }
+    members.tick(1);
+    let view = members.view();
+    let mut recorded = Recorded::on(code(RACKS), &ids(&Vec::from_iter(1..=12)));
+    recorded.relocate = Balancer::new(&view, 0).propose(&view, &in_racks(&recorded.holders()), 1 << 20);
+    assert_eq!(recorded.settle(&view, &mut StdRng::seed_from_u64(0)).len(), 1);
+    assert!(recorded.holders().contains(&NodeId(13)));
+}
+
+#[test]
 fn any_stripe_comes_to_rest_with_whole_racks_if_there_are_hosts_for_them_and_stays_readable_without_a_host() {
     for seed in 0..400 {
         let rng = &mut StdRng::seed_from_u64(seed);

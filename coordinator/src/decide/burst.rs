@@ -1,5 +1,5 @@
-//! The hosts that have just got empty disks. A new host's disks join one by one, and a stripe that is rebuilt
-//! for each of them in turn is read several times.
+//! The hosts whose disks are coming or going. A new host's disks join one by one, and a dead host's are forgotten one
+//! by one. A stripe that is rebuilt for each of them in turn is read several times.
 
 use std::collections::BTreeSet;
 
@@ -7,18 +7,18 @@ use super::member::HostName;
 
 /// A host's next disk is expected for this long.
 const GAP_MS: u64 = 10_000;
-/// Disks that never stop arriving must not hold up repair.
+/// A burst that never ends must not hold up repair.
 const LONGEST_WAIT_MS: u64 = 60_000;
 
-/// Of one run of empty disks, each of which has come soon after the one before.
+/// A run of disks, each of which has come, or gone, soon after the one before.
 #[derive(Default)]
-pub(super) struct Arrivals {
+pub(super) struct Burst {
     hosts: BTreeSet<HostName>,
     /// When the first and the latest came; `None` once the run has ended.
     times_ms: Option<(u64, u64)>,
 }
 
-impl Arrivals {
+impl Burst {
     pub fn note(&mut self, host: HostName, now_ms: u64) {
         let first_ms = self.times_ms.map_or(now_ms, |(first_ms, _)| first_ms);
         self.times_ms = Some((first_ms, now_ms));
@@ -34,7 +34,7 @@ impl Arrivals {
         is_over && !std::mem::take(&mut self.hosts).is_empty()
     }
 
-    pub fn is_growing(&self, host: impl FnOnce() -> HostName) -> bool {
+    pub fn includes(&self, host: impl FnOnce() -> HostName) -> bool {
         !self.hosts.is_empty() && self.hosts.contains(&host())
     }
 }
