@@ -49,7 +49,7 @@ impl Fit {
     }
 
     /// All that it is judged by, the weightiest first. Less is better.
-    fn counts(&self) -> [f64; 8] {
+    fn counts(&self) -> [f64; 9] {
         let lack = |amount: usize| -(amount as f64);
         [
             self.storage_overhead,
@@ -60,6 +60,7 @@ impl Fit {
             lack(self.survives_disks()),
             lack(self.has_spare_disk.into()),
             self.repair_traffic,
+            self.profile.n() as f64,
         ]
     }
 
@@ -132,8 +133,8 @@ impl ClusterShape {
         let takes_puts = |fit: &Fit| fit.takes_puts_without_host;
         let has_spare = |fit: &Fit| fit.has_spare_disk;
         let is_cheap_to_repair = |fit: &Fit| (if is_lone { fit.repair_traffic } else { fit.cross_host_traffic }) <= 1.0;
-        let wishes: [&[&dyn Fn(&Fit) -> bool]; 3] =
-            [&[&takes_puts], &[&takes_puts, &has_spare], &[&takes_puts, &is_cheap_to_repair, &has_spare]];
+        let wishes: [&[&dyn Fn(&Fit) -> bool]; 4] =
+            [&[], &[&takes_puts], &[&takes_puts, &has_spare], &[&takes_puts, &is_cheap_to_repair, &has_spare]];
 
         let is_single_parity = |fit: &&Fit| {
             is_sound(fit) && fit.survives_disks() == 1 && fit.profile.n() <= MOST_SHARDS_WITH_SINGLE_PARITY
@@ -228,19 +229,41 @@ mod tests {
         assert!(ClusterShape::uniform(1, 4).advice_for_too_few_nodes().ends_with("4 nodes, such as clay:n=4,k=2"));
     }
 
-    /// Any family and any d, up to the width of the candidates.
+    #[test]
+    fn a_profile_is_listed_for_its_disk_although_it_takes_no_puts_without_a_host() {
+        let choices = ClusterShape::uniform(2, 2).choices();
+        assert!(choices.iter().any(|fit| (fit.profile.n(), fit.profile.k()) == (4, 2)), "{choices:?}");
+    }
+
+    /// Any family and any d for narrow stripes, and some that are wider than any candidate.
     fn rivals(disks: usize) -> Vec<Profile> {
         let sizes = (2..=disks.min(8)).flat_map(|n| (1..n).flat_map(move |k| (k..n).map(move |d| (n, k, d))));
         let of_families = |(n, k, d)| {
             ["nmbr", "nmsr", "pm-mbr", "pm-msr", "rs", "clay"].map(|family| format!("{family}:n={n},k={k},d={d}"))
         };
-        sizes.flat_map(of_families).filter_map(|spec| spec.parse().ok()).collect()
+        let racks = (3..=12).flat_map(|hosts| (1..=5).map(move |per| format!("rack:hosts={hosts},per={per}")));
+        let wide = (9..=18).map(|n| format!("pm-mbr:n={n},k={},d={},form=transfer", n - 2, n - 1));
+        sizes.flat_map(of_families).chain(racks).chain(wide).filter_map(|spec| spec.parse().ok()).collect()
     }
 
     #[test]
     fn no_profile_beats_an_advised_one_on_every_count() {
-        let uniform =
-            [(1, 2), (1, 3), (1, 4), (1, 8), (2, 1), (2, 3), (3, 1), (3, 2), (3, 4), (4, 1), (4, 4), (6, 1), (6, 2)];
+        let uniform = [
+            (1, 2),
+            (1, 3),
+            (1, 4),
+            (1, 8),
+            (2, 1),
+            (2, 3),
+            (3, 1),
+            (3, 2),
+            (3, 4),
+            (4, 1),
+            (4, 4),
+            (6, 1),
+            (6, 2),
+            (12, 4),
+        ];
         let uneven = ClusterShape::new(vec![vec![4, 2], vec![3, 1]]);
         for shape in uniform.map(|(hosts, disks)| ClusterShape::uniform(hosts, disks)).into_iter().chain([uneven]) {
             let rivals: Vec<Fit> = [rivals(shape.disks()), shape.candidates()]

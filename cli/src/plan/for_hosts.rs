@@ -12,6 +12,7 @@ use crate::{
 };
 
 const LEGEND: &str = "\
+SHARDS         disks that hold each stripe; with more, every read and repair calls more nodes
 STORED         bytes on disk per user byte
 SURVIVES       what can be lost at once
 PUTS           whether puts go on while a host is down
@@ -59,11 +60,13 @@ fn listing(choices: &[Fit], has_hosts_of_several_disks: bool) -> Vec<String> {
     if choices.is_empty() {
         return vec!["No profile fits, as each needs at least two disks.".into()];
     }
-    let headings =
-        ["PROFILE", "STORED", "SURVIVES", "PUTS", "SPARE", "BETWEEN HOSTS", "TRAFFIC"].map(String::from).to_vec();
+    let headings = ["PROFILE", "SHARDS", "STORED", "SURVIVES", "PUTS", "SPARE", "BETWEEN HOSTS", "TRAFFIC"]
+        .map(String::from)
+        .to_vec();
     let row = |fit: &Fit| {
         vec![
             fit.profile.to_string(),
+            fit.profile.n().to_string(),
             format!("{:.2}", fit.storage_overhead),
             survives(fit),
             answer(fit.takes_puts_without_host),

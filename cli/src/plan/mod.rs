@@ -7,7 +7,7 @@ use regrow_codec::{
     Profile,
     planner::{self, Figures},
 };
-use regrow_proto::hosts::fewest_hosts;
+use regrow_proto::hosts::{ClusterShape, fewest_hosts};
 use serde_json::{Value, json};
 
 use crate::{
@@ -54,6 +54,19 @@ pub fn run(args: Args, global: &Global) -> Result<()> {
     }
 }
 
+/// The figures for equal helpers say nothing of what a rack code is for.
+fn cost_of_racks(profile: &Profile) -> Option<String> {
+    let per = Some(profile.rack_size()).filter(|&per| per > 1)?;
+    let fit = ClusterShape::uniform(profile.n() / per, per).fit(profile)?;
+    Some(format!(
+        "These figures are for a repair from any {} shards. With each {per} shards on a host of their own, the repair of one \
+         disk sends {:.2} bytes between hosts per lost byte, and {:.2} between nodes.",
+        profile.k(),
+        fit.cross_host_traffic,
+        fit.repair_traffic
+    ))
+}
+
 fn explain(profile: &Profile, global: &Global) -> Result<()> {
     let own = planner::figures(profile);
     let others = planner::comparisons(profile);
@@ -82,6 +95,7 @@ fn explain(profile: &Profile, global: &Global) -> Result<()> {
         rows.push([sizes, costs(figures)].concat());
     }
     let mut parts = vec![table(&facts.map(|(name, value)| vec![name.into(), value])), table(&rows), LEGEND.into()];
+    parts.extend(cost_of_racks(profile));
     parts.extend(refusal.map(|refusal| format!("A cluster would refuse this profile as {refusal}")));
     global.report(&report, parts.join("\n\n"))
 }
