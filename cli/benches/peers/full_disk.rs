@@ -156,11 +156,19 @@ async fn read(node: &Daemon, holding: &v1::Holding, helps: bool) {
     let mut client = NodeClient::new(node.channel());
     if helps {
         let code = Code::new(&Default::default()).unwrap();
-        let item = Item { shard, code: code.description().into(), lost: (index + 1) % code.n() as u32 };
+        let lost = (index + 1) % code.n() as u32;
+        let item = Item {
+            shard,
+            code: code.description().into(),
+            lost,
+            data_len: SHARD_LEN / code.alpha() as u32 * code.message_symbols() as u32,
+            helpers: (0..code.n() as u32).filter(|&helper| helper != lost).collect(),
+            gathered: Vec::new(),
+        };
         let request = v1::HelperProductsRequest { node: node.number(), items: vec![item] };
         let mut frames = client.helper_products(request).await.unwrap().into_inner();
         while let Some(frame) = frames.message().await.unwrap() {
-            assert_eq!(frame.fault, 0);
+            assert_eq!(frame.faults, []);
         }
     } else {
         let request = v1::ReadShardRequest {
