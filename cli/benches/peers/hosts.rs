@@ -8,7 +8,7 @@ use crate::{
     load::{Session, seconds},
     minio::Minio,
     repair::seconds_until_rebuilt,
-    table::{HOST_READ, HOST_SECONDS, SENT_FOR_A_DISK, SENT_FOR_A_HOST},
+    table::{HOST_READ, HOST_SECONDS, SENT_FOR_A_DISK, SENT_FOR_A_HOST, SENT_WHEN_LIMITED},
     usage::settle_disk,
 };
 
@@ -64,11 +64,15 @@ async fn regrow(table: &mut Table, profile: &str, hosts: usize) {
     let [sent, ..] = rebuild(&cluster, &namespaces, &Vec::from_iter(dead)).await;
     set(SENT_FOR_A_HOST, sent / USER_BYTES);
 
-    namespaces.limit(MEGABITS);
-    cluster.nodes[0].stop().await;
-    let [sent, lost, read, took] = rebuild(&cluster, &namespaces, &[0]).await;
+    cluster.nodes[2 * DISKS].stop().await;
+    let [sent, lost, read, _] = rebuild(&cluster, &namespaces, &[2 * DISKS]).await;
     set(SENT_FOR_A_DISK, sent / lost);
     set(HOST_READ, read / lost);
+
+    namespaces.limit(MEGABITS);
+    cluster.nodes[0].stop().await;
+    let [sent, lost, _, took] = rebuild(&cluster, &namespaces, &[0]).await;
+    set(SENT_WHEN_LIMITED, sent / lost);
     set(HOST_SECONDS, took);
 }
 
@@ -87,6 +91,6 @@ async fn minio(table: &mut Table, hosts: usize) {
     let sent_before = namespaces.bytes_sent();
     let took = seconds(minio.until_healed(lost)).await;
     let mut set = |column, value| table.set(&format!("{hosts} hosts, MinIO with EC:{}", DISKS + 1), column, value);
-    set(SENT_FOR_A_DISK, (namespaces.bytes_sent() - sent_before) as f64 / lost as f64);
+    set(SENT_WHEN_LIMITED, (namespaces.bytes_sent() - sent_before) as f64 / lost as f64);
     set(HOST_SECONDS, took);
 }

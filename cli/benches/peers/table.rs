@@ -17,6 +17,7 @@ pub const READ: &str = "read a lost byte";
 pub const PLANNED_READ: &str = "read, by `regrow plan`";
 pub const SENT_FOR_A_DISK: &str = "a disk: between hosts, a lost byte";
 pub const HOST_READ: &str = "a disk: read, a lost byte";
+pub const SENT_WHEN_LIMITED: &str = "a disk: between hosts at 200 Mbit/s, a lost byte";
 pub const HOST_SECONDS: &str = "a disk: seconds at 200 Mbit/s";
 pub const SENT_FOR_A_HOST: &str = "a host: between hosts, a user byte";
 
@@ -42,7 +43,11 @@ const LAYOUTS: [Layout; 6] = [
     Layout { columns: &[SMALL_CATALOG, LARGE_CATALOG], compared: &[LARGE_CATALOG], peer: SMALL_CATALOG },
     Layout { columns: &[FEW_SHARDS, MANY_SHARDS], compared: &[MANY_SHARDS], peer: FEW_SHARDS },
     Layout { columns: &[DISK, SENT, READ, PLANNED_READ], compared: &[READ], peer: PLANNED_READ },
-    Layout { columns: &[SENT_FOR_A_DISK, HOST_READ, HOST_SECONDS, SENT_FOR_A_HOST], compared: &[], peer: HOST_SECONDS },
+    Layout {
+        columns: &[SENT_FOR_A_DISK, HOST_READ, SENT_FOR_A_HOST, SENT_WHEN_LIMITED, HOST_SECONDS],
+        compared: &[],
+        peer: HOST_SECONDS,
+    },
 ];
 
 type Cells = BTreeMap<&'static str, f64>;

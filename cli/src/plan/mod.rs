@@ -59,11 +59,10 @@ fn cost_of_racks(profile: &Profile) -> Option<String> {
     let per = Some(profile.rack_size()).filter(|&per| per > 1)?;
     let fit = ClusterShape::uniform(profile.n() / per, per).fit(profile)?;
     Some(format!(
-        "These figures are for a repair from any {} shards. With each {per} shards on a host of their own, the repair of one \
-         disk sends {:.2} bytes between hosts per lost byte, and {:.2} between nodes.",
+        "β is for a repair from any {} shards, and the table for one from all the others. With each {per} shards on a host \
+         of their own, that sends {:.2} bytes between hosts per lost byte.",
         profile.k(),
-        fit.cross_host_traffic,
-        fit.repair_traffic
+        fit.cross_host_traffic
     ))
 }
 
