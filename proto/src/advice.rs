@@ -16,6 +16,8 @@ const MOST_DATA_SHARDS: usize = 12;
 const MOST_SHARDS_IN_RACKS: usize = 24;
 const MOST_SHARDS_WITH_SINGLE_PARITY: usize = 5;
 
+type Test<'a> = &'a dyn Fn(&Fit) -> bool;
+
 /// What a profile costs and survives on one cluster.
 #[derive(Clone, Debug)]
 pub struct Fit {
@@ -126,14 +128,14 @@ impl ClusterShape {
         let all: Vec<Fit> = self.candidates().iter().filter_map(|profile| self.fit(profile)).collect();
         let is_lone = self.hosts() == 1;
         let is_sound = |fit: &Fit| is_lone || fit.survives_hosts > 0;
-        let protections: [&dyn Fn(&Fit) -> bool; 3] =
+        let protections: [Test; 3] =
             [&|fit| is_sound(fit) && fit.survives_disks() >= 2, &Fit::survives_host_and_disk, &|fit| {
                 fit.survives_hosts >= 2
             }];
         let takes_puts = |fit: &Fit| fit.takes_puts_without_host;
         let has_spare = |fit: &Fit| fit.has_spare_disk;
         let is_cheap_to_repair = |fit: &Fit| (if is_lone { fit.repair_traffic } else { fit.cross_host_traffic }) <= 1.0;
-        let wishes: [&[&dyn Fn(&Fit) -> bool]; 4] =
+        let wishes: [&[Test]; 4] =
             [&[], &[&takes_puts], &[&takes_puts, &has_spare], &[&takes_puts, &is_cheap_to_repair, &has_spare]];
 
         let is_single_parity = |fit: &&Fit| {
