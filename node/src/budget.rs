@@ -22,7 +22,7 @@ pub(crate) struct Budgets {
     pub arriving: Budget,
     /// Bytes for whole shards, taken ahead when `arriving` has run out.
     pub reserved: Budget,
-    /// Bytes that are on their way out to readers.
+    /// Bytes that are on their way out to readers, and gathered terms that wait for their receiver.
     pub sending: Budget,
     pub helping: Budget,
     /// For gathering from plain helpers, and for gathering from other gatherers.

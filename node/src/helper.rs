@@ -43,12 +43,14 @@ pub(crate) async fn products(
 
     let span = tracing::Span::current();
     let stream = async_stream::stream! {
-        let _memory = match depth {
+        let share = match depth {
             Some(depth) => Some(node.budgets.gathering[depth].take(memory).await),
             None => None,
         };
         let gatherings: Vec<_> = tasks.iter().map(|task| &task.gathering).collect();
         let gathered = gather::all(&node, id, &gatherings).instrument(span.clone()).await;
+        // A caller that is slow to read must not keep others from gathering.
+        let _memory = share.map(|share| node.budgets.sending.try_take(memory).unwrap_or(share));
         for (item, (task, gathered)) in (0..).zip(tasks.into_iter().zip(gathered)) {
             let (term, cost) = task.run(&node, gathered).instrument(span.clone()).await;
             let mut cost = Some(cost);

@@ -50,7 +50,7 @@ pub const STRIPE: usize = 4_198_400;
 /// The length of a small object that is still too large for whole copies, and so has a shard on each of n nodes.
 pub const CODED: usize = 70_000;
 /// Only a test that fails waits this long.
-const PATIENCE: Duration = Duration::from_secs(120);
+pub const PATIENCE: Duration = Duration::from_secs(120);
 
 /// The run's seed. Using it prints it, which shows if the test fails.
 pub fn seed() -> u64 {

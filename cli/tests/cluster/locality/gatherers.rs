@@ -1,9 +1,13 @@
 //! Nodes that add up the terms of their neighbours.
 
+use regrow_proto::{
+    codes,
+    v1::{self, node_client::NodeClient},
+};
 use rustix::process::Signal;
 
 use super::{add_nodes_on, on_hosts, patient};
-use crate::harness::{Proxies, objects, raw::fetch, until};
+use crate::harness::{PATIENCE, Proxies, objects, raw::fetch, until};
 
 #[tokio::test]
 async fn a_zone_sends_one_sum_for_all_its_hosts_and_each_link_is_counted_apart() {
@@ -95,5 +99,47 @@ async fn a_gatherer_that_dies_or_hangs_costs_one_retry() {
         assert_eq!(log.matches("a rebuild failed").count() + log.matches("a rebuild was given up").count(), 1, "{log}");
         cluster.nodes[gatherer].kill().await;
         cluster.check_without(&[("k".into(), 2_000_000)], &[&[1, gatherer ^ 1]]).await;
+    }
+}
+
+#[tokio::test]
+async fn a_caller_that_stops_reading_its_sums_holds_up_no_other() {
+    const DATA_LEN: usize = 3 << 20;
+    let mut cluster = patient("rs:n=4,k=3").start().await;
+    add_nodes_on(&mut cluster, "aaaa").await;
+    cluster.put("k", DATA_LEN).await;
+    cluster.until_whole_and_tidy().await;
+    let mut holdings = Vec::new();
+    for node in &cluster.nodes {
+        holdings.push(node.inventory().await.remove(0));
+    }
+    let helper = |number: usize| v1::Helper {
+        seat: Some(v1::Seat {
+            index: holdings[number].index,
+            node: cluster.nodes[number].number(),
+            url: cluster.nodes[number].url.clone(),
+        }),
+        digest: holdings[number].digest.clone(),
+        receiver: holdings[0].index,
+    };
+    let v1::Holding { stripe, index, digest, .. } = holdings[0].clone();
+    let item = v1::helper_products_request::Item {
+        shard: Some(v1::ShardName { stripe, index, digest }),
+        code: codes::from_profile(&"rs:n=4,k=3".parse().unwrap()).unwrap().description().into(),
+        lost: holdings[3].index,
+        data_len: DATA_LEN as u32,
+        helpers: holdings[..3].iter().map(|holding| holding.index).collect(),
+        gathered: vec![helper(1), helper(2)],
+    };
+
+    // Each call takes the gatherer's whole budget.
+    let request = v1::HelperProductsRequest { node: cluster.nodes[0].number(), items: vec![item; 12] };
+    let mut unread = Vec::new();
+    for _ in 0..2 {
+        let mut sums =
+            NodeClient::new(cluster.nodes[0].channel()).helper_products(request.clone()).await.unwrap().into_inner();
+        let first = tokio::time::timeout(PATIENCE, sums.message()).await.expect("the gatherer answers");
+        assert_eq!(first.unwrap().unwrap().faults, []);
+        unread.push(sums);
     }
 }
