@@ -1,5 +1,7 @@
 //! What the loss of a host does to a profile, given how many disks each host has.
 
+use std::cmp::Reverse;
+
 use regrow_codec::{Profile, route::Site};
 
 /// The number of disks on each host of each zone.
@@ -50,29 +52,32 @@ impl ClusterShape {
     }
 
     /// Deals a profile's shards out as placement does, as far as there are disks, and returns the site of each. A rack
-    /// goes whole to a host that has none. Any other shard goes to the emptiest zone, and there to the emptiest host.
+    /// goes to a host that has none, as far as it fits. Any other shard goes to the emptiest zone, and there to the emptiest host.
     pub fn sites(&self, profile: &Profile) -> Vec<Site> {
         let hosts: Vec<(usize, usize)> =
             self.0.iter().enumerate().flat_map(|(zone, hosts)| hosts.iter().map(move |&disks| (zone, disks))).collect();
         let mut in_zone = vec![0; self.0.len()];
         let mut on_host = vec![0; hosts.len()];
-        let mut sites = Vec::new();
-        while sites.len() < profile.n() {
-            let emptiest = |has_room: &dyn Fn(usize) -> bool| {
-                (0..hosts.len())
-                    .filter(|&host| has_room(host))
-                    .min_by_key(|&host| (in_zone[hosts[host].0], on_host[host]))
-            };
-            let for_a_rack = emptiest(&|host| on_host[host] == 0 && hosts[host].1 >= profile.rack_size());
-            let for_a_rack = for_a_rack.filter(|_| profile.rack_size() > 1).map(|host| (host, profile.rack_size()));
-            let for_a_shard = || emptiest(&|host| on_host[host] < hosts[host].1).map(|host| (host, 1));
-            let Some((host, shards)) = for_a_rack.or_else(for_a_shard) else { break };
+        let mut sites = vec![None; profile.n()];
+        let size = profile.rack_size();
+        for rack in sites.chunks_mut(size).filter(|_| size > 1) {
+            let free = (0..hosts.len()).filter(|&host| on_host[host] == 0);
+            let fitting = |host: usize| hosts[host].1.min(size);
+            let Some(host) = free.min_by_key(|&host| (Reverse(fitting(host)), in_zone[hosts[host].0])) else { break };
             let zone = hosts[host].0;
-            in_zone[zone] += shards;
-            on_host[host] += shards;
-            sites.extend(std::iter::repeat_n(Site { zone, host }, shards));
+            in_zone[zone] += fitting(host);
+            on_host[host] += fitting(host);
+            rack[..fitting(host)].fill(Some(Site { zone, host }));
         }
-        sites
+        for site in sites.iter_mut().filter(|site| site.is_none()) {
+            let with_room = (0..hosts.len()).filter(|&host| on_host[host] < hosts[host].1);
+            let Some(host) = with_room.min_by_key(|&host| (in_zone[hosts[host].0], on_host[host])) else { break };
+            let zone = hosts[host].0;
+            in_zone[zone] += 1;
+            on_host[host] += 1;
+            *site = Some(Site { zone, host });
+        }
+        sites.into_iter().flatten().collect()
     }
 
     /// How many of a stripe's shards each host has, beside its number of disks.

@@ -1,7 +1,7 @@
 //! Keeping racks on their hosts.
 
 use rand::{Rng, SeedableRng, rngs::StdRng, seq::SliceRandom};
-use regrow_proto::{id::NodeId, v1};
+use regrow_proto::{hosts::ClusterShape, id::NodeId, v1};
 
 use super::{GIB, Recorded, beat, by_host, cluster, code, ids, shards_by, silence};
 use crate::{
@@ -125,6 +125,20 @@ fn rebalancing_fills_a_new_host_with_whole_racks_and_the_stripe_is_not_misplaced
 
     let racks = 1 + std::iter::from_fn(|| balancer.propose(&view, &layout, 1 << 20)).count() as u64;
     assert!(3 * (racks << 20) <= 4 * GIB * 2 / 5, "{racks} racks would overfill it");
+}
+
+#[test]
+fn advice_expects_the_shards_on_each_host_that_placement_puts_there() {
+    for (hosts, disks) in [(1, 12), (2, 6), (3, 4), (4, 3), (5, 4), (6, 2), (8, 2), (12, 1), (12, 2)] {
+        let view = cluster(&String::from_iter(('a'..).take(hosts).flat_map(|host| vec![host; disks]))).view();
+        let placed =
+            Vec::from_iter(view.place_racks(12, 3, &[], 1, &mut StdRng::seed_from_u64(0)).into_iter().flatten());
+        let mut sites = ClusterShape::uniform(hosts, disks).sites(&RACKS.parse().unwrap());
+        sites.sort_unstable();
+        let mut expected = Vec::from_iter(sites.chunk_by(PartialEq::eq).map(<[_]>::len));
+        expected.sort_unstable();
+        assert_eq!(by_host(&view, &placed), expected, "{hosts} hosts of {disks} disks");
+    }
 }
 
 #[test]
