@@ -53,14 +53,12 @@ impl Balancer {
         let givers =
             layout.holders().into_iter().filter(|from| self.excess.get(from).is_some_and(|&excess| excess > 0));
         let takers = || self.deficit.iter().filter(|&(_, &deficit)| deficit >= shard_len);
-        let candidates = givers.flat_map(|from| takers().map(move |(&to, _)| Move { from, to }));
+        let mut candidates = Vec::from_iter(givers.flat_map(|from| takers().map(move |(&to, _)| Move { from, to })));
         let deficit = |node: NodeId| self.deficit.get(&node).copied().unwrap_or(0);
         let all_are_needed = |moves: &Vec<Move>| moves.iter().all(|one| deficit(one.to) >= shard_len);
-        let gap = |moves: &Vec<Move>| self.excess[&moves[0].from] + deficit(moves[0].to);
-        candidates
-            .filter_map(|one| view.moves_with(layout, one, shard_len, deficit))
-            .filter(all_are_needed)
-            .max_by_key(gap)
+        candidates.sort_by_cached_key(|one| self.excess[&one.from] + deficit(one.to));
+        let widest_gap_first = candidates.into_iter().rev();
+        widest_gap_first.filter_map(|one| view.moves_with(layout, one, shard_len, deficit)).find(all_are_needed)
     }
 
     /// The first of those, which all count as made.
