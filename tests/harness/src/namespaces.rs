@@ -19,23 +19,31 @@ fn run(line: &str) -> String {
     must_succeed(Command::new(words.next().unwrap()).args(words))
 }
 
+/// The start of a command that runs in a namespace. `ip -n` and `ip netns exec` would copy all mounts too, and so keep
+/// another test's file system alive after that has unmounted it.
+fn enter(namespace: &str) -> String {
+    format!("nsenter --net=/run/netns/{namespace}")
+}
+
 impl Namespaces {
     pub fn of(hosts: usize) -> Self {
         let [a, b] = [rand::random_range(18..=19), rand::random::<u8>()];
         let namespaces = Self { name: format!("regrow{a}-{b}"), subnet: format!("198.{a}.{b}"), hosts };
         let (name, switch) = (&namespaces.name, namespaces.switch());
+        let in_switch = enter(&switch);
         run(&format!("ip netns add {switch}"));
-        run(&format!("ip -n {switch} link add name switch up type bridge"));
+        run(&format!("{in_switch} ip link add name switch up type bridge"));
         run(&format!("ip link add name {name} up type veth peer name outside netns {switch}"));
-        run(&format!("ip -n {switch} link set dev outside master switch up"));
+        run(&format!("{in_switch} ip link set dev outside master switch up"));
         run(&format!("ip address add {}/24 dev {name}", namespaces.outside_address()));
         for host in 0..hosts {
             let namespace = namespaces.namespace(host);
+            let in_host = enter(&namespace);
             run(&format!("ip netns add {namespace}"));
-            run(&format!("ip -n {namespace} link add name eth0 up type veth peer name port{host} netns {switch}"));
-            run(&format!("ip -n {switch} link set dev port{host} master switch up"));
-            run(&format!("ip -n {namespace} address add {}/24 dev eth0", namespaces.address(host)));
-            run(&format!("ip -n {namespace} link set dev lo up"));
+            run(&format!("{in_host} ip link add name eth0 up type veth peer name port{host} netns {switch}"));
+            run(&format!("{in_switch} ip link set dev port{host} master switch up"));
+            run(&format!("{in_host} ip address add {}/24 dev eth0", namespaces.address(host)));
+            run(&format!("{in_host} ip link set dev lo up"));
         }
         namespaces
     }
@@ -58,22 +66,24 @@ impl Namespaces {
 
     /// A program and its arguments that start another on a host, as the same process.
     pub fn wrapper(&self, host: usize) -> Vec<String> {
-        vec!["ip".into(), "netns".into(), "exec".into(), self.namespace(host)]
+        enter(&self.namespace(host)).split(' ').map(String::from).collect()
     }
 
     /// All that the hosts have sent on their links, with the headers of every layer.
     pub fn bytes_sent(&self) -> u64 {
-        let counter =
-            |host| run(&format!("ip netns exec {} cat /sys/class/net/eth0/statistics/tx_bytes", self.namespace(host)));
-        (0..self.hosts).map(|host| counter(host).trim().parse::<u64>().unwrap()).sum()
+        let sent_by = |host| {
+            let links = run(&format!("{} ip -json -statistics link show dev eth0", enter(&self.namespace(host))));
+            serde_json::from_str::<serde_json::Value>(&links).unwrap()[0]["stats64"]["tx"]["bytes"].as_u64().unwrap()
+        };
+        (0..self.hosts).map(sent_by).sum()
     }
 
     /// Limits each host's link in both directions.
     pub fn limit(&self, megabits: u32) {
         let shaping = format!("root tbf rate {megabits}mbit burst 128kb latency 50ms");
         for host in 0..self.hosts {
-            run(&format!("tc -n {} qdisc add dev eth0 {shaping}", self.namespace(host)));
-            run(&format!("tc -n {} qdisc add dev port{host} {shaping}", self.switch()));
+            run(&format!("{} tc qdisc add dev eth0 {shaping}", enter(&self.namespace(host))));
+            run(&format!("{} tc qdisc add dev port{host} {shaping}", enter(&self.switch())));
         }
     }
 

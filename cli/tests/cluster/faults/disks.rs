@@ -375,13 +375,19 @@ async fn a_shard_that_reaches_the_disk_after_the_coordinator_has_looked_for_it_i
     let disk = Image::mounted(&cluster, 256 << 20);
     cluster.add_nodes(1, |_, node| node.dir = disk.mount_point.join("node")).await;
     cluster.put("first", 1).await;
-    for len in [CODED, 1_000_000] {
+    let mut lengths = vec![1_000_000, CODED];
+    for attempt in 0.. {
+        let Some(&len) = lengths.last() else { break };
+        assert!(attempt < 6, "no shard is rebuilt beside the frozen disk");
         cluster.until_tidy().await;
         let frozen = disk.freeze();
         let client = cluster.setup.client().coordinators([&cluster.coordinator.url]).build().unwrap();
-        client.put("b", &len.to_string()).send(&data("late", len)[..]).await.unwrap();
+        client.put("b", &attempt.to_string()).send(&data("late", len)[..]).await.unwrap();
         cluster.add_nodes(1, |_, _| ()).await;
-        cluster.until_whole().await;
+        // If that node has started late, the repair waits for the frozen one instead, and the attempt shows nothing.
+        if tokio::time::timeout(std::time::Duration::from_secs(30), cluster.until_whole()).await.is_ok() {
+            lengths.pop();
+        }
         drop(frozen);
         cluster.nodes[3].sync().await.unwrap();
         cluster.until_tidy().await;
