@@ -11,7 +11,7 @@ use regrow_transport::connect::within;
 use super::{
     member::Member,
     membership::voters_among,
-    peers::{Peers, Survey},
+    peers::{Peers, Survey, is_foreign},
     raft::{MemberId, Membership},
     storage::{Fate, MemberRecord},
 };
@@ -90,8 +90,7 @@ fn without_leader(survey: &Survey, group: u64) -> String {
     if survey.not_foreign_to(group).any(|(_, peer)| has_majority(survey, &peer.voters, None)) {
         return ELECTING.into();
     }
-    let is_foreign = |peer: &MemberDescription| group != 0 && ![0, group].contains(&peer.group);
-    let foreign = survey.answers.iter().find(|(_, peer)| is_foreign(peer));
+    let foreign = survey.answers.iter().find(|(_, peer)| is_foreign(peer, group));
     let foreign = foreign.map(|(address, _)| format!(", {address} has another catalog")).unwrap_or_default();
     let silent = survey.describe_silence();
     let silent = if silent.is_empty() { silent } else { format!(", and these do not answer: {silent}") };

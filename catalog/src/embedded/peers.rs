@@ -64,9 +64,8 @@ impl Survey {
         self.answers.iter().filter(move |(_, peer)| group != 0 && peer.group == group)
     }
 
-    /// Those that do not belong to another group. With 0, all.
     pub fn not_foreign_to(&self, group: u64) -> impl Iterator<Item = (&String, &MemberDescription)> + Clone {
-        self.answers.iter().filter(move |(_, peer)| group == 0 || [0, group].contains(&peer.group))
+        self.answers.iter().filter(move |(_, peer)| !is_foreign(peer, group))
     }
 
     /// Whether the other coordinators cannot reach an address. What they say may be some seconds old, so it counts at
@@ -87,6 +86,11 @@ impl Survey {
     pub fn describe_silence(&self) -> String {
         self.silent.iter().map(|(address, cause)| format!("{address} ({cause})")).collect::<Vec<_>>().join(", ")
     }
+}
+
+/// Whether a peer belongs to another group than this one. With 0, none does.
+pub(super) fn is_foreign(peer: &MemberDescription, group: u64) -> bool {
+    group != 0 && ![0, group].contains(&peer.group)
 }
 
 /// Whether a URL names every interface, as an address to listen on may, and so none at which to be reached.

@@ -120,7 +120,7 @@ impl Check {
 
 /// Whether its upload has stopped wanting it, or been widened, since the stripe was last written.
 fn may_lag(stored: &StoredStripe) -> bool {
-    stored.due_entry.clone().is_none_or(|entry| entry.shape.n as usize != stored.stripe.digests.len())
+    stored.due_entry.as_ref().is_none_or(|entry| entry.shape.n as usize != stored.stripe.digests.len())
 }
 
 /// Takes an edit's old entry out of a checksum and puts its new one in, as far as they count.

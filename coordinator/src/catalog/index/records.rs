@@ -154,7 +154,7 @@ impl Group {
 
     pub(super) fn count(&mut self, entry: &StripeEntry, operation: Operation) {
         let position =
-            self.cohorts.binary_search_by_key(&&entry.shape, |cohort| &cohort.shape).unwrap_or_else(|position| {
+            self.cohorts.binary_search_by(|cohort| cohort.shape.cmp(&entry.shape)).unwrap_or_else(|position| {
                 self.cohorts.insert(position, Cohort { shape: entry.shape.clone(), stripes: 0, shard_bytes: 0 });
                 position
             });
