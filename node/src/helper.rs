@@ -7,7 +7,7 @@ use regrow_codec::Term;
 use regrow_proto::{
     blocking, codes,
     id::RequestId,
-    limits::{Invalid, MAX_BATCH, MAX_SHARD_LEN, at_most, required},
+    limits::{Invalid, MAX_BATCH, MAX_BATCH_SHARD_BYTES, at_most, required},
     v1::{self, fault::Kind, helper_products_request::Item},
 };
 use regrow_store::{self as store, Reader, ShardKey};
@@ -37,7 +37,7 @@ pub(crate) async fn products(
     let tasks = blocking(|| request.items.into_iter().map(Task::new).collect::<Result<Vec<_>, _>>()).await?;
     let gathering = tasks.iter().map(|task| &task.gathering).filter(|gathering| !gathering.branches.is_empty());
     let shard_bytes = gathering.clone().map(|gathering| gathering.geometry.shard_len).sum();
-    at_most("bytes of shards in one batch", shard_bytes, 2 * MAX_SHARD_LEN)?;
+    at_most("bytes of shards in one batch", shard_bytes, MAX_BATCH_SHARD_BYTES)?;
     let depth = gathering.clone().map(|gathering| Branch::depth(&gathering.branches)).max();
     let memory: usize = gathering.map(|gathering| gathering.memory() + gathering.geometry.shard_len).sum();
 

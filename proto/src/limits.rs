@@ -32,6 +32,8 @@ pub const MAX_PARTS: u32 = 10_000;
 pub const MAX_STRIPE_LEN: usize = 8 << 20;
 /// Bytes in a shard.
 pub const MAX_SHARD_LEN: usize = 8 << 20;
+/// Bytes in the shards that one call rebuilds, or adds up sums for.
+pub const MAX_BATCH_SHARD_BYTES: usize = 2 * MAX_SHARD_LEN;
 /// Bytes in a code's description.
 pub const MAX_CODE_LEN: usize = 16 << 10;
 /// Bytes in a label.

@@ -11,7 +11,7 @@ use regrow_proto::{
     blocking,
     codes::CheckedStripe,
     id::RequestId,
-    limits::{Invalid, MAX_BATCH, MAX_SHARD_LEN, at_most, required},
+    limits::{Invalid, MAX_BATCH, MAX_BATCH_SHARD_BYTES, at_most, required},
     v1::{self, cost::Transfer, order::Method},
 };
 use regrow_store::{self as store, Existing, ShardKey};
@@ -55,7 +55,7 @@ pub(crate) async fn rebuild(
     let mut jobs =
         blocking(move || orders.into_iter().map(|order| Job::new(order, this)).collect::<Result<Vec<_>, _>>()).await?;
     let shard_bytes: usize = jobs.iter().map(|job| job.stripe.geometry.shard_len).sum();
-    at_most("bytes of shards in one batch", shard_bytes, 2 * MAX_SHARD_LEN)?;
+    at_most("bytes of shards in one batch", shard_bytes, MAX_BATCH_SHARD_BYTES)?;
 
     // Reconstructions run one after another, so only the largest counts.
     let in_parallel: usize = jobs.iter().map(Job::memory).sum();

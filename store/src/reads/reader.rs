@@ -47,11 +47,6 @@ impl Reader {
         self.record.summary.len as usize
     }
 
-    /// User bytes in the shard's stripe.
-    pub fn data_len(&self) -> usize {
-        self.record.summary.data_len as usize
-    }
-
     /// What it has fetched from files so far, checksums and all.
     pub fn bytes_read(&self) -> u64 {
         self.bytes_read_elsewhere
