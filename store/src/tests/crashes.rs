@@ -53,7 +53,9 @@ fn check_sums(rig: &Rig) {
         assert_eq!((account.live_entries, account.live_bytes), (spans.len() as u64, spans.iter().sum()));
     }
     assert_eq!(totals.live_entries, accounts.iter().map(|account| account.live_entries).sum::<u64>());
-    assert_eq!(totals.reclaimable_bytes, accounts.iter().map(Account::reclaimable_bytes).sum::<u64>());
+    // An index that was set back may list a volume that has gone. The vacuum then has nothing more to gain from it.
+    let of_the_vacuum = accounts.iter().filter(|account| account.status() != index::Status::Reconciling);
+    assert_eq!(totals.reclaimable_bytes, of_the_vacuum.map(Account::reclaimable_bytes).sum::<u64>());
     for rank in 0..=index::rank::LAST {
         let expected = accounts.iter().filter(|account| account.rank() == Some(rank)).count();
         assert_eq!(
@@ -66,6 +68,15 @@ fn check_sums(rig: &Rig) {
 #[test]
 fn a_crash_at_any_step_loses_nothing_and_brings_nothing_back_whatever_became_of_the_index() {
     let seed = std::env::var("SEED").map_or_else(|_| rand::random(), |seed| seed.parse().unwrap());
+    crash_at_every_step(seed);
+}
+
+#[test]
+fn crashes_lose_nothing_while_the_vacuum_makes_up_for_a_volume_that_only_an_old_index_lists() {
+    crash_at_every_step(14_957_001_733_169_901_652);
+}
+
+fn crash_at_every_step(seed: u64) {
     println!("SEED={seed}");
     let mut rng = SmallRng::seed_from_u64(seed);
     let mut rig = Rig::new(Some(300_000));
