@@ -1,5 +1,7 @@
 //! What to do next about one stripe, given what the catalog says and what the nodes have shown.
 
+use std::cell::LazyCell;
+
 use std::collections::BTreeMap;
 
 use rand::Rng;
@@ -208,8 +210,10 @@ impl Case<'_> {
                 |target: &ShardLocation| former_site(target.index).is_none_or(|site| Some(site) == former_site(index));
             is_nearly_lost && targets.iter().any(was_beside)
         };
-        let nodes: Vec<NodeId> = layout.holders().into_iter().chain(targets.iter().map(|target| target.node)).collect();
-        let occupancy = topology.occupancy(&nodes);
+        let occupancy = LazyCell::new(|| {
+            let nodes = layout.holders().into_iter().chain(targets.iter().map(|target| target.node));
+            topology.occupancy(&Vec::from_iter(nodes))
+        });
         let shards_beside = |node: NodeId| occupancy.crowding(self.view.site_of(node)).on_host;
         let lacks_a_node = left_out.iter().any(|&index| layout.nodes[index].is_none());
         let could_take_more = |member: &Member| {
