@@ -19,8 +19,9 @@ use regrow_transport::connect::Connector;
 
 use crate::backend::CatalogService;
 pub use crate::{
+    embedded::wanted_members,
     error::{Error, Result},
-    place::{Embedded, Etcd, Login, Place, Postgres, Secret},
+    place::{CatalogDisk, Embedded, Etcd, InServer, Login, Place, Postgres, Secret, ServerDisks},
 };
 
 /// The coordinator that uses a catalog, as the others see it.
@@ -44,6 +45,7 @@ impl Caller {
 pub async fn open(place: Place, caller: Caller) -> Result<Arc<dyn CatalogService>> {
     Ok(match place {
         Place::Embedded(embedded) => Arc::new(embedded::open(embedded, caller).await?),
+        Place::Server(server) => Arc::new(embedded::open_in_server(server, caller).await?),
         #[cfg(feature = "etcd")]
         Place::Etcd(etcd) => Arc::new(etcd::Shared::new(etcd, caller.name())?),
         #[cfg(not(feature = "etcd"))]

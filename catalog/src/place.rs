@@ -1,14 +1,18 @@
 //! Where a catalog is kept, and how to reach it there.
 
-use std::{fmt, path::PathBuf};
+use std::{fmt, path::PathBuf, time::Duration};
 
+use regrow_proto::v1::MemberSite;
 use regrow_transport::connect::{Tls, Token};
+use tokio::sync::watch;
 
 /// Where the catalog is kept.
 #[derive(Clone, Debug)]
 pub enum Place {
     /// In the coordinators' own directories.
     Embedded(Embedded),
+    /// The same, on those disks of the servers that its leader chooses.
+    Server(InServer),
     /// In etcd.
     Etcd(Etcd),
     /// In PostgreSQL.
@@ -22,6 +26,39 @@ pub struct Embedded {
     pub dir: PathBuf,
     /// The addresses of the first members. With none, it founds a group of one.
     pub peers: Vec<String>,
+}
+
+/// One server's part in the embedded catalog.
+#[derive(Clone, Debug)]
+pub struct InServer {
+    /// As they come and go.
+    pub disks: watch::Receiver<ServerDisks>,
+    /// As in [`Embedded`].
+    pub peers: Vec<String>,
+    /// How long a member may be away before another takes its place.
+    pub lost_after: Duration,
+}
+
+/// The disks on which a server can keep a member.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct ServerDisks {
+    /// The most suitable first.
+    pub usable: Vec<CatalogDisk>,
+    /// False while a disk that cannot be read may have a member, so that no second catalog is founded beside it.
+    pub may_found: bool,
+}
+
+/// A disk on which a server can keep a member.
+#[derive(Clone, Debug, PartialEq)]
+pub struct CatalogDisk {
+    /// What the group knows it by.
+    pub site: MemberSite,
+    /// Where the member's copy lies.
+    pub dir: PathBuf,
+    /// Changes when another disk takes its path.
+    pub generation: u64,
+    /// A member is moved off a disk that is not, if there is another.
+    pub is_fit: bool,
 }
 
 /// How to reach PostgreSQL.

@@ -7,10 +7,11 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use rcgen::{
     BasicConstraints, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair, KeyUsagePurpose,
 };
+use regrow_transport::connect::TlsIdentity;
 use serde_json::json;
 use time::{Duration, OffsetDateTime};
 
@@ -40,13 +41,7 @@ pub fn run(args: Args, global: &Global) -> Result<()> {
         "{:?} cannot name a certificate",
         args.name
     );
-    let plain = |host: &String| {
-        host.parse::<std::net::IpAddr>().is_ok()
-            || (!host.is_empty() && host.chars().all(|c| c.is_ascii_alphanumeric() || "-._*".contains(c)))
-    };
-    if let Some(host) = args.host.iter().find(|host| !plain(host)) {
-        anyhow::bail!("{host:?} is not a host name or an IP address: leave out any scheme and port");
-    }
+    check_hosts(&args.host)?;
     fs::create_dir_all(&args.dir).with_context(|| format!("cannot make {}", args.dir.display()))?;
     let file = |name: &str, ending: &str| args.dir.join(format!("{name}.{ending}"));
     let ca = file("ca", "pem");
@@ -59,25 +54,18 @@ pub fn run(args: Args, global: &Global) -> Result<()> {
         cert.display()
     );
 
-    let mut authority = params("Regrow cluster authority", Vec::new(), AUTHORITY_LIFE)?;
-    authority.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
-    authority.key_usages = vec![KeyUsagePurpose::KeyCertSign];
     let authority_key = if ca.exists() || ca_key.exists() {
         KeyPair::from_pem(&read_text(&ca_key)?).with_context(|| format!("{} is not a key", ca_key.display()))?
     } else {
         let authority_key = KeyPair::generate()?;
         write_new(&ca_key, &authority_key.serialize_pem(), 0o600)?;
-        write_new(&ca, &authority.self_signed(&authority_key)?.pem(), 0o644)?;
+        write_new(&ca, &authority_certificate(&authority_key, AUTHORITY_LIFE)?, 0o644)?;
         authority_key
     };
 
-    let hosts = ["localhost", "127.0.0.1", "::1"].map(String::from).into_iter().chain(args.host).collect();
-    let mut daemon = params(&args.name, hosts, DAEMON_LIFE)?;
-    daemon.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth, ExtendedKeyUsagePurpose::ClientAuth];
-    daemon.use_authority_key_identifier_extension = true;
-    let daemon_key = KeyPair::generate()?;
-    write_new(&key, &daemon_key.serialize_pem(), 0o600)?;
-    write_new(&cert, &daemon.signed_by(&daemon_key, &Issuer::new(authority, authority_key))?.pem(), 0o644)?;
+    let daemon = issue(&args.name, args.host, authority_key)?;
+    write_new(&key, &daemon.key, 0o600)?;
+    write_new(&cert, &daemon.certificate, 0o644)?;
 
     global.report(
         &json!({ "tls_ca": ca, "tls_cert": cert, "tls_key": key }),
@@ -86,6 +74,41 @@ pub fn run(args: Args, global: &Global) -> Result<()> {
             ca_key.display()
         ),
     )
+}
+
+pub fn is_host(host: &str) -> bool {
+    host.parse::<std::net::IpAddr>().is_ok()
+        || (!host.is_empty() && host.chars().all(|c| c.is_ascii_alphanumeric() || "-._*".contains(c)))
+}
+
+pub fn check_hosts(hosts: &[String]) -> Result<()> {
+    match hosts.iter().find(|host| !is_host(host)) {
+        Some(host) => bail!("{host:?} is not a host name or an IP address: leave out any scheme and port"),
+        None => Ok(()),
+    }
+}
+
+/// As PEM.
+pub fn authority_certificate(key: &KeyPair, life: Duration) -> Result<String> {
+    Ok(authority_params(life)?.self_signed(key)?.pem())
+}
+
+/// A new key, with a daemon's certificate for these hosts and for loopback.
+pub fn issue(name: &str, hosts: Vec<String>, authority_key: KeyPair) -> Result<TlsIdentity> {
+    let hosts = ["localhost", "127.0.0.1", "::1"].map(String::from).into_iter().chain(hosts).collect();
+    let mut daemon = params(name, hosts, DAEMON_LIFE)?;
+    daemon.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth, ExtendedKeyUsagePurpose::ClientAuth];
+    daemon.use_authority_key_identifier_extension = true;
+    let key = KeyPair::generate()?;
+    let certificate = daemon.signed_by(&key, &Issuer::new(authority_params(AUTHORITY_LIFE)?, authority_key))?;
+    Ok(TlsIdentity { certificate: certificate.pem().into(), key: key.serialize_pem().into() })
+}
+
+fn authority_params(life: Duration) -> Result<CertificateParams> {
+    let mut authority = params("Regrow cluster authority", Vec::new(), life)?;
+    authority.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
+    authority.key_usages = vec![KeyUsagePurpose::KeyCertSign];
+    Ok(authority)
 }
 
 fn params(name: &str, hosts: Vec<String>, life: Duration) -> Result<CertificateParams> {
@@ -97,8 +120,8 @@ fn params(name: &str, hosts: Vec<String>, life: Duration) -> Result<CertificateP
     Ok(params)
 }
 
-fn write_new(path: &Path, text: &str, mode: u32) -> Result<()> {
+pub fn write_new(path: &Path, text: impl AsRef<[u8]>, mode: u32) -> Result<()> {
     let file = fs::File::options().write(true).create_new(true).mode(mode).open(path);
-    file.and_then(|mut file| file.write_all(text.as_bytes()))
+    file.and_then(|mut file| file.write_all(text.as_ref()).and_then(|()| file.sync_all()))
         .with_context(|| format!("cannot write {}", path.display()))
 }

@@ -11,7 +11,9 @@ use regrow_proto::limits::Invalid;
 use regrow_transport::connect::{Tls, TlsIdentity, Token};
 
 use crate::{
+    cluster_secret::ClusterSecret,
     input::{pem, read_text},
+    own_certificate::OwnCertificate,
     settings::Settings,
 };
 
@@ -41,6 +43,7 @@ fn text_or_file<T>(
 
 /// The tokens that a daemon accepts, those of its own `token` first.
 pub fn grants(settings: &Settings) -> Result<Vec<Grant>> {
+    let secrets = ClusterSecret::all_in(settings)?;
     let mut grants = Vec::new();
     for (right, name, text, file) in [
         (Right::Cluster, "token", &settings.token, &settings.token_file),
@@ -54,6 +57,7 @@ pub fn grants(settings: &Settings) -> Result<Vec<Grant>> {
             }
             grants.push(Grant { right, token });
         }
+        grants.extend(secrets.iter().map(|secret| Grant { right, token: secret.token(right).clone() }));
     }
     if grants.first().is_some_and(|grant| grant.right != Right::Cluster) {
         bail!("tokens for clients need the cluster's own as well: set token or token_file");
@@ -88,25 +92,39 @@ pub fn etcd_tls(settings: &Settings) -> Result<Option<Tls>> {
     tls("etcd", &settings.etcd_ca, &settings.etcd_cert, &settings.etcd_key)
 }
 
-/// Those of a node or a coordinator.
-pub fn member_certificates(settings: &Settings) -> Result<Certificates> {
-    let tls = tls("tls", &settings.tls_ca, &settings.tls_cert, &settings.tls_key)?;
+/// What a client trusts: `tls_ca`, or else the authorities of the cluster's secrets.
+pub fn authority(settings: &Settings, secrets: &[ClusterSecret]) -> Result<Option<Vec<u8>>> {
+    let of_secrets = || secrets.iter().map(|secret| secret.authority.as_str()).collect::<Vec<_>>().join("\n");
+    let given = settings.tls_ca.as_deref().map(pem).transpose()?;
+    Ok(given.or_else(|| (!secrets.is_empty()).then(|| of_secrets().into())))
+}
+
+/// Those of a node or a coordinator. Certificates of the operator's own take the place of the secret's.
+pub fn member_certificates(settings: &Settings, own: &OwnCertificate) -> Result<Certificates> {
+    let mut tls = tls("tls", &settings.tls_ca, &settings.tls_cert, &settings.tls_key)?;
+    let secrets = ClusterSecret::all_in(settings)?;
+    if let (None, Some(secret), Some(authority)) = (&tls, secrets.first(), authority(settings, &secrets)?) {
+        tls = Some(Tls { authority, identity: Some(own.signed_with(secret)?) });
+    }
     Ok(Certificates { serving: tls.clone(), calling: tls })
 }
 
 /// S3 clients have no certificates, so a gateway has no authority to check them against.
-pub fn gateway_certificates(settings: &Settings) -> Result<Certificates> {
+pub fn gateway_certificates(settings: &Settings, own: &OwnCertificate) -> Result<Certificates> {
     let (prefix, files) = match (&settings.s3_tls_cert, &settings.s3_tls_key) {
         (None, None) => ("tls", (&settings.tls_cert, &settings.tls_key)),
-        own => ("s3_tls", own),
+        _ if settings.s3_plain => bail!("both s3_plain and a certificate for S3 are set: keep one"),
+        given => ("s3_tls", given),
     };
+    let secrets = ClusterSecret::all_in(settings)?;
     let identity = match files {
+        _ if settings.s3_plain => None,
         (Some(cert), Some(key)) => Some(TlsIdentity { certificate: pem(cert)?, key: pem(key)? }),
-        (None, None) => None,
+        (None, None) => secrets.first().map(|secret| own.signed_with(secret)).transpose()?,
         _ => bail!("{prefix}_cert and {prefix}_key go together: set both"),
     };
     Ok(Certificates {
         serving: identity.map(|identity| Tls { authority: Vec::new(), identity: Some(identity) }),
-        calling: tls("tls", &settings.tls_ca, &None, &None)?,
+        calling: authority(settings, &secrets)?.map(|authority| Tls { authority, identity: None }),
     })
 }

@@ -4,8 +4,9 @@ use std::{io::Read, path::PathBuf, time::Duration};
 
 use anyhow::{Context, Result, bail, ensure};
 use regrow_catalog::{Embedded, Etcd, Login, Place, Postgres, Secret};
-use regrow_coordinator::Policy;
-use regrow_proto::limits::MAX_SHORT_PUT_LEN;
+use regrow_coordinator::{CodeChoice, Coordinator, Policy};
+use regrow_daemon::{listener::Listener, security::Security};
+use regrow_proto::{auto::ProfileSpec, limits::MAX_SHORT_PUT_LEN};
 use serde::Serialize;
 use serde_json::json;
 use tokio_util::sync::CancellationToken;
@@ -38,6 +39,9 @@ pub struct Serving {
     /// Its private key
     #[arg(long, value_name = "FILE")]
     tls_key: Option<PathBuf>,
+    /// Further names for the certificate that it makes with --secret-file, such as a load balancer's
+    #[arg(long, value_name = "HOST[,…]")]
+    tls_names: Option<String>,
     /// How much to log: error, warn, info or debug [default: info]
     #[arg(long, value_name = "LEVEL")]
     log: Option<String>,
@@ -86,7 +90,7 @@ pub struct CoordinatorArgs {
     /// Keep the catalog in PostgreSQL, as in postgresql://user@host/database
     #[arg(long, value_name = "URL")]
     postgres: Option<String>,
-    /// The profile of buckets that are made without one [default: nmbr:n=6,k=4,d=5]
+    /// The profile of buckets that are made without one, which may be auto [default: nmbr:n=6,k=4,d=5]
     #[arg(long, value_name = "SPEC")]
     default_profile: Option<String>,
     /// Store objects up to this size as whole copies, or with 0 none [default: 64KiB]
@@ -164,11 +168,11 @@ fn host(setting: String) -> Result<String> {
     if setting.is_empty() { whoami::hostname().context("this machine has no name: give --host") } else { Ok(setting) }
 }
 
-fn policy(settings: &Settings) -> Result<Policy> {
-    let profile = settings.default_profile.clone().map(|profile| profile.0).unwrap_or_default();
+pub fn policy(settings: &Settings, default_profile: ProfileSpec) -> Result<Policy> {
+    let profile = settings.default_profile.clone().map_or(default_profile, |profile| profile.0);
     let lost_after = time(settings.lost_after, 10 * MINUTE);
     let policy = Policy {
-        code: regrow_proto::codes::from_profile(&profile).context("default_profile")?,
+        default_profile: CodeChoice::new(&profile).context("default_profile")?,
         copies_up_to: bytes(settings.copies_up_to).unwrap_or(64 << 10),
         suspect_after: settings.suspect_after.map_or(Duration::from_secs(5).min(lost_after / 2), |time| time.0.0),
         lost_after,
@@ -197,20 +201,29 @@ fn policy(settings: &Settings) -> Result<Policy> {
     Ok(policy)
 }
 
-fn catalog_place(settings: &Settings) -> Result<Place> {
+pub fn peers(settings: &Settings) -> Result<Vec<String>> {
     let names_none = settings.peers.as_ref().is_some_and(|peers| peers.0.is_empty());
     ensure!(!names_none, "peers is empty: name the coordinators, or leave it out for a catalog of one member");
-    let peers = settings.peers.clone().map(|peers| peers.0).unwrap_or_default();
+    Ok(settings.peers.clone().unwrap_or_default().0)
+}
+
+/// `None` if the catalog is to be embedded.
+pub fn database(settings: &Settings) -> Result<Option<Place>> {
+    match (&settings.etcd, &settings.postgres) {
+        (Some(_), Some(_)) => bail!("both etcd and postgres are set, and the catalog can be in only one: keep one"),
+        (Some(urls), None) => Ok(Some(Place::Etcd(etcd(settings, urls.0.clone())?))),
+        (None, Some(url)) => Ok(Some(Place::Postgres(postgres(settings, url)?))),
+        (None, None) => Ok(None),
+    }
+}
+
+fn catalog_place(settings: &Settings) -> Result<Place> {
+    let peers = peers(settings)?;
     ensure!(
         peers.is_empty() || (settings.etcd.is_none() && settings.postgres.is_none()),
         "peers replicates the embedded catalog, and this one is to be in etcd or PostgreSQL: keep one"
     );
-    match (&settings.etcd, &settings.postgres) {
-        (Some(_), Some(_)) => bail!("both etcd and postgres are set, and the catalog can be in only one: keep one"),
-        (Some(urls), None) => etcd(settings, urls.0.clone()).map(Place::Etcd),
-        (None, Some(url)) => postgres(settings, url).map(Place::Postgres),
-        (None, None) => Ok(Place::Embedded(Embedded { dir: dir(settings)?, peers })),
-    }
+    database(settings)?.map_or_else(|| Ok(Place::Embedded(Embedded { dir: dir(settings)?, peers })), Ok)
 }
 
 fn postgres(settings: &Settings, url: &str) -> Result<Postgres> {
@@ -244,23 +257,51 @@ fn etcd(settings: &Settings, urls: Vec<String>) -> Result<Etcd> {
 pub async fn coordinator(args: CoordinatorArgs, global: &Global, stop: CancellationToken) -> Result<()> {
     let settings = global.settings(&args)?;
     args.serving.begin(&settings, &stop)?;
-    let security = reload::start(Kind::Member, global, &args)?.security;
-    let daemon = regrow_coordinator::Daemon::open(regrow_coordinator::Config {
-        listen: socket_address(settings.listen.as_deref().unwrap_or(DEFAULT_LISTEN))?,
+    let security = reload::start(Kind::Member, &settings, global, &args)?.security;
+    let listen = socket_address(settings.listen.as_deref().unwrap_or(DEFAULT_LISTEN))?;
+    let (catalog, policy) = (catalog_place(&settings)?, policy(&settings, ProfileSpec::Fixed(Default::default()))?);
+    let listener = Listener::bind(listen, &security).await?;
+    let url = listener.url();
+    let coordinator = Coordinator::open(regrow_coordinator::Config {
+        listen_url: url.clone(),
         advertise: settings.advertise.clone(),
-        catalog: catalog_place(&settings)?,
-        policy: policy(&settings)?,
+        catalog,
+        policy,
         security: security.clone(),
     })
     .await?;
-    ExpiryWatch::of_coordinator(&daemon, &settings, &security).start();
-    announce(global, "coordinator", &daemon.url(), None)?;
-    Ok(daemon.run(stop).await?)
+    ExpiryWatch::of_coordinator(&coordinator, &url, &settings, &security).start();
+    announce(global, "coordinator", &url, None)?;
+    Ok(coordinator.serve(listener, stop).await?)
 }
 
 pub async fn node(args: NodeArgs, global: &Global, stop: CancellationToken) -> Result<()> {
     let settings = global.settings(&args)?;
     args.serving.begin(&settings, &stop)?;
+    let listen = socket_address(settings.listen.as_deref().unwrap_or("127.0.0.1:7401"))?;
+    let security = reload::start(Kind::Member, &settings, global, &args)?.security;
+    let listener = Listener::bind(listen, &security).await?;
+    let url = listener.url();
+    ensure!(
+        settings.advertise.is_some() || !listen.ip().is_unspecified(),
+        "others cannot reach a node at {listen}: say where they can with --advertise"
+    );
+    let config = node_config(&settings, dir(&settings)?, settings.advertise.as_ref().unwrap_or(&url), &security)?;
+    let daemon = regrow_node::Daemon::new(listener, config).await?;
+    let id = daemon.id();
+    ExpiryWatch::new("node", &url, &settings, &security)?.start();
+    let announce =
+        || announce(global, "node", &url, Some(id)).map_err(|error| regrow_node::Error::Setup(error.to_string()));
+    Ok(daemon.run(stop, announce).await?)
+}
+
+/// For a node that its peers reach at `address`.
+pub fn node_config(
+    settings: &Settings,
+    dir: PathBuf,
+    address: &str,
+    security: &Security,
+) -> Result<regrow_node::Config> {
     ensure!(bytes(settings.scrub_rate) != Some(0), "scrub_rate cannot be 0: raise scrub_every to scrub less");
     let disk_timeout = time(settings.disk_timeout, 30);
     ensure!(disk_timeout >= Duration::from_secs(1), "disk_timeout must be 1s or more");
@@ -272,15 +313,12 @@ pub async fn node(args: NodeArgs, global: &Global, stop: CancellationToken) -> R
         output::size(*volume_sizes.start()),
         output::size(*volume_sizes.end())
     );
-    let listen = socket_address(settings.listen.as_deref().unwrap_or("127.0.0.1:7401"))?;
-    let security = reload::start(Kind::Member, global, &args)?.security;
     let boot_id = boot_id();
     // In a container, the default host name is not the machine's.
     let clock = if settings.clock.is_empty() && settings.host.is_empty() { &boot_id } else { &settings.clock }.clone();
-    let daemon = regrow_node::Daemon::bind(regrow_node::Config {
-        listen,
+    Ok(regrow_node::Config {
         store: regrow_store::Config {
-            dir: dir(&settings)?,
+            dir,
             boot_id,
             spill_above: bytes(settings.spill_above),
             volume_size,
@@ -294,19 +332,14 @@ pub async fn node(args: NodeArgs, global: &Global, stop: CancellationToken) -> R
         scrub_rate: bytes(settings.scrub_rate).unwrap_or(64 << 20),
         disk_timeout,
         security: security.clone(),
-        advertise: settings.advertise.clone(),
-        advertise_client: settings.advertise_client.clone(),
+        peer_url: security.connector().url(address)?,
+        client_url: security.connector().url(settings.advertise_client.as_deref().unwrap_or(address))?,
+        in_server: None,
         name: settings.name.clone(),
         zone: settings.zone.clone(),
         host: host(settings.host.clone())?,
         clock,
     })
-    .await?;
-    let (url, id) = (daemon.url(), daemon.id());
-    ExpiryWatch::new("node", &url, &settings, &security)?.start();
-    let announce =
-        || announce(global, "node", &url, Some(id)).map_err(|error| regrow_node::Error::Setup(error.to_string()));
-    Ok(daemon.run(stop, announce).await?)
 }
 
 /// A daemon's one line of output, by which whoever started it on port 0 learns the port.

@@ -67,7 +67,7 @@ impl Job for Watching {
 }
 
 impl ExpiryWatch {
-    /// `role` is `node` or `gateway`.
+    /// `role` is `node`, `gateway` or `server`.
     pub fn new(role: &str, url: &str, settings: &Settings, security: &Security) -> Result<Self> {
         let coordinators = Coordinators::new(&security.connector(), &settings.coordinators())?;
         let is_s3 = role == "gateway" && settings.s3_tls_cert.is_some();
@@ -81,10 +81,15 @@ impl ExpiryWatch {
         })
     }
 
-    pub fn of_coordinator(daemon: &regrow_coordinator::Daemon, settings: &Settings, security: &Security) -> Self {
+    pub fn of_coordinator(
+        daemon: &regrow_coordinator::Coordinator,
+        url: &str,
+        settings: &Settings,
+        security: &Security,
+    ) -> Self {
         let listed = settings.coordinator.as_ref();
         Self {
-            daemon: name("coordinator", &daemon.url()),
+            daemon: name("coordinator", url),
             security: security.clone(),
             own_setting: "tls_cert",
             etcd: settings.etcd.as_ref().and_then(|_| credentials::etcd_tls(settings).ok()?),

@@ -1,8 +1,9 @@
 //! `regrow gateway`.
 
-use std::{num::NonZeroU16, path::PathBuf};
+use std::{net::SocketAddr, num::NonZeroU16, path::PathBuf};
 
 use anyhow::{Context, Result, bail};
+use regrow_client::Client;
 use regrow_gateway::{Config, Gateway, Keys};
 use serde::Serialize;
 use tokio_util::sync::CancellationToken;
@@ -24,6 +25,17 @@ pub struct Args {
     #[command(flatten)]
     #[serde(flatten)]
     serving: Serving,
+    #[command(flatten)]
+    #[serde(flatten)]
+    s3: S3Flags,
+}
+
+/// The flags of every gateway, in a server too.
+#[derive(clap::Args, Serialize)]
+pub struct S3Flags {
+    /// Buckets to make at the start, unless they exist
+    #[arg(long, value_name = "BUCKET[,…]")]
+    buckets: Option<String>,
     /// A file with a key on each line: ACCESS_KEY SECRET_KEY read-write|read-only
     #[arg(long, value_name = "FILE")]
     s3_keys_file: Option<PathBuf>,
@@ -33,12 +45,15 @@ pub struct Args {
     /// Reverse proxies whose X-Forwarded-For is believed [default: none]
     #[arg(long, value_name = "ADDR[/BITS][,…]")]
     s3_trusted_proxies: Option<String>,
-    /// The certificate to show S3 clients [default: --tls-cert, or else no TLS]
+    /// The certificate to show S3 clients [default: the daemon's own, if it has one]
     #[arg(long, value_name = "FILE")]
     s3_tls_cert: Option<PathBuf>,
     /// Its private key
     #[arg(long, value_name = "FILE")]
     s3_tls_key: Option<PathBuf>,
+    /// Serve S3 without TLS, even if the cluster uses it
+    #[arg(long)]
+    s3_plain: bool,
     /// Bodies above 1 MiB that may be on their way at once [default: 32]
     #[arg(long, value_name = "N")]
     s3_max_transfers: Option<NonZeroU16>,
@@ -50,22 +65,33 @@ pub struct Args {
 pub async fn run(args: Args, global: &Global, stop: CancellationToken) -> Result<()> {
     let settings = global.settings(&args)?;
     args.serving.begin(&settings, &stop)?;
-    let Reloading { security, keys } = reload::start(Kind::Gateway, global, &args)?;
-    let config = Config {
-        listen: socket_address(settings.listen.as_deref().or(settings.s3_listen.as_deref()).unwrap_or(DEFAULT_LISTEN))?,
-        keys,
-        domains: settings.s3_domains.clone().unwrap_or_default().0,
-        trusted_proxies: settings.s3_trusted_proxies.clone().map(|proxies| proxies.0).unwrap_or_default(),
-        security: security.clone(),
-        max_transfers: settings.s3_max_transfers.map_or(DEFAULT_MAX_TRANSFERS, |count| count.0),
-        stall_timeout: time(settings.s3_stall_timeout, 60),
-    };
+    let credentials = reload::start(Kind::Gateway, &settings, global, &args)?;
+    let security = credentials.security.clone();
+    let listen =
+        socket_address(settings.listen.as_deref().or(settings.s3_listen.as_deref()).unwrap_or(DEFAULT_LISTEN))?;
     let client = regrow_client::gateway::client(settings.client_without_credentials(), security.connector())?;
-    let gateway = Gateway::bind(client, config).await?;
+    let gateway = bind(listen, client, credentials, &settings).await?;
     ExpiryWatch::new("gateway", &gateway.url(), &settings, &security)?.start();
     announce(global, "gateway", &gateway.url(), None)?;
+    if settings.buckets.is_some() {
+        tokio::spawn(gateway.until_ready());
+    }
     gateway.serve(stop).await;
     Ok(())
+}
+
+pub async fn bind(listen: SocketAddr, client: Client, credentials: Reloading, settings: &Settings) -> Result<Gateway> {
+    let config = Config {
+        listen,
+        keys: credentials.keys,
+        domains: settings.s3_domains.clone().unwrap_or_default().0,
+        trusted_proxies: settings.s3_trusted_proxies.clone().map(|proxies| proxies.0).unwrap_or_default(),
+        security: credentials.security,
+        max_transfers: settings.s3_max_transfers.map_or(DEFAULT_MAX_TRANSFERS, |count| count.0),
+        stall_timeout: time(settings.s3_stall_timeout, 60),
+        first_buckets: settings.buckets.clone().unwrap_or_default().0,
+    };
+    Ok(Gateway::bind(client, config).await?)
 }
 
 pub fn keys(settings: &Settings) -> Result<Keys> {

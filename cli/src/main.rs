@@ -1,8 +1,10 @@
 //! The `regrow` program: every daemon and every client command.
 
+mod address;
 mod admin;
 mod allocator;
 mod certs;
+mod cluster_secret;
 mod credentials;
 mod daemons;
 mod demo;
@@ -14,10 +16,12 @@ mod local;
 mod manual;
 mod objects;
 mod output;
+mod own_certificate;
 mod ping;
 mod plan;
 mod reload;
 mod secrets;
+mod server;
 mod settings;
 mod signals;
 mod values;
@@ -44,6 +48,8 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Run all that one host needs: a node for each disk, a coordinator and an S3 endpoint
+    Server(server::Args),
     /// Start a cluster, store a file, kill nodes, watch the repair and verify
     Demo(demo::Args),
     /// Run a local cluster, one process a node, until interrupted
@@ -80,10 +86,10 @@ enum Command {
     Plan(plan::Args),
     /// Read and check every shard now, and repair what is damaged
     Scrub(admin::reshape::Waiting),
-    /// Move all shards off a node
+    /// Move all shards off a node or a host
     Drain(admin::reshape::DrainArgs),
-    /// Remove a node for good, unless that would lose data
-    Forget(admin::reshape::ForgetArgs),
+    /// Remove a node or a host for good, unless that would lose data
+    Forget(admin::reshape::Nodes),
     /// Raise n for stored objects, from helper products alone
     Widen(admin::reshape::WidenArgs),
     /// Move stored objects to another profile, while they are in use
@@ -99,9 +105,13 @@ enum Command {
     /// Make, list and remove the S3 keys of applications
     #[command(subcommand)]
     Key(admin::keys::Command),
-    /// Make a cluster's certificates
+    /// Make the one file that gives all hosts their tokens and certificates
+    ClusterSecret(cluster_secret::Args),
+    /// Make a folder with all that an operator or an application needs to connect
+    Credentials(admin::connection::Args),
+    /// Make a cluster's certificates as files of their own
     Certs(certs::Args),
-    /// Make a cluster's tokens
+    /// Make a cluster's tokens as files of their own
     Secrets(secrets::Args),
     /// Check that a daemon is serving
     Ping(ping::Args),
@@ -145,9 +155,11 @@ fn runtime_for(command: &Command) -> io::Result<tokio::runtime::Runtime> {
 }
 
 async fn run(Cli { command, global }: Cli) -> Result<()> {
-    let is_daemon = matches!(command, Command::Coordinator(_) | Command::Node(_) | Command::Gateway(_));
+    let is_daemon =
+        matches!(command, Command::Server(_) | Command::Coordinator(_) | Command::Node(_) | Command::Gateway(_));
     let stop = signals::stop_token(if is_daemon { Role::Daemon } else { Role::Command })?;
     match command {
+        Command::Server(args) => server::run(args, &global, stop).await,
         Command::Coordinator(args) => daemons::coordinator(args, &global, stop).await,
         Command::Node(args) => daemons::node(args, &global, stop).await,
         Command::Gateway(args) => gateway::run(args, &global, stop).await,
@@ -184,6 +196,8 @@ async fn run_to_end(command: Command, global: &Global) -> Result<()> {
         Command::Undecided(command) => admin::undecided::run(command, global).await,
         Command::Catalog(command) => admin::catalog::run(command, global).await,
         Command::Key(command) => admin::keys::run(command, global).await,
+        Command::ClusterSecret(args) => cluster_secret::run(args, global),
+        Command::Credentials(args) => admin::connection::run(args, global).await,
         Command::Certs(args) => certs::run(args, global),
         Command::Secrets(args) => secrets::run(args, global),
         Command::Ping(args) => ping::run(args, global).await,

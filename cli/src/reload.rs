@@ -3,9 +3,13 @@
 use std::{sync::Arc, time::Duration};
 
 use anyhow::Result;
-use regrow_daemon::security::{Certificates, Credentials, Security};
+use regrow_daemon::{
+    access::{Grant, Right},
+    security::{Certificates, Credentials, Security},
+};
 use regrow_gateway::Keys;
 use regrow_proto::blocking;
+use regrow_transport::connect::Token;
 use serde::Serialize;
 use tokio::{
     signal::unix::{Signal, SignalKind, signal},
@@ -15,6 +19,8 @@ use tokio::{
 
 use crate::{
     credentials, gateway,
+    own_certificate::OwnCertificate,
+    secrets::random_secret,
     settings::{Global, Settings},
 };
 
@@ -26,6 +32,15 @@ pub enum Kind {
     /// A node or a coordinator.
     Member,
     Gateway,
+    /// The gateway of a server. If that has no tokens, this gets one that nobody knows, so that it can take S3
+    /// requests from the network and shows its metrics to nobody there.
+    OpenGateway,
+}
+
+/// Reads the credentials of one daemon.
+struct Source {
+    kind: Kind,
+    own_certificate: OwnCertificate,
 }
 
 /// A daemon's credentials, which follow its files from now on.
@@ -36,7 +51,7 @@ pub struct Reloading {
 }
 
 struct Reloader {
-    kind: Kind,
+    source: Arc<Source>,
     global: Global,
     flags: serde_json::Value,
     /// As of the last reload that succeeded.
@@ -50,12 +65,13 @@ struct Reloader {
 }
 
 /// Reads the credentials, and starts the task that reloads them.
-pub fn start(kind: Kind, global: &Global, flags: &impl Serialize) -> Result<Reloading> {
+pub fn start(kind: Kind, settings: &Settings, global: &Global, flags: &impl Serialize) -> Result<Reloading> {
+    let source = Arc::new(Source { kind, own_certificate: OwnCertificate::new(settings)? });
     let hangups = signal(SignalKind::hangup())?;
     let settings = global.settings(flags)?;
-    let (credentials, keys) = kind.read(&settings)?;
+    let (credentials, keys) = source.read(&settings)?;
     let reloader = Reloader {
-        kind,
+        source,
         global: global.clone(),
         flags: serde_json::to_value(flags)?,
         security: Security::new(credentials, settings.insecure)?,
@@ -69,19 +85,23 @@ pub fn start(kind: Kind, global: &Global, flags: &impl Serialize) -> Result<Relo
     Ok(reloading)
 }
 
-impl Kind {
-    fn read(self, settings: &Settings) -> Result<(Credentials, Keys)> {
-        let keys = match self {
-            Self::Member => Keys::default(),
-            Self::Gateway => gateway::keys(settings)?,
+impl Source {
+    fn read(&self, settings: &Settings) -> Result<(Credentials, Keys)> {
+        let keys = match self.kind {
+            Kind::Member => Keys::default(),
+            Kind::Gateway | Kind::OpenGateway => gateway::keys(settings)?,
         };
-        Ok((Credentials { tokens: credentials::grants(settings)?, certificates: self.certificates(settings)? }, keys))
+        let mut tokens = credentials::grants(settings)?;
+        if matches!(self.kind, Kind::OpenGateway) && tokens.is_empty() {
+            tokens.push(Grant { right: Right::Cluster, token: Token::new(&random_secret())? });
+        }
+        Ok((Credentials { tokens, certificates: self.certificates(settings)? }, keys))
     }
 
-    fn certificates(self, settings: &Settings) -> Result<Certificates> {
-        match self {
-            Self::Member => credentials::member_certificates(settings),
-            Self::Gateway => credentials::gateway_certificates(settings),
+    fn certificates(&self, settings: &Settings) -> Result<Certificates> {
+        match self.kind {
+            Kind::Member => credentials::member_certificates(settings, &self.own_certificate),
+            Kind::Gateway | Kind::OpenGateway => credentials::gateway_certificates(settings, &self.own_certificate),
         }
     }
 }
@@ -107,8 +127,8 @@ impl Reloader {
 
     /// Changes all or nothing.
     async fn reload(&mut self) -> Result<()> {
-        let (kind, global, flags) = (self.kind, self.global.clone(), self.flags.clone());
-        let read = move || global.settings(&flags).and_then(|settings| Ok((kind.read(&settings)?, settings)));
+        let (source, global, flags) = (self.source.clone(), self.global.clone(), self.flags.clone());
+        let read = move || global.settings(&flags).and_then(|settings| Ok((source.read(&settings)?, settings)));
         let ((credentials, keys), settings) = blocking(read).await?;
         self.security.replace(credentials)?;
         self.keys.send_replace(keys);
@@ -122,8 +142,8 @@ impl Reloader {
         if in_force.certificates == Certificates::default() {
             return Ok(());
         }
-        let (kind, settings) = (self.kind, self.settings.clone());
-        let found = blocking(move || kind.certificates(&settings)).await?;
+        let (source, settings) = (self.source.clone(), self.settings.clone());
+        let found = blocking(move || source.certificates(&settings)).await?;
         if found == in_force.certificates {
             self.pending = None;
         } else if self.pending.replace(found.clone()).is_some_and(|earlier| earlier == found) {

@@ -41,12 +41,16 @@ pub fn run(args: Args, global: &Global) -> Result<()> {
     global.report(&files, lines.join("\n"))
 }
 
+pub fn random_secret() -> String {
+    Alphanumeric.sample_string(&mut rand::rng(), SECRET_LEN)
+}
+
 /// Makes a secret that only its owner can read, unless it exists. The file appears whole or not at all.
 pub fn make_once(dir: &Path, name: &str) -> Result<PathBuf> {
     let path = dir.join(name);
     let write = || {
         let mut file = NamedTempFile::new_in(dir)?;
-        writeln!(file, "{}", Alphanumeric.sample_string(&mut rand::rng(), SECRET_LEN))?;
+        writeln!(file, "{}", random_secret())?;
         file.as_file().sync_all()?;
         match file.persist_noclobber(&path) {
             Err(lost) if lost.error.kind() != ErrorKind::AlreadyExists => Err(lost.error),

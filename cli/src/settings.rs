@@ -11,13 +11,16 @@ use std::{
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use config::{Config, ConfigError, File, FileFormat, Source, ValueKind};
-use regrow_client::{Client, ClientBuilder, Profile};
+use regrow_client::{Client, ClientBuilder};
+use regrow_daemon::access::Right;
 use regrow_gateway::TrustedProxies;
+use regrow_proto::auto::ProfileSpec;
 use serde::{Deserialize, Serialize};
 
 use crate::{
+    cluster_secret::ClusterSecret,
     credentials,
-    input::{is_standard_input, pem, read_text},
+    input::{is_standard_input, read_text},
     values::{List, Parsed, Size, Time},
 };
 
@@ -31,9 +34,12 @@ pub struct Global {
     #[arg(long, global = true, value_name = "FILE")]
     #[serde(skip)]
     config: Option<PathBuf>,
-    /// The cluster's coordinators [default: http://127.0.0.1:7400]
+    /// The cluster's coordinators [default: the setting peers, or http://127.0.0.1:7400]
     #[arg(long, global = true, value_name = "URL[,…]")]
     coordinator: Option<String>,
+    /// The file of `regrow cluster-secret`, which stands for all tokens and certificates
+    #[arg(long, global = true, value_name = "FILE")]
+    secret_file: Option<String>,
     /// A file with the token, in place of REGROW_TOKEN
     #[arg(long, global = true, value_name = "FILE")]
     token_file: Option<PathBuf>,
@@ -51,6 +57,7 @@ pub struct Global {
 #[serde(default, deny_unknown_fields)]
 pub struct Settings {
     pub coordinator: Option<List>,
+    pub secret_file: Option<List>,
     pub token: Option<String>,
     pub token_file: Option<PathBuf>,
     pub tls_ca: Option<PathBuf>,
@@ -69,6 +76,10 @@ pub struct Settings {
     pub read_token_file: Option<PathBuf>,
     pub tls_cert: Option<PathBuf>,
     pub tls_key: Option<PathBuf>,
+    pub tls_names: Option<List>,
+
+    pub disks: Option<List>,
+    pub allow_root_fs: bool,
 
     pub advertise: Option<String>,
     pub advertise_client: Option<String>,
@@ -86,7 +97,7 @@ pub struct Settings {
     pub scrub_rate: Option<Parsed<Size>>,
     pub disk_timeout: Option<Parsed<Time>>,
 
-    pub default_profile: Option<Parsed<Profile>>,
+    pub default_profile: Option<Parsed<ProfileSpec>>,
     pub copies_up_to: Option<Parsed<Size>>,
     pub suspect_after: Option<Parsed<Time>>,
     pub lost_after: Option<Parsed<Time>>,
@@ -120,6 +131,8 @@ pub struct Settings {
     pub s3_keys_file: Option<PathBuf>,
     pub s3_domains: Option<List>,
     pub s3_trusted_proxies: Option<Parsed<TrustedProxies>>,
+    pub buckets: Option<List>,
+    pub s3_plain: bool,
     pub s3_tls_cert: Option<PathBuf>,
     pub s3_tls_key: Option<PathBuf>,
     pub s3_max_transfers: Option<Parsed<NonZeroU16>>,
@@ -137,7 +150,7 @@ pub enum LogFormat {
     Json,
 }
 
-type Layer = BTreeMap<String, String>;
+pub type Layer = BTreeMap<String, String>;
 
 impl Global {
     /// The settings, with a command's own flags on top. Flags that are absent or false count as not given.
@@ -214,7 +227,8 @@ fn without_key(error: ConfigError) -> ConfigError {
     }
 }
 
-fn from_file(path: &Path) -> Result<Layer> {
+/// The keys of a TOML file, with their values as text.
+pub fn from_file(path: &Path) -> Result<Layer> {
     let text = read_text(path)?;
     // The parser's own message quotes the line, which may hold a secret.
     let table = File::from_str(&text, FileFormat::Toml).collect().map_err(|error| {
@@ -226,6 +240,12 @@ fn from_file(path: &Path) -> Result<Layer> {
     let flatten = |(key, value): (String, config::Value)| match value.kind {
         ValueKind::Table(_) => bail!("[{key}] in {} is not a setting: the keys stand in no section", path.display()),
         ValueKind::Array(items) => {
+            let has_comma = items.iter().any(|item| item.to_string().contains(','));
+            ensure!(
+                key != "disks" || !has_comma,
+                "a path of disks in {} has a comma: give each its own quotes",
+                path.display()
+            );
             // A token may have a comma.
             let separator = if key.ends_with("token") { "\n" } else { "," };
             Ok((key, items.iter().map(ToString::to_string).collect::<Vec<_>>().join(separator)))
@@ -262,16 +282,21 @@ pub fn socket_address(text: &str) -> Result<SocketAddr> {
 
 impl Settings {
     pub fn coordinators(&self) -> Vec<String> {
-        self.coordinator.clone().map_or_else(|| vec![DEFAULT_LISTEN.into()], |list| list.0)
+        self.coordinator
+            .clone()
+            .or_else(|| self.peers.clone())
+            .map_or_else(|| vec![DEFAULT_LISTEN.into()], |list| list.0)
     }
 
     pub fn client(&self) -> Result<ClientBuilder> {
         let mut builder = self.client_without_credentials();
-        if let Some(token) = credentials::tokens("token", &self.token, &self.token_file)?.first() {
+        let secrets = ClusterSecret::all_in(self)?;
+        let given = credentials::tokens("token", &self.token, &self.token_file)?;
+        if let Some(token) = given.first().or_else(|| Some(secrets.first()?.token(Right::Admin))) {
             builder = builder.token(token.reveal());
         }
-        if let Some(authority) = &self.tls_ca {
-            builder = builder.certificate_authority(pem(authority)?);
+        if let Some(authority) = credentials::authority(self, &secrets)? {
+            builder = builder.certificate_authority(authority);
         }
         Ok(builder)
     }

@@ -2,7 +2,7 @@
 
 use std::time::SystemTime;
 
-use regrow_proto::v1;
+use regrow_proto::{auto::AUTO, v1};
 
 use crate::{Client, Error, Profile, Result, client::objects, object::time};
 
@@ -14,6 +14,8 @@ pub struct BucketInfo {
     pub name: String,
     /// The code for its objects, unless a put names another.
     pub profile: Profile,
+    /// Its profile is `auto`, so `profile` changes with the cluster's hosts and disks.
+    pub is_auto: bool,
     /// When it was made.
     pub created: SystemTime,
     /// What it holds; `None` while the coordinator is still counting.
@@ -37,7 +39,7 @@ impl BucketInfo {
         let profile = bucket.profile.parse().map_err(Error::unusable_code)?;
         let usage =
             bucket.usage.map(|v1::BucketUsage { objects, bytes, stripes }| BucketUsage { objects, bytes, stripes });
-        Ok(Self { name: bucket.name, profile, created: time(bucket.created_ms), usage })
+        Ok(Self { name: bucket.name, profile, is_auto: bucket.auto, created: time(bucket.created_ms), usage })
     }
 }
 
@@ -47,6 +49,12 @@ impl Client {
     pub async fn create_bucket(&self, name: &str, profile: Option<&Profile>) -> Result<()> {
         let profile = profile.map(ToString::to_string).unwrap_or_default();
         objects!(self, create_bucket, v1::CreateBucketRequest { bucket: name.into(), profile }).await.map(drop)
+    }
+
+    /// Makes a bucket with the profile `auto`: each object gets the code that suits the cluster when it is stored.
+    pub async fn create_auto_bucket(&self, name: &str) -> Result<()> {
+        let request = v1::CreateBucketRequest { bucket: name.into(), profile: AUTO.into() };
+        objects!(self, create_bucket, request).await.map(drop)
     }
 
     /// Makes a bucket with the default profile, unless it exists.

@@ -1,11 +1,14 @@
 //! The calls that only Regrow's own S3 gateway makes. They are no part of this crate's stable interface.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, time::Duration};
 
-use regrow_proto::v1::{self, SettingKind};
+use regrow_proto::{
+    id::RequestId,
+    v1::{self, SettingKind, admin_client::AdminClient},
+};
 use regrow_transport::connect::Connector;
 
-use crate::{Attributes, Client, ClientBuilder, Condition, Multipart, ObjectInfo, Result, client::objects};
+use crate::{Attributes, Client, ClientBuilder, Condition, Error, Multipart, ObjectInfo, Result, client::objects};
 
 /// A change of an object that leaves its bytes as they are.
 #[derive(Debug, Default)]
@@ -21,6 +24,13 @@ pub struct Amendment {
 /// A client that presents the credentials of a connector, whichever those are at the time.
 pub fn client(builder: ClientBuilder, connector: Connector) -> Result<Client> {
     builder.build_with(connector)
+}
+
+/// Whether a leader serves clients. It asks for no longer than `patience`.
+pub async fn check_ready(client: &Client, patience: Duration) -> Result<()> {
+    let ask = |channel, request| async move { AdminClient::new(channel).ready(request).await };
+    let answer = tokio::time::timeout(patience, client.call(RequestId::random(), patience, v1::Empty {}, ask)).await;
+    answer.unwrap_or_else(|_| Err(Error::Unavailable("no coordinator is serving clients".into()))).map(drop)
 }
 
 /// Changes an object's attributes.

@@ -4,6 +4,7 @@ use std::{pin::pin, time::Instant};
 
 use bytes::Bytes;
 use regrow_proto::{
+    auto::ProfileSpec,
     id::RequestId,
     limits::{MAX_SHORT_PUT_LEN, check_attributes, check_name, required},
     v1::{self, objects_client::ObjectsClient, refusal::Kind},
@@ -43,7 +44,7 @@ pub struct Put {
     bucket: String,
     key: String,
     attributes: Attributes,
-    profile: Option<Profile>,
+    profile: Option<ProfileSpec>,
     condition: Option<Condition>,
     expected_size: Option<u64>,
     progress: Progress,
@@ -98,7 +99,13 @@ impl Put {
 
     /// Stores this object in another code than its bucket's, and in that code however small it is.
     pub fn profile(mut self, profile: Profile) -> Self {
-        self.profile = Some(profile);
+        self.profile = Some(ProfileSpec::Fixed(profile));
+        self
+    }
+
+    /// Stores the object in the code that `auto` chooses, whatever its bucket's profile is.
+    pub fn auto_profile(mut self) -> Self {
+        self.profile = Some(ProfileSpec::Auto);
         self
     }
 

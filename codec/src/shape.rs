@@ -265,7 +265,8 @@ impl Shape {
         if k < least_k {
             return refuse(format!("{family} needs k >= {least_k}, but k={k}"), format!("use k={least_k}"));
         }
-        if n <= k {
+        let is_single_copy = self.kind() == Kind::ReedSolomon && (n, k) == (1, 1);
+        if n <= k && !is_single_copy {
             return refuse(format!("a code needs k < n, but k={k} and n={n}"), format!("use n={}", k + 1));
         }
         if self.kind() == Kind::ReedSolomon && (d != k || self.form != Form::Systematic) {
@@ -283,7 +284,7 @@ impl Shape {
             return refuse(condition, format!("use pm-mbr:n={n},k={k},d={},form=transfer", n - 1));
         }
         let least_d = if self.kind() == Kind::Msr { 2 * k - 2 } else { k };
-        if d < least_d || d >= n {
+        if d < least_d || (d >= n && !is_single_copy) {
             let bound = if self.kind() == Kind::Msr { "2k-2" } else { "k" };
             let remedy = if least_d < n {
                 format!("use d={}", d.clamp(least_d, n - 1))

@@ -82,3 +82,15 @@ fn binary_nmbr_on_300_nodes() {
     round_trip(&code("nmbr:n=300,k=10,d=20"), 64, 15);
     round_trip(&code("nmbr:n=300,k=280,d=290"), 1, 16);
 }
+
+#[test]
+fn a_single_copy_is_the_message_itself_and_cannot_be_repaired() {
+    let code = regrow_codec::Code::new(&"rs:n=1,k=1".parse().unwrap()).unwrap();
+    let code = regrow_codec::Code::from_description(code.description()).unwrap();
+    let geometry = code.geometry(64);
+    let (message, mut shard) = (vec![7; geometry.message_len], vec![0; geometry.shard_len]);
+    code.encoder().unwrap().run(&geometry, &[&message], &mut [&mut shard]).unwrap();
+    assert_eq!(shard, message);
+    assert!(code.repair(0, &[]).is_err() && code.repair(0, &[0]).is_err());
+    assert!("rs:n=2,k=2".parse::<regrow_codec::Profile>().is_err());
+}

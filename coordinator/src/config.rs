@@ -1,18 +1,17 @@
 //! A coordinator's settings.
 
-use std::{net::SocketAddr, time::Duration};
+use std::time::Duration;
 
 use regrow_catalog::Place;
-use regrow_codec::Code;
 use regrow_daemon::security::Security;
 
-use crate::decide::judgement::Timeouts;
+use crate::{decide::judgement::Timeouts, profiles::CodeChoice};
 
 /// A coordinator's settings.
 #[derive(Clone, Debug)]
 pub struct Config {
-    /// Where to listen.
-    pub listen: SocketAddr,
+    /// Where it listens.
+    pub listen_url: String,
     /// Where the other coordinators reach it; by default where it listens.
     pub advertise: Option<String>,
     /// Where the catalog is kept.
@@ -27,7 +26,7 @@ pub struct Config {
 #[derive(Clone, Debug)]
 pub struct Policy {
     /// For buckets that are made without a profile.
-    pub code: Code,
+    pub default_profile: CodeChoice,
     /// No larger object is stored as whole copies. With 0, none is.
     pub copies_up_to: u64,
     /// Silence after which a node gets no new shards, and reads avoid it.

@@ -41,7 +41,7 @@ macro_rules! over_grpc {
         #[async_trait]
         impl Fleet for Connector {
             $(async fn $method(&self, url: &str, id: RequestId, request: v1::$request) -> Result<v1::$response, Status> {
-                let mut node = self.node(url)?;
+                let mut node = self.node(url, request.node)?;
                 Ok(within(Duration::from_secs($seconds), node.$method(self.request(id, request))).await?.into_inner())
             })*
 

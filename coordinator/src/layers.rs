@@ -16,7 +16,8 @@ const ROWS: &[&[&str]] = &[
     &["term"],
     &["config"],
     &["decide"],
-    &["catalog", "fleet", "pages", "profiles"],
+    &["catalog", "fleet", "pages"],
+    &["profiles"],
     &["error"],
 ];
 /// The crate's root and its tests, which may name anything.

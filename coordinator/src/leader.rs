@@ -225,6 +225,7 @@ impl Leader {
             mark,
             may_free_strays: has_strays && self.status_reporter.is_whole_without_strays_of(node),
             deletion_marks,
+            draining: self.roster.view().is_draining(node),
             ..to_any_node
         })
     }

@@ -35,13 +35,17 @@ use regrow_catalog::backend::CatalogService;
 use regrow_daemon::{
     job::Jobs,
     listener::{HttpLimits, Listener},
-    routes, wall_clock_ms,
+    routes::{self, Services},
+    wall_clock_ms,
 };
 use regrow_proto::v1::{CertificateReport, admin_server, membership_server, objects_server};
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
-pub use crate::config::{Config, Policy};
+pub use crate::{
+    config::{Config, Policy},
+    profiles::CodeChoice,
+};
 use crate::{dashboard::Dashboard, leader::Leader, service::Office, term::Environment};
 
 const DRAIN_BEFORE_HAND_OVER: Duration = Duration::from_millis(30);
@@ -52,12 +56,12 @@ const LAST_SAVE_DEADLINE: Duration = Duration::from_millis(500);
 #[error("{0}")]
 pub struct Error(String);
 
-/// A coordinator that has its port and its catalog, and has yet to serve.
-pub struct Daemon {
+/// A coordinator that has its catalog, and has yet to lead.
+pub struct Coordinator {
     config: Config,
-    listener: Listener,
     store: Arc<dyn CatalogService>,
     office: Office,
+    dashboard: Dashboard,
 }
 
 /// A coordinator, for the calls of its own process.
@@ -71,24 +75,18 @@ impl Handle {
     }
 }
 
-impl Daemon {
-    /// Binds the port and opens the catalog.
+impl Coordinator {
+    /// Opens the catalog.
     pub async fn open(config: Config) -> Result<Self, Error> {
-        let listener =
-            Listener::bind(config.listen, &config.security).await.map_err(|error| Error(error.to_string()))?;
         let caller = Caller {
-            listen_url: listener.url(),
+            listen_url: config.listen_url.clone(),
             advertise: config.advertise.clone(),
             connector: config.security.connector(),
         };
         let store = regrow_catalog::open(config.catalog.clone(), caller).await;
         let store = store.map_err(|error| Error(error.to_string()))?;
-        Ok(Self { config, listener, store, office: Office::vacant() })
-    }
-
-    /// Where the coordinator listens.
-    pub fn url(&self) -> String {
-        self.listener.url()
+        let office = Office::vacant();
+        Ok(Self { config, store, dashboard: Dashboard::new(office.clone()), office })
     }
 
     /// A handle that stays usable while it serves.
@@ -96,23 +94,41 @@ impl Daemon {
         Handle(self.office.clone())
     }
 
-    /// Serves until `shutdown`, or until the catalog fails for good.
-    pub async fn run(self, shutdown: CancellationToken) -> Result<(), Error> {
-        let Self { config, listener, store, office } = self;
-        let services = tonic::service::Routes::new(objects_server::ObjectsServer::new(office.clone()))
+    /// What it serves.
+    pub fn services(&self) -> Services {
+        let office = self.office.clone();
+        let grpc = routes::grpc()
+            .add_service(objects_server::ObjectsServer::new(office.clone()))
             .add_service(admin_server::AdminServer::new(office.clone()))
             .add_service(membership_server::MembershipServer::new(office.clone()));
-        let services = store.add_services(services);
-        let names = [objects_server::SERVICE_NAME, admin_server::SERVICE_NAME, membership_server::SERVICE_NAME];
-        let metrics = metrics::metrics(office.clone());
-        let dashboard = Dashboard::new(office.clone());
-        let router = routes::assemble(services, &names, dashboard.pages(), &config.security, metrics).await;
-        let router = service::naming_the_leader(router, store.clone());
+        let router = service::naming_the_leader(self.store.add_services(grpc).into_axum_router(), self.store.clone());
+        Services {
+            router: router.merge(self.dashboard.pages()),
+            names: vec![objects_server::SERVICE_NAME, admin_server::SERVICE_NAME, membership_server::SERVICE_NAME],
+            sample: Box::new(move |out| metrics::sample(out, &office)),
+        }
+    }
+
+    /// Serves on a port of its own until `shutdown`, or until the catalog fails for good.
+    pub async fn serve(self, listener: Listener, shutdown: CancellationToken) -> Result<(), Error> {
+        let router = routes::assemble(vec![self.services()], &self.config.security).await;
+        let office = self.office.clone();
+        let serving = async {
+            tokio::select! {
+                () = listener.serve(router, HttpLimits::CLUSTER, shutdown.clone()) => {}
+                () = time_to_hand_over(&shutdown, &office) => {}
+            }
+        };
+        self.run_until(serving).await
+    }
+
+    /// Leads whenever no other coordinator does, until `end` or until the catalog fails for good. Then it passes the lead on.
+    pub async fn run_until(self, end: impl Future<Output = ()>) -> Result<(), Error> {
+        let Self { config, store, office, dashboard } = self;
         let jobs = Jobs::default();
         jobs.start(dashboard.recorder());
         let outcome = tokio::select! {
-            () = listener.serve(router, HttpLimits::CLUSTER, shutdown.clone()) => Ok(()),
-            () = time_to_hand_over(&shutdown, &office) => Ok(()),
+            () = end => Ok(()),
             error = lead_when_possible(&*store, &config, &office) => Err(Error(error.to_string())),
         };
         jobs.stop();

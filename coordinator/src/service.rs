@@ -106,8 +106,8 @@ delegate! {
     Objects {
         ready once bucket_admin.create_bucket(CreateBucketRequest) -> Empty;
         ready once bucket_admin.delete_bucket(BucketName) -> Empty;
-        ready read buckets.get_bucket(BucketName) -> Bucket;
-        ready read buckets.list_buckets(ListBucketsRequest) -> ListBucketsResponse;
+        ready read bucket_admin.get_bucket(BucketName) -> Bucket;
+        ready read bucket_admin.list_buckets(ListBucketsRequest) -> ListBucketsResponse;
         ready read buckets.get_setting(GetSettingRequest) -> GetSettingResponse;
         ready once bucket_admin.put_setting(PutSettingRequest) -> Empty;
         ready read uploads.place(PlaceRequest) -> Placements;
@@ -182,6 +182,11 @@ delegate! {
 
     async fn export(&self, _: Request<v1::Empty>) -> Result<Response<Self::ExportStream>, Status> {
         Ok(Response::new(self.ready()?.catalog_transfer().export().map_err(Status::from).boxed()))
+    }
+
+    async fn ready(&self, _: Request<v1::Empty>) -> Result<Response<v1::Empty>, Status> {
+        Office::ready(self)?.roster().check_has_a_node_up()?;
+        Ok(Response::new(v1::Empty {}))
     }
 
     async fn status(&self, _: Request<v1::Empty>) -> Result<Response<v1::ClusterStatus>, Status> {

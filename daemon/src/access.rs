@@ -30,7 +30,7 @@ pub fn required(path: &str) -> Option<Right> {
     };
     Some(match method.split_once('/').unwrap_or_default() {
         ("Node", "ReadShard" | "ReadShards")
-        | ("Admin", "Status" | "ConfirmedStatus" | "Locate")
+        | ("Admin", "Status" | "ConfirmedStatus" | "Ready" | "Locate")
         | ("Objects", "GetBucket" | "ListBuckets" | "ListParts" | "ListUploads")
         | ("Objects", "Open" | "Stripes" | "Hold" | "List")
         | ("Objects", "GetSetting" | "CheckSignature") => Right::Read,

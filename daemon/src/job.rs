@@ -157,7 +157,7 @@ impl Jobs {
     }
 
     /// Writes the state of each job to a scrape.
-    pub fn sample(&self, out: &mut Samples<'_, '_>) -> fmt::Result {
+    pub fn sample(&self, out: &mut Samples) {
         let of_each = |figure: fn(&Status) -> u64| -> Vec<(&str, u64)> {
             self.statuses.lock().iter().map(|(job, status)| (*job, figure(status))).collect()
         };
@@ -166,7 +166,7 @@ impl Jobs {
             "1 while a background job takes a step",
             "job_name",
             &of_each(|job| job.is_working.into()),
-        )?;
+        );
         out.gauges(
             "job_failures",
             "Its failed steps in a row",

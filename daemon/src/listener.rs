@@ -20,9 +20,9 @@ use regrow_transport::{
 };
 use rustls::pki_types::CertificateDer;
 use tokio::{
-    io::{AsyncRead, AsyncWrite},
+    io::{AsyncRead, AsyncWrite, DuplexStream},
     net::{TcpListener, TcpStream},
-    sync::{Semaphore, watch},
+    sync::{Semaphore, mpsc, watch},
     time::{sleep, timeout},
 };
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
@@ -103,6 +103,8 @@ pub struct Listener {
     socket: TcpListener,
     address: SocketAddr,
     security: Security,
+    /// Connections from within this process.
+    own_calls: Option<mpsc::Receiver<DuplexStream>>,
 }
 
 impl Listener {
@@ -116,7 +118,7 @@ impl Listener {
         }
         let socket = TcpListener::bind(address).await;
         let socket = socket.map_err(|error| io::Error::other(format!("cannot listen on {address}: {error}")))?;
-        Ok(Self { address: socket.local_addr()?, socket, security: security.clone() })
+        Ok(Self { address: socket.local_addr()?, socket, security: security.clone(), own_calls: None })
     }
 
     /// The address that was bound, with the port that the system chose if it was given as 0.
@@ -129,9 +131,19 @@ impl Listener {
         format!("{}://{}", if self.security.serves_tls() { "https" } else { "http" }, self.address)
     }
 
+    /// Has this process's own calls to `url` reach this listener through memory, with no socket and no TLS.
+    pub fn take_own_calls(&mut self, url: &str) {
+        self.own_calls = Some(self.security.connector().bypass_network_to(url));
+    }
+
     /// Serves until `shutdown`, and then until the calls in flight end or their time is up.
     pub async fn serve(self, router: Router, limits: HttpLimits, shutdown: CancellationToken) {
         let connections = TaskTracker::new();
+        if let Some(own_calls) = self.own_calls {
+            let connection =
+                Connection { peer: self.address, router: router.clone(), limits, shutdown: shutdown.clone() };
+            connections.spawn(connection.serve_own_calls(own_calls, connections.clone()));
+        }
         let room = Arc::new(Semaphore::new(MAX_CONNECTIONS));
         let mut peers = Peers::default();
         let accept = || async { (room.clone().acquire_owned().await, self.socket.accept().await) };
@@ -178,6 +190,7 @@ impl Peers {
     }
 }
 
+#[derive(Clone)]
 struct Connection {
     peer: SocketAddr,
     router: Router,
@@ -186,6 +199,13 @@ struct Connection {
 }
 
 impl Connection {
+    async fn serve_own_calls(self, mut streams: mpsc::Receiver<DuplexStream>, connections: TaskTracker) {
+        while let Some(Some(stream)) = self.shutdown.run_until_cancelled(streams.recv()).await {
+            let connection = self.clone();
+            connections.spawn(async move { connection.serve_http(stream, Caller::Certified, pending()).await });
+        }
+    }
+
     async fn serve(self, stream: TcpStream, mut in_force: watch::Receiver<InForce>) -> Result<(), tower::BoxError> {
         stream.set_nodelay(true)?;
         #[cfg(target_os = "linux")]

@@ -1,10 +1,10 @@
 //! Prometheus metrics.
 
-use std::{fmt, time::Duration};
+use std::{collections::BTreeMap, fmt, time::Duration};
 
 use prometheus_client::{
     collector::Collector,
-    encoding::{DescriptorEncoder, EncodeLabelSet, text},
+    encoding::{DescriptorEncoder, EncodeLabelSet, MetricEncoder, text},
     metrics::{
         MetricType,
         counter::Counter,
@@ -33,7 +33,7 @@ pub struct Metrics {
 
 impl Metrics {
     /// Metrics that call `sample` at each scrape.
-    pub fn new(sample: impl Fn(&mut Samples<'_, '_>) -> fmt::Result + Send + Sync + 'static) -> Self {
+    pub fn new(sample: impl Fn(&mut Samples) + Send + Sync + 'static) -> Self {
         let mut registry = Registry::with_prefix("regrow");
         let calls = Family::default();
         let histogram: fn() -> Histogram = || Histogram::new(exponential_buckets(0.001, 4.0, 8));
@@ -66,32 +66,95 @@ impl<F> fmt::Debug for Sampler<F> {
     }
 }
 
-impl<F: Fn(&mut Samples<'_, '_>) -> fmt::Result + Send + Sync + 'static> Collector for Sampler<F> {
+impl<F: Fn(&mut Samples) + Send + Sync + 'static> Collector for Sampler<F> {
     fn encode(&self, mut encoder: DescriptorEncoder) -> fmt::Result {
-        self.0(&mut Samples(&mut encoder))
+        let mut samples = Samples::default();
+        self.0(&mut samples);
+        for (name, Series { help, kind, values }) in &samples.by_name {
+            let mut metric = encoder.encode_descriptor(name, help, None, *kind)?;
+            for (labels, value) in values {
+                if labels.is_empty() {
+                    encode_value(&mut metric, *kind, *value)?;
+                } else {
+                    encode_value(&mut metric.encode_family(labels)?, *kind, *value)?;
+                }
+            }
+        }
+        Ok(())
     }
 }
 
-/// Takes the values of one scrape.
-pub struct Samples<'a, 'b>(&'a mut DescriptorEncoder<'b>);
+fn encode_value(metric: &mut MetricEncoder, kind: MetricType, value: u64) -> fmt::Result {
+    match kind {
+        MetricType::Counter => metric.encode_counter::<[(&str, &str); 0], _, u64>(&value, None),
+        _ => metric.encode_gauge(&(value as f64)),
+    }
+}
 
-impl Samples<'_, '_> {
+type Labels = Vec<(&'static str, String)>;
+
+struct Series {
+    help: &'static str,
+    kind: MetricType,
+    values: Vec<(Labels, u64)>,
+}
+
+/// Takes the values of one scrape, in any order.
+#[derive(Default)]
+pub struct Samples {
+    by_name: BTreeMap<&'static str, Series>,
+    /// Those that the next value gets.
+    labels: Labels,
+}
+
+impl Samples {
     /// A value that goes up and down.
-    pub fn gauge(&mut self, name: &str, help: &str, value: u64) -> fmt::Result {
-        self.0.encode_descriptor(name, help, None, MetricType::Gauge)?.encode_gauge(&(value as f64))
+    pub fn gauge(&mut self, name: &'static str, help: &'static str, value: u64) {
+        self.add(name, help, MetricType::Gauge, value);
     }
 
     /// A total; `_total` is added to its name.
-    pub fn counter(&mut self, name: &str, help: &str, value: u64) -> fmt::Result {
-        let mut metric = self.0.encode_descriptor(name, help, None, MetricType::Counter)?;
-        metric.encode_counter::<[(&str, &str); 0], _, u64>(&value, None)
+    pub fn counter(&mut self, name: &'static str, help: &'static str, value: u64) {
+        self.add(name, help, MetricType::Counter, value);
     }
 
     /// Gauges of one name that differ in one label.
-    pub fn gauges(&mut self, name: &str, help: &str, label: &str, values: &[(&str, u64)]) -> fmt::Result {
-        let mut metric = self.0.encode_descriptor(name, help, None, MetricType::Gauge)?;
-        values
-            .iter()
-            .try_for_each(|(text, value)| metric.encode_family(&[(label, *text)])?.encode_gauge(&(*value as f64)))
+    pub fn gauges(&mut self, name: &'static str, help: &'static str, label: &'static str, values: &[(&str, u64)]) {
+        for &(text, value) in values {
+            self.with_label(label, text, |out| out.gauge(name, help, value));
+        }
+    }
+
+    /// Gives a label to all the values that `sample` adds.
+    pub fn with_label(&mut self, label: &'static str, text: &str, sample: impl FnOnce(&mut Self)) {
+        // The encoder writes the text as it is.
+        self.labels.push((label, text.replace('\\', r"\\").replace('"', "\\\"").replace('\n', r"\n")));
+        sample(self);
+        self.labels.pop();
+    }
+
+    fn add(&mut self, name: &'static str, help: &'static str, kind: MetricType, value: u64) {
+        let series = self.by_name.entry(name).or_insert(Series { help, kind, values: Vec::new() });
+        series.values.push((self.labels.clone(), value));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_values_of_one_name_stand_together_and_a_label_stays_text() {
+        let metrics = Metrics::new(|out| {
+            for disk in ["/a", "/b\"\\\n"] {
+                out.with_label("disk", disk, |out| {
+                    out.gauge("free", "Free", 1);
+                    out.counter("sent", "Sent", 2);
+                });
+            }
+        });
+        let expected =
+            [r#"free{disk="/a"} 1.0"#, r#"free{disk="/b\"\\\n"} 1.0"#].map(|line| format!("regrow_{line}\n"));
+        assert!(metrics.render().contains(&expected.concat()), "{}", metrics.render());
     }
 }

@@ -20,7 +20,7 @@ use tracing::Instrument;
 
 use crate::{
     access::{self, Caller, Right},
-    metrics::{self, Metrics},
+    metrics::{self, Metrics, Samples},
     security::Security,
 };
 
@@ -48,17 +48,29 @@ impl Gate {
     }
 }
 
+/// What one role, such as a node's, serves on a port that it may share with others.
+pub struct Services {
+    /// Its gRPC services and its pages, without a fallback.
+    pub router: Router,
+    /// The names of those services.
+    pub names: Vec<&'static str>,
+    /// Adds its metrics to a scrape.
+    pub sample: Box<dyn Fn(&mut Samples) + Send + Sync>,
+}
+
+/// An empty set of gRPC services, for [`Services::router`].
+pub fn grpc() -> Routes {
+    Router::new().into()
+}
+
 /// Adds gRPC health and reflection, `/healthz` and `/metrics` to a daemon's own services and
 /// pages, and puts the checks of the token and the protocol version in front of them all.
-pub async fn assemble(
-    services: Routes,
-    names: &[&str],
-    pages: Router,
-    security: &Security,
-    metrics: Metrics,
-) -> Router {
+pub async fn assemble(roles: Vec<Services>, security: &Security) -> Router {
+    let names: Vec<&str> = roles.iter().flat_map(|role| role.names.clone()).collect();
+    let (routers, samplers): (Vec<_>, Vec<_>) = roles.into_iter().map(|role| (role.router, role.sample)).unzip();
+    let metrics = Metrics::new(move |out| samplers.iter().for_each(|sample| sample(out)));
     let (reporter, health) = tonic_health::server::health_reporter();
-    for name in names {
+    for name in &names {
         reporter.set_service_status(name, tonic_health::ServingStatus::Serving).await;
     }
     let reflection = || {
@@ -68,15 +80,15 @@ pub async fn assemble(
             .with_service_name("grpc.health.v1.Health");
         names.iter().fold(builder, |builder, name| builder.with_service_name(*name))
     };
-    let services = services
+    let common = grpc()
         .add_service(health)
         .add_service(reflection().build_v1().expect("the descriptors were built with this program"))
         .add_service(reflection().build_v1alpha().expect("the descriptors were built with this program"));
     let gate = Arc::new(Gate { security: security.clone(), metrics });
     let scraped = gate.clone();
-    services
-        .into_axum_router()
-        .merge(pages)
+    routers
+        .into_iter()
+        .fold(common.into_axum_router(), Router::merge)
         .route("/healthz", get(async || "ok\n"))
         .route(
             "/metrics",
@@ -125,7 +137,7 @@ async fn pass(State(gate): State<Arc<Gate>>, mut request: Request, next: Next) -
     // A caller chooses the path, so only the names of real methods become labels.
     let label = if code == Code::Unimplemented { "unknown" } else { method };
     gate.metrics.observe(label, &format!("{code:?}"), started.elapsed());
-    if !matches!(method, "Membership/Heartbeat" | "Node/Ping") {
+    if !matches!(method, "Membership/Heartbeat" | "Node/Ping" | "Replication/Offer") {
         tracing::debug!(parent: &span, ?code, took = ?started.elapsed(), "answered");
     }
     response

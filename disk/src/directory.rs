@@ -45,14 +45,12 @@ pub struct Directory {
 impl Directory {
     /// Opens the directory of a daemon in `role`, making it if it is missing or empty.
     pub fn open(path: &Path, role: &str) -> io::Result<(Self, Identity)> {
-        create_durably(path)?;
+        create_with_parents(path)?;
         let directory = Self { path: path.to_owned(), lock: Mutex::new(lock(path)?) };
         let identity = match fs::read(path.join(IDENTITY)) {
             Ok(bytes) => parse(&bytes, role)?,
             Err(error) if error.kind() == io::ErrorKind::NotFound => {
-                if names(path)?.iter().any(|name| name != DRAFT && name != "lost+found") {
-                    return Err(io::Error::other(format!("it has files but no {IDENTITY}: choose an empty directory")));
-                }
+                check_is_empty(path)?;
                 let identity = Identity { format: FORMAT, role: role.to_owned(), node: None, cluster: None };
                 directory.save(&identity)?;
                 identity
@@ -65,9 +63,7 @@ impl Directory {
     /// Checks that the path still leads to the directory of this identity, whose disk may have been mounted anew since.
     /// Returns whether it has, so that the files that are open are no longer the directory's.
     pub fn reclaim(&self, identity: &Identity) -> io::Result<bool> {
-        let found =
-            if_present(fs::read(self.path.join(IDENTITY)))?.map(|bytes| parse(&bytes, &identity.role)).transpose()?;
-        if found.is_none_or(|found| found.node != identity.node) {
+        if read_identity(&self.path, &identity.role)?.is_none_or(|found| found.node != identity.node) {
             return Err(io::Error::other(format!(
                 "its directory no longer has its {IDENTITY}: is the right disk mounted?"
             )));
@@ -95,6 +91,19 @@ impl Directory {
     pub fn save(&self, identity: &Identity) -> io::Result<()> {
         replace_durably(&self.path.join(IDENTITY), (serde_json::to_string_pretty(identity)? + "\n").as_bytes())
     }
+}
+
+/// Refuses a directory without an identity that has files. One that is missing counts as empty.
+pub fn check_is_empty(path: &Path) -> io::Result<()> {
+    if names(path)?.iter().any(|name| name != DRAFT && name != "lost+found") {
+        return Err(io::Error::other(format!("it has files but no {IDENTITY}: choose an empty directory")));
+    }
+    Ok(())
+}
+
+/// The identity in a directory, which is not taken for this process. `None` if it has none.
+pub fn read_identity(path: &Path, role: &str) -> io::Result<Option<Identity>> {
+    if_present(fs::read(path.join(IDENTITY)))?.map(|bytes| parse(&bytes, role)).transpose()
 }
 
 /// Replaces an identity file that is missing or cannot be parsed, in a directory whose role has no other use for it.
@@ -137,15 +146,26 @@ fn parse(bytes: &[u8], role: &str) -> io::Result<Identity> {
 }
 
 /// Makes a directory and its missing parents so that they survive a power cut.
+pub fn create_with_parents(path: &Path) -> io::Result<()> {
+    if !path.is_dir() {
+        create_with_parents(parent_of(path))?;
+    }
+    create_durably(path)
+}
+
+fn parent_of(path: &Path) -> &Path {
+    path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}
+
+/// Makes a directory so that it survives a power cut. Its parent must exist, so that a daemon whose disk has been
+/// unmounted or replaced puts nothing in the disk's place.
 pub fn create_durably(path: &Path) -> io::Result<()> {
     if path.is_dir() {
         return Ok(());
     }
-    let parent = path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."));
-    create_durably(parent)?;
     match fs::create_dir(path) {
         Err(error) if error.kind() != io::ErrorKind::AlreadyExists || !path.is_dir() => Err(error),
-        _ => sync(parent),
+        _ => sync(parent_of(path)),
     }
 }
 

@@ -25,7 +25,7 @@ mod testing;
 mod ttl_cache;
 mod xml;
 
-use std::{io, net::SocketAddr, num::NonZeroU16, time::Duration};
+use std::{io, net::SocketAddr, num::NonZeroU16, sync::Arc, time::Duration};
 
 pub use keys::{InvalidKey, Keys};
 pub use proxies::TrustedProxies;
@@ -36,6 +36,8 @@ use regrow_daemon::{
 };
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
+
+use crate::edge::Readiness;
 
 /// How a gateway serves.
 #[derive(Debug)]
@@ -54,12 +56,15 @@ pub struct Config {
     pub max_transfers: NonZeroU16,
     /// How long a client may neither send nor take a byte of a body.
     pub stall_timeout: Duration,
+    /// Buckets to make once the cluster serves, unless they exist.
+    pub first_buckets: Vec<String>,
 }
 
 /// A gateway whose port is bound.
 pub struct Gateway {
     listener: Listener,
     router: axum::Router,
+    readiness: Arc<Readiness>,
 }
 
 impl Gateway {
@@ -72,13 +77,24 @@ impl Gateway {
             return Err(io::Error::other("s3_stall_timeout must be more than zero"));
         }
         let hosts = hosts::Hosts::new(&config.domains)?;
+        for bucket in &config.first_buckets {
+            regrow_proto::limits::check_bucket(bucket)
+                .map_err(|invalid| io::Error::other(format!("buckets: {invalid}")))?;
+        }
         let listener = Listener::bind(config.listen, &config.security).await?;
-        Ok(Self { listener, router: edge::router(client, hosts, config) })
+        let readiness = Arc::new(Readiness::new(client.clone(), config.first_buckets.clone()));
+        Ok(Self { listener, router: edge::router(client, hosts, readiness.clone(), config), readiness })
     }
 
     /// The endpoint, with the port that the system chose if it was given as 0.
     pub fn url(&self) -> String {
         self.listener.url()
+    }
+
+    /// Returns once the cluster serves this gateway, and has the first buckets.
+    pub fn until_ready(&self) -> impl Future<Output = ()> + use<> {
+        let readiness = self.readiness.clone();
+        async move { readiness.until_ready().await }
     }
 
     /// Serves until `shutdown`, and then gives the requests in flight a few seconds to end.

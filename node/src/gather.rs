@@ -3,10 +3,10 @@
 use std::collections::BTreeMap;
 
 use futures::future::join_all;
-use regrow_codec::{Code, Geometry, Repair, Term};
+use regrow_codec::{Repair, Term};
 use regrow_proto::{
-    codes,
-    id::{RequestId, StripeId},
+    codes::{self, CheckedStripe},
+    id::RequestId,
     limits::{Invalid, required, short_cause},
     refusal::describe,
     v1::{self, cost::Transfer, fault::Kind, helper_products_request::Item},
@@ -82,10 +82,8 @@ impl Branch {
 /// The terms that a node wants for the repair of one shard.
 #[derive(Clone)]
 pub(crate) struct Gathering {
-    pub stripe: StripeId,
-    pub code: Code,
-    pub data_len: u32,
-    pub geometry: Geometry,
+    /// A helper's has no digests.
+    pub stripe: CheckedStripe,
     pub lost: u32,
     pub repair: Repair,
     pub branches: Vec<Branch>,
@@ -93,7 +91,7 @@ pub(crate) struct Gathering {
 
 impl Gathering {
     pub fn len_of(&self, term: &Term) -> usize {
-        self.repair.packets(term) * self.geometry.packet_len
+        self.repair.packets(term) * self.stripe.geometry.packet_len
     }
 
     /// Bytes in the terms of all branches.
@@ -104,23 +102,23 @@ impl Gathering {
     /// The sum of some terms, which is the lost shard if they cover all helpers.
     pub fn add_up(&self, terms: &[Term], inputs: &[impl AsRef<[u8]>]) -> Result<Vec<u8>, regrow_codec::Error> {
         let sum = Term::Sum(terms.iter().flat_map(Term::helpers).copied().collect());
-        codes::run(&*self.repair.adder(terms)?, &self.geometry, inputs, self.len_of(&sum))
+        codes::run(&*self.repair.adder(terms)?, &self.stripe.geometry, inputs, self.len_of(&sum))
     }
 
     pub fn product(&self, helper: usize, shard: &[u8]) -> Result<Vec<u8>, regrow_codec::Error> {
-        codes::run(&*self.repair.helper(helper)?, &self.geometry, &[shard], self.len_of(&Term::Product(helper)))
+        codes::run(&*self.repair.helper(helper)?, &self.stripe.geometry, &[shard], self.len_of(&Term::Product(helper)))
     }
 
     fn item(&self, branch: &Branch) -> Item {
         Item {
             shard: Some(v1::ShardName {
-                stripe: self.stripe.to_vec(),
+                stripe: self.stripe.info.id.clone(),
                 index: branch.seat.index,
                 digest: branch.digest.clone(),
             }),
-            code: self.code.description().to_vec(),
+            code: self.stripe.info.code.clone(),
             lost: self.lost,
-            data_len: self.data_len,
+            data_len: self.stripe.info.data_len,
             helpers: self.repair.helpers().iter().map(|&helper| helper as u32).collect(),
             gathered: branch.gathered(),
         }
@@ -233,7 +231,8 @@ async fn fetch(node: &Node, id: RequestId, awaited: &mut [Awaited<'_>]) -> Resul
     let deadline = IDLE_DEADLINE * (1 + gatherers as u32);
     let items = awaited.iter_mut().map(|awaited| std::mem::take(&mut awaited.item)).collect();
     let request = node.connector.request(id, v1::HelperProductsRequest { node: helper.node, items });
-    let mut stream = within(deadline, node.connector.node(&helper.url)?.helper_products(request)).await?.into_inner();
+    let mut stream =
+        within(deadline, node.connector.node(&helper.url, helper.node)?.helper_products(request)).await?.into_inner();
     while let Some(message) = within(deadline, stream.message()).await? {
         let unasked = || Status::data_loss("it sent a product unasked");
         awaited.get_mut(message.item as usize).ok_or_else(unasked)?.take_in(message)?;

@@ -6,7 +6,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use regrow_daemon::{listener::Listener, wall_clock_ms};
+use regrow_daemon::wall_clock_ms;
 use regrow_proto::{
     id::RequestId,
     limits::short_cause,
@@ -27,14 +27,13 @@ use crate::{
 const DEADLINE: Duration = Duration::from_millis(1500);
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
 const PAUSE_AFTER_REFUSAL: Duration = Duration::from_secs(60);
+const QUIET_TIME_IN_A_SERVER: Duration = Duration::from_secs(30);
 const FAREWELL_DEADLINE: Duration = Duration::from_secs(3);
 /// How long a heartbeat waits for a fresh figure of the free space, before it takes the last one.
 const MEASURING_PATIENCE: Duration = Duration::from_millis(100);
 
 pub(crate) struct Heart {
     coordinators: Coordinators,
-    peer_url: String,
-    client_url: String,
     /// What the last heartbeat said was wrong.
     trouble: Option<String>,
     /// Why the node's last attempt to record its cluster has failed. It must take no shards until one succeeds.
@@ -48,28 +47,10 @@ pub(crate) struct Heart {
 }
 
 impl Heart {
-    pub fn new(
-        config: &Config,
-        connector: &Connector,
-        listener: &Listener,
-        coordinators: Coordinators,
-    ) -> Result<Self, Error> {
-        let url = |address: &String| connector.url(address).map_err(|invalid| Error::Setup(invalid.0));
-        let peer_url = match &config.advertise {
-            Some(address) => url(address)?,
-            None if listener.address().ip().is_unspecified() => {
-                let listen = config.listen;
-                return Err(Error::Setup(format!(
-                    "others cannot reach a node at {listen}: say where they can with --advertise"
-                )));
-            }
-            None => listener.url(),
-        };
-        let client_url = config.advertise_client.as_ref().map_or(Ok(peer_url.clone()), url)?;
+    pub fn new(config: &Config) -> Result<Self, Error> {
+        let coordinators = Coordinators::new(&config.security.connector(), &config.coordinators);
         Ok(Self {
-            coordinators,
-            peer_url,
-            client_url,
+            coordinators: coordinators.map_err(|invalid| Error::Setup(invalid.0))?,
             trouble: None,
             failure_to_join: None,
             serving_since: Instant::now(),
@@ -81,7 +62,10 @@ impl Heart {
     /// Beats until the node cannot go on, and returns why.
     pub async fn beat(&mut self, node: &Arc<Node>) -> Error {
         self.serving_since = Instant::now();
-        let mut unheard_because = Some(String::new());
+        // The nodes of a server would all say the same, and its coordinator says it too.
+        let quiet_time = if node.config.in_server.is_some() { QUIET_TIME_IN_A_SERVER } else { Duration::ZERO };
+        let mut quiet_until = Instant::now() + quiet_time;
+        let mut unheard_because = quiet_time.is_zero().then(String::new);
         loop {
             let pause = match self.once(node).await {
                 Err(fatal) => return fatal,
@@ -92,14 +76,16 @@ impl Heart {
                             "in touch with the coordinator"
                         );
                     }
+                    quiet_until = Instant::now() + quiet_time;
                     interval
                 }
                 Ok(Err(status)) => {
                     let cause = describe(&status);
-                    if unheard_because.as_ref() != Some(&cause) {
+                    if unheard_because.as_ref() != Some(&cause) && Instant::now() >= quiet_until {
                         tracing::warn!(cause, "no coordinator takes this node's heartbeat; it goes on trying");
+                        unheard_because = Some(cause);
+                        quiet_until = Instant::now() + quiet_time;
                     }
-                    unheard_because = Some(cause);
                     RETRY_PAUSE
                 }
             };
@@ -117,7 +103,7 @@ impl Heart {
                 && lasting.identity.cluster() != 0
                 && let Some((store, trouble)) = closed.report(lasting)
             {
-                let introduction = self.introduce(&lasting.config, &lasting.identity, closed.process);
+                let introduction = introduce(&lasting.config, &lasting.identity, closed.process);
                 let beat = v1::HeartbeatRequest { store: store.into(), trouble: short_cause(&trouble), ..introduction };
                 pause = match self.send(&lasting.connector, &beat, DEADLINE).await {
                     Ok(answer) => interval(&answer),
@@ -153,6 +139,7 @@ impl Heart {
             }
         }
         self.failure_to_join = None;
+        node.is_draining.store(response.draining, Ordering::Relaxed);
         node.hole_is_untold.store(false, Ordering::Relaxed);
         node.suspicions.delivered(request.suspicions.len());
         let interval = interval(&response);
@@ -238,27 +225,29 @@ impl Heart {
             resumed: node.resumed,
             deletion_marks: node.store.deletion_marks.to_report(),
             failing_jobs: node.jobs.failing(),
-            ..self.introduce(&node.config, &node.identity, node.process)
+            ..introduce(&node.config, &node.identity, node.process)
         }
     }
+}
 
-    /// What a heartbeat says whether or not the store is open.
-    fn introduce(&self, config: &Config, identity: &Identity, process: u64) -> v1::HeartbeatRequest {
-        v1::HeartbeatRequest {
-            node: identity.node().0,
-            cluster: identity.cluster(),
-            process,
-            incarnation: process,
-            name: config.name.clone(),
-            zone: config.zone.clone(),
-            host: config.host.clone(),
-            time_ms: Some(wall_clock_ms()),
-            clock: config.clock.clone(),
-            peer_url: self.peer_url.clone(),
-            client_url: self.client_url.clone(),
-            version: env!("CARGO_PKG_VERSION").into(),
-            ..v1::HeartbeatRequest::default()
-        }
+/// What a heartbeat says whether or not the store is open.
+fn introduce(config: &Config, identity: &Identity, process: u64) -> v1::HeartbeatRequest {
+    v1::HeartbeatRequest {
+        node: identity.node().0,
+        cluster: identity.cluster(),
+        process,
+        incarnation: process,
+        name: config.name.clone(),
+        zone: config.zone.clone(),
+        host: config.host.clone(),
+        time_ms: Some(wall_clock_ms()),
+        clock: config.clock.clone(),
+        peer_url: config.peer_url.clone(),
+        client_url: config.client_url.clone(),
+        disk: config.in_server.as_ref().map(|in_server| in_server.disk.clone()).unwrap_or_default(),
+        server: config.in_server.as_ref().map(|in_server| in_server.report.borrow().clone()),
+        version: env!("CARGO_PKG_VERSION").into(),
+        ..v1::HeartbeatRequest::default()
     }
 }
 

@@ -5,7 +5,8 @@ use std::sync::Arc;
 use futures::{StreamExt, stream::BoxStream};
 use regrow_codec::Term;
 use regrow_proto::{
-    blocking, codes,
+    blocking,
+    codes::CheckedStripe,
     id::RequestId,
     limits::{Invalid, MAX_BATCH, MAX_BATCH_SHARD_BYTES, at_most, required},
     v1::{self, fault::Kind, helper_products_request::Item},
@@ -32,14 +33,13 @@ pub(crate) async fn products(
     id: RequestId,
     request: v1::HelperProductsRequest,
 ) -> Result<BoxStream<'static, Result<v1::ProductFrame, Status>>, Status> {
-    node.identity.check_addressee(request.node)?;
     at_most("helper products", request.items.len(), MAX_BATCH)?;
     let tasks = blocking(|| request.items.into_iter().map(Task::new).collect::<Result<Vec<_>, _>>()).await?;
     let gathering = tasks.iter().map(|task| &task.gathering).filter(|gathering| !gathering.branches.is_empty());
-    let shard_bytes = gathering.clone().map(|gathering| gathering.geometry.shard_len).sum();
+    let shard_bytes = gathering.clone().map(|gathering| gathering.stripe.geometry.shard_len).sum();
     at_most("bytes of shards in one batch", shard_bytes, MAX_BATCH_SHARD_BYTES)?;
     let depth = gathering.clone().map(|gathering| Branch::depth(&gathering.branches)).max();
-    let memory: usize = gathering.map(|gathering| gathering.memory() + gathering.geometry.shard_len).sum();
+    let memory: usize = gathering.map(|gathering| gathering.memory() + gathering.stripe.geometry.shard_len).sum();
 
     let span = tracing::Span::current();
     let stream = async_stream::stream! {
@@ -80,17 +80,13 @@ impl Task {
     fn new(Item { shard, code, lost, data_len, helpers, gathered }: Item) -> Result<Self, Invalid> {
         let name = required("shard", shard)?;
         let key = ShardKey::named(&name)?;
-        let code = codes::from_description(&code)?;
-        let geometry = codes::geometry(&code, data_len as usize)?;
-        let repair = code.repair(lost as usize, &Vec::from_iter(helpers.into_iter().map(|helper| helper as usize)))?;
+        let stripe = CheckedStripe::new(v1::StripeInfo { id: name.stripe, code, data_len, ..Default::default() })?;
+        let helpers = Vec::from_iter(helpers.into_iter().map(|helper| helper as usize));
+        let repair = stripe.code.repair(lost as usize, &helpers)?;
         let branches = Branch::arrange(&gathered, key.index, MOST_GATHERERS - 1, &repair)?;
         let senders: Vec<usize> = branches.iter().flat_map(Branch::helpers).chain([key.index as usize]).collect();
         repair.check_helpers(&senders)?;
-        Ok(Self {
-            key,
-            digest: name.digest,
-            gathering: Gathering { stripe: key.stripe, code, data_len, geometry, lost, repair, branches },
-        })
+        Ok(Self { key, digest: name.digest, gathering: Gathering { stripe, lost, repair, branches } })
     }
 
     /// Returns the term to send, or whose fault it is that there is none; and what it has cost either way.
@@ -122,7 +118,7 @@ impl Task {
 
     /// Reads only what the plan needs, which in many repairs is the product itself.
     fn compute(&self, node: &Node, reader: &mut Reader, mut inputs: Vec<Vec<u8>>) -> Result<Vec<u8>, Kind> {
-        let gathering @ Gathering { geometry, repair, branches, .. } = &self.gathering;
+        let gathering @ Gathering { stripe: CheckedStripe { geometry, .. }, repair, branches, .. } = &self.gathering;
         let own = self.key.index as usize;
         let plan = repair.helper(own).ok().filter(|_| geometry.shard_len == reader.len()).ok_or(Kind::Missing)?;
         let ranges = needed_bytes(&plan, 0, geometry);

@@ -5,7 +5,6 @@ use std::{io, path::Path};
 use parking_lot::Mutex;
 use regrow_disk::directory::{self, Directory};
 use regrow_proto::id::NodeId;
-use tonic::Status;
 
 pub(crate) struct Identity {
     directory: Directory,
@@ -19,6 +18,12 @@ struct Stored {
     cluster: u64,
 }
 
+/// 0 for none.
+pub(crate) fn parse_id(id: &Option<String>) -> io::Result<u64> {
+    let id = id.as_deref().map_or(Ok(0), |id| u64::from_str_radix(id, 16));
+    id.map_err(|_| io::Error::other("an id in its regrow.json is damaged"))
+}
+
 impl Identity {
     pub fn open(path: &Path) -> io::Result<Self> {
         let (directory, mut stored) = Directory::open(path, "node")?;
@@ -26,14 +31,10 @@ impl Identity {
             stored.node = Some(NodeId(rand::random::<u64>().max(1)).to_string());
             directory.save(&stored)?;
         }
-        let parse = |id: &Option<String>| {
-            let id = id.as_deref().map_or(Ok(0), |id| u64::from_str_radix(id, 16));
-            id.map_err(|_| io::Error::other("an id in its regrow.json is damaged"))
-        };
         Ok(Self {
             directory,
-            node: NodeId(parse(&stored.node)?),
-            stored: Mutex::new(Stored { cluster: parse(&stored.cluster)?, record: stored }),
+            node: NodeId(parse_id(&stored.node)?),
+            stored: Mutex::new(Stored { cluster: parse_id(&stored.cluster)?, record: stored }),
         })
     }
 
@@ -58,14 +59,6 @@ impl Identity {
 
     pub fn node(&self) -> NodeId {
         self.node
-    }
-
-    /// Refuses a request that is meant for whichever node had this address before.
-    pub fn check_addressee(&self, node: u64) -> Result<(), Status> {
-        if node != self.node.0 {
-            return Err(Status::failed_precondition(format!("this is node {}, not {}", self.node, NodeId(node))));
-        }
-        Ok(())
     }
 
     /// 0 until the node has joined one.

@@ -6,6 +6,7 @@
 mod batches;
 mod budget;
 mod daemon;
+mod disks;
 mod gather;
 mod heartbeat;
 mod helper;
@@ -18,6 +19,7 @@ mod node;
 mod plain;
 mod receive;
 mod refusal;
+mod runner;
 mod send;
 mod service;
 mod slot;
@@ -26,33 +28,37 @@ mod suspicions;
 
 use std::{
     io,
-    net::SocketAddr,
     path::{Path, PathBuf},
     time::Duration,
 };
 
 use bytesize::ByteSize;
 use regrow_daemon::security::Security;
+use regrow_proto::v1::ServerReport;
 use regrow_store as store;
+use tokio::sync::watch;
 
-pub use crate::daemon::Daemon;
 use crate::node::Node;
+pub use crate::{
+    daemon::Daemon,
+    disks::{DiskState, Disks, DisksConfig},
+};
 
 /// A node's settings.
 #[derive(Clone, Debug)]
 pub struct Config {
-    /// Where to listen.
-    pub listen: SocketAddr,
     /// Its directory, and how the shards are kept there.
     pub store: store::Config,
     /// The directory on another disk that the node has had so far, if it is to be converted into this one.
     pub convert_from: Option<PathBuf>,
     /// The cluster's coordinators.
     pub coordinators: Vec<String>,
-    /// Where peers reach the node; by default where it listens.
-    pub advertise: Option<String>,
-    /// Where clients reach it; by default where peers do.
-    pub advertise_client: Option<String>,
+    /// Where peers reach the node.
+    pub peer_url: String,
+    /// Where clients reach it.
+    pub client_url: String,
+    /// Absent for a node in a process of its own.
+    pub in_server: Option<InServer>,
     /// A name for people; empty to go by its id.
     pub name: String,
     /// The hosts that its own may fail together with; empty for none.
@@ -69,6 +75,14 @@ pub struct Config {
     pub disk_timeout: Duration,
     /// Tokens and certificates.
     pub security: Security,
+}
+
+/// What a node has as one of the [`Disks`] of a server.
+#[derive(Clone, Debug)]
+pub struct InServer {
+    /// Tells it from the other nodes at its address.
+    disk: String,
+    report: watch::Receiver<ServerReport>,
 }
 
 /// Why a node cannot start, or cannot go on.

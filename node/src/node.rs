@@ -53,6 +53,8 @@ pub(crate) struct Node {
     pub resumed: Option<Resumption>,
     /// The index was rebuilt at the start, and no heartbeat has told the coordinator yet.
     pub hole_is_untold: AtomicBool,
+    /// By the answer to its last heartbeat.
+    pub is_draining: AtomicBool,
 }
 
 impl Node {
@@ -80,6 +82,7 @@ impl Node {
         let store = Store::open(&config.store, opening)?;
         Ok(Self {
             hole_is_untold: AtomicBool::new(store.scrub.had_hole()),
+            is_draining: AtomicBool::new(false),
             config,
             identity,
             connector,

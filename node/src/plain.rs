@@ -20,16 +20,16 @@ use regrow_proto::{v1::ReadShardRequest, wire};
 use regrow_transport::plain::{ANSWER_TYPE, PATH, REQUEST_TYPE};
 use tonic::Status;
 
-use crate::{send, slot::Slot};
+use crate::{send, slot::Slots};
 
 const MAX_REQUEST_LEN: usize = 2 << 20;
 const REQUEST_DEADLINE: Duration = Duration::from_secs(15);
 
-pub(crate) fn router(slot: Arc<Slot>) -> Router {
-    Router::new().route(PATH, post(read)).with_state(slot)
+pub(crate) fn router(slots: Arc<Slots>) -> Router {
+    Router::new().route(PATH, post(read)).with_state(slots)
 }
 
-async fn read(State(slot): State<Arc<Slot>>, headers: HeaderMap, body: Body) -> Response {
+async fn read(State(slots): State<Arc<Slots>>, headers: HeaderMap, body: Body) -> Response {
     // A web page can make a browser post a form here, but not with this content type.
     if headers.get(CONTENT_TYPE).is_none_or(|given| given != REQUEST_TYPE) {
         return (StatusCode::UNSUPPORTED_MEDIA_TYPE, format!("this route takes {REQUEST_TYPE} only\n")).into_response();
@@ -38,7 +38,7 @@ async fn read(State(slot): State<Arc<Slot>>, headers: HeaderMap, body: Body) -> 
         Ok(request) => request,
         Err(status) => return (StatusCode::BAD_REQUEST, format!("{}\n", status.message())).into_response(),
     };
-    let runs = match async { send::runs(slot.node()?, request, send::PLAIN_RUN_LEN).await }.await {
+    let runs = match async { send::runs(slots.node(request.node)?, request, send::PLAIN_RUN_LEN).await }.await {
         Ok(runs) => runs,
         Err(status) => futures::stream::iter([Err(status)]).boxed(),
     };

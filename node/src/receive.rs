@@ -5,7 +5,7 @@
 //! run out, every shard may be stuck half-way, so there is a second one, from which a sender
 //! reserves its whole shard. That is lent only for a short time while others are waiting for it.
 
-use std::{pin::pin, sync::Arc, time::Duration};
+use std::{pin::pin, time::Duration};
 
 use futures::{Stream, TryStreamExt};
 use prost::bytes::Bytes;
@@ -19,9 +19,9 @@ use tokio::time::{Instant, timeout_at};
 use tonic::{Status, Streaming};
 
 use crate::{
-    Node,
     budget::{Budget, Share},
     refusal::refusal,
+    slot::Slots,
     small_writes::{Call, Shard},
 };
 
@@ -33,12 +33,14 @@ const RESERVED_FOR: Duration = Duration::from_secs(5);
 
 /// Takes in a whole shard and stores it durably.
 pub(crate) async fn receive(
-    node: &Arc<Node>,
+    slots: &Slots,
     mut stream: Streaming<v1::WriteShardRequest>,
     existing: Existing,
 ) -> Result<v1::Empty, Status> {
     let first = required("header", within(IDLE_DEADLINE, stream.message()).await?)?;
-    let (stripe, index) = node.check_header(first.header).await?;
+    let header = required("header", first.header)?;
+    let node = slots.node(header.node)?;
+    let (stripe, index) = check_header(header).await?;
     let len = stripe.geometry.shard_len;
     let buffer = Buffer::new(&node.budgets.arriving, &node.budgets.reserved, len);
     let (shard, memory) =
@@ -63,15 +65,11 @@ pub(crate) fn wrong_length(shard_len: usize) -> Status {
     Status::invalid_argument(format!("the shard should have exactly {shard_len} bytes"))
 }
 
-impl Node {
-    /// The stripe and the index of a shard that this node is asked to store.
-    pub async fn check_header(&self, header: Option<v1::ShardHeader>) -> Result<(CheckedStripe, u32), Status> {
-        let header = required("header", header)?;
-        self.identity.check_addressee(header.node)?;
-        let stripe = CheckedStripe::check(required("stripe", header.stripe)?).await?;
-        stripe.index(header.index)?;
-        Ok((stripe, header.index))
-    }
+/// The stripe and the index of a shard that a node is asked to store.
+pub(crate) async fn check_header(header: v1::ShardHeader) -> Result<(CheckedStripe, u32), Status> {
+    let stripe = CheckedStripe::check(required("stripe", header.stripe)?).await?;
+    stripe.index(header.index)?;
+    Ok((stripe, header.index))
 }
 
 /// A shard's bytes so far, and the shares of the budgets that pay for them.

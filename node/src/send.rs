@@ -90,7 +90,6 @@ pub(crate) struct Sender {
 
 impl Sender {
     pub fn open(node: &Node, request: v1::ReadShardRequest) -> Result<Self, Status> {
-        node.identity.check_addressee(request.node)?;
         let name = required("shard", request.shard)?;
         let reader = node.open_shard(ShardKey::named(&name)?, &name.digest).map_err(refusal)?;
         let ranges = checked_ranges(&request.ranges, reader.len())?;

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use futures::{future::join_all, stream::BoxStream};
-use regrow_daemon::routes::request_id;
+use regrow_daemon::routes::{self, Services, request_id};
 use regrow_proto::{
     check::crc64,
     id::{StripeId, UploadId},
@@ -11,30 +11,40 @@ use regrow_proto::{
         BUCKET_PAGES, Invalid, MAX_BATCH, MAX_LABEL_LEN, MAX_NODES, MAX_PAGE, MAX_PINGED_PEERS, at_most, short_cause,
     },
     refusal::describe,
-    v1::{self, Empty, node_server},
+    v1::{
+        self, Empty,
+        node_server::{self, NodeServer},
+    },
 };
 use regrow_store::{self as store, Access, Detail, Existing, Pace, ShardKey};
 use tonic::{Request, Response, Status, Streaming};
 
-use crate::{Node, batches, helper, newcomer, receive, refusal::refusal, send, slot::Slot, small_writes::Call};
+use crate::{
+    Node, batches, helper, metrics, newcomer, plain, receive, refusal::refusal, send, slot::Slots, small_writes::Call,
+};
 
-pub(crate) struct Service(pub Arc<Slot>);
+/// All that the nodes behind one port serve.
+pub(crate) fn services(slots: Arc<Slots>) -> Services {
+    let grpc = routes::grpc().add_service(NodeServer::new(Service(slots.clone())));
+    Services {
+        router: grpc.into_axum_router().merge(plain::router(slots.clone())),
+        names: vec![node_server::SERVICE_NAME],
+        sample: Box::new(move |out| metrics::sample(out, &slots)),
+    }
+}
+
+struct Service(Arc<Slots>);
 
 type Answer<T> = Result<Response<T>, Status>;
 
 impl Service {
-    fn node(&self, addressee: u64) -> Result<Arc<Node>, Status> {
-        self.0.lasting.identity.check_addressee(addressee)?;
-        self.0.node()
-    }
-
     async fn on_store<T: Send + 'static>(
         &self,
         addressee: u64,
         access: Access,
         work: impl FnOnce(&Node) -> store::Result<T> + Send + 'static,
     ) -> Answer<T> {
-        let node = self.node(addressee)?;
+        let node = self.0.node(addressee)?;
         let outcome = match access {
             Access::Read => node.read_disk(work).await,
             Access::Write => node.write_disk(work).await,
@@ -58,34 +68,36 @@ impl node_server::Node for Service {
     type HelperProductsStream = BoxStream<'static, Result<v1::ProductFrame, Status>>;
 
     async fn write_shard(&self, request: Request<Streaming<v1::WriteShardRequest>>) -> Answer<Empty> {
-        receive::receive(&self.0.node()?, request.into_inner(), Existing::Keep).await.map(Response::new)
+        receive::receive(&self.0, request.into_inner(), Existing::Keep).await.map(Response::new)
     }
 
     async fn restore_shard(&self, request: Request<Streaming<v1::WriteShardRequest>>) -> Answer<Empty> {
-        receive::receive(&self.0.node()?, request.into_inner(), Existing::Replace).await.map(Response::new)
+        receive::receive(&self.0, request.into_inner(), Existing::Replace).await.map(Response::new)
     }
 
     async fn read_shard(&self, request: Request<v1::ReadShardRequest>) -> Answer<Self::ReadShardStream> {
-        send::frames(self.0.node()?, request.into_inner()).await.map(Response::new)
+        send::frames(self.0.node(request.get_ref().node)?, request.into_inner()).await.map(Response::new)
     }
 
     async fn write_shards(&self, request: Request<v1::WriteShardsRequest>) -> Answer<v1::BatchResponse> {
-        batches::write(self.0.node()?, request.into_inner()).await.map(Response::new)
+        batches::write(&self.0, request.into_inner()).await.map(Response::new)
     }
 
     async fn read_shards(&self, request: Request<v1::ReadShardsRequest>) -> Answer<v1::BatchResponse> {
-        batches::read(self.0.node()?, request.into_inner()).await.map(Response::new)
+        batches::read(&self.0, request.into_inner()).await.map(Response::new)
     }
 
     async fn helper_products(&self, request: Request<v1::HelperProductsRequest>) -> Answer<Self::HelperProductsStream> {
-        helper::products(self.0.node()?, request_id(&request), request.into_inner()).await.map(Response::new)
+        helper::products(self.0.node(request.get_ref().node)?, request_id(&request), request.into_inner())
+            .await
+            .map(Response::new)
     }
 
     async fn rebuild(&self, request: Request<v1::RebuildRequest>) -> Answer<v1::RebuildResponse> {
         let id = request_id(&request);
         let v1::RebuildRequest { node, term, orders } = request.into_inner();
         self.on_store(node, Access::Write, move |node| node.store.fence.check_term(term)).await?;
-        let outcomes = newcomer::rebuild(self.0.node()?, id, term, orders).await?;
+        let outcomes = newcomer::rebuild(self.0.node(node)?, id, term, orders).await?;
         Ok(Response::new(v1::RebuildResponse { outcomes }))
     }
 
@@ -131,7 +143,7 @@ impl node_server::Node for Service {
         };
         let uploads = labels.iter().map(check).collect::<Result<Vec<_>, _>>()?;
         let mark = mark.unwrap_or_default();
-        let node = self.node(node)?;
+        let node = self.0.node(node)?;
         node.store.fence.check_term(mark.term).map_err(refusal)?;
         node.store.fence.raise_mark(mark);
         node.small_writes.store(Call { labels: uploads.into_iter().zip(labels).collect(), ..Call::default() }).await?;
@@ -144,24 +156,24 @@ impl node_server::Node for Service {
             let start = |node: &Node| node.store.scrub.start(Pace::Full).inspect(|()| node.scrub_started.notify_one());
             self.on_store(node, Access::Write, start).await?;
         }
-        Ok(Response::new(self.node(node)?.store.scrub.state().progress))
+        Ok(Response::new(self.0.node(node)?.store.scrub.state().progress))
     }
 
     async fn ping(&self, request: Request<v1::PingRequest>) -> Answer<v1::PingResponse> {
         let id = request_id(&request);
         let v1::PingRequest { node, peers, wants_heartbeat } = request.into_inner();
-        self.0.lasting.identity.check_addressee(node)?;
+        let slot = self.0.slot(node)?;
         at_most("peers", peers.len(), MAX_PINGED_PEERS)?;
         if wants_heartbeat {
-            self.0.lasting.heartbeat_wanted.notify_one();
+            slot.lasting.heartbeat_wanted.notify_one();
         }
         let pings = peers.iter().map(async |peer| {
             let answer =
-                self.0.lasting.connector.ping(&peer.url, id, v1::PingRequest { node: peer.node, ..Default::default() });
+                slot.lasting.connector.ping(&peer.url, id, v1::PingRequest { node: peer.node, ..Default::default() });
             answer.await.err().map(|status| short_cause(&describe(&status))).unwrap_or_default()
         });
         let failures = join_all(pings.collect::<Vec<_>>()).await;
-        Ok(Response::new(v1::PingResponse { process: self.0.process(), failures }))
+        Ok(Response::new(v1::PingResponse { process: slot.process(), failures }))
     }
 
     async fn put_bucket_pages(&self, request: Request<v1::PutBucketPagesRequest>) -> Answer<v1::BucketPages> {

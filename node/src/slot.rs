@@ -1,14 +1,55 @@
-//! Where requests find the node, whose store is not open at all times.
+//! Where requests find their node, whose store is not open at all times.
 
-use std::sync::Arc;
+use std::{collections::BTreeMap, sync::Arc};
 
 use bytesize::ByteSize;
 use parking_lot::RwLock;
-use regrow_proto::v1::StoreState;
+use regrow_proto::{id::NodeId, v1::StoreState};
 use regrow_store::{Opening, Progress};
 use tonic::Status;
 
 use crate::{Node, jobs::hang, node::Lasting};
+
+/// The nodes behind one port, by their ids.
+#[derive(Default)]
+pub(crate) struct Slots(RwLock<BTreeMap<NodeId, Arc<Slot>>>);
+
+impl From<Arc<Slot>> for Slots {
+    fn from(only: Arc<Slot>) -> Self {
+        Self(RwLock::new([(only.lasting.identity.node(), only)].into()))
+    }
+}
+
+impl Slots {
+    /// Refuses with the slot that has the same node already.
+    pub fn add(&self, slot: Arc<Slot>) -> Result<(), Arc<Slot>> {
+        let held = self.0.write().entry(slot.lasting.identity.node()).or_insert_with(|| slot.clone()).clone();
+        if Arc::ptr_eq(&held, &slot) { Ok(()) } else { Err(held) }
+    }
+
+    pub fn remove(&self, node: NodeId) {
+        self.0.write().remove(&node);
+    }
+
+    pub fn all(&self) -> Vec<Arc<Slot>> {
+        self.0.read().values().cloned().collect()
+    }
+
+    /// Refuses a request that is meant for a node which had this address before.
+    pub fn slot(&self, addressee: u64) -> Result<Arc<Slot>, Status> {
+        let (slots, addressee) = (self.0.read(), NodeId(addressee));
+        slots.get(&addressee).cloned().ok_or_else(|| {
+            Status::failed_precondition(match slots.keys().next() {
+                Some(only) if slots.len() == 1 => format!("this is node {only}, not {addressee}"),
+                _ => format!("no disk of this server is node {addressee}"),
+            })
+        })
+    }
+
+    pub fn node(&self, addressee: u64) -> Result<Arc<Node>, Status> {
+        self.slot(addressee)?.node()
+    }
+}
 
 pub(crate) struct Slot {
     pub lasting: Lasting,

@@ -18,6 +18,15 @@ const MOST_SHARDS_WITH_SINGLE_PARITY: usize = 5;
 
 type Test<'a> = &'a dyn Fn(&Fit) -> bool;
 
+/// The profiles that warnings and refusals suggest. Each is absent if none does what it says.
+#[derive(Clone, Debug)]
+pub(crate) struct Advice {
+    /// It survives any one host, and takes puts without it.
+    tolerant: Option<Profile>,
+    surviving: Option<Profile>,
+    fitting: Option<Profile>,
+}
+
 /// What a profile costs and survives on one cluster.
 #[derive(Clone, Debug)]
 pub struct Fit {
@@ -66,7 +75,7 @@ impl Fit {
         ]
     }
 
-    fn order(&self, other: &Self) -> Ordering {
+    pub(crate) fn order(&self, other: &Self) -> Ordering {
         self.counts().partial_cmp(&other.counts()).unwrap_or(Ordering::Equal)
     }
 
@@ -108,7 +117,7 @@ impl ClusterShape {
 
     /// The profiles that advice chooses among. The paper's binary codes are not there, as at these sizes the
     /// product-matrix codes beat them on every count.
-    fn candidates(&self) -> Vec<Profile> {
+    pub(crate) fn candidates(&self) -> Vec<Profile> {
         let mut candidates = Vec::new();
         for n in 2..=self.disks().min(MOST_SHARDS) {
             for k in 1..n.min(MOST_DATA_SHARDS + 1) {
@@ -167,24 +176,29 @@ impl ClusterShape {
         fits.min_by(Fit::order).map(|fit| fit.profile)
     }
 
-    /// A profile that survives any one host and takes puts without it, if there is one.
-    pub fn tolerant_profile(&self) -> Option<Profile> {
-        self.cheapest(|tolerance| tolerance.survives && tolerance.takes_puts)
+    fn advice(&self) -> &Advice {
+        self.advice.get_or_init(|| Advice {
+            tolerant: self.cheapest(|tolerance| tolerance.survives && tolerance.takes_puts),
+            surviving: self.cheapest(|tolerance| tolerance.survives),
+            fitting: self.cheapest(|_| true),
+        })
     }
 
-    fn surviving_profile(&self) -> Option<Profile> {
-        self.cheapest(|tolerance| tolerance.survives)
+    /// A profile that survives any one host and takes puts without it, if there is one.
+    pub fn tolerant_profile(&self) -> Option<Profile> {
+        self.advice().tolerant.clone()
     }
 
     fn advised_profile(&self) -> Option<Profile> {
-        self.tolerant_profile().or_else(|| self.surviving_profile()).or_else(|| self.cheapest(|_| true))
+        let Advice { tolerant, surviving, fitting } = self.advice();
+        [tolerant, surviving, fitting].into_iter().find_map(Clone::clone)
     }
 
     /// What to tell someone whose cluster has too few nodes for a profile.
     pub fn advice_for_too_few_nodes(&self) -> String {
         match self.advised_profile() {
             Some(profile) => format!("add nodes, or use a profile that fits {} nodes, such as {profile}", self.disks()),
-            None => "add nodes, as every profile needs at least two".into(),
+            None => "add nodes, as every profile with redundancy needs at least two".into(),
         }
     }
 
@@ -202,7 +216,7 @@ impl ClusterShape {
         };
         let remedy = if let Some(better) = self.tolerant_profile() {
             format!("{better} survives a host, and takes puts without it")
-        } else if let Some(better) = self.surviving_profile().filter(|_| !tolerance.survives) {
+        } else if let Some(better) = self.advice().surviving.as_ref().filter(|_| !tolerance.survives) {
             format!("{better} survives a host, but puts without one need more hosts or disks")
         } else {
             "No profile does better: add hosts or disks".into()

@@ -1,12 +1,24 @@
 //! What the loss of a host does to a profile, given how many disks each host has.
 
-use std::cmp::Reverse;
+use std::{cmp::Reverse, sync::OnceLock};
 
 use regrow_codec::{Profile, route::Site};
 
+use crate::advice::Advice;
+
 /// The number of disks on each host of each zone.
 #[derive(Clone, Debug)]
-pub struct ClusterShape(Vec<Vec<usize>>);
+pub struct ClusterShape {
+    zones: Vec<Vec<usize>>,
+    /// It takes a look at every candidate, so it is worked out once.
+    pub(crate) advice: OnceLock<Advice>,
+}
+
+impl PartialEq for ClusterShape {
+    fn eq(&self, other: &Self) -> bool {
+        self.zones == other.zones
+    }
+}
 
 /// The most shards of a stripe that placement puts in one zone, and on one host.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -30,7 +42,7 @@ impl ClusterShape {
     /// Hosts without a disk do not count.
     pub fn new(mut zones: Vec<Vec<usize>>) -> Self {
         zones.iter_mut().for_each(|hosts| hosts.retain(|&disks| disks > 0));
-        Self(zones)
+        Self { zones, advice: OnceLock::new() }
     }
 
     /// Equal hosts in one zone.
@@ -44,19 +56,24 @@ impl ClusterShape {
     }
 
     pub(crate) fn disks_by_host(&self) -> impl Iterator<Item = usize> {
-        self.0.iter().flatten().copied()
+        self.zones.iter().flatten().copied()
     }
 
-    pub(crate) fn disks(&self) -> usize {
+    /// How many disks there are.
+    pub fn disks(&self) -> usize {
         self.disks_by_host().sum()
     }
 
     /// Deals a profile's shards out as placement does, as far as there are disks, and returns the site of each. A rack
     /// goes to a host that has none, as far as it fits. Any other shard goes to the emptiest zone, and there to the emptiest host.
     pub fn sites(&self, profile: &Profile) -> Vec<Site> {
-        let hosts: Vec<(usize, usize)> =
-            self.0.iter().enumerate().flat_map(|(zone, hosts)| hosts.iter().map(move |&disks| (zone, disks))).collect();
-        let mut in_zone = vec![0; self.0.len()];
+        let hosts: Vec<(usize, usize)> = self
+            .zones
+            .iter()
+            .enumerate()
+            .flat_map(|(zone, hosts)| hosts.iter().map(move |&disks| (zone, disks)))
+            .collect();
+        let mut in_zone = vec![0; self.zones.len()];
         let mut on_host = vec![0; hosts.len()];
         let mut sites = vec![None; profile.n()];
         let size = profile.rack_size();

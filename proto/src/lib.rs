@@ -4,6 +4,7 @@
 //! and may change with them; programs use `regrow-client`.
 
 pub mod advice;
+pub mod auto;
 pub mod check;
 pub mod codes;
 mod deletion_marks;

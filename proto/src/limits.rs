@@ -56,6 +56,14 @@ pub const MAX_NODES: usize = 16_384;
 pub const MAX_PINGED_PEERS: usize = 8;
 /// Bytes of the cause of a fault that a node reports.
 pub const MAX_CAUSE_LEN: usize = 256;
+/// Disks of one server.
+pub const MAX_SERVER_DISKS: usize = 256;
+/// Bytes in the path of one of those.
+pub const MAX_DISK_PATH_LEN: usize = 128;
+/// Disks that a server says it cannot use, in one heartbeat.
+pub const MAX_SERVER_NOTICES: usize = 8;
+/// Bytes in what it says of each.
+pub const MAX_NOTICE_LEN: usize = 640;
 /// Strings, byte strings and messages in one message, at any depth.
 pub const MAX_FIELDS: usize = 1 << 18;
 

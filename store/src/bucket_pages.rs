@@ -16,6 +16,7 @@ use regrow_proto::{check::crc64, limits::BUCKET_PAGES, v1::BucketPage};
 
 use crate::{
     error::{Error, Result},
+    volume::create_beside_the_volumes,
     watchdog::{Access, IoWatchdog},
 };
 
@@ -75,7 +76,7 @@ impl BucketPages {
         if self.heads.lock().get(&page.number).is_some_and(|stored| stored.order() > page.order()) {
             return Ok(());
         }
-        directory::create_durably(&self.dir)?;
+        create_beside_the_volumes(&self.dir)?;
         directory::replace_durably(&self.path(page.number), &encode(&page))?;
         self.keep_head(page);
         Ok(())

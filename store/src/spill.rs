@@ -13,6 +13,8 @@ use std::{
 
 use parking_lot::Mutex;
 use regrow_disk::directory;
+
+use crate::volume::create_beside_the_volumes;
 use walkdir::WalkDir;
 
 /// A folder holds the files of 4,096 consecutive numbers.
@@ -79,6 +81,7 @@ impl Spill {
         loop {
             let pending = self.next_number();
             let _one_at_a_time = self.making_folder.lock();
+            create_beside_the_volumes(&self.dir)?;
             directory::create_durably(&self.folder(pending.number))?;
             match File::create_new(self.path(pending.number)) {
                 Err(stray) if stray.kind() == io::ErrorKind::AlreadyExists => {}

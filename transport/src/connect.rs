@@ -1,4 +1,4 @@
-//! Outgoing connections: tokens, TLS, deadlines and one shared channel an address.
+//! Outgoing connections: tokens, TLS, deadlines and one shared channel a node.
 
 use std::{
     num::NonZeroUsize,
@@ -16,7 +16,7 @@ use regrow_proto::{
     v1::{PingRequest, PingResponse, ReadShardRequest, WriteShardRequest, node_client::NodeClient},
 };
 use rustls::pki_types::ServerName;
-use tokio::{net::TcpStream, time::timeout};
+use tokio::{io::DuplexStream, net::TcpStream, sync::mpsc, time::timeout};
 use tokio_rustls::{TlsConnector, client::TlsStream};
 use tokio_util::either::Either;
 use tonic::{
@@ -42,13 +42,23 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 const PING_DEADLINE: Duration = Duration::from_secs(5);
 /// A node that leaves a ping of the connection unanswered this long has gone.
 const NODE_PATIENCE: Duration = Duration::from_secs(10);
+/// Bytes that a connection within one process buffers in each direction.
+const PIPE_LEN: usize = MAX_HTTP2_FRAME as usize;
 const CACHED_CHANNELS: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
 
 /// Makes channels and requests. Its clones share their credentials.
 #[derive(Clone, Debug, Default)]
 pub struct Connector {
     credentials: Arc<RwLock<Credentials>>,
+    own_listener: Arc<OnceLock<OwnListener>>,
     nodes: Arc<Peers>,
+}
+
+/// A listener in this process, which takes connections through memory.
+#[derive(Clone, Debug)]
+struct OwnListener {
+    url: String,
+    connections: mpsc::Sender<DuplexStream>,
 }
 
 #[derive(Debug, Default)]
@@ -57,9 +67,10 @@ struct Credentials {
     tls: Option<Tls>,
 }
 
-/// The connections to the nodes that were used last, by their address.
+/// The connections to the nodes that were used last, by their address and id. The nodes of a server share an address, and
+/// each has a connection of its own, so that a disk that hangs holds up no call to another.
 #[derive(Debug)]
-struct Peers(Mutex<LruCache<String, Arc<Peer>>>);
+struct Peers(Mutex<LruCache<(String, u64), Arc<Peer>>>);
 
 impl Default for Peers {
     fn default() -> Self {
@@ -104,6 +115,13 @@ impl Connector {
         *self.credentials.write() = Credentials { bearer, tls };
     }
 
+    /// Makes the later channels to `url` connect through memory, and returns the other ends. It works only once.
+    pub fn bypass_network_to(&self, url: &str) -> mpsc::Receiver<DuplexStream> {
+        let (connections, accepted) = mpsc::channel(1);
+        self.own_listener.get_or_init(|| OwnListener { url: url.into(), connections });
+        accepted
+    }
+
     /// Checks an address, and gives it the scheme that these credentials imply if it has none.
     pub fn url(&self, address: &str) -> Result<String, Invalid> {
         let scheme = if self.credentials.read().tls.is_some() { "https" } else { "http" };
@@ -144,28 +162,36 @@ impl Connector {
             .max_frame_size(MAX_HTTP2_FRAME)
             .http2_keep_alive_interval(patience / 2)
             .keep_alive_timeout(patience);
+        if let Some(own) = self.own_listener.get().filter(|own| own.url.eq_ignore_ascii_case(&url)).cloned() {
+            return Ok(endpoint.connect_with_connector_lazy(tower::service_fn(move |_| own.clone().dial())));
+        }
         let credentials = self.credentials.clone();
         let dialer = tower::service_fn(move |_| dial(origin.clone(), credentials.read().tls.clone()));
         Ok(endpoint.connect_with_connector_lazy(dialer))
     }
 
-    /// A client for the node at `url`.
-    pub fn node(&self, url: &str) -> Result<NodeClient<Channel>, Status> {
-        Ok(self.peer(url)?.client())
+    /// A client for the node with this id at `url`.
+    pub fn node(&self, url: &str, node: u64) -> Result<NodeClient<Channel>, Status> {
+        Ok(self.peer(url, node)?.client())
     }
 
     /// Pings the node at `url`.
     pub async fn ping(&self, url: &str, id: RequestId, request: PingRequest) -> Result<PingResponse, Status> {
         let deadline = if request.peers.is_empty() { PING_DEADLINE } else { PING_DEADLINE + CONNECT_TIMEOUT };
-        within(deadline, self.node(url)?.ping(self.request(id, request))).await.map(Response::into_inner)
+        within(deadline, self.node(url, request.node)?.ping(self.request(id, request))).await.map(Response::into_inner)
     }
 
-    pub(crate) fn peer(&self, url: &str) -> Result<Arc<Peer>, Status> {
+    pub(crate) fn peer(&self, url: &str, node: u64) -> Result<Arc<Peer>, Status> {
         let connect = || {
             let channel = self.channel(url, NODE_PATIENCE)?;
             Ok(Arc::new(Peer { channel, writes: OnceLock::new(), reads: OnceLock::new() }))
         };
-        self.nodes.0.lock().try_get_or_insert_ref(url, connect).cloned().map_err(|invalid: Invalid| invalid.into())
+        self.nodes
+            .0
+            .lock()
+            .try_get_or_insert((url.into(), node), connect)
+            .cloned()
+            .map_err(|invalid: Invalid| invalid.into())
     }
 
     /// The same credentials without the connections, for a task that must not keep those open.
@@ -183,6 +209,14 @@ impl Connector {
             request.metadata_mut().insert(RequestId::HEADER, id);
         }
         request
+    }
+}
+
+impl OwnListener {
+    async fn dial(self) -> Result<TokioIo<DuplexStream>, BoxError> {
+        let (near, far) = tokio::io::duplex(PIPE_LEN);
+        self.connections.send(far).await.map_err(|_| "this server is stopping")?;
+        Ok(TokioIo::new(near))
     }
 }
 
@@ -217,7 +251,7 @@ mod tests {
     async fn a_connection_in_use_is_kept_however_many_others_come_and_go() {
         let connector = Connector::default();
         // A channel connects only when it is called, so nothing is sent to these ports.
-        let peer = |port: usize| connector.peer(&format!("http://127.0.0.1:{port}")).unwrap();
+        let peer = |port: usize| connector.peer(&format!("http://127.0.0.1:{port}"), 1).unwrap();
         let in_use = peer(1);
         let used_once = peer(2);
         for port in 3..=3 + CACHED_CHANNELS.get() {

@@ -36,7 +36,7 @@ impl PlainBody {
         *request.uri_mut() = http::Uri::from_static(PATH);
         *request.headers_mut() = connector.request(id, ()).into_parts().0.into_headers();
         request.headers_mut().insert(CONTENT_TYPE, http::HeaderValue::from_static(REQUEST_TYPE));
-        let answer = connector.peer(url)?.channel().oneshot(request).await;
+        let answer = connector.peer(url, read.node)?.channel().oneshot(request).await;
         let answer = answer.map_err(|error| Status::from_error(error.into()))?;
         if answer.status() != StatusCode::OK {
             let unexplained = || Status::unknown(format!("the node has answered a read with {}", answer.status()));

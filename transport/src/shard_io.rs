@@ -48,7 +48,7 @@ pub async fn write(
     seat: &Seat,
     shard: Bytes,
 ) -> Result<(), Status> {
-    let peer = connector.peer(&seat.url)?;
+    let peer = connector.peer(&seat.url, seat.node)?;
     if shard.len() + stripe.encoded_len() > MAX_BATCHED_LEN {
         let request = connector.request(id, write_messages(seat, stripe.clone(), shard));
         return within(WRITE_DEADLINE, peer.client().write_shard(request)).await.map(drop);
@@ -76,7 +76,7 @@ async fn read_in_batch(
     url: &str,
     request: ReadShardRequest,
 ) -> Result<Frame, Status> {
-    let peer = connector.peer(url)?;
+    let peer = connector.peer(url, request.node)?;
     let batches = peer.reads.get_or_init(|| {
         let node = peer.client();
         let connector = connector.credentials();
@@ -144,7 +144,7 @@ impl Source {
         if *check == Check::Stripe {
             return within(IDLE_DEADLINE, PlainBody::open(connector, id, &seat.url, &request)).await.map(Self::Plain);
         }
-        let mut node = connector.node(&seat.url)?;
+        let mut node = connector.node(&seat.url, seat.node)?;
         let frames = within(IDLE_DEADLINE, node.read_shard(connector.request(id, request))).await?;
         Ok(Self::Frames(Box::new(frames.into_inner())))
     }

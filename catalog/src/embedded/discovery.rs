@@ -59,30 +59,29 @@ fn rejoin((address, peer): (&String, &MemberDescription), fate: Fate, reason: &s
 }
 
 pub(super) fn superseded(survey: &Survey, group: u64) -> Option<Verdict> {
-    let successor = survey.answers.iter().find(|(_, peer)| peer.superseded.contains(&group))?;
+    let successor = survey.all().find(|(_, peer)| peer.superseded.contains(&group))?;
     Some(rejoin(successor, Fate::SetAside, "another member has taken over the catalog"))
 }
 
 /// The leader of a group; or with 0, of the only group that the peers have.
-fn leader_of(survey: &Survey, group: u64) -> Option<(&String, &MemberDescription)> {
+pub(super) fn leader_of(survey: &Survey, group: u64) -> Option<(&String, &MemberDescription)> {
     let is_current = |group: &u64| *group != 0 && superseded(survey, *group).is_none();
-    let groups: BTreeSet<u64> = survey.answers.values().map(|peer| peer.group).filter(is_current).collect();
+    let groups: BTreeSet<u64> = survey.descriptions().map(|peer| peer.group).filter(is_current).collect();
     let group = if group == 0 && groups.len() == 1 { *groups.first()? } else { group };
     survey.of_group(group).find(|(_, peer)| peer.leads)
 }
 
 /// Whether most of these voters run, going by a survey. That leaves out the member that has made it, if it is one.
 fn has_majority<'a>(survey: &Survey, voters: impl IntoIterator<Item = &'a MemberId>, own: Option<MemberId>) -> bool {
-    let runs = |voter: MemberId| {
-        own == Some(voter) || survey.answers.values().any(|peer| peer.running && peer.member == voter)
-    };
+    let runs =
+        |voter: MemberId| own == Some(voter) || survey.descriptions().any(|peer| peer.running && peer.member == voter);
     let (running, others): (Vec<_>, Vec<_>) = voters.into_iter().partition::<Vec<&MemberId>, _>(|voter| runs(**voter));
     running.len() > others.len()
 }
 
 /// Why there is no leader to follow, and what to do.
-fn without_leader(survey: &Survey, group: u64) -> String {
-    let groups = survey.answers.values().map(|peer| peer.group).chain([group]).filter(|&group| group != 0);
+pub(super) fn without_leader(survey: &Survey, group: u64) -> String {
+    let groups = survey.descriptions().map(|peer| peer.group).chain([group]).filter(|&group| group != 0);
     if group == 0 && groups.collect::<BTreeSet<_>>().len() > 1 {
         return "its peers have different catalogs: stop those that have the wrong one, and move their directories aside"
             .into();
@@ -90,7 +89,7 @@ fn without_leader(survey: &Survey, group: u64) -> String {
     if survey.not_foreign_to(group).any(|(_, peer)| has_majority(survey, &peer.voters, None)) {
         return ELECTING.into();
     }
-    let foreign = survey.answers.iter().find(|(_, peer)| is_foreign(peer, group));
+    let foreign = survey.all().find(|(_, peer)| is_foreign(peer, group));
     let foreign = foreign.map(|(address, _)| format!(", {address} has another catalog")).unwrap_or_default();
     let silent = survey.describe_silence();
     let silent = if silent.is_empty() { silent } else { format!(", and these do not answer: {silent}") };
@@ -106,7 +105,7 @@ pub(super) fn check_is_unique(
     id: MemberId,
     has_better_claim: impl Fn(&String) -> bool,
 ) -> Option<Verdict> {
-    let (address, _) = survey.answers.iter().find(|(address, peer)| peer.member == id && has_better_claim(address))?;
+    let (address, _) = survey.all().find(|(address, peer)| peer.member == id && has_better_claim(address))?;
     Some(Verdict::Unusable(format!(
         "this member of the catalog is running already at {address}, so this directory is a copy of that one's: stop \
          the other first, or empty this directory to have it join as a new member"
@@ -194,7 +193,7 @@ impl Member {
         {
             return rejoin(leader, Fate::Outdated, "its peers have founded the catalog anew");
         }
-        let is_all_empty = group == 0 && survey.answers.values().all(|peer| peer.empty);
+        let is_all_empty = group == 0 && survey.descriptions().all(|peer| peer.empty);
         Verdict::Waiting(if is_all_empty { self.found(survey).await } else { without_leader(survey, group) })
     }
 
@@ -265,18 +264,22 @@ fn founding_members(peers: &Peers, own_id: u64, survey: &Survey) -> Result<Membe
             survey.describe_silence()
         ));
     }
-    if let Some((address, peer)) = survey.answers.iter().find(|(_, peer)| peer.peers != peers.listed) {
+    if let Some((address, peer)) = survey.all().find(|(_, peer)| peer.peers != peers.listed) {
         return Err(format!(
             "its --peers are [{}], and those of {address} are [{}]: give all of them the same list, which names them all",
             peers.listed.join(", "),
             peer.peers.join(", ")
         ));
     }
+    if let Some((address, _)) = survey.all().find(|(address, peer)| peer.member == 0 && peers.listed.contains(address))
+    {
+        return Err(format!("it waits for {address} to start its member of the catalog"));
+    }
     match peers.listed.first() {
         Some(first) if Some(first) == own_address.as_ref() => {}
         first => return Err(format!("it waits for {} to found the catalog", first.map_or("a peer", String::as_str))),
     }
-    let id_at = |address: &String| survey.answers.get(address).map_or(own_id, |peer| peer.member);
+    let id_at = |address: &String| survey.at(address).map_or(own_id, |peer| peer.member);
     let mut members: Vec<(u64, String)> = Vec::new();
     for address in &peers.listed {
         if let Some((_, other)) = members.iter().find(|(id, _)| *id == id_at(address)) {

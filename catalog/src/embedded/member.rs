@@ -18,8 +18,10 @@ use tokio_util::sync::CancellationToken;
 
 use super::{
     network::Network,
+    offers::Offers,
     peers::Peers,
     raft::{self, LEASE, LeaderId, LogId, MemberId, Metrics, Raft, Types},
+    status::Progress,
     storage::{Fault, Faults, Home, Log, Remains, State, Store},
 };
 use crate::{Error, Result};
@@ -42,6 +44,8 @@ pub(super) struct Member {
     pub lead: tokio::sync::Mutex<CancellationToken>,
     /// While it leads: when each member was last known to have all committed entries.
     pub caught_up: Mutex<BTreeMap<MemberId, Instant>>,
+    /// While it leads: the disks that the servers have for members.
+    pub offers: Mutex<Offers>,
     /// When Raft has made it the leader, if it is that.
     pub leading_since: Mutex<Option<Instant>>,
     /// Another group, whose leader has called it in the belief that a member of its own is here.
@@ -100,6 +104,7 @@ impl Member {
             jobs: Jobs::default(),
             lead: Default::default(),
             caught_up: Mutex::default(),
+            offers: Mutex::default(),
             leading_since: Mutex::default(),
             claimed_by: Mutex::default(),
             refused_claim: Mutex::default(),
@@ -240,9 +245,18 @@ impl Member {
 
     /// Passes the leadership on to the voter that is furthest along, if it has that and there is another.
     pub async fn hand_over(&self) {
+        self.hand_over_to(|other| other.id != self.id).await;
+    }
+
+    /// As `hand_over`, to a member in another process.
+    pub async fn hand_over_from_this_server(&self) {
+        let own = self.recorded_address(self.id);
+        self.hand_over_to(|other| other.id != self.id && Some(&other.address) != own.as_ref()).await;
+    }
+
+    async fn hand_over_to(&self, may_succeed: impl Fn(&Progress) -> bool) {
         let Some(leader) = self.leadership() else { return };
-        let rivals =
-            self.progress().into_iter().filter(|other| other.is_voter && other.is_heard && other.id != self.id);
+        let rivals = self.progress().into_iter().filter(|other| other.is_voter && other.is_heard && may_succeed(other));
         let Some(successor) = rivals.min_by_key(|other| (other.lag, other.silence)) else { return };
         *self.resigned.lock() = Some(leader);
         tracing::info!(to = successor.address, "handing over the lead");

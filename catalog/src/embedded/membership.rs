@@ -42,16 +42,16 @@ pub(super) fn voters_among(members: usize) -> usize {
 pub(super) fn next_change(members: &[Progress], removed: &[MemberId]) -> Option<Change> {
     let staying = || members.iter().filter(|member| !removed.contains(&member.id));
     let learners = || staying().filter(|member| !member.is_voter);
-    // An empty directory at a silent member's address is that member's disk, wiped or replaced.
-    let successor = |old: &Progress| learners().find(|new| new.address == old.address && new.is_heard && !old.is_heard);
+    // An empty directory in a silent member's place is that member's disk, wiped or replaced.
+    let successor = |old: &Progress| learners().find(|new| new.shares_place_with(old) && new.is_heard && !old.is_heard);
     let voters: BTreeSet<MemberId> = members.iter().filter(|member| member.is_voter).map(|voter| voter.id).collect();
     let replace = |old: MemberId, new: Option<MemberId>| {
         Change::Voters(voters.iter().copied().filter(|&voter| voter != old).chain(new).collect())
     };
-    // One that shares its address is about to take the other's place.
-    let has_own_address =
-        |one: &Progress| members.iter().all(|other| other.id == one.id || other.address != one.address);
-    let mut ready = learners().filter(|learner| learner.is_up() && has_own_address(learner)).map(|learner| learner.id);
+    // One that shares its place is about to succeed the other.
+    let has_own_place =
+        |one: &Progress| members.iter().all(|other| other.id == one.id || !other.shares_place_with(one));
+    let mut ready = learners().filter(|learner| learner.is_up() && has_own_place(learner)).map(|learner| learner.id);
 
     for member in members {
         let is_removed = removed.contains(&member.id);
@@ -93,7 +93,7 @@ impl Member {
             (Some(Change::Voters(voters)), _) => ChangeMembers::ReplaceAllVoters(voters),
             (Some(Change::DropLearner(id)), _) => ChangeMembers::RemoveNodes([id].into()),
             (None, OwnAddress::New(address)) if self.leads() => ChangeMembers::SetNodes([(self.id, address)].into()),
-            (None, _) => return Ok(LOOK_EVERY),
+            (None, _) => return self.place_members().await,
         };
         self.change(change).await?;
         let (voters, members) = (self.voters().len(), self.addresses().len());
@@ -101,6 +101,20 @@ impl Member {
             tracing::info!(voters, members, "the catalog's members have changed");
         }
         Ok(Duration::ZERO)
+    }
+
+    /// Records a site or dismisses a member, if that is due. Returns how long to rest.
+    async fn place_members(&self) -> Result<Duration> {
+        let Some(command) = self.leads().then(|| self.next_placement_command()).flatten() else {
+            return Ok(LOOK_EVERY);
+        };
+        self.execute(command).await.map(|()| Duration::ZERO)
+    }
+
+    async fn execute(&self, command: CatalogCommand) -> Result<()> {
+        let executed = async { self.propose(self.lease().ok_or_else(Error::not_leading)?, command).await?.await };
+        let late = |_| Error::Unavailable("no majority has stored the change of the catalog's members".into());
+        timeout(CHANGE_DEADLINE, executed).await.map_err(late)?
     }
 
     /// Keeps what it knows of its group outside the replica, for when that is damaged or its log is gone.
@@ -148,12 +162,17 @@ impl Member {
             _ => {}
         }
         let found = self.peers.describe(&address).await.map_err(|status| describe(&status));
-        let found = found.and_then(|found| (found.member == member).then_some(()).ok_or("another one answers".into()));
-        found.map_err(|cause| {
+        let found =
+            found.and_then(|all| all.into_iter().find(|one| one.member == member).ok_or("another one answers".into()));
+        let found = found.map_err(|cause| {
             Error::Refused(format!(
                 "the leader cannot reach it at {address} ({cause}): check --advertise and the network"
             ))
         })?;
+        // Before it is a member, or it could pass for the successor of another at its address.
+        if let Some(site) = found.site {
+            self.execute(CatalogCommand { sites: [(member, site)].into(), ..CatalogCommand::default() }).await?;
+        }
         let has_no_address = self.recorded_address(self.id).is_some_and(|own| is_wildcard(&own));
         let own = has_no_address.then_some((self.id, leader_address));
         self.change(ChangeMembers::SetNodes([(member, address.clone())].into_iter().chain(own).collect())).await?;
@@ -163,14 +182,12 @@ impl Member {
 
     /// Takes the member that an operator has named out of the group, and waits until it is gone.
     pub async fn remove(&self, name: &str) -> Result<()> {
-        let leader = self.lease().ok_or_else(Error::not_leading)?;
         let members = self.progress();
         let named = find(&members, name)?;
         let staying: Vec<Progress> = members.iter().filter(|member| !self.was_removed(member.id)).cloned().collect();
         check_can_do_without(named, &staying)?;
         let removed = async {
-            let command = CatalogCommand { removed: Some(named.id), ..CatalogCommand::default() };
-            self.propose(leader, command).await?.await?;
+            self.execute(CatalogCommand { removed: Some(named.id), ..CatalogCommand::default() }).await?;
             self.until(|member| member.recorded_address(named.id).is_none()).await;
             Ok(())
         };
@@ -195,7 +212,7 @@ fn find<'a>(members: &'a [Progress], name: &str) -> Result<&'a Progress> {
     }
 }
 
-fn check_can_do_without(named: &Progress, members: &[Progress]) -> Result<()> {
+pub(super) fn check_can_do_without(named: &Progress, members: &[Progress]) -> Result<()> {
     let mut rest: Vec<Progress> = members.iter().filter(|member| member.id != named.id).cloned().collect();
     if rest.is_empty() {
         return Err(Error::Refused(format!("{} is the catalog's only member: first add another", named.address)));

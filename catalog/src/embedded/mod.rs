@@ -1,74 +1,74 @@
 //! The embedded catalog: each coordinator has a copy in its directory, and Raft keeps the copies alike.
 //!
-//! The coordinators with a copy are the *members* of a *group*, which may have only one. docs/embedded-catalog.md explains it.
+//! The copies are the *members* of a *group*, which may have only one. A server has a member on those of its disks that
+//! the leader asks for, which may be none. docs/embedded-catalog.md explains it.
 
 mod discovery;
 mod lead;
+mod local_members;
 mod member;
 mod membership;
 mod network;
+mod offers;
 mod peers;
+mod placement;
 mod raft;
+mod server;
 mod service;
 mod status;
 mod storage;
 mod supervisor;
 mod upkeep;
 
-use std::{io, sync::Arc};
-
 use async_trait::async_trait;
-use regrow_proto::{
-    blocking,
-    v1::{catalog_admin_server::CatalogAdminServer, replication_server::ReplicationServer},
-};
+use regrow_proto::v1::{catalog_admin_server::CatalogAdminServer, replication_server::ReplicationServer};
 use tokio::time::timeout;
 use tonic::service::Routes;
 
+pub use self::placement::wanted_members;
 use self::{
+    local_members::LocalMembers,
     peers::Peers,
+    server::Server,
     service::Service,
-    storage::{Fault, Home},
     supervisor::{Phase, Supervisor},
 };
 use crate::{
-    Caller, Embedded, Error, Result,
+    Caller, Embedded, Error, InServer, Result,
     backend::{CAMPAIGN_PAUSE, CatalogService, Lead},
 };
 
-pub(crate) struct Catalog(Arc<Supervisor>);
+pub(crate) struct Catalog(LocalMembers);
 
 pub(crate) async fn open(Embedded { dir, peers }: Embedded, caller: Caller) -> Result<Catalog> {
-    let peers = Arc::new(Peers::new(&peers, caller)?);
+    let may_found_alone = peers.is_empty();
+    let started = Supervisor::start(&dir, Peers::new(&peers, caller)?, may_found_alone).await;
     let unusable = |why: String| Error::Refused(format!("cannot use the directory {}: {why}", dir.display()));
-    // The directory's own refusals say what to do.
-    let explain = |error: io::Error| match error.raw_os_error() {
-        Some(_) => Fault::from(error).advice(),
-        None => error.to_string(),
-    };
-    let path = dir.clone();
-    let home = blocking(move || Home::open(&path)).await.map_err(|error| unusable(explain(error)))?;
-    Supervisor::start(Arc::new(home), peers).await.map(Catalog).map_err(|fault| unusable(fault.advice()))
+    started.map(|only| Catalog(LocalMembers::OfCoordinator(only))).map_err(unusable)
+}
+
+pub(crate) async fn open_in_server(config: InServer, caller: Caller) -> Result<Catalog> {
+    Server::start(config, caller).await.map(|server| Catalog(LocalMembers::OfServer(server)))
 }
 
 #[async_trait]
 impl CatalogService for Catalog {
     async fn try_lead(&self) -> Result<Lead> {
-        match self.0.phase() {
-            Phase::Failed(why) => Err(Error::Refused(why)),
-            Phase::Running(member) if member.leads() => lead::begin(member).await,
-            _ => Err(Error::Unavailable(self.0.why_standing_by())),
+        if let LocalMembers::OfCoordinator(only) = &self.0
+            && let Phase::Failed(why) = only.phase()
+        {
+            return Err(Error::Refused(why));
         }
+        lead::begin(self.0.leader().ok_or_else(|| Error::Unavailable(self.0.why_standing_by()))?).await
     }
 
     async fn await_chance_to_lead(&self) {
-        let elected = async {
-            match self.0.phase() {
-                Phase::Running(member) if !member.leads() => member.until(|member| member.leads()).await,
-                _ => std::future::pending().await,
-            }
-        };
-        let _or_try_anyway = timeout(CAMPAIGN_PAUSE, elected).await;
+        let followers: Vec<_> = self.0.members().into_iter().filter(|member| !member.leads()).collect();
+        let elected = followers.iter().map(|member| Box::pin(member.until(|member| member.leads())));
+        if followers.is_empty() {
+            return tokio::time::sleep(CAMPAIGN_PAUSE).await;
+        }
+        let _or_try_anyway = timeout(CAMPAIGN_PAUSE, futures::future::select_all(elected)).await;
     }
 
     fn leader_address(&self) -> Option<String> {
@@ -81,12 +81,18 @@ impl CatalogService for Catalog {
     }
 
     async fn close(&self) {
-        self.0.close().await;
+        match &self.0 {
+            LocalMembers::OfCoordinator(only) => only.close().await,
+            LocalMembers::OfServer(server) => server.close().await,
+        }
     }
 }
 
 impl Drop for Catalog {
     fn drop(&mut self) {
-        self.0.begin_to_close();
+        match &self.0 {
+            LocalMembers::OfCoordinator(only) => only.begin_to_close(),
+            LocalMembers::OfServer(server) => server.begin_to_close(),
+        }
     }
 }

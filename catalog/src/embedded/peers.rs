@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use regrow_proto::{
     id::RequestId,
     refusal::{describe, is_transient},
-    v1::{Empty, MemberDescription, replication_client::ReplicationClient},
+    v1::{Empty, MemberDescription, MemberSite, replication_client::ReplicationClient},
 };
 use regrow_transport::connect::{Connector, within};
 use tokio::time::Instant;
@@ -29,16 +29,20 @@ pub(super) const MAX_MEMBERS: usize = 16;
 pub(super) const SURVEY_EVERY: Duration = Duration::from_secs(3);
 /// A peer that leaves a ping of the connection unanswered this long is frozen or cut off.
 const PATIENCE: Duration = Duration::from_secs(2);
+/// For a coordinator of its own that leads members in servers.
+const DEFAULT_LOST_AFTER: Duration = Duration::from_secs(600);
 const DESCRIBE_DEADLINE: Duration = Duration::from_millis(700);
 
 pub(super) struct Peers {
     /// From `--peers`, as URLs and in order.
     pub listed: Vec<String>,
-    /// Tells this process from another with a copy of its directory.
+    /// Tells this opening of a directory from any other, and from that of a copy.
     pub process: u64,
     advertise: Option<String>,
     listen_url: String,
     connector: Connector,
+    /// Absent in a coordinator of its own.
+    server: Option<ServerSettings>,
     /// The latest.
     survey: Mutex<Survey>,
     /// The listed address at which this process has answered itself.
@@ -49,10 +53,18 @@ pub(super) struct Peers {
     channels: Mutex<BTreeMap<String, Channel>>,
 }
 
-/// What the coordinators at some addresses have answered, apart from this one.
+#[derive(Clone)]
+struct ServerSettings {
+    lost_after: Duration,
+    /// Absent for the server's own calls, which are no member's.
+    site: Option<MemberSite>,
+}
+
+/// What the members at some addresses have answered, apart from this one.
 #[derive(Clone, Default)]
 pub(super) struct Survey {
-    pub answers: BTreeMap<String, MemberDescription>,
+    /// With their addresses, of which a server's members share one.
+    pub answers: Vec<(String, MemberDescription)>,
     /// With the cause.
     pub silent: BTreeMap<String, String>,
     /// The addresses that are silent to all who have answered, and since when they have said so.
@@ -60,12 +72,25 @@ pub(super) struct Survey {
 }
 
 impl Survey {
+    pub fn all(&self) -> impl Iterator<Item = (&String, &MemberDescription)> + Clone {
+        self.answers.iter().map(|(address, peer)| (address, peer))
+    }
+
+    pub fn descriptions(&self) -> impl Iterator<Item = &MemberDescription> + Clone {
+        self.answers.iter().map(|(_, peer)| peer)
+    }
+
+    /// The first member at an address.
+    pub fn at(&self, address: &str) -> Option<&MemberDescription> {
+        self.all().find(|(other, _)| *other == address).map(|(_, peer)| peer)
+    }
+
     pub fn of_group(&self, group: u64) -> impl Iterator<Item = (&String, &MemberDescription)> + Clone {
-        self.answers.iter().filter(move |(_, peer)| group != 0 && peer.group == group)
+        self.all().filter(move |(_, peer)| group != 0 && peer.group == group)
     }
 
     pub fn not_foreign_to(&self, group: u64) -> impl Iterator<Item = (&String, &MemberDescription)> + Clone {
-        self.answers.iter().filter(move |(_, peer)| !is_foreign(peer, group))
+        self.all().filter(move |(_, peer)| !is_foreign(peer, group))
     }
 
     /// Whether the other coordinators cannot reach an address. What they say may be some seconds old, so it counts at
@@ -76,8 +101,10 @@ impl Survey {
     }
 
     fn note_silences(&mut self, last: &Self) {
-        let reported = self.answers.values().flat_map(|peer| &peer.silent);
-        let by_all = reported.filter(|address| self.answers.values().all(|peer| peer.silent.contains(address)));
+        let reported = self.descriptions().flat_map(|peer| &peer.silent);
+        // The members of one server always reach each other.
+        let by_all =
+            reported.filter(|&address| self.all().all(|(at, peer)| at == address || peer.silent.contains(address)));
         let since = |address| last.silent_to_the_others.get(address).copied().unwrap_or_else(Instant::now);
         self.silent_to_the_others = by_all.map(|address| (address.clone(), since(address))).collect();
     }
@@ -125,17 +152,53 @@ impl Peers {
         if listed.len() > MAX_MEMBERS {
             return Err(Error::invalid(format!("peers can name {MAX_MEMBERS} coordinators at most")));
         }
-        Ok(Self {
+        Ok(Self::with(listed, advertise.as_ref().map(url).transpose()?, listen_url, connector, None))
+    }
+
+    fn with(
+        listed: Vec<String>,
+        advertise: Option<String>,
+        listen_url: String,
+        connector: Connector,
+        server: Option<ServerSettings>,
+    ) -> Self {
+        Self {
             listed,
             process: rand::random(),
-            advertise: advertise.as_ref().map(url).transpose()?,
+            advertise,
             listen_url,
             connector,
+            server,
             survey: Mutex::default(),
             own_listed: Mutex::default(),
             caller: Mutex::default(),
             channels: Mutex::default(),
-        })
+        }
+    }
+
+    pub fn in_server(self, lost_after: Duration) -> Self {
+        Self { server: Some(ServerSettings { lost_after, site: None }), ..self }
+    }
+
+    /// With the same settings, for another opening of a directory.
+    pub fn renewed(&self) -> Self {
+        let Self { listed, advertise, listen_url, connector, server, .. } = self;
+        Self::with(listed.clone(), advertise.clone(), listen_url.clone(), connector.clone(), server.clone())
+    }
+
+    pub fn for_member_at(&self, site: MemberSite) -> Self {
+        let server = self.server.clone().map(|server| ServerSettings { site: Some(site), ..server });
+        Self { server, ..self.renewed() }
+    }
+
+    /// `None` unless it is a member in a server.
+    pub fn site(&self) -> Option<&MemberSite> {
+        self.server.as_ref()?.site.as_ref()
+    }
+
+    /// How long a member in a server may be away before another takes its place.
+    pub fn lost_after(&self) -> Duration {
+        self.server.as_ref().map_or(DEFAULT_LOST_AFTER, |server| server.lost_after)
     }
 
     pub fn own_listed_address(&self) -> Option<String> {
@@ -166,7 +229,7 @@ impl Peers {
     /// Where to call a member. All members may have moved at once, and then no leader can record that.
     pub fn address_of(&self, member: MemberId, recorded: &str) -> String {
         let survey = self.survey.lock();
-        let mut found = survey.answers.iter().filter(|(_, peer)| peer.member == member).map(|(address, _)| address);
+        let mut found = survey.all().filter(|(_, peer)| peer.member == member).map(|(address, _)| address);
         let is_still_there = found.clone().any(|address| address == recorded);
         found.next().filter(|_| !is_still_there).map_or(recorded, String::as_str).to_owned()
     }
@@ -182,12 +245,17 @@ impl Peers {
         self.connector.request(RequestId::random(), message)
     }
 
-    pub async fn describe(&self, address: &str) -> Result<MemberDescription, Status> {
+    /// A connection that is kept, for short calls.
+    pub fn channel(&self, address: &str) -> Result<Channel, Status> {
         let known = self.channels.lock().get(address).cloned();
         let channel = known.map_or_else(|| self.connect(address), Ok)?;
         self.channels.lock().insert(address.into(), channel.clone());
-        let mut client = ReplicationClient::new(channel);
-        Ok(within(DESCRIBE_DEADLINE, client.describe(self.request(Empty {}))).await?.into_inner())
+        Ok(channel)
+    }
+
+    pub async fn describe(&self, address: &str) -> Result<Vec<MemberDescription>, Status> {
+        let mut client = ReplicationClient::new(self.channel(address)?);
+        Ok(within(DESCRIBE_DEADLINE, client.describe(self.request(Empty {}))).await?.into_inner().members)
     }
 
     pub fn note_caller(&self, address: &str) {
@@ -211,18 +279,28 @@ impl Peers {
     /// Asks the listed peers, those at `known`, and the members that were named in the last survey.
     pub async fn survey(&self, known: impl IntoIterator<Item = String>) -> Survey {
         let last = self.last_survey();
-        let named = last.answers.values().flat_map(|peer| peer.addresses.values().cloned());
-        let others =
-            known.into_iter().chain(self.caller.lock().clone()).chain(named).filter(|address| !is_wildcard(address));
+        let named = last.descriptions().flat_map(|peer| peer.addresses.values().cloned());
+        let own_server = self.server.as_ref().and(self.advertise.clone());
+        let others = own_server
+            .into_iter()
+            .chain(known)
+            .chain(self.caller.lock().clone())
+            .chain(named)
+            .filter(|address| !is_wildcard(address));
         let addresses: BTreeSet<String> = self.listed.iter().cloned().chain(others.take(MAX_MEMBERS.pow(2))).collect();
         self.channels.lock().retain(|address, _| addresses.contains(address));
         let answers = join_all(addresses.iter().map(|address| self.describe(address)).collect::<Vec<_>>()).await;
         let mut survey = Survey::default();
         for (address, answer) in addresses.into_iter().zip(answers) {
             match answer {
-                Ok(peer) if peer.process != self.process => drop(survey.answers.insert(address, peer)),
-                Ok(_) if self.listed.contains(&address) => drop(self.own_listed.lock().get_or_insert(address)),
-                Ok(_) => {}
+                Ok(members) => {
+                    let (own, others): (Vec<_>, Vec<_>) =
+                        members.into_iter().partition(|peer| peer.process == self.process);
+                    if !own.is_empty() && self.listed.contains(&address) {
+                        self.own_listed.lock().get_or_insert(address.clone());
+                    }
+                    survey.answers.extend(others.into_iter().map(|peer| (address.clone(), peer)));
+                }
                 Err(status) => {
                     // One silence shows in many ways, and the log need not tell of each.
                     let earlier = last.silent.get(&address).filter(|_| is_transient(&status));

@@ -11,18 +11,18 @@ use regrow_transport::connect::within;
 use tonic::{Request, Response, Status, Streaming};
 
 use super::{
+    local_members::LocalMembers,
     member::Member,
     network::PAGE_DEADLINE,
     raft::{Vote, Wire, snapshot_meta},
     storage::Snapshot,
-    supervisor::Supervisor,
 };
 use crate::Error;
 
 type Answer<T> = Result<Response<T>, Status>;
 
 #[derive(Clone)]
-pub(super) struct Service(pub Arc<Supervisor>);
+pub(super) struct Service(pub LocalMembers);
 
 fn unavailable(cause: impl ToString) -> Status {
     Status::unavailable(cause.to_string())
@@ -42,13 +42,14 @@ fn vote(vote: Option<v1::RaftVote>) -> Vote {
 
 impl Service {
     fn leader(&self) -> Result<Arc<Member>, Status> {
-        self.0.member().filter(|member| member.leads()).ok_or_else(|| unavailable(self.0.why_standing_by()))
+        self.0.leader().ok_or_else(|| unavailable(self.0.why_standing_by()))
     }
 
     /// The member that a call is meant for, if that is this one and it has all that it is known to have had.
     fn addressee(&self, to: &v1::Addressee) -> Result<Arc<Member>, Status> {
         let is_meant = |member: &Arc<Member>| member.id == to.member && [0, to.group].contains(&member.group());
-        let member = self.0.member().filter(is_meant).ok_or_else(|| unavailable("that member is not here"))?;
+        let member =
+            self.0.members().into_iter().find(is_meant).ok_or_else(|| unavailable("that member is not here"))?;
         member.stop_if_below(to.floor);
         if member.faults.first().is_some() {
             // A copy from before the group had other members knows no address to be refilled from.
@@ -65,7 +66,7 @@ impl Service {
                 && member.home.record().is_alone
                 && *member.refused_claim.lock() != Some(to.group)
         };
-        if let Some(member) = self.0.member().filter(may_give_way) {
+        if let Some(member) = self.0.members().into_iter().find(may_give_way) {
             member.peers.note_caller(&to.caller);
             *member.claimed_by.lock() = Some(to.group);
         }
@@ -159,8 +160,12 @@ impl Replication for Service {
         Ok(Response::new(answer.vote.to_wire()))
     }
 
-    async fn describe(&self, _: Request<v1::Empty>) -> Answer<v1::MemberDescription> {
-        Ok(Response::new(self.0.describe()))
+    async fn describe(&self, _: Request<v1::Empty>) -> Answer<v1::MemberDescriptions> {
+        Ok(Response::new(v1::MemberDescriptions { members: self.0.describe() }))
+    }
+
+    async fn offer(&self, request: Request<v1::OfferRequest>) -> Answer<v1::OfferResponse> {
+        self.leader()?.take_offer(request.into_inner()).map(Response::new).map_err(to_status)
     }
 
     async fn join(&self, request: Request<v1::JoinRequest>) -> Answer<v1::JoinResponse> {

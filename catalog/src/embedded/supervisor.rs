@@ -1,6 +1,6 @@
 //! Keeping a member running in the directory: one that is damaged or has lost its place gives way to a new one.
 
-use std::{io, sync::Arc, time::Duration};
+use std::{io, path::Path, sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
 use regrow_daemon::job::Periodic;
@@ -15,7 +15,7 @@ use super::{
     discovery::{self, Rejoin, Verdict},
     member::Member,
     peers::{Peers, SURVEY_EVERY, Survey},
-    raft::{LogId, Wire},
+    raft::{LogId, MemberId, Wire},
     storage::{self, Fault, Home, Remains},
     upkeep,
 };
@@ -52,7 +52,19 @@ pub(super) struct Supervisor {
 }
 
 impl Supervisor {
-    pub async fn start(home: Arc<Home>, peers: Arc<Peers>) -> Result<Arc<Self>, Fault> {
+    /// A new directory gets an empty member, or with `may_found_alone` a group of its own. The error says what to do.
+    pub async fn start(dir: &Path, peers: Peers, may_found_alone: bool) -> Result<Arc<Self>, String> {
+        // The directory's own refusals say what to do.
+        let explain = |error: io::Error| match error.raw_os_error() {
+            Some(_) => Fault::from(error).advice(),
+            None => error.to_string(),
+        };
+        let dir = dir.to_owned();
+        let home = blocking(move || Home::open(&dir)).await.map_err(explain)?;
+        Self::start_in(Arc::new(home), Arc::new(peers), may_found_alone).await.map_err(Fault::advice)
+    }
+
+    async fn start_in(home: Arc<Home>, peers: Arc<Peers>, may_found_alone: bool) -> Result<Arc<Self>, Fault> {
         let (take_overs, requests) = mpsc::channel(1);
         let supervisor = Arc::new(Self {
             home,
@@ -63,16 +75,19 @@ impl Supervisor {
             closing: CancellationToken::new(),
             task: TaskTracker::new(),
         });
-        let has_peers = !supervisor.peers.listed.is_empty();
         let home = supervisor.home.clone();
         let phase = match blocking(move || home.load()).await.map_err(Fault::from) {
             Ok(has_member) => {
-                supervisor.on_disk(move |home, address| storage::prepare(home, has_member, has_peers, address)).await?;
+                supervisor
+                    .on_disk(move |home, address| storage::prepare(home, has_member, !may_found_alone, address))
+                    .await?;
                 supervisor.open_or_salvage().await?
             }
             Err(fault @ Fault::Damage(_)) => {
                 let home = supervisor.home.clone();
-                let remains = blocking(move || home.guess_record(!has_peers).map(|()| Remains::find(&home))).await?;
+                // The other disks of a server may have members too.
+                let is_alone = supervisor.peers.listed.is_empty() && supervisor.peers.site().is_none();
+                let remains = blocking(move || home.guess_record(is_alone).map(|()| Remains::find(&home))).await?;
                 supervisor.after_fault(fault, remains).await?
             }
             Err(fault) => return Err(fault),
@@ -96,7 +111,7 @@ impl Supervisor {
 
     pub fn why_standing_by(&self) -> String {
         match self.phase() {
-            Phase::Removed => {
+            Phase::Removed if self.peers.site().is_none() => {
                 "an operator has removed it from the catalog's members: stop it, or empty its directory to \
                                have it join as a new member"
                     .into()
@@ -119,7 +134,16 @@ impl Supervisor {
         }
     }
 
-    fn group(&self) -> u64 {
+    pub fn member_id(&self) -> MemberId {
+        self.home.record().id
+    }
+
+    /// Only for a member that its group has removed, once it is closed.
+    pub async fn delete_member(&self) -> Result<(), String> {
+        self.on_disk(|home, _| home.delete_member()).await.map_err(Fault::advice)
+    }
+
+    pub fn group(&self) -> u64 {
         self.member().map_or_else(|| self.home.group(), |member| member.group())
     }
 
@@ -132,6 +156,7 @@ impl Supervisor {
             peers: self.peers.listed.clone(),
             superseded: record.superseded,
             silent: self.peers.silent_addresses(),
+            site: self.peers.site().cloned(),
             ..MemberDescription::default()
         };
         match self.phase() {
@@ -315,7 +340,7 @@ impl Supervisor {
     /// Its last checkpoint lets the next start replay nothing.
     async fn stop_in_good_order(&self) {
         if let Some(member) = self.member() {
-            member.hand_over().await;
+            member.hand_over_from_this_server().await;
             if self.stop().await.is_ok() && member.faults.first().is_none() {
                 let _or_the_log_has_it = member.store.on_disk(|state| state.checkpoint().map(drop)).await;
             }

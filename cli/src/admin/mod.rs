@@ -1,6 +1,7 @@
 //! The operator's commands.
 
 pub mod catalog;
+pub mod connection;
 pub mod keys;
 pub mod recode;
 pub mod reshape;

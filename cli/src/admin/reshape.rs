@@ -2,8 +2,11 @@
 
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail, ensure};
-use regrow_client::{Client, Error, reports::ClusterStatus};
+use anyhow::{Context, Result, ensure};
+use regrow_client::{
+    Client, Error,
+    reports::{CatalogMember, ClusterStatus, NodeStatus},
+};
 use serde_json::json;
 
 use super::{POLL, status::progress, watch};
@@ -27,8 +30,8 @@ pub struct Waiting {
 
 #[derive(clap::Args)]
 pub struct DrainArgs {
-    /// The node's id or a prefix of it, its name, or its address
-    node: String,
+    #[command(flatten)]
+    nodes: Nodes,
     /// Let the node take shards again
     #[arg(long)]
     cancel: bool,
@@ -37,9 +40,43 @@ pub struct DrainArgs {
 }
 
 #[derive(clap::Args)]
-pub struct ForgetArgs {
+#[group(required = true, multiple = false)]
+pub struct Nodes {
     /// The node's id or a prefix of it, its name, or its address
-    node: String,
+    node: Option<String>,
+    /// All the nodes of this host
+    #[arg(long, value_name = "NAME")]
+    host: Option<String>,
+}
+
+impl Nodes {
+    /// Changes each of them, and returns what they are then.
+    async fn change(
+        &self,
+        client: &Client,
+        change: impl AsyncFn(&str) -> Result<NodeStatus, Error>,
+    ) -> Result<Vec<NodeStatus>> {
+        let Some(host) = &self.host else { return Ok(vec![change(self.node.as_deref().unwrap_or_default()).await?]) };
+        let mut nodes = client.admin().status().await?.nodes;
+        nodes.retain(|node| node.host == *host);
+        ensure!(!nodes.is_empty(), "no host is called {host:?}: see `regrow status`");
+        ensure!(
+            nodes.iter().all(|node| node.zone == nodes[0].zone),
+            "several zones have a host {host:?}: name each node"
+        );
+        for node in &mut nodes {
+            *node = change(&node.id).await?;
+        }
+        Ok(nodes)
+    }
+
+    /// `text` is given what to call them. JSON has one node, or a list of a host's.
+    fn report(&self, nodes: &[NodeStatus], global: &Global, text: impl FnOnce(&str) -> String) -> Result<()> {
+        match &self.host {
+            Some(host) => global.report(&nodes, printable(&text(host))),
+            None => global.report(&nodes[0], printable(&text(&nodes[0].name))),
+        }
+    }
 }
 
 #[derive(clap::Args)]
@@ -121,35 +158,58 @@ pub async fn scrub(args: Waiting, global: &Global) -> Result<()> {
     global.report(&report, printable(&text))
 }
 
-pub async fn drain(args: DrainArgs, global: &Global) -> Result<()> {
+pub async fn drain(DrainArgs { nodes: named, cancel, waiting }: DrainArgs, global: &Global) -> Result<()> {
     let client = global.client()?;
-    if args.cancel {
-        let node = client.admin().cancel_drain(&args.node).await?;
-        return global.report(&node, format!("{} takes shards again", printable(&node.name)));
+    if cancel {
+        let nodes = named.change(&client, async |node| client.admin().cancel_drain(node).await).await?;
+        return named.report(&nodes, global, |name| format!("{name} takes shards again"));
     }
-    let node = client.admin().drain(&args.node).await?;
-    let name = printable(&node.name);
-    if args.waiting.no_wait {
-        return global.report(&node, format!("{name} is draining"));
+    let nodes = named.change(&client, async |node| client.admin().drain(node).await).await?;
+    if waiting.no_wait {
+        return named.report(&nodes, global, |name| format!("{name} is draining"));
     }
-    let find = |status: &ClusterStatus| status.nodes.iter().find(|other| other.id == node.id).cloned();
+    let find = |status: &ClusterStatus| -> Vec<NodeStatus> {
+        status.nodes.iter().filter(|other| nodes.iter().any(|node| node.id == other.id)).cloned().collect()
+    };
     let status =
-        finish(&client, |status| find(status).is_none_or(|node| node.recorded_shards == 0 || !node.draining)).await?;
+        finish(&client, |status| find(status).iter().all(|node| node.recorded_shards == 0 || !node.draining)).await?;
+    let drained = find(&status);
+    let name = printable(named.host.as_ref().unwrap_or(&nodes[0].name));
+    ensure!(
+        drained.len() == nodes.len() && drained.iter().all(|node| node.draining),
+        "the drain of {name} was cancelled"
+    );
     let withheld = status.census.map_or(0, |census| census.undecided_objects + census.incomplete_objects);
-    match find(&status).filter(|node| node.draining) {
-        Some(node) if withheld > 0 && node.shards > 0 => bail!(
-            "{name} may still have shards of {}, which are not moved: see `regrow undecided list`, publish or discard \
-             them, and drain it again",
-            count(withheld, "undecided or incomplete object")
-        ),
-        Some(node) => global.report(&node, format!("{name} is drained: stop it, and run `regrow forget {}`", node.id)),
-        None => bail!("the drain of {name} was cancelled"),
-    }
+    ensure!(
+        withheld == 0 || drained.iter().all(|node| node.shards == 0),
+        "{name} may still have shards of {}, which are not moved: see `regrow undecided list`, publish or discard \
+         them, and drain it again",
+        count(withheld, "undecided or incomplete object")
+    );
+    until_catalog_has_left(&client, &drained).await?;
+    let forget = named.host.as_ref().map_or(nodes[0].id.clone(), |host| format!("--host {host}"));
+    named.report(&drained, global, |name| format!("{name} is drained: stop it, and run `regrow forget {forget}`"))
 }
 
-pub async fn forget(args: ForgetArgs, global: &Global) -> Result<()> {
-    let node = global.client()?.admin().forget(&args.node).await?;
-    global.report(&node, format!("{} is forgotten, and its directory can be emptied", printable(&node.name)))
+/// A server's member of the catalog leaves a drained disk by itself, if another disk can take it.
+async fn until_catalog_has_left(client: &Client, drained: &[NodeStatus]) -> Result<()> {
+    let is_on_one = |member: &CatalogMember| {
+        drained.iter().any(|node| !node.disk.is_empty() && node.address == member.address && node.disk == member.disk)
+    };
+    let began = Instant::now();
+    let has_left_or_stays = |status: &ClusterStatus| {
+        let Some(catalog) = &status.catalog else { return true };
+        let is_moving = !catalog.whole && catalog.members.iter().all(|member| member.state != "away");
+        !(catalog.members.iter().any(is_on_one) && (is_moving || began.elapsed() < STUCK_AFTER))
+    };
+    watch(client, Duration::MAX, has_left_or_stays).await.map(drop)
+}
+
+pub async fn forget(named: Nodes, global: &Global) -> Result<()> {
+    let client = global.client()?;
+    let nodes = named.change(&client, async |node| client.admin().forget(node).await).await?;
+    let what = if nodes.len() == 1 { "directory" } else { "directories" };
+    named.report(&nodes, global, |name| format!("{name} is forgotten, and its {what} can be emptied"))
 }
 
 pub async fn widen(WidenArgs { target, n, waiting }: WidenArgs, global: &Global) -> Result<()> {

@@ -7,6 +7,7 @@ use regrow_client::{
     Client, Error,
     reports::{CatalogMember, CatalogStatus, ClusterStatus, NodeStatus, ProfileStatus, RepairStatus},
 };
+use regrow_proto::auto::AUTO;
 
 use super::watch;
 use crate::{
@@ -115,20 +116,29 @@ fn member_row(member: &CatalogMember) -> Vec<String> {
         "away" => format!("away {}", seconds(member.silent_ms / 1000)),
         state => state.into(),
     };
-    [&member.address, &member.id, &member.role, &state, &member.lag.to_string()].map(|cell| printable(cell)).to_vec()
+    let place = format!("{} {}", member.address, member.disk);
+    [place.trim_end(), &member.id, &member.role, &state, &member.lag.to_string()].map(printable).to_vec()
 }
 
 fn catalog_losses(catalog: &CatalogStatus) -> String {
-    match catalog.may_fail {
-        0 if catalog.members.len() == 1 => "has one member, and stops without it".into(),
+    let losses = match catalog.may_fail {
+        0 if catalog.members.len() == 1 => return "has one member, and stops without it".into(),
         0 => "stops if one more voter fails".into(),
         may_fail => format!("can lose any {}", count(may_fail.into(), "voter")),
+    };
+    match &catalog.critical_hosts[..] {
+        [] => losses,
+        hosts => format!(
+            "{losses}. It has no majority without {}, and after such a loss for good it needs `regrow catalog take-over`",
+            hosts.join(" or without ")
+        ),
     }
 }
 
-fn writing(profile: &ProfileStatus) -> String {
+fn writing(profile: &ProfileStatus, auto_profile: &str) -> String {
     let verdict = if profile.writable { "takes puts" } else { "REFUSES puts" };
-    format!("{} {verdict}, and has room for {}", profile.profile, size(profile.free_bytes))
+    let name = if profile.profile == AUTO { format!("{AUTO} ({auto_profile})") } else { profile.profile.clone() };
+    format!("{name} {verdict}, and has room for {}", size(profile.free_bytes))
 }
 
 /// Nothing for a cluster of one host, which has a notice.
@@ -167,7 +177,8 @@ fn text(status: &ClusterStatus) -> String {
         sections.push(table(&[heading].into_iter().chain(catalog.members.iter().map(member_row)).collect::<Vec<_>>()));
     }
 
-    let mut facts: Vec<_> = status.profiles.iter().map(|profile| ("writing", writing(profile))).collect();
+    let mut facts: Vec<_> =
+        status.profiles.iter().map(|profile| ("writing", writing(profile, &status.auto_profile))).collect();
     facts.extend(status.catalog.as_ref().map(|catalog| ("catalog", catalog_losses(catalog))));
     facts.push(("repair", progress(status)));
     if status.nodes.iter().any(|node| !node.version.is_empty() && node.version != status.version) {

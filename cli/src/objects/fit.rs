@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 
 use anyhow::Result;
 use regrow_client::{
-    Client, Error, Profile,
+    BucketInfo, Client, Error, Profile,
     reports::{ClusterStatus, NodeStatus},
 };
-use regrow_proto::hosts::ClusterShape;
+use regrow_proto::{auto::ProfileSpec, hosts::ClusterShape};
 
 use crate::output::{complain, count};
 
@@ -16,7 +16,7 @@ use crate::output::{complain, count};
 pub async fn in_bucket<T>(
     client: &Client,
     bucket: &str,
-    chosen: Option<&Profile>,
+    chosen: Option<&ProfileSpec>,
     write: impl Future<Output = Result<T>>,
 ) -> Result<T> {
     let Some(profile) = make_if_missing(client, bucket, chosen).await? else { return write.await };
@@ -35,7 +35,7 @@ pub async fn in_bucket<T>(
 }
 
 /// Returns the bucket's profile if this has made it. That is the cluster's default, unless only `chosen` fits.
-async fn make_if_missing(client: &Client, bucket: &str, chosen: Option<&Profile>) -> Result<Option<Profile>> {
+async fn make_if_missing(client: &Client, bucket: &str, chosen: Option<&ProfileSpec>) -> Result<Option<ProfileSpec>> {
     match client.bucket(bucket).await {
         Err(Error::NoSuchBucket(_)) => {}
         found => return Ok(found.map(|_| None)?),
@@ -43,15 +43,27 @@ async fn make_if_missing(client: &Client, bucket: &str, chosen: Option<&Profile>
     let status = client.admin().status().await?;
     let is_default_too_wide =
         status.default_profile.parse().is_ok_and(|default: Profile| default.n() > lasting_nodes(&status).count());
-    match client.create_bucket(bucket, chosen.filter(|_| is_default_too_wide)).await {
-        Ok(()) => Ok(Some(client.bucket(bucket).await?.profile)),
+    match create_bucket(client, bucket, chosen.filter(|_| is_default_too_wide)).await {
+        Ok(()) => Ok(Some(profile_of(&client.bucket(bucket).await?))),
         Err(Error::BucketExists(_)) => Ok(None),
         Err(error) => Err(error.into()),
     }
 }
 
+pub async fn create_bucket(client: &Client, name: &str, profile: Option<&ProfileSpec>) -> Result<(), Error> {
+    match profile {
+        None => client.create_bucket(name, None).await,
+        Some(ProfileSpec::Auto) => client.create_auto_bucket(name).await,
+        Some(ProfileSpec::Fixed(profile)) => client.create_bucket(name, Some(profile)).await,
+    }
+}
+
+pub fn profile_of(bucket: &BucketInfo) -> ProfileSpec {
+    if bucket.is_auto { ProfileSpec::Auto } else { ProfileSpec::Fixed(bucket.profile.clone()) }
+}
+
 /// Warns if the cluster has too few nodes for a bucket's profile, or if that cannot do without a host.
-pub async fn warn_if_unfit(client: &Client, bucket: &str, profile: &Profile) {
+pub async fn warn_if_unfit(client: &Client, bucket: &str, profile: &ProfileSpec) {
     let Ok(status) = client.admin().status().await else { return };
     let reported = status.profiles.iter().find(|reported| reported.profile == profile.to_string());
     if let Some(warning) = reported.map(|reported| &reported.host_warning).filter(|warning| !warning.is_empty()) {
@@ -60,7 +72,8 @@ pub async fn warn_if_unfit(client: &Client, bucket: &str, profile: &Profile) {
     warn_if_too_wide(&status, bucket, profile);
 }
 
-fn warn_if_too_wide(status: &ClusterStatus, bucket: &str, profile: &Profile) {
+fn warn_if_too_wide(status: &ClusterStatus, bucket: &str, profile: &ProfileSpec) {
+    let ProfileSpec::Fixed(profile) = profile else { return };
     let nodes = lasting_nodes(status).count();
     if nodes >= profile.n() {
         return;

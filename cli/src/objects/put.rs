@@ -5,7 +5,8 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use futures::{StreamExt, stream};
 use indicatif::ProgressBar;
-use regrow_client::{Client, ObjectInfo, Profile, Put};
+use regrow_client::{Client, ObjectInfo, Put};
+use regrow_proto::auto::ProfileSpec;
 use tokio::fs::File;
 
 use super::{
@@ -27,7 +28,7 @@ pub struct Args {
     target: Address,
     /// The code to store it in, like 4+2 [default: the bucket's]
     #[arg(long, value_name = "SPEC")]
-    profile: Option<Profile>,
+    profile: Option<ProfileSpec>,
     /// Store every file and empty folder under the folder, with the key as a prefix
     #[arg(short, long)]
     recursive: bool,
@@ -53,9 +54,11 @@ impl Args {
         if let Some(content_type) = &self.content_type {
             put = put.content_type(content_type);
         }
-        if let Some(profile) = &self.profile {
-            put = put.profile(profile.clone());
-        }
+        put = match &self.profile {
+            Some(ProfileSpec::Auto) => put.auto_profile(),
+            Some(ProfileSpec::Fixed(profile)) => put.profile(profile.clone()),
+            None => put,
+        };
         put
     }
 

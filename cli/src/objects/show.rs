@@ -100,7 +100,7 @@ fn bucket_row(bucket: &BucketInfo) -> Vec<String> {
     vec![
         time(bucket.created),
         bucket.name.clone(),
-        bucket.profile.to_string(),
+        super::fit::profile_of(bucket).to_string(),
         objects.unwrap_or_default(),
         bytes.unwrap_or_default(),
     ]
@@ -110,7 +110,7 @@ fn bucket_entry(bucket: &BucketInfo) -> Value {
     json!({
         "created": time(bucket.created),
         "bucket": bucket.name,
-        "profile": bucket.profile.to_string(),
+        "profile": super::fit::profile_of(bucket).to_string(),
         "objects": bucket.usage.map(|usage| usage.objects),
         "bytes": bucket.usage.map(|usage| usage.bytes),
         "stripes": bucket.usage.map(|usage| usage.stripes),

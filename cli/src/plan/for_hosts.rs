@@ -2,10 +2,10 @@
 
 use anyhow::{Result, ensure};
 use regrow_codec::{Profile, planner};
-use regrow_proto::{advice::Fit, hosts::ClusterShape, limits::MAX_NODES};
+use regrow_proto::{advice::Fit, auto::ProfileSpec, hosts::ClusterShape, limits::MAX_NODES};
 use serde_json::{Value, json};
 
-use super::profile_json;
+use super::{catalog::CatalogLayout, profile_json};
 use crate::{
     output::{count, table},
     settings::Global,
@@ -25,14 +25,21 @@ const SINGLE_PARITY: &str = "Single parity has no margin: one more fault during 
                              disk for every shard.";
 
 /// Lists what fits the cluster, or says how one profile fares on it. The report judges the default if none is chosen.
-pub fn run(chosen: Option<Profile>, hosts: usize, disks: usize, global: &Global) -> Result<()> {
+pub fn run(chosen: Option<ProfileSpec>, hosts: usize, disks: usize, global: &Global) -> Result<()> {
     ensure!((1..=MAX_NODES).contains(&hosts.saturating_mul(disks)), "a cluster has from 1 to {MAX_NODES} disks in all");
     let shape = ClusterShape::uniform(hosts, disks);
-    let profile = chosen.clone().unwrap_or_default();
+    let auto = shape.auto_profile();
+    let profile = match &chosen {
+        Some(ProfileSpec::Auto) => auto.clone(),
+        Some(ProfileSpec::Fixed(profile)) => profile.clone(),
+        None => Profile::default(),
+    };
     profile.check_cluster_limits()?;
     let tolerance = shape.tolerance(&profile);
     let fit = shape.fit(&profile);
-    let warning = shape.warning(&profile);
+    let warning =
+        if chosen == Some(ProfileSpec::Auto) { shape.auto_warning(&profile) } else { shape.warning(&profile) };
+    let catalog = CatalogLayout::of_servers(hosts, disks);
     let choices = shape.choices();
     let mut report = profile_json(&profile, &planner::figures(&profile));
     report["survives_host"] = tolerance.survives.into();
@@ -41,16 +48,28 @@ pub fn run(chosen: Option<Profile>, hosts: usize, disks: usize, global: &Global)
     report["host_warning"] = json!(warning);
     report["tolerant_profile"] = json!(shape.tolerant_profile().map(|better| better.to_string()));
     report["choices"] = choices.iter().map(fit_json).collect();
+    report["auto_profile"] = auto.to_string().into();
+    report["catalog"] = json!(catalog);
 
     let mut facts = vec![
-        ("profile", if chosen.is_some() { profile.to_string() } else { format!("{profile}, the default") }),
+        (
+            "profile",
+            if chosen.is_some() {
+                profile.to_string()
+            } else {
+                format!("{profile}, the default of `regrow coordinator`")
+            },
+        ),
         ("cluster", format!("{} of {}", count(hosts as u64, "host"), count(disks as u64, "disk"))),
-        ("has a disk for each shard", answer(fit.is_some())),
+        ("has a disk for each shard", answer(profile.n() <= shape.disks())),
         ("survives the loss of a host", answer(tolerance.survives)),
         ("takes puts without a host", answer(tolerance.takes_puts)),
     ];
     facts.extend(fit.map(|fit| ("bytes between hosts per lost byte", format!("{:.2}", fit.cross_host_traffic))));
     let mut parts = if chosen.is_some() { Vec::new() } else { listing(&choices, hosts > 1 && disks > 1) };
+    let of_servers =
+        [("auto, the default of `regrow server`", auto.to_string()), ("the servers' catalog", catalog.to_string())];
+    parts.push(table(&of_servers.map(|(name, value)| vec![name.into(), value])));
     parts.push(table(&Vec::from_iter(facts.into_iter().map(|(name, value)| vec![name.into(), value]))));
     parts.extend(warning.map(|warning| format!("NOTE  {warning}")));
     global.report(&report, parts.join("\n\n"))
@@ -58,7 +77,7 @@ pub fn run(chosen: Option<Profile>, hosts: usize, disks: usize, global: &Global)
 
 fn listing(choices: &[Fit], has_hosts_of_several_disks: bool) -> Vec<String> {
     if choices.is_empty() {
-        return vec!["No profile fits, as each needs at least two disks.".into()];
+        return vec!["No profile with redundancy fits, as each needs at least two disks.".into()];
     }
     let headings = ["PROFILE", "SHARDS", "STORED", "SURVIVES", "PUTS", "SPARE", "BETWEEN HOSTS", "TRAFFIC"]
         .map(String::from)

@@ -1,5 +1,6 @@
 //! `regrow plan`.
 
+mod catalog;
 mod for_hosts;
 
 use anyhow::{Result, bail};
@@ -7,7 +8,10 @@ use regrow_codec::{
     Profile,
     planner::{self, Figures},
 };
-use regrow_proto::hosts::{ClusterShape, fewest_hosts};
+use regrow_proto::{
+    auto::ProfileSpec,
+    hosts::{ClusterShape, fewest_hosts},
+};
 use serde_json::{Value, json};
 
 use crate::{
@@ -26,7 +30,7 @@ const HOSTS_LEGEND: &str =
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// A profile to work out, like nmbr:n=6,k=4,d=5
+    /// A profile to work out, like nmbr:n=6,k=4,d=5, or with --hosts auto
     #[arg(value_name = "SPEC", required_unless_present_any = ["nodes", "survive", "hosts"], conflicts_with_all = ["nodes", "survive"])]
     profile: Option<String>,
     /// List the sensible profiles for a cluster of this many nodes
@@ -48,7 +52,10 @@ pub fn run(args: Args, global: &Global) -> Result<()> {
         Args { hosts: Some(hosts), disks: Some(disks), profile, .. } => {
             for_hosts::run(profile.map(|spec| spec.parse()).transpose()?, hosts, disks, global)
         }
-        Args { profile: Some(profile), .. } => explain(&profile.parse()?, global),
+        Args { profile: Some(profile), .. } => match profile.parse()? {
+            ProfileSpec::Auto => bail!("auto depends on the cluster: give --hosts and --disks too"),
+            ProfileSpec::Fixed(profile) => explain(&profile, global),
+        },
         Args { nodes: Some(nodes), survive: Some(survive), .. } => advise(nodes, survive, global),
         _ => bail!("give a profile, both --nodes and --survive, or both --hosts and --disks"),
     }

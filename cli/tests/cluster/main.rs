@@ -23,5 +23,7 @@ mod races;
 mod reloading;
 mod s3;
 mod security;
+#[cfg(target_os = "linux")]
+mod server;
 mod storage;
 mod stored;

@@ -11,7 +11,10 @@ use std::{
 
 use futures::{Stream, TryStreamExt, stream};
 use parking_lot::Mutex;
-use regrow_proto::v1::{self, survey_recode_response::Pending};
+use regrow_proto::{
+    auto::AUTO,
+    v1::{self, survey_recode_response::Pending},
+};
 use regrow_transport::pacer::Pacer;
 use tokio::sync::Semaphore;
 
@@ -44,6 +47,7 @@ pub struct Recode {
     bucket: String,
     prefix: String,
     profile: String,
+    only_underprotected: bool,
     limit: Option<NonZeroU64>,
     watcher: Option<Watcher>,
 }
@@ -75,11 +79,22 @@ pub struct RecodeProgress {
 impl Admin {
     /// Starts to move a bucket and its objects to another profile.
     pub fn recode(&self, bucket: &str, profile: &Profile) -> Recode {
+        Recode { profile: profile.to_string(), ..self.recode_to_auto(bucket) }
+    }
+
+    /// Starts to move those objects of a bucket with the profile `auto` that are protected less than new ones.
+    pub fn recode_underprotected(&self, bucket: &str) -> Recode {
+        Recode { only_underprotected: true, ..self.recode_to_auto(bucket) }
+    }
+
+    /// Starts to give a bucket the profile `auto`, and to move its objects to the code that it chooses at present.
+    pub fn recode_to_auto(&self, bucket: &str) -> Recode {
         Recode {
             admin: self.clone(),
             bucket: bucket.into(),
             prefix: String::new(),
-            profile: profile.to_string(),
+            profile: AUTO.into(),
+            only_underprotected: false,
             limit: None,
             watcher: None,
         }
@@ -109,10 +124,13 @@ impl Recode {
     /// lacks the nodes or the room. It can be dropped at any point, and a later one goes on from there.
     pub async fn run(self) -> Result<RecodeProgress> {
         let survey = self.survey().await?;
+        if self.only_underprotected && survey.objects == 0 {
+            return Ok(RecodeProgress { skipped: survey.done, ..Default::default() });
+        }
         let request = v1::PrepareRecodeRequest {
             bucket: self.bucket.clone(),
             profile: self.profile.clone(),
-            whole_bucket: self.prefix.is_empty(),
+            whole_bucket: self.prefix.is_empty() && !self.only_underprotected,
             needed_bytes: survey.peak_growth,
             resumes: survey.done > 0,
             begun: survey.begun,
@@ -145,6 +163,7 @@ impl Recode {
                 prefix: self.prefix.clone(),
                 profile: self.profile.clone(),
                 after,
+                only_underprotected: self.only_underprotected,
             };
             let page = admin!(self.admin, CALL_DEADLINE, survey_recode, request).await?;
             let next = Some(page.next.clone()).filter(|next| !next.is_empty());

@@ -129,7 +129,7 @@ pub fn comparisons(profile: &Profile) -> Vec<Figures> {
     let shape = &profile.shape;
     let own = Scheme::of(shape);
     let p = prime_power(shape.q).map_or(2, |q| q.p as u64);
-    let degree_for = |elements: u64| (elements - 1).ilog(p) + 1;
+    let degree_for = |elements: u64| (elements - 1).max(1).ilog(p) + 1;
     let whole_shards = |n, k: usize| Scheme {
         n,
         k,

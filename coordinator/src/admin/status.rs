@@ -5,6 +5,7 @@ mod clock_notice;
 mod confirmation;
 mod notices;
 mod profiles;
+mod servers;
 
 use std::sync::Arc;
 
@@ -15,7 +16,7 @@ use regrow_proto::{
     v1::{Census, ClusterStatus, HostStatus, NodeStatus, StoreState, ZoneStatus},
 };
 
-use self::certificates::CertificateReports;
+use self::{certificates::CertificateReports, profiles::Profiles};
 use super::{Parts, ProgressSaver};
 use crate::{
     agenda::{Agenda, Counts},
@@ -78,6 +79,7 @@ impl StatusReporter {
             client_address: member.record.client_url.clone(),
             zone: member.host().zone,
             host: member.host().host,
+            disk: member.record.disk.clone(),
             state: member.liveness.name().into(),
             draining: member.record.draining,
             shards: if member.is_up() { member.shards } else { recorded },
@@ -102,9 +104,9 @@ impl StatusReporter {
         let view = self.roster.view();
         let findings = self.surveyor.findings();
         let backlog = with_unlisted_work(self.agenda.repairs().counts(), &findings);
-        let census = self.census(&findings);
         let refusal = self.roster.check_trusted().err();
         let profiles = self.profiles(&view);
+        let census = self.census(&findings, &profiles);
 
         let tally = &findings.tally;
         let cannot_serve = refusal.is_some() || view.up().next().is_none();
@@ -134,7 +136,8 @@ impl StatusReporter {
         notices.extend(certificate_warnings.clone());
         report!(ClusterStatus {
             version: env!("CARGO_PKG_VERSION").into(),
-            default_profile: self.term.policy().code.profile().to_string(),
+            default_profile: self.term.policy().default_profile.spec().to_string(),
+            auto_profile: profiles.auto.map(|auto| auto.to_string()).unwrap_or_default(),
             health: health.into(),
             cluster: format!("{:016x}", self.term.cluster_id()),
             zones: zones,
@@ -154,7 +157,7 @@ impl StatusReporter {
         })
     }
 
-    fn census(&self, findings: &Findings) -> Census {
+    fn census(&self, findings: &Findings, profiles: &Profiles) -> Census {
         let totals = self.catalog().index().totals();
         report!(Census {
             objects: totals.usage.objects,
@@ -163,6 +166,7 @@ impl StatusReporter {
             degraded_stripes: findings.tally.degraded_stripes,
             misplaced_stripes: findings.tally.misplaced_stripes,
             unreadable_objects: findings.tally.unreadable_objects,
+            underprotected_objects: profiles.underprotected_objects,
             garbage_uploads: totals.usage.garbage_uploads,
             unclaimed_shards: findings.report.unclaimed_shards,
             undecided_objects: findings.report.undecided.count,

@@ -2,17 +2,14 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use regrow_codec::Code;
-use regrow_proto::codes;
-
-use crate::catalog::records::BucketRecord;
+use crate::{catalog::records::BucketRecord, profiles::CodeChoice};
 
 /// By their descriptions, each with the names of its buckets.
 #[derive(Default)]
-pub(super) struct CodesInUse(BTreeMap<Vec<u8>, (Code, BTreeSet<String>)>);
+pub(super) struct CodesInUse(BTreeMap<Vec<u8>, (CodeChoice, BTreeSet<String>)>);
 
 pub(crate) struct CodeInUse {
-    pub code: Code,
+    pub choice: CodeChoice,
     pub buckets: usize,
     /// `None` if no bucket has the code.
     pub first_bucket: Option<String>,
@@ -21,8 +18,8 @@ pub(crate) struct CodeInUse {
 impl CodesInUse {
     /// Passes over a code that this release does not know. Every use of its bucket says so.
     pub fn add(&mut self, bucket: &BucketRecord) {
-        let Ok(code) = codes::from_description(&bucket.code) else { return };
-        self.0.entry(bucket.code.clone()).or_insert((code, BTreeSet::new())).1.insert(bucket.name.clone());
+        let Ok(choice) = bucket.code_choice() else { return };
+        self.0.entry(bucket.code.clone()).or_insert((choice, BTreeSet::new())).1.insert(bucket.name.clone());
     }
 
     pub fn remove(&mut self, bucket: &BucketRecord) {
@@ -33,13 +30,17 @@ impl CodesInUse {
         }
     }
 
+    pub fn with_auto(&self) -> impl Iterator<Item = &String> {
+        self.0.get(CodeChoice::Auto.description()).into_iter().flat_map(|(_, names)| names)
+    }
+
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
 
     pub fn all(&self) -> Vec<CodeInUse> {
-        let describe = |(code, names): &(Code, BTreeSet<String>)| CodeInUse {
-            code: code.clone(),
+        let describe = |(choice, names): &(CodeChoice, BTreeSet<String>)| CodeInUse {
+            choice: choice.clone(),
             buckets: names.len(),
             first_bucket: names.first().cloned(),
         };

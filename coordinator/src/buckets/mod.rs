@@ -13,11 +13,9 @@ use std::{
 };
 
 use parking_lot::Mutex;
-use regrow_codec::Code;
 use regrow_proto::{
-    codes,
     id::UploadId,
-    limits::{MAX_PAGE, at_most, check_bucket},
+    limits::{at_most, check_bucket},
     v1,
 };
 use tokio::sync::{RwLock, RwLockReadGuard};
@@ -27,7 +25,7 @@ use self::codes_in_use::CodesInUse;
 use crate::{
     catalog::{Batch, keys, records::BucketRecord},
     error::{Error, Result},
-    pages,
+    profiles::CodeChoice,
     term::{Term, receipts},
 };
 
@@ -96,18 +94,22 @@ impl Buckets {
         self.records.read().await.get(name).cloned().ok_or_else(|| Error::NoSuchBucket(name.into()))
     }
 
-    pub async fn get_bucket(&self, request: v1::BucketName) -> Result<v1::Bucket> {
-        self.describe(&self.get(&request.bucket).await?)
-    }
-
-    pub async fn list_buckets(&self, request: v1::ListBucketsRequest) -> Result<v1::ListBucketsResponse> {
+    /// Up to `limit` of them, in the order of their names.
+    pub async fn after(&self, name: String, limit: usize) -> Vec<BucketRecord> {
         let records = self.records.read().await;
-        let page = records.range((Bound::Excluded(request.after), Bound::Unbounded)).take(MAX_PAGE + 1);
-        let mut buckets = page.map(|(_, bucket)| self.describe(bucket)).collect::<Result<_>>()?;
-        Ok(v1::ListBucketsResponse { more: pages::cut(&mut buckets, MAX_PAGE), buckets })
+        records.range((Bound::Excluded(name), Bound::Unbounded)).take(limit).map(|(_, bucket)| bucket.clone()).collect()
     }
 
-    pub async fn create(&self, name: String, code: &Code) -> Result<()> {
+    /// The objects that `auto` has stored in the buckets that have it, by the profile that it chose.
+    pub fn auto_objects(&self) -> BTreeMap<String, u64> {
+        let mut objects = BTreeMap::new();
+        for usage in self.codes.lock().with_auto().filter_map(|name| self.term.catalog().index().usage(name)) {
+            usage.auto_objects.into_iter().for_each(|(profile, count)| *objects.entry(profile).or_default() += count);
+        }
+        objects
+    }
+
+    pub async fn create(&self, name: String, choice: &CodeChoice) -> Result<()> {
         // Most calls only make sure of a bucket, and those need not delay commits.
         if self.get(&name).await.is_ok() {
             return Err(Error::BucketExists(name));
@@ -119,8 +121,13 @@ impl Buckets {
         at_most("buckets", records.len() + 1, MAX_BUCKETS)?;
         let made_after = Some(self.term.catalog().mark());
         let created_ms = self.term.calendar().date_ms();
-        let bucket =
-            BucketRecord { name, code: code.description().to_vec(), created_ms, made_after, ..BucketRecord::default() };
+        let bucket = BucketRecord {
+            name,
+            code: choice.description().to_vec(),
+            created_ms,
+            made_after,
+            ..BucketRecord::default()
+        };
         let mut batch = Batch::default();
         receipts::attach(&mut batch, &v1::Empty {});
         self.store(&mut records, bucket, batch).await
@@ -170,13 +177,5 @@ impl Buckets {
         records.insert(bucket.name.clone(), bucket);
         self.changes.fetch_add(1, Ordering::SeqCst);
         Ok(())
-    }
-
-    fn describe(&self, bucket: &BucketRecord) -> Result<v1::Bucket> {
-        let profile = codes::from_description(&bucket.code)?.profile().to_string();
-        let usage = self.term.catalog().index().usage(&bucket.name);
-        let usage =
-            usage.map(|usage| v1::BucketUsage { objects: usage.objects, bytes: usage.bytes, stripes: usage.stripes });
-        Ok(v1::Bucket { name: bucket.name.clone(), profile, created_ms: bucket.created_ms, usage })
     }
 }

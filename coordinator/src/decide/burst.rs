@@ -34,6 +34,10 @@ impl Burst {
         is_over && !std::mem::take(&mut self.hosts).is_empty()
     }
 
+    pub fn latest_ms(&self) -> Option<u64> {
+        self.times_ms.map(|(_, latest_ms)| latest_ms)
+    }
+
     pub fn includes(&self, host: impl FnOnce() -> HostName) -> bool {
         !self.hosts.is_empty() && self.hosts.contains(&host())
     }

@@ -1,6 +1,6 @@
 //! How much more the cluster can store.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, sync::Arc};
 
 use regrow_codec::Code;
 use regrow_proto::{codes, hosts::ClusterShape};
@@ -16,15 +16,19 @@ impl View {
         self.topology().zones().map(|hosts| hosts.iter().map(of_host).collect()).collect()
     }
 
+    pub(super) fn shape_where(&self, counts: impl Fn(&Member) -> bool) -> ClusterShape {
+        shape_of(&self.by_host(counts, |_| ()))
+    }
+
     /// The hosts and disks that shards can stay on.
-    pub fn shape(&self) -> ClusterShape {
-        shape_of(&self.by_host(Member::is_lasting, |_| ()))
+    pub fn shape(&self) -> Arc<ClusterShape> {
+        self.topology().remember(self.shape_where(Member::is_lasting))
     }
 
     /// The same without the nodes that are known to be too full for this code.
     pub fn shape_with_room(&self, code: &Code) -> ClusterShape {
         let shard_len = full_shard_len(code);
-        shape_of(&self.by_host(|member| member.is_lasting() && member.may_have_room_for(shard_len), |_| ()))
+        self.shape_where(|member| member.is_lasting() && member.may_have_room_for(shard_len))
     }
 
     /// How many bytes of shards in this code the nodes could take now.

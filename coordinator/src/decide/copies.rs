@@ -1,12 +1,15 @@
 //! Choosing between coding an object and keeping whole copies of it.
 //!
 //! A small object is kept as n−k+1 copies. They outlast as many lost nodes as n shards do, they
-//! take fewer calls to write, and one is enough to read.
+//! take fewer calls to write, and one is enough to read. `auto` promises no more than three copies keep.
 
 use std::ops::RangeInclusive;
 
 use regrow_codec::Code;
-use regrow_proto::codes;
+use regrow_proto::{auto::MOST_COPIES, codes};
+
+use super::view::View;
+use crate::profiles::CodeChoice;
 
 /// What a node's records of one shard or copy take on its disk, with the label.
 const RECORD_BYTES: f64 = 1024.0;
@@ -18,28 +21,31 @@ const MOST_DISK_RATIO: f64 = 1.5;
 pub(crate) struct StorageScheme {
     pub code: Code,
     pub in_copies: bool,
+    /// The profile `auto` has chosen it.
+    pub is_auto: bool,
     /// The sizes of the objects that are stored this way.
     pub sizes: RangeInclusive<u64>,
 }
 
 impl StorageScheme {
-    /// In this code, whatever the size.
-    pub fn coded(code: Code) -> Self {
-        Self { code, in_copies: false, sizes: 0..=u64::MAX }
+    /// In the chosen code, whatever the size.
+    pub fn coded(choice: &CodeChoice, view: &View) -> Self {
+        Self { code: view.code_for(choice), in_copies: false, is_auto: choice.is_auto(), sizes: 0..=u64::MAX }
     }
 
-    /// For an object of this size, where large ones get `code`. With a `copies_up_to` of 0, all get it.
-    pub fn for_size(code: Code, size: u64, copies_up_to: u64) -> Self {
-        let saves_calls = code.k() > 1 && code.n() > code.k();
-        if !saves_calls || copies_up_to == 0 {
-            return Self::coded(code);
+    /// For an object of this size, where large ones get this scheme. With a `copies_up_to` of 0, all get it.
+    pub fn for_size(self, size: u64, copies_up_to: u64) -> Self {
+        let (n, k) = (self.code.n(), self.code.k());
+        if k == 1 || copies_up_to == 0 {
+            return self;
         }
-        let Ok(copies) = codes::whole_copies(count_for(code.n(), code.k())) else { return Self::coded(code) };
-        let largest = copies_up_to.min(largest_affordable(&code));
+        let count = if self.is_auto { count_for(n, k).min(MOST_COPIES) } else { count_for(n, k) };
+        let Ok(copies) = codes::whole_copies(count) else { return self };
+        let largest = copies_up_to.min(largest_affordable(&self.code, count));
         if size <= largest {
-            Self { code: copies, in_copies: true, sizes: 0..=largest }
+            Self { code: copies, in_copies: true, sizes: 0..=largest, ..self }
         } else {
-            Self { code, in_copies: false, sizes: largest + 1..=u64::MAX }
+            Self { sizes: largest + 1..=u64::MAX, ..self }
         }
     }
 }
@@ -50,8 +56,8 @@ pub(crate) fn count_for(n: usize, k: usize) -> usize {
 }
 
 /// The size up to which copies stay within [`MOST_DISK_RATIO`]. Shards have more records, and copies more bytes.
-fn largest_affordable(code: &Code) -> u64 {
-    let copies = count_for(code.n(), code.k()) as f64;
+fn largest_affordable(code: &Code, copies: usize) -> u64 {
+    let copies = copies as f64;
     let disk_a_coded_byte = (code.n() * code.alpha()) as f64 / code.message_symbols() as f64;
     let excess_a_byte = copies - MOST_DISK_RATIO * disk_a_coded_byte;
     let saved_in_records = (MOST_DISK_RATIO * code.n() as f64 - copies) * RECORD_BYTES;
@@ -65,7 +71,15 @@ mod tests {
     const LIMIT: u64 = 64 << 10;
 
     fn scheme(profile: &str, size: u64, copies_up_to: u64) -> StorageScheme {
-        StorageScheme::for_size(codes::from_profile(&profile.parse().unwrap()).unwrap(), size, copies_up_to)
+        StorageScheme::coded(&CodeChoice::new(&profile.parse().unwrap()).unwrap(), &View::default())
+            .for_size(size, copies_up_to)
+    }
+
+    #[test]
+    fn auto_makes_three_copies_however_many_parity_shards_its_code_has() {
+        let coded = scheme("rs:n=9,k=5", 0, 0);
+        assert_eq!(coded.clone().for_size(100, LIMIT).code.n(), 5);
+        assert_eq!(StorageScheme { is_auto: true, ..coded }.for_size(100, LIMIT).code.n(), 3);
     }
 
     #[test]

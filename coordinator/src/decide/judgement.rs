@@ -92,6 +92,7 @@ pub(super) fn take_in(member: &mut Member, beat: &HeartbeatRequest, timeouts: Ti
         member.index_had_hole = beat.index_had_hole;
         member.upkeep = beat.upkeep;
     }
+    member.server = beat.server.clone().map(Into::into);
     member.failing_jobs.clone_from(&beat.failing_jobs);
     member.version = version_of(beat).into();
 

@@ -4,7 +4,7 @@ use std::{fmt, sync::Arc};
 
 use regrow_proto::{
     id::NodeId,
-    v1::{FileSystem, HeartbeatRequest, LogPlace, StoreState, Upkeep},
+    v1::{FileSystem, HeartbeatRequest, LogPlace, ServerReport, StoreState, Upkeep},
 };
 
 use super::{
@@ -41,7 +41,7 @@ pub(crate) enum Contact {
     Silent,
     /// Its last one said that it was stopping.
     Left,
-    /// An empty directory has started at its address.
+    /// An empty directory has started in its place.
     Displaced,
 }
 
@@ -112,7 +112,9 @@ pub(crate) struct Member {
     pub(super) shared_clock: Option<Arc<str>>,
     /// That of the other nodes of its host, if it names none itself.
     pub(super) adopted_zone: Option<String>,
-    pub(super) file_system: Option<FileSystem>,
+    pub file_system: Option<FileSystem>,
+    /// `None` unless it has been heard, and runs in a server.
+    pub server: Option<Arc<ServerReport>>,
     pub absence: Absence,
     /// It is up, but slow to answer, and may be about to turn out hung.
     pub lagging: bool,
@@ -174,6 +176,7 @@ impl Member {
             shared_clock: None,
             adopted_zone: None,
             file_system: None,
+            server: None,
             absence: Absence::default(),
             lagging: false,
             is_nearly_lost: false,
@@ -225,6 +228,11 @@ impl Member {
     pub fn host(&self) -> HostName {
         let host = if self.record.host.is_empty() { self.id().to_string() } else { self.record.host.clone() };
         HostName { zone: self.adopted_zone.as_ref().unwrap_or(&self.record.zone).clone(), host }
+    }
+
+    /// Its address, and its disk there. Only one node at a time can have those.
+    pub fn place(&self) -> (&str, &str) {
+        (&self.record.peer_url, &self.record.disk)
     }
 
     /// Whether it is converting its store or building its index.

@@ -43,7 +43,7 @@ pub(crate) struct Members {
     ticked_ms: u64,
     /// Remade after any change of liveness, and after each tick for the figures.
     view: Option<Arc<View>>,
-    /// Remade after a node has come, gone or moved.
+    /// Remade after a node has come, gone or moved, or has begun or ceased to drain.
     topology: Option<Arc<Topology>>,
 }
 
@@ -107,6 +107,11 @@ impl Members {
         self.forgotten.contains(&id)
     }
 
+    /// The time since an empty disk last joined, if that was a moment ago.
+    pub fn since_last_arrival_ms(&self, now_ms: u64) -> Option<u64> {
+        self.arrivals.latest_ms().map(|latest_ms| now_ms.saturating_sub(latest_ms))
+    }
+
     pub fn is_empty(&self) -> bool {
         self.nodes.is_empty()
     }
@@ -136,6 +141,7 @@ impl Members {
             name: beat.name.clone(),
             zone: beat.zone.clone(),
             host: beat.host.clone(),
+            disk: beat.disk.clone(),
             peer_url: beat.peer_url.clone(),
             client_url: beat.client_url.clone(),
             ..before.cloned().unwrap_or_default()
@@ -178,7 +184,8 @@ impl Members {
             return Vec::new();
         }
         let is_empty_newcomer = !self.nodes.contains_key(&id) && beat.cluster == 0;
-        let mut changes = if is_empty_newcomer { self.displace(&beat.peer_url, now_ms) } else { Vec::new() };
+        let mut changes =
+            if is_empty_newcomer { self.displace((&beat.peer_url, &beat.disk), now_ms) } else { Vec::new() };
         if greeting.is_some() {
             self.nodes.values_mut().for_each(|witness| witness.pings.forget_peer(id));
         }
@@ -230,10 +237,10 @@ impl Members {
         changes
     }
 
-    /// A new directory at a node's address is that node's disk, wiped or replaced.
-    fn displace(&mut self, peer_url: &str, now_ms: u64) -> Vec<Change> {
+    /// A new directory in a node's place is that node's disk, wiped or replaced.
+    fn displace(&mut self, place: (&str, &str), now_ms: u64) -> Vec<Change> {
         let mut changes = Vec::new();
-        for other in self.nodes.values_mut().filter(|other| other.record.peer_url == peer_url) {
+        for other in self.nodes.values_mut().filter(|other| other.place() == place) {
             other.contact = Contact::Displaced;
             changes.extend(judge(other, self.timeouts, now_ms));
         }
@@ -352,10 +359,10 @@ impl Members {
                 self.departures.note(member.host(), self.ticked_ms);
             }
             self.forgotten.insert(id);
-            self.topology = None;
         } else if let Some(member) = self.nodes.get_mut(&id) {
             Arc::make_mut(&mut member.record).draining = record.draining;
         }
+        self.topology = None;
         self.view = None;
     }
 

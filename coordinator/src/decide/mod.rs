@@ -2,6 +2,7 @@
 //! time and randomness as arguments.
 
 mod absence;
+pub(crate) mod auto;
 pub(crate) mod balance;
 mod burst;
 pub(crate) mod capacity;

@@ -3,12 +3,17 @@
 use std::{
     collections::{BTreeMap, BTreeSet},
     ops::Range,
+    sync::{Arc, OnceLock},
 };
 
+use parking_lot::Mutex;
 use regrow_codec::route::Site;
-use regrow_proto::id::NodeId;
+use regrow_proto::{hosts::ClusterShape, id::NodeId};
 
-use super::member::{HostName, Member};
+use super::{
+    auto::AutoChoice,
+    member::{HostName, Member},
+};
 
 #[derive(Debug, Default)]
 pub(crate) struct Topology {
@@ -17,6 +22,9 @@ pub(crate) struct Topology {
     /// Each zone's range of `hosts`.
     zones: Vec<Range<usize>>,
     sites: BTreeMap<NodeId, Site>,
+    pub(super) auto: OnceLock<AutoChoice>,
+    /// The shape that a view has last asked for, with whatever advice has been worked out for it.
+    last_shape: Mutex<Option<Arc<ClusterShape>>>,
 }
 
 #[derive(Debug)]
@@ -56,6 +64,13 @@ impl Topology {
             topology.hosts.push(Host { name, site, nodes });
         }
         topology
+    }
+
+    /// The same shape, with the advice that is known for it.
+    pub(super) fn remember(&self, shape: ClusterShape) -> Arc<ClusterShape> {
+        let mut last = self.last_shape.lock();
+        last.take_if(|last| **last != shape);
+        last.get_or_insert_with(|| Arc::new(shape)).clone()
     }
 
     pub fn hosts(&self) -> &[Host] {

@@ -22,7 +22,7 @@ use std::{
 use parking_lot::Mutex;
 use regrow_proto::{
     id::{NodeId, RequestId, StripeId, UploadId},
-    limits::{MAX_CAUSE_LEN, MAX_NODES, MAX_PAGE, at_most},
+    limits::{MAX_CAUSE_LEN, MAX_DISK_PATH_LEN, MAX_NODES, MAX_NOTICE_LEN, MAX_PAGE, MAX_SERVER_NOTICES, at_most},
     refusal::describe,
     v1::{HeartbeatRequest, NodeStatus, PingRequest, Suspicion},
 };
@@ -57,6 +57,8 @@ const MAX_FAILING_JOBS: usize = 32;
 /// How long a new leader waits to hear from every node before it serves without some. Their marks
 /// are what shows an old copy of the catalog for what it is.
 const WARM_UP: Duration = Duration::from_millis(1500);
+/// How long the first object of a new cluster waits for the next node that a server has announced.
+const NEXT_NODE_PATIENCE_MS: u64 = 3000;
 
 pub(crate) struct Roster {
     term: Arc<Term>,
@@ -109,6 +111,22 @@ impl Roster {
     /// A snapshot of the nodes.
     pub fn view(&self) -> Arc<View> {
         self.members.lock().view()
+    }
+
+    pub fn check_has_a_node_up(&self) -> Result<()> {
+        self.view().up().next().map(drop).ok_or_else(|| Error::Unavailable("no node is up".into()))
+    }
+
+    /// Refuses while the nodes of a new cluster are joining, as `auto` would choose a code for the first few alone.
+    pub fn check_has_assembled(&self) -> Result<()> {
+        let since_ms = self.members.lock().since_last_arrival_ms(self.term.now_ms());
+        let is_assembling = since_ms.is_some_and(|since_ms| since_ms < NEXT_NODE_PATIENCE_MS)
+            && self.term.catalog().index().totals().usage.objects == 0
+            && self.view().lacks_announced_nodes();
+        if is_assembling || self.is_empty() {
+            return Err(Error::Unavailable("the cluster is new, and waits for its nodes to join".into()));
+        }
+        Ok(())
     }
 
     pub fn is_empty(&self) -> bool {
@@ -378,6 +396,12 @@ fn check_lengths(beat: &HeartbeatRequest) -> Result<()> {
     at_most("nodes that have missed a deletion", missed, MAX_NODES)?;
     at_most("failing jobs", beat.failing_jobs.len(), MAX_FAILING_JOBS)?;
     let read_errors = beat.suspicions.iter().map(|suspicion| &suspicion.read_error);
+    at_most("bytes in the path of a node's disk", beat.disk.len(), MAX_DISK_PATH_LEN)?;
+    let notices = beat.server.as_ref().map_or(&[][..], |server| &server.notices);
+    at_most("notices of a server", notices.len(), MAX_SERVER_NOTICES)?;
+    for notice in notices {
+        at_most("bytes in a notice of a server", notice.len(), MAX_NOTICE_LEN)?;
+    }
     for cause in read_errors.chain([&beat.trouble]).chain(&beat.failing_jobs) {
         at_most("bytes in the cause of a fault", cause.len(), MAX_CAUSE_LEN)?;
     }

@@ -67,6 +67,10 @@ fn expected(entries: &Entries) -> Contents {
                 usage.objects += 1;
                 usage.bytes += upload.size();
                 usage.stripes += upload.total_stripes();
+                if upload.is_auto {
+                    let profile = codes::from_description(&upload.code).unwrap().profile();
+                    *usage.auto_objects.entry(profile.to_string()).or_default() += 1;
+                }
             }
         }
     }

@@ -61,7 +61,7 @@ impl Context {
         let (term, inheritance) = open_term(&network).await;
         let agenda = Arc::new(Agenda::new(Arc::new(|| 0)));
         let buckets = Arc::new(Buckets::load(term.clone()).await.unwrap());
-        buckets.create(BUCKET.into(), &term.policy().code).await.unwrap();
+        buckets.create(BUCKET.into(), &term.policy().default_profile).await.unwrap();
         let roster = Arc::new(Roster::load(term.clone(), agenda.clone(), buckets.clone(), &inheritance).await.unwrap());
         term.begin();
         for _ in 0..NODES {
@@ -162,10 +162,10 @@ async fn buckets_are_stored_and_count_their_changes() {
     let (term, _) = open_term(&Network::new(&Dice::new(0))).await;
     let buckets = Buckets::load(term.clone()).await.unwrap();
     for name in ["kept", "deleted"] {
-        buckets.create(name.into(), &term.policy().code).await.unwrap();
+        buckets.create(name.into(), &term.policy().default_profile).await.unwrap();
     }
     buckets.delete("deleted").await.unwrap();
-    assert!(matches!(buckets.create("kept".into(), &term.policy().code).await, Err(Error::BucketExists(_))));
+    assert!(matches!(buckets.create("kept".into(), &term.policy().default_profile).await, Err(Error::BucketExists(_))));
     assert_eq!(buckets.changes(), 3);
 
     let loaded = Buckets::load(term).await.unwrap();

@@ -55,7 +55,7 @@ pub struct Staged {
 
 pub fn policy(code: Code) -> Policy {
     Policy {
-        code,
+        default_profile: crate::CodeChoice::Fixed(code),
         copies_up_to: 64 << 10,
         suspect_after: Duration::from_secs(4),
         lost_after: Duration::from_secs(12),

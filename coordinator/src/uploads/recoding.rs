@@ -20,6 +20,7 @@ use crate::{
     catalog::records::{BucketRecord, Stamp, State, UploadRecord},
     decide::copies::StorageScheme,
     error::{Error, Result},
+    profiles::CodeChoice,
 };
 
 impl Uploads {
@@ -87,7 +88,9 @@ pub(crate) fn check_undoes_no_widen(
     if widened.map(Stamp::upload_id) < Some(begun) {
         return Ok(());
     }
-    let from = codes::from_description(object.map_or(&bucket.code, |object| &object.code))?;
+    // A bucket that has `auto` now was recoded after its last widen.
+    let present = CodeChoice::from_description(object.map_or(&bucket.code, |object| &object.code))?;
+    let CodeChoice::Fixed(from) = present else { return Ok(()) };
     let to = codes::from_description(new_code)?;
     let is_narrower = to.n() < from.n() || to.n() - to.k() < from.n() - from.k();
     if !is_narrower {

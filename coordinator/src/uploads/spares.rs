@@ -42,7 +42,9 @@ impl Target {
     /// Refuses the upload of a spare ticket unless it was given the same.
     fn check_matches(&self, upload: &UploadRecord) -> Result<()> {
         let is_same_bucket = self.bucket.created_ms == upload.bucket_created_ms;
-        let is_same_scheme = self.scheme.code.description() == upload.code && self.scheme.in_copies == upload.in_copies;
+        let StorageScheme { code, in_copies, is_auto, .. } = &self.scheme;
+        let is_same_scheme =
+            (code.description(), *in_copies, *is_auto) == (&upload.code, upload.in_copies, upload.is_auto);
         if is_same_bucket && is_same_scheme { Ok(()) } else { Err(Error::StaleTicket) }
     }
 }
@@ -78,7 +80,7 @@ impl Uploads {
 
     async fn target(&self, bucket: &str, size: u64) -> Result<Target> {
         let bucket = self.buckets.get(bucket).await?;
-        Ok(Target { scheme: self.scheme_in(&bucket, size)?, bucket })
+        Ok(Target { scheme: self.scheme(&bucket.code_choice()?, Some(size))?, bucket })
     }
 
     /// There is none while a stripe would be short of a node, as that may soon change.

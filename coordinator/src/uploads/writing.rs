@@ -26,7 +26,7 @@ use crate::{
         view::View,
     },
     error::{Error, Result},
-    profiles::code_for,
+    profiles::{CodeChoice, choice_for},
     term::receipts,
 };
 
@@ -54,13 +54,9 @@ impl Uploads {
         check_name(&request.bucket, &request.key)?;
         request.attributes.as_ref().map(check_attributes).transpose()?;
         let bucket = self.buckets.get(&request.bucket).await?;
-        let chosen_code = code_for(&request.profile).await?;
-        let short_size = request.size.filter(|_| chosen_code.is_none() && !request.multipart);
-        let scheme = match (chosen_code, short_size) {
-            (Some(code), _) => StorageScheme::coded(code),
-            (None, Some(size)) => self.scheme_in(&bucket, size)?,
-            (None, None) => StorageScheme::coded(codes::from_description(&bucket.code)?),
-        };
+        let chosen = choice_for(&request.profile).await?;
+        let short_size = request.size.filter(|_| chosen.is_none() && !request.multipart);
+        let scheme = self.scheme(&chosen.map_or_else(|| bucket.code_choice(), Ok)?, short_size)?;
         let upload = UploadRecord {
             multipart: request.multipart,
             // An upload that is not in parts begins its only part now.
@@ -71,9 +67,16 @@ impl Uploads {
         Ok(v1::Ticket { offers_spare: short_size.is_some(), ..self.store_new(upload).await? })
     }
 
-    /// How a bucket stores an object of this size.
-    pub(super) fn scheme_in(&self, bucket: &BucketRecord, size: u64) -> Result<StorageScheme> {
-        Ok(StorageScheme::for_size(codes::from_description(&bucket.code)?, size, self.term.policy().copies_up_to))
+    /// How an object is to be stored. Without a size it is coded, however small it turns out.
+    pub fn scheme(&self, choice: &CodeChoice, size: Option<u64>) -> Result<StorageScheme> {
+        if choice.is_auto() {
+            self.roster.check_has_assembled()?;
+        }
+        let coded = StorageScheme::coded(choice, &self.roster.view());
+        Ok(match size {
+            Some(size) => coded.for_size(size, self.term.policy().copies_up_to),
+            None => coded,
+        })
     }
 
     /// Gives an open upload its id, and returns the ticket for its first part.
@@ -248,7 +251,11 @@ impl Uploads {
 
 /// The record of an upload that has begun no part.
 pub(super) fn open_upload(bucket: &BucketRecord, key: String, scheme: &StorageScheme) -> UploadRecord {
-    UploadRecord { in_copies: scheme.in_copies, ..UploadRecord::new(bucket, key, &scheme.code) }
+    UploadRecord {
+        in_copies: scheme.in_copies,
+        is_auto: scheme.is_auto,
+        ..UploadRecord::new(bucket, key, &scheme.code)
+    }
 }
 
 fn spread_of(view: &View, code: &Code, stripe: &v1::Stripe) -> Spread {

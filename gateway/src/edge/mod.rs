@@ -5,6 +5,7 @@ mod answers;
 mod browsers;
 mod documents;
 mod handover;
+mod readiness;
 mod waiting;
 
 use std::{
@@ -31,6 +32,7 @@ use s3s::{S3Result, service::S3Service};
 use tracing::Instrument;
 
 use self::documents::Documents;
+pub use self::readiness::Readiness;
 use crate::{
     Config,
     auth::Verifier,
@@ -55,12 +57,13 @@ struct Edge {
     s3: S3Service,
     security: Security,
     metrics: Metrics,
+    readiness: Arc<Readiness>,
     stall_timeout: Duration,
     /// `http` or `https`.
     scheme: &'static str,
 }
 
-pub fn router(client: Client, hosts: Hosts, config: Config) -> Router {
+pub fn router(client: Client, hosts: Hosts, readiness: Arc<Readiness>, config: Config) -> Router {
     let transfers = Arc::new(Transfers::new(config.max_transfers, config.stall_timeout));
     let settings = Arc::new(Settings::new(client.clone()));
     let store = ObjectService::new(client.clone(), settings.clone(), transfers.clone());
@@ -74,15 +77,18 @@ pub fn router(client: Client, hosts: Hosts, config: Config) -> Router {
         store,
         security: config.security.clone(),
         metrics: Metrics::new(move |samples| transfers.sample(samples)),
+        readiness,
         stall_timeout: config.stall_timeout,
         scheme: if config.security.serves_tls() { "https" } else { "http" },
     }))
 }
 
 async fn answer(State(edge): State<Arc<Edge>>, request: Request) -> Response {
-    if let Some(page) = edge.own_page(&request) {
+    let (parts, body) = request.into_parts();
+    if let Some(page) = edge.own_page(&parts).await {
         return page;
     }
+    let request = Request::from_parts(parts, body);
     let id = RequestId::random();
     // The query is left out, as it may hold a signature.
     let span = tracing::info_span!("s3", request_id = %id, method = %request.method(), path = request.uri().path());
@@ -93,15 +99,17 @@ async fn answer(State(edge): State<Arc<Edge>>, request: Request) -> Response {
 
 impl Edge {
     /// No bucket's name starts with `-`, so these paths hide nothing unless the host names a bucket.
-    fn own_page(&self, request: &Request) -> Option<Response> {
-        let page = request.uri().path().strip_prefix("/-/")?;
-        let host = header(request.headers(), "host").or(request.uri().host());
-        if !request.method().is_safe() || host.is_some_and(|host| self.hosts.bucket(host).is_some()) {
+    async fn own_page(&self, request: &http::request::Parts) -> Option<Response> {
+        let page = request.uri.path().strip_prefix("/-/")?;
+        let host = header(&request.headers, "host").or(request.uri.host());
+        if !request.method.is_safe() || host.is_some_and(|host| self.hosts.bucket(host).is_some()) {
             return None;
         }
         Some(match page {
             "healthz" => "ok\n".into_response(),
-            "metrics" => match self.security.admit(Right::Read, request.headers(), Caller::Anonymous) {
+            "ready" if self.readiness.is_ready().await => "ok\n".into_response(),
+            "ready" => (StatusCode::SERVICE_UNAVAILABLE, "the cluster does not serve this gateway\n").into_response(),
+            "metrics" => match self.security.admit(Right::Read, &request.headers, Caller::Anonymous) {
                 Ok(_) => ([(header::CONTENT_TYPE, metrics::CONTENT_TYPE)], self.metrics.render()).into_response(),
                 Err(refusal) => {
                     let challenge = [(header::WWW_AUTHENTICATE, "Bearer")];

@@ -1,7 +1,7 @@
 //! Bounding the bodies that are on their way, and with them the gateway's memory.
 
 use std::{
-    fmt, io,
+    io,
     num::NonZeroU16,
     sync::{
         Arc,
@@ -134,9 +134,9 @@ impl Transfers {
         }))
     }
 
-    pub fn sample(&self, samples: &mut Samples<'_, '_>) -> fmt::Result {
-        samples.gauge("s3_transfers", "Bodies on their way", self.running.load(Relaxed))?;
-        samples.counter("s3_received_bytes", "Bytes of objects and parts stored", self.received_bytes.load(Relaxed))?;
-        samples.counter("s3_sent_bytes", "Bytes of objects sent", self.sent_bytes.load(Relaxed))
+    pub fn sample(&self, samples: &mut Samples) {
+        samples.gauge("s3_transfers", "Bodies on their way", self.running.load(Relaxed));
+        samples.counter("s3_received_bytes", "Bytes of objects and parts stored", self.received_bytes.load(Relaxed));
+        samples.counter("s3_sent_bytes", "Bytes of objects sent", self.sent_bytes.load(Relaxed));
     }
 }

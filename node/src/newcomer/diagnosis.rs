@@ -37,7 +37,7 @@ pub(super) async fn name_wrong_helpers(node: &Node, id: RequestId, job: &mut Job
             match ask_again(node, id, job, among(vec![suspect.clone()]), shards).await.as_deref() {
                 Some([]) => {
                     let nodes = Vec::from_iter(suspect.seats().into_iter().map(|seat| NodeId(seat.node).to_string()));
-                    tracing::warn!(stripe = %gathering.stripe, ?nodes, "one of these nodes has made a sum wrong, once");
+                    tracing::warn!(stripe = %gathering.stripe.id, ?nodes, "one of these nodes has made a sum wrong, once");
                 }
                 Some(_) => job.blame(gather::fault(&suspect.seat, Kind::WrongProduct, "its sum was wrong")),
                 None => {}

@@ -121,10 +121,9 @@ fn store_all(node: &Node, mut jobs: Vec<Job>) -> Result<Vec<v1::Outcome>, Status
 
 /// For a repair from the first of these sources, each of which sends to its receiver.
 fn gathering(stripe: &CheckedStripe, lost: u32, sources: &[v1::Seat], receivers: &[u32]) -> Result<Gathering, Invalid> {
-    let CheckedStripe { id, code, geometry, info } = stripe;
     at_most("receivers", receivers.len(), sources.len())?;
     let sources = &sources[..receivers.len()];
-    let repair = code.repair(lost as usize, &Vec::from_iter(sources.iter().map(|seat| seat.index as usize)))?;
+    let repair = stripe.code.repair(lost as usize, &Vec::from_iter(sources.iter().map(|seat| seat.index as usize)))?;
     let helper = |(seat, &receiver): (&v1::Seat, &u32)| v1::Helper {
         seat: Some(seat.clone()),
         digest: stripe.shard_name(seat.index).digest,
@@ -132,15 +131,7 @@ fn gathering(stripe: &CheckedStripe, lost: u32, sources: &[v1::Seat], receivers:
     };
     let branches =
         Branch::arrange(&Vec::from_iter(sources.iter().zip(receivers).map(helper)), lost, MOST_GATHERERS, &repair)?;
-    Ok(Gathering {
-        stripe: *id,
-        code: code.clone(),
-        data_len: info.data_len,
-        geometry: *geometry,
-        lost,
-        repair,
-        branches,
-    })
+    Ok(Gathering { stripe: stripe.clone(), lost, repair, branches })
 }
 
 impl Job {

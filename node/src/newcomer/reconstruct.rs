@@ -51,7 +51,7 @@ pub(super) async fn run(node: &Node, id: RequestId, job: &mut Job) {
         let messages =
             write_messages(seat, job.stripe.info.clone(), mem::take(&mut shards[seat.index as usize]).into());
         let request = node.connector.request(id, messages);
-        async move { within(WRITE_DEADLINE, node.connector.node(&seat.url)?.restore_shard(request)).await }
+        async move { within(WRITE_DEADLINE, node.connector.node(&seat.url, seat.node)?.restore_shard(request)).await }
     });
     for (seat, sent) in others.iter().zip(join_all(sends.collect::<Vec<_>>()).await) {
         let bytes = job.stripe.geometry.shard_len as u64;

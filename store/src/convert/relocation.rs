@@ -40,7 +40,7 @@ fn refuse<T>(why: String) -> Result<T> {
 /// Asking for the same again does no harm.
 pub fn begin_relocation(old: &Path, config: &Config) -> Result<()> {
     let new = &config.dir;
-    directory::create_durably(new)?;
+    directory::create_with_parents(new)?;
     let _lock = directory::lock(new)?;
     let old_is_a_node = old.join(IDENTITY).try_exists()?;
     if new.join(IDENTITY).try_exists()? {
@@ -91,9 +91,9 @@ pub(super) fn finish(new: &Path, opening: &Opening) -> Result<()> {
         let entry = entry?;
         let copy = new.join(entry.path().strip_prefix(&old).expect("the walk began there"));
         if entry.file_type().is_dir() {
-            directory::create_durably(&copy)?;
+            directory::create_with_parents(&copy)?;
         } else {
-            directory::create_durably(copy.parent().unwrap_or(new))?;
+            directory::create_with_parents(copy.parent().unwrap_or(new))?;
             fs::copy(entry.path(), &copy)?;
         }
         File::open(copy)?.sync_all()?;

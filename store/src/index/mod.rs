@@ -103,6 +103,7 @@ impl Index {
     /// Makes an empty draft in place of any other index.
     pub fn create(node_dir: &Path) -> Result<Self> {
         let state = State { next_volume: Name::random(1), ..State::default() };
+        regrow_disk::directory::create_durably(&folder(node_dir))?;
         Ok(Self::new(node_dir, Tree::create(&tree_folder(node_dir), TUNING)?, state))
     }
 

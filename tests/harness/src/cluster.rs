@@ -123,7 +123,7 @@ impl Cluster {
     /// The `regrow` program, set up for this cluster and run in its folder.
     pub fn command(&self, args: &[&str]) -> Command {
         let mut command = regrow();
-        for key in ["coordinator", "token", "tls_ca"] {
+        for key in ["coordinator", "token", "tls_ca", "secret_file"] {
             command.envs(self.setup.settings.get(key).map(|value| (format!("REGROW_{}", key.to_uppercase()), value)));
         }
         command.args(args).current_dir(self.dir.path());

@@ -29,6 +29,8 @@ pub struct Daemon {
     /// Variables that are no settings, such as those that give it a fake clock.
     pub variables: Vec<(&'static str, OsString)>,
     pub url: String,
+    /// A server's.
+    pub s3_url: String,
     /// A node's id.
     pub id: String,
     /// With its input, whose end stops it even if the test process is killed.
@@ -46,6 +48,7 @@ impl Daemon {
             wrapper: Vec::new(),
             variables: Vec::new(),
             url: String::new(),
+            s3_url: String::new(),
             id: String::new(),
             process: None,
         }
@@ -69,7 +72,9 @@ impl Daemon {
             command = without_settings(Command::new(program));
             command.args(args).arg(regrow);
         }
-        command.args([self.role, "--supervised", "--json"]).env("REGROW_DIR", &self.dir).envs(self.variables.clone());
+        command.args([self.role, "--supervised", "--json"]).envs(self.variables.clone());
+        // A server's folder has its disks.
+        command.envs((self.role != "server").then_some(("REGROW_DIR", &self.dir)));
         command.envs(self.settings.iter().map(|(key, value)| (format!("REGROW_{}", key.to_uppercase()), value)));
         let log = fs::File::options().create(true).append(true).open(&self.log).unwrap();
         let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(log).spawn().unwrap();
@@ -82,6 +87,7 @@ impl Daemon {
         };
         let announced: serde_json::Value = serde_json::from_str(&line).unwrap();
         self.url = announced["url"].as_str().unwrap().into();
+        self.s3_url = announced["s3_url"].as_str().unwrap_or_default().into();
         self.id = announced["id"].as_str().unwrap_or_default().into();
         self.set("listen", self.address().to_owned());
         Ok(())

@@ -3,7 +3,7 @@
 use std::{
     fs::{self, File},
     io::Write,
-    path::PathBuf,
+    path::{Path, PathBuf},
     process::Command,
 };
 
@@ -32,9 +32,19 @@ impl Image {
 
     /// As [`Image::mounted`], with further arguments for `mkfs.ext4`.
     pub fn made_with(cluster: &Cluster, len: u64, arguments: &[&str]) -> Self {
-        let disk = Self { image: cluster.path("image"), mount_point: cluster.path("disk") };
+        Self::make(cluster.path("image"), cluster.path("disk"), len, arguments)
+    }
+
+    /// Makes one, and mounts it at this path.
+    pub fn mounted_at(mount_point: &Path, len: u64) -> Self {
+        let image = mount_point.with_extension(format!("{:08x}.image", rand::random::<u32>()));
+        Self::make(image, mount_point.into(), len, &[])
+    }
+
+    fn make(image: PathBuf, mount_point: PathBuf, len: u64, arguments: &[&str]) -> Self {
+        let disk = Self { image, mount_point };
+        fs::create_dir_all(&disk.mount_point).unwrap();
         File::create(&disk.image).unwrap().set_len(len).unwrap();
-        fs::create_dir(&disk.mount_point).unwrap();
         must_succeed(Command::new("mkfs.ext4").args(["-q", "-m0"]).args(arguments).arg(&disk.image));
         disk.mount();
         disk
@@ -69,6 +79,11 @@ impl Image {
     pub fn freeze(&self) -> Frozen<'_> {
         must_succeed(Command::new("fsfreeze").arg("--freeze").arg(&self.mount_point));
         Frozen(self)
+    }
+
+    /// Takes it from its path while it is in use, as pulling out a disk does.
+    pub fn detach(&self) {
+        must_succeed(Command::new("umount").arg("--lazy").arg(&self.mount_point));
     }
 
     pub fn unmount(&self) {

@@ -24,7 +24,10 @@ pub mod proxy;
 pub mod raw;
 pub mod replicated;
 mod routines;
+pub mod s3_load;
 pub mod s3_wire;
+#[cfg(target_os = "linux")]
+pub mod servers;
 mod shards;
 pub mod strict_etcd;
 

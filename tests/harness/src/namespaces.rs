@@ -78,6 +78,13 @@ impl Namespaces {
         (0..self.hosts).map(sent_by).sum()
     }
 
+    /// Has the switch drop all that goes to or from a host, or pass it on again. The host's link stays up, so that
+    /// nothing tells a caller but silence.
+    pub fn set_cut_off(&self, host: usize, is_cut_off: bool) {
+        let switch = if is_cut_off { "nomaster" } else { "master switch" };
+        run(&format!("{} ip link set dev port{host} {switch}", enter(&self.switch())));
+    }
+
     /// Limits each host's link in both directions.
     pub fn limit(&self, megabits: u32) {
         let shaping = format!("root tbf rate {megabits}mbit burst 128kb latency 50ms");

@@ -74,6 +74,14 @@ fn damaged(what: &str) -> io::Error {
     io::Error::new(io::ErrorKind::InvalidData, format!("the file {RECORD:?} {what}"))
 }
 
+/// Whether a directory has anything but what a deleted member leaves behind.
+pub fn has_member(path: &Path) -> io::Result<bool> {
+    let is_left_behind = |name: &String| {
+        [directory::IDENTITY, "lost+found", DRAFT, OUTDATED, SET_ASIDE].iter().any(|kind| name.starts_with(kind))
+    };
+    Ok(!directory::names(path)?.iter().all(is_left_behind))
+}
+
 impl Home {
     /// Takes the directory for this process. Nothing in it is read yet but its identity.
     pub fn open(path: &Path) -> io::Result<Self> {
@@ -149,6 +157,7 @@ impl Home {
     /// Where to make a new member. A directory that has been moved or unmounted meanwhile must not be made anew.
     pub fn begin_draft(&self, member: MemberId) -> io::Result<Replica> {
         self.directory.reclaim(&self.identity.lock()).map_err(|error| io::Error::other(Refusal(error.to_string())))?;
+        directory::create_durably(&self.draft(member).0)?;
         Ok(self.draft(member))
     }
 
@@ -158,6 +167,18 @@ impl Home {
         self.directory.upgrade(&mut identity)?;
         self.save(record)?;
         self.settle_folders(fate)
+    }
+
+    /// Its replica becomes a draft again first, so a crash leaves the member whole or gone.
+    pub fn delete_member(&self) -> io::Result<()> {
+        let identity = self.identity.lock();
+        self.directory.reclaim(&identity)?;
+        let id = std::mem::take(&mut *self.record.lock()).id;
+        fs::rename(self.replica(id).0, self.draft(id).0)?;
+        directory::sync(&self.path)?;
+        fs::remove_file(self.path.join(RECORD))?;
+        directory::sync(&self.path)?;
+        self.remove_all(DRAFT).and_then(|()| self.remove_outdated())
     }
 
     fn settle_folders(&self, fate: Fate) -> io::Result<()> {

@@ -19,7 +19,7 @@ mod tests;
 
 pub(super) use self::{
     faults::{Fault, Faults},
-    home::{Fate, Home, MemberRecord},
+    home::{Fate, Home, MemberRecord, has_member},
     log::Log,
     seed::{Remains, prepare, salvage, start_empty, take_over},
     snapshot::{Incoming, Snapshot},

@@ -50,12 +50,12 @@ fn new_id() -> MemberId {
 }
 
 /// Sees to it that the directory has a member, given whether it had one. It converts a catalog in sled. A new directory
-/// gets an empty member if there are peers to join, and otherwise a group of its own.
-pub fn prepare(home: &Home, has_member: bool, has_peers: bool, address: &str) -> io::Result<()> {
+/// gets an empty member if there is a group to join, and otherwise a group of its own.
+pub fn prepare(home: &Home, has_member: bool, is_to_join: bool, address: &str) -> io::Result<()> {
     if !has_member {
         match SledCatalog::open(&home.path)? {
             Some(old) => convert(home, old, address)?,
-            None if has_peers => start_empty(home, MemberRecord::default(), Fate::SetAside)?,
+            None if is_to_join => start_empty(home, MemberRecord::default(), Fate::SetAside)?,
             None => home.publish(draft_group(home, Box::new(iter::empty()), address)?, Fate::SetAside)?,
         }
     }

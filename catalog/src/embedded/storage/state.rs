@@ -129,6 +129,7 @@ impl State {
         for (member, floor) in command.floors {
             applied.floors.entry(member).and_modify(|known| *known = floor.max(*known)).or_insert(floor);
         }
+        applied.sites.extend(command.sites);
         applied.removed.extend(command.removed);
         if applied.removed.len() > REMEMBERED_REMOVALS {
             applied.removed.remove(0);
@@ -137,6 +138,7 @@ impl State {
             applied.membership_id = applied.last;
             applied.membership = Some(membership.to_wire());
             applied.floors.retain(|member, _| membership.get_node(member).is_some());
+            applied.sites.retain(|member, _| membership.get_node(member).is_some());
         }
         Ok(())
     }

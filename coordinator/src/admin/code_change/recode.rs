@@ -12,19 +12,22 @@ use regrow_proto::{
 
 use super::CodeChanger;
 use crate::{
-    catalog::records::{BucketRecord, Stamp, UploadRecord},
+    catalog::{
+        Batch, keys,
+        records::{BucketRecord, Stamp, State, UploadRecord},
+    },
     config::ms,
     decide::copies::StorageScheme,
     error::{Error, Result},
-    profiles::code_for,
+    profiles::{CodeChoice, choice_for},
     uploads::check_undoes_no_widen,
 };
 
 /// For the nodes to delete and vacuum the shards whose grace time has ended.
 const TIME_TO_FREE_MS: u64 = 120_000;
 
-async fn target_code(profile: &str) -> Result<Code> {
-    Ok(required("profile", code_for(profile).await?)?)
+async fn target(profile: &str) -> Result<CodeChoice> {
+    Ok(required("profile", choice_for(profile).await?)?)
 }
 
 /// Bytes in all the shards of an object with these parts.
@@ -39,50 +42,63 @@ fn shard_bytes_in(code: &Code, object: &UploadRecord) -> u64 {
     shard_bytes(&object.part_sizes, code, codes::stripe_len(code))
 }
 
+/// What it takes to move an object to a profile.
+enum Change {
+    None,
+    /// It has the code that `auto` would give it, and only its record has to say so.
+    MarkAsAuto,
+    Copy(StorageScheme),
+}
+
 impl CodeChanger {
-    /// How an object is to be stored when it moves to a code, unless it is so already. One that is coded stays coded.
-    fn new_scheme(&self, object: &UploadRecord, code: &Code) -> Result<Option<StorageScheme>> {
-        let scheme = if object.in_copies {
-            StorageScheme::for_size(code.clone(), object.size(), self.term.policy().copies_up_to)
-        } else {
-            StorageScheme::coded(code.clone())
-        };
+    /// One that is coded stays coded, unless each of its shards is a whole copy that `auto` has made.
+    fn change_for(&self, object: &UploadRecord, choice: &CodeChoice) -> Result<Change> {
+        let present = codes::from_description(&object.code)?;
+        let may_be_copies = object.in_copies || (object.is_auto && present.k() == 1 && !object.multipart);
+        let scheme = self.uploads.scheme(choice, may_be_copies.then(|| object.size()))?;
         // Copies that were widened may have another description than as many new ones.
-        let has_those_copies = scheme.in_copies && codes::from_description(&object.code)?.n() == scheme.code.n();
-        let is_so_already = has_those_copies || object.code == scheme.code.description();
-        Ok((!is_so_already).then_some(scheme))
+        let has_those_copies = scheme.in_copies && present.n() == scheme.code.n();
+        Ok(match has_those_copies || object.code == scheme.code.description() {
+            false => Change::Copy(scheme),
+            true if scheme.is_auto && !object.is_auto => Change::MarkAsAuto,
+            true => Change::None,
+        })
     }
 
     pub async fn survey_recode(&self, request: v1::SurveyRecodeRequest) -> Result<v1::SurveyRecodeResponse> {
-        let v1::SurveyRecodeRequest { bucket, prefix, profile, after } = request;
-        let code = target_code(&profile).await?;
+        let v1::SurveyRecodeRequest { bucket, prefix, profile, after, only_underprotected } = request;
+        let choice = target(&profile).await?;
         let surveyed = Some(self.term.next_stamp().into());
         let (entries, next) = self.page_of_objects(bucket, prefix, after).await?;
         let ids = entries.iter().filter_map(|entry| UploadId::parse(&entry.summary.as_ref()?.upload).ok());
         let objects = try_join_all(ids.map(|id| self.catalog().upload(id)).collect::<Vec<_>>()).await?;
 
+        let view = self.roster.view();
         let mut survey = v1::SurveyRecodeResponse { next, surveyed, ..Default::default() };
         for object in objects.into_iter().flatten() {
-            let Some(scheme) = self.new_scheme(&object, &code)? else {
-                survey.done += 1;
-                continue;
-            };
             let present_code = codes::from_description(&object.code)?;
-            survey.pending.push(Pending {
-                size: object.size(),
-                old_shard_bytes: shard_bytes(&object.part_sizes, &present_code, object.stripe_len as usize),
-                new_shard_bytes: shard_bytes_in(&scheme.code, &object),
-                key: object.key,
-            });
+            let is_underprotected = || object.is_auto && view.auto().protects_better_than(&present_code.profile());
+            let is_left_out = only_underprotected && !is_underprotected();
+            match if is_left_out { Change::None } else { self.change_for(&object, &choice)? } {
+                Change::None => survey.done += 1,
+                Change::MarkAsAuto => survey.pending.push(Pending { key: object.key, ..Pending::default() }),
+                Change::Copy(scheme) => survey.pending.push(Pending {
+                    size: object.size(),
+                    old_shard_bytes: shard_bytes(&object.part_sizes, &present_code, object.stripe_len as usize),
+                    new_shard_bytes: shard_bytes_in(&scheme.code, &object),
+                    key: object.key,
+                }),
+            }
         }
         Ok(survey)
     }
 
     pub async fn prepare_recode(&self, request: v1::PrepareRecodeRequest) -> Result<v1::PrepareRecodeResponse> {
         let v1::PrepareRecodeRequest { bucket, profile, whole_bucket, needed_bytes, resumes, begun } = request;
-        let code = target_code(&profile).await?;
+        let choice = target(&profile).await?;
         self.buckets.get(&bucket).await?;
         let view = self.roster.view();
+        let code = view.code_for(&choice);
         self.uploads.check_enough_nodes(&view, code.n(), 0)?;
         let room = view.room_for(&code);
         // The room that an earlier run has taken comes back when the objects that it replaced are collected.
@@ -97,7 +113,7 @@ impl CodeChanger {
             )));
         }
         if whole_bucket {
-            self.set_bucket_code(&bucket, &code, begun).await?;
+            self.set_bucket_code(&bucket, &choice, begun).await?;
         }
         Ok(v1::PrepareRecodeResponse {
             room_to_keep: room.saturating_sub(needed_bytes) / 2,
@@ -110,12 +126,13 @@ impl CodeChanger {
         if begun.is_some() { Stamp::of(begun) } else { self.term.next_stamp() }.upload_id()
     }
 
-    async fn set_bucket_code(&self, name: &str, code: &Code, begun: Option<v1::Mark>) -> Result<()> {
+    async fn set_bucket_code(&self, name: &str, choice: &CodeChoice, begun: Option<v1::Mark>) -> Result<()> {
+        let code = self.roster.view().code_for(choice);
         let recode = |bucket: Option<&BucketRecord>| {
             let bucket = bucket.ok_or_else(|| Error::NoSuchBucket(name.into()))?;
             check_undoes_no_widen(self.id_at(begun), bucket, None, code.description())?;
             let recoded =
-                BucketRecord { code: code.description().to_vec(), recodings: bucket.recodings + 1, ..bucket.clone() };
+                BucketRecord { code: choice.description().to_vec(), recodings: bucket.recodings + 1, ..bucket.clone() };
             Ok((recoded.code != bucket.code).then_some(recoded))
         };
         self.buckets.update(name, recode).await?;
@@ -124,10 +141,14 @@ impl CodeChanger {
     }
 
     pub async fn begin_recode(&self, request: v1::BeginRecodeRequest) -> Result<v1::BeginRecodeResponse> {
-        let code = target_code(&request.profile).await?;
-        let original = self.uploads.original(UploadId::parse(&request.original)?).await?;
-        let Some(scheme) = self.new_scheme(&original, &code)? else {
-            return Ok(v1::BeginRecodeResponse { outcome: Some(Outcome::Done(Empty {})) });
+        let choice = target(&request.profile).await?;
+        let id = UploadId::parse(&request.original)?;
+        let original = self.uploads.original(id).await?;
+        let done = v1::BeginRecodeResponse { outcome: Some(Outcome::Done(Empty {})) };
+        let scheme = match self.change_for(&original, &choice)? {
+            Change::None => return Ok(done),
+            Change::MarkAsAuto => return self.mark_as_auto(id).await.map(|()| done),
+            Change::Copy(scheme) => scheme,
         };
         let code = &scheme.code;
         let view = self.roster.view();
@@ -138,11 +159,20 @@ impl CodeChanger {
             self.uploads.check_enough_nodes(&view, code.n(), 0)?;
             let ticket = self.uploads.begin_copy(&original, &scheme).await?;
             // Only now, as the commit looks just for a widen that is later than the copy's id.
-            let original = self.uploads.original(UploadId::parse(&request.original)?).await?;
+            let original = self.uploads.original(id).await?;
             let bucket = self.buckets.get(&original.bucket).await?;
             check_undoes_no_widen(self.id_at(request.begun), &bucket, Some(&original), code.description())?;
             Outcome::Ticket(ticket)
         };
         Ok(v1::BeginRecodeResponse { outcome: Some(outcome) })
+    }
+
+    async fn mark_as_auto(&self, id: UploadId) -> Result<()> {
+        let mut upload = self.uploads.lock(id).await?;
+        if upload.record.state() != State::Committed {
+            return Err(Error::ConditionFailed(upload.record.key.clone()));
+        }
+        upload.record.is_auto = true;
+        self.catalog().write(Batch::of(keys::upload(id), &upload.record)).await
     }
 }

@@ -52,6 +52,12 @@ impl CodeChanger {
     pub async fn widen(&self, request: v1::WidenRequest) -> Result<WidenResponse> {
         let v1::WidenRequest { bucket, key, n, after, pass_over } = request;
         let n = n as usize;
+        if self.buckets.get(&bucket).await?.code_choice()?.is_auto() {
+            return Err(Error::Refused(format!(
+                "{bucket} has the profile auto, which follows the cluster: `regrow recode {bucket} --profile auto` \
+                 moves its objects to the present choice"
+            )));
+        }
         if !key.is_empty() {
             let width = self.width_of_object(&bucket, &key, n).await?;
             let widened = self.widen_object(&bucket, &key, width, Scope::Object).await?.into();

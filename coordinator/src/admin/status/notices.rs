@@ -4,7 +4,7 @@ use bytesize::ByteSize;
 use humantime::format_duration;
 use regrow_proto::{codes, v1::Upkeep};
 
-use super::{StatusReporter, profiles::Profiles};
+use super::{StatusReporter, profiles::Profiles, servers};
 use crate::{
     admin::recover,
     decide::{
@@ -24,6 +24,8 @@ impl StatusReporter {
         let mut notices = self.catalog_notices(findings);
         notices.extend(self.node_notices(view, findings));
         notices.extend(profiles.refusals.iter().take(NAMED_NODES).cloned());
+        notices.extend(servers::disk_notices(view).take(NAMED_NODES));
+        notices.extend(underprotection(profiles));
         notices.extend(misplacement(view, findings));
         notices.extend(self.repair_notices(view, waiting));
         notices.extend(self.housekeeping_notices(view, findings));
@@ -31,6 +33,7 @@ impl StatusReporter {
             notices.extend(view.up().filter_map(|member| notice(&member.name(), member.upkeep?)).take(NAMED_NODES));
         }
         notices.extend(self.failing_jobs(view).take(NAMED_NODES));
+        notices.extend(servers::shared_devices(view).take(NAMED_NODES));
         notices.extend(host_warnings(profiles));
         notices
     }
@@ -140,9 +143,10 @@ impl StatusReporter {
     fn repair_notices(&self, view: &View, waiting: u64) -> Vec<String> {
         let mut notices = Vec::new();
         let open = view.open().filter(|member| member.free_bytes > 0).count();
-        let n = self.term.policy().code.n();
+        let default = view.code_for(&self.term.policy().default_profile);
+        let n = default.n();
         if open < n {
-            let quorum = codes::write_quorum(&self.term.policy().code);
+            let quorum = codes::write_quorum(&default);
             notices.push(format!(
                 "nodes that can take shards: {open}. The default profile needs {quorum} to write and {n} to be whole"
             ));
@@ -183,6 +187,13 @@ impl StatusReporter {
         }
         notices
     }
+}
+
+fn underprotection(profiles: &Profiles) -> Option<String> {
+    let count = Some(profiles.underprotected_objects).filter(|&count| count > 0)?;
+    Some(format!(
+        "older objects that are protected less than new ones: {count}. `regrow recode --underprotected` mends them"
+    ))
 }
 
 fn misplacement(view: &View, findings: &Findings) -> Option<String> {

@@ -32,7 +32,7 @@ pub(super) struct Recount {
 
 impl Counters {
     pub fn total(&self) -> Usage {
-        self.total
+        self.total.clone()
     }
 
     pub fn grouped_stripes(&self) -> u64 {
@@ -40,7 +40,7 @@ impl Counters {
     }
 
     pub fn usage(&self, bucket: &str) -> Usage {
-        self.buckets.get(bucket).copied().unwrap_or_default()
+        self.buckets.get(bucket).cloned().unwrap_or_default()
     }
 
     pub fn groups(&self) -> &BTreeMap<GroupId, Arc<Group>> {
@@ -61,7 +61,7 @@ impl Counters {
         match count {
             None => {}
             Some(Count::InBucket { bucket, usage }) => {
-                recount.buckets.entry(bucket.clone()).or_insert_with(|| self.usage(bucket)).count(*usage, operation);
+                recount.buckets.entry(bucket.clone()).or_insert_with(|| self.usage(bucket)).count(usage, operation);
             }
             Some(Count::InGroup { id, group, entry }) => {
                 let present = || self.groups.get(id).map_or(group, Arc::as_ref).clone();
@@ -72,8 +72,8 @@ impl Counters {
 
     pub fn adopt(&mut self, recount: Recount) {
         for (bucket, usage) in recount.buckets {
-            self.total.count(self.buckets.remove(&bucket).unwrap_or_default(), u64::saturating_sub);
-            self.total.count(usage, u64::saturating_add);
+            self.total.count(&self.buckets.remove(&bucket).unwrap_or_default(), u64::saturating_sub);
+            self.total.count(&usage, u64::saturating_add);
             if usage != Usage::default() {
                 self.buckets.insert(bucket, usage);
             }

@@ -59,8 +59,14 @@ impl Footprint {
             }
             State::Open => Self { entry: in_queue(Queue::Open, upload.used_ms), count: None },
             State::Committed => {
-                let usage =
-                    Usage { objects: 1, bytes: upload.size(), stripes: upload.total_stripes(), garbage_uploads: 0 };
+                let auto_code = upload.is_auto.then(|| codes::from_description(&upload.code).ok()).flatten();
+                let usage = Usage {
+                    objects: 1,
+                    bytes: upload.size(),
+                    stripes: upload.total_stripes(),
+                    garbage_uploads: 0,
+                    auto_objects: auto_code.iter().map(|code| (code.profile().to_string(), 1)).collect(),
+                };
                 Self { entry: None, count: in_bucket(usage) }
             }
             State::Retired => {

@@ -63,7 +63,7 @@ struct State {
 }
 
 /// The counters of the whole cluster.
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub(crate) struct Totals {
     pub usage: Usage,
     /// The stripes of objects and of open uploads.

@@ -1,6 +1,6 @@
 //! The records of the index.
 
-use std::ops::Range;
+use std::{collections::BTreeMap, ops::Range};
 
 use regrow_catalog::backend::Key;
 use regrow_proto::id::NodeId;
@@ -46,7 +46,7 @@ impl Coverage {
 }
 
 /// The counters of a bucket, or of all buckets.
-#[derive(Clone, Copy, PartialEq, prost::Message)]
+#[derive(Clone, PartialEq, prost::Message)]
 pub(crate) struct Usage {
     #[prost(uint64, tag = 1)]
     pub objects: u64,
@@ -58,17 +58,25 @@ pub(crate) struct Usage {
     /// Retired uploads.
     #[prost(uint64, tag = 4)]
     pub garbage_uploads: u64,
+    /// The objects that `auto` has stored, by the profile that it chose. No count is 0.
+    #[prost(btree_map = "string, uint64", tag = 5)]
+    pub auto_objects: BTreeMap<String, u64>,
 }
 
 /// Adds to a counter, or takes from it.
 pub(super) type Operation = fn(u64, u64) -> u64;
 
 impl Usage {
-    pub(super) fn count(&mut self, other: Self, operation: Operation) {
+    pub(super) fn count(&mut self, other: &Self, operation: Operation) {
         self.objects = operation(self.objects, other.objects);
         self.bytes = operation(self.bytes, other.bytes);
         self.stripes = operation(self.stripes, other.stripes);
         self.garbage_uploads = operation(self.garbage_uploads, other.garbage_uploads);
+        for (profile, &objects) in &other.auto_objects {
+            let count = self.auto_objects.entry(profile.clone()).or_default();
+            *count = operation(*count, objects);
+        }
+        self.auto_objects.retain(|_, objects| *objects > 0);
     }
 }
 

@@ -2,14 +2,19 @@
 
 use std::collections::BTreeMap;
 
-use regrow_proto::v1::{self, Mark};
+use regrow_proto::{
+    limits::Invalid,
+    v1::{self, Mark},
+};
 
 use super::Stamp;
+use crate::profiles::CodeChoice;
 
 #[derive(Clone, PartialEq, prost::Message)]
 pub(crate) struct BucketRecord {
     #[prost(string, tag = 1)]
     pub name: String,
+    /// Empty for the profile `auto`.
     #[prost(bytes, tag = 2)]
     pub code: Vec<u8>,
     /// Also tells it from an earlier bucket of the same name.
@@ -40,6 +45,10 @@ pub(crate) struct SettingChange {
 }
 
 impl BucketRecord {
+    pub fn code_choice(&self) -> Result<CodeChoice, Invalid> {
+        CodeChoice::from_description(&self.code)
+    }
+
     pub fn without_settings(&self) -> Self {
         Self { settings: BTreeMap::new(), ..self.clone() }
     }

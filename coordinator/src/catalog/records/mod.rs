@@ -111,4 +111,7 @@ pub(crate) struct NodeRecord {
     /// Empty in a record of format 1 or 2, until the node has sent its next heartbeat.
     #[prost(string, tag = 10)]
     pub host: String,
+    /// The path of its directory, if it shares the address of a server with other nodes.
+    #[prost(string, tag = 11)]
+    pub disk: String,
 }

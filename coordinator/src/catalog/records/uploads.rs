@@ -104,6 +104,9 @@ pub(crate) struct UploadRecord {
     /// The checksums of its parts, as its writer has joined them. Empty if it gave none.
     #[prost(bytes, tag = 18)]
     pub part_checksums: Vec<u8>,
+    /// The profile `auto` has chosen its code.
+    #[prost(bool, tag = 19)]
+    pub is_auto: bool,
     /// When it was deleted or replaced, if it was ever committed.
     #[prost(message, optional, tag = 50)]
     pub retired: Option<Stamp>,

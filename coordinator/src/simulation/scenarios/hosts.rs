@@ -1,6 +1,6 @@
 //! Clusters of a few hosts with several disks each.
 
-use regrow_proto::{codes, id::UploadId};
+use regrow_proto::id::UploadId;
 use tokio::time::sleep;
 
 use super::{SECOND, Scene};
@@ -112,7 +112,7 @@ async fn one_large_host_is_lost_at_the_usual_time() {
 impl Scene {
     async fn of_racks(hosts: &str, adjust: impl FnOnce(&mut Policy)) -> Self {
         let scene = Self::with(0, |policy| {
-            policy.code = codes::from_profile(&"rack:hosts=4,per=3".parse().unwrap()).unwrap();
+            policy.default_profile = crate::CodeChoice::new(&"rack:hosts=4,per=3".parse().unwrap()).unwrap();
             policy.audit_every = 86_400 * SECOND;
             adjust(policy);
         })

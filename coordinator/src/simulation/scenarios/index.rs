@@ -25,7 +25,7 @@ fn remove_index(entries: &mut Entries) {
 impl Scene {
     async fn usage(&self, bucket: &str) -> Option<v1::BucketUsage> {
         let name = v1::BucketName { bucket: bucket.into() };
-        self.ask(async |leader| leader.buckets().get_bucket(name.clone()).await).await.unwrap().usage
+        self.ask(async |leader| leader.bucket_admin().get_bucket(name.clone()).await).await.unwrap().usage
     }
 
     /// A new term, whose cache is empty, and which has done its first audit and check.

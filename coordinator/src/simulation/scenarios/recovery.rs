@@ -32,7 +32,8 @@ impl Scene {
     }
 
     async fn bucket_names(&self) -> Vec<String> {
-        let listing = self.ask(async |leader| leader.buckets().list_buckets(Default::default()).await).await.unwrap();
+        let listing =
+            self.ask(async |leader| leader.bucket_admin().list_buckets(Default::default()).await).await.unwrap();
         listing.buckets.into_iter().map(|bucket| bucket.name).collect()
     }
 

@@ -2,7 +2,6 @@
 
 use regrow_disk::record::{decode, encode};
 use regrow_proto::{
-    codes,
     id::UploadId,
     v1::{self, decide_request::Decision},
 };
@@ -18,7 +17,7 @@ impl Scene {
     /// Four nodes, and objects in three copies. Deletions are remembered for half a minute.
     async fn of_three_copies() -> Self {
         Self::with(4, |policy| {
-            policy.code = codes::from_profile(&"rs:n=3,k=1".parse().unwrap()).unwrap();
+            policy.default_profile = crate::CodeChoice::new(&"rs:n=3,k=1".parse().unwrap()).unwrap();
             policy.remember_deletions = 30 * SECOND;
         })
         .await
@@ -280,8 +279,10 @@ async fn status_says_so_if_a_late_node_knows_that_a_restored_object_was_deleted(
 
 #[tokio::test(start_paused = true)]
 async fn an_incomplete_object_degrades_the_cluster_and_goes_only_if_that_is_asked_for() {
-    let scene =
-        Scene::with(5, |policy| policy.code = codes::from_profile(&"rs:n=3,k=2".parse().unwrap()).unwrap()).await;
+    let scene = Scene::with(5, |policy| {
+        policy.default_profile = crate::CodeChoice::new(&"rs:n=3,k=2".parse().unwrap()).unwrap()
+    })
+    .await;
     let id = scene.fill(1).await[0];
     scene.set_states(&scene.holders(id)[..2], State::Stopped);
     assert_eq!(scene.recover_after(Entries::clear).await.incomplete, 1);
@@ -311,8 +312,10 @@ async fn discarding_incomplete_objects_spares_undecided_ones() {
 
 #[tokio::test(start_paused = true)]
 async fn a_deletion_that_only_names_the_listed_version_takes_a_newer_withheld_one_along() {
-    let scene =
-        Scene::with(5, |policy| policy.code = codes::from_profile(&"rs:n=3,k=2".parse().unwrap()).unwrap()).await;
+    let scene = Scene::with(5, |policy| {
+        policy.default_profile = crate::CodeChoice::new(&"rs:n=3,k=2".parse().unwrap()).unwrap()
+    })
+    .await;
     let listed = scene.fill(1).await[0];
     let old_copy = scene.snapshot();
     *scene.network.loses_label.lock() = |label| label.retired;
