@@ -136,9 +136,12 @@ impl State {
         }
         if let EntryPayload::Membership(membership) = &entry.payload {
             applied.membership_id = applied.last;
-            applied.membership = Some(membership.to_wire());
+            let before = applied.membership.replace(membership.to_wire()).unwrap_or_default();
             applied.floors.retain(|member, _| membership.get_node(member).is_some());
-            applied.sites.retain(|member, _| membership.get_node(member).is_some());
+            // That of a member which is about to join is recorded ahead.
+            applied
+                .sites
+                .retain(|member, _| membership.get_node(member).is_some() || !before.addresses.contains_key(member));
         }
         Ok(())
     }
