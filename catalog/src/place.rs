@@ -44,7 +44,7 @@ pub struct InServer {
 pub struct ServerDisks {
     /// The most suitable first.
     pub usable: Vec<CatalogDisk>,
-    /// False while a disk that cannot be read may have a member, so that no second catalog is founded beside it.
+    /// False if the disks show that a cluster exists, or may hide that. Only an operator can begin a catalog then.
     pub may_found: bool,
 }
 

@@ -39,7 +39,9 @@ impl Named {
 
     fn is_this_machine(&self) -> bool {
         let has_its_name = whoami::hostname().is_ok_and(|own| own.eq_ignore_ascii_case(&self.host));
-        has_its_name || self.resolved.iter().any(|&ip| UdpSocket::bind((ip, 0)).is_ok())
+        // A kernel may let any address be bound, but routes only from its own. Nothing is sent.
+        let is_own = |&ip: &IpAddr| UdpSocket::bind((ip, 0)).and_then(|socket| socket.connect((ip, self.port))).is_ok();
+        has_its_name || self.resolved.iter().any(is_own)
     }
 
     fn is_served_by(&self, listen: SocketAddr) -> bool {

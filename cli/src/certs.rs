@@ -22,6 +22,7 @@ const AUTHORITY_LIFE: Duration = Duration::days(10 * 365);
 const DAEMON_LIFE: Duration = Duration::days(2 * 365);
 /// For hosts whose clock is behind.
 const BACKDATING: Duration = Duration::days(90);
+pub const LOOPBACK_NAMES: [&str; 3] = ["localhost", "127.0.0.1", "::1"];
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -95,7 +96,7 @@ pub fn authority_certificate(key: &KeyPair, life: Duration) -> Result<String> {
 
 /// A new key, with a daemon's certificate for these hosts and for loopback.
 pub fn issue(name: &str, hosts: Vec<String>, authority_key: KeyPair) -> Result<TlsIdentity> {
-    let hosts = ["localhost", "127.0.0.1", "::1"].map(String::from).into_iter().chain(hosts).collect();
+    let hosts = LOOPBACK_NAMES.map(String::from).into_iter().chain(hosts).collect();
     let mut daemon = params(name, hosts, DAEMON_LIFE)?;
     daemon.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth, ExtendedKeyUsagePurpose::ClientAuth];
     daemon.use_authority_key_identifier_extension = true;

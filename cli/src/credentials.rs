@@ -11,7 +11,6 @@ use regrow_proto::limits::Invalid;
 use regrow_transport::connect::{Tls, TlsIdentity, Token};
 
 use crate::{
-    cluster_secret::ClusterSecret,
     input::{pem, read_text},
     own_certificate::OwnCertificate,
     settings::Settings,
@@ -43,7 +42,7 @@ fn text_or_file<T>(
 
 /// The tokens that a daemon accepts, those of its own `token` first.
 pub fn grants(settings: &Settings) -> Result<Vec<Grant>> {
-    let secrets = ClusterSecret::all_in(settings)?;
+    let secrets = settings.secrets()?;
     let mut grants = Vec::new();
     for (right, name, text, file) in [
         (Right::Cluster, "token", &settings.token, &settings.token_file),
@@ -93,7 +92,8 @@ pub fn etcd_tls(settings: &Settings) -> Result<Option<Tls>> {
 }
 
 /// What a client trusts: `tls_ca`, or else the authorities of the cluster's secrets.
-pub fn authority(settings: &Settings, secrets: &[ClusterSecret]) -> Result<Option<Vec<u8>>> {
+pub fn authority(settings: &Settings) -> Result<Option<Vec<u8>>> {
+    let secrets = settings.secrets()?;
     let of_secrets = || secrets.iter().map(|secret| secret.authority.as_str()).collect::<Vec<_>>().join("\n");
     let given = settings.tls_ca.as_deref().map(pem).transpose()?;
     Ok(given.or_else(|| (!secrets.is_empty()).then(|| of_secrets().into())))
@@ -102,8 +102,8 @@ pub fn authority(settings: &Settings, secrets: &[ClusterSecret]) -> Result<Optio
 /// Those of a node or a coordinator. Certificates of the operator's own take the place of the secret's.
 pub fn member_certificates(settings: &Settings, own: &OwnCertificate) -> Result<Certificates> {
     let mut tls = tls("tls", &settings.tls_ca, &settings.tls_cert, &settings.tls_key)?;
-    let secrets = ClusterSecret::all_in(settings)?;
-    if let (None, Some(secret), Some(authority)) = (&tls, secrets.first(), authority(settings, &secrets)?) {
+    let secrets = settings.secrets()?;
+    if let (None, Some(secret), Some(authority)) = (&tls, secrets.first(), authority(settings)?) {
         tls = Some(Tls { authority, identity: Some(own.signed_with(secret)?) });
     }
     Ok(Certificates { serving: tls.clone(), calling: tls })
@@ -116,7 +116,7 @@ pub fn gateway_certificates(settings: &Settings, own: &OwnCertificate) -> Result
         _ if settings.s3_plain => bail!("both s3_plain and a certificate for S3 are set: keep one"),
         given => ("s3_tls", given),
     };
-    let secrets = ClusterSecret::all_in(settings)?;
+    let secrets = settings.secrets()?;
     let identity = match files {
         _ if settings.s3_plain => None,
         (Some(cert), Some(key)) => Some(TlsIdentity { certificate: pem(cert)?, key: pem(key)? }),
@@ -125,6 +125,6 @@ pub fn gateway_certificates(settings: &Settings, own: &OwnCertificate) -> Result
     };
     Ok(Certificates {
         serving: identity.map(|identity| Tls { authority: Vec::new(), identity: Some(identity) }),
-        calling: authority(settings, &secrets)?.map(|authority| Tls { authority, identity: None }),
+        calling: authority(settings)?.map(|authority| Tls { authority, identity: None }),
     })
 }

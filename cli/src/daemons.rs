@@ -16,6 +16,7 @@ use crate::{
     expiry::ExpiryWatch,
     input::read_text,
     output,
+    own_certificate::OwnCertificate,
     reload::{self, Kind},
     settings::{DEFAULT_LISTEN, Global, Settings, socket_address},
     values::{Parsed, Size, Time},
@@ -257,7 +258,7 @@ fn etcd(settings: &Settings, urls: Vec<String>) -> Result<Etcd> {
 pub async fn coordinator(args: CoordinatorArgs, global: &Global, stop: CancellationToken) -> Result<()> {
     let settings = global.settings(&args)?;
     args.serving.begin(&settings, &stop)?;
-    let security = reload::start(Kind::Member, &settings, global, &args)?.security;
+    let security = reload::start(Kind::Member, OwnCertificate::new(&settings)?, global, &args)?.security;
     let listen = socket_address(settings.listen.as_deref().unwrap_or(DEFAULT_LISTEN))?;
     let (catalog, policy) = (catalog_place(&settings)?, policy(&settings, ProfileSpec::Fixed(Default::default()))?);
     let listener = Listener::bind(listen, &security).await?;
@@ -279,7 +280,7 @@ pub async fn node(args: NodeArgs, global: &Global, stop: CancellationToken) -> R
     let settings = global.settings(&args)?;
     args.serving.begin(&settings, &stop)?;
     let listen = socket_address(settings.listen.as_deref().unwrap_or("127.0.0.1:7401"))?;
-    let security = reload::start(Kind::Member, &settings, global, &args)?.security;
+    let security = reload::start(Kind::Member, OwnCertificate::new(&settings)?, global, &args)?.security;
     let listener = Listener::bind(listen, &security).await?;
     let url = listener.url();
     ensure!(

@@ -13,6 +13,7 @@ use crate::{
     daemons::{Serving, announce, time},
     expiry::ExpiryWatch,
     input::read_text,
+    own_certificate::OwnCertificate,
     reload::{self, Kind, Reloading},
     settings::{Global, Settings, socket_address},
 };
@@ -65,7 +66,7 @@ pub struct S3Flags {
 pub async fn run(args: Args, global: &Global, stop: CancellationToken) -> Result<()> {
     let settings = global.settings(&args)?;
     args.serving.begin(&settings, &stop)?;
-    let credentials = reload::start(Kind::Gateway, &settings, global, &args)?;
+    let credentials = reload::start(Kind::Gateway, OwnCertificate::new(&settings)?, global, &args)?;
     let security = credentials.security.clone();
     let listen =
         socket_address(settings.listen.as_deref().or(settings.s3_listen.as_deref()).unwrap_or(DEFAULT_LISTEN))?;

@@ -41,6 +41,10 @@ impl OwnCertificate {
         Ok(Self { hosts: hosts.into_iter().collect(), latest: Mutex::default() })
     }
 
+    pub fn is_for(&self, host: &str) -> bool {
+        certs::LOOPBACK_NAMES.contains(&host) || self.hosts.iter().any(|own| own.eq_ignore_ascii_case(host))
+    }
+
     /// The same one, until it is due for renewal or the clock or the secret has changed.
     pub fn signed_with(&self, secret: &ClusterSecret) -> Result<TlsIdentity> {
         let mut latest = self.latest.lock().expect("nothing panics while it makes a certificate");

@@ -6,7 +6,7 @@ use regrow_proto::refusal::describe;
 use regrow_transport::connect::{Connector, Tls};
 use serde_json::json;
 
-use crate::{cluster_secret::ClusterSecret, credentials, settings::Global};
+use crate::{credentials, settings::Global};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -24,8 +24,7 @@ pub async fn run(args: Args, global: &Global) -> Result<()> {
     let settings = global.settings(&())?;
     // A gateway may serve plain HTTP though its cluster does not. No token is sent, so nothing is given away.
     let is_plain_gateway = (args.gateway || args.ready) && args.url.trim().starts_with("http://");
-    let authority =
-        if is_plain_gateway { None } else { credentials::authority(&settings, &ClusterSecret::all_in(&settings)?)? };
+    let authority = if is_plain_gateway { None } else { credentials::authority(&settings)? };
     let connector = Connector::new(None, authority.map(|authority| Tls { authority, identity: None }));
     let url = connector.url(&args.url)?;
     let path = match args {

@@ -65,8 +65,13 @@ struct Reloader {
 }
 
 /// Reads the credentials, and starts the task that reloads them.
-pub fn start(kind: Kind, settings: &Settings, global: &Global, flags: &impl Serialize) -> Result<Reloading> {
-    let source = Arc::new(Source { kind, own_certificate: OwnCertificate::new(settings)? });
+pub fn start(
+    kind: Kind,
+    own_certificate: OwnCertificate,
+    global: &Global,
+    flags: &impl Serialize,
+) -> Result<Reloading> {
+    let source = Arc::new(Source { kind, own_certificate });
     let hangups = signal(SignalKind::hangup())?;
     let settings = global.settings(flags)?;
     let (credentials, keys) = source.read(&settings)?;

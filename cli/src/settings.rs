@@ -7,6 +7,7 @@ use std::{
     net::{SocketAddr, ToSocketAddrs},
     num::NonZeroU16,
     path::{Path, PathBuf},
+    sync::OnceLock,
 };
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
@@ -141,6 +142,9 @@ pub struct Settings {
     /// The keys that were given, as text, for handing on to child processes.
     #[serde(skip)]
     pub given: Layer,
+    /// Read once, so that a file which is replaced takes effect as a whole, at the next reload.
+    #[serde(skip)]
+    pub read_secrets: OnceLock<Vec<ClusterSecret>>,
 }
 
 #[derive(Clone, Copy, Deserialize)]
@@ -288,14 +292,24 @@ impl Settings {
             .map_or_else(|| vec![DEFAULT_LISTEN.into()], |list| list.0)
     }
 
+    /// There are several while one replaces another. All are accepted, and the first is presented.
+    pub fn secrets(&self) -> Result<&[ClusterSecret]> {
+        if let Some(secrets) = self.read_secrets.get() {
+            return Ok(secrets);
+        }
+        let files = self.secret_file.iter().flat_map(|files| &files.0);
+        let secrets = files.map(|file| ClusterSecret::read(file.as_ref())).collect::<Result<_>>()?;
+        Ok(self.read_secrets.get_or_init(|| secrets))
+    }
+
     pub fn client(&self) -> Result<ClientBuilder> {
         let mut builder = self.client_without_credentials();
-        let secrets = ClusterSecret::all_in(self)?;
+        let secrets = self.secrets()?;
         let given = credentials::tokens("token", &self.token, &self.token_file)?;
         if let Some(token) = given.first().or_else(|| Some(secrets.first()?.token(Right::Admin))) {
             builder = builder.token(token.reveal());
         }
-        if let Some(authority) = credentials::authority(self, &secrets)? {
+        if let Some(authority) = credentials::authority(self)? {
             builder = builder.certificate_authority(authority);
         }
         Ok(builder)

@@ -185,7 +185,7 @@ delegate! {
     }
 
     async fn ready(&self, _: Request<v1::Empty>) -> Result<Response<v1::Empty>, Status> {
-        Office::ready(self)?.roster().check_has_a_node_up()?;
+        Office::ready(self)?.status_reporter().check_can_serve()?;
         Ok(Response::new(v1::Empty {}))
     }
 

@@ -214,6 +214,13 @@ mod tests {
     }
 
     #[test]
+    fn no_folder_is_made_where_its_parent_has_gone() {
+        let scratch = tempfile::tempdir().unwrap();
+        assert!(create_durably(&scratch.path().join("volumes/draft")).is_err());
+        assert_eq!(names(scratch.path()).unwrap(), [""; 0]);
+    }
+
+    #[test]
     fn a_directory_serves_one_process_one_role_and_known_formats() {
         let scratch = tempfile::tempdir().unwrap();
         let path = scratch.path().join("a/b");

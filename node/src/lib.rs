@@ -41,7 +41,7 @@ use tokio::sync::watch;
 use crate::node::Node;
 pub use crate::{
     daemon::Daemon,
-    disks::{DiskState, Disks, DisksConfig},
+    disks::{DiskState, Disks, DisksConfig, awaits_mount},
 };
 
 /// A node's settings.

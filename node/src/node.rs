@@ -115,7 +115,15 @@ impl Node {
     pub async fn close(self: &Arc<Self>) -> store::Result<()> {
         self.jobs.stop();
         let node = self.clone();
-        self.threads.run(move || node.store.close()).await
+        // The store writes by path, and that may lead to another node's directory by now.
+        let close = move || match node.identity.reclaim() {
+            Ok(false) => node.store.close(),
+            moved => {
+                node.store.abandon();
+                Ok(moved.map(drop)?)
+            }
+        };
+        self.threads.run(close).await
     }
 
     /// Closes the store, and waits until nothing of this node uses its files, so that it can be opened again.

@@ -220,6 +220,13 @@ impl Store {
         synced.and(flushed.map(drop))
     }
 
+    /// Refuses further changes, and writes nothing more. The next opening replays what the index lacks.
+    pub fn abandon(&self) {
+        self.log.close();
+        self.bucket_pages.close();
+        self.index.close();
+    }
+
     /// Has the next opening rebuild the index, if the store has failed because that is damaged. It must have been
     /// closed, and no call may be under way.
     pub fn discard_index_if_damaged(&self) -> Result<bool> {

@@ -91,8 +91,7 @@ pub(super) fn without_leader(survey: &Survey, group: u64) -> String {
     }
     let foreign = survey.all().find(|(_, peer)| is_foreign(peer, group));
     let foreign = foreign.map(|(address, _)| format!(", {address} has another catalog")).unwrap_or_default();
-    let silent = survey.describe_silence();
-    let silent = if silent.is_empty() { silent } else { format!(", and these do not answer: {silent}") };
+    let silent = survey.and_the_silent();
     format!(
         "the catalog has no leader{foreign}{silent}. It needs a majority of its members. If that is gone for good, run \
          `regrow catalog take-over` with the address of a survivor"

@@ -10,7 +10,7 @@ use super::{
     server::Server,
     supervisor::Supervisor,
 };
-use crate::{Error, Result};
+use crate::Result;
 
 #[derive(Clone)]
 pub(super) enum LocalMembers {
@@ -32,7 +32,7 @@ impl LocalMembers {
     }
 
     pub fn leader(&self) -> Option<Arc<Member>> {
-        let is_in_doubt = matches!(self, Self::OfServer(server) if !server.has_one_group());
+        let is_in_doubt = matches!(self, Self::OfServer(server) if !server.has_checked_its_group());
         self.members().into_iter().find(|member| member.leads() && !is_in_doubt)
     }
 
@@ -58,13 +58,16 @@ impl LocalMembers {
         }
     }
 
-    /// Makes the member with the latest copy the only one of a new group.
+    /// Makes the member with the latest copy the only one of a new group. A server with no copy begins an empty one.
     pub async fn take_over(&self) -> Result<()> {
         let merit = |supervisor: &Arc<Supervisor>| {
             let own = supervisor.describe();
             (own.running && own.last.is_some(), Option::<LogId>::from_wire(own.last))
         };
-        let none = || Error::Refused("this server has no copy of the catalog: take over with one that has".into());
-        self.supervisors().into_iter().max_by_key(merit).ok_or_else(none)?.take_over().await
+        match (self.supervisors().into_iter().max_by_key(merit), self) {
+            (Some(latest), _) => latest.take_over().await,
+            (None, Self::OfServer(server)) => server.begin_anew().await,
+            (None, Self::OfCoordinator(_)) => unreachable!("a coordinator always has a supervisor"),
+        }
     }
 }

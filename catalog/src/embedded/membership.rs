@@ -153,7 +153,8 @@ impl Member {
         }
         let recorded = self.recorded_address(member);
         match &recorded {
-            _ if self.was_removed(member) => return Ok(Outcome::Removed),
+            // Until it has left the membership, the change that takes it out may need its vote.
+            None if self.was_removed(member) => return Ok(Outcome::Removed),
             None if has_entries => return Ok(Outcome::Replaced),
             None if self.addresses().len() >= MAX_MEMBERS => {
                 return Err(Error::Refused(format!("the catalog has {MAX_MEMBERS} members, which is the limit")));

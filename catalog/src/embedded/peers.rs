@@ -3,6 +3,7 @@
 use std::{
     collections::{BTreeMap, BTreeSet},
     net::IpAddr,
+    sync::Arc,
     time::Duration,
 };
 
@@ -58,6 +59,8 @@ struct ServerSettings {
     lost_after: Duration,
     /// Absent for the server's own calls, which are no member's.
     site: Option<MemberSite>,
+    /// Of the group's members, as the leader has last told the server.
+    addresses: Arc<Mutex<BTreeMap<MemberId, String>>>,
 }
 
 /// What the members at some addresses have answered, apart from this one.
@@ -112,6 +115,15 @@ impl Survey {
     /// Each silent address with its cause.
     pub fn describe_silence(&self) -> String {
         self.silent.iter().map(|(address, cause)| format!("{address} ({cause})")).collect::<Vec<_>>().join(", ")
+    }
+
+    /// The same as the end of a sentence. Empty if all have answered.
+    pub fn and_the_silent(&self) -> String {
+        if self.silent.is_empty() {
+            String::new()
+        } else {
+            format!(", and these do not answer: {}", self.describe_silence())
+        }
     }
 }
 
@@ -177,7 +189,7 @@ impl Peers {
     }
 
     pub fn in_server(self, lost_after: Duration) -> Self {
-        Self { server: Some(ServerSettings { lost_after, site: None }), ..self }
+        Self { server: Some(ServerSettings { lost_after, site: None, addresses: Arc::default() }), ..self }
     }
 
     /// With the same settings, for another opening of a directory.
@@ -194,6 +206,17 @@ impl Peers {
     /// `None` unless it is a member in a server.
     pub fn site(&self) -> Option<&MemberSite> {
         self.server.as_ref()?.site.as_ref()
+    }
+
+    /// Of the group's members, as the leader has last told this server.
+    pub fn told_addresses(&self) -> BTreeMap<MemberId, String> {
+        self.server.as_ref().map(|server| server.addresses.lock().clone()).unwrap_or_default()
+    }
+
+    pub fn note_told_addresses(&self, addresses: BTreeMap<MemberId, String>) {
+        if let Some(server) = &self.server {
+            *server.addresses.lock() = addresses;
+        }
     }
 
     /// How long a member in a server may be away before another takes its place.
@@ -284,6 +307,7 @@ impl Peers {
         let others = own_server
             .into_iter()
             .chain(known)
+            .chain(self.told_addresses().into_values())
             .chain(self.caller.lock().clone())
             .chain(named)
             .filter(|address| !is_wildcard(address));

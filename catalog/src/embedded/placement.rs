@@ -61,6 +61,7 @@ impl Candidate {
             !self.site.as_ref().is_some_and(|site| site.dedicated),
             self.member.is_none(),
             self.member.is_some_and(|member| !member.is_voter),
+            self.member.is_some_and(|member| !member.is_heard),
         )
     }
 }
@@ -159,6 +160,7 @@ mod tests {
             ("a1V b1V c1Vx d1L- e1", "+e1 -d1"),
             ("a1V b1L-", ""),
             ("a1V b1V c1V d1V e1Vx", "-e1 -d1"),
+            ("a1V- b1V c1V d1V e1Vx", "-a1 -e1"),
             ("a1V b1V c1Vcx d1", ""),
         ] {
             assert_eq!(planned(cluster), expected, "{cluster}");

@@ -134,16 +134,20 @@ impl Member {
     fn set_up_notices(&self, members: &[Progress]) -> Vec<String> {
         let survey = self.peers.last_survey();
         let mut notices = Vec::new();
-        let without_peers = survey.of_group(self.group()).filter(|(_, peer)| peer.running && peer.peers.is_empty());
-        let itself = self.recorded_address(self.id).filter(|_| self.peers.listed.is_empty());
+        let names_no_other = |listed: &[String], own: &String| listed.iter().all(|peer| peer == own);
+        let without_peers = survey
+            .of_group(self.group())
+            .filter(|(address, peer)| peer.running && names_no_other(&peer.peers, address));
+        let itself = self.recorded_address(self.id).filter(|own| names_no_other(&self.peers.listed, own));
         let has_several_processes = members.iter().any(|member| member.address != members[0].address);
         let addresses: BTreeSet<String> = without_peers.map(|(address, _)| address.clone()).chain(itself).collect();
         for address in addresses.into_iter().filter(|_| has_several_processes) {
             let is_server = members.iter().any(|member| member.address == address && member.site.is_some());
+            let (process, loss) =
+                if is_server { ("server", "its disks") } else { ("coordinator", "its directory while no other leads") };
             notices.push(format!(
-                "the {} at {address} was started without --peers, and would begin a new catalog if it lost \
-                 its directory while no other leads: give it the same list as the others",
-                if is_server { "server" } else { "coordinator" }
+                "the {process} at {address} was started without --peers that name another, and would begin a new catalog if \
+                 it lost {loss}: give it the same list as the others"
             ));
         }
         let record = self.home.record();

@@ -42,7 +42,7 @@ pub enum Command {
     },
     /// Make a coordinator the only member, when the majority is gone for good. Writes that only the others had are lost
     TakeOver {
-        /// The address of that coordinator
+        /// The address of that coordinator or server
         address: String,
     },
 }

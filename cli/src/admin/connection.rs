@@ -16,6 +16,7 @@ use crate::{
     cluster_secret::ClusterSecret,
     credentials, gateway,
     objects::bucket_name,
+    own_certificate::OwnCertificate,
     settings::{Global, Settings, socket_address},
 };
 
@@ -52,11 +53,10 @@ type Variables = Vec<(&'static str, String)>;
 
 pub async fn run(args: Args, global: &Global) -> Result<()> {
     let settings = global.settings(&())?;
-    let secrets = ClusterSecret::all_in(&settings)?;
     let dir = path::absolute(&args.dir)?;
     ensure!(!dir.exists(), "{} exists already: name a new folder", dir.display());
-    let token = args.right.map(|right| token(right, &secrets)).transpose()?;
-    let authority = credentials::authority(&settings, &secrets)?;
+    let token = args.right.map(|right| token(right, settings.secrets()?)).transpose()?;
+    let authority = credentials::authority(&settings)?;
     // Before the key, whose secret would be lost without a folder for it.
     fs::DirBuilder::new()
         .recursive(true)
@@ -73,8 +73,11 @@ pub async fn run(args: Args, global: &Global) -> Result<()> {
             make_key(&args, &settings, authority.is_some(), global).await.inspect_err(|_| drop(fs::remove_dir(&dir)))?
         }
     };
-    // A certificate of the operator's own for S3 has another authority.
-    if let Some(authority) = authority.filter(|_| args.right.is_some() || settings.s3_tls_cert.is_none()) {
+    // A load balancer may show a certificate of another authority, and so may a gateway that was given one.
+    let own_certificate = OwnCertificate::new(&settings)?;
+    let is_a_host = |endpoint: &String| address::host_of(endpoint).is_some_and(|host| own_certificate.is_for(&host));
+    let s3_has_the_clusters = settings.s3_tls_cert.is_none() && args.endpoint.as_ref().is_none_or(is_a_host);
+    if let Some(authority) = authority.filter(|_| args.right.is_some() || s3_has_the_clusters) {
         variables.push((
             if args.right.is_some() { "REGROW_TLS_CA" } else { "AWS_CA_BUNDLE" },
             write(&dir, "ca.pem", authority)?,
@@ -109,6 +112,8 @@ async fn make_key(args: &Args, settings: &Settings, has_tls: bool, global: &Glob
     let key = global.client()?.admin().create_key(args.key.as_deref().unwrap_or_default(), buckets, rights).await?;
     Ok(vec![
         ("AWS_ENDPOINT_URL", endpoint),
+        // Any would do, but most clients insist on one.
+        ("AWS_REGION", "us-east-1".into()),
         ("AWS_ACCESS_KEY_ID", key.info.access_key),
         ("AWS_SECRET_ACCESS_KEY", key.secret_key.as_str().into()),
     ])

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use regrow_client::{
     Client, Error,
     reports::{CatalogMember, ClusterStatus, NodeStatus},
@@ -50,13 +50,9 @@ pub struct Nodes {
 }
 
 impl Nodes {
-    /// Changes each of them, and returns what they are then.
-    async fn change(
-        &self,
-        client: &Client,
-        change: impl AsyncFn(&str) -> Result<NodeStatus, Error>,
-    ) -> Result<Vec<NodeStatus>> {
-        let Some(host) = &self.host else { return Ok(vec![change(self.node.as_deref().unwrap_or_default()).await?]) };
+    /// Those of the host, if one is named.
+    async fn of_host(&self, client: &Client) -> Result<Vec<NodeStatus>> {
+        let Some(host) = &self.host else { return Ok(Vec::new()) };
         let mut nodes = client.admin().status().await?.nodes;
         nodes.retain(|node| node.host == *host);
         ensure!(!nodes.is_empty(), "no host is called {host:?}: see `regrow status`");
@@ -64,8 +60,23 @@ impl Nodes {
             nodes.iter().all(|node| node.zone == nodes[0].zone),
             "several zones have a host {host:?}: name each node"
         );
-        for node in &mut nodes {
-            *node = change(&node.id).await?;
+        Ok(nodes)
+    }
+
+    /// Changes each of them, and returns what they are then.
+    async fn change(
+        &self,
+        client: &Client,
+        change: impl AsyncFn(&str) -> Result<NodeStatus, Error>,
+    ) -> Result<Vec<NodeStatus>> {
+        if let Some(node) = &self.node {
+            return Ok(vec![change(node).await?]);
+        }
+        let mut nodes = self.of_host(client).await?;
+        let all = nodes.len();
+        for (done, node) in nodes.iter_mut().enumerate() {
+            *node =
+                change(&node.id).await.with_context(|| format!("stopped after {done} of the host's {all} nodes"))?;
         }
         Ok(nodes)
     }
@@ -186,15 +197,16 @@ pub async fn drain(DrainArgs { nodes: named, cancel, waiting }: DrainArgs, globa
          them, and drain it again",
         count(withheld, "undecided or incomplete object")
     );
-    until_catalog_has_left(&client, &drained).await?;
+    until_catalog_has_left(&client, &drained, named.host.is_some()).await?;
     let forget = named.host.as_ref().map_or(nodes[0].id.clone(), |host| format!("--host {host}"));
     named.report(&drained, global, |name| format!("{name} is drained: stop it, and run `regrow forget {forget}`"))
 }
 
 /// A server's member of the catalog leaves a drained disk by itself, if another disk can take it.
-async fn until_catalog_has_left(client: &Client, drained: &[NodeStatus]) -> Result<()> {
+async fn until_catalog_has_left(client: &Client, drained: &[NodeStatus], is_a_host: bool) -> Result<()> {
     let is_on_one = |member: &CatalogMember| {
-        drained.iter().any(|node| !node.disk.is_empty() && node.address == member.address && node.disk == member.disk)
+        let is_beside = |node: &NodeStatus| node.address == member.address && (is_a_host || node.disk == member.disk);
+        !member.disk.is_empty() && member.role != "learner" && member.state != "away" && drained.iter().any(is_beside)
     };
     let began = Instant::now();
     let has_left_or_stays = |status: &ClusterStatus| {
@@ -202,11 +214,26 @@ async fn until_catalog_has_left(client: &Client, drained: &[NodeStatus]) -> Resu
         let is_moving = !catalog.whole && catalog.members.iter().all(|member| member.state != "away");
         !(catalog.members.iter().any(is_on_one) && (is_moving || began.elapsed() < STUCK_AFTER))
     };
-    watch(client, Duration::MAX, has_left_or_stays).await.map(drop)
+    let status = watch(client, Duration::MAX, has_left_or_stays).await?;
+    match status.catalog.into_iter().flat_map(|catalog| catalog.members).find(is_on_one) {
+        None => Ok(()),
+        Some(voter) => bail!(
+            "the shards have moved, but the catalog has a voter in {} and no other disk for it: add one, or run \
+             `regrow catalog remove {}`",
+            printable(&voter.disk),
+            voter.id
+        ),
+    }
 }
 
 pub async fn forget(named: Nodes, global: &Global) -> Result<()> {
     let client = global.client()?;
+    // Each that is forgotten would cost its stripes a shard, until one was refused for being the last that they can spare.
+    let is_in_use = |node: &NodeStatus| node.state == "up" && (node.recorded_shards > 0 || !node.draining);
+    ensure!(
+        !named.of_host(&client).await?.iter().any(is_in_use),
+        "that host is in use: first run `regrow drain --host`, or stop it"
+    );
     let nodes = named.change(&client, async |node| client.admin().forget(node).await).await?;
     let what = if nodes.len() == 1 { "directory" } else { "directories" };
     named.report(&nodes, global, |name| format!("{name} is forgotten, and its {what} can be emptied"))

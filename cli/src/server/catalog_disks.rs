@@ -43,13 +43,13 @@ fn describe(states: &[DiskState], config: &DisksConfig, dedicated: Option<&Path>
     let is_being_retired = states.iter().all(|state| !state.is_fit) && states.iter().any(|state| state.node.is_some());
     let alone =
         |dir: &Path| CatalogDisk { site: site(dir, true), dir: dir.into(), generation: 0, is_fit: !is_being_retired };
-    let are_all_in_use = states.iter().all(|state| state.node.is_some() && state.obstacle.is_none());
+    let in_use = states.iter().filter(|state| state.node.is_some()).count();
     ServerDisks {
         usable: dedicated
             .map(alone)
             .into_iter()
             .chain(config.paths.iter().zip(states).filter_map(beside_a_node))
             .collect(),
-        may_found: are_all_in_use || states.iter().all(|state| !state.has_joined),
+        may_found: 2 * in_use >= states.len() && states.iter().all(|state| !state.has_joined),
     }
 }

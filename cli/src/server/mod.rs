@@ -3,7 +3,10 @@
 mod catalog_disks;
 mod paths;
 
-use std::{path::PathBuf, sync::Arc};
+use std::{
+    path::{Path, PathBuf},
+    sync::Arc,
+};
 
 use anyhow::{Result, bail, ensure};
 use regrow_catalog::{InServer, Place};
@@ -26,6 +29,7 @@ use crate::{
     expiry::ExpiryWatch,
     gateway::{self, S3Flags},
     output,
+    own_certificate::OwnCertificate,
     reload::{self, Kind},
     settings::{Global, Settings, socket_address},
     values::List,
@@ -117,7 +121,7 @@ impl Server {
         };
 
         settings.tls_names.get_or_insert_default().0.push(own.host.clone());
-        let security = reload::start(Kind::Member, &settings, global, args)?.security;
+        let security = reload::start(Kind::Member, OwnCertificate::new(&settings)?, global, args)?.security;
         ensure!(
             own.listen.ip().is_loopback() || settings.insecure || !security.credentials().tokens.is_empty(),
             "{} is open to the network, so the hosts need a secret: make one with `regrow cluster-secret FILE`, copy it \
@@ -198,7 +202,11 @@ impl Server {
             None => return Ok(None),
             Some(CatalogPlace::Database(database)) => database,
             Some(CatalogPlace::Embedded(dir)) => Place::Server(InServer {
-                disks: catalog_disks::follow(disks.states(), self.disks.clone(), dir),
+                disks: catalog_disks::follow(
+                    disks.states(),
+                    self.disks.clone(),
+                    dir.filter(|dir| self.is_mounted(dir)),
+                ),
                 peers: daemons::peers(&self.settings)?,
                 lost_after: policy.lost_after,
             }),
@@ -211,6 +219,15 @@ impl Server {
             security: self.security.clone(),
         };
         Ok(Some(Coordinator::open(config).await?))
+    }
+
+    /// Says so if it is not. The catalog then has to do with the other disks.
+    fn is_mounted(&self, catalog_dir: &Path) -> bool {
+        let is_mounted = self.disks.allow_root_fs || !regrow_node::awaits_mount(catalog_dir);
+        if !is_mounted {
+            tracing::error!(dir = ?catalog_dir, "the catalog's own disk is not mounted: mount it, and restart the server");
+        }
+        is_mounted
     }
 
     fn announce(&self, global: &Global) -> Result<()> {
@@ -230,7 +247,7 @@ impl Server {
 async fn bind_gateway(args: &Args, settings: &Settings, global: &Global, cluster: &Security) -> Result<Gateway> {
     let listen = socket_address(settings.s3_listen.as_deref().unwrap_or(gateway::DEFAULT_LISTEN))?;
     let kind = if listen.ip().is_loopback() || settings.insecure { Kind::Gateway } else { Kind::OpenGateway };
-    let credentials = reload::start(kind, settings, global, args)?;
+    let credentials = reload::start(kind, OwnCertificate::new(settings)?, global, args)?;
     let security = credentials.security.clone();
     let builder = settings.client_without_credentials().peer_addresses(true);
     let client = regrow_client::gateway::client(builder, cluster.connector())?;

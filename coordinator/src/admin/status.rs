@@ -115,7 +115,8 @@ impl StatusReporter {
         let is_spread = !backlog.any_misplaced && tally.misplaced_stripes == 0;
         let catalog = self.catalog().status();
         let has_all_members = catalog.as_ref().is_none_or(|catalog| catalog.whole);
-        let health = if is_whole && is_spread && has_all_members && profiles.refusals.is_empty() {
+        let is_protected = is_whole && is_spread && profiles.underprotected_objects == 0;
+        let health = if is_protected && has_all_members && profiles.refusals.is_empty() {
             "healthy"
         } else if is_available {
             "degraded"

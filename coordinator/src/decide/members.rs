@@ -184,8 +184,8 @@ impl Members {
             return Vec::new();
         }
         let is_empty_newcomer = !self.nodes.contains_key(&id) && beat.cluster == 0;
-        let mut changes =
-            if is_empty_newcomer { self.displace((&beat.peer_url, &beat.disk), now_ms) } else { Vec::new() };
+        let displaces = is_empty_newcomer || self.may_have_displaced_unrecorded(beat);
+        let mut changes = if displaces { self.displace(id, (&beat.peer_url, &beat.disk), now_ms) } else { Vec::new() };
         if greeting.is_some() {
             self.nodes.values_mut().for_each(|witness| witness.pings.forget_peer(id));
         }
@@ -237,10 +237,18 @@ impl Members {
         changes
     }
 
+    /// Whether an empty disk of a server is first heard in this term. The last may have ended just after recording it.
+    fn may_have_displaced_unrecorded(&self, beat: &HeartbeatRequest) -> bool {
+        let is_empty_disk = !beat.disk.is_empty() && beat.store() == StoreState::Open && beat.shards == 0;
+        let was_there =
+            |member: &Member| member.contact == Contact::Unheard && member.place() == (&beat.peer_url, &beat.disk);
+        is_empty_disk && self.get(NodeId(beat.node)).is_some_and(was_there)
+    }
+
     /// A new directory in a node's place is that node's disk, wiped or replaced.
-    fn displace(&mut self, place: (&str, &str), now_ms: u64) -> Vec<Change> {
+    fn displace(&mut self, by: NodeId, place: (&str, &str), now_ms: u64) -> Vec<Change> {
         let mut changes = Vec::new();
-        for other in self.nodes.values_mut().filter(|other| other.place() == place) {
+        for other in self.nodes.values_mut().filter(|other| other.place() == place && other.id() != by) {
             other.contact = Contact::Displaced;
             changes.extend(judge(other, self.timeouts, now_ms));
         }

@@ -113,10 +113,6 @@ impl Roster {
         self.members.lock().view()
     }
 
-    pub fn check_has_a_node_up(&self) -> Result<()> {
-        self.view().up().next().map(drop).ok_or_else(|| Error::Unavailable("no node is up".into()))
-    }
-
     /// Refuses while the nodes of a new cluster are joining, as `auto` would choose a code for the first few alone.
     pub fn check_has_assembled(&self) -> Result<()> {
         let since_ms = self.members.lock().since_last_arrival_ms(self.term.now_ms());

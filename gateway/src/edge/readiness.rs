@@ -2,8 +2,11 @@
 
 use std::time::Duration;
 
-use regrow_client::Client;
-use tokio::{sync::Mutex, time::Instant};
+use regrow_client::{Client, Error};
+use tokio::{
+    sync::Mutex,
+    time::{Instant, timeout},
+};
 
 /// Longer than an election, so that the gateways do not all drop out during one.
 const PATIENCE: Duration = Duration::from_secs(3);
@@ -33,19 +36,25 @@ impl Readiness {
         if let Some((_, is_ready)) = last.answer.filter(|(when, _)| when.elapsed() < ANSWER_LIFE) {
             return is_ready;
         }
-        let outcome = self.check(&mut last.has_made_buckets).await;
-        let is_ready = outcome.inspect_err(|error| tracing::debug!(%error, "not ready")).is_ok();
+        let is_served = regrow_client::gateway::check_ready(&self.client, PATIENCE).await.is_ok();
+        if is_served && !last.has_made_buckets {
+            last.has_made_buckets = timeout(PATIENCE, self.make_buckets()).await.unwrap_or(false);
+        }
+        let is_ready = is_served && last.has_made_buckets;
         last.answer = Some((Instant::now(), is_ready));
         is_ready
     }
 
-    async fn check(&self, has_made_buckets: &mut bool) -> regrow_client::Result<()> {
-        regrow_client::gateway::check_ready(&self.client, PATIENCE).await?;
-        for bucket in self.first_buckets.iter().filter(|_| !*has_made_buckets) {
-            self.client.ensure_bucket(bucket).await?;
+    /// Returns false if it is worth another try. A bucket that is refused must not keep the others from being served.
+    async fn make_buckets(&self) -> bool {
+        for bucket in &self.first_buckets {
+            match self.client.ensure_bucket(bucket).await {
+                Ok(()) => {}
+                Err(Error::Unavailable(_)) => return false,
+                Err(error) => tracing::error!(bucket, %error, "cannot make one of the first buckets"),
+            }
         }
-        *has_made_buckets = true;
-        Ok(())
+        true
     }
 
     pub async fn until_ready(&self) {

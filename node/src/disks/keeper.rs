@@ -14,7 +14,7 @@ use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
 use super::{
-    DiskState, Disks, LOOK_PATIENCE,
+    DiskState, Disks, DisksConfig, LOOK_PATIENCE,
     mounts::{self, Mount},
 };
 use crate::{Config, Error, InServer, identity::parse_id, runner::Runner, slot::Slot};
@@ -23,8 +23,8 @@ const LOOK_EVERY: Duration = Duration::from_millis(500);
 /// For a node that has failed or was turned away. A new disk in its place is taken in at once.
 const RETRY_AFTER: Duration = Duration::from_secs(10);
 const HANGS: &str = "it does not answer";
-const UNMOUNTED: &str = "it is new and empty, and is not a mount of its own as other disks are or as it was, so its disk is \
-                         probably not mounted. Mount it, or give --allow-root-fs if it is meant to be there";
+const UNMOUNTED: &str = "it is new and empty, and its disk seems not to be mounted. Mount it, or give --allow-root-fs if \
+                         the folder is meant to be where it is";
 
 /// What a disk's path leads to.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -34,7 +34,9 @@ enum Found {
         has_joined: bool,
     },
     /// Or missing.
-    Empty(Mount),
+    Empty,
+    /// The same, where the system's table has a file system that is not mounted.
+    BareMountPoint,
 }
 
 pub(super) struct Keeper {
@@ -59,6 +61,15 @@ impl Keeper {
                     shutdown.run_until_cancelled(timeout(RETRY_AFTER, self.until_replaced(id))).await;
             }
         }
+    }
+
+    pub async fn clean_up_after_panic(self) {
+        self.report("its node has crashed: read the server's log".into());
+        for slot in self.disks.slots.all().into_iter().filter(|slot| slot.lasting.config.store.dir == self.path) {
+            self.disks.slots.remove(slot.lasting.identity.node());
+            slot.node().iter().for_each(|node| node.jobs.stop());
+        }
+        sleep(RETRY_AFTER).await;
     }
 
     fn update(&self, change: impl FnOnce(&mut DiskState)) {
@@ -122,37 +133,49 @@ impl Keeper {
 
     /// Notes what it finds in the disk's state, apart from a node that has yet to be taken.
     async fn look(&self) -> io::Result<Found> {
-        let (path, parent) = (self.path.clone(), mounts::common_parent(&self.disks.config.paths));
-        let find = |path: &Path, mount| match directory::read_identity(path, "node")? {
+        let path = self.path.clone();
+        let find = |path: &Path| match directory::read_identity(path, "node")? {
             Some(stored) => Ok(Found::Node { id: parse_id(&stored.node)?, has_joined: stored.cluster.is_some() }),
-            None => directory::check_is_empty(path).map(|()| Found::Empty(mount)),
+            None if mounts::awaits_mount(path) => Ok(Found::BareMountPoint),
+            None => directory::check_is_empty(path).map(|()| Found::Empty),
         };
         let look = move || {
-            let mount = mounts::mount_of(&path, &parent);
-            (mount, find(&path, mount))
+            // A disk that is unmounted in between must not pass for a new one on the mount that it had.
+            let found = find(&path);
+            (found, Mount::of(&path))
         };
-        let (mount, found) = self.thread.run(look).await;
+        let (found, mount) = self.thread.run(look).await;
         self.update(|state| {
-            state.mount = state.mount.filter(|&earlier| earlier == Mount::Own).or(Some(mount));
-            match found {
-                Ok(Found::Node { id, has_joined }) => {
+            match (&found, &mount) {
+                (&Ok(Found::Node { id, has_joined }), Mount::At(mount_point)) => {
                     state.node.take_if(|known| *known != id);
                     state.has_joined = has_joined;
+                    if !state.former_mount_point.as_ref().is_some_and(|former| mount.lies_above(former)) {
+                        state.former_mount_point = Some(mount_point.clone());
+                    }
                 }
-                Ok(Found::Empty(_)) => (state.node, state.has_joined) = (None, false),
-                Err(_) => {}
+                (Ok(Found::Empty | Found::BareMountPoint), _) => (state.node, state.has_joined) = (None, false),
+                _ => {}
             }
+            state.mount = Some(mount);
         });
         found
     }
 
     async fn seems_unmounted(&self, found: Found) -> bool {
-        if found != Found::Empty(Mount::Base) || self.disks.config.allow_root_fs {
-            return false;
+        let DisksConfig { paths, allow_root_fs, .. } = &self.disks.config;
+        if *allow_root_fs || found != Found::Empty {
+            return !allow_root_fs && found == Found::BareMountPoint;
         }
         let mut states = self.disks.states();
-        let seen = states.wait_for(|states| states.iter().all(|state| state.mount.is_some())).await;
-        seen.is_ok_and(|states| states.iter().any(|state| state.mount != Some(Mount::Base)))
+        let Ok(states) = states.wait_for(|states| states.iter().all(|state| state.mount.is_some())).await else {
+            return true;
+        };
+        let is_own_mount = |state: &DiskState| state.mount.as_ref().is_some_and(|mount| mount.is_own_among(paths));
+        let own = &states[self.number];
+        let has_lost_its_mount =
+            own.mount.iter().zip(&own.former_mount_point).any(|(now, former)| now.lies_above(former));
+        has_lost_its_mount || (!is_own_mount(own) && states.iter().any(is_own_mount))
     }
 
     /// Returns when the path has another node's directory, or a new disk. Until then the node may get its own back.

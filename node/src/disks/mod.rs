@@ -15,6 +15,7 @@ use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 use tracing::Instrument;
 
+pub use self::mounts::awaits_mount;
 use self::{keeper::Keeper, mounts::Mount};
 use crate::{Config, service, slot::Slots};
 
@@ -45,8 +46,10 @@ pub struct DiskState {
     pub is_fit: bool,
     /// Why no node runs on it.
     pub obstacle: Option<String>,
-    /// `None` until the first look. A disk that has once been a mount of its own goes on counting as one.
+    /// `None` until the first look.
     mount: Option<Mount>,
+    /// Where the file system was mounted that last had a node at this path.
+    former_mount_point: Option<PathBuf>,
 }
 
 impl DiskState {
@@ -87,10 +90,17 @@ impl Disks {
     /// Runs a node on each disk that can be used, until `shutdown`.
     pub async fn run(self: Arc<Self>, shutdown: CancellationToken) {
         let keep = |(number, path): (usize, &PathBuf)| {
-            let kept = Keeper::new(self.clone(), number).run(shutdown.clone());
-            regrow_proto::joined(tokio::spawn(kept.instrument(tracing::error_span!("disk", ?path))))
+            self.keep(number, &shutdown).instrument(tracing::error_span!("disk", ?path))
         };
         join_all(self.config.paths.iter().enumerate().map(keep).collect::<Vec<_>>()).await;
+    }
+
+    /// A panic costs only this disk, and only until its keeper has begun again.
+    async fn keep(self: &Arc<Self>, number: usize, shutdown: &CancellationToken) {
+        let keeper = || Keeper::new(self.clone(), number);
+        while tokio::spawn(keeper().run(shutdown.clone()).in_current_span()).await.is_err() {
+            shutdown.run_until_cancelled(keeper().clean_up_after_panic()).await;
+        }
     }
 
     fn update(&self, number: usize, change: impl FnOnce(&mut DiskState)) {

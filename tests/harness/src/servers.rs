@@ -85,12 +85,20 @@ impl Servers {
         self.until_all_serve().await
     }
 
-    /// Waits until the cluster is healthy, and each disk of each running host has a node that is up.
+    /// Waits until the cluster is healthy but for underprotected objects, and each disk of each running host has a node that is up.
     pub async fn until_all_serve(&self) -> ClusterStatus {
         let running = self.hosts.iter().filter(|host| host.is_running());
         let disks: usize = running.map(|host| host.settings["disks"].split(',').count()).sum();
         let up = |status: &ClusterStatus| status.nodes.iter().filter(|node| node.state == "up").count();
-        self.until_status("every disk serves", |status| up(status) == disks && status.is_healthy()).await
+        let lacks_only_a_recode = |status: &ClusterStatus| {
+            let census = status.census.unwrap_or_default();
+            let has_all_members = status.catalog.as_ref().is_some_and(|catalog| catalog.whole);
+            census.underprotected_objects > 0 && census.misplaced_stripes == 0 && status.whole && has_all_members
+        };
+        self.until_status("every disk serves", |status| {
+            up(status) == disks && (status.is_healthy() || lacks_only_a_recode(status))
+        })
+        .await
     }
 
     pub fn disk(&self, host: usize, disk: usize) -> PathBuf {

@@ -14,7 +14,10 @@ use regrow_proto::{
     blocking,
     v1::{MemberSite, OfferResponse, offer_request},
 };
-use tokio::{sync::watch, time::sleep};
+use tokio::{
+    sync::watch,
+    time::{Instant, sleep},
+};
 use tokio_util::sync::CancellationToken;
 
 use crate::{
@@ -29,6 +32,10 @@ use crate::{
 
 const LOOK_EVERY: Duration = Duration::from_millis(200);
 const RETRY_AFTER: Duration = Duration::from_secs(5);
+/// After a failure, the leader is asked to prefer other disks for this long.
+const SHUN_FOR: Duration = Duration::from_secs(60);
+/// Likewise while a member has taken longer than this to open and be admitted.
+const ADMISSION_PATIENCE: Duration = Duration::from_secs(30);
 
 #[derive(Clone)]
 pub(super) enum State {
@@ -57,8 +64,9 @@ pub(super) struct Disk {
     is_fit: AtomicBool,
     state: Mutex<State>,
     start: watch::Sender<Option<Start>>,
-    /// A member that the leader has last left out of the group.
-    dismissed: Mutex<Option<MemberId>>,
+    /// While the leader's answers leave its member out of the group: that member's id if it is known, and since when.
+    left_out: Mutex<Option<(Option<MemberId>, Instant)>>,
+    failed_at: Mutex<Option<Instant>>,
     closing: CancellationToken,
 }
 
@@ -71,7 +79,8 @@ impl Disk {
             is_fit: AtomicBool::new(given.is_fit),
             state: Mutex::new(State::Opening),
             start: watch::Sender::new(None),
-            dismissed: Mutex::default(),
+            left_out: Mutex::default(),
+            failed_at: Mutex::default(),
             closing,
         }
     }
@@ -120,9 +129,25 @@ impl Disk {
         }
     }
 
+    fn is_stalled(&self) -> bool {
+        self.left_out.lock().is_some_and(|(_, since)| since.elapsed() > ADMISSION_PATIENCE)
+    }
+
+    /// Why its member is of no use, if so.
+    pub fn failure(&self) -> Option<String> {
+        match self.state() {
+            State::Failed(why) | State::Closed(why) => Some(why),
+            State::Opening if self.is_stalled() => Some("its disk is slow or hangs".into()),
+            State::Running(supervisor) if self.is_stalled() => Some(supervisor.why_standing_by()),
+            _ => None,
+        }
+    }
+
     /// `None` while it cannot hold a member.
     pub fn offer(&self) -> Option<offer_request::Disk> {
-        let vacant = offer_request::Disk { site: Some(self.site.clone()), unfit: !self.is_fit(), ..Default::default() };
+        let has_just_failed = self.failed_at.lock().is_some_and(|when| when.elapsed() < SHUN_FOR);
+        let unfit = !self.is_fit() || has_just_failed || self.is_stalled();
+        let vacant = offer_request::Disk { site: Some(self.site.clone()), unfit, ..Default::default() };
         match self.state() {
             State::Opening => Some(offer_request::Disk { opening: true, ..vacant }),
             State::Vacant => Some(vacant),
@@ -136,7 +161,10 @@ impl Disk {
             self.start(Start::Empty);
         }
         let member = self.supervisor().map(|supervisor| supervisor.member_id());
-        *self.dismissed.lock() = member.filter(|id| !answer.addresses.contains_key(id));
+        let is_left_out =
+            member.map_or(matches!(self.state(), State::Opening), |id| !answer.addresses.contains_key(&id));
+        let mut left_out = self.left_out.lock();
+        *left_out = is_left_out.then(|| (member, left_out.map_or_else(Instant::now, |(_, since)| since)));
     }
 
     pub async fn keep(self: Arc<Self>, peers: Peers) {
@@ -147,6 +175,7 @@ impl Disk {
                 tracing::error!(dir = ?self.dir, cause = why, "this copy of the catalog is not in use, and is tried again");
             }
             last_failure = Some(why.clone());
+            *self.failed_at.lock() = Some(Instant::now());
             self.set(State::Failed(why));
             self.closing.run_until_cancelled(sleep(RETRY_AFTER)).await;
         }
@@ -158,6 +187,7 @@ impl Disk {
         let supervisor = opened?;
         self.set(State::Running(supervisor.clone()));
         let ending = self.closing.run_until_cancelled(self.until_done_with(&supervisor)).await;
+        self.set(State::Opening);
         supervisor.close().await;
         if ending.transpose()?.is_some() {
             tracing::info!(dir = ?self.dir, "the catalog has no more use for this copy, which is deleted");
@@ -183,7 +213,9 @@ impl Disk {
         loop {
             match supervisor.phase() {
                 Phase::Failed(why) => return Err(why),
-                Phase::Removed if *self.dismissed.lock() == Some(supervisor.member_id()) => return Ok(()),
+                Phase::Removed if self.left_out.lock().is_some_and(|(id, _)| id == Some(supervisor.member_id())) => {
+                    return Ok(());
+                }
                 _ => sleep(LOOK_EVERY).await,
             }
         }

@@ -1,12 +1,9 @@
 //! A server's members. It offers its disks to the leader, and keeps a member on those that are asked for.
 
 mod disk;
+mod own_group;
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    sync::Arc,
-    time::Duration,
-};
+use std::{collections::BTreeSet, sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
 use regrow_proto::{
@@ -17,11 +14,14 @@ use regrow_transport::connect::within;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
-use self::disk::{Disk, Start, State};
+use self::{
+    disk::{Disk, Start, State},
+    own_group::own_group,
+};
 use super::{
     discovery,
+    member::Member,
     peers::{Peers, Survey},
-    raft::MemberId,
     supervisor::Supervisor,
 };
 use crate::{Caller, Error, InServer, Result};
@@ -42,8 +42,8 @@ pub(super) struct Server {
     disks: Mutex<Vec<Arc<Disk>>>,
     /// Where its last offer was taken. `None` if it has not been.
     leader: Mutex<Option<String>>,
-    /// Of the group's members, by the last answer to an offer.
-    addresses: Mutex<BTreeMap<MemberId, String>>,
+    /// The groups of its members when it last looked for foreign ones among them.
+    checked_groups: Mutex<BTreeSet<u64>>,
     closing: CancellationToken,
     tasks: TaskTracker,
 }
@@ -58,7 +58,7 @@ impl Server {
             config,
             disks: Mutex::default(),
             leader: Mutex::default(),
-            addresses: Mutex::default(),
+            checked_groups: Mutex::default(),
             closing: CancellationToken::new(),
             tasks: TaskTracker::new(),
         });
@@ -100,23 +100,25 @@ impl Server {
         members.iter().map(|member| member.group).filter(is_current).collect()
     }
 
-    /// It has several for a moment after a disk from another cluster was put in.
-    pub fn has_one_group(&self) -> bool {
-        self.groups().len() <= 1
+    /// No member may lead before, as a disk from another cluster may have brought one along.
+    pub fn has_checked_its_group(&self) -> bool {
+        let groups = self.groups();
+        groups.len() <= 1 && (self.peers.listed.is_empty() || groups == *self.checked_groups.lock())
     }
 
     pub fn leader_address(&self) -> Option<String> {
-        let by_members = self.supervisors().iter().find_map(|supervisor| supervisor.leader_address());
-        by_members.or_else(|| self.leader.lock().clone())
+        let by_a_member = self.members().filter(|member| member.is_settled()).find_map(|member| member.other_leader());
+        by_a_member.or_else(|| self.leader.lock().clone())
+    }
+
+    fn members(&self) -> impl Iterator<Item = Arc<Member>> {
+        self.supervisors().into_iter().filter_map(|supervisor| supervisor.member())
     }
 
     fn failures(&self) -> impl Iterator<Item = String> {
-        self.disks().into_iter().filter_map(|disk| match disk.state() {
-            State::Failed(why) | State::Closed(why) => {
-                Some(format!("cannot use the catalog in {}: {why}", disk.dir.display()))
-            }
-            _ => None,
-        })
+        self.disks()
+            .into_iter()
+            .filter_map(|disk| Some(format!("cannot use the catalog in {}: {}", disk.dir.display(), disk.failure()?)))
     }
 
     pub fn why_standing_by(&self) -> String {
@@ -129,25 +131,27 @@ impl Server {
             if has_a_group(&survey) {
                 return discovery::without_leader(&survey, 0);
             }
+            let silent = survey.and_the_silent();
             if self.config.disks.borrow().may_found {
-                let silent = Some(survey.describe_silence()).filter(|silent| !silent.is_empty());
-                let silent = silent.map(|silent| format!(", and these do not answer: {silent}")).unwrap_or_default();
                 return format!("it is looking for the catalog at its peers{silent}");
             }
-            "it has found no catalog, and begins none while a disk that may have one is not in use: mount or replace that \
-             disk, or leave it out"
-                .into()
+            format!(
+                "it finds no catalog on its disks or at its peers{silent}. It begins none by itself, as its disks belong to \
+                 a cluster or are mostly out of use. Mount those that are missing, or give the --peers or the --dir that \
+                 lead to the catalog. If every copy is gone for good, run `regrow catalog take-over {}` and then `regrow recover`",
+                self.address
+            )
         })
     }
 
     /// It is `empty` only if it is about to start a member with which to found a group.
     pub fn describe_without_member(&self) -> MemberDescription {
-        let is_new = self.config.disks.borrow().may_found && self.addresses.lock().is_empty();
+        let is_new = self.config.disks.borrow().may_found && self.peers.told_addresses().is_empty();
         MemberDescription {
             empty: is_new && self.failures().next().is_none(),
             process: self.peers.process,
             peers: self.peers.listed.clone(),
-            addresses: self.addresses.lock().clone(),
+            addresses: self.peers.told_addresses(),
             silent: self.peers.silent_addresses(),
             ..MemberDescription::default()
         }
@@ -159,7 +163,7 @@ impl Server {
 
     /// A member that leads passes that on first, while the server's other members can still vote.
     pub async fn close(&self) {
-        for member in self.supervisors().iter().filter_map(|supervisor| supervisor.member()) {
+        for member in self.members() {
             member.hand_over_from_this_server().await;
         }
         self.begin_to_close();
@@ -170,7 +174,7 @@ impl Server {
     async fn run(self: Arc<Self>) {
         loop {
             self.follow_disks();
-            if !self.has_one_group() {
+            if !self.has_checked_its_group() {
                 self.leave_out_foreign_disks().await;
             }
             let leader = self.find_leader().await;
@@ -178,7 +182,7 @@ impl Server {
             *self.leader.lock() = leader.filter(|_| answer.is_some());
             if let Some(answer) = answer {
                 self.disks().iter().for_each(|disk| disk.take_in(&answer));
-                *self.addresses.lock() = answer.addresses;
+                self.peers.note_told_addresses(answer.addresses);
             }
             sleep(OFFER_EVERY).await;
         }
@@ -203,47 +207,51 @@ impl Server {
     }
 
     async fn survey(&self) -> Survey {
-        let known: Vec<String> = self.addresses.lock().values().cloned().collect();
-        self.peers.survey(known).await
+        self.peers.survey([]).await
     }
 
-    /// Keeps the group that the operator has named a directory for, or else that with the most members here and at its peers.
     async fn leave_out_foreign_disks(&self) {
-        let survey = self.survey().await;
-        let own = self.groups();
-        let is_named = |group: u64| {
-            let mut here = survey.of_group(group).filter(|(address, _)| **address == self.address);
-            here.any(|(_, member)| member.site.as_ref().is_some_and(|site| site.dedicated))
-        };
-        let Some(&kept) = own.iter().max_by_key(|&&group| (is_named(group), survey.of_group(group).count())) else {
-            return;
-        };
+        let mut own = self.groups();
+        let kept = own_group(&self.survey().await, &own, &self.address, &self.peers.listed);
         for disk in self.disks() {
-            if disk
-                .supervisor()
-                .is_some_and(|supervisor| supervisor.group() != kept && own.contains(&supervisor.group()))
-            {
+            let group = disk.supervisor().map(|supervisor| supervisor.group());
+            if group != kept && group.is_some_and(|group| own.contains(&group)) {
                 tracing::error!(dir = ?disk.dir, cause = FOREIGN, "this copy of the catalog is not in use");
                 disk.close(FOREIGN);
             }
         }
+        own.retain(|&group| Some(group) == kept);
+        *self.checked_groups.lock() = own;
     }
 
     async fn find_leader(&self) -> Option<String> {
-        let supervisors = self.supervisors();
-        if supervisors.iter().filter_map(|supervisor| supervisor.member()).any(|member| member.leads()) {
+        if self.members().any(|member| member.leads()) {
             return Some(self.address.clone());
         }
         if let known @ Some(_) = self.leader_address() {
             return known;
         }
-        // A member looks for its leader by itself.
-        if !supervisors.is_empty() {
-            return None;
-        }
         let survey = self.survey().await;
         self.found_if_new(&survey);
-        discovery::leader_of(&survey, 0).map(|(address, _)| address.clone())
+        let group = self.groups().first().copied().unwrap_or(0);
+        discovery::leader_of(&survey, group).map(|(address, _)| address.clone())
+    }
+
+    /// At an operator's command, if no copy of the catalog can be found. The other servers then join the new one.
+    pub async fn begin_anew(&self) -> Result<()> {
+        if let Some((address, _)) = self.survey().await.all().find(|(_, peer)| peer.last.is_some()) {
+            return Err(Error::Refused(format!(
+                "this server has no copy of the catalog, and {address} has: take over with that"
+            )));
+        }
+        if let Some(failure) = self.failures().next() {
+            return Err(Error::Refused(format!("this server {failure}")));
+        }
+        let vacant = self.disks().into_iter().find(|disk| matches!(disk.state(), State::Vacant) && disk.is_fit());
+        vacant.ok_or_else(|| Error::Refused("this server has no disk for a catalog".into()))?.start(Start::Alone);
+        tracing::warn!("an operator has had this server begin an empty catalog");
+        self.until_open().await;
+        self.failures().next().map_or(Ok(()), |failure| Err(Error::Refused(format!("this server {failure}"))))
     }
 
     /// Starts the member with which it takes part in founding a group, if no group is known of.
@@ -251,7 +259,7 @@ impl Server {
         let disks = self.disks();
         let is_new = self.config.disks.borrow().may_found
             && disks.iter().all(|disk| matches!(disk.state(), State::Vacant))
-            && self.addresses.lock().is_empty()
+            && self.peers.told_addresses().is_empty()
             && !has_a_group(survey);
         let Some(disk) = disks.iter().find(|disk| is_new && disk.is_fit()) else { return };
         if self.peers.listed.is_empty() {

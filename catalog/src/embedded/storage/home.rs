@@ -15,7 +15,10 @@ use regrow_disk::{
 };
 use regrow_proto::check::crc64;
 
-use super::faults::{Refusal, unreadable};
+use super::{
+    faults::{Refusal, unreadable},
+    sled_catalog,
+};
 use crate::embedded::raft::MemberId;
 
 const ROLE: &str = "coordinator";
@@ -74,12 +77,10 @@ fn damaged(what: &str) -> io::Error {
     io::Error::new(io::ErrorKind::InvalidData, format!("the file {RECORD:?} {what}"))
 }
 
-/// Whether a directory has anything but what a deleted member leaves behind.
+/// Whether a directory has a member or the remains of one, in any format.
 pub fn has_member(path: &Path) -> io::Result<bool> {
-    let is_left_behind = |name: &String| {
-        [directory::IDENTITY, "lost+found", DRAFT, OUTDATED, SET_ASIDE].iter().any(|kind| name.starts_with(kind))
-    };
-    Ok(!directory::names(path)?.iter().all(is_left_behind))
+    let is_of_a_member = |name: &String| name == RECORD || name.starts_with(REPLICA) || sled_catalog::is_one(name);
+    Ok(directory::names(path)?.iter().any(is_of_a_member))
 }
 
 impl Home {

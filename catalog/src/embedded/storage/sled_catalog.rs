@@ -28,6 +28,11 @@ pub struct SledCatalog {
     pub has_hole: bool,
 }
 
+/// Whether a folder of this name has such a catalog.
+pub fn is_one(name: &str) -> bool {
+    [DAMAGED, BEING_SALVAGED, DATABASE].contains(&name)
+}
+
 impl SledCatalog {
     /// Opens the catalog in a coordinator's directory, if it has one, and reads all of it to check it.
     pub fn open(dir: &Path) -> io::Result<Option<Self>> {

@@ -1,9 +1,11 @@
 //! One host, whose disks come and go.
 
-use std::fs;
+use std::{collections::BTreeSet, fs, net::SocketAddrV4};
 
 use super::{has_notice, lone_host, members, nodes_in};
-use crate::harness::{CODED, Daemon, Setup, copy_dir, objects, regrow, run, s3_wire::Request, servers::Servers, until};
+use crate::harness::{
+    CODED, Daemon, Setup, copy_dir, data, files_under, objects, regrow, run, s3_wire::Request, servers::Servers, until,
+};
 
 #[tokio::test]
 async fn one_folder_is_a_whole_store_that_says_it_has_no_redundancy() {
@@ -82,23 +84,55 @@ async fn a_disk_that_cannot_be_used_is_named_and_the_others_serve() {
 }
 
 #[tokio::test]
-async fn no_second_catalog_is_founded_while_a_disk_that_may_have_the_first_is_out_of_use() {
+async fn disks_that_belong_to_a_cluster_get_a_new_catalog_only_at_an_operators_command() {
     let mut servers = lone_host(2).await;
-    servers.put("kept", 100).await;
+    servers.put("kept", CODED).await;
     servers.hosts[0].stop().await;
-    let (disk, aside) = (servers.disk(0, 0), servers.path("aside"));
-    fs::remove_dir_all(servers.disk(0, 1).join("catalog")).unwrap();
-    fs::rename(&disk, &aside).and_then(|()| fs::write(&disk, "")).unwrap();
+    for disk in 0..2 {
+        fs::remove_dir_all(servers.disk(0, disk).join("catalog")).unwrap();
+    }
     servers.hosts[0].start().await;
-    let said =
-        async || Some(servers.hosts[0].log()).filter(|log| log.contains("begins none")).ok_or(servers.hosts[0].log());
-    until("it says why it waits", said).await;
-    assert!(!servers.disk(0, 1).join("catalog").exists());
+    let log = || servers.hosts[0].log();
+    until("it says why it waits", async || log().contains("It begins none by itself").then_some(()).ok_or(log())).await;
+    assert!(!servers.disk(0, 0).join("catalog").exists());
 
-    servers.hosts[0].kill().await;
-    fs::remove_file(&disk).and_then(|()| fs::rename(&aside, &disk)).unwrap();
+    servers.cli(&["catalog", "take-over", &servers.hosts[0].url]).await.ok();
+    servers.until_notice("regrow recover").await;
+    servers.cli(&["recover"]).await.ok();
+    servers.until_all_serve().await;
+    servers.check("kept", CODED).await;
+}
+
+#[tokio::test]
+async fn the_last_member_of_a_host_takes_over_and_spreads_again() {
+    let mut servers = lone_host(3).await;
+    servers.put("kept", CODED).await;
+    servers.hosts[0].stop().await;
+    for disk in 0..2 {
+        fs::remove_dir_all(servers.disk(0, disk)).unwrap();
+    }
+    servers.hosts[0].start().await;
+    servers.cli(&["catalog", "take-over", &servers.hosts[0].url]).await.ok();
+    assert_eq!(members(&servers.until_all_serve().await).len(), 3);
+    servers.check("kept", CODED).await;
+}
+
+#[tokio::test]
+async fn another_clusters_disk_in_place_of_a_hosts_only_member_does_not_lead() {
+    let (mut servers, mut other) = tokio::join!(Servers::prepare(Setup::new(0), 3, 2), lone_host(1));
     servers.start_all().await;
-    servers.check("kept", 100).await;
+    tokio::join!(servers.put("ours", 100), other.put("theirs", 100));
+    tokio::join!(servers.hosts[2].stop(), other.hosts[0].stop());
+    fs::rename(servers.disk(2, 0), servers.path("pulled")).unwrap();
+    fs::rename(other.disk(0, 0), servers.disk(2, 0)).unwrap();
+    servers.hosts[2].start().await;
+    assert_eq!(Request::new(&servers.s3_url(2), "GET", "/b/ours").send("").await.code(), "200");
+    servers.until_notice("it is another cluster's").await;
+    servers
+        .until_status("another disk has the member", |status| {
+            members(status) == ["host0/disk0", "host1/disk0", "host2/disk1"]
+        })
+        .await;
 }
 
 #[tokio::test]
@@ -127,4 +161,32 @@ async fn a_server_that_can_use_no_disk_or_has_no_secret_for_the_network_says_so_
     host.settings.remove("secret_file");
     host.set("listen", "0.0.0.0:0");
     assert!(host.try_start().await.unwrap_err().contains("regrow cluster-secret"));
+}
+
+#[tokio::test]
+async fn shards_and_helper_products_between_the_disks_of_one_server_use_no_socket() {
+    let mut servers = Servers::prepare(Setup::new(0).with("buckets", "b"), 1, 4).await;
+    servers.hosts[0].settings.remove("peers");
+    servers.hosts[0].start().await;
+    let until_logged = async |words: &str| {
+        let log = || servers.hosts[0].log();
+        until(words, async || log().contains(words).then_some(()).ok_or(log())).await;
+    };
+    until_logged("ready for S3 requests").await;
+    assert_eq!(Request::new(&servers.s3_url(0), "PUT", "/b/key").send(data("key", CODED)).await.code(), "200");
+    fs::rename(servers.disk(0, 3), servers.path("pulled")).unwrap();
+    let volumes = servers.disk(0, 3).join("volumes");
+    let stored = || files_under(&volumes).iter().flat_map(fs::metadata).map(|file| file.len()).sum::<u64>();
+    let is_filled = || volumes.exists() && stored() > CODED as u64 / 2;
+    until("the new disk is filled", async || is_filled().then_some(()).ok_or(servers.hosts[0].log())).await;
+
+    // The kernel's table has each socket's own end, as a little-endian address and a port.
+    let own: SocketAddrV4 = servers.hosts[0].address().parse().unwrap();
+    let end = format!("{:08X}:{:04X}", u32::from_le_bytes(own.ip().octets()), own.port());
+    let table = fs::read_to_string("/proc/net/tcp").unwrap();
+    let states: BTreeSet<_> =
+        table.lines().filter(|line| line.contains(&end)).flat_map(|line| line.split_whitespace().nth(3)).collect();
+    const LISTENING: &str = "0A";
+    assert!(states.iter().all(|state| *state == LISTENING), "{states:?}");
+    servers.check("key", CODED).await;
 }

@@ -20,6 +20,7 @@ async fn new_objects_are_protected_better_as_hosts_join_and_one_recode_mends_the
         has_notice(&status, "was started without --peers") && has_notice(&status, "`regrow recode --underprotected`")
     );
     assert_eq!((&*status.auto_profile, status.census.unwrap().underprotected_objects), ("rs:n=6,k=3", 4));
+    assert_eq!(status.health, "degraded");
     servers.put("newer", CODED).await;
     assert_eq!(servers.cli(&["--json", "recode", "--underprotected"]).await.json()["objects"], 4);
     for (key, profile) in [("older0", "rs:n=3,k=1"), ("older1", "rs:n=6,k=3"), ("newer", "rs:n=6,k=3")] {
@@ -66,6 +67,7 @@ async fn a_host_that_is_drained_gives_up_its_member_too() {
     servers.start_all().await;
     servers.put("kept", CODED).await;
     servers.cli(&["drain", "--host", "nowhere"]).await.fails_with("no host");
+    servers.cli(&["forget", "--host", "host1"]).await.fails_with("that host is in use");
     servers.cli(&["drain", "--host", "host1"]).await.ok();
     let status = servers.client.admin().status().await.unwrap();
     assert_eq!(members(&status), ["host0/disk0", "host2/disk0", "host3/disk0"]);
@@ -73,4 +75,28 @@ async fn a_host_that_is_drained_gives_up_its_member_too() {
     servers.cli(&["forget", "--host", "host1"]).await.ok();
     assert_eq!(servers.until_all_serve().await.nodes.len(), 6);
     servers.check("kept", CODED).await;
+}
+
+#[tokio::test]
+async fn a_disk_with_the_only_voter_is_neither_called_drained_nor_forgotten() {
+    let servers = super::lone_host(2).await;
+    let name = format!("host0:{}", servers.disk(0, 0).display());
+    servers.cli(&["forget", &name]).await.fails_with("has a voter of the catalog");
+    servers.cli(&["drain", &name]).await.fails_with("regrow catalog remove");
+    let members = servers.client.admin().status().await.unwrap().catalog.unwrap().members;
+    servers.cli(&["catalog", "remove", &members[0].id]).await.ok();
+    servers.cli(&["forget", &name]).await.ok();
+    servers.until_notice("was forgotten by an operator").await;
+    servers.put("key", CODED).await;
+}
+
+#[tokio::test]
+async fn a_first_host_without_peers_gets_a_member_again_when_its_disk_is_replaced() {
+    let mut servers = Servers::prepare(Setup::new(0), 3, 1).await;
+    servers.hosts[0].settings.remove("peers");
+    let before = servers.start_all().await.catalog.unwrap().members;
+    std::fs::rename(servers.disk(0, 0), servers.path("pulled")).unwrap();
+    servers.until_status("the disk is replaced", |status| nodes_in(status, "lost") == 1).await;
+    let after = servers.until_all_serve().await.catalog.unwrap().members;
+    assert_eq!(after.iter().filter(|member| before.iter().all(|old| old.id != member.id)).count(), 1);
 }

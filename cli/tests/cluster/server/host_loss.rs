@@ -168,7 +168,7 @@ async fn no_request_fails_while_one_host_grows_to_four() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-#[ignore = "takes a quarter of an hour, and needs root and iproute2"]
+#[ignore = "takes seven minutes, and needs root and iproute2"]
 async fn in_full_any_host_can_die() {
     for (hosts, disks) in [(3, 2), (3, 4), (4, 4)] {
         println!("{hosts} hosts of {disks} disks");

@@ -55,5 +55,6 @@ async fn a_bucket_that_is_recoded_to_auto_has_its_objects_counted_even_if_their_
     cluster.until_notice("regrow recover").await;
     cluster.cli(&["recover"]).await.ok();
     assert!(cluster.client.bucket("b").await.unwrap().is_auto);
+    cluster.until_notice("older objects that are protected less than new ones: 1").await;
     cluster.check("kept", CODED).await;
 }

@@ -65,3 +65,16 @@ async fn a_disk_that_hangs_or_is_full_costs_only_its_own_shards_and_its_member_m
     servers.until_status("the member has left the full disk", |status| has_left(status, full)).await;
     servers.check_all(&stored).await;
 }
+
+#[tokio::test]
+#[ignore = "needs root, for a loop device"]
+async fn an_only_disk_that_is_unmounted_is_not_made_anew_beneath_its_mount_point() {
+    let mut servers = Servers::prepare(Setup::new(0).with("reserve", "16MiB"), 3, 1).await;
+    let image = Image::mounted_at(&servers.disk(0, 0), DISK_LEN);
+    servers.hosts[0].set("disks", image.mount_point.join("regrow").display());
+    servers.start_all().await;
+    image.detach();
+    servers.until_notice("is the right disk mounted").await;
+    servers.put("meanwhile", CODED).await;
+    assert_eq!(fs::read_dir(&image.mount_point).unwrap().count(), 0);
+}

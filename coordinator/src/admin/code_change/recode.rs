@@ -54,7 +54,7 @@ impl CodeChanger {
     /// One that is coded stays coded, unless each of its shards is a whole copy that `auto` has made.
     fn change_for(&self, object: &UploadRecord, choice: &CodeChoice) -> Result<Change> {
         let present = codes::from_description(&object.code)?;
-        let may_be_copies = object.in_copies || (object.is_auto && present.k() == 1 && !object.multipart);
+        let may_be_copies = object.in_copies || (object.is_auto && present.k() == 1 && object.parts.len() == 1);
         let scheme = self.uploads.scheme(choice, may_be_copies.then(|| object.size()))?;
         // Copies that were widened may have another description than as many new ones.
         let has_those_copies = scheme.in_copies && present.n() == scheme.code.n();
@@ -173,6 +173,10 @@ impl CodeChanger {
             return Err(Error::ConditionFailed(upload.record.key.clone()));
         }
         upload.record.is_auto = true;
-        self.catalog().write(Batch::of(keys::upload(id), &upload.record)).await
+        // The nodes take a label again only with a later stamp.
+        upload.record.amended = Some(self.term.next_stamp().into());
+        self.catalog().write(Batch::of(keys::upload(id), &upload.record)).await?;
+        drop(upload);
+        self.uploads.label_again(id).await
     }
 }

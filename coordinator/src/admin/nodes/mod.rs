@@ -15,7 +15,7 @@ use crate::{
     agenda::{Agenda, SurveyReason},
     catalog::{Catalog, keys, records::NodeRecord},
     decide::member::Member,
-    error::Result,
+    error::{Error, Result},
     roster::Roster,
     surveyor::Surveyor,
     term::Term,
@@ -48,6 +48,21 @@ impl NodeAdmin {
         self.term.catalog()
     }
 
+    /// The directory of a node that is forgotten may be emptied, and in a server it can hold a member of the catalog.
+    fn check_has_no_voter(&self, node: &Member) -> Result<()> {
+        let members = self.term.catalog().status().map(|catalog| catalog.members).unwrap_or_default();
+        let mut voters = members.iter().filter(|member| member.role != "learner" && member.state != "away");
+        match voters.find(|voter| !voter.disk.is_empty() && (&*voter.address, &*voter.disk) == node.place()) {
+            None => Ok(()),
+            Some(voter) => Err(Error::Refused(format!(
+                "node {} has a voter of the catalog on its disk: drain it first, which moves that if another disk is \
+                 free, or run `regrow catalog remove {}`",
+                node.name(),
+                voter.id
+            ))),
+        }
+    }
+
     pub async fn drain(&self, request: v1::DrainRequest) -> Result<NodeStatus> {
         let id = self.roster.find(&request.node)?.id();
         let status = self.change_node(id, |record| record.draining = !request.cancel).await?;
@@ -60,6 +75,7 @@ impl NodeAdmin {
         // One at a time, or two could each count on the other's node.
         let _lock = self.term.lock(keys::NODES.into()).await;
         let member = self.roster.find(&request.node)?;
+        self.check_has_no_voter(&member)?;
         self.check_nothing_depends_on(&member).await?;
         self.catalog_recovery.check_nothing_withheld_depends_on(&member).await?;
         let status = self.change_node(member.id(), |record| record.forgotten = true).await?;

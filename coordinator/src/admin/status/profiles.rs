@@ -8,7 +8,7 @@ use crate::{
     buckets::CodeInUse,
     catalog::STALL_TIMEOUT,
     decide::{capacity::full_shard_len, view::View},
-    error::Error,
+    error::{Error, Result},
 };
 
 const MOST_PROFILES: usize = 100;
@@ -26,10 +26,7 @@ pub(super) struct Profiles {
 impl StatusReporter {
     pub(super) fn profiles(&self, view: &View) -> Profiles {
         let default = &self.term.policy().default_profile;
-        let mut in_use = self.buckets.codes_in_use();
-        if in_use.is_empty() {
-            in_use.push(CodeInUse { choice: default.clone(), buckets: 0, first_bucket: None });
-        }
+        let in_use = self.codes_in_use();
         let has_auto = default.is_auto() || in_use.iter().any(|used| used.choice.is_auto());
         let mut judged: Vec<_> =
             in_use.into_iter().map(|used| (self.lack_of_nodes(view, &view.code_for(&used.choice)), used)).collect();
@@ -49,6 +46,27 @@ impl StatusReporter {
             profiles.statuses.push(profile_status(view, &shape, &used, catalog_fault.clone().or(lack)));
         }
         profiles
+    }
+
+    /// Those of the buckets, or the default if there is no bucket.
+    fn codes_in_use(&self) -> Vec<CodeInUse> {
+        let mut in_use = self.buckets.codes_in_use();
+        if in_use.is_empty() {
+            in_use.push(CodeInUse {
+                choice: self.term.policy().default_profile.clone(),
+                buckets: 0,
+                first_bucket: None,
+            });
+        }
+        in_use
+    }
+
+    /// Refuses if too few nodes are up to read an object in any of those codes.
+    pub fn check_can_serve(&self) -> Result<()> {
+        let view = self.roster.view();
+        let up = view.up().count();
+        let can_be_read = self.codes_in_use().iter().any(|used| view.code_for(&used.choice).k() <= up);
+        can_be_read.then_some(()).ok_or_else(|| Error::Unavailable(format!("only {up} nodes are up")))
     }
 
     fn underprotected_objects(&self, view: &View) -> u64 {

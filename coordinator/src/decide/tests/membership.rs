@@ -157,6 +157,25 @@ fn only_an_empty_directory_at_a_nodes_address_makes_that_node_lost() {
 }
 
 #[test]
+fn an_empty_disk_displaces_only_the_node_that_had_its_path_also_if_the_term_ends_meanwhile() {
+    let on_disk = |node, disk: &str| v1::HeartbeatRequest {
+        peer_url: "server".into(),
+        disk: disk.into(),
+        ..beat(node, "", 0, GIB)
+    };
+    let beats = [on_disk(1, "/a"), on_disk(2, "/b"), on_disk(3, "/a")];
+    let records: Vec<_> = beats.iter().flat_map(|beat| members("").changed_record(beat)).collect();
+    let timeouts = Timeouts { suspect_after_ms: 1000, lost_after_ms: 3000 };
+    for (recorded, cluster) in [(2, 0), (3, 1)] {
+        let mut members = Members::new(records[..recorded].to_vec(), &[], timeouts, 0);
+        members.heartbeat(&v1::HeartbeatRequest { cluster, ..beats[2].clone() }, Some(Ok(())), 0);
+        let states = [1, 2, 3].map(|node| members.view().liveness(NodeId(node)));
+        assert_eq!(states, [Liveness::Lost, Liveness::Suspect, Liveness::Up], "{recorded} were recorded");
+        assert_eq!(members.view().auto().code.n(), 2, "a path counts once");
+    }
+}
+
+#[test]
 fn a_node_is_greeted_when_it_is_another_process_at_another_address_or_back_from_silence() {
     let mut watched = Watched::new(1);
     let known = watched.beats[0].clone();
