@@ -59,7 +59,7 @@ pub fn run(args: Args, global: &Global) -> Result<()> {
         KeyPair::from_pem(&read_text(&ca_key)?).with_context(|| format!("{} is not a key", ca_key.display()))?
     } else {
         let authority_key = KeyPair::generate()?;
-        write_new(&ca_key, &authority_key.serialize_pem(), 0o600)?;
+        write_new(&ca_key, authority_key.serialize_pem(), 0o600)?;
         write_new(&ca, &authority_certificate(&authority_key, AUTHORITY_LIFE)?, 0o644)?;
         authority_key
     };

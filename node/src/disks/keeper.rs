@@ -200,7 +200,10 @@ impl Keeper {
         });
         let outcome = tokio::select! {
             outcome = runner.run(shutdown, || Ok(())) => outcome,
-            () = self.until_replaced(id.0) => Ok(tracing::warn!(node = %id, "this path no longer has its node's directory")),
+            () = self.until_replaced(id.0) => {
+                tracing::warn!(node = %id, "this path no longer has its node's directory");
+                Ok(())
+            }
             never = self.follow_fitness(&slot) => match never {},
         };
         self.disks.slots.remove(id);
