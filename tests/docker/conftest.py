@@ -50,6 +50,15 @@ def build() -> Iterator[Build]:
         run("docker", "image", "prune", "--all", "--force", f"--filter=label={bases.LABEL}")
 
 
+@pytest.fixture(scope="session")
+def image(build: Build) -> str:
+    """The name of the program's image, which is built unless an earlier test has done that."""
+    name = build.variables["CLUSTER_IMAGE"]
+    if not run("docker", "images", "--quiet", name).strip():
+        run(COMPOSE_V1, "build", env=build.variables)
+    return name
+
+
 def free_port_prefix() -> int:
     """A number that, with each of the compose files' two-digit endings, makes a free port."""
     for prefix in random.sample(range(200, 320), 120):

@@ -4,48 +4,94 @@ import json
 import re
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
-from commands import ROOT
+from commands import ROOT, until
 from hosts import Host, connect
 
-STORES = ["store1", "store2", "store3"]
+STORES = ["store1", "store2", "store3", "store4"]
+READ_BACK = "aws s3 cp s3://photos/sample - | cmp - regrow_*.deb"
+MOUNT_DISKS = """
+for number in 1 2; do
+    disk=DISK$number
+    mkfs.ext4 -q "${!disk}"
+    mkdir -p /mnt/disk$number
+    mount "${!disk}" /mnt/disk$number
+done
+"""
 
 
-def test_the_guide_leads_to_a_secured_cluster_that_outlives_a_disk(
+def copy(source: Host, path: str, target: Host, to: str) -> None:
+    source.shell(f"install -m 600 {path} {target.home}/in-transit")
+    target.shell(f"mv in-transit {to}")
+
+
+def test_the_guide_leads_to_a_secured_cluster_and_through_its_life(
     new_host: Callable[[str], Host], package: Path
 ) -> None:
-    own = new_host("own")
+    balancer = new_host("s3.example.com")
     stores = [new_host(name) for name in STORES]
-    connect([own, *stores])
-    places = {"your own machine": [own], "each host": stores} | {store.name: [store] for store in stores}
+    first = stores[0]
+    connect([balancer, *stores])
+    places = {"the load balancer": [balancer], "each host": stores[:3]} | {store.name: [store] for store in stores}
     # What the guide leaves to its reader.
-    for host in (own, *stores):
-        host.receive(package)
     for store in stores:
-        store.new_disk("DISK1")
-        store.new_disk("DISK2")
-    stores[2].new_disk("NEW_DISK")
+        store.receive(package)
+        for variable in ("DISK1", "DISK2", "NEW_DISK"):
+            store.new_disk(variable)
+        store.shell(f"mount -t tmpfs tmpfs /mnt\n{MOUNT_DISKS}")
+
+    def status() -> Any:
+        return json.loads(first.shell("regrow status --json"))
+
+    def until_nodes_are(up: int, lost: int) -> None:
+        def has_them(status: Any) -> bool:
+            states = sorted(node["state"] for node in status["nodes"])
+            return bool(states == ["lost"] * lost + ["up"] * up and status["health"] == "healthy")
+
+        until(f"{up} nodes are up and {lost} lost", status, has_them)
 
     guide = (ROOT / "docs/three-hosts.md").read_text()
     blocks = re.findall(r"```sh\n# On ([^\n]+)\n(.*?)```", guide, re.DOTALL)
     assert len(blocks) == guide.count("```") // 2
     for where, script in blocks:
-        for host in [host for place in where.split(" and on ") for host in places[place]]:
+        if where == "the load balancer":
+            copy(first, "gallery/ca.pem", balancer, "/etc/haproxy/regrow-ca.pem")
+        if where == "store4":
+            for name in ("secret", "server.toml"):
+                copy(first, f"/etc/regrow/{name}", stores[3], name)
+        for host in places[where]:
             host.shell(script)
-        if "tar --create" in script:
-            for store in stores:
-                store.receive(own.home / f"{store.name}.tar")
-        if "--wait-healthy" in script:
-            own.wait_for_nodes(6)
+        if "cluster-secret" in script:
+            for store in stores[1:3]:
+                copy(first, "/etc/regrow/secret", store, "/etc/regrow/secret")
+        if "aws s3 ls" in script:
+            check_the_balancer_leaves_out_a_host_that_is_cut_off(first, stores[1])
+        if "NEW_DISK" in script:
+            until_nodes_are(up=6, lost=1)
+            assert status()["repair"]["shards_rebuilt"] > 0
+        if where == "store4":
+            until_nodes_are(up=8, lost=1)
 
-    status = json.loads(own.shell("regrow status --wait-healthy 1m --json"))
-    assert status["repair"]["shards_rebuilt"] > 0
-    assert [(host["host"], host["survivable"]) for host in status["hosts"]] == [(name, True) for name in STORES]
-    assert "needs a token" in own.shell("REGROW_TOKEN_FILE= regrow ls 2>&1 || true")
-    assert "tls_ca" in own.shell("REGROW_TLS_CA= regrow ls 2>&1 || true")
-    # A daemon lists its requests once it has answered one, and the guide uses the second host's gateway.
-    for store, page in ((stores[0], "7400/metrics"), (stores[0], "7401/metrics"), (stores[1], "7480/-/metrics")):
-        credentials = '--cacert /etc/regrow/ca.pem --header "Authorization: Bearer $(cat /etc/regrow/read_token)"'
-        assert "regrow_requests" in store.shell(f"curl --fail --silent {credentials} https://127.0.0.1:{page}")
-    stores[2].shell("systemctl stop regrow-node@1 regrow-node@2")
-    own.shell("aws s3 cp s3://photos/sample - | cmp - sample")
+    at_the_end = status()
+    remaining = ["store1", "store2", "store4"]
+    assert [(host["host"], host["survivable"]) for host in at_the_end["hosts"]] == [(name, True) for name in remaining]
+    assert sorted(member["host"] for member in at_the_end["catalog"]["members"]) == remaining
+    assert "tls_ca" in first.shell("REGROW_CONFIG= regrow ls 2>&1 || true")
+    assert "needs a token" in first.shell("REGROW_CONFIG= regrow --tls-ca gallery/ca.pem ls 2>&1 || true")
+    first.shell("regrow credentials scraper --right read")
+    scrape = 'curl --fail --silent --cacert scraper/ca.pem --header "Authorization: Bearer $(cat scraper/token)"'
+    assert 'regrow_node_shards{disk="/mnt/disk2"}' in first.shell(f"{scrape} https://store2:7400/metrics")
+    assert "regrow_s3_transfers" in first.shell(f"{scrape} https://store2:7480/-/metrics")
+    stores[1].shell("systemctl stop regrow-server")
+    first.shell(READ_BACK)
+
+
+def check_the_balancer_leaves_out_a_host_that_is_cut_off(client: Host, cut_off: Host) -> None:
+    """The host still takes the balancer's connections, but reaches neither of its peers."""
+    routes = "for peer in store1 store3; do ip route {} blackhole $(getent hosts $peer | cut -d' ' -f1); done"
+    cut_off.shell(routes.format("add"))
+    ask = "for try in 1 2 3 4; do curl --silent --cacert gallery/ca.pem https://s3.example.com/-/ready || true; done"
+    until("the balancer asks only the others", lambda: client.shell(ask), ("ok\n" * 4).__eq__)
+    client.shell(READ_BACK)
+    cut_off.shell(routes.format("del"))

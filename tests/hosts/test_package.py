@@ -51,3 +51,19 @@ def test_it_is_installed_upgraded_and_removed_and_the_data_stays(
     host.shell("dpkg --purge regrow")
     assert host.shell(FINGERPRINT) == kept
     host.shell(f"dpkg --install {later_package}; systemctl start {UNITS}; {read_back}")
+
+
+def test_the_server_runs_with_the_packaged_settings_once_it_has_a_secret(
+    new_host: Callable[[str], Host], package: Path
+) -> None:
+    host = new_host("host")
+    host.shell(f"dpkg --install {package}")
+    assert host.shell("systemd-analyze verify --man=no regrow-server.service 2>&1") == ""
+    assert "cannot read /etc/regrow/secret" in host.shell("systemctl start regrow-server 2>&1 || true")
+    host.shell(
+        "regrow cluster-secret /etc/regrow/secret; chown regrow /etc/regrow/secret; systemctl start regrow-server"
+    )
+    host.shell("export REGROW_CONFIG=/etc/regrow/server.toml; echo kept | regrow put - files/key")
+    assert host.shell("regrow get files/key -") == "kept\n"
+    host.shell("dpkg --remove regrow")
+    assert host.shell(RUNNING).strip() == "0"
