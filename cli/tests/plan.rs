@@ -109,3 +109,19 @@ fn hosts_and_disks_get_a_list_of_what_fits() {
     assert_eq!(report("rack:hosts=4,per=3 --hosts 4 --disks 4")["cross_host_traffic"], 1.0);
     assert!(text("rack:hosts=4,per=3").contains("1.00 bytes between hosts per lost byte"));
 }
+
+#[test]
+fn auto_is_worked_out_beside_the_losses_that_the_catalog_goes_on_through() {
+    for (cluster, profile, [members, hosts, disks]) in [
+        ("--hosts 1 --disks 1", "rs:n=1,k=1", [1, 0, 0]),
+        ("--hosts 2 --disks 2", "rs:n=4,k=2", [3, 0, 1]),
+        ("--hosts 3 --disks 4", "rs:n=9,k=5", [3, 1, 1]),
+        ("--hosts 5 --disks 2", "rack:hosts=5,per=2", [5, 2, 2]),
+    ] {
+        let report = report(&format!("auto {cluster}"));
+        assert_eq!(report["auto_profile"], profile, "{cluster}");
+        assert_eq!(report["catalog"], json!({"members": members, "may_lose_hosts": hosts, "may_lose_disks": disks}));
+    }
+    assert!(text("--hosts 2 --disks 2").contains("the host that has two needs `regrow catalog take-over`"));
+    assert!(String::from_utf8_lossy(&plan("auto").stderr).contains("give --hosts and --disks"));
+}

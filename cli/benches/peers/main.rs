@@ -10,6 +10,7 @@ mod disk;
 mod full_disk;
 mod hosts;
 mod http;
+mod idle_server;
 mod load;
 mod minio;
 mod profiles;
@@ -86,6 +87,7 @@ async fn main() {
             "embedded" => coordinator::embedded::by_size(&mut table).await,
             // These need root, so they run only when they are named.
             "hosts" => hosts::run(&mut table).await,
+            "server" => idle_server::run(&mut table).await,
             "full-disk" => full_disk::run(&mut table).await,
             other => panic!("there is no section {other:?}; there are {SECTIONS:?}"),
         }

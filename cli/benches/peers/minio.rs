@@ -24,7 +24,7 @@ const HEALING_MARK: &str = ".minio.sys/buckets/.healing.bin";
 const HEALING_PATIENCE: Duration = Duration::from_secs(900);
 
 pub struct Minio {
-    _servers: Vec<Child>,
+    servers: Vec<Child>,
     address: String,
     dir: TempDir,
 }
@@ -51,7 +51,7 @@ impl Minio {
             command.stdout(Stdio::null()).stderr(Stdio::null()).kill_on_drop(true).spawn().unwrap()
         };
         let servers = (0..hosts).map(start).collect();
-        let minio = Self { _servers: servers, address: format!("{}:{PORT}", namespaces.address(0)), dir };
+        let minio = Self { servers, address: format!("{}:{PORT}", namespaces.address(0)), dir };
         let make_bucket =
             async || Connection::open(&minio.address, Dialect::S3).await?.send("PUT", "", Bytes::new()).await;
         until("MinIO makes a bucket; set MINIO if the program is not on the path", make_bucket).await;
@@ -60,6 +60,10 @@ impl Minio {
 
     pub async fn client(&self) -> Connection {
         Connection::open(&self.address, Dialect::S3).await.unwrap()
+    }
+
+    pub fn first_pid(&self) -> u32 {
+        self.servers[0].id().expect("it runs")
     }
 
     fn first_drive(&self) -> PathBuf {

@@ -20,6 +20,8 @@ pub const HOST_READ: &str = "a disk: read, a lost byte";
 pub const SENT_WHEN_LIMITED: &str = "a disk: between hosts at 200 Mbit/s, a lost byte";
 pub const HOST_SECONDS: &str = "a disk: seconds at 200 Mbit/s";
 pub const SENT_FOR_A_HOST: &str = "a host: between hosts, a user byte";
+pub const SERVER: &str = "regrow server";
+pub const MINIO: &str = "MinIO";
 
 /// Columns that are printed together.
 struct Layout {
@@ -29,7 +31,8 @@ struct Layout {
     peer: &'static str,
 }
 
-const LAYOUTS: [Layout; 6] = [
+const LAYOUTS: [Layout; 7] = [
+    Layout { columns: &[SERVER, MINIO], compared: &[SERVER], peer: MINIO },
     Layout {
         columns: &["volumes", "spilled", "SeaweedFS", "raw disk"],
         compared: &["volumes", "spilled"],
