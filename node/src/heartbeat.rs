@@ -10,7 +10,7 @@ use regrow_daemon::wall_clock_ms;
 use regrow_proto::{
     id::RequestId,
     limits::short_cause,
-    refusal::describe,
+    refusal::{describe, is_transient},
     v1::{self, membership_client::MembershipClient, refusal::Kind},
 };
 use regrow_store::{self as store, Store};
@@ -80,6 +80,10 @@ impl Heart {
                     interval
                 }
                 Ok(Err(status)) => {
+                    // A stray catalog may lead at one of the addresses, while the node's own leads at another.
+                    if !is_transient(&status) {
+                        self.coordinators.pass_over_current();
+                    }
                     let cause = describe(&status);
                     if unheard_because.as_ref() != Some(&cause) && Instant::now() >= quiet_until {
                         tracing::warn!(cause, "no coordinator takes this node's heartbeat; it goes on trying");

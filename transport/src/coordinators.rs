@@ -26,7 +26,7 @@ const ASK_ANOTHER_AFTER: Duration = Duration::from_millis(250);
 const MOST_NAMED: usize = 16;
 /// A coordinator that has answered gives its own.
 const UNREACHABLE_ADVICE: &str =
-    "check the address, that the cluster is running, and that tls_ca is set if it uses TLS";
+    "check the address, that the cluster is running, and that secret_file or tls_ca is set if it uses TLS";
 
 /// In a standby's refusal, the address of the coordinator that leads.
 pub const LEADER_HEADER: &str = "regrow-leader";
@@ -78,6 +78,12 @@ impl Coordinators {
     /// Whether any of them has ever taken a connection.
     pub fn reached(&self) -> bool {
         self.reached.load(Ordering::Relaxed)
+    }
+
+    /// Has the next call begin with another coordinator than the one that answered last.
+    pub fn pass_over_current(&self) {
+        let next = (self.current.load(Ordering::Relaxed) + 1) % self.all.read().len();
+        self.current.store(next, Ordering::Relaxed);
     }
 
     /// The place in the list of the leader that a refusal names, if it names one.

@@ -3,7 +3,7 @@
 use std::fs;
 
 use super::{check_has_key, create_key};
-use crate::harness::{Setup, copy_dir, group::Group, regrow, run, seed};
+use crate::harness::{Setup, copy_dir, group::Group, regrow, run, seed, until};
 
 #[tokio::test]
 async fn a_group_is_founded_only_once_every_peer_has_answered_in_any_order_of_starting() {
@@ -103,10 +103,22 @@ async fn a_stray_catalog_does_not_keep_a_survivor_from_taking_over() {
     stray.point_at(group.address(0)).await;
 
     group.until_refuses(2, &format!("no leader, http://{} has another catalog", group.address(0))).await;
+    // A node that has been refused by the stray one must not go on calling only that.
+    let both = format!("{},{survivor}", group.address(0));
+    let node = &mut group.nodes[0];
+    node.stop().await;
+    node.set("coordinator", both);
+    node.start().await;
+    until("it is refused", async || node.log().contains("catalog is empty").then_some(()).ok_or_else(|| node.log()))
+        .await;
     group.cli(&["catalog", "take-over", &survivor]).await.ok();
     group.until_noticed().await;
     group.check_all(&stored).await;
-    check_has_key(&stray, "kept").await;
+    until("the stray one serves its key again", async || {
+        let listed = stray.cli(&["key", "ls"]).await;
+        String::from_utf8_lossy(&listed.stdout).contains("kept").then_some(()).ok_or(listed.stderr)
+    })
+    .await;
 }
 
 #[tokio::test]
