@@ -127,8 +127,7 @@ impl Samples {
 
     /// Gives a label to all the values that `sample` adds.
     pub fn with_label(&mut self, label: &'static str, text: &str, sample: impl FnOnce(&mut Self)) {
-        // The encoder writes the text as it is.
-        self.labels.push((label, text.replace('\\', r"\\").replace('"', "\\\"").replace('\n', r"\n")));
+        self.labels.push((label, text.to_owned()));
         sample(self);
         self.labels.pop();
     }

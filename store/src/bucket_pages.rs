@@ -16,7 +16,7 @@ use regrow_proto::{check::crc64, limits::BUCKET_PAGES, v1::BucketPage};
 
 use crate::{
     error::{Error, Result},
-    volume::create_beside_the_volumes,
+    folders::create_beside_the_volumes,
     watchdog::{Access, IoWatchdog},
 };
 

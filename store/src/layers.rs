@@ -15,7 +15,7 @@ const ROWS: &[&[&str]] = &[
     &["volume", "pieces", "spill", "bucket_pages", "fence", "locks", "opening"],
     &["record", "key"],
     &["error"],
-    &["config", "device", "failure", "file", "watchdog"],
+    &["config", "device", "failure", "file", "folders", "watchdog"],
 ];
 /// The crate's root and its tests, which may name anything.
 const UNRANKED: [&str; 3] = ["lib", "layers", "tests"];

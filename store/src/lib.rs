@@ -19,6 +19,7 @@ mod failure;
 mod fence;
 mod file;
 mod file_check;
+mod folders;
 mod index;
 mod index_upkeep;
 mod inventory;

@@ -13,9 +13,9 @@ use std::{
 
 use parking_lot::Mutex;
 use regrow_disk::directory;
-
-use crate::volume::create_beside_the_volumes;
 use walkdir::WalkDir;
+
+use crate::folders::create_beside_the_volumes;
 
 /// A folder holds the files of 4,096 consecutive numbers.
 const FOLDER_BITS: u32 = 12;

@@ -29,13 +29,12 @@ pub(crate) use self::{
 };
 use crate::{
     failure::is_the_files_fault,
+    folders,
     record::{Name, Place, Record},
 };
 
 /// What a volume's two folders and its small files take on a common file system.
 const FOLDER_BYTES: u64 = 16 << 10;
-/// Within the node's directory.
-const FOLDER: &str = "volumes";
 /// A volume has this name until it is ready.
 const DRAFT: &str = "new";
 /// A volume's name has this in front while it is being removed.
@@ -47,15 +46,9 @@ pub(crate) struct Volumes {
     checkpoint_file: PathBuf,
 }
 
-/// Makes a folder in the store's directory, unless that has lost its volumes, as when its disk was unmounted or replaced.
-pub(crate) fn create_beside_the_volumes(folder: &Path) -> io::Result<()> {
-    fs::metadata(folder.with_file_name(FOLDER))?;
-    directory::create_durably(folder)
-}
-
 impl Volumes {
     pub fn in_directory(node_dir: &Path) -> Self {
-        Self { dir: node_dir.join(FOLDER), checkpoint_file: node_dir.join("checkpoint") }
+        Self { dir: node_dir.join(folders::VOLUMES), checkpoint_file: node_dir.join("checkpoint") }
     }
 
     /// Also makes their folder, and removes a volume that a crash left half made.
