@@ -122,11 +122,11 @@ mod tests {
     #[test]
     fn a_server_listens_on_loopback_unless_its_peers_or_its_settings_say_otherwise() {
         // Addresses that are set aside for examples, to which nothing is sent.
-        let (far, farther) = ("192.0.2.1:7500", "https://192.0.2.2:7500/");
+        let (far, farther) = ("203.0.113.1:7500", "https://203.0.113.2:7500/");
         let own_name = whoami::hostname().unwrap().to_lowercase();
         assert_eq!(found(None, None, &[]).unwrap(), "127.0.0.1:7400 as 127.0.0.1");
         assert_eq!(found(None, None, &[far, "127.0.0.2:7600", farther]).unwrap(), "127.0.0.2:7600 as 127.0.0.2");
-        assert_eq!(found(None, Some(far), &[far, farther]).unwrap(), "0.0.0.0:7500 as 192.0.2.1");
+        assert_eq!(found(None, Some(far), &[far, farther]).unwrap(), "0.0.0.0:7500 as 203.0.113.1");
         assert!(
             found(None, None, &[far, &format!("{own_name}:7600")]).unwrap().ends_with(&format!(":7600 as {own_name}"))
         );
@@ -134,6 +134,6 @@ mod tests {
         let neighbours = ["localhost:7401", "localhost:7402"];
         assert_eq!(found(Some("127.0.0.1:7402"), None, &neighbours).unwrap(), "127.0.0.1:7402 as localhost");
         assert!(found(None, None, &neighbours).unwrap_err().to_string().contains("--listen"));
-        assert!(format!("{:#}", found(None, None, &["192.0.2.1"]).unwrap_err()).contains("not a host and a port"));
+        assert!(format!("{:#}", found(None, None, &["203.0.113.1"]).unwrap_err()).contains("not a host and a port"));
     }
 }

@@ -105,7 +105,7 @@ fn hosts_and_disks_get_a_list_of_what_fits() {
     }
     let listing = text("--hosts 1 --disks 4");
     assert!(listing.lines().any(|line| line.starts_with("rs:n=4,k=3") && line.contains("single parity")), "{listing}");
-    assert!(text("--hosts 1 --disks 1").contains("No profile fits"));
+    assert!(text("--hosts 1 --disks 1").contains("No profile with redundancy fits"));
     assert_eq!(report("rack:hosts=4,per=3 --hosts 4 --disks 4")["cross_host_traffic"], 1.0);
     assert!(text("rack:hosts=4,per=3").contains("1.00 bytes between hosts per lost byte"));
 }

@@ -30,7 +30,7 @@ const WRONG: &str = "secret-of-nobody";
 const RIGHTS: [(&str, &str); 4] = [
     (
         READ,
-        "Node/ReadShard Node/ReadShards Admin/Status Admin/ConfirmedStatus Admin/Locate \
+        "Node/ReadShard Node/ReadShards Admin/Status Admin/ConfirmedStatus Admin/Ready Admin/Locate \
          Objects/GetBucket Objects/ListBuckets Objects/ListParts \
          Objects/ListUploads Objects/Open Objects/Stripes Objects/Hold Objects/List Objects/GetSetting \
          Objects/CheckSignature",
@@ -53,7 +53,7 @@ const RIGHTS: [(&str, &str); 4] = [
         "Membership/Heartbeat Node/RestoreShard Node/HelperProducts Node/Rebuild Node/Probe Node/Inventory \
          Node/Discard Node/PutLabels Node/Scrub Node/Ping Node/PutBucketPages Node/GetBucketPage \
          Replication/Append Replication/Vote Replication/Transfer Replication/InstallSnapshot Replication/Describe \
-         Replication/Join",
+         Replication/Join Replication/Offer",
     ),
 ];
 

@@ -51,10 +51,14 @@ impl Daemon {
         }
     }
 
-    /// Has a node sync its store.
+    /// Has a node sync its store, by a batch whose one shard it refuses once that has succeeded.
     pub async fn sync(&self) -> Result<(), String> {
-        let answer = NodeClient::new(self.channel()).write_shards(v1::WriteShardsRequest::default()).await;
-        answer.map(drop).map_err(|status| status.to_string())
+        let header = v1::ShardHeader { node: u64::from_str_radix(&self.id, 16).unwrap(), ..Default::default() };
+        let write = v1::WriteShardRequest { header: Some(header), ..Default::default() };
+        let items = vec![v1::write_shards_request::Item { request_id: 0, write: Some(write) }];
+        let batch = NodeClient::new(self.channel()).write_shards(v1::WriteShardsRequest { items }).await;
+        let answer = batch.map_err(|status| status.to_string())?.into_inner().answers.remove(0);
+        (answer.code == tonic::Code::InvalidArgument as i32).then_some(()).ok_or(answer.message)
     }
 
     pub async fn until_writable(&mut self) {

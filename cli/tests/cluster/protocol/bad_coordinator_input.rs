@@ -95,7 +95,8 @@ async fn the_coordinator_refuses_bad_requests_and_keeps_what_it_has() {
     refused(admin.forget(v1::NodeName { node: long.clone() }).await, "no node has");
     let widen = |bucket: &str, n| v1::WidenRequest { bucket: bucket.into(), n, ..Default::default() };
     refused(admin.widen(widen("b", 0)).await, "can only be raised");
-    assert_eq!(admin.widen(widen(&long, 3)).await.unwrap_err().code(), tonic::Code::NotFound);
+    refused(admin.widen(widen(&long, 3)).await, "bucket");
+    assert_eq!(admin.widen(widen("absent", 3)).await.unwrap_err().code(), tonic::Code::NotFound);
     let mut membership = MembershipClient::new(daemon.channel());
     refused(membership.heartbeat(v1::HeartbeatRequest::default()).await, "cannot be 0");
     let beat = v1::HeartbeatRequest { node: 7, ..Default::default() };
