@@ -36,17 +36,20 @@ pub struct Args {
 
 pub fn run(Args { file }: Args, global: &Global) -> Result<()> {
     ensure!(!file.exists(), "{} exists already, and a cluster may depend on it: choose another name", file.display());
+    certs::write_new(&file, new_text()?, 0o600)?;
+    let advice = format!("made {}: copy it to every host, and name it there with --secret-file", file.display());
+    global.report(&json!({ "secret_file": file }), advice)
+}
+
+fn new_text() -> Result<String> {
     let key = KeyPair::generate()?;
     let tokens: String = TOKENS.iter().map(|(_, name)| format!("{name} = \"{}\"\n", random_secret())).collect();
-    let text = format!(
+    Ok(format!(
         "# The secret of a Regrow cluster. Whoever has this file can do anything to the cluster.\nformat = {FORMAT}\n\
          {tokens}authority = '''\n{}'''\nauthority_key = '''\n{}'''\n",
         certs::authority_certificate(&key, AUTHORITY_LIFE)?,
         key.serialize_pem()
-    );
-    certs::write_new(&file, text, 0o600)?;
-    let advice = format!("made {}: copy it to every host, and name it there with --secret-file", file.display());
-    global.report(&json!({ "secret_file": file }), advice)
+    ))
 }
 
 pub struct ClusterSecret {
@@ -73,7 +76,9 @@ impl ClusterSecret {
             .iter()
             .map(|&(right, name)| Ok((right, Token::new(&take(name)?).with_context(not_one)?)))
             .collect::<Result<_>>()?;
-        let secret = Self { tokens, authority: take("authority")?, authority_key: take("authority_key")? };
+        // A file that was pasted from YAML is indented, which PEM does not allow.
+        let mut pem = |name| take(name).map(|text| text.lines().flat_map(|line| [line.trim(), "\n"]).collect());
+        let secret = Self { tokens, authority: pem("authority")?, authority_key: pem("authority_key")? };
         KeyPair::from_pem(&secret.authority_key).ok().with_context(not_one)?;
         Ok(secret)
     }
@@ -84,5 +89,21 @@ impl ClusterSecret {
 
     pub fn certify(&self, hosts: Vec<String>) -> Result<TlsIdentity> {
         certs::issue("daemon", hosts, KeyPair::from_pem(&self.authority_key)?)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_indented_file_gives_the_same_authority() {
+        let (text, dir) = (new_text().unwrap(), tempfile::tempdir().unwrap());
+        let read = |text: String| {
+            std::fs::write(dir.path().join("secret"), text).unwrap();
+            let secret = ClusterSecret::read(&dir.path().join("secret")).unwrap();
+            [secret.authority, secret.authority_key].map(|pem| pem.trim_end().to_owned())
+        };
+        assert_eq!(read(text.lines().flat_map(|line| ["    ", line, "\r\n"]).collect()), read(text));
     }
 }

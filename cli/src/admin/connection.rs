@@ -37,7 +37,7 @@ pub struct Args {
     /// Let the key list and read, and change nothing
     #[arg(long, conflicts_with = "right")]
     read_only: bool,
-    /// Where the S3 client is to connect, such as a load balancer [default: the gateway of the first peer]
+    /// Where the S3 client is to connect, such as a load balancer [default: the first peer, at the port of s3_listen]
     #[arg(long, value_name = "URL", conflicts_with = "right")]
     endpoint: Option<String>,
 }
@@ -48,6 +48,8 @@ enum ClientRight {
     Write,
     Admin,
 }
+
+const ENDPOINT_VARIABLE: &str = "AWS_ENDPOINT_URL";
 
 type Variables = Vec<(&'static str, String)>;
 
@@ -85,9 +87,11 @@ pub async fn run(args: Args, global: &Global) -> Result<()> {
     }
     let export = |(name, value): &(&str, String)| Ok(format!("export {name}={}\n", shlex::try_quote(value)?));
     let env = write(&dir, "env", variables.iter().map(export).collect::<Result<String>>()?)?;
+    let endpoint = variables.iter().find(|(name, _)| *name == ENDPOINT_VARIABLE).map(|(_, url)| url);
+    let for_s3 = endpoint.map(|url| format!(" for S3 at {url}")).unwrap_or_default();
     global.report(
-        &json!({ "dir": dir, "env": env }),
-        format!("made {}. A shell takes it up with: . {}", dir.display(), shlex::try_quote(&env)?),
+        &json!({ "dir": dir, "env": env, "endpoint": endpoint }),
+        format!("made {}{for_s3}. A shell takes it up with: . {}", dir.display(), shlex::try_quote(&env)?),
     )
 }
 
@@ -111,7 +115,7 @@ async fn make_key(args: &Args, settings: &Settings, has_tls: bool, global: &Glob
     let buckets = args.buckets.iter().map(|bucket| bucket_name(bucket));
     let key = global.client()?.admin().create_key(args.key.as_deref().unwrap_or_default(), buckets, rights).await?;
     Ok(vec![
-        ("AWS_ENDPOINT_URL", endpoint),
+        (ENDPOINT_VARIABLE, endpoint),
         // Any would do, but most clients insist on one.
         ("AWS_REGION", "us-east-1".into()),
         ("AWS_ACCESS_KEY_ID", key.info.access_key),

@@ -32,7 +32,8 @@ async fn each_folder_of_credentials_gives_just_what_it_was_made_for() {
     servers.cli(&["credentials", "admin", "--right", "read"]).await.fails_with("exists already");
     servers.cli(&["cluster-secret", "secret"]).await.fails_with("exists already");
 
-    servers.cli(&["credentials", "app", "--key", "app", "--bucket", "b", "--read-only"]).await.ok();
+    let made = servers.cli(&["credentials", "app", "--key", "app", "--bucket", "b", "--read-only"]).await.ok();
+    assert!(made.contains("for S3 at https://"), "{made}");
     let said = with("app", "echo $AWS_ACCESS_KEY_ID $AWS_SECRET_ACCESS_KEY").await.ok();
     let (access_key, secret_key) = said.trim().split_once(' ').unwrap();
     let key = Credentials { access_key: access_key.into(), secret_key: secret_key.into() };
