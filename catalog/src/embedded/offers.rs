@@ -103,7 +103,8 @@ impl Member {
         let Plan { recruit, dismiss } = self.plan(members);
         let mut of_servers = members.iter().filter(|member| member.site.is_some());
         let knows_own_site = self.peers.site().is_none() || members.iter().any(|member| member.site.is_some());
-        knows_own_site && of_servers.all(has_offered) && recruit.is_empty() && dismiss.is_empty()
+        let is_removing = members.iter().any(|member| self.was_removed(member.id));
+        knows_own_site && !is_removing && of_servers.all(has_offered) && recruit.is_empty() && dismiss.is_empty()
     }
 
     /// The next write that placing the members calls for, if any.

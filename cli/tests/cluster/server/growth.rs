@@ -1,6 +1,6 @@
 //! Hosts that join, are lost for good, or are retired.
 
-use super::{has_notice, members, nodes_in};
+use super::{has_notice, hosts_of_members, members, nodes_in};
 use crate::harness::{CODED, Setup, objects, servers::Servers};
 
 #[tokio::test]
@@ -14,8 +14,11 @@ async fn new_objects_are_protected_better_as_hosts_join_and_one_recode_mends_the
     servers.client.put("fixed", "key").send(&b"bytes"[..]).await.unwrap();
     assert_eq!(servers.client.stat("b", "older1").await.unwrap().profile.to_string(), "rs:n=2,k=1");
 
-    let status = servers.start_all().await;
-    assert_eq!(members(&status), ["host0/disk0", "host1/disk0", "host2/disk0"]);
+    servers.start_all().await;
+    servers
+        .until_status("the members have spread", |status| hosts_of_members(status) == ["host0", "host1", "host2"])
+        .await;
+    let status = servers.until_all_serve().await;
     assert!(
         has_notice(&status, "was started without --peers") && has_notice(&status, "`regrow recode --underprotected`")
     );
@@ -70,7 +73,13 @@ async fn a_host_that_is_drained_gives_up_its_member_too() {
     servers.cli(&["forget", "--host", "host1"]).await.fails_with("that host is in use");
     servers.cli(&["drain", "--host", "host1"]).await.ok();
     let status = servers.client.admin().status().await.unwrap();
-    assert_eq!(members(&status), ["host0/disk0", "host2/disk0", "host3/disk0"]);
+    assert!(!members(&status).iter().any(|member| member.starts_with("host1")), "{:?}", status.catalog);
+    // A second disk is recruited if the first is slow to answer, and either may be the one that stays.
+    servers
+        .until_status("each other host has one member", |status| {
+            hosts_of_members(status) == ["host0", "host2", "host3"]
+        })
+        .await;
     servers.hosts[1].stop().await;
     servers.cli(&["forget", "--host", "host1"]).await.ok();
     assert_eq!(servers.until_all_serve().await.nodes.len(), 6);

@@ -28,6 +28,11 @@ fn members(status: &ClusterStatus) -> Vec<String> {
     places
 }
 
+/// A host is named once for each member that it has.
+fn hosts_of_members(status: &ClusterStatus) -> Vec<String> {
+    members(status).iter().map(|place| place.split('/').next().unwrap().to_owned()).collect()
+}
+
 fn nodes_in(status: &ClusterStatus, state: &str) -> usize {
     status.nodes.iter().filter(|node| node.state == state).count()
 }
